@@ -1,0 +1,144 @@
+// Package bucket is the arithmetic of one call. The Redis scripts mirror it
+// file for file, and a property test holds the two to identical answers.
+package bucket
+
+import (
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// State is what a store keeps of a bucket. Times are Unix microseconds; each
+// algorithm says what it keeps in At and Aux.
+type State struct {
+	Used    int64
+	At      int64
+	Aux     int64
+	Price   float64
+	Expires int64 // from then on the bucket is the same as a new one
+}
+
+// A Bucket is a State being worked on. The zero value is a new bucket.
+type Bucket struct {
+	State
+	// Log belongs to sliding logs. Its entries are never changed in place, so a
+	// copy of the Bucket is a snapshot.
+	Log   []Entry
+	Dirty bool // the store must write it back
+}
+
+// An algorithm says how a bucket regains tokens. Times are microseconds.
+type algorithm interface {
+	// start sets up a new bucket.
+	start(b *Bucket, s *backend.Shape, now int64)
+	// rescale restates the bucket in the shape's price.
+	rescale(b *Bucket, s *backend.Shape)
+	// advance lets time pass and returns the tokens in use. A clock that steps
+	// back gives nothing back.
+	advance(b *Bucket, s *backend.Shape, now int64) int64
+	charge(b *Bucket, s *backend.Shape, now, cost int64)
+	refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading)
+	// until returns the time until at most level tokens are in use.
+	until(b *Bucket, s *backend.Shape, now, level int64) int64
+	// horizon returns the reset time to report and how long to keep the bucket.
+	horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64)
+}
+
+var algorithms = [...]algorithm{
+	backend.TokenBucket:   tokenBucket{},
+	backend.LeakyBucket:   tokenBucket{},
+	backend.FixedWindow:   fixedWindow{},
+	backend.SlidingWindow: slidingWindow{},
+	backend.SlidingLog:    slidingLog{},
+	backend.Counter:       fixedWindow{},
+}
+
+// A Slot is one bucket's place in a call.
+type Slot struct {
+	Bucket
+	before Bucket
+}
+
+// Decide applies one call, all or nothing. slots[i] holds the bucket of
+// requests[i]; requests with one key share a slot.
+func Decide(requests []backend.Request, slots []*Slot, now int64, results []backend.Result) {
+	for _, slot := range slots {
+		slot.before = slot.Bucket
+	}
+	for i := range requests {
+		results[i] = apply(&slots[i].Bucket, &requests[i], now, true)
+	}
+	if len(requests) == 1 || backend.Admits(requests, results) {
+		return
+	}
+
+	// Denied: start again without the charges that depended on admission.
+	for _, slot := range slots {
+		slot.Bucket = slot.before
+	}
+	for i := range requests {
+		again := apply(&slots[i].Bucket, &requests[i], now, false)
+		results[i].Used, results[i].Reset = again.Used, again.Reset
+	}
+}
+
+func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
+	if r.Op == backend.Peek {
+		defer func(untouched Bucket) { *b = untouched }(*b)
+	}
+	s, alg := r.Shape, algorithms[r.Shape.Algorithm]
+	if b.Expires <= now || r.Op == backend.Reset {
+		*b = Bucket{State: State{Price: s.Price, Expires: b.Expires}, Dirty: b.Dirty}
+		alg.start(b, s, now)
+	} else if b.Price != s.Price {
+		alg.rescale(b, s)
+		b.Price, b.Dirty = s.Price, true
+	}
+	used := alg.advance(b, s, now)
+
+	var denied bool
+	var wait int64
+	switch r.Op {
+	case backend.Reset:
+		b.Used, b.Dirty = 0, true
+	case backend.Refund:
+		alg.refund(b, s, r.Cost, r.Undoes)
+		b.Dirty = b.Dirty || b.Expires > now
+	default:
+		denied, wait = spend(alg, b, r, now, used, admitted)
+	}
+
+	used = alg.advance(b, s, now)
+	reset, keep := alg.horizon(b, s, now)
+	if (keep > 0 || b.Expires > now) && b.Expires != now+keep {
+		b.Expires, b.Dirty = now+keep, true
+	}
+	return backend.Result{
+		Reading: backend.Reading{At: now, Used: used},
+		Denied:  denied,
+		Wait:    time.Duration(wait) * time.Microsecond,
+		Reset:   time.Duration(reset) * time.Microsecond,
+	}
+}
+
+// spend checks a request and makes whatever charge is due.
+func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitted bool) (denied bool, wait int64) {
+	s := r.Shape
+	queues, patience := s.Algorithm == backend.LeakyBucket, r.MaxDelay.Microseconds()
+	if queues {
+		wait = alg.until(b, s, now, 0)
+	}
+	denied = used+r.Cost > s.Capacity || wait > patience
+
+	if r.Op == backend.Take && r.Cost > 0 && (r.Always || admitted && !denied) {
+		alg.charge(b, s, now, r.Cost)
+		b.Dirty = true
+	}
+	if denied {
+		wait = alg.until(b, s, now, max(s.Capacity-r.Cost, 0))
+		if queues {
+			wait = max(wait, alg.until(b, s, now, 0)-patience)
+		}
+	}
+	return denied, wait
+}

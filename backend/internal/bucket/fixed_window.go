@@ -1,0 +1,40 @@
+package bucket
+
+import "github.com/tollgate-rls/tollgate/backend"
+
+// fixedWindow counts until its window ends at At, and expires then. Aux is its
+// first use in that window.
+type fixedWindow struct{}
+
+func (fixedWindow) start(b *Bucket, s *backend.Shape, now int64) {
+	b.At, b.Aux = s.WindowEnd(now), now
+}
+
+func (fixedWindow) rescale(b *Bucket, s *backend.Shape) {
+	b.Used = repriced(b.Used, b, s)
+}
+
+func (fixedWindow) advance(b *Bucket, _ *backend.Shape, _ int64) int64 {
+	return b.Used
+}
+
+func (fixedWindow) charge(b *Bucket, _ *backend.Shape, _, cost int64) {
+	b.Used = min(b.Used+cost, backend.MaxTokens)
+}
+
+func (fixedWindow) refund(b *Bucket, _ *backend.Shape, cost int64, undoes backend.Reading) {
+	if undoes.At == 0 || undoes.At >= b.Aux {
+		b.Used = max(b.Used-cost, 0)
+	}
+}
+
+func (fixedWindow) until(b *Bucket, _ *backend.Shape, now, _ int64) int64 {
+	return b.At - now
+}
+
+func (fixedWindow) horizon(b *Bucket, _ *backend.Shape, now int64) (reset, keep int64) {
+	if b.Used == 0 {
+		return b.At - now, 0
+	}
+	return b.At - now, b.At - now
+}

@@ -1,0 +1,9 @@
+-- Marks the replica ARGV[1] as alive and returns how many are.
+local LAPSE_MS = 5000
+
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+redis.call('ZADD', KEYS[1], now, ARGV[1])
+redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - LAPSE_MS)
+redis.call('PEXPIRE', KEYS[1], LAPSE_MS)
+return redis.call('ZCARD', KEYS[1])

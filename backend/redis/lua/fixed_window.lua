@@ -1,0 +1,37 @@
+do
+  local fixed_window = {}
+  algorithms[2] = fixed_window
+
+  -- Lua knows no time zones. The caller sends the calendar's boundaries around
+  -- its own time, and Redis's clock chooses among them.
+  function fixed_window.start(b, s, now)
+    b.at, b.aux = now - now % s.period + s.period, now
+    for i = 3, 1, -1 do
+      if s.edges[i] > now then b.at = s.edges[i] end
+    end
+  end
+
+  function fixed_window.rescale(b, s)
+    b.used = repriced(b.used, b, s)
+  end
+
+  function fixed_window.advance(b)
+    return b.used
+  end
+
+  function fixed_window.charge(b, _, _, cost)
+    b.used = min(b.used + cost, MAX_TOKENS)
+  end
+
+  function fixed_window.refund(b, _, cost, undo_at)
+    if undo_at == 0 or undo_at >= b.aux then b.used = max(b.used - cost, 0) end
+  end
+
+  function fixed_window.time_until(b, _, now)
+    return b.at - now
+  end
+
+  function fixed_window.horizon(b, _, now)
+    return b.at - now, b.used > 0 and b.at - now or 0
+  end
+end

@@ -1,0 +1,86 @@
+-- The log is one string of (time, tokens) pairs, oldest first.
+do
+  local ENTRY, SIZE, MAX_ENTRIES = '<dd', 16, 10000
+  local sliding_log = {}
+  algorithms[4] = sliding_log
+
+  -- Visits entries from the newest while change returns the tokens they keep,
+  -- and returns the older part of the log and the rewritten rest.
+  local function rewrite(log, change)
+    local kept, stop = {}, #log
+    while stop > 0 do
+      local at, tokens = unpack_at(ENTRY, log, stop - SIZE + 1)
+      local left, keep = change(at, tokens)
+      if not left then break end
+      if keep then kept[#kept + 1] = pack(ENTRY, at, left) end
+      stop = stop - SIZE
+    end
+    for i = 1, #kept / 2 do kept[i], kept[#kept + 1 - i] = kept[#kept + 1 - i], kept[i] end
+    return log:sub(1, stop), table.concat(kept)
+  end
+
+  -- Drops entries from the oldest while they are past the cut-off or the cap.
+  local function trim(b, cutoff, cap)
+    local first = 1
+    while first < #b.log do
+      local at, tokens = unpack_at(ENTRY, b.log, first)
+      if at > cutoff and b.used <= cap then break end
+      b.used, first = b.used - tokens, first + SIZE
+    end
+    if first > 1 then b.log = b.log:sub(first) end
+  end
+
+  function sliding_log.start() end
+
+  function sliding_log.rescale(b, s)
+    b.used = 0
+    b.log = select(2, rewrite(b.log, function(_, tokens)
+      if b.used >= s.capacity then return end
+      tokens = min(repriced(tokens, b, s), s.capacity - b.used)
+      b.used = b.used + tokens
+      return tokens, true
+    end))
+  end
+
+  function sliding_log.advance(b, s, now)
+    trim(b, now - s.period, MAX_TOKENS)
+    return b.used
+  end
+
+  function sliding_log.charge(b, _, now, cost)
+    b.used = b.used + cost
+    trim(b, 0, MAX_TOKENS)
+    if #b.log > 0 then
+      local at, tokens = unpack_at(ENTRY, b.log, #b.log - SIZE + 1)
+      now = max(now, at)
+      if #b.log >= MAX_ENTRIES * SIZE then cost, b.log = cost + tokens, b.log:sub(1, -SIZE - 1) end
+    end
+    b.log = b.log .. pack(ENTRY, now, cost)
+  end
+
+  function sliding_log.refund(b, _, cost, undo_at)
+    local older, newer = rewrite(b.log, function(at, tokens)
+      if cost == 0 then return end
+      if undo_at ~= 0 and at ~= undo_at then return tokens, true end
+      local back = min(cost, tokens)
+      b.used, cost = b.used - back, cost - back
+      return tokens - back, tokens > back
+    end)
+    b.log = older .. newer
+  end
+
+  function sliding_log.time_until(b, s, now, level)
+    local used, position, wait = b.used, 1, 0
+    while used > level do
+      local at, tokens = unpack_at(ENTRY, b.log, position)
+      used, position, wait = used - tokens, position + SIZE, at + s.period - now
+    end
+    return wait
+  end
+
+  function sliding_log.horizon(b, s, now)
+    local reset = 0
+    if #b.log > 0 then reset = unpack_at(ENTRY, b.log, #b.log - SIZE + 1) + s.period - now end
+    return reset, reset
+  end
+end

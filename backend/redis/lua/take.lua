@@ -1,0 +1,150 @@
+-- Decides a batch of calls in order, each all or nothing. Every key is read once
+-- and written at most once, after the last call. protocol.go describes ARGV and
+-- the reply.
+
+local TAKE, REFUND, PEEK, RESET = 0, 2, 3, 4
+local LEAKY_BUCKET = 1
+local STATE, STATE_SIZE = '<ddddd', 40
+
+local head, body = ARGV[1], ARGV[2]
+local now, grace, position = unpack_at('<dd', head)
+if now == 0 then
+  local time = redis.call('TIME')
+  now = time[1] * 1e6 + time[2]
+end
+
+local shapes = {}
+while position < #head do
+  local algorithm, stepped, capacity, spent, period, price, gain, every, edge1, edge2, edge3
+  algorithm, stepped, capacity, spent, period, price, gain, every, edge1, edge2, edge3, position =
+    unpack_at('<BBddddddddd', head, position)
+  shapes[#shapes + 1] = {
+    alg = algorithms[algorithm], queues = algorithm == LEAKY_BUCKET, stepped = stepped == 1,
+    capacity = capacity, spent = spent, period = period, price = price, gain = gain, every = every,
+    edges = {edge1, edge2, edge3},
+  }
+end
+
+-- unpack has room for a few thousand values.
+local stored = redis.call('MGET', unpack(KEYS, 1, min(#KEYS, 2048)))
+for first = 2049, #KEYS, 2048 do
+  for i, value in ipairs(redis.call('MGET', unpack(KEYS, first, min(#KEYS, first + 2047)))) do
+    stored[first + i - 1] = value
+  end
+end
+
+local function load(value, alg)
+  local used, at, aux, price, expires, log = 0, 0, 0, 0, 0, ''
+  if value and alg.decode then
+    used, at, aux, price, expires = alg.decode(value, now)
+  elseif value and #value >= STATE_SIZE then
+    used, at, aux, price, expires = unpack_at(STATE, value)
+    if #value > STATE_SIZE then log = value:sub(STATE_SIZE + 1) end
+  end
+  return {used = used, at = at, aux = aux, price = price, expires = expires, log = log, dirty = false, alg = alg}
+end
+
+local function copy(b)
+  return {used = b.used, at = b.at, aux = b.aux, price = b.price, expires = b.expires, log = b.log, dirty = b.dirty, alg = b.alg}
+end
+
+-- For a refund, time and level are the reading it undoes. Otherwise time is the
+-- longest the call may queue.
+local function apply(b, s, op, always, cost, time, level, admitted)
+  local alg = s.alg
+  if b.expires <= now or op == RESET then
+    b.used, b.at, b.aux, b.price, b.log = 0, 0, 0, s.price, ''
+    alg.start(b, s, now)
+  elseif b.price ~= s.price then
+    alg.rescale(b, s)
+    b.price, b.dirty = s.price, true
+  end
+  local used = alg.advance(b, s, now)
+
+  local denied, wait = false, 0
+  if op == RESET then
+    b.used, b.dirty, used = 0, true, 0
+  elseif op == REFUND then
+    alg.refund(b, s, cost, time, level)
+    b.dirty, used = b.dirty or b.expires > now, alg.advance(b, s, now)
+  else
+    if s.queues then wait = alg.time_until(b, s, now, 0) end
+    denied = used + cost > s.capacity or wait > time
+    if op == TAKE and cost > 0 and (always or admitted and not denied) then
+      alg.charge(b, s, now, cost)
+      b.dirty, used = true, alg.advance(b, s, now)
+    end
+    if denied then
+      wait = alg.time_until(b, s, now, max(s.capacity - cost, 0))
+      if s.queues then wait = max(wait, alg.time_until(b, s, now, 0) - time) end
+    end
+  end
+
+  local reset, keep = alg.horizon(b, s, now, always and op == TAKE)
+  if (keep > 0 or b.expires > now and not alg.encode) and b.expires ~= now + keep then
+    b.expires, b.dirty = now + keep, true
+  end
+  return denied, wait, used, reset
+end
+
+local buckets, reply, replied = {}, {pack('<d', now)}, 1
+
+-- Runs the count requests at position and returns whether the call passes, and
+-- the position after it. A first pass assumes that it does, and keeps in before
+-- the buckets as they were; a second pass, without before, does not.
+local function run(position, count, before, admitted)
+  local passes, groups, spent, last_group, last_spent = true, 0, 0, 0, 0
+  for i = replied + 1, replied + count do
+    local key, shape, op, flags, group, cost, time, level
+    key, shape, op, flags, group, cost, time, level, position = unpack_at('<HHBBHddd', body, position)
+    local s = shapes[shape]
+    local b = buckets[key]
+    if not b or op == PEEK then
+      b = b and copy(b) or load(stored[key], s.alg)
+      if op ~= PEEK then
+        buckets[key] = b
+        if before then before[key] = false end
+      end
+    elseif before and before[key] == nil then
+      before[key] = copy(b)
+    end
+
+    local denied, wait, used, reset = apply(b, s, op, flags % 2 == 1, cost, time, level, admitted)
+    if admitted then
+      reply[i] = pack('<Bddd', denied and 1 or 0, wait, used, reset)
+    else
+      reply[i] = reply[i]:sub(1, 9) .. pack('<dd', used, reset)
+    end
+
+    denied = denied and flags < 2
+    if group == 0 then
+      passes = passes and not denied
+    else
+      if group ~= last_group then groups, last_group = groups + 1, group end
+      if denied and group ~= last_spent then spent, last_spent = spent + 1, group end
+    end
+  end
+  return passes and (groups == 0 or spent < groups), position
+end
+
+position = 1
+while position < #body do
+  local low, high = body:byte(position, position + 1)
+  local count, first = low + high * 256, position + 2
+  local before, passes = count > 1 and {}, nil
+  passes, position = run(first, count, before, true)
+  if before and not passes then
+    for key, b in pairs(before) do buckets[key] = b end
+    run(first, count, false, false)
+  end
+  replied = replied + count
+end
+
+for key = 1, #KEYS do
+  local b = buckets[key]
+  if b and b.dirty then
+    local value = b.alg.encode and b.alg.encode(b) or pack(STATE, b.used, b.at, b.aux, b.price, b.expires) .. b.log
+    redis.call('PSETEX', KEYS[key], string.format('%d', (max(b.expires - now, 0) + grace) / 1000), value)
+  end
+end
+return table.concat(reply)

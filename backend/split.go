@@ -1,0 +1,146 @@
+package backend
+
+import (
+	"cmp"
+	"sync"
+	"time"
+)
+
+// A Route says where a request is decided. Requests with equal routes are
+// decided in one atomic step.
+type Route struct {
+	Store     Store
+	Partition uint64
+	// Local parts cost no round trip, so they go first: when they deny, the
+	// others are only probed.
+	Local bool
+}
+
+// Split is a Store over buckets that no single step can reach. It decides each
+// part of a call on its own and, when the call is denied, takes back what the
+// other parts charged. It never over-admits; until the refund lands, another
+// call may be denied tokens that were about to come back.
+type Split func(*Request) Route
+
+// Take implements Store.
+func (route Split) Take(deadline time.Time, requests []Request, results []Result) error {
+	if len(requests) == 0 {
+		return nil
+	}
+	first := route(&requests[0])
+	for i := 1; i < len(requests); i++ {
+		if route(&requests[i]) != first {
+			return route.takeParts(deadline, requests, results)
+		}
+	}
+	return first.Store.Take(deadline, requests, results)
+}
+
+func (route Split) takeParts(deadline time.Time, requests []Request, results []Result) error {
+	local, remote := route.divide(requests)
+	clear(results)
+	take := func(p *part) { p.take(deadline, results) }
+	for _, p := range local {
+		take(p)
+	}
+	if !Admits(requests, results) {
+		for _, p := range remote {
+			p.probeOnly()
+		}
+	}
+	inParallel(remote, take)
+
+	var err error
+	var charged []*part
+	for _, p := range append(local, remote...) {
+		err = cmp.Or(err, p.err)
+		if p.err == nil && Admits(p.requests, p.results) {
+			charged = append(charged, p)
+		}
+	}
+	if err != nil || !Admits(requests, results) {
+		inParallel(charged, func(p *part) { p.undo(deadline, results) })
+	}
+	return err
+}
+
+func (route Split) divide(requests []Request) (local, remote []*part) {
+	parts := make(map[Route]*part)
+	for i, request := range requests {
+		to := route(&requests[i])
+		p := parts[to]
+		if p == nil {
+			p = &part{store: to.Store}
+			parts[to] = p
+			if to.Local {
+				local = append(local, p)
+			} else {
+				remote = append(remote, p)
+			}
+		}
+		if request.Quota != 0 {
+			// Only the whole call shows whether every alternative is spent.
+			request.Quota, request.Advisory = 0, true
+		}
+		p.positions, p.requests = append(p.positions, i), append(p.requests, request)
+	}
+	return local, remote
+}
+
+func inParallel(parts []*part, do func(*part)) {
+	if len(parts) == 0 {
+		return
+	}
+	var others sync.WaitGroup
+	defer others.Wait()
+	for _, p := range parts[1:] {
+		others.Go(func() { do(p) })
+	}
+	do(parts[0])
+}
+
+// A part is the requests of one call that share a route.
+type part struct {
+	store     Store
+	positions []int // in the whole call
+	requests  []Request
+	results   []Result
+	err       error
+}
+
+func (p *part) take(deadline time.Time, whole []Result) {
+	p.results = make([]Result, len(p.requests))
+	if p.err = p.store.Take(deadline, p.requests, p.results); p.err != nil {
+		return
+	}
+	for i, position := range p.positions {
+		whole[position] = p.results[i]
+	}
+}
+
+func (p *part) probeOnly() {
+	for i := range p.requests {
+		if r := &p.requests[i]; r.Op == Take && !r.Always {
+			r.Op = Probe
+		}
+	}
+}
+
+func (p *part) undo(deadline time.Time, whole []Result) {
+	var refunds []Request
+	var positions []int
+	for i, r := range p.requests {
+		if r.Op == Take && !r.Always && r.Cost > 0 && !p.results[i].Denied {
+			r.Op, r.Undoes = Refund, p.results[i].Reading
+			refunds, positions = append(refunds, r), append(positions, p.positions[i])
+		}
+	}
+	after := make([]Result, len(refunds))
+	// A refund that is lost leaves the bucket too empty, which is the safe side.
+	if len(refunds) == 0 || p.store.Take(deadline, refunds, after) != nil {
+		return
+	}
+	for i, position := range positions {
+		whole[position] = after[i]
+	}
+}

@@ -1,0 +1,103 @@
+// Package backend is the contract between a decision and the places that keep
+// buckets. It knows keys and numbers, never Envoy's messages, rules or plans.
+package backend
+
+import "time"
+
+// A Store keeps buckets.
+type Store interface {
+	// Take decides one call and fills results, which is as long as requests.
+	// The call is all or nothing: unless Admits holds, only requests marked
+	// Always are charged. A store gives up waiting at the deadline, if there is
+	// one; after an error the charge may or may not have landed. It keeps no
+	// reference to its arguments.
+	Take(deadline time.Time, requests []Request, results []Result) error
+}
+
+// Op is what a request does to its bucket.
+type Op uint8
+
+// The values are part of the Redis script's protocol.
+const (
+	Take   Op = iota // charge Cost if it fits
+	Probe            // report whether Cost fits
+	Refund           // give Cost back, never beyond full
+	Peek             // a Probe that leaves no trace, not even a new or rescaled bucket
+	Reset            // fill the bucket
+)
+
+// Policy says how to answer a request when its store fails.
+type Policy uint8
+
+// The policies, as on_store_error names them.
+const (
+	FailLocal Policy = iota
+	FailAllow
+	FailDeny
+	FailError
+)
+
+// A Request asks one bucket for tokens.
+type Request struct {
+	// Key names the bucket. Keys that agree between their first braces can
+	// always be decided in one atomic step.
+	Key   []byte
+	Shape *Shape
+	Cost  int64 // tokens, at most MaxTokens
+	Op    Op
+
+	Always   bool // charged even when the call is denied, and may overdraw
+	Advisory bool // its denial does not deny the call
+	OnError  Policy
+
+	// Quota, if not zero, numbers a group of adjacent requests. Groups are
+	// alternatives: they deny the call only when each holds a denial.
+	Quota uint16
+
+	// MaxDelay is the longest that a leaky bucket may keep this call waiting.
+	MaxDelay time.Duration
+
+	// Undoes makes a Refund take back that charge alone, so that what has
+	// lapsed since is not given back a second time.
+	Undoes Reading
+}
+
+// A Reading is the level of a bucket at one instant.
+type Reading struct {
+	At       int64 // microseconds since the Unix epoch, on the store's clock
+	Used     int64 // tokens that count against the capacity
+	Fallback bool  // the store had failed, so the request's Policy answered
+}
+
+// A Result is one bucket's answer, read after any charge.
+type Result struct {
+	Reading
+	Denied bool
+	// Wait is the time until the request would pass if it was denied, and
+	// otherwise the time until its turn in a leaky bucket.
+	Wait time.Duration
+	// Reset is the time until the bucket is full or its window ends.
+	Reset time.Duration
+}
+
+// Admits reports whether the call that got these results passes.
+func Admits(requests []Request, results []Result) bool {
+	var groups, spent int
+	var lastGroup, lastSpent uint16
+	for i := range requests {
+		group, denied := requests[i].Quota, results[i].Denied && !requests[i].Advisory
+		if group == 0 {
+			if denied {
+				return false
+			}
+			continue
+		}
+		if group != lastGroup {
+			groups, lastGroup = groups+1, group
+		}
+		if denied && group != lastSpent {
+			spent, lastSpent = spent+1, group
+		}
+	}
+	return groups == 0 || spent < groups
+}
