@@ -1,0 +1,139 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/spf13/pflag"
+
+	"github.com/tollgate-rls/tollgate/config/internal/suggest"
+)
+
+// AddRuleFlags adds the flags that bear on what rules mean. Here and in
+// AddServeFlags, the settings' present values are the defaults.
+func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
+	f.Var(choice(&s.Algorithm, algorithmNames), "algorithm", "algorithm of limits that name none: "+oneOf(algorithmNames))
+	f.Var(toggle(&s.Always, chargeNames...), "charge", "which calls are charged unless a limit says: "+oneOf(chargeNames))
+	f.Var(choice(&s.OnStoreError, policyNames), "on-store-error", "answer when Redis fails, unless a limit says: "+oneOf(policyNames))
+	f.BoolVar(&s.MergeDomains, "merge-domains", s.MergeDomains, "let several files add to one domain")
+	f.StringVar(&s.KeyPrefix, "key-prefix", s.KeyPrefix, "text that keeps these buckets apart from others in the same Redis")
+}
+
+// AddServeFlags adds every flag of the service.
+func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
+	f.SortFlags = false
+	f.StringVar(&s.Rules, "rules", s.Rules, "rule file or directory, reloaded when it changes")
+	s.AddRuleFlags(f)
+
+	f.StringVar(&s.GRPCAddr, "grpc-addr", s.GRPCAddr, "gRPC `address`: host:port or unix:PATH")
+	f.StringVar(&s.HTTPAddr, "http-addr", s.HTTPAddr, "`address` of /json, /healthcheck, /livez and /metrics")
+	s.GRPCTLS.AddFlags(f, "grpc-", "clients")
+	f.DurationVar(&s.MaxConnectionAge, "max-connection-age", s.MaxConnectionAge, "ask gRPC clients to reconnect after this long, so that load rebalances")
+	f.DurationVar(&s.ConnectionGrace, "max-connection-age-grace", s.ConnectionGrace, "how long their open calls then have")
+	f.DurationVar(&s.DrainDelay, "drain-delay", s.DrainDelay, "how long to keep serving, unready, after SIGTERM")
+
+	f.Var(secret{&s.Redis.URL}, "redis-url", "redis://, rediss:// or unix:// URL; without one, buckets are in memory")
+	f.StringVar(&s.Redis.PasswordFile, "redis-password-file", s.Redis.PasswordFile, "`file` with the password, read at each connection")
+	s.Redis.TLS.AddFlags(f, "redis-", "Redis")
+	f.DurationVar(&s.StoreTimeout, "store-timeout", s.StoreTimeout, "longest that a call waits for Redis")
+	f.IntVar(&s.MaxBuckets, "max-buckets", s.MaxBuckets, "most buckets kept in memory")
+	f.StringVar(&s.DataDir, "data-dir", s.DataDir, "`directory` in which the memory backend outlasts a restart")
+	f.DurationVar(&s.SnapshotInterval, "snapshot-interval", s.SnapshotInterval, "how often buckets are saved there")
+
+	a := &s.Answers
+	headers := switches{{"retry-after", &a.RetryAfter}, {"ietf", &a.IETF}, {"x-ratelimit", &a.XRateLimit}}
+	f.Var(headers, "headers", "response headers to send: "+headers.usage())
+	metadata := switches{{"decision", &a.DecisionMetadata}}
+	f.Var(metadata, "metadata", "dynamic metadata to send: "+metadata.usage())
+	f.BoolVar(&a.Shadow, "shadow-mode", a.Shadow, "count and report as usual, but allow every call")
+	f.IntVar(&s.MaxHeld, "max-held", s.MaxHeld, "most answers held at once by leaky buckets and delays")
+	f.Var(secret{&s.NotifyURL}, "notify-url", "webhook for limits with notify: true")
+
+	f.TextVar(&s.LogLevel, "log-level", s.LogLevel, "least `level` logged: debug, info, warn or error")
+	f.Var(toggle(&s.LogJSON, "text", "json"), "log-format", "text or json")
+	f.StringVar(&s.Tracing.Endpoint, "otlp-endpoint", s.Tracing.Endpoint, "`URL` of an OTLP collector for traces; OTEL_EXPORTER_OTLP_ENDPOINT also turns them on")
+	f.Var(toggle(&s.Tracing.GRPC, "http", "grpc"), "otlp-protocol", "http or grpc")
+	f.Float64Var(&s.Tracing.Ratio, "trace-ratio", s.Tracing.Ratio, "share of calls traced when Envoy has not decided")
+}
+
+// AddFlags adds a flag for each file. peer says who is at the other end.
+func (t *TLS) AddFlags(f *pflag.FlagSet, prefix, peer string) {
+	f.StringVar(&t.Cert, prefix+"tls-cert", t.Cert, "certificate `file` shown to "+peer+", reloaded when it changes")
+	f.StringVar(&t.Key, prefix+"tls-key", t.Key, "key `file` of that certificate")
+	f.StringVar(&t.CA, prefix+"tls-ca", t.CA, "`file` of the authorities that must vouch for "+peer)
+	f.StringVar(&t.Name, prefix+"tls-name", t.Name, "DNS `name` required in the certificate of "+peer)
+}
+
+func oneOf(words []string) string {
+	return strings.Join(words[:len(words)-1], ", ") + " or " + words[len(words)-1]
+}
+
+// A wordFlag takes one of a few words.
+type wordFlag struct {
+	words []string
+	get   func() int
+	set   func(int)
+}
+
+func choice[T ~uint8](value *T, words []string) wordFlag {
+	return wordFlag{words, func() int { return int(*value) }, func(i int) { *value = T(i) }}
+}
+
+// toggle takes the word for false, then the word for true.
+func toggle(value *bool, words ...string) wordFlag {
+	get := func() int { return slices.Index([]bool{false, true}, *value) }
+	return wordFlag{words, get, func(i int) { *value = i == 1 }}
+}
+
+func (f wordFlag) Type() string   { return "word" }
+func (f wordFlag) String() string { return f.words[f.get()] }
+
+func (f wordFlag) Set(word string) error {
+	i := slices.Index(f.words, strings.ToLower(word))
+	if i < 0 {
+		return fmt.Errorf("unknown value %q; %s", word, suggest.Hint(word, f.words))
+	}
+	f.set(i)
+	return nil
+}
+
+// switches is a flag that lists the ones to turn on.
+type switches []struct {
+	name string
+	on   *bool
+}
+
+func (s switches) Type() string  { return "list" }
+func (s switches) usage() string { return "any of " + strings.Join(s.names(false), ", ") + "; or none" }
+
+func (s switches) names(onlyOn bool) (names []string) {
+	for _, item := range s {
+		if *item.on || !onlyOn {
+			names = append(names, item.name)
+		}
+	}
+	return names
+}
+
+func (s switches) String() string { return strings.Join(s.names(true), ",") }
+
+func (s switches) Set(list string) error {
+	words := strings.FieldsFunc(strings.ToLower(list), func(r rune) bool { return r == ',' || r == ' ' })
+	for _, word := range words {
+		if known := append(s.names(false), "none"); !slices.Contains(known, word) {
+			return fmt.Errorf("unknown value %q; %s", word, suggest.Hint(word, known))
+		}
+	}
+	for _, item := range s {
+		*item.on = slices.Contains(words, item.name)
+	}
+	return nil
+}
+
+// A secret is a URL that may hold a password, so help never shows it.
+type secret struct{ value *string }
+
+func (s secret) Type() string          { return "URL" }
+func (s secret) String() string        { return "" }
+func (s secret) Set(text string) error { *s.value = text; return nil }

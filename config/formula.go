@@ -1,0 +1,72 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"sync"
+
+	"cel.dev/cel-go/cel"
+	"cel.dev/cel-go/ext"
+)
+
+// formulaCostLimit is in CEL's cost units, roughly one for each operation.
+const formulaCostLimit = 10_000
+
+// Rule sets without a formula never pay for the environment.
+var formulaEnvironment = sync.OnceValues(func() (*cel.Env, error) {
+	return cel.NewEnv(
+		cel.Variable("entries", cel.MapType(cel.StringType, cel.StringType)),
+		cel.OptionalTypes(), cel.CrossTypeNumericComparisons(true), ext.Strings(), ext.Math(),
+	)
+})
+
+// A Formula is a CEL expression that weighs a call from its entries.
+type Formula struct {
+	Source  string
+	program cel.Program
+}
+
+func compileFormula(source string) (*Formula, error) {
+	env, err := formulaEnvironment()
+	if err != nil {
+		return nil, err
+	}
+	ast, issues := env.Compile(source)
+	if issues.Err() != nil {
+		first := issues.Errors()[0]
+		return nil, fmt.Errorf("%s (at character %d)", first.Message, first.Location.Column()+1)
+	}
+	switch ast.OutputType().Kind() {
+	case cel.IntKind, cel.UintKind, cel.DoubleKind, cel.DynKind:
+	default:
+		return nil, fmt.Errorf("it gives a %s, not a number; entries are text, so convert with int() or double()", ast.OutputType())
+	}
+	program, err := env.Program(ast, cel.CostLimit(formulaCostLimit), cel.EvalOptions(cel.OptOptimize))
+	return &Formula{Source: source, program: program}, err
+}
+
+// Weigh evaluates the formula, rounding to six places. A result past MaxAmount
+// is MaxAmount: an enormous call must not fail and so get the default weight.
+func (f *Formula) Weigh(entries map[string]string) (Amount, error) {
+	out, _, err := f.program.Eval(map[string]any{"entries": entries})
+	if err != nil {
+		return 0, err
+	}
+	var weight float64
+	switch number := out.Value().(type) {
+	case int64:
+		weight = float64(number)
+	case uint64:
+		weight = float64(number)
+	case float64:
+		weight = number
+	default:
+		weight = math.NaN()
+	}
+	if weight < 0 || math.IsNaN(weight) {
+		return 0, errors.New("the result is negative or not a number")
+	}
+	whole, fraction := math.Modf(min(weight, MaxAmount.Float()))
+	return Amount(whole)*One + Amount(math.Round(fraction*float64(One))), nil
+}

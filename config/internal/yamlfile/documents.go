@@ -1,0 +1,180 @@
+// Package yamlfile reads YAML as people save it, keeping positions for faults
+// and scalars as they were typed.
+package yamlfile
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"unicode/utf8"
+
+	"go.yaml.in/yaml/v4"
+	"golang.org/x/text/encoding/unicode"
+)
+
+// MaxSize bounds a rule set in bytes, after aliases are expanded.
+const MaxSize = 64 << 20
+
+// maxNesting is in YAML collections. Each level of descriptors takes two.
+const maxNesting = 256
+
+// A Fault is something wrong at a place in a file.
+type Fault struct {
+	File         string
+	Line, Column int // 0 if the source has no text
+	Message      string
+}
+
+func (f Fault) Error() string {
+	if f.Line == 0 {
+		return f.File + ": " + f.Message
+	}
+	return fmt.Sprintf("%s:%d:%d: %s", f.File, f.Line, f.Column, f.Message)
+}
+
+// A Reader collects the faults of a set of files.
+type Reader struct {
+	// Lenient lets the last of a repeated key win, with a warning.
+	Lenient          bool
+	Faults, Warnings []error
+
+	reported map[Fault]bool
+	size     int
+}
+
+// maxFaults bounds each list, since aliases can repeat a mistake without end.
+const maxFaults = 1000
+
+func (r *Reader) report(list *[]error, fault Fault) {
+	if r.reported == nil {
+		r.reported = map[Fault]bool{}
+	}
+	if len(*list) < maxFaults && !r.reported[fault] {
+		r.reported[fault], *list = true, append(*list, fault)
+	}
+}
+
+// Documents parses a file and returns at most limit of its documents, leaving
+// out empty ones. It stops at the first that is not sound YAML.
+func (r *Reader) Documents(file string, data []byte, limit int) []Value {
+	text, fault := decode(data)
+	if fault != nil {
+		fault.File = file
+		r.report(&r.Faults, *fault)
+		return nil
+	}
+	var documents []Value
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	for len(documents) < limit {
+		var document yaml.Node
+		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			r.report(&r.Faults, syntaxFault(file, text, err))
+			return documents
+		}
+		if len(document.Content) == 0 {
+			continue
+		}
+		root := r.Root(file, document.Content[0])
+		if !r.admit(root) {
+			return documents
+		}
+		if root.Present() {
+			documents = append(documents, root)
+		}
+	}
+	if len(documents) == 0 {
+		r.report(&r.Faults, Fault{file, 1, 1, "the file is empty"})
+	}
+	return documents
+}
+
+// Root wraps a tree that holds no aliases.
+func (r *Reader) Root(file string, node *yaml.Node) Value {
+	return Value{source: &source{r, file}, node: node, name: "a document"}
+}
+
+// decode returns the file as UTF-8 without a byte-order mark.
+func decode(data []byte) ([]byte, *Fault) {
+	if len(data) >= 2 {
+		little := data[0] == 0xFF && data[1] == 0xFE || data[0] != 0 && data[1] == 0
+		big := data[0] == 0xFE && data[1] == 0xFF || data[0] == 0 && data[1] != 0
+		if little || big {
+			// Malformed UTF-16 is replaced, not refused, so there is no error.
+			data, _ = unicode.UTF16(unicode.Endianness(little), unicode.UseBOM).NewDecoder().Bytes(data)
+		}
+	}
+	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
+	for i := 0; i < len(data); {
+		r, size := utf8.DecodeRune(data[i:])
+		if r == utf8.RuneError && size == 1 || r == 0 {
+			line, column := locate(data, i)
+			return nil, &Fault{"", line, column, fmt.Sprintf("the byte 0x%02X is not UTF-8 text; save the file as UTF-8", data[i])}
+		}
+		i += size
+	}
+	return data, nil
+}
+
+func locate(text []byte, offset int) (line, column int) {
+	before := text[:min(offset, len(text))]
+	return bytes.Count(before, []byte{'\n'}) + 1, utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]) + 1
+}
+
+func syntaxFault(file string, text []byte, err error) Fault {
+	fault := Fault{file, 1, 1, "invalid YAML: " + err.Error()}
+	cause, ok := errors.AsType[*yaml.LoadError](err)
+	if !ok {
+		return fault
+	}
+	fault.Line, fault.Column, fault.Message = cause.Mark.Line, max(cause.Mark.Column, 1), "invalid YAML: "+cause.Message
+	if fault.Line == 0 {
+		fault.Line, fault.Column = locate(text, cause.Mark.Index)
+	}
+	if lines := bytes.SplitN(text, []byte{'\n'}, fault.Line+1); len(lines) >= fault.Line &&
+		bytes.HasPrefix(bytes.TrimLeft(lines[fault.Line-1], " "), []byte{'\t'}) {
+		fault.Message += "; indent with spaces, not tabs"
+	}
+	return fault
+}
+
+// admit checks a document against the bounds without expanding its aliases.
+func (r *Reader) admit(root Value) bool {
+	m := measurer{anchored: map[*yaml.Node]extent{}}
+	extent := m.measure(root.node)
+	r.size += extent.size
+	switch {
+	case extent.depth > maxNesting:
+		root.Faultf("the YAML is nested past the limit of 64 levels of rules, or an alias holds itself")
+	case r.size > MaxSize:
+		root.Faultf("the rules exceed the limit of 64 MiB once aliases are expanded")
+	default:
+		return true
+	}
+	return false
+}
+
+type extent struct{ size, depth int }
+
+type measurer struct{ anchored map[*yaml.Node]extent }
+
+func (m measurer) measure(n *yaml.Node) extent {
+	if n.Kind == yaml.AliasNode {
+		if known, ok := m.anchored[n.Alias]; ok {
+			return known
+		}
+		return extent{depth: maxNesting} // it is inside its own anchor
+	}
+	const punctuation = 2
+	total := extent{size: len(n.Value) + punctuation}
+	for _, child := range n.Content {
+		e := m.measure(child)
+		total = extent{min(total.size+e.size, MaxSize+1), max(total.depth, e.depth+1)}
+	}
+	if n.Anchor != "" {
+		m.anchored[n] = total
+	}
+	return total
+}

@@ -1,0 +1,170 @@
+package config
+
+import (
+	"cmp"
+	"errors"
+	"maps"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config/internal/suggest"
+	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+)
+
+// RuleOptions are the settings that bear on what rules mean.
+type RuleOptions struct {
+	// Defaults for limits that do not say.
+	Algorithm    backend.Algorithm
+	Always       bool
+	OnStoreError backend.Policy
+
+	MergeDomains bool
+	// RatelimitSyntax reads files as envoyproxy/ratelimit does: the first
+	// document only, the last of a repeated key, and an empty directory.
+	// It also matches a key and value as the one string key_value.
+	RatelimitSyntax bool
+	// CalendarMonths gives monthly fixed windows the UTC calendar by default.
+	CalendarMonths bool
+	SyncInterval   time.Duration
+}
+
+// A File is the name and content of a rule file.
+type File struct {
+	Name string
+	Data []byte
+}
+
+// Parse reads rule files. Its error has a line for each fault, in the form
+// file:line:column: message.
+func Parse(files []File, options RuleOptions) (*Rules, error) {
+	p := newParser(options)
+	limit := math.MaxInt
+	if options.RatelimitSyntax {
+		limit = 1
+	}
+	var documents []yamlfile.Value
+	for _, file := range files {
+		documents = append(documents, p.reader.Documents(file.Name, file.Data, limit)...)
+	}
+	return p.parse(documents)
+}
+
+type parser struct {
+	RuleOptions
+	reader yamlfile.Reader
+	scopes map[string]*scope
+	rules  Rules
+}
+
+// A scope is a domain being read, from one document or several merged.
+type scope struct {
+	*parser
+	*Domain
+	first     yamlfile.Value
+	documents []yamlfile.Fields
+}
+
+func newParser(options RuleOptions) *parser {
+	return &parser{RuleOptions: options, reader: yamlfile.Reader{Lenient: options.RatelimitSyntax}, scopes: map[string]*scope{}}
+}
+
+func (p *parser) parse(documents []yamlfile.Value) (*Rules, error) {
+	var scopes []*scope
+	for _, document := range documents {
+		if s := p.declare(document); s != nil {
+			scopes = append(scopes, s)
+			p.rules.Domains = append(p.rules.Domains, s.Domain)
+		}
+	}
+	for _, s := range scopes {
+		s.read()
+	}
+	if faults := p.reader.Faults; len(faults) > 0 {
+		slices.SortStableFunc(faults, byPosition)
+		return nil, errors.Join(faults...)
+	}
+	p.rules.Warnings = p.reader.Warnings
+	return &p.rules, nil
+}
+
+func byPosition(a, b error) int {
+	x, _ := errors.AsType[yamlfile.Fault](a)
+	y, _ := errors.AsType[yamlfile.Fault](b)
+	return cmp.Or(cmp.Compare(x.File, y.File), cmp.Compare(x.Line, y.Line), cmp.Compare(x.Column, y.Column))
+}
+
+// declare files a document under its domain, and returns the scope if it is new.
+func (p *parser) declare(document yamlfile.Value) *scope {
+	if fields, _ := document.Map(); fields.Get("apiVersion").Present() && fields.Get("kind").Present() {
+		document.Faultf("this is a Kubernetes %s, not a rule file; pass the text under a ConfigMap's \"data\", or the directory it is mounted on",
+			fields.Get("kind").Text())
+		return nil
+	}
+	fields, ok := domainSection.read(document)
+	if !ok {
+		return nil
+	}
+	name := domainSection.require(document, fields, "domain")
+	if s := p.scopes[name.Text()]; s != nil {
+		if !p.MergeDomains {
+			name.Faultf("domain %q is also defined at %s; keep one, or turn on --merge-domains", s.Name, s.first.Where())
+			return nil
+		}
+		s.documents = append(s.documents, fields)
+		return nil
+	}
+	s := &scope{parser: p, first: name, documents: []yamlfile.Fields{fields}, Domain: &Domain{
+		Name: name.Text(), Meters: map[string]*Meter{}, Plans: map[string][]*Limit{},
+	}}
+	if s.Name != "" {
+		p.scopes[s.Name] = s
+	}
+	return s
+}
+
+// read takes meters, plans and then descriptors, since each may name the ones before.
+func (s *scope) read() {
+	define(s.documents, "meters", s.Meters, readMeter)
+	define(s.documents, "plans", s.Plans, s.readPlan)
+	var nodes []yamlfile.Value
+	for _, document := range s.documents {
+		nodes = append(nodes, document.Get("descriptors").List()...)
+	}
+	s.Nodes = s.readNodes(nodes, nil)
+}
+
+func define[T any](documents []yamlfile.Fields, key string, into map[string]T, read func(yamlfile.Value) T) {
+	for _, document := range documents {
+		definitions, _ := document.Get(key).Map()
+		for _, definition := range definitions {
+			name := readName(definition.Key)
+			if _, taken := into[name]; taken || name == "" {
+				definition.Key.Faultf("%s need distinct names that are not empty, unlike %q", key, name)
+			}
+			into[name] = read(definition.Value)
+		}
+	}
+}
+
+// lookUp returns what a value names among the domain's meters or plans.
+func lookUp[T any](v yamlfile.Value, kind string, defined map[string]T) T {
+	name := v.Text()
+	found, ok := defined[name]
+	if !ok && v.IsScalar() {
+		v.Faultf("unknown %s %.60q; %s", kind, name, suggest.Hint(name, slices.Sorted(maps.Keys(defined))))
+	}
+	return found
+}
+
+func (s *scope) readPlan(v yamlfile.Value) []*Limit {
+	items := v.List()
+	limits := s.readLimits(items)
+	for i, limit := range limits {
+		if limit.Name == "" && !limit.Unlimited {
+			items[i].Faultf("a plan's limit needs \"name\", which ties it to the same limit in other plans")
+		}
+	}
+	return limits
+}

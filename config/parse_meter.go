@@ -1,0 +1,37 @@
+package config
+
+import "github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+
+func readMeter(v yamlfile.Value) *Meter {
+	fields, _ := meterSection.read(v)
+	m := &Meter{Name: v.Name(), Default: readAmount(fields.Get("default"), One)}
+	for _, item := range fields.Get("weights").List() {
+		m.Weights = append(m.Weights, readWeight(item))
+	}
+	if learn, ok := learnSection.read(fields.Get("learn")); ok {
+		m.LearnBy = readKeys(learnSection.require(fields.Get("learn"), learn, "by"))
+	}
+	return m
+}
+
+func readWeight(v yamlfile.Value) (w Weight) {
+	fields, ok := weightSection.read(v)
+	if !ok && v.Present() {
+		return w
+	}
+	conditions, _ := fields.Get("match").Map()
+	for _, condition := range conditions {
+		w.Match = append(w.Match, Condition{condition.Value.Name(), condition.Value.Text()})
+	}
+	expr := fields.Get("expr")
+	if !expr.Present() {
+		w.Amount = readAmount(weightSection.require(v, fields, "weight"), One)
+		return w
+	}
+	forbid(fields, "cannot go with expr", "weight")
+	var err error
+	if w.Formula, err = compileFormula(expr.Text()); err != nil {
+		expr.Faultf("expr: %v", err)
+	}
+	return w
+}

@@ -1,0 +1,212 @@
+// Package config reads settings, and turns rule files and xDS into one rule model.
+package config
+
+import (
+	"iter"
+	"maps"
+	"net/netip"
+	"regexp"
+	"slices"
+	"strconv"
+	"time"
+
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// Rules is a valid rule set. Nothing changes it once it is loaded.
+type Rules struct {
+	Domains []*Domain
+	// Warnings are things that load, as they do in envoyproxy/ratelimit, but
+	// are unlikely to do what was meant.
+	Warnings []error
+}
+
+// A Domain is the rules for calls that name it.
+type Domain struct {
+	Name   string
+	Meters map[string]*Meter
+	Plans  map[string][]*Limit
+	Nodes  []*Node
+}
+
+// Limits yields every limit of the domain's plans and nodes.
+func (d *Domain) Limits() iter.Seq[*Limit] {
+	return func(yield func(*Limit) bool) {
+		lists, nodes := slices.Collect(maps.Values(d.Plans)), slices.Clone(d.Nodes)
+		for i := 0; i < len(nodes); i++ {
+			lists, nodes = append(lists, nodes[i].Limits), append(nodes, nodes[i].Children...)
+		}
+		slices.Values(slices.Concat(lists...))(yield)
+	}
+}
+
+// A Node matches one entry of a descriptor. At most one of Value, Regex and
+// Networks is set; with none it matches any value.
+type Node struct {
+	Key      string
+	Value    string
+	Regex    *Regex
+	Networks []netip.Prefix
+
+	Cost   Amount
+	Limits []*Limit
+	Plan   *PlanChoice
+
+	Shadow, Quota, ShareThreshold bool
+	DetailedMetric, ValueToMetric bool
+	Metadata                      *structpb.Struct
+
+	Children []*Node
+}
+
+// A Regex must match a whole value.
+type Regex struct {
+	*regexp.Regexp
+	Source string
+}
+
+// A PlanChoice applies the plan of the consumer that the entry By names.
+type PlanChoice struct {
+	By      string
+	Default string // for consumers without a plan; none if empty
+}
+
+// A Limit is an amount in a period, and how it is enforced.
+type Limit struct {
+	Name      string
+	Replaces  []string
+	Unlimited bool
+
+	Amount     Amount
+	Unit       Unit
+	Multiplier uint32
+
+	Algorithm backend.Algorithm
+	Burst     Amount
+	Initial   Amount
+	Stepped   bool // refill: interval
+	Zone      *time.Location
+
+	Per            []string
+	Always         bool // charge: always
+	Capacity       int64
+	RandomRounding bool
+	OnStoreError   backend.Policy
+
+	Meter           *Meter
+	MaxWeight       Amount // none if zero
+	MaxGrowth       *Growth
+	MaxAcceleration float64
+	OnExceeded      Response
+}
+
+// MaxPeriod is the longest period of a limit.
+const MaxPeriod = 10 * 365 * 24 * time.Hour
+
+// Period returns the nominal length of the limit's period.
+func (l *Limit) Period() time.Duration {
+	return l.Unit.Duration() * time.Duration(l.Multiplier)
+}
+
+// PeriodName returns the period in words, such as "day" or "15 minutes".
+func (l *Limit) PeriodName() string {
+	if l.Multiplier == 1 {
+		return l.Unit.String()
+	}
+	return strconv.FormatUint(uint64(l.Multiplier), 10) + " " + l.Unit.String() + "s"
+}
+
+// Growth trips when the mean settled weight in a Window is Factor times that
+// of the window before.
+type Growth struct {
+	Factor float64
+	Window time.Duration
+}
+
+// A Response is what happens to a call that exceeds a limit.
+type Response struct {
+	Action   Action
+	Body     string
+	Headers  []Header
+	Class    string
+	MaxDelay time.Duration
+	Notify   bool
+}
+
+// A Header is an HTTP header.
+type Header struct{ Name, Value string }
+
+// An Action is the kind of a Response. Stricter ones are lower.
+type Action uint8
+
+// The actions of on_exceeded.
+const (
+	Deny Action = iota
+	Delay
+	Degrade
+	Flag
+)
+
+func (a Action) String() string { return actionNames[a] }
+
+// A Meter is a currency, and says what a call weighs in it.
+type Meter struct {
+	Name    string
+	Default Amount
+	Weights []Weight
+	LearnBy []string // the entry keys that make a kind of call; nil unless it learns
+}
+
+// A Weight applies to calls that hold an entry for each of Match.
+type Weight struct {
+	Match   []Condition
+	Amount  Amount
+	Formula *Formula // used in place of Amount, if set
+}
+
+// A Condition is an entry key and a value, which may hold *.
+type Condition struct{ Key, Pattern string }
+
+// A Unit of time, numbered as in Envoy's messages.
+type Unit uint8
+
+// Months are 30 days and years 365, unless a calendar says otherwise.
+const (
+	Second Unit = iota + 1
+	Minute
+	Hour
+	Day
+	Month
+	Year
+	Week
+)
+
+// Duration returns the unit's length, or 0 if it is not a unit.
+func (u Unit) Duration() time.Duration {
+	const day = 24 * time.Hour
+	if u > Week {
+		return 0
+	}
+	return [...]time.Duration{0, time.Second, time.Minute, time.Hour, day, 30 * day, 365 * day, 7 * day}[u]
+}
+
+func (u Unit) String() string { return unitNames[u] }
+
+// AlgorithmName returns what rule files call an algorithm.
+func AlgorithmName(a backend.Algorithm) string {
+	if a == backend.Estimated {
+		return "estimated"
+	}
+	return algorithmNames[a]
+}
+
+// The words for each choice, by its value.
+var (
+	unitNames      = []string{"", "second", "minute", "hour", "day", "month", "year", "week"}
+	actionNames    = []string{"deny", "delay", "degrade", "flag"}
+	algorithmNames = []string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log"}
+	policyNames    = []string{"local", "allow", "deny", "error"}
+	chargeNames    = []string{"admitted", "always"}
+)
