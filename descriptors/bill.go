@@ -1,0 +1,287 @@
+package descriptors
+
+import (
+	"slices"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// A Bill is a call translated: first Match it, then fill in its consumers, then
+// Price it. A Bill can be used again for the next call, and then allocates nothing.
+type Bill struct {
+	Items []Item // one for each descriptor
+	// Lines and Requests correspond: one for each limit that applies.
+	Lines    []Line
+	Requests []backend.Request
+	// Weighings has one entry for each meter of the lines.
+	Weighings []Weighing
+	// Settles is set if the call corrects an earlier charge, and so cannot be denied.
+	Settles bool
+
+	index    *Index
+	call     *Call
+	domain   *domain
+	skipped  []skip
+	receipts []receipt
+	found    []finding
+	keys     []byte
+	scratch  []byte
+	hashed   []hashedText
+}
+
+// An Item is what became of one descriptor.
+type Item struct {
+	Rule      *Rule // nil if none matches
+	Unlimited bool
+	// Consumer has an ID after Match if the rule has a plan for it.
+	Consumer Consumer
+	// Its lines are Lines[First:End].
+	First, End int
+
+	reached *Rule // the deepest rule on the way
+	depth   int
+}
+
+// A Line is one limit applied to one descriptor.
+type Line struct {
+	Item    int
+	Limit   *Limit
+	Holder  Holder
+	Hits    uint64
+	Cost    config.Amount
+	Weight  config.Amount
+	Shadow  bool
+	Refusal Refusal
+}
+
+// Enforced reports whether exceeding the line's limit is a denial.
+func (l *Line) Enforced() bool { return !l.Shadow && l.Limit.OnExceeded.Action <= config.Delay }
+
+// A Refusal is a reason to deny a line whatever its bucket holds.
+type Refusal string
+
+// The refusals, named after the rule keys that cause them.
+const (
+	ZeroLimit Refusal = "requests_per_unit"
+	TooHeavy  Refusal = "max_weight"
+	Growing   Refusal = "max_growth"
+)
+
+// A skip is a limit that did not apply, kept for Explain.
+type skip struct {
+	item    int
+	limit   *Limit
+	missing string // the entry it is counted per; if empty, it was replaced
+}
+
+// Match starts a bill by finding the rule of each descriptor. The call must not
+// change while the bill is in use.
+func (b *Bill) Match(ix *Index, call *Call) error {
+	*b = Bill{
+		Items: b.Items[:0], Lines: b.Lines[:0], Requests: b.Requests[:0], Weighings: b.Weighings[:0],
+		index: ix, call: call, domain: ix.domains[call.Domain],
+		skipped: b.skipped[:0], receipts: b.receipts[:0], found: b.found[:0], keys: b.keys[:0], scratch: b.scratch,
+		hashed: b.hashed[:0],
+	}
+	if err := call.validate(); err != nil {
+		return err
+	}
+	for i := range call.Descriptors {
+		d := &call.Descriptors[i]
+		if err := b.readReceipt(d); err != nil {
+			return err
+		}
+		b.Items = append(b.Items, b.match(d))
+	}
+	return nil
+}
+
+// DomainName returns the rules' own copy of the call's domain, or "" if they lack it.
+func (b *Bill) DomainName() string {
+	if b.domain == nil {
+		return ""
+	}
+	return b.domain.Name
+}
+
+func (b *Bill) match(d *Descriptor) (item Item) {
+	if b.domain == nil || isReceipt(d) {
+		return item
+	}
+	for level := b.domain.root; level != nil && item.depth < len(d.Entries); {
+		entry := d.Entries[item.depth]
+		b.scratch = append(append(append(b.scratch[:0], entry.Key...), b.index.joiner), entry.Value...)
+		rule := level.find(entry, b.scratch)
+		if rule == nil {
+			break
+		}
+		item.reached, item.depth, level = rule, item.depth+1, rule.children
+	}
+	if item.depth == len(d.Entries) {
+		item.Rule = item.reached
+	}
+	if item.Rule != nil && item.Rule.Plan != nil {
+		item.Consumer.ID, _ = b.find(d, item.Rule.Plan.By)
+	}
+	return item
+}
+
+// A finding is the answer to looking for an entry anywhere in the call. They are
+// kept so that a large call is searched once for each key, not for each limit.
+type finding struct {
+	key, value string
+	ok         bool
+}
+
+// find looks for an entry in d, and then anywhere in the call.
+func (b *Bill) find(d *Descriptor, key string) (value string, ok bool) {
+	if value, ok := d.find(key); ok {
+		return value, true
+	}
+	return b.findInCall(key)
+}
+
+func (b *Bill) findInCall(key string) (value string, ok bool) {
+	if i := slices.IndexFunc(b.found, func(f finding) bool { return f.key == key }); i >= 0 {
+		return b.found[i].value, b.found[i].ok
+	}
+	for i := 0; i < len(b.call.Descriptors) && !ok; i++ {
+		value, ok = b.call.Descriptors[i].find(key)
+	}
+	b.found = append(b.found, finding{key, value, ok})
+	return value, ok
+}
+
+// Price finishes the bill. learned may be nil.
+func (b *Bill) Price(learned Learned) {
+	if b.domain == nil {
+		return
+	}
+	replaced := b.listLimits()
+	b.makeRequests(replaced)
+	b.weigh(learned)
+	for i := range b.Lines {
+		if b.Settles {
+			b.settle(&b.Lines[i], &b.Requests[i])
+		} else {
+			b.charge(i)
+		}
+	}
+	b.groupQuotas()
+}
+
+// listLimits adds a line for each limit of each descriptor, and returns the
+// names that they replace.
+func (b *Bill) listLimits() (replaced map[string]bool) {
+	for i := range b.Items {
+		item, d := &b.Items[i], &b.call.Descriptors[i]
+		line := Line{Item: i, Hits: b.call.HitsOf(d), Cost: config.One, Weight: config.One}
+		add := func(limit *Limit, holder Holder) {
+			for _, name := range limit.Replaces {
+				put(&replaced, name, true)
+			}
+			if line.Limit, line.Holder = limit, holder; limit.Unlimited {
+				item.Unlimited = true
+			} else {
+				b.Lines = append(b.Lines, line)
+			}
+		}
+		if item.Rule != nil {
+			line.Cost, line.Shadow = item.Rule.Cost, item.Rule.Shadow && d.Override == nil
+		}
+		switch {
+		case d.Override != nil && !isReceipt(d):
+			add(b.index.override(item.Rule, d.Override), Nobody)
+		case item.Rule != nil:
+			for _, limit := range item.Rule.limits {
+				add(limit, Nobody)
+			}
+		}
+		if item.Rule != nil && item.Rule.Plan != nil {
+			b.listPlanLimits(item, d, add)
+		}
+	}
+	return replaced
+}
+
+// makeRequests names the bucket of each line, and drops lines that do not apply.
+func (b *Bill) makeRequests(replaced map[string]bool) {
+	listed := b.Lines
+	b.Lines = b.Lines[:0]
+	for _, line := range listed {
+		limit, item, start := line.Limit, &b.Items[line.Item], len(b.keys)
+		if replaced[limit.PublicName()] {
+			b.skipped = append(b.skipped, skip{line.Item, limit, ""})
+			continue
+		}
+		if b.Settles && b.receiptFor(limit.Meter) == nil {
+			continue
+		}
+		if missing := b.appendKey(&line); missing != "" {
+			b.skipped = append(b.skipped, skip{line.Item, limit, missing})
+			continue
+		}
+		if item.End == 0 {
+			item.First = len(b.Lines)
+		}
+		b.Lines, item.End, item.Unlimited = append(b.Lines, line), len(b.Lines)+1, false
+		b.Requests = append(b.Requests, backend.Request{
+			Key: b.keys[start:len(b.keys):len(b.keys)], Shape: &limit.shape,
+			Always: limit.Always, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
+		})
+	}
+}
+
+// charge says what a line asks of its bucket.
+func (b *Bill) charge(i int) {
+	line, r := &b.Lines[i], &b.Requests[i]
+	limit, counts := line.Limit, line.Limit.shape.Algorithm == backend.Counter
+	switch {
+	case b.call.Descriptors[line.Item].Refund:
+		r.Op, r.Cost = backend.Refund, limit.refundTokens(line.Hits, line.Cost, line.Weight)
+		if limit.Amount == 0 && !counts {
+			r.Op, r.Cost, r.Advisory = backend.Peek, 0, true
+		}
+	case limit.Amount == 0 && !counts:
+		b.Refuse(i, ZeroLimit)
+	case line.Refusal != "":
+		b.Refuse(i, line.Refusal)
+	case line.Hits > 0 || b.index.options.ProbeAtLimit:
+		r.Op, r.Cost = backend.Take, limit.tokens(line.Hits, line.Cost, line.Weight)
+	default:
+		// One unit, or one hit if that is less: a dollar is a poor test of a
+		// budget spent by the cent.
+		unit, _ := limit.exactTokens(1, min(config.One, max(limit.Burst, 1)), config.One)
+		if hit, _ := limit.exactTokens(1, line.Cost, line.Weight); hit > 0 {
+			unit = min(unit, hit)
+		}
+		r.Op, r.Cost = backend.Probe, max(unit, 1)
+	}
+}
+
+// Refuse makes a line deny without touching its bucket.
+func (b *Bill) Refuse(line int, reason Refusal) {
+	b.Lines[line].Refusal = reason
+	b.Requests[line].Op, b.Requests[line].Cost = backend.Peek, backend.MaxTokens
+}
+
+// groupQuotas makes quota descriptors alternatives to one another.
+func (b *Bill) groupQuotas() {
+	// Under the global mode a descriptor without limits is an alternative that
+	// is never spent.
+	all := b.index.options.QuotaMode
+	endless := all && slices.ContainsFunc(b.Items, func(item Item) bool { return item.End == 0 && !item.Unlimited })
+	for i := range b.Lines {
+		if item := b.Lines[i].Item; b.IsQuota(item) {
+			b.Requests[i].Quota = uint16(item + 1)
+			b.Requests[i].Advisory = b.Requests[i].Advisory || endless
+		}
+	}
+}
+
+// IsQuota reports whether a descriptor is in quota mode.
+func (b *Bill) IsQuota(item int) bool {
+	rule := b.Items[item].Rule
+	return b.index.options.QuotaMode || rule != nil && rule.Quota && b.call.Descriptors[item].Override == nil
+}

@@ -1,0 +1,103 @@
+// Package descriptors translates a call, by its rules, into requests for
+// tokens. It does no I/O and reads no clock.
+package descriptors
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// The bounds of a call.
+const (
+	MaxDescriptors = 1024
+	MaxEntries     = 64
+)
+
+// ErrInvalid is wrapped by every error that the caller is to blame for.
+var ErrInvalid = errors.New("invalid call")
+
+// Errors for calls past their bounds.
+var (
+	ErrTooManyDescriptors = fmt.Errorf("%w: it is past the limit of %d descriptors", ErrInvalid, MaxDescriptors)
+	ErrTooManyEntries     = fmt.Errorf("%w: a descriptor is past the limit of %d entries", ErrInvalid, MaxEntries)
+)
+
+// A Call is one question from Envoy. Its strings are bytes, not always UTF-8.
+type Call struct {
+	Domain      string
+	Descriptors []Descriptor
+	Hits        uint32 // for descriptors without their own; 0 means 1
+}
+
+// A Descriptor is a list of entries to be limited.
+type Descriptor struct {
+	Entries  []Entry
+	Hits     uint64
+	HasHits  bool
+	Refund   bool
+	Override *Override
+}
+
+// An Entry is a key and its value.
+type Entry struct{ Key, Value string }
+
+// An Override is a limit that the call brings along.
+type Override struct {
+	Amount        uint32
+	Unit          uint32
+	Multiplier    uint32
+	HasMultiplier bool
+}
+
+// HitsOf returns the hits of one of the call's descriptors.
+func (c *Call) HitsOf(d *Descriptor) uint64 {
+	if d.HasHits {
+		return d.Hits
+	}
+	return uint64(max(c.Hits, 1))
+}
+
+func (c *Call) validate() error {
+	switch {
+	case c.Domain == "":
+		return fmt.Errorf("%w: the domain is empty", ErrInvalid)
+	case len(c.Descriptors) == 0:
+		return fmt.Errorf("%w: it has no descriptors", ErrInvalid)
+	case len(c.Descriptors) > MaxDescriptors:
+		return ErrTooManyDescriptors
+	}
+	for i := range c.Descriptors {
+		if len(c.Descriptors[i].Entries) > MaxEntries {
+			return ErrTooManyEntries
+		}
+		if o := c.Descriptors[i].Override; o != nil {
+			if fault := o.fault(); fault != "" {
+				return fmt.Errorf("%w: the limit override of descriptor %d %s", ErrInvalid, i+1, fault)
+			}
+		}
+	}
+	return nil
+}
+
+func (o *Override) fault() string {
+	switch {
+	case o.Unit == 0 || o.Unit > uint32(config.Week):
+		return "has no valid unit"
+	case o.HasMultiplier && o.Multiplier == 0:
+		return "has a unit_multiplier of 0"
+	case int64(o.Multiplier) > int64(config.MaxPeriod/config.Unit(o.Unit).Duration()):
+		return "has a period past the limit of ten years"
+	}
+	return ""
+}
+
+func (d *Descriptor) find(key string) (value string, ok bool) {
+	for _, entry := range d.Entries {
+		if entry.Key == key {
+			return entry.Value, true
+		}
+	}
+	return "", false
+}

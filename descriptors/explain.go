@@ -1,0 +1,190 @@
+package descriptors
+
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// An Explanation says, for people, what became of one descriptor.
+type Explanation struct {
+	Descriptor string `json:"descriptor"`
+	Rule       string `json:"rule,omitempty"`
+	Consumer   string `json:"consumer,omitempty"`
+	Plan       string `json:"plan,omitempty"`
+	Group      string `json:"group,omitempty"`
+	// Notes say why no rule or limit applies.
+	Notes  []string `json:"notes,omitempty"`
+	Limits []Sum    `json:"limits"`
+}
+
+// A Sum is how one limit prices a descriptor.
+type Sum struct {
+	Name         string        `json:"name"`
+	Holder       Holder        `json:"holder,omitempty"`
+	Amount       config.Amount `json:"limit"`
+	Period       string        `json:"period"`
+	Burst        config.Amount `json:"burst"`
+	Algorithm    string        `json:"algorithm"`
+	Meter        string        `json:"meter,omitempty"`
+	Action       string        `json:"action"`
+	Hits         uint64        `json:"hits"`
+	Cost         config.Amount `json:"cost"`
+	Weight       config.Amount `json:"weight"`
+	WeightReason string        `json:"weight_reason"`
+	Operation    string        `json:"operation"`
+	Refusal      Refusal       `json:"refusal,omitempty"`
+	Tokens       int64         `json:"tokens"`
+	Capacity     int64         `json:"capacity"`
+	Bucket       string        `json:"bucket"`
+}
+
+// Explain describes a priced bill. Its sums are in the order of Lines.
+func (b *Bill) Explain() []Explanation {
+	explanations := make([]Explanation, len(b.Items))
+	for i := range b.Items {
+		item, d, e := &b.Items[i], &b.call.Descriptors[i], &explanations[i]
+		*e = Explanation{Descriptor: describe(d.Entries...), Rule: b.RuleName(i), Notes: b.notes(i), Limits: []Sum{}}
+		if item.Rule != nil && item.Rule.Plan != nil {
+			e.Consumer, e.Plan, e.Group = printable(item.Consumer.ID), b.PlanOf(item), item.Consumer.Group
+		}
+		for line := item.First; line < item.End; line++ {
+			e.Limits = append(e.Limits, b.sum(&b.Lines[line], &b.Requests[line]))
+		}
+	}
+	return explanations
+}
+
+// Outcome returns what exceeding the line's limit leads to: an action, or "shadow".
+func (l *Line) Outcome() string {
+	if l.Shadow {
+		return "shadow"
+	}
+	return l.Limit.OnExceeded.Action.String()
+}
+
+var operationNames = [...]string{backend.Take: "charge", backend.Probe: "probe", backend.Refund: "refund", backend.Peek: "none"}
+
+func (b *Bill) sum(line *Line, r *backend.Request) Sum {
+	limit := line.Limit
+	s := Sum{
+		Name: limit.Label, Holder: line.Holder, Amount: limit.Amount, Period: limit.PeriodName(), Burst: limit.Burst,
+		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(),
+		Hits: line.Hits, Cost: line.Cost, Weight: line.Weight, WeightReason: "the limit counts requests",
+		Operation: operationNames[r.Op], Refusal: line.Refusal,
+		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: strings.ToValidUTF8(string(r.Key), "\uFFFD"),
+	}
+	if line.Refusal != "" {
+		s.Tokens = 0
+	}
+	if limit.Meter != nil {
+		s.Meter, s.WeightReason = limit.Meter.Name, b.weightReason(b.weighing(limit.Meter, nil))
+	}
+	return s
+}
+
+func (b *Bill) weightReason(w *Weighing) string {
+	switch {
+	case b.Settles:
+		return fmt.Sprintf("the true weight, against %v charged", b.receiptFor(w.Meter).charged)
+	case w.learned:
+		return "learned from recent settlements"
+	case w.matched == nil:
+		return "the meter's default"
+	case w.Failure != nil:
+		return fmt.Sprintf("the meter's default, since %s failed: %s", w.matched.Formula.Source, printable(w.Failure.Error()))
+	}
+	var reasons []string
+	for _, condition := range w.matched.Match {
+		reasons = append(reasons, "matches "+condition.Key+"="+condition.Pattern)
+	}
+	if w.matched.Formula != nil {
+		reasons = append(reasons, "from "+w.matched.Formula.Source)
+	}
+	if reasons == nil {
+		return "a weight that matches every call"
+	}
+	return strings.Join(reasons, ", ")
+}
+
+func (b *Bill) notes(i int) (notes []string) {
+	item, d := &b.Items[i], &b.call.Descriptors[i]
+	for _, s := range b.skipped {
+		if s.item == i && s.missing != "" {
+			notes = append(notes, fmt.Sprintf("%s is skipped: it counts per %s, and the call has no such entry", s.limit.Label, s.missing))
+		} else if s.item == i {
+			notes = append(notes, s.limit.Label+" is replaced by another limit of this call")
+		}
+	}
+	if rule := item.Rule; rule != nil && rule.Plan != nil {
+		if _, named := b.find(d, rule.Plan.By); !named {
+			notes = append(notes, "the plan is skipped: the call has no entry "+rule.Plan.By)
+		} else if own := item.Consumer.Plan; own != "" && own != b.PlanOf(item) {
+			notes = append(notes, fmt.Sprintf("the consumer's plan %q is not in the rules, so the default applies", own))
+		}
+	}
+	if item.End == 0 && notes == nil {
+		notes = append(notes, b.whyNoLimit(item, d))
+	}
+	return notes
+}
+
+func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {
+	switch {
+	case b.domain == nil:
+		return fmt.Sprintf("the rules have no domain %q; they have %s", printable(b.call.Domain), some(slices.Collect(maps.Keys(b.index.domains))))
+	case isReceipt(d):
+		return "this is a receipt, which settles the other descriptors"
+	case item.Unlimited:
+		return "the rule is unlimited"
+	case item.Rule != nil && b.Settles:
+		return "the rule has no limit on the receipt's meter"
+	case item.Rule != nil && len(item.Rule.Children) > 0:
+		return "the rule has no limit of its own; those below it need a further entry: " + selectors(item.Rule.Children)
+	case item.Rule != nil:
+		return "the rule has no limit"
+	case len(d.Entries) == 0:
+		return "the descriptor has no entries"
+	}
+	entry := describe(d.Entries[item.depth])
+	switch {
+	case item.reached == nil:
+		return fmt.Sprintf("no rule matches %s; the domain has %s", entry, selectors(b.domain.Nodes))
+	case len(item.reached.Children) == 0:
+		return fmt.Sprintf("the rules end at %s, and a descriptor matches only a rule of its own depth; %s is one entry too many", item.reached.Name, entry)
+	}
+	return fmt.Sprintf("no rule below %s matches %s; it has %s", item.reached.Name, entry, selectors(item.reached.Children))
+}
+
+func selectors(nodes []*config.Node) string {
+	names := make([]string, 0, maxListed+1)
+	for _, node := range nodes[:min(len(nodes), maxListed+1)] {
+		names = append(names, node.Selector())
+	}
+	return some(names)
+}
+
+const maxListed = 8
+
+func some(names []string) string {
+	slices.Sort(names)
+	switch {
+	case len(names) == 0:
+		return "none"
+	case len(names) > maxListed:
+		return strings.Join(names[:maxListed], ", ") + " and more"
+	}
+	return strings.Join(names, ", ")
+}
+
+func describe(entries ...Entry) string {
+	parts := make([]string, len(entries))
+	for i, entry := range entries {
+		parts[i] = printable(entry.Key) + "=" + printable(entry.Value)
+	}
+	return strings.Join(parts, ",")
+}

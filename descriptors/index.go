@@ -1,0 +1,127 @@
+package descriptors
+
+import (
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// Options are the settings that bear on translation.
+type Options struct {
+	config.RuleOptions
+	KeyPrefix string
+	// RatelimitKeys keeps plain fixed windows where envoyproxy/ratelimit does.
+	RatelimitKeys bool
+	// ProbeAtLimit lets a call of no hits pass a bucket that is exactly empty.
+	ProbeAtLimit bool
+	// QuotaMode makes every descriptor a quota one.
+	QuotaMode bool
+}
+
+// OptionsFrom picks the options out of the settings.
+func OptionsFrom(s *config.Settings) Options {
+	return Options{RuleOptions: s.RuleOptions, KeyPrefix: s.KeyPrefix}
+}
+
+// An Index is a rule set arranged for matching. It is safe for concurrent use.
+type Index struct {
+	Rules *config.Rules
+
+	options Options
+	domains map[string]*domain
+	// joiner stands between a key and value when they are matched as one string.
+	joiner byte
+	// bare is the basis of an override on a descriptor that has no limit.
+	bare *config.Limit
+}
+
+type domain struct {
+	*config.Domain
+	keyStart string
+	root     *branch
+	meters   map[*config.Meter]*meter
+	plans    map[string][]*Limit
+}
+
+// A Rule is a node of the rules, with its place among them.
+type Rule struct {
+	*config.Node
+	// Name is the selectors from the top down, such as "developer,api=search".
+	Name string
+
+	selected string // its value, pattern, expression or networks
+	parent   *Rule
+	children *branch
+	limits   []*Limit
+	// valuesInMetrics is set by value_to_metric on the rule or any above it.
+	valuesInMetrics bool
+}
+
+// Compile arranges rules for matching.
+func Compile(rules *config.Rules, options Options) *Index {
+	// No rule's text holds 0xFF, so with it a key and value cannot be confused.
+	ix := &Index{Rules: rules, options: options, domains: make(map[string]*domain), joiner: 0xFF}
+	if options.RatelimitSyntax {
+		ix.joiner = '_'
+	}
+	ix.bare = bareLimit(options.RuleOptions)
+	for _, source := range rules.Domains {
+		d := &domain{
+			Domain: source, keyStart: keyStart(options.KeyPrefix, source.Name),
+			meters: map[*config.Meter]*meter{}, plans: map[string][]*Limit{},
+		}
+		for _, m := range source.Meters {
+			d.meters[m] = compileMeter(m)
+		}
+		for name, limits := range source.Plans {
+			d.plans[name] = []*Limit{}
+			for _, limit := range limits {
+				d.plans[name] = append(d.plans[name], compileLimit(limit, false))
+			}
+		}
+		d.root = ix.compileBranch(source.Nodes, nil)
+		ix.domains[source.Name] = d
+	}
+	return ix
+}
+
+func (ix *Index) compileBranch(nodes []*config.Node, parent *Rule) *branch {
+	if len(nodes) == 0 {
+		return nil
+	}
+	b := &branch{exact: make(map[string]*Rule, len(nodes))}
+	for _, node := range nodes {
+		rule := &Rule{
+			Node: node, Name: node.Selector(), selected: selected(node), parent: parent,
+			limits:          compileLimits(node.Limits, len(node.Limits) == 1 && ix.mayCount(node.Cost)),
+			valuesInMetrics: node.ValueToMetric,
+		}
+		if parent != nil {
+			rule.Name = parent.Name + "," + rule.Name
+			rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
+		}
+		rule.children = ix.compileBranch(node.Children, rule)
+		b.add(rule, ix.joiner)
+	}
+	return b
+}
+
+// mayCount reports whether hits at this cost can go in a backend.Counter.
+func (ix *Index) mayCount(cost config.Amount) bool {
+	return ix.options.RatelimitKeys && cost%config.One == 0
+}
+
+// Domain returns the rules of a domain, or nil.
+func (ix *Index) Domain(name string) *config.Domain {
+	if d := ix.domains[name]; d != nil {
+		return d.Domain
+	}
+	return nil
+}
+
+// path fills rules with the rule at each level down to r, which may be nil.
+func (r *Rule) path(rules []*Rule) {
+	for i := len(rules) - 1; i >= 0; i-- {
+		if rules[i] = r; r != nil {
+			r = r.parent
+		}
+	}
+}

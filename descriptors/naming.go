@@ -1,0 +1,53 @@
+package descriptors
+
+import "strings"
+
+// maxLabelValue bounds a descriptor's value in a metric's name or label.
+const maxLabelValue = 256
+
+// RuleName returns the name of a descriptor's rule. It holds none of the call's text.
+func (b *Bill) RuleName(item int) string {
+	if rule := b.Items[item].Rule; rule != nil {
+		return rule.Name
+	}
+	return ""
+}
+
+// MetricName is RuleName with the values that the rule's metric flags ask for.
+func (b *Bill) MetricName(item int) string {
+	if rule := b.Items[item].Rule; rule == nil || !rule.DetailedMetric && !rule.valuesInMetrics {
+		return b.RuleName(item)
+	}
+	return string(b.appendPath(nil, item, ',', '=', false))
+}
+
+// AppendStatName appends the name that envoyproxy/ratelimit gives a descriptor's statistics.
+func (b *Bill) AppendStatName(name []byte, item int) []byte {
+	name = append(append(name, b.call.Domain...), '.')
+	return b.appendPath(name, item, '.', '_', b.call.Descriptors[item].Override != nil)
+}
+
+func (b *Bill) appendPath(name []byte, item int, between, equals byte, ignoreRule bool) []byte {
+	entries, rule := b.call.Descriptors[item].Entries, b.Items[item].Rule
+	var levels [MaxEntries]*Rule
+	if !ignoreRule {
+		rule.path(levels[:len(entries)])
+	}
+	for i, entry := range entries {
+		if level := levels[i]; level != nil && (level.ShareThreshold || !level.ValueToMetric && !rule.DetailedMetric) {
+			entry.Value = level.selected
+		}
+		if i > 0 {
+			name = append(name, between)
+		}
+		name = append(name, printable(entry.Key)...)
+		if entry.Value != "" {
+			name = append(append(name, equals), printable(entry.Value)...)
+		}
+	}
+	return name
+}
+
+func printable(text string) string {
+	return strings.ToValidUTF8(text[:min(len(text), maxLabelValue)], "\uFFFD")
+}
