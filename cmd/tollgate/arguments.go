@@ -1,0 +1,65 @@
+package main
+
+import (
+	"fmt"
+	"strings"
+
+	commonv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
+	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	"github.com/spf13/pflag"
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
+	"github.com/tollgate-rls/tollgate/descriptors"
+)
+
+const descriptorHelp = `Each argument after the domain is one descriptor: its entries as key=value,
+with commas between. Write \, for a comma in a value.`
+
+// callFlags are the parts of a call that its arguments do not give.
+type callFlags struct {
+	hits   uint64
+	refund bool
+}
+
+func (c *callFlags) add(f *pflag.FlagSet) {
+	f.Uint64Var(&c.hits, "hits", 1, "hits of each descriptor; 0 asks without charging")
+	f.BoolVar(&c.refund, "refund", false, "give the hits back instead")
+}
+
+// parse reads DOMAIN k=v,k=v ...
+func (c *callFlags) parse(args []string) (*descriptors.Call, error) {
+	call := &descriptors.Call{Domain: args[0]}
+	for _, arg := range args[1:] {
+		d := descriptors.Descriptor{Hits: c.hits, HasHits: true, Refund: c.refund}
+		for _, entry := range splitEntries(arg) {
+			key, value, ok := strings.Cut(entry, "=")
+			if !ok || key == "" {
+				return nil, fmt.Errorf("%q is not key=value; a descriptor looks like developer=alice,api=search", entry)
+			}
+			d.Entries = append(d.Entries, descriptors.Entry{Key: key, Value: value})
+		}
+		call.Descriptors = append(call.Descriptors, d)
+	}
+	return call, nil
+}
+
+func splitEntries(arg string) []string {
+	// No argument can hold a NUL, so it can stand for an escaped comma.
+	entries := strings.Split(strings.ReplaceAll(arg, `\,`, "\x00"), ",")
+	for i := range entries {
+		entries[i] = strings.ReplaceAll(entries[i], "\x00", ",")
+	}
+	return entries
+}
+
+func toProto(call *descriptors.Call) *rlsv3.RateLimitRequest {
+	request := &rlsv3.RateLimitRequest{Domain: call.Domain}
+	for _, d := range call.Descriptors {
+		descriptor := &commonv3.RateLimitDescriptor{HitsAddend: wrapperspb.UInt64(d.Hits), IsNegativeHits: d.Refund}
+		for _, entry := range d.Entries {
+			descriptor.Entries = append(descriptor.Entries, &commonv3.RateLimitDescriptor_Entry{Key: entry.Key, Value: entry.Value})
+		}
+		request.Descriptors = append(request.Descriptors, descriptor)
+	}
+	return request
+}

@@ -1,0 +1,103 @@
+// Package certs makes TLS configurations that follow their files as they rotate.
+package certs
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"fmt"
+	"log/slog"
+	"os"
+	"sync"
+
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// Server returns the configuration of a listener, which requires a client
+// certificate if there is a CA. It needs neither SNI nor ALPN.
+func Server(files config.TLS) (*tls.Config, error) {
+	current, err := follow(files, func() (*tls.Config, error) {
+		pair, err := loadPair(files)
+		if err != nil {
+			return nil, err
+		}
+		c := &tls.Config{MinVersion: tls.VersionTLS12, Certificates: []tls.Certificate{*pair}, NextProtos: []string{"h2"}}
+		if files.Name != "" {
+			c.VerifyConnection = func(state tls.ConnectionState) error {
+				return state.PeerCertificates[0].VerifyHostname(files.Name)
+			}
+		}
+		if files.CA != "" {
+			c.ClientAuth, c.ClientCAs = tls.RequireAndVerifyClientCert, x509.NewCertPool()
+			err = addAuthorities(c.ClientCAs, files.CA)
+		}
+		return c, err
+	})
+	return &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current(), nil }}, err
+}
+
+// Client returns a function that gives the configuration for a new connection.
+// It trusts the CA as well as the system's authorities.
+func Client(files config.TLS) (func() *tls.Config, error) {
+	return follow(files, func() (*tls.Config, error) {
+		c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: files.Name}
+		if files.Cert != "" {
+			pair, err := loadPair(files)
+			if err != nil {
+				return nil, err
+			}
+			c.Certificates = []tls.Certificate{*pair}
+		}
+		if files.CA == "" {
+			return c, nil
+		}
+		if c.RootCAs, _ = x509.SystemCertPool(); c.RootCAs == nil {
+			c.RootCAs = x509.NewCertPool()
+		}
+		return c, addAuthorities(c.RootCAs, files.CA)
+	})
+}
+
+// follow builds a configuration now, and again when it is asked for after the
+// files have changed. A half-done rotation leaves the last good one in use.
+func follow(files config.TLS, build func() (*tls.Config, error)) (func() *tls.Config, error) {
+	var mu sync.Mutex
+	seen := contents(files)
+	good, err := build()
+	return func() *tls.Config {
+		mu.Lock()
+		defer mu.Unlock()
+		if now := contents(files); now != seen {
+			seen = now
+			if next, err := build(); err != nil {
+				slog.Error("cannot reload TLS files; the earlier ones stay in use", "error", err)
+			} else {
+				good = next
+			}
+		}
+		return good
+	}, err
+}
+
+func contents(files config.TLS) (all [3]string) {
+	for i, path := range []string{files.Cert, files.Key, files.CA} {
+		data, _ := os.ReadFile(path) // a file that cannot be read fails in build
+		all[i] = string(data)
+	}
+	return all
+}
+
+func loadPair(files config.TLS) (*tls.Certificate, error) {
+	pair, err := tls.LoadX509KeyPair(files.Cert, files.Key)
+	if err != nil {
+		return nil, fmt.Errorf("certificate %s with key %s: %w", files.Cert, files.Key, err)
+	}
+	return &pair, nil
+}
+
+func addAuthorities(pool *x509.CertPool, path string) error {
+	pem, err := os.ReadFile(path)
+	if err == nil && !pool.AppendCertsFromPEM(pem) {
+		err = fmt.Errorf("%s holds no PEM certificate", path)
+	}
+	return err
+}

@@ -1,0 +1,114 @@
+package decision
+
+import (
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// maxPolicies keeps a header that lists limits within what proxies accept.
+const maxPolicies = 16
+
+func (e *Decider) addHeaders(d *Decision, culprit int) {
+	r := &d.Response
+	if r.Denied && e.Answers.RetryAfter && !slices.ContainsFunc(r.ResponseHeaders, isRetryAfter) {
+		d.addHeader("retry-after", strconv.FormatInt(r.Statuses[d.Lines[culprit].Item].Reset, 10))
+	}
+	if !e.Answers.IETF && !e.Answers.XRateLimit || e.Answers.Shadow {
+		return
+	}
+	shown, tightest := d.publicLines(culprit)
+	if len(shown) == 0 {
+		return
+	}
+	if e.Answers.IETF {
+		d.addIETFHeaders(shown, tightest)
+	}
+	if e.Answers.XRateLimit {
+		d.addXRateLimitHeaders(shown, tightest)
+	}
+}
+
+func isRetryAfter(h config.Header) bool { return h.Name == "retry-after" }
+
+func (d *Decision) addHeader(name, value string) {
+	d.Response.ResponseHeaders = append(d.Response.ResponseHeaders, config.Header{Name: name, Value: value})
+}
+
+// publicLines returns the lines that clients are told of, and the one that binds.
+func (d *Decision) publicLines(culprit int) (shown []int, tightest int) {
+	for line := range d.Lines {
+		if d.Lines[line].Shadow {
+			continue
+		}
+		if len(shown) == 0 || d.room(line) < d.room(tightest) {
+			tightest = line
+		}
+		if len(shown) < maxPolicies {
+			shown = append(shown, line)
+		}
+	}
+	if d.Over {
+		tightest = culprit
+	}
+	if len(shown) == maxPolicies && !slices.Contains(shown, tightest) {
+		shown[maxPolicies-1] = tightest
+	}
+	return shown, tightest
+}
+
+// addIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10.
+func (d *Decision) addIETFHeaders(shown []int, tightest int) {
+	var policies []string
+	var state string
+	uses := map[string]int{}
+	for _, line := range shown {
+		limit := d.Lines[line].Limit
+		name := limit.Label
+		if uses[name]++; uses[name] > 1 {
+			name += " #" + strconv.Itoa(uses[name])
+		}
+		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), limit.Amount/config.One, seconds(limit.Period())))
+		if line == tightest {
+			state = fmt.Sprintf("%s;r=%d;t=%d", quote(name), d.Remaining(line)/config.One, d.limitStatus(line).Reset)
+		}
+	}
+	d.addHeader("ratelimit-policy", strings.Join(policies, ", "))
+	d.addHeader("ratelimit", state)
+}
+
+// quote writes a Structured Field string, which holds only printable ASCII.
+func quote(text string) string {
+	quoted := []byte{'"'}
+	for _, c := range []byte(text) {
+		switch {
+		case c == '"' || c == '\\':
+			quoted = append(quoted, '\\', c)
+		case c < ' ' || c > '~':
+			quoted = fmt.Appendf(quoted, "%%%02X", c)
+		default:
+			quoted = append(quoted, c)
+		}
+	}
+	return string(append(quoted, '"'))
+}
+
+// addXRateLimitHeaders writes them as Envoy's own DRAFT_VERSION_03 option does.
+func (d *Decision) addXRateLimitHeaders(shown []int, tightest int) {
+	status := d.limitStatus(tightest)
+	limits := []string{strconv.FormatUint(uint64(status.Amount), 10)}
+	for _, line := range shown {
+		limit := d.Lines[line].Limit
+		policy := fmt.Sprintf("%d;w=%d", whole(limit.Amount), seconds(limit.Period()))
+		if name := limit.PublicName(); name != "" {
+			policy += ";name=" + quote(name)
+		}
+		limits = append(limits, policy)
+	}
+	d.addHeader("x-ratelimit-limit", strings.Join(limits, ", "))
+	d.addHeader("x-ratelimit-remaining", strconv.FormatUint(uint64(status.Remaining), 10))
+	d.addHeader("x-ratelimit-reset", strconv.FormatInt(status.Reset, 10))
+}

@@ -1,0 +1,117 @@
+package decision
+
+import (
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
+)
+
+const (
+	maxKinds  = 10_000
+	maxTrends = 100_000
+	// A kind that is refused as too heavy never settles again, so what was
+	// learned must lapse for it to get another chance.
+	learnedLifetime = 10 * time.Minute
+	// Each settlement moves a prediction a third of the way.
+	learningDivisor = 3
+)
+
+// history is what this replica has seen of settlements.
+type history struct {
+	now    func() time.Time
+	kinds  *otter.Cache[string, prediction]
+	trends *otter.Cache[string, trend] // by bucket
+}
+
+type prediction struct {
+	weight config.Amount
+	at     time.Time
+}
+
+// A trend is a bucket's settled weights in the window that ends at end, and
+// their mean in the window before.
+type trend struct {
+	end        time.Time
+	sum, count float64
+	before     float64
+	tripped    bool
+}
+
+func newHistory(now func() time.Time, overflowed func(string)) *history {
+	return &history{
+		now:    now,
+		kinds:  boundedCache[prediction](maxKinds, func() { overflowed("learned_kinds") }),
+		trends: boundedCache[trend](maxTrends, func() { overflowed("growth_trends") }),
+	}
+}
+
+func boundedCache[V any](size int, overflowed func()) *otter.Cache[string, V] {
+	return otter.Must(&otter.Options[string, V]{
+		MaximumSize: size,
+		OnAtomicDeletion: func(event otter.DeletionEvent[string, V]) {
+			if event.Cause == otter.CauseOverflow {
+				overflowed()
+			}
+		},
+	})
+}
+
+// Weight implements descriptors.Learned.
+func (h *history) Weight(kind []byte) (config.Amount, bool) {
+	p, ok := h.kinds.GetIfPresent(string(kind))
+	return p.weight, ok && h.now().Sub(p.at) < learnedLifetime
+}
+
+func (h *history) record(d *Decision) {
+	now := h.now()
+	for _, w := range d.Weighings {
+		if w.Kind == nil {
+			continue
+		}
+		h.kinds.Compute(string(w.Kind), func(p prediction, _ bool) (prediction, otter.ComputeOp) {
+			if now.Sub(p.at) >= learnedLifetime {
+				p.weight = w.Weight
+			}
+			return prediction{w.Weight + (p.weight-w.Weight)/learningDivisor*(learningDivisor-1), now}, otter.WriteOp
+		})
+	}
+	for i, line := range d.Lines {
+		if growth := line.Limit.MaxGrowth; growth != nil {
+			h.trends.Compute(string(d.Requests[i].Key), func(t trend, _ bool) (trend, otter.ComputeOp) {
+				return t.add(line.Weight.Float(), growth, now), otter.WriteOp
+			})
+		}
+	}
+}
+
+func (t trend) add(weight float64, growth *config.Growth, now time.Time) trend {
+	switch late := now.Sub(t.end); {
+	case late >= growth.Window:
+		t = trend{end: now.Add(growth.Window)}
+	case late >= 0:
+		t = trend{end: t.end.Add(growth.Window), before: t.sum / t.count}
+	}
+	t.sum, t.count = t.sum+weight, t.count+1
+	t.tripped = t.before > 0 && t.sum/t.count >= growth.Factor*t.before
+	return t
+}
+
+// growing returns how much longer max_growth refuses a bucket's calls.
+func (h *history) growing(bucket []byte) time.Duration {
+	if t, _ := h.trends.GetIfPresent(string(bucket)); t.tripped {
+		return max(t.end.Sub(h.now()), 0)
+	}
+	return 0
+}
+
+func (h *history) refuseGrowth(d *Decision) {
+	for i := range d.Lines {
+		line := &d.Lines[i]
+		if line.Limit.MaxGrowth != nil && !d.Settles && !d.Call.Descriptors[line.Item].Refund && h.growing(d.Requests[i].Key) > 0 {
+			d.Refuse(i, descriptors.Growing)
+		}
+	}
+}

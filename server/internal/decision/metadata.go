@@ -1,0 +1,106 @@
+package decision
+
+import (
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+func (e *Decider) addMetadata(d *Decision, culprit int) {
+	// Envoy may route by a flag or class, so those are sent whatever the settings.
+	if culprit >= 0 && (e.Answers.DecisionMetadata || len(d.Response.RequestHeaders) > 0) {
+		d.addCulprit(culprit, e.Answers.Shadow)
+	}
+	if !d.Over && !d.Settles {
+		d.addReceipts()
+	}
+	if e.Answers.DecisionMetadata {
+		d.addRuleMetadata()
+	}
+}
+
+func (d *Decision) note(key, value string) {
+	d.Response.Notes = append(d.Response.Notes, config.Header{Name: key, Value: value})
+}
+
+func (d *Decision) setMetadata(key string, value *structpb.Value) {
+	if d.Response.Metadata == nil {
+		d.Response.Metadata = &structpb.Struct{Fields: map[string]*structpb.Value{}}
+	}
+	d.Response.Metadata.Fields[key] = value
+}
+
+func (d *Decision) addCulprit(culprit int, shadow bool) {
+	line := &d.Lines[culprit]
+	action := line.Outcome()
+	switch {
+	case shadow:
+		action = "shadow"
+	case d.Over:
+		action = config.Deny.String() // also when a delay ran out
+	case action == config.Degrade.String():
+		d.note("class", line.Limit.OnExceeded.Class)
+	}
+	d.note("action", action)
+	d.note("rule", d.RuleName(line.Item))
+	d.note("limit", line.Limit.Label)
+	if reason := d.Reason(culprit); reason != "" {
+		d.note("reason", reason)
+	}
+}
+
+// Reason returns the rule key that denied a line, if its bucket did not.
+func (d *Decision) Reason(line int) string {
+	if d.Lines[line].Refusal == "" && d.Results[line].Fallback {
+		return "on_store_error"
+	}
+	return string(d.Lines[line].Refusal)
+}
+
+func (d *Decision) addReceipts() {
+	if len(d.Weighings) == 0 {
+		return
+	}
+	receipts := map[string]*structpb.Value{}
+	for i := range d.Weighings {
+		if receipt := d.Receipt(&d.Weighings[i], d.Results); receipt != "" {
+			receipts[d.Weighings[i].Meter.Name] = structpb.NewStringValue(receipt)
+		}
+	}
+	if len(receipts) > 0 {
+		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: receipts}))
+	}
+}
+
+// addRuleMetadata merges the metadata of the rules that passed.
+func (d *Decision) addRuleMetadata() {
+	var merged *structpb.Struct
+	for i := range d.Items {
+		item := &d.Items[i]
+		if item.End == 0 || item.Rule == nil || item.Rule.Metadata == nil ||
+			d.Response.Statuses[i].Over || d.Call.Descriptors[i].Override != nil {
+			continue
+		}
+		if merged == nil {
+			merged = &structpb.Struct{Fields: map[string]*structpb.Value{}}
+			d.setMetadata("metadata", structpb.NewStructValue(merged))
+		}
+		merge(merged, item.Rule.Metadata)
+	}
+}
+
+// merge adds copies of what from has and into lacks.
+func merge(into, from *structpb.Struct) {
+	for key, value := range from.GetFields() {
+		existing, taken := into.Fields[key]
+		if !taken {
+			if into.Fields == nil {
+				into.Fields = map[string]*structpb.Value{}
+			}
+			into.Fields[key] = proto.CloneOf(value)
+		} else if nested := existing.GetStructValue(); nested != nil {
+			merge(nested, value.GetStructValue())
+		}
+	}
+}

@@ -1,0 +1,162 @@
+package decision
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/url"
+	"sync"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+const (
+	maxQueuedNotices     = 1024
+	maxRememberedNotices = 100_000
+	noticeSenders        = 4
+	noticeTimeout        = 5 * time.Second
+)
+
+// A Notifier is an Observer that posts to a webhook when a limit with notify is
+// exceeded, off the request path and at most once for a bucket and period.
+type Notifier struct {
+	url     string
+	store   backend.Store
+	log     *slog.Logger
+	counted func(result string)
+
+	client     http.Client
+	queue      chan notice
+	quietUntil *otter.Cache[string, time.Time] // spares the store a request for each denial
+}
+
+type notice struct {
+	Time    time.Time         `json:"time"`
+	Domain  string            `json:"domain"`
+	Rule    string            `json:"rule"`
+	Limit   string            `json:"limit"`
+	Amount  config.Amount     `json:"requests_per_unit"`
+	Period  string            `json:"period"`
+	Action  string            `json:"action"`
+	Reason  string            `json:"reason,omitempty"`
+	Entries map[string]string `json:"entries"`
+
+	bucket string
+	period time.Duration
+}
+
+// NewNotifier returns a Notifier that tells counted whether each notice was
+// sent, failed or was dropped. The store lets only one replica send it.
+func NewNotifier(webhook string, store backend.Store, log *slog.Logger, counted func(result string)) *Notifier {
+	return &Notifier{
+		url: webhook, store: store, log: log, counted: counted,
+		client: http.Client{
+			Timeout:       noticeTimeout,
+			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		},
+		queue:      make(chan notice, maxQueuedNotices),
+		quietUntil: boundedCache[time.Time](maxRememberedNotices, func() {}),
+	}
+}
+
+// Observe implements Observer.
+func (n *Notifier) Observe(d *Decision) {
+	if d.Err != nil || d.Settles {
+		return
+	}
+	for i := range d.Lines {
+		if d.Results[i].Denied && d.Lines[i].Limit.OnExceeded.Notify {
+			n.enqueue(d, i)
+		}
+	}
+}
+
+func (n *Notifier) enqueue(d *Decision, i int) {
+	const maxValue = 1024
+	line, bucket := &d.Lines[i], string(d.Requests[i].Key)
+	if until, _ := n.quietUntil.GetIfPresent(bucket); d.Started.Before(until) {
+		return
+	}
+	entries := map[string]string{}
+	for _, entry := range d.Call.Descriptors[line.Item].Entries {
+		// Copied, so that the queue does not keep the whole call alive.
+		entries[fmt.Sprintf("%.*s", maxValue, entry.Key)] = fmt.Sprintf("%.*s", maxValue, entry.Value)
+	}
+	select {
+	case n.queue <- notice{
+		Time: d.Started.UTC(), Domain: d.DomainName(), Rule: d.RuleName(line.Item), Limit: line.Limit.Label,
+		Amount: line.Limit.Amount, Period: line.Limit.PeriodName(), Action: line.Outcome(), Reason: d.Reason(i),
+		Entries: entries, bucket: bucket, period: line.Limit.Period(),
+	}:
+		n.quietUntil.Set(bucket, d.Started.Add(line.Limit.Period()))
+	default:
+		n.counted("dropped")
+	}
+}
+
+// Run sends notices until ctx ends.
+func (n *Notifier) Run(ctx context.Context) {
+	var senders sync.WaitGroup
+	defer senders.Wait()
+	for range noticeSenders {
+		senders.Go(func() {
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case notice := <-n.queue:
+					n.send(ctx, &notice)
+				}
+			}
+		})
+	}
+}
+
+func (n *Notifier) send(ctx context.Context, notice *notice) {
+	claim := []backend.Request{{
+		Key: []byte(notice.bucket + "!notified"), Cost: 1,
+		Shape: &backend.Shape{Algorithm: backend.SlidingLog, Capacity: 1, Price: 1, Period: notice.period.Microseconds()},
+	}}
+	result := make([]backend.Result, 1)
+	if err := n.store.Take(time.Time{}, claim, result); err == nil && result[0].Denied {
+		n.quietUntil.Set(notice.bucket, notice.Time.Add(result[0].Wait))
+		return
+	}
+	if err := n.post(ctx, notice); err != nil {
+		n.counted("failed")
+		n.log.Warn("the webhook failed", "rule", notice.Rule, "limit", notice.Limit, "error", err)
+		return
+	}
+	n.counted("sent")
+}
+
+func (n *Notifier) post(ctx context.Context, notice *notice) error {
+	body, err := json.Marshal(notice)
+	if err != nil {
+		return err
+	}
+	request, err := http.NewRequestWithContext(ctx, http.MethodPost, n.url, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	request.Header.Set("Content-Type", "application/json")
+	response, err := n.client.Do(request)
+	if cause, ok := errors.AsType[*url.Error](err); ok {
+		return cause.Err // without the URL, which is often the secret
+	} else if err != nil {
+		return err
+	}
+	defer response.Body.Close()
+	if response.StatusCode >= http.StatusMultipleChoices {
+		return fmt.Errorf("it answered %s", response.Status)
+	}
+	return nil
+}

@@ -1,0 +1,124 @@
+package telemetry
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/metric"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/series"
+)
+
+const (
+	maxRuleSeries = 2000
+	// In a full table, a series that has not moved for this long gives up its place.
+	idleSeriesLifetime = 15 * time.Minute
+)
+
+type result uint8
+
+const (
+	allowed result = iota
+	delayed
+	denied
+	deniedElsewhere
+	shadowed
+	flagged
+	degraded
+	adjusted
+)
+
+var resultNames = [...]string{"allowed", "delayed", "denied", "denied_elsewhere", "shadow", "flagged", "degraded", "adjusted"}
+
+// A Series names one limit of one rule.
+type Series struct{ Domain, Rule, Limit string }
+
+var overflowSeries = Series{"(other)", "(other)", "(other)"}
+
+type tally struct {
+	counts [len(resultNames)]atomic.Int64
+	// These belong to whoever holds Rules.reading.
+	total   int64
+	movedAt time.Time
+}
+
+// Rules counts decisions by limit and result.
+type Rules struct {
+	table     *series.Table[Series, tally]
+	overflow  tally
+	overflows *Counter
+	reading   sync.Mutex
+}
+
+func newRules(m *Metrics) *Rules {
+	r := &Rules{table: series.NewTable[Series, tally](maxRuleSeries), overflows: m.Overflows}
+	m.observeCounter("decisions", "Decisions of each limit, by result.", func(o metric.Int64Observer) {
+		r.Each(func(s Series, result string, count int64) {
+			o.Observe(count, metric.WithAttributes(attribute.String("domain", s.Domain), attribute.String("rule", s.Rule),
+				attribute.String("limit", s.Limit), attribute.String("result", result)))
+		})
+	})
+	return r
+}
+
+func (r *Rules) observe(d *decision.Decision) {
+	for i := range d.Lines {
+		t := r.table.Get(Series{d.DomainName(), d.MetricName(d.Lines[i].Item), d.Lines[i].Limit.Label})
+		if t == nil {
+			t = &r.overflow
+			r.overflows.Add("metric_series")
+		}
+		t.counts[resultOf(d, i)].Add(1)
+	}
+}
+
+func resultOf(d *decision.Decision, i int) result {
+	line := &d.Lines[i]
+	switch exceeded := d.Results[i].Denied; {
+	case d.Settles || d.Call.Descriptors[line.Item].Refund:
+		return adjusted
+	case exceeded && (line.Shadow || d.Over && !d.Response.Denied):
+		return shadowed
+	case exceeded && line.Enforced():
+		return denied
+	case d.Response.Denied:
+		return deniedElsewhere
+	case exceeded && line.Limit.OnExceeded.Action == config.Flag:
+		return flagged
+	case exceeded:
+		return degraded
+	case d.Held > 0:
+		return delayed
+	}
+	return allowed
+}
+
+// Each visits every count above zero. It also visits a series' denials while
+// they are zero, so that a rate over them sees the first.
+func (r *Rules) Each(visit func(s Series, result string, count int64)) {
+	r.reading.Lock()
+	defer r.reading.Unlock()
+	tallies, full := r.table.Snapshot()
+	if r.overflows.Count("metric_series") > 0 {
+		tallies[overflowSeries] = &r.overflow
+	}
+	now := time.Now()
+	for s, t := range tallies {
+		var total int64
+		for i := range t.counts {
+			if count := t.counts[i].Load(); count > 0 || result(i) == denied {
+				total += count
+				visit(s, resultNames[i], count)
+			}
+		}
+		if total != t.total {
+			t.total, t.movedAt = total, now
+		} else if full && total > 0 && now.Sub(t.movedAt) > idleSeriesLifetime {
+			r.table.Delete(s)
+		}
+	}
+}

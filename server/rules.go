@@ -1,0 +1,55 @@
+package server
+
+import (
+	"context"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
+)
+
+// A load is the latest attempt to load rules.
+type load struct {
+	at  time.Time
+	err error
+}
+
+func (s *server) openRules(reload <-chan os.Signal) (*config.Rules, config.Source, error) {
+	return config.WatchFiles(s.Rules, s.RuleOptions, reload, s.log)
+}
+
+func (s *server) followRules(first *config.Rules, source config.Source) {
+	s.applyRules(first, nil)
+	s.run(func(ctx context.Context) { source.Run(ctx, s.applyRules) })
+	s.metrics.Flag("rules.current", "Whether the rules in force are the latest ones offered.", func() bool {
+		last := s.lastLoad.Load()
+		return last != nil && last.err == nil
+	})
+}
+
+func (s *server) applyRules(rules *config.Rules, err error) {
+	defer s.lastLoad.Store(&load{time.Now(), err})
+	if err != nil {
+		s.metrics.Reloads.Add("failure")
+		s.log.Error("the new rules are refused; the last good ones stay in force", "error", err)
+		return
+	}
+	s.decider.SetRules(descriptors.Compile(rules, descriptors.OptionsFrom(&s.Settings)))
+	s.metrics.Reloads.Add("success")
+
+	for _, warning := range rules.Warnings {
+		s.log.Warn("check this rule", "warning", warning)
+	}
+	count, notifies := 0, false
+	for _, domain := range rules.Domains {
+		limits := slices.Collect(domain.Limits())
+		count += len(limits)
+		notifies = notifies || slices.ContainsFunc(limits, func(l *config.Limit) bool { return l.OnExceeded.Notify })
+	}
+	if notifies && s.NotifyURL == "" {
+		s.log.Warn("a limit has notify: true, but there is no --notify-url to post to")
+	}
+	s.log.Info("rules loaded", "domains", len(rules.Domains), "limits", count)
+}

@@ -1,0 +1,180 @@
+// Package server is the service: it wires rules, stores and telemetry to the
+// decision, and serves it over gRPC and HTTP.
+package server
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"os"
+	"os/signal"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+	"time"
+
+	"go.opentelemetry.io/otel"
+	"google.golang.org/grpc/health"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/redis"
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/telemetry"
+)
+
+// stopTimeout is how long calls in progress have once the drain is over.
+const stopTimeout = 5 * time.Second
+
+type server struct {
+	config.Settings
+	log     *slog.Logger
+	metrics *telemetry.Metrics
+	tracer  *telemetry.Tracer // nil if tracing is off
+	health  *health.Server
+
+	store   backend.Store
+	redis   *redis.Store // nil with the memory backend
+	decider *decision.Decider
+
+	lastLoad atomic.Pointer[load]
+	draining atomic.Bool
+
+	// Stopping goes in this order: listeners, background work, then the rest.
+	listeners  []func(context.Context)
+	background sync.WaitGroup
+	lifetime   context.Context
+	closers    []func() error
+	failed     chan error
+}
+
+// Run serves until SIGTERM, which drains first, or SIGINT. SIGHUP reloads the rules.
+func Run(settings config.Settings) (err error) {
+	if err := settings.Validate(); err != nil {
+		return err
+	}
+	stop, reload := make(chan os.Signal, 2), make(chan os.Signal, 1)
+	signal.Notify(stop, syscall.SIGTERM, syscall.SIGINT)
+	signal.Notify(reload, syscall.SIGHUP)
+
+	lifetime, end := context.WithCancel(context.Background())
+	s := &server{Settings: settings, log: newLogger(settings), health: health.NewServer(), lifetime: lifetime, failed: make(chan error, 1)}
+	defer func() {
+		s.stopListening()
+		end()
+		s.background.Wait()
+		for _, closer := range slices.Backward(s.closers) {
+			err = errors.Join(err, closer())
+		}
+	}()
+	if err := s.start(reload); err != nil {
+		return err
+	}
+
+	select {
+	case err := <-s.failed:
+		return err
+	case received := <-stop:
+		s.draining.Store(true)
+		s.health.Shutdown()
+		if received == syscall.SIGTERM {
+			s.log.Info("draining", "for", s.DrainDelay)
+			select {
+			case <-time.After(s.DrainDelay):
+			case <-stop:
+			}
+		}
+		s.log.Info("stopping")
+		return nil
+	}
+}
+
+func newLogger(settings config.Settings) *slog.Logger {
+	options := &slog.HandlerOptions{Level: settings.LogLevel}
+	log := slog.New(slog.NewTextHandler(os.Stderr, options))
+	if settings.LogJSON {
+		log = slog.New(slog.NewJSONHandler(os.Stderr, options))
+	}
+	slog.SetDefault(log)
+	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("telemetry failed", "error", err) }))
+	return log
+}
+
+func (s *server) start(reload <-chan os.Signal) error {
+	// The rules come first, so that a bad file is reported before anything is touched.
+	rules, source, err := s.openRules(reload)
+	if err != nil {
+		return err
+	}
+	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	s.followRules(rules, source)
+	return s.listen()
+}
+
+func (s *server) startTelemetry() (err error) {
+	if s.metrics, err = telemetry.NewMetrics(); err != nil {
+		return err
+	}
+	if s.tracer, err = telemetry.NewTracer(s.lifetime, s.Tracing); s.tracer != nil {
+		s.closers = append(s.closers, func() error {
+			if err := s.tracer.Close(); err != nil {
+				s.log.Warn("the last traces were not sent", "error", err)
+			}
+			return nil
+		})
+	}
+	return err
+}
+
+func (s *server) startDecider() error {
+	options := decision.Options{
+		Store: s.store, Observers: []decision.Observer{s.metrics}, Answers: s.Answers, MaxHeld: s.MaxHeld,
+		Clock: decision.Clock{Now: time.Now, After: time.After}, Overflowed: s.metrics.Overflows.Add,
+	}
+	if s.NotifyURL != "" {
+		notifier := decision.NewNotifier(s.NotifyURL, s.store, s.log, s.metrics.Notifications.Add)
+		options.Observers = append(options.Observers, notifier)
+		s.run(notifier.Run)
+	}
+	s.decider = decision.New(options)
+	s.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", s.decider.Holding)
+	return nil
+}
+
+// run starts work that lasts until the listeners have stopped.
+func (s *server) run(work func(context.Context)) {
+	s.background.Go(func() { work(s.lifetime) })
+}
+
+func (s *server) every(interval time.Duration, work func()) {
+	s.run(func(ctx context.Context) {
+		ticker := time.NewTicker(interval)
+		defer ticker.Stop()
+		for {
+			select {
+			case <-ctx.Done():
+				return
+			case <-ticker.C:
+				work()
+			}
+		}
+	})
+}
+
+func (s *server) stopListening() {
+	if s.decider != nil {
+		s.decider.ReleaseHeld()
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
+	defer cancel()
+	var stopping sync.WaitGroup
+	for _, stop := range s.listeners {
+		stopping.Go(func() { stop(ctx) })
+	}
+	stopping.Wait()
+}
