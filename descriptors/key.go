@@ -58,8 +58,8 @@ func (b *Bill) appendKey(line *Line) (missing string) {
 		return ""
 	}
 
-	start := len(b.keys)
-	key := append(b.keys, b.domain.keyStart...)
+	start, key := len(b.keys), b.keys
+	key = append(key, b.domain.keyStart...)
 	switch {
 	case line.Holder != Nobody:
 		mark, id := byte('+'), item.Consumer.ID
@@ -75,8 +75,8 @@ func (b *Bill) appendKey(line *Line) (missing string) {
 	default:
 		key = closeTag(appendEntries(key, item.Rule, d), start)
 	}
-	if missing == "" {
-		b.keys = append(key, limit.keyEnd...)
+	if key = append(key, limit.keyEnd...); missing == "" {
+		b.keys = key
 	}
 	return missing
 }

@@ -2,9 +2,12 @@ package redis
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync/atomic"
 	"time"
+
+	goredis "github.com/redis/go-redis/v9"
 )
 
 const (
@@ -23,7 +26,8 @@ type presence struct {
 	// After an outage the replicas check in one by one, so the count is the
 	// highest of the last few.
 	recent [3]int64
-	warned bool
+	// warning is what was last logged, so that an outage is not logged each try.
+	warning string
 }
 
 // Replicas returns how many replicas were last seen, this one included.
@@ -57,13 +61,17 @@ func (s *Store) checkIn() {
 		if isClusterError(err) && conn.cluster == nil {
 			conn.surveyed.Store(false)
 		}
-		if !p.warned && s.lifetime.Err() == nil {
+		warning := "unreachable"
+		if refusal, ok := errors.AsType[goredis.Error](err); ok {
+			warning = refusal.Error()
+		}
+		if warning != p.warning && s.lifetime.Err() == nil {
 			s.log.Warn("cannot use Redis; will keep trying", "server", conn.name, "error", err)
 		}
-		p.warned = true
+		p.warning = warning
 		return
 	}
-	p.warned, p.recent = false, [3]int64{count, p.recent[0], p.recent[1]}
+	p.warning, p.recent = "", [3]int64{count, p.recent[0], p.recent[1]}
 	p.replicas.Store(slices.Max(p.recent[:]))
 }
 

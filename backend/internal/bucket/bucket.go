@@ -83,34 +83,40 @@ func Decide(requests []backend.Request, slots []*Slot, now int64, results []back
 }
 
 func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
-	if r.Op == backend.Peek {
-		defer func(untouched Bucket) { *b = untouched }(*b)
-	}
-	s, alg := r.Shape, algorithms[r.Shape.Algorithm]
-	if b.Expires <= now || r.Op == backend.Reset {
-		*b = Bucket{State: State{Price: s.Price, Expires: b.Expires}, Dirty: b.Dirty}
+	s, alg, before := r.Shape, algorithms[r.Shape.Algorithm], *b
+	exists := b.Expires > now
+	rescaled := exists && b.Price != s.Price
+	if !exists || r.Op == backend.Reset {
+		*b = Bucket{State: State{Expires: b.Expires}, Dirty: b.Dirty}
 		alg.start(b, s, now)
-	} else if b.Price != s.Price {
+	} else if rescaled {
 		alg.rescale(b, s)
-		b.Price, b.Dirty = s.Price, true
 	}
+	b.Price = s.Price
 	used := alg.advance(b, s, now)
 
-	var denied bool
+	var denied, changed bool
 	var wait int64
 	switch r.Op {
 	case backend.Reset:
-		b.Used, b.Dirty = 0, true
+		b.Used, changed = 0, true
 	case backend.Refund:
 		alg.refund(b, s, r.Cost, r.Undoes)
-		b.Dirty = b.Dirty || b.Expires > now
+		changed = exists
 	default:
-		denied, wait = spend(alg, b, r, now, used, admitted)
+		denied, changed, wait = spend(alg, b, r, now, used, admitted)
 	}
-
 	used = alg.advance(b, s, now)
 	reset, keep := alg.horizon(b, s, now)
-	if (keep > 0 || b.Expires > now) && b.Expires != now+keep {
+
+	// Rescaling to a lower limit forgets usage, so it is kept only along with a
+	// change. Otherwise, while a raised limit rolls out, each denial under the old
+	// one would hand back what the new one had spent.
+	if r.Op == backend.Peek || rescaled && !changed {
+		*b, keep = before, max(keep, before.Expires-now)
+	}
+	b.Dirty = b.Dirty || changed
+	if r.Op != backend.Peek && (keep > 0 || exists) && b.Expires != now+keep {
 		b.Expires, b.Dirty = now+keep, true
 	}
 	return backend.Result{
@@ -122,7 +128,7 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 }
 
 // spend checks a request and makes whatever charge is due.
-func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitted bool) (denied bool, wait int64) {
+func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitted bool) (denied, charged bool, wait int64) {
 	s := r.Shape
 	queues, patience := s.Algorithm == backend.LeakyBucket, r.MaxDelay.Microseconds()
 	if queues {
@@ -130,9 +136,8 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 	}
 	denied = used+r.Cost > s.Capacity || wait > patience
 
-	if r.Op == backend.Take && r.Cost > 0 && (r.Always || admitted && !denied) {
+	if charged = r.Op == backend.Take && r.Cost > 0 && (r.Always || admitted && !denied); charged {
 		alg.charge(b, s, now, r.Cost)
-		b.Dirty = true
 	}
 	if denied {
 		wait = alg.until(b, s, now, max(s.Capacity-r.Cost, 0))
@@ -140,5 +145,5 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 			wait = max(wait, alg.until(b, s, now, 0)-patience)
 		}
 	}
-	return denied, wait
+	return denied, charged, wait
 }

@@ -51,28 +51,29 @@ end
 -- For a refund, time and level are the reading it undoes. Otherwise time is the
 -- longest the call may queue.
 local function apply(b, s, op, always, cost, time, level, admitted)
-  local alg = s.alg
-  if b.expires <= now or op == RESET then
-    b.used, b.at, b.aux, b.price, b.log = 0, 0, 0, s.price, ''
+  local alg, exists, unscaled = s.alg, b.expires > now, nil
+  if not exists or op == RESET then
+    b.used, b.at, b.aux, b.log = 0, 0, 0, ''
     alg.start(b, s, now)
   elseif b.price ~= s.price then
+    unscaled = copy(b)
     alg.rescale(b, s)
-    b.price, b.dirty = s.price, true
   end
+  b.price = s.price
   local used = alg.advance(b, s, now)
 
-  local denied, wait = false, 0
+  local denied, changed, wait = false, false, 0
   if op == RESET then
-    b.used, b.dirty, used = 0, true, 0
+    b.used, changed, used = 0, true, 0
   elseif op == REFUND then
     alg.refund(b, s, cost, time, level)
-    b.dirty, used = b.dirty or b.expires > now, alg.advance(b, s, now)
+    changed, used = exists, alg.advance(b, s, now)
   else
     if s.queues then wait = alg.time_until(b, s, now, 0) end
     denied = used + cost > s.capacity or wait > time
     if op == TAKE and cost > 0 and (always or admitted and not denied) then
       alg.charge(b, s, now, cost)
-      b.dirty, used = true, alg.advance(b, s, now)
+      changed, used = true, alg.advance(b, s, now)
     end
     if denied then
       wait = alg.time_until(b, s, now, max(s.capacity - cost, 0))
@@ -80,8 +81,13 @@ local function apply(b, s, op, always, cost, time, level, admitted)
     end
   end
 
+  if changed then b.dirty = true end
   local reset, keep = alg.horizon(b, s, now, always and op == TAKE)
-  if (keep > 0 or b.expires > now and not alg.encode) and b.expires ~= now + keep then
+  if unscaled and not changed then
+    for field, value in pairs(unscaled) do b[field] = value end
+    keep = max(keep, b.expires - now)
+  end
+  if (keep > 0 or exists and not alg.encode) and b.expires ~= now + keep then
     b.expires, b.dirty = now + keep, true
   end
   return denied, wait, used, reset

@@ -84,6 +84,27 @@ func TestRaisingALimitKeepsUsage(t *testing.T) {
 	})
 }
 
+func TestReplicasOnOldAndNewLimitsAdmitOnlyTheHigher(t *testing.T) {
+	forEveryAlgorithm(t, oneLimit("unit: hour, requests_per_unit: 10, ALGORITHM"), func(r *rig, reload func(string)) {
+		passed := 0
+		for i := range 80 {
+			reload(oneLimit("unit: hour, requests_per_unit: " + []string{"10", "25"}[i%2] + ", ALGORITHM"))
+			passed += r.count(1, "k=1")
+		}
+		r.equal("the calls passed", passed, 25)
+	})
+}
+
+func TestLoweredLimitOutlivesTheOldOnesExpiry(t *testing.T) {
+	onBothBackends(t, oneLimit("unit: day, requests_per_unit: 100"), func(r *rig) {
+		r.admits(1, 1, "k=1 x25")
+		r.load(oneLimit("unit: day, requests_per_unit: 20"))
+		r.admits(0, 1, "k=1")
+		r.clock.Advance(12 * time.Hour)
+		r.admits(10, 20, "k=1")
+	})
+}
+
 func TestLoweringALimitKeepsUsageUpToAFullBucket(t *testing.T) {
 	onBothBackends(t, oneLimit("unit: day, requests_per_unit: 100"), func(r *rig) {
 		r.admits(50, 50, "k=1")

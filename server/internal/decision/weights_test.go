@@ -156,7 +156,7 @@ func TestMaxGrowthTripsOneConsumerUntilItsWindowEnds(t *testing.T) {
 	denial := r.call("k=grows")
 	r.equal("the reason", note(denial, "reason"), "max_growth")
 	r.equal("Retry-After", header(denial.GetResponseHeadersToAdd(), "retry-after"), "240")
-	r.equal("another consumer", r.run(12, "k=steady") && r.run(12, "k=steady"), true)
+	r.equal("another consumer", r.run(12, "k=steady") && r.run(13, "k=steady"), true)
 	r.clock.Advance(4 * time.Minute)
 	r.equal("a call in the next window", r.run(30, "k=grows"), true)
 }

@@ -1,0 +1,56 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+)
+
+func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
+	broken := false
+	s := &server{Settings: config.DefaultSettings(), log: slog.New(slog.DiscardHandler), lifetime: t.Context()}
+	// The store reads its clock while it holds the bucket's lock.
+	s.store = memory.New(10, func() time.Time {
+		if broken {
+			panic("a bug")
+		}
+		return time.Now()
+	})
+	testenv.Must(t, s.startTelemetry())
+	testenv.Must(t, s.startDecider())
+	s.applyRules(config.Parse([]config.File{{Data: []byte("domain: d\ndescriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 9}}]")}}, s.RuleOptions))
+
+	for _, want := range []struct {
+		broken bool
+		code   codes.Code
+		status int
+	}{{true, codes.Internal, 500}, {false, codes.OK, 200}} {
+		broken = want.broken
+		_, err := s.shouldRateLimit(nil, context.Background(), func(into any) (err error) {
+			into.(*decision.Decision).Message, err = proto.Marshal(testenv.Call("d", "k="))
+			return err
+		}, nil)
+		reply := httptest.NewRecorder()
+		s.guardHTTP(s.publicRoutes()).ServeHTTP(reply, httptest.NewRequest(http.MethodPost, "/json",
+			strings.NewReader(`{"domain": "d", "descriptors": [{"entries": [{"key": "k"}]}]}`)))
+		if status.Code(err) != want.code || reply.Code != want.status {
+			t.Errorf("got %v and %d, want %+v", err, reply.Code, want)
+		}
+	}
+	if grpc, http := s.metrics.Panics.Count("grpc"), s.metrics.Panics.Count("http"); grpc != 1 || http != 1 {
+		t.Errorf("%d and %d panics were counted", grpc, http)
+	}
+}
