@@ -58,11 +58,11 @@ func (l *listing) visit(path string, named bool) error {
 	if err != nil {
 		return pathFault(path, err)
 	}
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		if l.real[real] {
+	if target, err := filepath.EvalSymlinks(path); err == nil {
+		if l.real[target] {
 			return nil
 		}
-		l.real[real] = true
+		l.real[target] = true
 	}
 	switch {
 	case info.IsDir():

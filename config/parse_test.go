@@ -98,6 +98,8 @@ func TestFaultsNameThePlaceAndTheFix(t *testing.T) {
 		"domain: d\ndescriptors:\n\t- key: k":                                     `f:3:1: invalid YAML`,
 		"domain: d\ndescriptors:\n- key: k\n\tvalue: v":                           `indent with spaces`,
 		"domain: caf\xe9":                              `f:1:12: the byte 0xE9 is not UTF-8`,
+		"domain:\u00a0d\ndescriptors: []":              "no-break space",
+		"```yaml\ndomain: d\n```":                      "remove the Markdown fence",
 		"# to do\n":                                    `f:1:1: the file is empty`,
 		"- domain: d":                                  `f:1:1: a document must be a map`,
 		"descriptors: []":                              `f:1:1: the top level needs "domain"`,

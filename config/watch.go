@@ -86,7 +86,8 @@ func (w *fileWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
 			if w.relevant[event.Name] || w.relevant[filepath.Dir(event.Name)] || w.links[event.Name] {
 				noticed()
 			}
-		case <-overflows:
+		case err := <-overflows:
+			w.log.Debug("file events were lost", "error", err)
 			noticed()
 		case <-w.reload:
 			w.seen = [sha256.Size]byte{}

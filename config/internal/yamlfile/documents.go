@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"unicode/utf8"
 
 	"go.yaml.in/yaml/v4"
@@ -133,11 +134,23 @@ func syntaxFault(file string, text []byte, err error) Fault {
 	if fault.Line == 0 {
 		fault.Line, fault.Column = locate(text, cause.Mark.Index)
 	}
-	if lines := bytes.SplitN(text, []byte{'\n'}, fault.Line+1); len(lines) >= fault.Line &&
-		bytes.HasPrefix(bytes.TrimLeft(lines[fault.Line-1], " "), []byte{'\t'}) {
-		fault.Message += "; indent with spaces, not tabs"
+	if lines := bytes.SplitN(text, []byte{'\n'}, fault.Line+1); len(lines) >= fault.Line {
+		fault.Message += likelyCause(string(lines[fault.Line-1]), string(lines[max(fault.Line-2, 0)]))
 	}
 	return fault
+}
+
+// likelyCause names what pasting and editors bring in that is hard to see.
+func likelyCause(line, previous string) string {
+	switch {
+	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
+		return "; indent with spaces, not tabs"
+	case strings.HasPrefix(line, "```"):
+		return "; remove the Markdown fence"
+	case strings.ContainsRune(previous+line, '\u00A0'):
+		return "; there is a no-break space (U+00A0) on this line or the one before"
+	}
+	return ""
 }
 
 // admit checks a document against the bounds without expanding its aliases.
