@@ -1,0 +1,2 @@
+// Package test runs the built programs against real Envoy and Redis.
+package test
