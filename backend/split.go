@@ -22,6 +22,16 @@ type Route struct {
 // call may be denied tokens that were about to come back.
 type Split func(*Request) Route
 
+// Except returns a Split that routes the chosen requests another way.
+func (route Split) Except(chosen func(*Request) bool, other Split) Split {
+	return func(r *Request) Route {
+		if chosen(r) {
+			return other(r)
+		}
+		return route(r)
+	}
+}
+
 // Take implements Store.
 func (route Split) Take(deadline time.Time, requests []Request, results []Result) error {
 	if len(requests) == 0 {

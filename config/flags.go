@@ -10,6 +10,8 @@ import (
 	"github.com/tollgate-rls/tollgate/config/internal/suggest"
 )
 
+var dialects = []string{"tollgate", "ratelimit"}
+
 // AddRuleFlags adds the flags that bear on what rules mean. Here and in
 // AddServeFlags, the settings' present values are the defaults.
 func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
@@ -18,6 +20,11 @@ func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
 	f.Var(choice(&s.OnStoreError, policyNames), "on-store-error", "answer when Redis fails, unless a limit says: "+oneOf(policyNames))
 	f.BoolVar(&s.MergeDomains, "merge-domains", s.MergeDomains, "let several files add to one domain")
 	f.StringVar(&s.KeyPrefix, "key-prefix", s.KeyPrefix, "text that keeps these buckets apart from others in the same Redis")
+	f.BoolVar(&s.QuotaMode, "quota-mode", s.QuotaMode, "put every descriptor in quota mode")
+	f.BoolVar(&s.CalendarMonths, "calendar-months", s.CalendarMonths, "monthly fixed windows follow the UTC calendar unless they name one")
+	f.Var(toggle(&s.RatelimitSyntax, dialects...), "rule-syntax", "tollgate, or ratelimit to read and match rules just as envoyproxy/ratelimit does")
+	f.Var(toggle(&s.RatelimitKeys, dialects...), "key-layout", "tollgate, or ratelimit to keep fixed windows in envoyproxy/ratelimit's Redis keys")
+	f.BoolVar(&s.ProbeAtLimit, "probe-at-limit", s.ProbeAtLimit, "a call of no hits passes when exactly nothing is left")
 }
 
 // AddServeFlags adds every flag of the service.
@@ -25,9 +32,17 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 	f.SortFlags = false
 	f.StringVar(&s.Rules, "rules", s.Rules, "rule file or directory, reloaded when it changes")
 	s.AddRuleFlags(f)
+	f.StringVar(&s.XDS.Addr, "xds-addr", s.XDS.Addr, "`address` of an xDS server to take rules from, in place of --rules")
+	f.StringVar(&s.XDS.NodeID, "xds-node-id", s.XDS.NodeID, "node `id` to give it")
+	f.StringToStringVar(&s.XDS.NodeMetadata, "xds-node-metadata", s.XDS.NodeMetadata, "node metadata to give it, as `key=value,...`")
+	f.BoolVar(&s.XDS.TLS.On, "xds-tls", s.XDS.TLS.On, "use TLS to it; any other --xds-tls flag implies it")
+	s.XDS.TLS.AddFlags(f, "xds-", "the xDS server")
 
 	f.StringVar(&s.GRPCAddr, "grpc-addr", s.GRPCAddr, "gRPC `address`: host:port or unix:PATH")
 	f.StringVar(&s.HTTPAddr, "http-addr", s.HTTPAddr, "`address` of /json, /healthcheck, /livez and /metrics")
+	f.Var(toggle(&s.JSONErrorsAs400, "503", "400"), "json-error-status", "status of /json for a store error: 503 or 400")
+	f.StringVar(&s.AdminAddr, "admin-addr", s.AdminAddr, "`address` of the admin API and console; empty for none")
+	f.BoolVar(&s.DebugRoutes, "debug-routes", s.DebugRoutes, "also serve /rlconfig, /stats and /debug/pprof there, to anyone")
 	s.GRPCTLS.AddFlags(f, "grpc-", "clients")
 	f.DurationVar(&s.MaxConnectionAge, "max-connection-age", s.MaxConnectionAge, "ask gRPC clients to reconnect after this long, so that load rebalances")
 	f.DurationVar(&s.ConnectionGrace, "max-connection-age-grace", s.ConnectionGrace, "how long their open calls then have")
@@ -36,15 +51,16 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 	f.Var(secret{&s.Redis.URL}, "redis-url", "redis://, rediss:// or unix:// URL; without one, buckets are in memory")
 	f.StringVar(&s.Redis.PasswordFile, "redis-password-file", s.Redis.PasswordFile, "`file` with the password, read at each connection")
 	s.Redis.TLS.AddFlags(f, "redis-", "Redis")
+	f.Var(secret{&s.PerSecondRedis.URL}, "per-second-redis-url", "a second Redis, for limits with a period of one second")
 	f.DurationVar(&s.StoreTimeout, "store-timeout", s.StoreTimeout, "longest that a call waits for Redis")
 	f.IntVar(&s.MaxBuckets, "max-buckets", s.MaxBuckets, "most buckets kept in memory")
 	f.StringVar(&s.DataDir, "data-dir", s.DataDir, "`directory` in which the memory backend outlasts a restart")
 	f.DurationVar(&s.SnapshotInterval, "snapshot-interval", s.SnapshotInterval, "how often buckets are saved there")
 
 	a := &s.Answers
-	headers := switches{{"retry-after", &a.RetryAfter}, {"ietf", &a.IETF}, {"x-ratelimit", &a.XRateLimit}}
+	headers := switches{{"retry-after", &a.RetryAfter}, {"ietf", &a.IETF}, {"x-ratelimit", &a.XRateLimit}, {"ratelimit", &a.Response.On}}
 	f.Var(headers, "headers", "response headers to send: "+headers.usage())
-	metadata := switches{{"decision", &a.DecisionMetadata}}
+	metadata := switches{{"decision", &a.DecisionMetadata}, {"request", &a.RequestMetadata}}
 	f.Var(metadata, "metadata", "dynamic metadata to send: "+metadata.usage())
 	f.BoolVar(&a.Shadow, "shadow-mode", a.Shadow, "count and report as usual, but allow every call")
 	f.IntVar(&s.MaxHeld, "max-held", s.MaxHeld, "most answers held at once by leaky buckets and delays")

@@ -1,27 +1,40 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
+	"regexp"
 	"time"
 )
 
 // Settings are everything that the service is told at start-up.
 type Settings struct {
 	Rules string
+	XDS   XDS
 	RuleOptions
+	Translation
+	// ReadyWithoutRules starts and turns ready with no rules yet, and
+	// ReadyNeedsDomain only once they hold a domain.
+	ReadyWithoutRules, ReadyNeedsDomain bool
+	ReadyNeedsRedis                     bool
 
-	GRPCAddr, HTTPAddr string
-	GRPCTLS            TLS
-	MaxConnectionAge   time.Duration
-	ConnectionGrace    time.Duration
-	DrainDelay         time.Duration
+	GRPCAddr, HTTPAddr, AdminAddr string
+	// DebugRoutes adds /rlconfig, /stats and pprof to the admin address.
+	DebugRoutes bool
+	// JSONErrorsAs400 makes /json answer a store error as it does a bad call.
+	JSONErrorsAs400  bool
+	GRPCTLS          TLS
+	MaxConnectionAge time.Duration
+	ConnectionGrace  time.Duration
+	DrainDelay       time.Duration
 
 	Redis            Redis
+	PerSecondRedis   Redis // for limits with a period of one second
 	StoreTimeout     time.Duration
-	KeyPrefix        string
 	MaxBuckets       int
 	DataDir          string
 	SnapshotInterval time.Duration
@@ -32,14 +45,66 @@ type Settings struct {
 
 	LogLevel slog.Level
 	LogJSON  bool
-	Tracing  Tracing
+	// LogTimeKey and LogMessageKey rename those fields, if set.
+	LogTimeKey, LogMessageKey string
+	Tracing                   Tracing
+	// RatelimitStats, if set, also exports envoyproxy/ratelimit's statistics.
+	RatelimitStats *RatelimitStats
+}
+
+// Translation is the settings that bear on how a call becomes token requests.
+type Translation struct {
+	KeyPrefix string
+	// RatelimitKeys keeps plain fixed windows where envoyproxy/ratelimit does.
+	RatelimitKeys bool
+	// ProbeAtLimit lets a call of no hits pass a bucket that is exactly empty.
+	ProbeAtLimit bool
+	// QuotaMode makes every descriptor a quota one.
+	QuotaMode bool
+}
+
+// XDS says where rules come from if not from files.
+type XDS struct {
+	Addr                   string
+	NodeID                 string
+	NodeMetadata, Headers  map[string]string
+	TLS                    TLS
+	MinBackoff, MaxBackoff time.Duration
+}
+
+// RatelimitStats says where envoyproxy/ratelimit's statistics go.
+type RatelimitStats struct {
+	NearLimitRatio float32
+	EscapeDots     bool // in descriptor keys and values
+	Tags           map[string]string
+
+	// StatsD is sent if there is an address.
+	StatsDNetwork, StatsDAddr string
+	FlushInterval             time.Duration
+	DogStatsD                 bool
+	Rewrites                  []StatRewrite
+
+	// Prometheus is served if there is an address.
+	PrometheusAddr, PrometheusPath string
+	MapperFile                     string
+	Milliseconds                   bool // of response time, with the built-in mapper
+}
+
+// A StatRewrite gives the DogStatsD statistics that match it another name and
+// tags, in which $1 and so on stand for the pattern's groups.
+type StatRewrite struct {
+	Pattern *regexp.Regexp
+	Name    string
+	Tags    map[string]string
 }
 
 // TLS names the files of one end of a connection.
 type TLS struct {
-	Cert, Key string
-	CA        string // verifies the other end
-	Name      string // that the other end's certificate must hold
+	On         bool // a client uses TLS even if nothing else is set
+	Unverified bool // a client trusts any server
+	Cert, Key  string
+	CA         string // verifies the other end
+	Name       string // that the other end's certificate must hold
 }
 
 // Redis says how to reach a Redis.
@@ -47,32 +112,48 @@ type Redis struct {
 	URL          string
 	PasswordFile string
 	TLS          TLS
+	Timeout      time.Duration // in place of StoreTimeout, if set
 }
 
 // Answers says what goes into an answer besides its statuses.
 type Answers struct {
 	RetryAfter, IETF, XRateLimit bool
-	DecisionMetadata             bool
-	Shadow                       bool // never deny
+	// envoyproxy/ratelimit's own three headers, on the response and the request.
+	Response, Request                 LimitHeaders
+	DecisionMetadata, RequestMetadata bool
+	Shadow                            bool // never deny
 }
 
-// Tracing says where traces go. They are off unless there is an Endpoint.
+// LimitHeaders names the headers that describe the tightest limit of a call.
+type LimitHeaders struct {
+	On                      bool
+	Limit, Remaining, Reset string
+}
+
+// Tracing says where traces go. They are off unless it is On or has an Endpoint.
 type Tracing struct {
+	On       bool // send where the OTEL_ variables say
 	Endpoint string
 	GRPC     bool
 	Ratio    float64
-	Service  string
+	Resource map[string]string
 }
 
 // DefaultSettings returns the settings of tollgate serve without flags.
 func DefaultSettings() Settings {
+	headers := LimitHeaders{Limit: "RateLimit-Limit", Remaining: "RateLimit-Remaining", Reset: "RateLimit-Reset"}
 	return Settings{
+		XDS:         XDS{NodeID: "default", MinBackoff: 250 * time.Millisecond, MaxBackoff: 5 * time.Second},
 		RuleOptions: RuleOptions{SyncInterval: 100 * time.Millisecond},
-		GRPCAddr:    ":8081", HTTPAddr: ":8080",
+		GRPCAddr:    ":8081", HTTPAddr: ":8080", AdminAddr: "127.0.0.1:6070",
 		MaxConnectionAge: 24 * time.Hour, ConnectionGrace: time.Hour, DrainDelay: 5 * time.Second,
 		StoreTimeout: 250 * time.Millisecond, MaxBuckets: 5_000_000, SnapshotInterval: 30 * time.Second,
-		Answers: Answers{RetryAfter: true, DecisionMetadata: true}, MaxHeld: 10_000,
-		Tracing: Tracing{Ratio: 1, Service: "tollgate"},
+		Answers: Answers{RetryAfter: true, DecisionMetadata: true, Response: headers, Request: headers}, MaxHeld: 10_000,
+		Tracing: Tracing{
+			On:    cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT"), os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")) != "",
+			GRPC:  os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL") == "grpc",
+			Ratio: 1, Resource: map[string]string{"service.name": "tollgate"},
+		},
 	}
 }
 
@@ -84,7 +165,9 @@ func (s *Settings) Validate() error {
 			faults = append(faults, fmt.Errorf(format, args...))
 		}
 	}
-	require(s.Rules != "", "--rules is required: a rule file, or a directory of them")
+	require(s.Rules != "" || s.XDS.Addr != "", "--rules is required: a rule file, or a directory of them (or else --xds-addr)")
+	require(s.Rules == "" || s.XDS.Addr == "", "rules come from --rules or from --xds-addr, not both")
+	require((s.XDS.TLS.Cert == "") == (s.XDS.TLS.Key == ""), "--xds-tls-cert and --xds-tls-key go together")
 	require(s.MaxBuckets > 0, "--max-buckets must be above 0")
 	require(s.MaxHeld >= 0, "--max-held must not be negative")
 	require(s.DrainDelay >= 0, "--drain-delay must not be negative")
@@ -98,7 +181,7 @@ func (s *Settings) Validate() error {
 	require((s.Redis.TLS.Cert == "") == (s.Redis.TLS.Key == ""), "--redis-tls-cert and --redis-tls-key go together")
 	require(s.GRPCTLS.CA == "" || s.GRPCTLS.Cert != "", "--grpc-tls-ca needs --grpc-tls-cert")
 	require(s.GRPCTLS.Name == "" || s.GRPCTLS.CA != "", "--grpc-tls-name needs --grpc-tls-ca")
-	require(s.Redis.URL != "" || s.Redis == Redis{}, "the other --redis flags need --redis-url")
+	require(s.Redis.URL != "" || s.Redis == Redis{} && s.PerSecondRedis == Redis{}, "the other Redis flags need --redis-url")
 	return errors.Join(faults...)
 }
 

@@ -44,7 +44,8 @@ type fileWatcher struct {
 }
 
 // WatchFiles loads the rules at path, and returns them with a Source of their
-// changes. A signal on reload makes it load them again, changed or not.
+// changes, which is usable even after an error. A signal on reload makes it load
+// them again, changed or not.
 func WatchFiles(path string, options RuleOptions, reload <-chan os.Signal, log *slog.Logger) (*Rules, Source, error) {
 	w := &fileWatcher{path: path, options: options, reload: reload, log: log, poll: pollInterval}
 	found, err := scan(path)
@@ -52,10 +53,12 @@ func WatchFiles(path string, options RuleOptions, reload <-chan os.Signal, log *
 		err = found.requireFiles([]string{path}, options)
 	}
 	if err != nil {
-		return nil, nil, err
+		return nil, w, err
 	}
-	w.seen = fingerprint(found, nil)
 	rules, err := Parse(found.files, options)
+	if err == nil {
+		w.seen = fingerprint(found, nil)
+	}
 	return rules, w, err
 }
 

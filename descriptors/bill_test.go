@@ -99,6 +99,22 @@ descriptors:
 	}
 }
 
+func TestRatelimitKeysAndMatching(t *testing.T) {
+	ix := compile(t, `descriptors:
+- {key: user, value: "*", share_threshold: true, rate_limit: {unit: day}}
+- {key: a_b, rate_limit: {unit: day}}`, Options{
+		config.RuleOptions{RatelimitSyntax: true, Algorithm: backend.FixedWindow}, config.Translation{RatelimitKeys: true, KeyPrefix: "p:"},
+	})
+	for descriptor, want := range map[string]string{
+		"user=1": "p:d_user_*_ d.user_*", "user_id=1": "p:d_user_id_user_*_ d.user_id_user_*", "a=b": "p:d_a_b_ d.a_b", "a_b=\xe9": "p:d_a_b_\xe9_ d.a_b",
+	} {
+		bill := price(t, ix, descriptor)
+		if got := keys(bill) + " " + string(bill.AppendStatName(nil, 0, '.')); got != want {
+			t.Errorf("%s gave %s", descriptor, got)
+		}
+	}
+}
+
 func TestPricesAreExact(t *testing.T) {
 	random := rand.New(rand.NewPCG(7, 7))
 	upTo := func(most int64) int64 { return 1 + random.Int64N(max(most>>random.IntN(62), 1)) }
@@ -147,7 +163,7 @@ func TestMetricFlagsChooseTheValuesShown(t *testing.T) {
 		"all=1,b=\xe9": "all=1,b=\uFFFD d.all_1.b_\uFFFD", "shared=x1,b=2": "shared=x*,b=2 d.shared_x*.b_2",
 	} {
 		bill := price(t, ix, descriptor)
-		if got := fmt.Sprintf("%s %s", bill.MetricName(0), bill.AppendStatName(nil, 0)); got != want {
+		if got := fmt.Sprintf("%s %s", bill.MetricName(0), bill.AppendStatName(nil, 0, '.')); got != want {
 			t.Errorf("%s gave %s", descriptor, got)
 		}
 	}

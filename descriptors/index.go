@@ -7,18 +7,7 @@ import (
 // Options are the settings that bear on translation.
 type Options struct {
 	config.RuleOptions
-	KeyPrefix string
-	// RatelimitKeys keeps plain fixed windows where envoyproxy/ratelimit does.
-	RatelimitKeys bool
-	// ProbeAtLimit lets a call of no hits pass a bucket that is exactly empty.
-	ProbeAtLimit bool
-	// QuotaMode makes every descriptor a quota one.
-	QuotaMode bool
-}
-
-// OptionsFrom picks the options out of the settings.
-func OptionsFrom(s *config.Settings) Options {
-	return Options{RuleOptions: s.RuleOptions, KeyPrefix: s.KeyPrefix}
+	config.Translation
 }
 
 // An Index is a rule set arranged for matching. It is safe for concurrent use.

@@ -142,7 +142,7 @@ func (b *Bill) appendCounterKey(item *Item, d *Descriptor) {
 	}
 	for i, entry := range d.Entries {
 		if levels[i] != nil && levels[i].ShareThreshold {
-			entry.Value = levels[i].selected
+			entry.Value = levels[i].selectedFor(entry)
 		}
 		key = append(append(append(append(key, entry.Key...), '_'), entry.Value...), '_')
 	}
@@ -158,6 +158,22 @@ func selected(n *config.Node) string {
 		return n.Value
 	}
 	return strings.TrimPrefix(n.Selector(), n.Key)[1:]
+}
+
+// selectedFor is selected as envoyproxy/ratelimit writes it. A rule matches a
+// key and value joined, so the entry's key need not be the rule's.
+func (r *Rule) selectedFor(entry Entry) string {
+	if entry.Key == r.Key && !strings.Contains(r.Key, "*") {
+		return r.selected
+	}
+	joined := r.Key
+	if r.Value != "" {
+		joined += "_" + r.Value
+	}
+	if joined == entry.Key && !strings.Contains(joined, "*") {
+		return ""
+	}
+	return strings.TrimPrefix(joined, entry.Key+"_")
 }
 
 func appendText(key []byte, text string) []byte {

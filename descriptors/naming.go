@@ -1,6 +1,9 @@
 package descriptors
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // maxLabelValue bounds a descriptor's value in a metric's name or label.
 const maxLabelValue = 256
@@ -21,10 +24,11 @@ func (b *Bill) MetricName(item int) string {
 	return string(b.appendPath(nil, item, ',', '=', false))
 }
 
-// AppendStatName appends the name that envoyproxy/ratelimit gives a descriptor's statistics.
-func (b *Bill) AppendStatName(name []byte, item int) []byte {
-	name = append(append(name, b.call.Domain...), '.')
-	return b.appendPath(name, item, '.', '_', b.call.Descriptors[item].Override != nil)
+// AppendStatName appends the name that envoyproxy/ratelimit gives a descriptor's
+// statistics, with between in place of the dots that part its levels.
+func (b *Bill) AppendStatName(name []byte, item int, between byte) []byte {
+	name = append(append(name, b.call.Domain...), between)
+	return b.appendPath(name, item, between, '_', b.call.Descriptors[item].Override != nil)
 }
 
 func (b *Bill) appendPath(name []byte, item int, between, equals byte, ignoreRule bool) []byte {
@@ -33,15 +37,17 @@ func (b *Bill) appendPath(name []byte, item int, between, equals byte, ignoreRul
 	if !ignoreRule {
 		rule.path(levels[:len(entries)])
 	}
+	// In full, a name has the sign even before an empty value.
+	inFull := !ignoreRule && rule.DetailedMetric && !slices.ContainsFunc(levels[:len(entries)], func(r *Rule) bool { return r.ShareThreshold })
 	for i, entry := range entries {
 		if level := levels[i]; level != nil && (level.ShareThreshold || !level.ValueToMetric && !rule.DetailedMetric) {
-			entry.Value = level.selected
+			entry.Value = level.selectedFor(entry)
 		}
 		if i > 0 {
 			name = append(name, between)
 		}
 		name = append(name, printable(entry.Key)...)
-		if entry.Value != "" {
+		if entry.Value != "" || inFull {
 			name = append(append(name, equals), printable(entry.Value)...)
 		}
 	}

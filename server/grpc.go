@@ -91,6 +91,9 @@ func (s *server) shouldRateLimit(_ any, ctx context.Context, receive func(any) e
 		return nil, err
 	}
 	err = s.decider.Decide(ctx, d)
+	if s.stats != nil {
+		s.stats.Served(d.Took + d.Held)
+	}
 	if s.tracer != nil {
 		s.tracer.Record(ctx, incomingHeaders{ctx}, d)
 	}

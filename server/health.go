@@ -8,11 +8,16 @@ import (
 	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
 )
 
-// unready returns why no new traffic should come here, or "". A Redis outage is
-// no reason: it hits every replica alike, and calls are still answered.
+// unready returns why no new traffic should come here, or "". By default a Redis
+// outage is no reason: it hits every replica alike, and calls are still answered.
 func (s *server) unready() string {
-	if s.draining.Load() {
+	switch index := s.decider.Rules(); {
+	case s.draining.Load():
 		return "draining"
+	case index == nil && !s.ReadyWithoutRules, s.ReadyNeedsDomain && (index == nil || len(index.Rules.Domains) == 0):
+		return "waiting for rules"
+	case s.ReadyNeedsRedis && !s.storeUp():
+		return "Redis is failing"
 	}
 	return ""
 }

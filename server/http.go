@@ -28,7 +28,7 @@ func (s *server) serveJSON(w http.ResponseWriter, r *http.Request) {
 	defer d.Release()
 	body, err := s.decideJSON(w, r, d)
 	switch {
-	case errors.Is(err, descriptors.ErrInvalid):
+	case errors.Is(err, descriptors.ErrInvalid), err != nil && s.JSONErrorsAs400:
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	case err != nil:

@@ -22,6 +22,9 @@ func (s *server) listen() error {
 	if err := s.serveGRPC(); err != nil {
 		return err
 	}
+	if err := s.serveAdmin(); err != nil {
+		return err
+	}
 	// Last, so that whoever sees it healthy finds the rest listening.
 	return s.serveHTTP("http", s.HTTPAddr, s.publicRoutes())
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/certs"
 )
 
 // A load is the latest attempt to load rules.
@@ -17,11 +18,21 @@ type load struct {
 }
 
 func (s *server) openRules(reload <-chan os.Signal) (*config.Rules, config.Source, error) {
-	return config.WatchFiles(s.Rules, s.RuleOptions, reload, s.log)
+	if s.XDS.Addr != "" {
+		secure, err := certs.Client(s.XDS.TLS)
+		return nil, config.WatchXDS(s.XDS, secure, s.RuleOptions, s.log), err
+	}
+	rules, source, err := config.WatchFiles(s.Rules, s.RuleOptions, reload, s.log)
+	if err != nil && s.ReadyWithoutRules {
+		return nil, source, nil // the source reports the fault when it starts
+	}
+	return rules, source, err
 }
 
 func (s *server) followRules(first *config.Rules, source config.Source) {
-	s.applyRules(first, nil)
+	if first != nil {
+		s.applyRules(first, nil)
+	}
 	s.run(func(ctx context.Context) { source.Run(ctx, s.applyRules) })
 	s.metrics.Flag("rules.current", "Whether the rules in force are the latest ones offered.", func() bool {
 		last := s.lastLoad.Load()
@@ -36,7 +47,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 		s.log.Error("the new rules are refused; the last good ones stay in force", "error", err)
 		return
 	}
-	s.decider.SetRules(descriptors.Compile(rules, descriptors.OptionsFrom(&s.Settings)))
+	s.decider.SetRules(descriptors.Compile(rules, descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}))
 	s.metrics.Reloads.Add("success")
 
 	for _, warning := range rules.Warnings {

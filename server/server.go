@@ -3,6 +3,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -21,6 +22,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
 	"github.com/tollgate-rls/tollgate/server/internal/telemetry"
 )
 
@@ -31,11 +33,12 @@ type server struct {
 	config.Settings
 	log     *slog.Logger
 	metrics *telemetry.Metrics
-	tracer  *telemetry.Tracer // nil if tracing is off
+	tracer  *telemetry.Tracer     // nil if tracing is off
+	stats   *ratelimitstats.Stats // nil unless they are asked for
 	health  *health.Server
 
 	store   backend.Store
-	redis   *redis.Store // nil with the memory backend
+	redis   []*redis.Store // none with the memory backend; the main one first
 	decider *decision.Decider
 
 	lastLoad atomic.Pointer[load]
@@ -92,6 +95,11 @@ func Run(settings config.Settings) (err error) {
 
 func newLogger(settings config.Settings) *slog.Logger {
 	options := &slog.HandlerOptions{Level: settings.LogLevel}
+	if names := map[string]string{slog.TimeKey: settings.LogTimeKey, slog.MessageKey: settings.LogMessageKey}; settings.LogTimeKey != "" {
+		options.ReplaceAttr = func(_ []string, a slog.Attr) slog.Attr {
+			return slog.Attr{Key: cmp.Or(names[a.Key], a.Key), Value: a.Value}
+		}
+	}
 	log := slog.New(slog.NewTextHandler(os.Stderr, options))
 	if settings.LogJSON {
 		log = slog.New(slog.NewJSONHandler(os.Stderr, options))
@@ -107,7 +115,7 @@ func (s *server) start(reload <-chan os.Signal) error {
 	if err != nil {
 		return err
 	}
-	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
+	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startRatelimitStats, s.startDecider} {
 		if err := step(); err != nil {
 			return err
 		}
@@ -135,6 +143,9 @@ func (s *server) startDecider() error {
 	options := decision.Options{
 		Store: s.store, Observers: []decision.Observer{s.metrics}, Answers: s.Answers, MaxHeld: s.MaxHeld,
 		Clock: decision.Clock{Now: time.Now, After: time.After}, Overflowed: s.metrics.Overflows.Add,
+	}
+	if s.stats != nil {
+		options.Observers = append(options.Observers, s.stats)
 	}
 	if s.NotifyURL != "" {
 		notifier := decision.NewNotifier(s.NotifyURL, s.store, s.log, s.metrics.Notifications.Add)

@@ -1,7 +1,9 @@
 package server
 
 import (
+	"cmp"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -25,36 +27,46 @@ func (s *server) openStores() error {
 		s.log.Warn("--data-dir is not used, since everything is kept in Redis")
 	}
 
-	var route backend.Split
-	var err error
-	if s.redis, route, err = s.openRedis(s.Redis, local); err != nil {
+	route, err := s.openRedis(s.Redis, local)
+	if err != nil {
 		return err
 	}
+	if s.PerSecondRedis.URL != "" {
+		perSecond, err := s.openRedis(s.PerSecondRedis, local)
+		if err != nil {
+			return err
+		}
+		route = route.Except(func(r *backend.Request) bool { return r.Shape.Period == time.Second.Microseconds() }, perSecond)
+	}
 	s.store = route
-	s.metrics.Flag("store.up", "Whether Redis is answering.", s.redis.Healthy)
-	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(s.redis.Replicas()) })
+	s.metrics.Flag("store.up", "Whether Redis is answering.", s.storeUp)
+	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(s.redis[0].Replicas()) })
 	return nil
 }
 
-// openRedis returns the store, and the route to it by way of on_store_error.
-func (s *server) openRedis(settings config.Redis, local backend.Store) (*redis.Store, backend.Split, error) {
-	options := redis.Options{URL: settings.URL, PasswordFile: settings.PasswordFile, Timeout: s.StoreTimeout, Log: s.log}
-	if settings.TLS != (config.TLS{}) {
-		var err error
-		if options.TLS, err = certs.Client(settings.TLS); err != nil {
-			return nil, nil, err
-		}
-	}
-	store, err := redis.Open(options)
+func (s *server) storeUp() bool {
+	return !slices.ContainsFunc(s.redis, func(store *redis.Store) bool { return !store.Healthy() })
+}
+
+// openRedis returns the route to a Redis, by way of on_store_error.
+func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.Split, error) {
+	secure, err := certs.Client(settings.TLS)
 	if err != nil {
-		return nil, nil, err
+		return nil, err
 	}
-	s.closers = append(s.closers, store.Close)
+	store, err := redis.Open(redis.Options{
+		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
+		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	s.redis, s.closers = append(s.redis, store), append(s.closers, store.Close)
 	guarded := &backend.Fallback{
 		Shared: store, Local: local, Replicas: store.Replicas,
 		Failed: func(err error) { s.metrics.StoreErrors.Add(redis.Cause(err)) },
 	}
-	return store, func(r *backend.Request) backend.Route {
+	return func(r *backend.Request) backend.Route {
 		return backend.Route{Store: guarded, Partition: store.Partition(r)}
 	}, nil
 }

@@ -80,7 +80,7 @@ func connect(t testing.TB, target string, security grpc.DialOption) *grpc.Client
 func prepare(t testing.TB, race bool, rules string, flags ...string) *service {
 	s := newService(t)
 	s.argv = append([]string{
-		binary(t, "tollgate", race), "serve", "--rules", rules, "--grpc-addr", s.grpc, "--http-addr", s.http,
+		binary(t, "tollgate", race), "serve", "--rules", rules, "--grpc-addr", s.grpc, "--http-addr", s.http, "--admin-addr", s.admin,
 		"--drain-delay", "0s", "--store-timeout", "20s",
 	}, flags...)
 	return s

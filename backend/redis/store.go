@@ -160,6 +160,12 @@ func (s *Store) closeLanesExcept(servers map[string]bool) {
 	}
 }
 
+// Connections returns how many are open, and how many ever were.
+func (s *Store) Connections() (open, opened int64) {
+	stats := s.conn.Load().PoolStats()
+	return int64(stats.TotalConns), int64(max(stats.Misses, stats.TotalConns))
+}
+
 // Healthy reports whether Redis answered the last check-in and no breaker is open.
 func (s *Store) Healthy() bool {
 	s.lanesMu.RLock()

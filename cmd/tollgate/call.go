@@ -21,11 +21,11 @@ import (
 
 func newCall() *cobra.Command {
 	var (
-		flags           callFlags
-		address         string
-		timeout         time.Duration
-		asJSON, withTLS bool
-		files           config.TLS
+		flags   callFlags
+		address string
+		timeout time.Duration
+		asJSON  bool
+		files   config.TLS
 	)
 	cmd := &cobra.Command{
 		Use:   "call DOMAIN k=v,k=v...",
@@ -42,7 +42,7 @@ The exit status is 0 for OK, 2 for OVER_LIMIT and 1 for an error.
 			if err != nil {
 				return err
 			}
-			conn, err := dial(address, withTLS, files)
+			conn, err := dial(address, files)
 			if err != nil {
 				return err
 			}
@@ -71,18 +71,18 @@ The exit status is 0 for OK, 2 for OVER_LIMIT and 1 for an error.
 	flags.add(f)
 	f.DurationVar(&timeout, "timeout", 5*time.Second, "how long to wait for the answer")
 	f.BoolVar(&asJSON, "json", false, "print the whole answer as JSON")
-	f.BoolVar(&withTLS, "tls", false, "use TLS; any other --tls flag implies it")
+	f.BoolVar(&files.On, "tls", false, "use TLS; any other --tls flag implies it")
 	files.AddFlags(f, "", "the server")
 	return cmd
 }
 
-func dial(address string, withTLS bool, files config.TLS) (*grpc.ClientConn, error) {
+func dial(address string, files config.TLS) (*grpc.ClientConn, error) {
+	current, err := certs.Client(files)
+	if err != nil {
+		return nil, err
+	}
 	security := insecure.NewCredentials()
-	if withTLS || files != (config.TLS{}) {
-		current, err := certs.Client(files)
-		if err != nil {
-			return nil, err
-		}
+	if current != nil {
 		security = credentials.NewTLS(current())
 	}
 	return grpc.NewClient(address, grpc.WithTransportCredentials(security))

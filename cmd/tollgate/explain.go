@@ -37,7 +37,8 @@ and puts every consumer on the default plan.
 				return err
 			}
 			var bill descriptors.Bill
-			if err := bill.Match(descriptors.Compile(rules, descriptors.OptionsFrom(&settings)), call); err != nil {
+			index := descriptors.Compile(rules, descriptors.Options{RuleOptions: settings.RuleOptions, Translation: settings.Translation})
+			if err := bill.Match(index, call); err != nil {
 				return err
 			}
 			bill.Price(nil)

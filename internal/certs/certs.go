@@ -35,11 +35,14 @@ func Server(files config.TLS) (*tls.Config, error) {
 	return &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current(), nil }}, err
 }
 
-// Client returns a function that gives the configuration for a new connection.
-// It trusts the CA as well as the system's authorities.
+// Client returns a function that gives the configuration for a new connection,
+// or nil if TLS is off. It trusts the CA as well as the system's authorities.
 func Client(files config.TLS) (func() *tls.Config, error) {
+	if files == (config.TLS{}) {
+		return nil, nil
+	}
 	return follow(files, func() (*tls.Config, error) {
-		c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: files.Name}
+		c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: files.Name, InsecureSkipVerify: files.Unverified}
 		if files.Cert != "" {
 			pair, err := loadPair(files)
 			if err != nil {

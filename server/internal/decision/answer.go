@@ -16,10 +16,10 @@ const (
 
 func (e *Decider) answer(d *Decision) {
 	r := &d.Response
-	r.Denied, d.governing = d.Over && !e.Answers.Shadow, d.governing[:0]
+	r.Denied, d.Governing = d.Over && !e.Answers.Shadow, d.Governing[:0]
 	for i := range d.Items {
 		line := d.governingLine(i)
-		d.governing, r.Statuses = append(d.governing, line), append(r.Statuses, d.status(i, line))
+		d.Governing, r.Statuses = append(d.Governing, line), append(r.Statuses, d.status(i, line))
 	}
 
 	culprit := d.Culprit()
@@ -121,7 +121,7 @@ func (d *Decision) Culprit() int {
 // the one that recovers first.
 func (d *Decision) longestDenial() int {
 	longest, soonestQuota, quotaLeft := -1, -1, false
-	for item, line := range d.governing {
+	for item, line := range d.Governing {
 		over := line >= 0 && d.denies(line)
 		switch {
 		case !d.IsQuota(item):

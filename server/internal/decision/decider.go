@@ -35,7 +35,8 @@ type Decision struct {
 	Took    time.Duration // not counting Held
 	Held    time.Duration
 
-	governing []int // for each descriptor, the line of its status, or -1
+	// Governing holds, for each descriptor, the line of its status or -1.
+	Governing []int
 }
 
 var pool = sync.Pool{New: func() any { return new(Decision) }}

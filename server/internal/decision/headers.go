@@ -2,11 +2,13 @@ package decision
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
 // maxPolicies keeps a header that lists limits within what proxies accept.
@@ -16,6 +18,12 @@ func (e *Decider) addHeaders(d *Decision, culprit int) {
 	r := &d.Response
 	if r.Denied && e.Answers.RetryAfter && !slices.ContainsFunc(r.ResponseHeaders, isRetryAfter) {
 		d.addHeader("retry-after", strconv.FormatInt(r.Statuses[d.Lines[culprit].Item].Reset, 10))
+	}
+	if e.Answers.Response.On {
+		r.ResponseHeaders = d.appendLimitHeaders(r.ResponseHeaders, &e.Answers.Response)
+	}
+	if e.Answers.Request.On {
+		r.RequestHeaders = d.appendLimitHeaders(r.RequestHeaders, &e.Answers.Request)
 	}
 	if !e.Answers.IETF && !e.Answers.XRateLimit || e.Answers.Shadow {
 		return
@@ -36,6 +44,31 @@ func isRetryAfter(h config.Header) bool { return h.Name == "retry-after" }
 
 func (d *Decision) addHeader(name, value string) {
 	d.Response.ResponseHeaders = append(d.Response.ResponseHeaders, config.Header{Name: name, Value: value})
+}
+
+// appendLimitHeaders describes the status that envoyproxy/ratelimit would: the
+// last ordinary one that is over, or else the first with the least remaining.
+func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.LimitHeaders) []config.Header {
+	var chosen *wire.Status
+	least := uint32(math.MaxUint32)
+	for i := range d.Response.Statuses {
+		if status := &d.Response.Statuses[i]; status.Over && !d.IsQuota(i) {
+			chosen, least = status, 0
+		} else if status.Unit != 0 && status.Remaining < least {
+			chosen, least = status, status.Remaining
+		}
+	}
+	if chosen == nil {
+		return headers
+	}
+	return appendStatusHeaders(headers, names, strconv.FormatUint(uint64(chosen.Amount), 10), chosen)
+}
+
+func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, limit string, status *wire.Status) []config.Header {
+	return append(headers,
+		config.Header{Name: names.Limit, Value: limit},
+		config.Header{Name: names.Remaining, Value: strconv.FormatUint(uint64(status.Remaining), 10)},
+		config.Header{Name: names.Reset, Value: strconv.FormatInt(status.Reset, 10)})
 }
 
 // publicLines returns the lines that clients are told of, and the one that binds.
@@ -108,7 +141,6 @@ func (d *Decision) addXRateLimitHeaders(shown []int, tightest int) {
 		}
 		limits = append(limits, policy)
 	}
-	d.addHeader("x-ratelimit-limit", strings.Join(limits, ", "))
-	d.addHeader("x-ratelimit-remaining", strconv.FormatUint(uint64(status.Remaining), 10))
-	d.addHeader("x-ratelimit-reset", strconv.FormatInt(status.Reset, 10))
+	names := config.LimitHeaders{Limit: "x-ratelimit-limit", Remaining: "x-ratelimit-remaining", Reset: "x-ratelimit-reset"}
+	d.Response.ResponseHeaders = appendStatusHeaders(d.Response.ResponseHeaders, &names, strings.Join(limits, ", "), &status)
 }

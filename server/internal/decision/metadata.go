@@ -1,6 +1,9 @@
 package decision
 
 import (
+	"fmt"
+	"strings"
+
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/structpb"
 
@@ -9,14 +12,43 @@ import (
 
 func (e *Decider) addMetadata(d *Decision, culprit int) {
 	// Envoy may route by a flag or class, so those are sent whatever the settings.
-	if culprit >= 0 && (e.Answers.DecisionMetadata || len(d.Response.RequestHeaders) > 0) {
+	if culprit >= 0 && (e.Answers.DecisionMetadata || d.Lines[culprit].Limit.OnExceeded.Action >= config.Degrade) {
 		d.addCulprit(culprit, e.Answers.Shadow)
 	}
 	if !d.Over && !d.Settles {
 		d.addReceipts()
 	}
-	if e.Answers.DecisionMetadata {
+	if e.Answers.DecisionMetadata || e.Answers.RequestMetadata {
 		d.addRuleMetadata()
+	}
+	if e.Answers.RequestMetadata {
+		d.addRequest()
+	}
+}
+
+// addRequest echoes the call as envoyproxy/ratelimit does.
+func (d *Decision) addRequest() {
+	text := func(s string) *structpb.Value { return structpb.NewStringValue(strings.ToValidUTF8(s, "\uFFFD")) }
+	var all structpb.ListValue
+	for _, descriptor := range d.Call.Descriptors {
+		var entries structpb.ListValue
+		for _, entry := range descriptor.Entries {
+			entries.Values = append(entries.Values, text(entry.Key+"="+entry.Value))
+		}
+		fields := map[string]*structpb.Value{"entries": structpb.NewListValue(&entries)}
+		if o := descriptor.Override; o != nil {
+			limit := fmt.Sprintf("requests_per_unit:%d unit:%s", o.Amount, strings.ToUpper(config.Unit(o.Unit).String()))
+			fields["limit"] = text(strings.TrimPrefix(limit, "requests_per_unit:0 "))
+		}
+		if descriptor.HasHits {
+			fields["hitsAddend"] = structpb.NewNumberValue(float64(descriptor.Hits))
+		}
+		all.Values = append(all.Values, structpb.NewStructValue(&structpb.Struct{Fields: fields}))
+	}
+	d.setMetadata("domain", text(d.Call.Domain))
+	d.setMetadata("descriptors", structpb.NewListValue(&all))
+	if d.Call.Hits > 0 {
+		d.setMetadata("hitsAddend", structpb.NewNumberValue(float64(d.Call.Hits)))
 	}
 }
 

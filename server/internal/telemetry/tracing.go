@@ -1,10 +1,8 @@
 package telemetry
 
 import (
-	"cmp"
 	"context"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
@@ -32,14 +30,20 @@ type Tracer struct {
 
 // NewTracer returns nil if tracing is off. The standard OTEL_ variables apply.
 func NewTracer(ctx context.Context, settings config.Tracing) (*Tracer, error) {
-	if cmp.Or(settings.Endpoint, os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT"), os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")) == "" {
+	if !settings.On && settings.Endpoint == "" {
 		return nil, nil
 	}
 	exporter, err := otlptrace.New(ctx, client(settings))
 	if err != nil {
 		return nil, err
 	}
-	service, err := resource.New(ctx, resource.WithAttributes(attribute.String("service.name", settings.Service)), resource.WithFromEnv())
+	var attributes []attribute.KeyValue
+	for key, value := range settings.Resource {
+		if value != "" {
+			attributes = append(attributes, attribute.String(key, value))
+		}
+	}
+	service, err := resource.New(ctx, resource.WithAttributes(attributes...), resource.WithFromEnv())
 	if err != nil {
 		return nil, err
 	}
@@ -49,11 +53,10 @@ func NewTracer(ctx context.Context, settings config.Tracing) (*Tracer, error) {
 }
 
 func client(settings config.Tracing) otlptrace.Client {
-	useGRPC := settings.GRPC || os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL") == "grpc"
 	switch {
-	case useGRPC && settings.Endpoint == "":
+	case settings.GRPC && settings.Endpoint == "":
 		return otlptracegrpc.NewClient()
-	case useGRPC:
+	case settings.GRPC:
 		return otlptracegrpc.NewClient(otlptracegrpc.WithEndpointURL(settings.Endpoint))
 	case settings.Endpoint == "":
 		return otlptracehttp.NewClient()

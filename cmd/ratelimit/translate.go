@@ -1,0 +1,149 @@
+package main
+
+import (
+	"errors"
+	"log/slog"
+	"path/filepath"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// translate turns envoyproxy/ratelimit's variables into settings. docs/migration.md
+// lists those that are read here, and why the rest have nothing to do.
+func translate(getenv func(string) string) (config.Settings, error) {
+	s, e := config.DefaultSettings(), &environment{get: getenv}
+	for _, part := range []func(*environment, *config.Settings){
+		translateCounting, translateAnswers, translateListeners, translateRules, translateRedis,
+		translateLogs, translateTracing, translateStats, refuseUnsupported,
+	} {
+		part(e, &s)
+	}
+	return s, errors.Join(e.faults...)
+}
+
+func translateCounting(e *environment, s *config.Settings) {
+	s.Algorithm, s.OnStoreError = backend.FixedWindow, backend.FailError
+	s.RatelimitSyntax, s.RatelimitKeys, s.ProbeAtLimit = true, true, true
+	s.Always = !e.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false)
+	s.CalendarMonths = e.flag("USE_CALENDAR_MONTH_RATE_LIMIT", false)
+	s.KeyPrefix = e.get("CACHE_KEY_PREFIX")
+	s.QuotaMode = e.flag("QUOTA_MODE", false)
+}
+
+func translateAnswers(e *environment, s *config.Settings) {
+	headers := func(switchName, prefix string, usual config.LimitHeaders) config.LimitHeaders {
+		return config.LimitHeaders{
+			On: e.flag(switchName, false), Limit: e.text(prefix+"LIMIT_HEADER", usual.Limit),
+			Remaining: e.text(prefix+"REMAINING_HEADER", usual.Remaining), Reset: e.text(prefix+"RESET_HEADER", usual.Reset),
+		}
+	}
+	s.JSONErrorsAs400 = true
+	s.Answers = config.Answers{
+		Response:        headers("LIMIT_RESPONSE_HEADERS_ENABLED", "LIMIT_", s.Answers.Response),
+		Request:         headers("LIMIT_REQUEST_HEADERS_ENABLED", "LIMIT_REQUEST_", s.Answers.Request),
+		RequestMetadata: e.flag("RESPONSE_DYNAMIC_METADATA", false),
+		Shadow:          e.flag("SHADOW_MODE", false),
+	}
+}
+
+func translateListeners(e *environment, s *config.Settings) {
+	const everywhere = "0.0.0.0"
+	s.HTTPAddr = e.address("HOST", everywhere, "PORT", 8080)
+	s.AdminAddr, s.DebugRoutes = e.address("DEBUG_HOST", everywhere, "DEBUG_PORT", 6070), true
+	s.GRPCAddr = e.address("GRPC_HOST", everywhere, "GRPC_PORT", 8081)
+	if path := e.get("GRPC_UDS"); path != "" {
+		s.GRPCAddr = "unix:" + path
+	}
+	s.MaxConnectionAge = e.duration("GRPC_MAX_CONNECTION_AGE", s.MaxConnectionAge)
+	s.ConnectionGrace = e.duration("GRPC_MAX_CONNECTION_AGE_GRACE", s.ConnectionGrace)
+
+	files := config.TLS{
+		Cert: e.get("GRPC_SERVER_TLS_CERT"), Key: e.get("GRPC_SERVER_TLS_KEY"),
+		CA: e.get("GRPC_CLIENT_TLS_CACERT"), Name: e.get("GRPC_CLIENT_TLS_SAN"),
+	}
+	if e.flag("GRPC_SERVER_USE_TLS", false) {
+		if s.GRPCTLS = files; files.Cert == "" || files.Key == "" {
+			e.fault("GRPC_SERVER_USE_TLS", "it needs GRPC_SERVER_TLS_CERT and GRPC_SERVER_TLS_KEY")
+		}
+		if files.Name != "" && files.CA == "" {
+			e.fault("GRPC_CLIENT_TLS_SAN", "it checks nothing without GRPC_CLIENT_TLS_CACERT")
+		}
+	}
+}
+
+func translateRules(e *environment, s *config.Settings) {
+	s.MergeDomains = e.flag("MERGE_DOMAIN_CONFIG", false)
+	s.ReadyWithoutRules = e.flag("FORCE_START_WITHOUT_INITIAL_CONFIG", false)
+	s.ReadyNeedsDomain = e.flag("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED", false)
+
+	path := filepath.Join(e.text("RUNTIME_ROOT", "/srv/runtime_data/current"), e.get("RUNTIME_SUBDIRECTORY"), e.text("RUNTIME_APPDIRECTORY", "config"))
+	xds := config.XDS{
+		Addr: e.text("CONFIG_GRPC_XDS_SERVER_URL", "localhost:18000"), NodeID: e.text("CONFIG_GRPC_XDS_NODE_ID", s.XDS.NodeID),
+		NodeMetadata: map[string]string{}, Headers: e.pairs("CONFIG_GRPC_XDS_CLIENT_ADDITIONAL_HEADERS"),
+		MinBackoff: e.duration("XDS_CLIENT_BACKOFF_INITIAL_INTERVAL", s.XDS.MinBackoff),
+		TLS: config.TLS{
+			On: true, Cert: e.get("CONFIG_GRPC_XDS_CLIENT_TLS_CERT"), Key: e.get("CONFIG_GRPC_XDS_CLIENT_TLS_KEY"),
+			CA: e.get("CONFIG_GRPC_XDS_SERVER_TLS_CACERT"), Name: e.get("CONFIG_GRPC_XDS_SERVER_TLS_SAN"),
+		},
+	}
+	xds.MaxBackoff = e.duration("XDS_CLIENT_BACKOFF_MAX_INTERVAL", max(s.XDS.MaxBackoff, xds.MinBackoff))
+	for _, item := range e.list("CONFIG_GRPC_XDS_NODE_METADATA") {
+		if key, value, ok := strings.Cut(item, "="); ok {
+			xds.NodeMetadata[key] = value
+		}
+	}
+	if !e.flag("CONFIG_GRPC_XDS_SERVER_USE_TLS", false) {
+		xds.TLS = config.TLS{}
+	}
+	if e.word("CONFIG_TYPE", "FILE", "GRPC_XDS_SOTW") == "FILE" {
+		s.Rules = path
+	} else {
+		s.XDS = xds
+	}
+}
+
+func translateLogs(e *environment, s *config.Settings) {
+	switch e.word("LOG_LEVEL", "warn", "warning", "trace", "debug", "info", "error", "fatal", "panic") {
+	case "trace", "debug":
+		s.LogLevel = slog.LevelDebug
+	case "info":
+		s.LogLevel = slog.LevelInfo
+	case "warn", "warning":
+		s.LogLevel = slog.LevelWarn
+	default:
+		s.LogLevel = slog.LevelError
+	}
+	if s.LogJSON = strings.EqualFold(e.get("LOG_FORMAT"), "json"); s.LogJSON {
+		s.LogTimeKey, s.LogMessageKey = "@timestamp", "@message"
+	}
+}
+
+func translateTracing(e *environment, s *config.Settings) {
+	s.Tracing = config.Tracing{
+		On: e.flag("TRACING_ENABLED", false), GRPC: e.word("TRACING_EXPORTER_PROTOCOL", "http", "grpc") == "grpc",
+		Ratio: min(max(e.number("TRACING_SAMPLING_RATE", 1), 0), 1),
+		Resource: map[string]string{
+			"service.name": e.text("TRACING_SERVICE_NAME", "RateLimit"), "service.namespace": e.get("TRACING_SERVICE_NAMESPACE"),
+			"service.instance.id": e.get("TRACING_SERVICE_INSTANCE_ID"),
+		},
+	}
+}
+
+func refuseUnsupported(e *environment, _ *config.Settings) {
+	if e.word("BACKEND_TYPE", "redis", "memcache") != "redis" {
+		e.fault("BACKEND_TYPE", "Memcached is not supported, since it cannot decide a call atomically; use Redis")
+	}
+	for _, name := range []string{"REDIS_AWS_IAM_AUTH", "REDIS_PERSECOND_AWS_IAM_AUTH"} {
+		if e.flag(name, false) {
+			e.fault(name, "not supported; have a sidecar keep the token in a file, and name it in REDIS_AUTH_FILE")
+		}
+	}
+	if e.flag("LIMIT_PER_UNIT_HEADERS_ENABLED", false) {
+		e.fault("LIMIT_PER_UNIT_HEADERS_ENABLED", "not supported; TOLLGATE_HEADERS=ietf lists every limit of a call")
+	}
+	if !e.flag("ENABLE_NEGATIVE_HITS", true) {
+		e.fault("ENABLE_NEGATIVE_HITS", "refunds cannot be turned off; stop sending is_negative_hits instead")
+	}
+}

@@ -1,0 +1,106 @@
+package config
+
+import (
+	"context"
+	"crypto/tls"
+	"fmt"
+	"log/slog"
+	"math/rand/v2"
+	"time"
+
+	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
+	discoveryv3 "github.com/envoyproxy/go-control-plane/envoy/service/discovery/v3"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+)
+
+const xdsType = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig"
+
+// An xdsWatcher subscribes to rules over ADS, state of the world.
+type xdsWatcher struct {
+	XDS
+	secure  func() *tls.Config
+	options RuleOptions
+	log     *slog.Logger
+}
+
+// WatchXDS returns a Source of the rules that an xDS server sends. secure is nil
+// for a connection without TLS.
+func WatchXDS(settings XDS, secure func() *tls.Config, options RuleOptions, log *slog.Logger) Source {
+	return &xdsWatcher{settings, secure, options, log}
+}
+
+func (w *xdsWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
+	for backoff := w.MinBackoff; ; backoff = min(2*backoff, w.MaxBackoff) {
+		err := w.subscribe(ctx, func(rules *Rules, err error) {
+			backoff = w.MinBackoff
+			apply(rules, err)
+		})
+		if ctx.Err() != nil {
+			return
+		}
+		w.log.Warn("no connection to the xDS server; any rules it sent stay in force", "server", w.Addr, "error", err)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(backoff/2 + rand.N(backoff/2+1)):
+		}
+	}
+}
+
+func (w *xdsWatcher) subscribe(ctx context.Context, apply func(*Rules, error)) error {
+	security := insecure.NewCredentials()
+	if w.secure != nil {
+		security = credentials.NewTLS(w.secure())
+	}
+	// Five minutes is as often as gRPC servers allow a ping by default.
+	conn, err := grpc.NewClient(w.Addr, grpc.WithTransportCredentials(security),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 5 * time.Minute}))
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	stream, err := discoveryv3.NewAggregatedDiscoveryServiceClient(conn).StreamAggregatedResources(
+		metadata.NewOutgoingContext(ctx, metadata.New(w.Headers)), grpc.MaxCallRecvMsgSize(yamlfile.MaxSize))
+	if err != nil {
+		return err
+	}
+
+	// Each stream starts with no version: a restarted server counts from 1 again,
+	// and would take an old version for its own.
+	node, accepted := w.node(), ""
+	request := &discoveryv3.DiscoveryRequest{Node: node, TypeUrl: xdsType}
+	for {
+		// A failure to send shows, with its cause, in Recv.
+		_ = stream.Send(request)
+		response, err := stream.Recv()
+		if err != nil {
+			return err
+		}
+		rules, fault := parseResources(response.GetResources(), w.options)
+		apply(rules, fault)
+		request = &discoveryv3.DiscoveryRequest{Node: node, TypeUrl: xdsType, ResponseNonce: response.GetNonce()}
+		if fault == nil {
+			accepted = response.GetVersionInfo()
+		} else {
+			request.ErrorDetail = status.New(codes.InvalidArgument, fmt.Sprintf("%.4000s", fault)).Proto()
+		}
+		request.VersionInfo = accepted
+	}
+}
+
+func (w *xdsWatcher) node() *corev3.Node {
+	fields := map[string]*structpb.Value{}
+	for key, value := range w.NodeMetadata {
+		fields[key] = structpb.NewStringValue(value)
+	}
+	return &corev3.Node{Id: w.NodeID, Metadata: &structpb.Struct{Fields: fields}}
+}

@@ -1,0 +1,21 @@
+# Envoy Gateway's own configuration: the envoy-gateway.yaml key of its
+# envoy-gateway-config ConfigMap, or config.envoyGateway in its Helm values.
+# Only the image differs from an ordinary global rate limit set-up.
+apiVersion: gateway.envoyproxy.io/v1alpha1
+kind: EnvoyGateway
+gateway:
+  controllerName: gateway.envoyproxy.io/gatewayclass-controller
+provider:
+  type: Kubernetes
+  kubernetes:
+    rateLimitDeployment:
+      container:
+        image: tollgate:dev # build it, and push it where the cluster can pull it
+        # Optional: keep enforcing while Redis is away.
+        env:
+          - {name: TOLLGATE_ON_STORE_ERROR, value: local}
+rateLimit:
+  backend:
+    type: Redis
+    redis:
+      url: redis.redis-system.svc.cluster.local:6379

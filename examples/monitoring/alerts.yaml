@@ -1,0 +1,63 @@
+apiVersion: monitoring.coreos.com/v1
+kind: PrometheusRule
+metadata:
+  name: tollgate
+spec:
+  # Without the Prometheus operator, what is under spec is a rule file.
+  groups:
+    - name: tollgate
+      rules:
+        - alert: TollgateFailingCalls
+          expr: sum(rate(tollgate_calls_total{result=~"error|invalid"}[5m])) / sum(rate(tollgate_calls_total[5m])) > 0.01
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: "Over 1% of calls fail, so Envoy's failure mode decides them."
+        - alert: TollgateSlow
+          expr: histogram_quantile(0.99, sum by (le) (rate(tollgate_decision_duration_seconds_bucket[5m]))) > 0.01
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "The slowest 1% of decisions take over half of Envoy's default timeout."
+        - alert: TollgateRedisDown
+          expr: tollgate_store_up == 0
+          for: 1m
+          labels: {severity: critical}
+          annotations:
+            summary: "Redis is failing, so limits answer by on_store_error."
+        - alert: TollgateStoreErrors
+          expr: sum by (cause) (rate(tollgate_store_errors_total[5m])) > 1
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "Redis is leaving calls undecided ({{ $labels.cause }})."
+        - alert: TollgateRulesRefused
+          expr: tollgate_rules_current == 0
+          for: 5m
+          labels: {severity: warning}
+          annotations:
+            summary: "The latest rules were refused. The log says why; a restart would fail."
+        - alert: TollgateEvictingBuckets
+          expr: rate(tollgate_bucket_evictions_total[5m]) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "Usage is being forgotten at --max-buckets."
+        - alert: TollgateBoundReached
+          expr: sum by (what) (rate(tollgate_overflows_total[5m])) > 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: "The bound on {{ $labels.what }} is being reached."
+        - alert: TollgateSnapshotsFailing
+          expr: increase(tollgate_snapshots_total{result="failure"}[10m]) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "Buckets cannot be saved, so a restart would renew quotas."
+        - alert: TollgatePanicked
+          expr: increase(tollgate_panics_total[10m]) > 0
+          for: 0m
+          labels: {severity: warning}
+          annotations:
+            summary: "A call failed on a bug. The log has the stack."
