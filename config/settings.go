@@ -23,6 +23,7 @@ type Settings struct {
 	ReadyNeedsRedis                     bool
 
 	GRPCAddr, HTTPAddr, AdminAddr string
+	AdminTokenFile                string
 	// DebugRoutes adds /rlconfig, /stats and pprof to the admin address.
 	DebugRoutes bool
 	// JSONErrorsAs400 makes /json answer a store error as it does a bad call.

@@ -18,8 +18,9 @@ type Explanation struct {
 	Plan       string `json:"plan,omitempty"`
 	Group      string `json:"group,omitempty"`
 	// Notes say why no rule or limit applies.
-	Notes  []string `json:"notes,omitempty"`
-	Limits []Sum    `json:"limits"`
+	Notes []string `json:"notes,omitempty"`
+	// Limits is left to whoever adds their buckets' levels to encode.
+	Limits []Sum `json:"-"`
 }
 
 // A Sum is how one limit prices a descriptor.
@@ -48,7 +49,7 @@ func (b *Bill) Explain() []Explanation {
 	explanations := make([]Explanation, len(b.Items))
 	for i := range b.Items {
 		item, d, e := &b.Items[i], &b.call.Descriptors[i], &explanations[i]
-		*e = Explanation{Descriptor: describe(d.Entries...), Rule: b.RuleName(i), Notes: b.notes(i), Limits: []Sum{}}
+		*e = Explanation{Descriptor: describe(d.Entries...), Rule: b.RuleName(i), Notes: b.notes(i)}
 		if item.Rule != nil && item.Rule.Plan != nil {
 			e.Consumer, e.Plan, e.Group = printable(item.Consumer.ID), b.PlanOf(item), item.Consumer.Group
 		}
@@ -67,7 +68,9 @@ func (l *Line) Outcome() string {
 	return l.Limit.OnExceeded.Action.String()
 }
 
-var operationNames = [...]string{backend.Take: "charge", backend.Probe: "probe", backend.Refund: "refund", backend.Peek: "none"}
+var operationNames = [...]string{
+	backend.Take: "charge", backend.Probe: "probe", backend.Refund: "refund", backend.Peek: "none", backend.Reset: "reset",
+}
 
 func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	limit := line.Limit

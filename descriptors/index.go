@@ -1,6 +1,8 @@
 package descriptors
 
 import (
+	"cmp"
+
 	"github.com/tollgate-rls/tollgate/config"
 )
 
@@ -24,10 +26,11 @@ type Index struct {
 
 type domain struct {
 	*config.Domain
-	keyStart string
-	root     *branch
-	meters   map[*config.Meter]*meter
-	plans    map[string][]*Limit
+	keyStart   string
+	root       *branch
+	meters     map[*config.Meter]*meter
+	plans      map[string][]*Limit
+	planChoice *config.PlanChoice // the first
 }
 
 // A Rule is a node of the rules, with its place among them.
@@ -66,13 +69,13 @@ func Compile(rules *config.Rules, options Options) *Index {
 				d.plans[name] = append(d.plans[name], compileLimit(limit, false))
 			}
 		}
-		d.root = ix.compileBranch(source.Nodes, nil)
+		d.root = ix.compileBranch(d, source.Nodes, nil)
 		ix.domains[source.Name] = d
 	}
 	return ix
 }
 
-func (ix *Index) compileBranch(nodes []*config.Node, parent *Rule) *branch {
+func (ix *Index) compileBranch(d *domain, nodes []*config.Node, parent *Rule) *branch {
 	if len(nodes) == 0 {
 		return nil
 	}
@@ -87,7 +90,8 @@ func (ix *Index) compileBranch(nodes []*config.Node, parent *Rule) *branch {
 			rule.Name = parent.Name + "," + rule.Name
 			rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
 		}
-		rule.children = ix.compileBranch(node.Children, rule)
+		d.planChoice = cmp.Or(d.planChoice, node.Plan)
+		rule.children = ix.compileBranch(d, node.Children, rule)
 		b.add(rule, ix.joiner)
 	}
 	return b

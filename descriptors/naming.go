@@ -5,8 +5,25 @@ import (
 	"strings"
 )
 
-// maxLabelValue bounds a descriptor's value in a metric's name or label.
+// maxLabelValue bounds a descriptor's value wherever it is shown.
 const maxLabelValue = 256
+
+// Subject returns whom a line limits: its descriptor's entries, and any others
+// that it counts per. They are shortened copies, safe to keep.
+func (b *Bill) Subject(line int) []Entry {
+	d := &b.call.Descriptors[b.Lines[line].Item]
+	entries := slices.Clone(d.Entries)
+	for _, key := range b.Lines[line].Limit.Per {
+		if _, own := d.find(key); !own {
+			value, _ := b.findInCall(key)
+			entries = append(entries, Entry{key, value})
+		}
+	}
+	for i, entry := range entries {
+		entries[i] = Entry{strings.Clone(printable(entry.Key)), strings.Clone(printable(entry.Value))}
+	}
+	return entries
+}
 
 // RuleName returns the name of a descriptor's rule. It holds none of the call's text.
 func (b *Bill) RuleName(item int) string {

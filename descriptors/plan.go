@@ -22,10 +22,37 @@ const (
 	Group  Holder = "group"
 )
 
+// MatchConsumer is Match for a consumer's plan alone, with no call. entries are
+// for the plan's limits that count per something more. It reports false if no
+// rule of the domain uses plans.
+func (b *Bill) MatchConsumer(ix *Index, call *Call, domain, id string, entries []Entry) (bool, error) {
+	choice := ix.PlanChoice(domain)
+	if choice == nil {
+		return false, nil
+	}
+	*call = Call{Domain: domain, Descriptors: []Descriptor{{Entries: append([]Entry{{choice.By, id}}, entries...), HasHits: true}}}
+	if err := b.Match(ix, call); err != nil {
+		return false, err
+	}
+	b.Items[0] = Item{Rule: &Rule{Node: &config.Node{Plan: choice, Cost: config.One}}, Consumer: Consumer{ID: id}}
+	return true, nil
+}
+
+// PlanChoice returns how a domain first applies plans, or nil if it does not.
+func (ix *Index) PlanChoice(domain string) *config.PlanChoice {
+	if d := ix.domains[domain]; d != nil {
+		return d.planChoice
+	}
+	return nil
+}
+
+// HasPlan reports whether the call's domain defines a plan.
+func (b *Bill) HasPlan(name string) bool { return b.domain.plans[name] != nil }
+
 // PlanOf returns the plan that applies to an item's consumer. It is the rule's
 // default, which may be none, if the consumer's own has left the rules.
 func (b *Bill) PlanOf(item *Item) string {
-	if b.domain.plans[item.Consumer.Plan] != nil {
+	if b.HasPlan(item.Consumer.Plan) {
 		return item.Consumer.Plan
 	}
 	return item.Rule.Plan.Default

@@ -1,6 +1,19 @@
 package server
 
-import "net/http"
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/server/internal/admin"
+)
+
+// servesAdmin is false beside the debug routes unless there is a token: that port
+// is often in a Service, and a mesh makes its callers look local.
+func (s *server) servesAdmin() bool {
+	return s.AdminAddr != "" && (s.AdminTokenFile != "" || !s.DebugRoutes)
+}
 
 func (s *server) serveAdmin() error {
 	if s.AdminAddr == "" {
@@ -10,5 +23,36 @@ func (s *server) serveAdmin() error {
 	if s.DebugRoutes {
 		s.addDebugRoutes(mux)
 	}
+	if !s.servesAdmin() {
+		mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+			http.Error(w, "This port serves /rlconfig, /stats and /debug/pprof/. The admin API and console need TOLLGATE_ADMIN_TOKEN_FILE.", http.StatusForbidden)
+		})
+		return s.serveHTTP("debug", s.AdminAddr, mux)
+	}
+
+	if s.AdminTokenFile == "" && !strings.HasPrefix(s.AdminAddr, "unix:") && !admin.IsLoopback(s.AdminAddr) {
+		return fmt.Errorf("--admin-addr %s is not loopback, so it needs --admin-token-file", s.AdminAddr)
+	}
+	api, err := admin.New(admin.Options{
+		Decider: s.decider, Policy: s.policy, Activity: s.activity, Health: s.adminHealth, TokenFile: s.AdminTokenFile, Log: s.log,
+	})
+	if err != nil {
+		return err
+	}
+	mux.Handle("/", api)
 	return s.serveHTTP("admin", s.AdminAddr, mux)
+}
+
+func (s *server) adminHealth() admin.Health {
+	h := admin.Health{Store: "memory", StoreUp: s.storeUp(), Replicas: 1, PolicyLasts: s.DataDir != ""}
+	h.Replica, _ = os.Hostname()
+	if len(s.redis) > 0 {
+		h.Store, h.Replicas, h.PolicyLasts = "redis", s.redis[0].Replicas(), true
+	}
+	if last := s.lastLoad.Load(); last != nil {
+		if h.RulesTriedAt = last.at; last.err != nil {
+			h.RulesError = last.err.Error()
+		}
+	}
+	return h
 }

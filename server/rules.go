@@ -47,6 +47,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 		s.log.Error("the new rules are refused; the last good ones stay in force", "error", err)
 		return
 	}
+	s.checkPolicyAgainst(rules)
 	s.decider.SetRules(descriptors.Compile(rules, descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}))
 	s.metrics.Reloads.Add("success")
 

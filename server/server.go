@@ -19,8 +19,11 @@ import (
 	"google.golang.org/grpc/health"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
 	"github.com/tollgate-rls/tollgate/server/internal/telemetry"
@@ -37,9 +40,13 @@ type server struct {
 	stats   *ratelimitstats.Stats // nil unless they are asked for
 	health  *health.Server
 
-	store   backend.Store
-	redis   []*redis.Store // none with the memory backend; the main one first
-	decider *decision.Decider
+	store         backend.Store
+	redis         []*redis.Store // none with the memory backend; the main one first
+	policy        *policy.Store
+	decider       *decision.Decider
+	activity      *admin.Activity // nil unless the console is served
+	missingPlans  atomic.Pointer[bounded.Table[[2]string, sync.Once]]
+	policyChecked sync.Once
 
 	lastLoad atomic.Pointer[load]
 	draining atomic.Bool
@@ -143,6 +150,12 @@ func (s *server) startDecider() error {
 	options := decision.Options{
 		Store: s.store, Observers: []decision.Observer{s.metrics}, Answers: s.Answers, MaxHeld: s.MaxHeld,
 		Clock: decision.Clock{Now: time.Now, After: time.After}, Overflowed: s.metrics.Overflows.Add,
+		Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
+	}
+	if s.servesAdmin() {
+		s.activity = admin.NewActivity(func() { s.metrics.Overflows.Add("console_history") })
+		options.Observers = append(options.Observers, s.activity)
+		s.every(admin.SampleInterval, s.activity.Sample)
 	}
 	if s.stats != nil {
 		options.Observers = append(options.Observers, s.stats)

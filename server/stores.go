@@ -8,6 +8,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/certs"
@@ -39,6 +40,7 @@ func (s *server) openStores() error {
 		route = route.Except(func(r *backend.Request) bool { return r.Shape.Period == time.Second.Microseconds() }, perSecond)
 	}
 	s.store = route
+	s.openPolicy(s.redis[0].Table())
 	s.metrics.Flag("store.up", "Whether Redis is answering.", s.storeUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(s.redis[0].Replicas()) })
 	return nil
@@ -73,6 +75,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 
 func (s *server) openDataDir(buckets *memory.Store) error {
 	if s.DataDir == "" {
+		s.openPolicy(new(policy.Volatile))
 		return nil
 	}
 	dir, err := datadir.Open(s.DataDir, buckets, s.log)
@@ -80,6 +83,12 @@ func (s *server) openDataDir(buckets *memory.Store) error {
 		return err
 	}
 	s.closers = append(s.closers, func() error { return errors.Join(dir.Save(), dir.Close()) })
+	file, err := policy.OpenFile(dir.PolicyFile())
+	if err != nil {
+		return err
+	}
+	s.closers = append(s.closers, file.Close)
+	s.openPolicy(file)
 	s.every(s.SnapshotInterval, func() {
 		if err := dir.Save(); err != nil {
 			s.metrics.Snapshots.Add("failure")

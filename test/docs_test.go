@@ -69,7 +69,7 @@ func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
 	help := "--build "
-	for _, command := range []string{"serve", "explain", "call"} {
+	for _, command := range []string{"serve", "explain", "call", "consumer set", "reset", "policy import"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
 	}

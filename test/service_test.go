@@ -214,8 +214,8 @@ func run(t testing.TB, args ...string) (status int, output string) {
 	t.Helper()
 	cmd := exec.Command(binary(t, "tollgate", false), args...)
 	cmd.Dir = testenv.Root()
-	process := testenv.Start(t, cmd)
-	return process.Wait(), process.Output()
+	text, _ := cmd.CombinedOutput()
+	return cmd.ProcessState.ExitCode(), string(text)
 }
 
 // rulesFile writes rules for the domain "d".

@@ -89,5 +89,8 @@ func describeLimit(s *descriptors.Sum) string {
 	if text += " per " + s.Period; s.Name != s.Period {
 		text = s.Name + ": " + text
 	}
+	if s.Holder == descriptors.Group {
+		text += ", for the group"
+	}
 	return text
 }

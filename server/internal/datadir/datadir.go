@@ -47,6 +47,9 @@ func Open(path string, buckets *memory.Store, log *slog.Logger) (*Dir, error) {
 	return d, nil
 }
 
+// PolicyFile returns where policy is kept.
+func (d *Dir) PolicyFile() string { return filepath.Join(d.path, "policy.db") }
+
 func (d *Dir) snapshot() string { return filepath.Join(d.path, "buckets") }
 
 func (d *Dir) restore() error {

@@ -88,10 +88,10 @@ func (d *Decision) limitStatus(line int) wire.Status {
 	limit, result := d.Lines[line].Limit, &d.Results[line]
 	status := wire.Status{
 		Over: d.denies(line), Amount: whole(limit.Amount), Unit: limit.Unit, Multiplier: limit.Multiplier,
-		Name: limit.PublicName(), Remaining: whole(d.Remaining(line)), Reset: seconds(result.Reset),
+		Name: limit.PublicName(), Remaining: whole(d.Remaining(line)), Reset: Seconds(result.Reset),
 	}
 	if result.Denied && !d.Settles {
-		status.Reset = max(seconds(result.Wait), 1)
+		status.Reset = max(Seconds(result.Wait), 1)
 	}
 	return status
 }
@@ -142,5 +142,5 @@ func (d *Decision) longestDenial() int {
 
 func whole(a config.Amount) uint32 { return uint32(min(a/config.One, math.MaxUint32)) }
 
-// seconds rounds up, because Envoy drops any fraction.
-func seconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
+// Seconds rounds up, because Envoy drops any fraction.
+func Seconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }

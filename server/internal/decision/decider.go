@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
@@ -37,6 +38,8 @@ type Decision struct {
 
 	// Governing holds, for each descriptor, the line of its status or -1.
 	Governing []int
+
+	lookups []policy.Entry
 }
 
 var pool = sync.Pool{New: func() any { return new(Decision) }}
@@ -61,11 +64,16 @@ type Clock struct {
 
 // Options are a Decider's collaborators and settings.
 type Options struct {
-	Store     backend.Store
-	Observers []Observer
-	Answers   config.Answers
-	MaxHeld   int
-	Clock     Clock
+	Store  backend.Store
+	Policy *policy.Store
+	// PolicyTimeout is the longest that a call waits for a consumer's record.
+	PolicyTimeout time.Duration
+	// PlanMissing is told when a record names a plan that the rules lack.
+	PlanMissing func(domain, plan string)
+	Observers   []Observer
+	Answers     config.Answers
+	MaxHeld     int
+	Clock       Clock
 	// Overflowed counts something that a bound turned away.
 	Overflowed func(what string)
 }
@@ -106,9 +114,10 @@ func (e *Decider) Decide(ctx context.Context, d *Decision) error {
 
 func (e *Decider) decide(ctx context.Context, d *Decision) error {
 	deadline := answerBy(ctx)
-	if err := e.translate(d); err != nil {
+	if err := e.Match(d); err != nil {
 		return err
 	}
+	e.price(d, deadline)
 	var err error
 	if d.mayWait() && !e.Answers.Shadow {
 		err = e.takeAndHold(ctx, d, deadline)
@@ -138,7 +147,8 @@ func answerBy(ctx context.Context) time.Time {
 	return deadline.Add(-min(time.Until(deadline)/4, 50*time.Millisecond))
 }
 
-func (e *Decider) translate(d *Decision) error {
+// Match decodes d.Message and finds its rules.
+func (e *Decider) Match(d *Decision) error {
 	index := e.Rules()
 	if index == nil {
 		return ErrNoRules
@@ -146,13 +156,14 @@ func (e *Decider) translate(d *Decision) error {
 	if err := wire.Decode(d.Message, &d.Call); err != nil {
 		return err
 	}
-	if err := d.Match(index, &d.Call); err != nil {
-		return err
-	}
+	return d.Match(index, &d.Call)
+}
+
+func (e *Decider) price(d *Decision, deadline time.Time) {
+	e.findConsumers(d, deadline)
 	d.Price(e.history)
 	e.history.refuseGrowth(d)
 	d.Results = append(d.Results[:0], make([]backend.Result, len(d.Lines))...)
-	return nil
 }
 
 func (e *Decider) take(d *Decision, deadline time.Time) error {

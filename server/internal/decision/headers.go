@@ -104,7 +104,7 @@ func (d *Decision) addIETFHeaders(shown []int, tightest int) {
 		if uses[name]++; uses[name] > 1 {
 			name += " #" + strconv.Itoa(uses[name])
 		}
-		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), limit.Amount/config.One, seconds(limit.Period())))
+		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), limit.Amount/config.One, Seconds(limit.Period())))
 		if line == tightest {
 			state = fmt.Sprintf("%s;r=%d;t=%d", quote(name), d.Remaining(line)/config.One, d.limitStatus(line).Reset)
 		}
@@ -135,7 +135,7 @@ func (d *Decision) addXRateLimitHeaders(shown []int, tightest int) {
 	limits := []string{strconv.FormatUint(uint64(status.Amount), 10)}
 	for _, line := range shown {
 		limit := d.Lines[line].Limit
-		policy := fmt.Sprintf("%d;w=%d", whole(limit.Amount), seconds(limit.Period()))
+		policy := fmt.Sprintf("%d;w=%d", whole(limit.Amount), Seconds(limit.Period()))
 		if name := limit.PublicName(); name != "" {
 			policy += ";name=" + quote(name)
 		}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
 const (
@@ -43,20 +44,9 @@ type trend struct {
 func newHistory(now func() time.Time, overflowed func(string)) *history {
 	return &history{
 		now:    now,
-		kinds:  boundedCache[prediction](maxKinds, func() { overflowed("learned_kinds") }),
-		trends: boundedCache[trend](maxTrends, func() { overflowed("growth_trends") }),
+		kinds:  bounded.NewCache[string, prediction](maxKinds, func() { overflowed("learned_kinds") }),
+		trends: bounded.NewCache[string, trend](maxTrends, func() { overflowed("growth_trends") }),
 	}
-}
-
-func boundedCache[V any](size int, overflowed func()) *otter.Cache[string, V] {
-	return otter.Must(&otter.Options[string, V]{
-		MaximumSize: size,
-		OnAtomicDeletion: func(event otter.DeletionEvent[string, V]) {
-			if event.Cause == otter.CauseOverflow {
-				overflowed()
-			}
-		},
-	})
 }
 
 // Weight implements descriptors.Learned.

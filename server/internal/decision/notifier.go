@@ -16,6 +16,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
 const (
@@ -63,7 +64,7 @@ func NewNotifier(webhook string, store backend.Store, log *slog.Logger, counted 
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 		},
 		queue:      make(chan notice, maxQueuedNotices),
-		quietUntil: boundedCache[time.Time](maxRememberedNotices, func() {}),
+		quietUntil: bounded.NewCache[string, time.Time](maxRememberedNotices, func() {}),
 	}
 }
 
@@ -80,15 +81,13 @@ func (n *Notifier) Observe(d *Decision) {
 }
 
 func (n *Notifier) enqueue(d *Decision, i int) {
-	const maxValue = 1024
 	line, bucket := &d.Lines[i], string(d.Requests[i].Key)
 	if until, _ := n.quietUntil.GetIfPresent(bucket); d.Started.Before(until) {
 		return
 	}
 	entries := map[string]string{}
-	for _, entry := range d.Call.Descriptors[line.Item].Entries {
-		// Copied, so that the queue does not keep the whole call alive.
-		entries[fmt.Sprintf("%.*s", maxValue, entry.Key)] = fmt.Sprintf("%.*s", maxValue, entry.Value)
+	for _, entry := range d.Subject(i) {
+		entries[entry.Key] = entry.Value
 	}
 	select {
 	case n.queue <- notice{

@@ -14,8 +14,8 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/series"
 )
 
 const (
@@ -56,9 +56,9 @@ type Stats struct {
 	others     func() []Sample
 	overflowed func()
 
-	rules          *series.Table[string, ruleCounts]
+	rules          *bounded.Table[string, ruleCounts]
 	overflow       ruleCounts
-	unknownDomains *series.Table[string, atomic.Uint64]
+	unknownDomains *bounded.Table[string, atomic.Uint64]
 
 	requests, redisErrors, serviceErrors, globalShadow atomic.Uint64
 	responseTimes                                      [maxMilliseconds + 1]atomic.Uint64
@@ -68,7 +68,7 @@ type Stats struct {
 func New(settings *config.RatelimitStats, others func() []Sample, overflowed func()) *Stats {
 	return &Stats{
 		settings: settings, others: others, overflowed: overflowed,
-		rules: series.NewTable[string, ruleCounts](maxRules), unknownDomains: series.NewTable[string, atomic.Uint64](maxUnknownDomains),
+		rules: bounded.NewTable[string, ruleCounts](maxRules), unknownDomains: bounded.NewTable[string, atomic.Uint64](maxUnknownDomains),
 	}
 }
 

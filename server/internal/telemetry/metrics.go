@@ -50,13 +50,13 @@ func NewMetrics() (*Metrics, error) {
 	m := &Metrics{Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), meter: provider.Meter("tollgate")}
 
 	m.calls = m.counter("calls", "Calls by their answer.", "result", "ok", "over_limit", "invalid", "error")
-	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide.", "cause", "timeout", "breaker_open", "overloaded", "redis")
+	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy.", "cause", "timeout", "breaker_open", "overloaded", "redis", "policy")
 	m.Reloads = m.counter("reloads", "Attempts to load rules.", "result", "success", "failure")
 	m.Notifications = m.counter("notifications", "Webhook posts.", "result", "sent", "failed", "dropped")
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")
 	m.Panics = m.counter("panics", "Calls that failed on a bug.", "server", "grpc", "http")
 	m.Overflows = m.counter("overflows", "Things turned away or evicted at a bound.", "what",
-		"metric_series", "held_answers", "learned_kinds", "growth_trends")
+		"metric_series", "held_answers", "learned_kinds", "growth_trends", "policy_cache", "console_history")
 	m.Rules = newRules(m)
 
 	var failuresErr, durationErr error

@@ -9,8 +9,8 @@ import (
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/series"
 )
 
 const (
@@ -48,14 +48,14 @@ type tally struct {
 
 // Rules counts decisions by limit and result.
 type Rules struct {
-	table     *series.Table[Series, tally]
+	table     *bounded.Table[Series, tally]
 	overflow  tally
 	overflows *Counter
 	reading   sync.Mutex
 }
 
 func newRules(m *Metrics) *Rules {
-	r := &Rules{table: series.NewTable[Series, tally](maxRuleSeries), overflows: m.Overflows}
+	r := &Rules{table: bounded.NewTable[Series, tally](maxRuleSeries), overflows: m.Overflows}
 	m.observeCounter("decisions", "Decisions of each limit, by result.", func(o metric.Int64Observer) {
 		r.Each(func(s Series, result string, count int64) {
 			o.Observe(count, metric.WithAttributes(attribute.String("domain", s.Domain), attribute.String("rule", s.Rule),

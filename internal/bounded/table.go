@@ -1,5 +1,5 @@
-// Package series bounds sets of metric series whose names callers can influence.
-package series
+// Package bounded has maps for keys that callers can influence.
+package bounded
 
 import (
 	"maps"

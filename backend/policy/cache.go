@@ -1,0 +1,244 @@
+package policy
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
+)
+
+const (
+	// Unknown ids have their own, smaller cache, so a flood of them evicts no one.
+	maxKnown, maxUnknown = 250_000, 50_000
+	maxFetch             = 4096
+
+	// Changes invalidate entries; this is in case one is missed.
+	lifetime     = 5 * time.Minute
+	pollInterval = 200 * time.Millisecond
+)
+
+// Options are what a Store needs besides its table.
+type Options struct {
+	Now func() time.Time
+	// Failed is told of each fetch that fails, and Overflowed of each entry that
+	// a bound turns away.
+	Failed, Overflowed func()
+}
+
+type cache struct {
+	Options
+	known, unknown *otter.Cache[Key, cached]
+	generation     atomic.Int64 // entries of an earlier one may have changed
+	failing        atomic.Bool
+
+	// turn is held while fetching and while invalidating, so that a value read
+	// before a change cannot be cached after it.
+	turn   sync.Mutex
+	cursor string
+
+	mu            sync.Mutex
+	next, current *fetch
+	wake          chan struct{}
+}
+
+type cached struct {
+	record     *Record
+	generation int64
+	expires    int64 // Unix seconds
+}
+
+// A fetch is the misses that arrive while the one before it is under way.
+type fetch struct {
+	records map[Key]*Record // read them once done is closed
+	done    chan struct{}
+	ok      bool
+}
+
+// New returns a store whose cache works while Run does.
+func New(table backend.Table, options Options) *Store {
+	s := &Store{table: table, cache: cache{
+		Options: options, wake: make(chan struct{}, 1),
+		known:   bounded.NewCache[Key, cached](maxKnown, options.Overflowed),
+		unknown: bounded.NewCache[Key, cached](maxUnknown, options.Overflowed),
+	}}
+	s.generation.Store(1)
+	return s
+}
+
+// Resolve fills in each entry's record from the cache, waiting up to patience for
+// the misses. Failing that, an entry gets its last known record, or nil.
+func (s *Store) Resolve(entries []Entry, patience time.Duration) {
+	var awaited map[int]*fetch
+	now := s.Now().Unix()
+	for i := range entries {
+		key := entries[i].Key
+		entry, ok := s.known.GetIfPresent(key)
+		if !ok {
+			entry, _ = s.unknown.GetIfPresent(key)
+		}
+		entries[i].Record = entry.record
+		valid := entry.generation == s.generation.Load()
+		if valid && now < entry.expires || key.Validate() != nil {
+			continue
+		}
+		// An entry that is merely old serves while it is fetched again.
+		if f := s.request(key); f != nil && !valid && !s.failing.Load() {
+			if awaited == nil {
+				awaited = map[int]*fetch{}
+			}
+			awaited[i] = f
+		}
+	}
+	if awaited == nil {
+		return
+	}
+	timeout := time.NewTimer(patience)
+	defer timeout.Stop()
+	for i, f := range awaited {
+		select {
+		case <-timeout.C:
+			s.Failed()
+			return
+		case <-f.done:
+			if f.ok {
+				entries[i].Record = f.records[entries[i].Key]
+			}
+		}
+	}
+}
+
+// request returns the fetch that will get a key, or nil if too many are waiting.
+func (c *cache) request(key Key) *fetch {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, f := range []*fetch{c.current, c.next} {
+		if f == nil {
+			continue
+		}
+		if _, asked := f.records[key]; asked {
+			return f
+		}
+	}
+	if c.next == nil {
+		c.next = &fetch{records: map[Key]*Record{}, done: make(chan struct{})}
+		c.wake <- struct{}{}
+	}
+	if len(c.next.records) == maxFetch {
+		c.Overflowed()
+		return nil
+	}
+	// Copied, so that the cache does not keep a whole call alive.
+	c.next.records[Key{key.Kind, strings.Clone(key.Domain), strings.Clone(key.ID)}] = nil
+	return c.next
+}
+
+// Run fetches misses and follows other replicas' changes until ctx ends.
+func (s *Store) Run(ctx context.Context) {
+	ticker := time.NewTicker(pollInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.wake:
+			s.fetch(ctx)
+		case <-ticker.C:
+			// Until something is cached there is nothing to invalidate.
+			if s.cursor != "" || s.failing.Load() {
+				s.turn.Lock()
+				s.failing.Store(s.poll(ctx) != nil)
+				s.turn.Unlock()
+			}
+		}
+	}
+}
+
+func (s *Store) fetch(ctx context.Context) {
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	s.mu.Lock()
+	f := s.next
+	s.current, s.next = f, nil
+	s.mu.Unlock()
+
+	keys := slices.Collect(maps.Keys(f.records))
+	records, err := s.read(ctx, keys)
+	if s.failing.Store(err != nil); err != nil {
+		s.Failed()
+	}
+	for i, record := range records {
+		into, other := s.known, s.unknown
+		if record == nil {
+			into, other = other, into
+		}
+		into.Set(keys[i], cached{record, s.generation.Load(), s.Now().Add(lifetime).Unix()})
+		other.Invalidate(keys[i])
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for i, record := range records {
+		f.records[keys[i]] = record
+	}
+	s.current, f.ok = nil, err == nil
+	close(f.done)
+}
+
+func (s *Store) read(ctx context.Context, keys []Key) ([]*Record, error) {
+	if s.cursor == "" {
+		if err := s.poll(ctx); err != nil {
+			return nil, err
+		}
+	}
+	encoded := make([]string, len(keys))
+	for i, key := range keys {
+		encoded[i] = key.encode()
+	}
+	values, err := s.table.Get(ctx, encoded)
+	if err != nil {
+		return nil, err
+	}
+	records := make([]*Record, len(values))
+	for i, value := range values {
+		// A damaged record counts as none, rather than failing those beside it.
+		if records[i], err = decodeRecord(value); err != nil {
+			s.Failed()
+		}
+	}
+	return records, nil
+}
+
+func (s *Store) poll(ctx context.Context) error {
+	shared, ok := s.table.(backend.SharedTable)
+	if !ok {
+		return nil
+	}
+	changes, err := shared.Changes(ctx, s.cursor)
+	if err == nil {
+		s.cursor = changes.Cursor
+		s.invalidate(changes)
+	}
+	return err
+}
+
+// invalidate keeps the records, to serve if they cannot be fetched again.
+func (c *cache) invalidate(changes backend.Changes) {
+	if changes.Unknown {
+		c.generation.Add(1)
+	}
+	for _, encoded := range changes.Keys {
+		key := decodeKey(encoded)
+		c.unknown.Invalidate(key)
+		c.known.ComputeIfPresent(key, func(entry cached) (cached, otter.ComputeOp) {
+			return cached{record: entry.record}, otter.WriteOp
+		})
+	}
+}

@@ -1,0 +1,75 @@
+package policy
+
+import (
+	"context"
+	"encoding/json"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// A Store reads and writes records in a table, and has a cache of them.
+type Store struct {
+	table backend.Table
+	cache
+}
+
+// Get reads a record from the table, or returns nil.
+func (s *Store) Get(ctx context.Context, key Key) (*Record, error) {
+	values, err := s.table.Get(ctx, []string{key.encode()})
+	if err != nil {
+		return nil, err
+	}
+	return decodeRecord(values[0])
+}
+
+// List returns a page of the records of like's kind and domain whose ids start
+// with its id, or of every domain if it has none. It starts behind after, if that
+// has an id, and returns the after of the next page, if there is one.
+func (s *Store) List(ctx context.Context, like, after Key, limit int) (page []Entry, next Key, err error) {
+	prefix := like.encode()
+	if like.Domain == "" {
+		prefix = prefix[:1]
+	}
+	from := prefix
+	if after.ID != "" {
+		from = max(from, after.encode()+"\x00")
+	}
+	// No UTF-8 holds 0xFF.
+	rows, err := s.table.List(ctx, from, prefix+"\xff", limit+1)
+	if err != nil {
+		return nil, next, err
+	}
+	if len(rows) > limit {
+		rows, next = rows[:limit], decodeKey(rows[limit-1].Key)
+	}
+	for _, row := range rows {
+		record, err := decodeRecord(row.Value)
+		if err != nil {
+			return nil, next, err
+		}
+		if record != nil {
+			page = append(page, Entry{decodeKey(row.Key), record})
+		}
+	}
+	return page, next, nil
+}
+
+// Write stores entries, deleting those without a record. This replica's next
+// call sees them.
+func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
+	rows, keys := make([]backend.Row, len(entries)), make([]string, len(entries))
+	for i, entry := range entries {
+		rows[i].Key = entry.encode()
+		if keys[i] = rows[i].Key; entry.Record != nil {
+			if rows[i].Value, err = json.Marshal(entry.Record); err != nil {
+				return err
+			}
+		}
+	}
+	// Even a write that failed may have landed.
+	err = s.table.Write(ctx, rows)
+	s.turn.Lock()
+	defer s.turn.Unlock()
+	s.invalidate(backend.Changes{Keys: keys})
+	return err
+}

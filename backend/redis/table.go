@@ -1,0 +1,90 @@
+package redis
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// A large write goes in steps of this many rows, so that it does not stall decisions.
+const rowsPerScript = 250
+
+var (
+	tableKeys     = []string{keyPrefix + "{policy}values", keyPrefix + "{policy}index", keyPrefix + "{policy}log", keyPrefix + "{policy}position"}
+	writeScript   = loadScript("table_write")
+	changesScript = loadScript("table_changes")
+)
+
+type table struct{ store *Store }
+
+// Table returns the table that holds policy. Its keys have no TTL.
+func (s *Store) Table() backend.SharedTable { return table{s} }
+
+// MayEvictTable reports whether Redis is set to evict keys that have no TTL.
+func (s *Store) MayEvictTable(ctx context.Context) (bool, error) {
+	var server goredis.Cmdable = s.conn.Load()
+	if cluster := s.conn.Load().cluster; cluster != nil {
+		master, err := cluster.MasterForKey(ctx, tableKeys[0])
+		if err != nil {
+			return false, err
+		}
+		server = master
+	}
+	// Hosted servers often turn CONFIG off, but not INFO.
+	info, err := server.Info(ctx, "memory").Result()
+	return strings.Contains(info, "maxmemory_policy:allkeys"), err
+}
+
+func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
+	if len(keys) == 0 {
+		return nil, nil
+	}
+	replies, err := t.store.conn.Load().HMGet(ctx, tableKeys[0], keys...).Result()
+	values := make([][]byte, len(replies))
+	for i, reply := range replies {
+		if text, ok := reply.(string); ok {
+			values[i] = []byte(text)
+		}
+	}
+	return values, err
+}
+
+func (t table) List(ctx context.Context, from, to string, limit int) ([]backend.Row, error) {
+	keys, err := t.store.conn.Load().ZRangeArgs(ctx, goredis.ZRangeArgs{
+		Key: tableKeys[1], Start: "[" + from, Stop: "(" + to, ByLex: true, Count: int64(limit),
+	}).Result()
+	if err != nil {
+		return nil, err
+	}
+	values, err := t.Get(ctx, keys)
+	rows := make([]backend.Row, len(values))
+	for i, value := range values {
+		rows[i] = backend.Row{Key: keys[i], Value: value}
+	}
+	return rows, err
+}
+
+func (t table) Write(ctx context.Context, rows []backend.Row) error {
+	for step := range slices.Chunk(rows, rowsPerScript) {
+		args := make([]any, 0, 2*len(step))
+		for _, row := range step {
+			args = append(args, row.Key, string(row.Value))
+		}
+		if err := writeScript.Run(ctx, t.store.conn.Load(), tableKeys, args...).Err(); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
+	reply, err := changesScript.Run(ctx, t.store.conn.Load(), tableKeys, cursor).StringSlice()
+	if err != nil {
+		return backend.Changes{}, err
+	}
+	return backend.Changes{Cursor: reply[0], Unknown: reply[1] != "known", Keys: reply[2:]}, nil
+}

@@ -1,0 +1,83 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/pflag"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+)
+
+// A client calls the admin API.
+type client struct{ address, tokenFile string }
+
+func (c *client) addFlags(f *pflag.FlagSet) {
+	f.StringVar(&c.address, "admin-addr", config.DefaultSettings().AdminAddr, "the server's admin `address`: host:port, a URL or unix:PATH")
+	f.StringVar(&c.tokenFile, "admin-token-file", "", "`file` with the admin token")
+}
+
+// An apiError is the server's refusal.
+type apiError struct {
+	status  int
+	Message string `json:"error"`
+}
+
+func (e *apiError) Error() string { return e.Message }
+
+func (c *client) do(method, path string, body []byte) ([]byte, error) {
+	web, base := http.Client{Timeout: 2 * time.Minute}, strings.TrimSuffix(c.address, "/")
+	if socket, ok := strings.CutPrefix(base, "unix:"); ok {
+		base, web.Transport = "localhost", &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+			return new(net.Dialer).DialContext(ctx, "unix", socket)
+		}}
+	}
+	if !strings.Contains(base, "://") {
+		base = "http://" + base
+	}
+	request, err := http.NewRequest(method, base+path, bytes.NewReader(body))
+	if err != nil {
+		return nil, err
+	}
+	if c.tokenFile != "" {
+		token, err := adminapi.ReadToken(c.tokenFile)
+		if err != nil {
+			return nil, err
+		}
+		request.Header.Set("Authorization", "Bearer "+token)
+	}
+	response, err := web.Do(request)
+	if err != nil {
+		return nil, fmt.Errorf("%w\nIs the server running, and is --admin-addr its admin address?", err) //nolint:revive,staticcheck // it is shown as it is
+	}
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	if err != nil || response.StatusCode < http.StatusMultipleChoices {
+		return answer, err
+	}
+	refusal := &apiError{status: response.StatusCode}
+	_ = json.Unmarshal(answer, refusal)
+	refusal.Message = cmp.Or(refusal.Message, fmt.Sprintf("%s: %.200s", response.Status, bytes.TrimSpace(answer)))
+	if refusal.status == http.StatusUnauthorized {
+		refusal.Message = "the server needs its admin token; give it with --admin-token-file"
+	}
+	return nil, refusal
+}
+
+// ask decodes the answer to a request.
+func ask[T any](c *client, method, path string, body []byte) (answer T, err error) {
+	text, err := c.do(method, path, body)
+	if err == nil {
+		err = json.Unmarshal(text, &answer)
+	}
+	return answer, err
+}

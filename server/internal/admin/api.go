@@ -1,0 +1,155 @@
+// Package admin is the admin API and the console that uses it.
+package admin
+
+import (
+	"bufio"
+	"embed"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"log/slog"
+	"net/http"
+
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+)
+
+//go:embed console openapi.json
+var files embed.FS
+
+// Options are what the API works on.
+type Options struct {
+	Decider   *decision.Decider
+	Policy    *policy.Store
+	Activity  *Activity
+	Health    func() Health
+	TokenFile string // if empty, only local callers are served
+	Log       *slog.Logger
+}
+
+type api struct{ Options }
+
+// An endpoint writes its answer, unless it fails.
+type endpoint func(http.ResponseWriter, *http.Request) error
+
+// New returns the handler of the API and the console.
+func New(options Options) (http.Handler, error) {
+	a := &api{options}
+	if a.TokenFile != "" {
+		if _, err := adminapi.ReadToken(a.TokenFile); err != nil {
+			return nil, err
+		}
+	}
+	console, err := fs.Sub(files, "console")
+	if err != nil {
+		return nil, err
+	}
+	v1 := http.NewServeMux()
+	for pattern, serve := range a.routes() {
+		v1.Handle(pattern, serve)
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/v1/", a.requireToken(v1))
+	// The console's files hold no data, and must load before it can ask for the token.
+	mux.Handle("/", http.FileServerFS(console))
+	return a.guard(mux), nil
+}
+
+func (a *api) routes() map[string]endpoint {
+	routes := map[string]endpoint{
+		"GET /v1/domains":                                  a.listDomains,
+		"GET /v1/domains/{domain}/plans":                   a.listPlans,
+		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
+		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
+		"POST /v1/usage":                                   a.usage,
+		"POST /v1/reset":                                   a.reset,
+		"POST /v1/explain":                                 a.explain,
+		"GET /v1/policy":                                   a.exportPolicy,
+		"POST /v1/policy":                                  a.importPolicy,
+		"GET /v1/overview":                                 a.overview,
+		"GET /v1/openapi.json": func(w http.ResponseWriter, r *http.Request) error {
+			http.ServeFileFS(w, r, files, "openapi.json")
+			return nil
+		},
+	}
+	for _, kind := range []policy.Kind{policy.Consumer, policy.Group} {
+		path, c := "/v1/domains/{domain}/"+kind.String()+"s", collection{a, kind}
+		routes["GET "+path], routes["GET "+path+"/{id}"] = c.list, c.get
+		routes["PUT "+path+"/{id}"], routes["DELETE "+path+"/{id}"] = c.put, c.delete
+	}
+	return routes
+}
+
+// A refusal is an error with its own status. Any other is the store's.
+type refusal struct {
+	status  int
+	message string
+}
+
+func (r refusal) Error() string { return r.message }
+
+func refuse(status int, format string, args ...any) error {
+	return refusal{status, fmt.Sprintf(format, args...)}
+}
+
+func invalid(format string, args ...any) error { return refuse(http.StatusBadRequest, format, args...) }
+
+func (serve endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if err := serve(w, r); err != nil {
+		fail(w, err)
+	}
+}
+
+func fail(w http.ResponseWriter, err error) {
+	status := http.StatusServiceUnavailable
+	if r, ok := errors.AsType[refusal](err); ok {
+		status = r.status
+	} else if errors.Is(err, descriptors.ErrInvalid) {
+		status = http.StatusBadRequest
+	}
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
+}
+
+func respond[T any](w http.ResponseWriter, body T) error {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(body) // it fails only if the caller has gone
+	return nil
+}
+
+// decode reads a body that is one JSON object with no unknown field.
+func decode[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, error) {
+	text := bufio.NewReader(http.MaxBytesReader(w, r.Body, limit))
+	if first, _, err := text.ReadRune(); err == nil && first != '\uFEFF' {
+		_ = text.UnreadRune()
+	}
+	decoder := json.NewDecoder(text)
+	decoder.DisallowUnknownFields()
+	var body *T
+	err := decoder.Decode(&body)
+	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
+		return nil, refuse(http.StatusRequestEntityTooLarge, "the body is past the limit of %d KiB", limit>>10)
+	}
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return nil, invalid("the body is not valid: %q cannot be a JSON %s", wrong.Field, wrong.Value)
+	}
+	if err != nil {
+		return nil, invalid("the body is not valid JSON for this route: %v", err)
+	}
+	if _, err := decoder.Token(); body == nil || !errors.Is(err, io.EOF) {
+		return nil, invalid("the body must be one JSON object")
+	}
+	return body, nil
+}
+
+func (a *api) rules() (*descriptors.Index, error) {
+	if index := a.Decider.Rules(); index != nil {
+		return index, nil
+	}
+	return nil, decision.ErrNoRules
+}

@@ -1,0 +1,63 @@
+import { ApiError } from "./api.js";
+import { consumerPage } from "./consumer.js";
+import { consumersPage } from "./consumers.js";
+import { card, field, fill, form, h, sentence } from "./dom.js";
+import { overviewPage } from "./overview.js";
+import { tryPage } from "./try.js";
+
+const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+let visit = new AbortController();
+
+/** Ends the page that is showing, and returns the signal that will end the next. */
+function leave() {
+  visit.abort();
+  visit = new AbortController();
+  return visit.signal;
+}
+
+/** @param {AbortSignal} leaving */
+function build(leaving) {
+  const [section = "", domain, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
+  for (const link of document.querySelectorAll("nav a")) {
+    link.ariaCurrent = link.getAttribute("href") === `#/${section}` ? "page" : null;
+  }
+  if (section === "consumers") return id ? consumerPage(domain, id, leaving) : consumersPage(domain);
+  return section === "try" ? tryPage() : overviewPage(leaving);
+}
+
+async function show() {
+  const leaving = leave();
+  let content;
+  try {
+    content = await build(leaving);
+  } catch (error) {
+    const message = error instanceof ApiError ? sentence(error.message) : "This address is not one of the console's.";
+    content = [h("h1", "", "Cannot show this page"), h("p", { className: "message bad", role: "alert" }, message),
+      h("p", "", h("button", { onclick: show }, "Try again"))];
+  }
+  if (leaving.aborted) return;
+  fill(main, h("div", "stack", ...content));
+  document.title = `${main.querySelector("h1")?.textContent} · Tollgate`;
+}
+
+function askForToken() {
+  leave();
+  const token = h("input", { type: "password", required: true, autocomplete: "current-password", pattern: "[ -~]+" });
+  const signIn = async () => {
+    sessionStorage.setItem("token", token.value.trim());
+    await show();
+  };
+  fill(main, h("div", "narrow", card("Sign in", undefined,
+    sessionStorage.getItem("token") !== null && h("p", { className: "message bad", role: "alert" }, "That token was refused."),
+    form(signIn, field("Admin token", token, "It is in the server's --admin-token-file, and is kept until this tab closes."),
+      h("button", "primary", "Sign in")))));
+  token.focus();
+}
+
+addEventListener("unauthorized", askForToken);
+addEventListener("hashchange", () => {
+  main.focus({ preventScroll: true });
+  scrollTo(0, 0);
+  show();
+});
+show();

@@ -1,0 +1,109 @@
+/** @typedef {Node | string | false | undefined} Child */
+
+/**
+ * Makes an element. Strings become text nodes, so nothing is ever read as HTML.
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {string | Partial<HTMLElementTagNameMap[Tag]>} properties or just the class
+ * @param {Child[]} children
+ * @returns {HTMLElementTagNameMap[Tag]}
+ */
+export function h(tag, properties, ...children) {
+  const element = document.createElement(tag);
+  Object.assign(element, typeof properties === "string" ? { className: properties } : properties);
+  fill(element, ...children);
+  return element;
+}
+
+/**
+ * Replaces an element's children. Focus stays on the control with the same id.
+ * @param {Element} element
+ * @param {Child[]} children
+ */
+export function fill(element, ...children) {
+  const focused = element.contains(document.activeElement) && document.activeElement?.id;
+  element.replaceChildren(...children.filter((child) => child !== false && child !== undefined));
+  if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
+}
+
+/**
+ * @param {string} title
+ * @param {Child} aside
+ * @param {Child[]} children
+ */
+export const card = (title, aside, ...children) =>
+  h("section", "card stack", h("div", "row", h("h2", "", title), typeof aside === "string" ? quiet(aside) : aside), ...children);
+
+/** @param {Child[]} children */
+export const quiet = (...children) => h("span", "quiet", ...children);
+
+/** @param {Child[]} children */
+export const empty = (...children) => h("p", "empty", ...children);
+
+/**
+ * @param {string} name
+ * @param {HTMLElement} control
+ * @param {Child} [hint]
+ */
+export const field = (name, control, hint) => h("label", "", name, control, hint && quiet(hint));
+
+/**
+ * @param {string[]} headings those that start with ~ are left out on a narrow screen
+ * @param {Child[][]} rows
+ */
+export function table(headings, rows) {
+  const classOf = (/** @type {number} */ i) => (headings[i].startsWith("~") ? "wide-only" : "");
+  return h("table", "",
+    h("thead", "", h("tr", "", ...headings.map((text, i) => h("th", classOf(i), text.replace("~", ""))))),
+    h("tbody", "", ...rows.map((cells) => h("tr", "", ...cells.map((cell, i) => h("td", classOf(i), cell))))));
+}
+
+/** A place for the outcome of an action, which screen readers announce. */
+export class Status {
+  element = h("p", { className: "message", role: "status" });
+
+  /**
+   * Runs work, and shows what it returns or why it failed.
+   * @param {() => Promise<string | void>} work
+   */
+  async run(work) {
+    let text, failed = false;
+    try {
+      text = (await work()) ?? "";
+    } catch (error) {
+      text = sentence(error instanceof Error ? error.message : String(error));
+      failed = true;
+    }
+    this.element.classList.toggle("bad", failed);
+    if (this.element.textContent !== text) this.element.textContent = text;
+  }
+}
+
+/** @param {string} text */
+export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
+
+/**
+ * @param {() => Promise<string | void>} submit
+ * @param {Child[]} children
+ */
+export function form(submit, ...children) {
+  const status = new Status();
+  const onsubmit = (/** @type {Event} */ event) => {
+    event.preventDefault();
+    status.run(submit);
+  };
+  return h("form", { className: "stack", onsubmit }, ...children, status.element);
+}
+
+/**
+ * Refreshes a page now and every two seconds, until the user leaves it.
+ * @param {AbortSignal} leaving
+ * @param {Status} status
+ * @param {() => Promise<void>} refresh
+ */
+export async function keepFresh(leaving, status, refresh) {
+  while (!leaving.aborted) {
+    if (!document.hidden) await status.run(refresh);
+    await new Promise((resolve) => setTimeout(resolve, 2000));
+  }
+}

@@ -1,0 +1,82 @@
+/** @import { Overview, Throttled } from "./api.js" */
+import { call, pathOf } from "./api.js";
+import { Status, card, empty, fill, h, keepFresh, quiet, table } from "./dom.js";
+import { chart, duration, number, sum } from "./figures.js";
+
+/** @param {AbortSignal} leaving */
+export async function overviewPage(leaving) {
+  const status = new Status();
+  const [top, keys, replica] = [h("div", "stack"), h("div", ""), quiet()];
+  let reveal = false;
+  const refresh = async () => {
+    /** @type {Overview} */
+    const overview = await call("GET", `overview?reveal=${reveal}`);
+    fill(replica, `Traffic is for this replica only (${overview.replica})`);
+    fill(top, ...health(overview), ...traffic(overview));
+    fill(keys, throttled(overview.throttled));
+  };
+  const toggle = h("button", { className: "small" }, "Reveal values");
+  toggle.onclick = () => {
+    reveal = !reveal;
+    fill(toggle, reveal ? "Hide values" : "Reveal values");
+    status.run(refresh);
+  };
+  keepFresh(leaving, status, refresh);
+  return [h("div", "row", h("h1", "", "Overview"), replica), status.element, top, card("Most throttled keys", toggle, keys)];
+}
+
+/**
+ * @param {string} name
+ * @param {string} figure
+ * @param {string} detail
+ * @param {boolean} [bad]
+ */
+const tile = (name, figure, detail, bad) =>
+  h("div", "card stack tight", quiet(name), h("div", bad ? "figure denied" : "figure", figure), quiet(detail));
+
+/** @param {Overview} o */
+function health(o) {
+  const recent = 5;
+  const [allowed, denied] = [o.calls.allowed, o.calls.denied].map((counts) => sum(counts.slice(-recent)));
+  const seconds = recent * o.span_seconds;
+  const replicas = o.replicas === 1 ? "1 replica" : `${o.replicas} replicas`;
+  const tried = o.rules_tried_at ? `${duration(Math.max(Date.now() - Date.parse(o.rules_tried_at), 0) / 1000)} ago` : "";
+  return [
+    o.rules_error && h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),
+    h("div", "tiles",
+      tile("Calls a second", number((allowed + denied) / seconds), `last ${seconds} s`),
+      tile("Denied", `${Math.round((100 * denied) / (allowed + denied || 1))}%`, `last ${seconds} s`),
+      o.store === "memory"
+        ? tile("Store", "Memory", o.policy_lasts ? "saved to disk" : "lost at restart")
+        : tile("Store", o.store_up ? "Redis is up" : "Redis is failing", o.store_up ? `shared by ${replicas}` : "answering by on_store_error", !o.store_up),
+      tried
+        ? tile("Rules", o.rules_error ? "Refused" : "Current", `${o.rules_error ? "tried" : "loaded"} ${tried}`, !!o.rules_error)
+        : tile("Rules", "Waiting", "none have arrived", true)),
+  ];
+}
+
+/** @param {Overview} o */
+function traffic(o) {
+  const span = `last ${duration(o.calls.allowed.length * o.span_seconds)}`;
+  if (sum(o.calls.allowed) + sum(o.calls.denied) === 0) {
+    return [card("Traffic", span, empty("No calls yet. Send one through Envoy, or with ", h("code", "", "tollgate call"), "."))];
+  }
+  // By name, so that charts do not swap places as their traffic changes.
+  const rules = o.rules.sort((a, b) => (a.domain + a.rule).localeCompare(b.domain + b.rule)).map((rule) =>
+    h("div", "stack tight", h("h3", "", rule.rule || "(override)", " ", quiet(rule.domain)), chart(rule, o.span_seconds)));
+  return [
+    card("Traffic", span, chart(o.calls, o.span_seconds, true)),
+    card("By rule", "the busiest", rules.length ? h("div", "charts", ...rules) : empty("These calls matched no limit. ", h("a", { href: "#/try" }, "Try one"), " to see why.")),
+  ];
+}
+
+/** @param {Throttled[]} keys */
+function throttled(keys) {
+  if (!keys.length) return empty("This replica has denied nothing in the last five minutes.");
+  return table(["Key", "~Domain", "Limit", "Denials"], keys.map((key, i) => [
+    key.consumer
+      ? h("a", { className: "code", id: `key-${i}`, href: `#/${pathOf("consumers", key.domain, key.consumer)}` }, key.key)
+      : h("code", "", key.key),
+    key.domain, key.limit, number(key.denials),
+  ]));
+}

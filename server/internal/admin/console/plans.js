@@ -1,0 +1,30 @@
+/** @import { Domain, Plan } from "./api.js" */
+import { field, fill, h, quiet } from "./dom.js";
+import { rate } from "./figures.js";
+
+/**
+ * A choice of plan that describes the one chosen.
+ * @param {Domain} domain
+ * @param {Plan[]} plans
+ * @param {string} chosen
+ */
+export function planPicker(domain, plans, chosen) {
+  const select = h("select", { name: "plan" },
+    h("option", { value: "" }, `Default (${domain.default_plan ?? "no limits"})`),
+    ...plans.map((plan) => h("option", { value: plan.name, selected: plan.name === chosen }, plan.name)));
+  const limits = quiet();
+  const describe = () => {
+    const plan = plans.find((p) => p.name === (select.value || domain.default_plan));
+    fill(limits, ...(plan?.limits ?? []).map((limit) => h("div", "", `${limit.name}: ${rate(limit)}`)));
+  };
+  select.addEventListener("change", describe);
+  describe();
+  return { select, element: h("div", "stack tight", field("Plan", select), limits) };
+}
+
+/**
+ * @param {Domain[]} domains
+ * @param {string} [chosen]
+ */
+export const domainPicker = (domains, chosen) =>
+  h("select", { name: "domain" }, ...domains.map(({ name }) => h("option", { value: name, selected: name === chosen }, name)));

@@ -1,0 +1,110 @@
+package admin
+
+import (
+	"cmp"
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+)
+
+const maxPageSize = 1000
+
+func pageSize(r *http.Request) (int, error) {
+	size, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), "100"))
+	if err != nil || size < 1 || size > maxPageSize {
+		return 0, invalid("limit must be from 1 to %d", maxPageSize)
+	}
+	return size, nil
+}
+
+// respondWithPage pages things that are all at hand, by name.
+func respondWithPage[T any](w http.ResponseWriter, r *http.Request, names []string, describe func(string) T) error {
+	size, err := pageSize(r)
+	if err != nil {
+		return err
+	}
+	after := r.URL.Query().Get("after")
+	names = slices.DeleteFunc(names, func(name string) bool { return name <= after })
+	slices.Sort(names)
+	page := adminapi.Page[T]{Items: []T{}}
+	if len(names) > size {
+		names, page.Next = names[:size], names[size-1]
+	}
+	for _, name := range names {
+		page.Items = append(page.Items, describe(name))
+	}
+	return respond(w, page)
+}
+
+type domainView struct {
+	Name        string `json:"name"`
+	Plans       int    `json:"plans"`
+	ConsumerKey string `json:"consumer_key,omitempty"`
+	DefaultPlan string `json:"default_plan,omitempty"`
+}
+
+func (a *api) listDomains(w http.ResponseWriter, r *http.Request) error {
+	index, err := a.rules()
+	if err != nil {
+		return err
+	}
+	var names []string
+	for _, domain := range index.Rules.Domains {
+		names = append(names, domain.Name)
+	}
+	return respondWithPage(w, r, names, func(name string) domainView {
+		view := domainView{Name: name, Plans: len(index.Domain(name).Plans)}
+		if choice := index.PlanChoice(name); choice != nil {
+			view.ConsumerKey, view.DefaultPlan = choice.By, choice.Default
+		}
+		return view
+	})
+}
+
+type planView struct {
+	Name   string      `json:"name"`
+	Limits []limitView `json:"limits"`
+}
+
+type limitView struct {
+	Name   string        `json:"name"`
+	Amount config.Amount `json:"limit"`
+	Period string        `json:"period"`
+	Meter  string        `json:"meter,omitempty"`
+	Per    []string      `json:"per,omitempty"`
+}
+
+func (a *api) listPlans(w http.ResponseWriter, r *http.Request) error {
+	domain, err := a.domain(r.PathValue("domain"))
+	if err != nil {
+		return err
+	}
+	return respondWithPage(w, r, slices.Collect(maps.Keys(domain.Plans)), func(name string) planView {
+		plan := planView{Name: name, Limits: []limitView{}}
+		for _, limit := range domain.Plans[name] {
+			view := limitView{Name: limit.Name, Amount: limit.Amount, Period: limit.PeriodName(), Per: limit.Per}
+			if limit.Meter != nil {
+				view.Meter = limit.Meter.Name
+			}
+			if !limit.Unlimited {
+				plan.Limits = append(plan.Limits, view)
+			}
+		}
+		return plan
+	})
+}
+
+func (a *api) domain(name string) (*config.Domain, error) {
+	index, err := a.rules()
+	if err != nil {
+		return nil, err
+	}
+	if domain := index.Domain(name); domain != nil {
+		return domain, nil
+	}
+	return nil, refuse(http.StatusNotFound, "the rules have no domain %q", name)
+}

@@ -1,0 +1,134 @@
+package admin
+
+import (
+	"net/http"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/wire"
+)
+
+type explained struct {
+	Allowed     bool                  `json:"allowed"`
+	Descriptors []explainedDescriptor `json:"descriptors"`
+}
+
+type explainedDescriptor struct {
+	descriptors.Explanation
+	Buckets []adminapi.Bucket `json:"buckets"`
+}
+
+func (a *api) matchBody(w http.ResponseWriter, r *http.Request) (d *decision.Decision, err error) {
+	d = new(decision.Decision)
+	if d.Message, err = wire.ReadJSON(w, r); err != nil {
+		return nil, err
+	}
+	return d, a.Decider.Match(d)
+}
+
+func (a *api) explain(w http.ResponseWriter, r *http.Request) error {
+	d, err := a.matchBody(w, r)
+	if err == nil {
+		err = a.Decider.Inspect(r.Context(), d, nil)
+	}
+	if err != nil {
+		return err
+	}
+	return respond(w, explained{Allowed: !d.Over || a.Decider.Answers.Shadow, Descriptors: describe(d)})
+}
+
+func (a *api) usage(w http.ResponseWriter, r *http.Request) error { return a.callUsage(w, r, false) }
+func (a *api) reset(w http.ResponseWriter, r *http.Request) error { return a.callUsage(w, r, true) }
+
+func (a *api) callUsage(w http.ResponseWriter, r *http.Request, reset bool) error {
+	d, err := a.matchBody(w, r)
+	if err != nil {
+		return err
+	}
+	usage, err := a.inspect(r, d, reset)
+	if err != nil {
+		return err
+	}
+	return respond(w, usage)
+}
+
+type consumerUsage struct {
+	adminapi.Usage
+	Plan string `json:"plan"`
+	// Recent is by the minute, on this replica.
+	Recent Traffic `json:"recent"`
+}
+
+func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
+	index, err := a.rules()
+	if err != nil {
+		return err
+	}
+	var entries []descriptors.Entry
+	for _, entry := range r.URL.Query()["entry"] {
+		key, value, _ := strings.Cut(entry, "=")
+		entries = append(entries, descriptors.Entry{Key: key, Value: value})
+	}
+	d, domain, id := new(decision.Decision), r.PathValue("domain"), r.PathValue("id")
+	if usesPlans, err := d.MatchConsumer(index, &d.Call, domain, id, entries); err != nil {
+		return err
+	} else if !usesPlans {
+		return refuse(http.StatusNotFound, "no rule of the domain %q uses plans", domain)
+	}
+	usage, err := a.inspect(r, d, r.Method == http.MethodDelete)
+	if err != nil {
+		return err
+	}
+	return respond(w, consumerUsage{usage, d.PlanOf(&d.Items[0]), a.Activity.consumer(domain, id)})
+}
+
+// inspect reads a call's buckets. To reset, it first fills those that the query's
+// name and holder choose: by default, all.
+func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
+	name, holder := r.URL.Query().Get("name"), descriptors.Holder(r.URL.Query().Get("holder"))
+	var filled []*descriptors.Line
+	err := a.Decider.Inspect(r.Context(), d, func(line *descriptors.Line) bool {
+		chosen := reset && (name == "" || name == line.Limit.Label) && (holder == "" || holder == line.Holder)
+		if chosen {
+			filled = append(filled, line)
+		}
+		return chosen
+	})
+	usage := adminapi.Usage{Buckets: []adminapi.Bucket{}}
+	if err != nil {
+		return usage, err
+	}
+	for _, line := range filled {
+		a.logChange(r, "bucket reset", "domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label,
+			"consumer", d.Items[line.Item].Consumer.ID, "holder", line.Holder)
+	}
+	for _, descriptor := range describe(d) {
+		usage.Buckets, usage.Notes = append(usage.Buckets, descriptor.Buckets...), append(usage.Notes, descriptor.Notes...)
+	}
+	if reset && len(filled) == 0 {
+		return usage, refuse(http.StatusNotFound, "%s", strings.Join(append([]string{"there is no such bucket to reset"}, usage.Notes...), "; "))
+	}
+	return usage, nil
+}
+
+func describe(d *decision.Decision) []explainedDescriptor {
+	var described []explainedDescriptor
+	for i, explanation := range d.Explain() {
+		buckets := []adminapi.Bucket{}
+		for j, sum := range explanation.Limits {
+			line := d.Items[i].First + j
+			result := d.Results[line]
+			bucket := adminapi.Bucket{
+				Descriptor: explanation.Descriptor, Sum: sum, Exceeded: result.Denied, Remaining: d.Remaining(line),
+				ResetSeconds: decision.Seconds(result.Reset), WaitSeconds: decision.Seconds(result.Wait),
+			}
+			// An overdrawn bucket has used more than it holds.
+			bucket.Used = max(sum.Burst-bucket.Remaining, d.Lines[line].Limit.Units(result.Used))
+			buckets = append(buckets, bucket)
+		}
+		described = append(described, explainedDescriptor{explanation, buckets})
+	}
+	return described
+}

@@ -1,0 +1,29 @@
+package decision
+
+import (
+	"context"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/descriptors"
+)
+
+// Inspect decides a matched call without charging it or telling the observers.
+// The buckets of lines that reset chooses, if it is not nil, are filled first.
+func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
+	deadline := answerBy(ctx)
+	e.price(d, deadline)
+	for i := range d.Requests {
+		r := &d.Requests[i]
+		if r.Op == backend.Refund {
+			r.Cost, r.Advisory = 0, true
+		}
+		// This replica's stand-in for Redis would be a misleading thing to show.
+		r.Op, r.MaxDelay, r.OnError = backend.Peek, maxHold, backend.FailError
+		if reset != nil && reset(&d.Lines[i]) {
+			r.Op = backend.Reset
+			e.history.trends.Invalidate(string(r.Key))
+		}
+	}
+	d.Over = false
+	return e.take(d, deadline)
+}

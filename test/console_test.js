@@ -1,0 +1,127 @@
+// Run by console_test.go, against a server with examples/envoy/plans/rules.yaml.
+const assert = require("node:assert/strict");
+const fs = require("node:fs");
+const { chromium } = require(process.env.PLAYWRIGHT);
+
+const { CHROMIUM, CONSOLE, SERVICE, RULES, SCREENSHOTS } = process.env;
+const HOSTILE = "<img src=x onerror=alert(1)>";
+
+async function call(developer, times, ...more) {
+  const descriptors = [["developer", developer], ...more].map(([key, value]) => ({ entries: [{ key, value }] }));
+  let status;
+  for (let i = 0; i < times; i++) {
+    status = (await fetch(`${SERVICE}/json`, { method: "POST", body: JSON.stringify({ domain: "maps", descriptors }) })).status;
+  }
+  return status;
+}
+
+async function flows(page) {
+  const sees = (text) => page.getByText(text).first().waitFor();
+  const press = (name) => page.getByRole("button", { name, exact: true }).click();
+  const open = (name) => page.getByRole("navigation").getByRole("link", { name }).click();
+  const check = async (name) => {
+    for (const [width, suffix] of [[360, "-narrow"], [1200, ""]]) {
+      await page.setViewportSize({ width, height: 760 });
+      assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows ${width}px`);
+      if (SCREENSHOTS) await page.screenshot({ path: `${SCREENSHOTS}/${name}${suffix}.png`, fullPage: true });
+    }
+    assert.equal(await page.locator("main img").count(), 0);
+  };
+
+  await page.goto(CONSOLE);
+  await page.getByLabel("Admin token").fill("wrong");
+  await page.keyboard.press("Enter");
+  await sees("That token was refused.");
+  await page.keyboard.type("open sesame");
+  await page.keyboard.press("Enter");
+  await sees("No calls yet.");
+  await sees("for this replica only");
+  await check("empty");
+
+  await open("Consumers");
+  await sees("No application is registered");
+  await page.getByRole("searchbox").focus();
+  await page.keyboard.press("Tab");
+  await page.keyboard.type(HOSTILE);
+  await page.keyboard.press("Tab");
+  await page.keyboard.type("free");
+  await page.keyboard.press("Tab");
+  await page.keyboard.press("Enter");
+  await page.getByRole("heading", { name: HOSTILE }).waitFor();
+
+  assert.equal(await call(HOSTILE, 12, ["end_user", "bob"], ["operation", "/geocode"]), 429);
+  await sees("10 of 100 used");
+  await sees("2 denied");
+  await page.getByLabel("Show one end_user").fill("bob");
+  await sees("throttled");
+  await check("consumer");
+
+  await open("Overview");
+  await sees("developer=••••••,end_user=••••••");
+  assert.ok(!(await page.content()).includes("onerror"));
+  await page.getByRole("heading", { name: "By rule" }).waitFor();
+  await press("Reveal values");
+  await sees(`developer=${HOSTILE}`);
+  await check("overview");
+
+  await open("Try a request");
+  await page.getByLabel("Descriptors").fill("developer");
+  await press("Explain");
+  await sees("is not key=value");
+  await page.getByLabel("Descriptors").fill(`developer=${HOSTILE}\nend_user=bob\noperation=/route`);
+  await press("Explain");
+  await sees("It exceeds “fair”.");
+  await sees("matches operation=/route*");
+  await check("try");
+
+  await page.getByRole("link", { name: HOSTILE }).click();
+  await page.getByLabel("Show one end_user").fill("bob");
+  await press("Reset fair");
+  await sees(/^0 of 10 used/);
+  assert.equal(await call(HOSTILE, 1, ["end_user", "bob"]), 200);
+  await page.getByLabel("Group").fill("nobody");
+  await press("Save");
+  await sees("create it first");
+  await page.getByLabel("Group").fill("");
+  await page.getByLabel(/^Plan/).selectOption("pro");
+  await press("Save");
+  await sees("of 10,000 used");
+
+  const consumers = Array.from({ length: 30 }, (_, i) => ({ domain: "maps", id: `app/${100 + i}` }));
+  await fetch(`${CONSOLE}/v1/policy`, { method: "POST", headers: { Authorization: "Bearer open sesame" }, body: JSON.stringify({ version: 1, consumers }) });
+  await open("Consumers");
+  await page.getByRole("link", { name: "app/100" }).waitFor();
+  await check("consumers");
+  await press("Next");
+  await page.getByRole("link", { name: "app/129" }).click();
+  await press("Delete");
+  await page.getByRole("searchbox").fill("app/129");
+  await sees("No registered id starts with that.");
+
+  fs.writeFileSync(RULES, "domian: maps");
+  await open("Overview");
+  await sees('did you mean "domain"?');
+  await check("refused");
+  await page.context().setOffline(true);
+  await sees("Tollgate is not answering.");
+}
+
+(async () => {
+  const browser = await chromium.launch({ executablePath: CHROMIUM });
+  try {
+    const page = await browser.newPage();
+    const faults = [];
+    page.setDefaultTimeout(45000);
+    page.on("pageerror", (error) => faults.push(error.message));
+    page.on("console", (message) => message.text().includes("Content Security") && faults.push(message.text()));
+    page.on("request", (request) => request.url().startsWith(CONSOLE) || faults.push(`loaded ${request.url()}`));
+    page.on("dialog", (dialog) => {
+      if (dialog.type() !== "confirm") faults.push("a script ran");
+      dialog.accept();
+    });
+    await flows(page);
+    assert.deepEqual(faults, []);
+  } finally {
+    await browser.close();
+  }
+})();
