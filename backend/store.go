@@ -48,7 +48,9 @@ type Request struct {
 
 	Always   bool // charged even when the call is denied, and may overdraw
 	Advisory bool // its denial does not deny the call
-	OnError  Policy
+	// Fresh asks a store that keeps a copy or a memory to consult the original.
+	Fresh   bool
+	OnError Policy
 
 	// Quota, if not zero, numbers a group of adjacent requests. Groups are
 	// alternatives: they deny the call only when each holds a denial.
@@ -72,7 +74,8 @@ type Reading struct {
 // A Result is one bucket's answer, read after any charge.
 type Result struct {
 	Reading
-	Denied bool
+	Denied  bool
+	Surging bool // denied by MaxAcceleration
 	// Wait is the time until the request would pass if it was denied, and
 	// otherwise the time until its turn in a leaky bucket.
 	Wait time.Duration

@@ -18,6 +18,7 @@ func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
 	f.Var(choice(&s.Algorithm, algorithmNames), "algorithm", "algorithm of limits that name none: "+oneOf(algorithmNames))
 	f.Var(toggle(&s.Always, chargeNames...), "charge", "which calls are charged unless a limit says: "+oneOf(chargeNames))
 	f.Var(choice(&s.OnStoreError, policyNames), "on-store-error", "answer when Redis fails, unless a limit says: "+oneOf(policyNames))
+	f.DurationVar(&s.SyncInterval, "sync-interval", s.SyncInterval, "how often replicas share estimated counts (default 100ms, or a fiftieth of the shortest period)")
 	f.BoolVar(&s.MergeDomains, "merge-domains", s.MergeDomains, "let several files add to one domain")
 	f.StringVar(&s.KeyPrefix, "key-prefix", s.KeyPrefix, "text that keeps these buckets apart from others in the same Redis")
 	f.BoolVar(&s.QuotaMode, "quota-mode", s.QuotaMode, "put every descriptor in quota mode")

@@ -27,7 +27,7 @@ type RuleOptions struct {
 	RatelimitSyntax bool
 	// CalendarMonths gives monthly fixed windows the UTC calendar by default.
 	CalendarMonths bool
-	SyncInterval   time.Duration
+	SyncInterval   time.Duration // chosen from the rules if 0
 }
 
 // A File is the name and content of a rule file.

@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"strings"
@@ -15,8 +16,9 @@ import (
 
 const (
 	maxLimitsInList = 16
-	// minSyncsInPeriod keeps a report's age small beside the window it describes.
-	minSyncsInPeriod = 10
+	// With fewer syncs in a period than this, the simulated error passes 5%.
+	minSyncsInPeriod  = 50
+	usualSyncInterval = 100 * time.Millisecond
 )
 
 // readLimits returns one limit for each item.
@@ -188,6 +190,19 @@ func (o RuleOptions) FitPeriod(l *Limit) {
 	if l.Algorithm == backend.Estimated && l.Period() < minSyncsInPeriod*o.SyncInterval {
 		l.Algorithm = backend.SlidingWindow
 	}
+}
+
+// SyncIntervalFor returns how often replicas must exchange reports under some
+// rules, or 0 if no limit is estimated. Unless it is set, it suits the shortest period.
+func (o RuleOptions) SyncIntervalFor(rules *Rules) (interval time.Duration) {
+	for _, domain := range rules.Domains {
+		for limit := range domain.Limits() {
+			if limit.Algorithm == backend.Estimated {
+				interval = cmp.Or(o.SyncInterval, min(cmp.Or(interval, usualSyncInterval), limit.Period()/minSyncsInPeriod))
+			}
+		}
+	}
+	return interval
 }
 
 func readZone(v yamlfile.Value, unit Unit) *time.Location {

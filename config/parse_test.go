@@ -134,7 +134,7 @@ func TestFaultsNameThePlaceAndTheFix(t *testing.T) {
 		withLimit(rate + "on_exceeded: {action: degrade}"):                                 `on_exceeded needs "class"`,
 		withLimit(rate + "on_exceeded: {action: delay, max_delay: 5}"):                     `max_delay must be a duration such as 500ms`,
 		withLimit(rate + "max_acceleration: 5"):                                            `max_acceleration is for estimated limits`,
-		withLimit("unit: second, requests_per_unit: 5, consistency: estimated"):            `needs a period of at least 10s, which is 10 times --sync-interval`,
+		withLimit("unit: second, requests_per_unit: 5, consistency: estimated"):            `needs a period of at least 50s, which is 50 times --sync-interval`,
 		withLimit("unit: day, requests_per_unit: 10001, algorithm: sliding_log"):           `at most 10000; use sliding_window`,
 		withLimit(rate + "charge: always, on_exceeded: {action: delay, max_delay: 1s}"):    `charge: always cannot go with action: delay`,
 	} {
@@ -180,6 +180,16 @@ func TestAKeyOfOneAlgorithmChoosesItOverTheDefault(t *testing.T) {
 		rules := mustParse(t, withLimit("unit: day, requests_per_unit: 5, "+keys), RuleOptions{Algorithm: backend.SlidingLog})
 		if got := rules.Domains[0].Nodes[0].Limits[0].Algorithm; got != want {
 			t.Errorf("%s gave %s", keys, AlgorithmName(got))
+		}
+	}
+}
+
+func TestSyncIntervalSuitsTheShortestEstimatedPeriod(t *testing.T) {
+	for keys, want := range map[string]time.Duration{
+		"unit: second": 0, "unit: minute, consistency: estimated": 100 * time.Millisecond, "unit: second, consistency: estimated": 20 * time.Millisecond,
+	} {
+		if got := (RuleOptions{}).SyncIntervalFor(mustParse(t, withLimit(keys), RuleOptions{})); got != want {
+			t.Errorf("%s gave %v", keys, got)
 		}
 	}
 }

@@ -144,9 +144,8 @@ type Tracing struct {
 func DefaultSettings() Settings {
 	headers := LimitHeaders{Limit: "RateLimit-Limit", Remaining: "RateLimit-Remaining", Reset: "RateLimit-Reset"}
 	return Settings{
-		XDS:         XDS{NodeID: "default", MinBackoff: 250 * time.Millisecond, MaxBackoff: 5 * time.Second},
-		RuleOptions: RuleOptions{SyncInterval: 100 * time.Millisecond},
-		GRPCAddr:    ":8081", HTTPAddr: ":8080", AdminAddr: "127.0.0.1:6070",
+		XDS:      XDS{NodeID: "default", MinBackoff: 250 * time.Millisecond, MaxBackoff: 5 * time.Second},
+		GRPCAddr: ":8081", HTTPAddr: ":8080", AdminAddr: "127.0.0.1:6070",
 		MaxConnectionAge: 24 * time.Hour, ConnectionGrace: time.Hour, DrainDelay: 5 * time.Second,
 		StoreTimeout: 250 * time.Millisecond, MaxBuckets: 5_000_000, SnapshotInterval: 30 * time.Second,
 		Answers: Answers{RetryAfter: true, DecisionMetadata: true, Response: headers, Request: headers}, MaxHeld: 10_000,
@@ -173,6 +172,7 @@ func (s *Settings) Validate() error {
 	require(s.MaxHeld >= 0, "--max-held must not be negative")
 	require(s.DrainDelay >= 0, "--drain-delay must not be negative")
 	require(s.StoreTimeout > 0, "--store-timeout must be above 0")
+	require(s.SyncInterval == 0 || s.SyncInterval >= time.Millisecond, "--sync-interval must be at least 1ms")
 	require(s.SnapshotInterval > 0, "--snapshot-interval must be above 0")
 	require(s.Tracing.Ratio >= 0 && s.Tracing.Ratio <= 1, "--trace-ratio must be from 0 to 1")
 	require(isHTTP(s.NotifyURL), "--notify-url must be an http:// or https:// URL")

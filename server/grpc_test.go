@@ -30,6 +30,7 @@ func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 		return time.Now()
 	})
 	testenv.Must(t, s.startTelemetry())
+	s.openEstimated(nil, nil)
 	testenv.Must(t, s.startDecider())
 	s.applyRules(config.Parse([]config.File{{Data: []byte("domain: d\ndescriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 9}}]")}}, s.RuleOptions))
 

@@ -48,7 +48,10 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 		return
 	}
 	s.checkPolicyAgainst(rules)
-	s.decider.SetRules(descriptors.Compile(rules, descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}))
+	options := descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}
+	options.SyncInterval = s.SyncIntervalFor(rules)
+	s.estimated.SetInterval(options.SyncInterval)
+	s.decider.SetRules(descriptors.Compile(rules, options))
 	s.metrics.Reloads.Add("success")
 
 	for _, warning := range rules.Warnings {

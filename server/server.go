@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/health"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
@@ -42,6 +43,7 @@ type server struct {
 
 	store         backend.Store
 	redis         []*redis.Store // none with the memory backend; the main one first
+	estimated     *estimated.Store
 	policy        *policy.Store
 	decider       *decision.Decider
 	activity      *admin.Activity // nil unless the console is served
@@ -148,7 +150,7 @@ func (s *server) startTelemetry() (err error) {
 
 func (s *server) startDecider() error {
 	options := decision.Options{
-		Store: s.store, Observers: []decision.Observer{s.metrics}, Answers: s.Answers, MaxHeld: s.MaxHeld,
+		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log)}, Answers: s.Answers, MaxHeld: s.MaxHeld,
 		Clock: decision.Clock{Now: time.Now, After: time.After}, Overflowed: s.metrics.Overflows.Add,
 		Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}

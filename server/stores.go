@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"errors"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
@@ -18,32 +20,70 @@ import (
 func (s *server) openStores() error {
 	local := memory.New(s.MaxBuckets, time.Now)
 	s.run(local.Run)
-	s.metrics.Gauge("buckets", "Buckets in this replica's memory.", func() int64 { n, _ := local.Stats(); return n })
-	s.metrics.Total("bucket.evictions", "Live buckets dropped at --max-buckets.", func() int64 { _, n := local.Stats(); return n })
+	open := s.keepInRedis
 	if s.Redis.URL == "" {
-		s.store = local
-		return s.openDataDir(local)
+		open = s.keepInMemory
 	}
+	exact, err := open(local)
+	if err != nil {
+		return err
+	}
+	s.store = exact.Except(func(r *backend.Request) bool { return r.Shape.Algorithm == backend.Estimated }, localRoute(s.estimated))
+
+	stats := func() (buckets, evicted int64) {
+		buckets, evicted = local.Stats()
+		moreBuckets, moreEvicted := s.estimated.Stats()
+		return buckets + moreBuckets, evicted + moreEvicted
+	}
+	s.metrics.Gauge("buckets", "Buckets in this replica's memory.", func() int64 { n, _ := stats(); return n })
+	s.metrics.Total("bucket.evictions", "Live buckets dropped at --max-buckets.", func() int64 { _, n := stats(); return n })
+	return nil
+}
+
+func localRoute(store backend.Store) backend.Split {
+	return func(*backend.Request) backend.Route { return backend.Route{Store: store, Local: true} }
+}
+
+func (s *server) openEstimated(board backend.Board, replicas func() int) {
+	var trips atomic.Int64
+	s.estimated = estimated.New(estimated.Options{
+		Board: board, Replicas: replicas, MaxBuckets: s.MaxBuckets, Now: time.Now,
+		Surged: func() { trips.Add(1) }, Failed: func(error) { s.metrics.StoreErrors.Add("sync") },
+	})
+	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", trips.Load)
+	s.run(s.estimated.Run)
+}
+
+func (s *server) keepInMemory(local *memory.Store) (backend.Split, error) {
+	s.openEstimated(nil, nil)
+	if s.DataDir == "" {
+		s.openPolicy(new(policy.Volatile))
+		return localRoute(local), nil
+	}
+	return localRoute(local), s.openDataDir(local)
+}
+
+func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 	if s.DataDir != "" {
 		s.log.Warn("--data-dir is not used, since everything is kept in Redis")
 	}
-
 	route, err := s.openRedis(s.Redis, local)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if s.PerSecondRedis.URL != "" {
 		perSecond, err := s.openRedis(s.PerSecondRedis, local)
 		if err != nil {
-			return err
+			return nil, err
 		}
 		route = route.Except(func(r *backend.Request) bool { return r.Shape.Period == time.Second.Microseconds() }, perSecond)
 	}
-	s.store = route
-	s.openPolicy(s.redis[0].Table())
+	main := s.redis[0]
+	s.openEstimated(main, main.Replicas)
+	s.openPolicy(main.Table())
 	s.metrics.Flag("store.up", "Whether Redis is answering.", s.storeUp)
-	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(s.redis[0].Replicas()) })
-	return nil
+	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
+	return route, nil
 }
 
 func (s *server) storeUp() bool {
@@ -74,11 +114,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 }
 
 func (s *server) openDataDir(buckets *memory.Store) error {
-	if s.DataDir == "" {
-		s.openPolicy(new(policy.Volatile))
-		return nil
-	}
-	dir, err := datadir.Open(s.DataDir, buckets, s.log)
+	dir, err := datadir.Open(s.DataDir, map[string]backend.Saver{"buckets": buckets, "estimates": s.estimated}, s.log)
 	if err != nil {
 		return err
 	}

@@ -160,7 +160,7 @@ func TestAnyDamageToASnapshotIsFound(t *testing.T) {
 		for _, snapshot := range [][]byte{flipped, good[:i]} {
 			s := New(100, testenv.NewClock().Now)
 			err := restore(s, snapshot)
-			if held, _ := s.Stats(); !errors.Is(err, ErrDamaged) || held > 0 {
+			if held, _ := s.Stats(); !errors.Is(err, backend.ErrDamaged) || held > 0 {
 				t.Fatalf("damage at byte %d gave %v and %d buckets", i, err, held)
 			}
 		}
@@ -168,22 +168,22 @@ func TestAnyDamageToASnapshotIsFound(t *testing.T) {
 }
 
 func sealed(body []byte) []byte {
-	return binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, castagnoli))
+	return binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, crc32.MakeTable(crc32.Castagnoli)))
 }
 
 func TestALaterFormatIsNotTakenForDamage(t *testing.T) {
-	if err := restore(New(1, time.Now), sealed([]byte(snapshotMagic+"\x02\x00\x00\x00"))); err == nil || errors.Is(err, ErrDamaged) {
+	if err := restore(New(1, time.Now), sealed([]byte(format.Magic+"\x02\x00\x00\x00"))); err == nil || errors.Is(err, backend.ErrDamaged) {
 		t.Errorf("got %v", err)
 	}
 }
 
 func FuzzRestore(f *testing.F) {
-	good := sampleSnapshot(f)
+	good, headerSize := sampleSnapshot(f), len(format.Magic)+4
 	f.Add(good[headerSize : len(good)-crc32.Size])
 	f.Fuzz(func(t *testing.T, records []byte) {
 		s := New(4, testenv.NewClock().Now)
 		err := restore(s, sealed(append(bytes.Clone(good[:headerSize]), records...)))
-		if held, _ := s.Stats(); held > 4 || err != nil && !errors.Is(err, ErrDamaged) {
+		if held, _ := s.Stats(); held > 4 || err != nil && !errors.Is(err, backend.ErrDamaged) {
 			t.Errorf("got %v and %d buckets", err, held)
 		}
 	})

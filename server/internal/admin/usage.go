@@ -124,6 +124,7 @@ func describe(d *decision.Decision) []explainedDescriptor {
 				Descriptor: explanation.Descriptor, Sum: sum, Exceeded: result.Denied, Remaining: d.Remaining(line),
 				ResetSeconds: decision.Seconds(result.Reset), WaitSeconds: decision.Seconds(result.Wait),
 			}
+			bucket.Refusal = descriptors.Refusal(d.Reason(line))
 			// An overdrawn bucket has used more than it holds.
 			bucket.Used = max(sum.Burst-bucket.Remaining, d.Lines[line].Limit.Units(result.Used))
 			buckets = append(buckets, bucket)

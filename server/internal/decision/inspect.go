@@ -18,7 +18,7 @@ func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descript
 			r.Cost, r.Advisory = 0, true
 		}
 		// This replica's stand-in for Redis would be a misleading thing to show.
-		r.Op, r.MaxDelay, r.OnError = backend.Peek, maxHold, backend.FailError
+		r.Op, r.MaxDelay, r.OnError, r.Fresh = backend.Peek, maxHold, backend.FailError, true
 		if reset != nil && reset(&d.Lines[i]) {
 			r.Op = backend.Reset
 			e.history.trends.Invalidate(string(r.Key))

@@ -84,10 +84,15 @@ func (d *Decision) addCulprit(culprit int, shadow bool) {
 
 // Reason returns the rule key that denied a line, if its bucket did not.
 func (d *Decision) Reason(line int) string {
-	if d.Lines[line].Refusal == "" && d.Results[line].Fallback {
+	switch {
+	case d.Lines[line].Refusal != "":
+		return string(d.Lines[line].Refusal)
+	case d.Results[line].Surging:
+		return "max_acceleration"
+	case d.Results[line].Fallback:
 		return "on_store_error"
 	}
-	return string(d.Lines[line].Refusal)
+	return ""
 }
 
 func (d *Decision) addReceipts() {

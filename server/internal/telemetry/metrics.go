@@ -50,7 +50,7 @@ func NewMetrics() (*Metrics, error) {
 	m := &Metrics{Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), meter: provider.Meter("tollgate")}
 
 	m.calls = m.counter("calls", "Calls by their answer.", "result", "ok", "over_limit", "invalid", "error")
-	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy.", "cause", "timeout", "breaker_open", "overloaded", "redis", "policy")
+	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy or share estimates.", "cause", "timeout", "breaker_open", "overloaded", "redis", "policy", "sync")
 	m.Reloads = m.counter("reloads", "Attempts to load rules.", "result", "success", "failure")
 	m.Notifications = m.counter("notifications", "Webhook posts.", "result", "sent", "failed", "dropped")
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")

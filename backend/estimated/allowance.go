@@ -1,0 +1,107 @@
+package estimated
+
+const (
+	// One part of the room is claimed evenly, so that a quiet replica has some for
+	// its next calls, and one by demand. The rest is left, so that a claim made on
+	// old news is still granted.
+	evenPart, demandPart = 0.25, 0.35
+	// By demand, a replica claims no more than it would use in this many intervals.
+	mostIntervals = 8
+)
+
+// A survey is the room that will be free in the near future, and who wants it.
+type survey struct {
+	room                     float64 // before any claim
+	claims, reserves, demand float64 // of live peers
+	live                     float64
+}
+
+// survey counts room that is about to be freed, since an allowance lasts into
+// that time. The estimate keeps it from being spent early.
+func (s *Store) survey(c *counter, now int64) survey {
+	sh, ahead := c.shared, now+s.interval
+	v := survey{room: c.limit - c.ownAt(ahead) + sh.forecast.credit}
+	if sh.creditLapses > now {
+		v.room += sh.credit
+	}
+	for _, peer := range sh.peers {
+		if peer.time(resetAt) < sh.resetAt {
+			continue
+		}
+		left, _ := peer.left(ahead + s.offset)
+		if v.room -= left; s.live(peer, now) {
+			v.claims, v.demand, v.live = v.claims+peer.get(claim), v.demand+peer.get(demand), v.live+1
+			v.reserves += peer.get(reserve)
+		}
+	}
+	v.room = min(max(v.room, 0), c.limit)
+	return v
+}
+
+// claim returns what this replica asks for in its report.
+func (s *Store) claim(c *counter, now int64) float64 {
+	sh, room := c.shared, s.survey(c, now).room
+	if now-sh.heardAt >= s.silence() {
+		sh.portion, sh.blindShare = 1/s.replicas, min(room+c.unreported, c.limit)/s.replicas
+		if !s.cutOff(sh) {
+			sh.reserve = sh.portion
+		}
+	} else {
+		sh.reserve = min(evenPart/s.replicas+(1-evenPart)*sh.portion, sh.unreserved)
+	}
+	return evenPart*room/s.replicas + min(demandPart*room*sh.portion, mostIntervals*sh.demand*seconds(s.interval))
+}
+
+// allot grants the claim, as far as the peers' claims leave room. Each replica
+// posts before it reads, so of any two, at least one sees the other's claim.
+func (s *Store) allot(c *counter, now int64) {
+	sh, v := c.shared, s.survey(c, now)
+	free, silent := v.room+c.unreported-v.claims, max(s.replicas-v.live-1, 0)
+	if now-sh.wokeAt < s.interval {
+		// Those yet to report may be spending their share of the same burst.
+		free -= silent * min(sh.blindShare, 2*sh.demand*seconds(s.interval))
+	}
+	if now == sh.wokeAt {
+		// They have left it the rest of its own.
+		free = max(free, min(sh.blindShare-sh.inFlight, v.room/s.replicas))
+	}
+	// If room has appeared since the claim, there is at least one call.
+	sh.allowance = min(max(sh.claim, 2*c.limit*tolerance), free)
+
+	// Silent peers will each use an even part in an outage.
+	sh.unreserved = max(1-v.reserves-silent/s.replicas, evenPart/s.replicas)
+	sh.reserve, sh.portion = min(sh.reserve, sh.unreserved), 1/s.replicas
+	if total := v.demand + sh.demand; total > 0 {
+		sh.portion = sh.demand / total
+	}
+}
+
+// allows reports whether this replica may spend more before it next hears from
+// its peers. The last call may overdraw, or a small allowance could never be used.
+func (s *Store) allows(c *counter, now int64) bool {
+	spent, sh := c.unreported+c.pending+c.limit*tolerance, c.shared
+	switch {
+	case s.replicas == 1 && (sh == nil || len(sh.peers) == 0):
+		return true
+	case sh == nil:
+		return spent < c.limit/s.replicas
+	case now-sh.heardAt < s.silence():
+		return spent < sh.allowance
+	}
+	// With no news, each replica keeps to its part of the room as it is freed: an
+	// even part, unless it is the board that has gone quiet.
+	portion := 1 / s.replicas
+	if s.cutOff(sh) {
+		portion = sh.reserve
+	}
+	return spent < portion*(c.limit-s.estimate(c, now)+c.unreported)
+}
+
+// cutOff reports whether a bucket was awake when the board last answered.
+func (s *Store) cutOff(sh *shared) bool { return sh.heardAt > 0 && s.heardAt-sh.heardAt < s.silence() }
+
+// outgrown reports whether a bucket with room to spare is about to run through its allowance.
+func (s *Store) outgrown(c *counter, now int64) bool {
+	const plenty = 0.01
+	return s.replicas > 1 && c.unreported > c.shared.allowance/2 && s.estimate(c, now) < (1-plenty)*c.limit
+}

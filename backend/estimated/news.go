@@ -1,0 +1,90 @@
+package estimated
+
+import (
+	"encoding/binary"
+	"encoding/json"
+	"maps"
+	"math"
+	"time"
+)
+
+const (
+	newsKey      = "{news}"
+	maxNews      = 256
+	newsLifetime = int64(5 * time.Second / time.Microsecond)
+)
+
+// news is what peers must learn even about buckets that they are not using just
+// now. Each maps a bucket's key to a time.
+type news struct {
+	own    bulletin
+	surges map[string]int64 // everyone's
+	resets map[string]int64 // peers', already acted on
+}
+
+// A bulletin is stored as JSON, with times on the board's clock.
+type bulletin struct {
+	Resets map[string]int64 `json:"resets"` // when
+	Surges map[string]int64 `json:"surges"` // until when
+}
+
+func newNews() news {
+	return news{own: bulletin{map[string]int64{}, map[string]int64{}}, surges: map[string]int64{}, resets: map[string]int64{}}
+}
+
+func record(in map[string]int64, key string, t int64) {
+	if _, known := in[key]; known || len(in) < maxNews {
+		in[key] = max(in[key], t)
+	}
+}
+
+func dropUpTo(t int64, from ...map[string]int64) {
+	for _, times := range from {
+		maps.DeleteFunc(times, func(_ string, at int64) bool { return at <= t })
+	}
+}
+
+func (n *news) reset(key string, now int64) {
+	dropUpTo(now-newsLifetime, n.own.Resets)
+	record(n.own.Resets, key, now)
+}
+
+// note returns this replica's bulletin, or "" if it has none.
+func (n *news) note(now, offset int64) string {
+	dropUpTo(now-newsLifetime, n.own.Resets)
+	dropUpTo(now, n.own.Surges, n.surges)
+	if len(n.own.Resets)+len(n.own.Surges) == 0 {
+		return ""
+	}
+	shifted := func(times map[string]int64) map[string]int64 {
+		times = maps.Clone(times)
+		for key := range times {
+			times[key] += offset
+		}
+		return times
+	}
+	text, _ := json.Marshal(bulletin{shifted(n.own.Resets), shifted(n.own.Surges)}) // maps of numbers cannot fail
+	return string(binary.LittleEndian.AppendUint64(nil, math.Float64bits(float64(now+offset+newsLifetime)))) + string(text)
+}
+
+func (s *Store) readNews(notes []string) {
+	resets := map[string]int64{}
+	for _, note := range notes {
+		var b bulletin
+		if len(note) < 8 || report(note).time(lapsesAt) <= s.heardAt+s.offset || json.Unmarshal([]byte(note[8:]), &b) != nil {
+			continue
+		}
+		for key, until := range b.Surges {
+			if until -= s.offset; until > s.heardAt {
+				record(s.news.surges, key, until)
+			}
+		}
+		// The bucket's own reports say the rest.
+		for key, at := range b.Resets {
+			if resets[key] = max(resets[key], at); at > s.news.resets[key] && s.counters[key] != nil {
+				s.rush(s.counters[key])
+			}
+		}
+	}
+	s.news.resets = resets
+}

@@ -1,0 +1,170 @@
+package estimated
+
+import "slices"
+
+// silence is how old a report is when it stops being extrapolated.
+func (s *Store) silence() int64 { return 3 * s.interval }
+
+// grain is how long one forecast serves.
+func (s *Store) grain() int64 { return max(s.interval/4, 1) }
+
+// shared is the part of a counter that concerns its peers.
+type shared struct {
+	peers              []report
+	forecast           forecast
+	heardAt            int64
+	resetAt, keptUntil int64 // on the board's clock
+
+	// admitted and offered are since measuredAt.
+	admitted, offered              float64
+	measuredAt                     int64
+	velocity, acceleration, demand float64
+
+	inFlight  float64 // of the counter's unreported, what the latest report holds
+	claim     float64
+	allowance float64
+	portion   float64 // of the demand
+	// reserve is its part of the room in an outage, and unreserved what the peers leave.
+	reserve, unreserved float64
+	// After a spell without news: when it ended, and what each replica could spend in it.
+	wokeAt     int64
+	blindShare float64
+
+	credit                   float64
+	refundedAt, creditLapses int64
+}
+
+func (c *counter) share() *shared {
+	if c.shared == nil {
+		c.shared = new(shared)
+	}
+	return c.shared
+}
+
+// measure updates the rates, smoothed over about an interval. For a bucket that
+// was asleep, all it knows is what it has not reported.
+func (sh *shared) measure(unreported float64, now, interval int64) {
+	elapsed := now - sh.measuredAt
+	if elapsed > 4*interval {
+		rate := unreported / seconds(interval)
+		sh.velocity, sh.acceleration, sh.demand = rate, 0, rate
+	} else if elapsed > 0 {
+		span := seconds(elapsed + interval)
+		change := (sh.admitted - sh.velocity*seconds(elapsed)) / span
+		sh.acceleration += (change - sh.acceleration*seconds(elapsed)) / span
+		sh.velocity += change
+		sh.demand += (sh.offered - sh.demand*seconds(elapsed)) / span
+	}
+	sh.admitted, sh.offered, sh.measuredAt = 0, 0, now
+}
+
+func seconds(microseconds int64) float64 { return float64(microseconds) / 1e6 }
+
+func (sh *shared) addCredit(units float64, now, period int64) {
+	if sh.creditLapses <= now {
+		sh.credit = 0
+	}
+	sh.credit, sh.refundedAt, sh.creditLapses, sh.forecast = sh.credit+units, now, now+period, forecast{}
+}
+
+// A forecast is the peers' reports added up for a short while, so that a call
+// costs the same however many there are.
+type forecast struct {
+	from, until       int64
+	counted           float64 // reported, and still in the window at from
+	expected, growth  float64 // admitted since the reports, at from and in each microsecond
+	credit            float64
+	nextFall, emptyAt int64
+}
+
+// estimate returns the whole cluster's count.
+func (s *Store) estimate(c *counter, now int64) float64 {
+	if c.shared == nil {
+		return c.own
+	}
+	f := &c.shared.forecast
+	if now >= f.until {
+		*f = s.foresee(c.shared, now)
+	}
+	peers := f.counted + f.expected + f.growth*float64(now-f.from)
+	if c.shared.creditLapses > now {
+		peers -= min(c.shared.credit, peers)
+	}
+	return max(c.own+peers-f.credit, 0)
+}
+
+func (s *Store) foresee(sh *shared, now int64) forecast {
+	f, t := forecast{from: now, until: now + s.grain()}, now+s.offset
+	for _, peer := range sh.peers {
+		if peer.time(resetAt) < sh.resetAt {
+			continue
+		}
+		left, nextFall := peer.left(t)
+		if f.counted += left; nextFall != 0 {
+			if f.nextFall == 0 || nextFall-s.offset < f.nextFall {
+				f.nextFall = nextFall - s.offset
+			}
+			f.emptyAt = max(f.emptyAt, peer.emptyAt()-s.offset)
+		}
+		if peer.time(creditLapses) > t {
+			f.credit += peer.get(credit)
+		}
+		if s.live(peer, now) {
+			expected := peer.since(t)
+			f.expected, f.growth = f.expected+expected, f.growth+(peer.since(t+s.grain())-expected)/float64(s.grain())
+		}
+	}
+	return f
+}
+
+func (s *Store) live(peer report, now int64) bool {
+	return now+s.offset-peer.time(reportedAt) < s.silence()
+}
+
+// hear takes in the notes that an exchange brought.
+func (s *Store) hear(c *counter, notes []string, now int64) {
+	sh := c.share()
+	earlier, lapsed := sh.peers, func(r report) bool { return r.time(lapsesAt) <= now+s.offset }
+	sh.peers = make([]report, 0, len(notes))
+	for _, note := range notes {
+		if r := report(note); r.valid() && r.get(reporter) != float64(s.id) && !lapsed(r) {
+			sh.peers = append(sh.peers, r)
+		}
+	}
+	if len(sh.peers) < len(earlier) {
+		// If the board has lost them, the last reports still stand.
+		for _, r := range earlier {
+			if !lapsed(r) && !slices.ContainsFunc(sh.peers, func(p report) bool { return p.get(reporter) == r.get(reporter) }) {
+				sh.peers = append(sh.peers, r)
+			}
+		}
+	}
+
+	c.unreported = max(c.unreported-sh.inFlight, 0)
+	if now-sh.heardAt >= s.silence() {
+		sh.wokeAt = now
+	}
+	sh.heardAt, sh.forecast = now, s.foresee(sh, now)
+	s.settleCredit(c, now)
+	s.allot(c, now)
+	for _, peer := range sh.peers {
+		if at := peer.time(resetAt); at > sh.resetAt {
+			s.forget(c, at-s.offset)
+			s.enqueue(c, promptly) // what it has admitted since must count again
+		}
+	}
+}
+
+// settleCredit keeps a refund from giving back more than was admitted, or for
+// longer. It first leaves time for the charge to be reported.
+func (s *Store) settleCredit(c *counter, now int64) {
+	switch sh := c.shared; {
+	case sh.refundedAt == 0:
+	case now-sh.refundedAt < s.silence():
+		s.enqueue(c, promptly)
+	default:
+		sh.credit, sh.creditLapses = min(sh.credit, sh.forecast.counted), min(sh.creditLapses, sh.forecast.emptyAt)
+		sh.refundedAt = 0
+		s.enqueue(c, promptly)
+	}
+}

@@ -1,0 +1,161 @@
+// Package estimated keeps cluster-wide limits without a round trip for each call.
+//
+// Each replica counts exactly what it admits in the trailing period, and every
+// interval swaps a report with its peers. A call must then pass two tests:
+//
+//   - The estimate: its own count, plus each peer's reported count carried
+//     forward by that peer's velocity and acceleration, must leave room for it.
+//   - The allowance: between reports a replica spends only its part of the room,
+//     which is shared out by demand and claimed in the report. The estimate
+//     cannot see a sudden burst, and without this every replica would spend the
+//     same room.
+//
+// Amounts are in the limit's units, so a changed limit keeps its usage. Times are
+// microseconds on this replica's monotonic clock, unless they are the board's.
+package estimated
+
+import (
+	"context"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// Options are what a Store works with.
+type Options struct {
+	Board      backend.Board // nil for a replica that is alone
+	Replicas   func() int
+	MaxBuckets int
+	Now        func() time.Time
+	// Surged is told when this replica trips a bucket's acceleration guard. It is
+	// called with the store locked.
+	Surged func()
+	// Failed is told when an exchange fails.
+	Failed func(error)
+}
+
+// Store is a backend.Store for backend.Estimated buckets.
+type Store struct {
+	Options
+	id      uint32
+	started time.Time
+
+	exchanging sync.Mutex // one exchange at a time, so that reports arrive in order
+	hurry      chan struct{}
+
+	mu       sync.Mutex
+	counters map[string]*counter
+	entries  int // of every log, which count towards MaxBuckets
+	evicted  int64
+	call     []*counter
+	queues
+	news news
+
+	interval int64
+	inUse    bool
+	offset   int64 // the board's time less ours
+	heardAt  int64 // of the latest exchange; 0 before the first
+	replicas float64
+}
+
+// New returns a store that shares its counts while Run does.
+func New(options Options) *Store {
+	s := &Store{
+		Options: options, id: rand.Uint32(), interval: time.Second.Microseconds(), hurry: make(chan struct{}, 1),
+		// Long ago, so that a time of 0 means never.
+		started:  options.Now().Add(-time.Hour),
+		counters: map[string]*counter{}, news: newNews(), replicas: 1,
+	}
+	if s.Board != nil {
+		s.replicas = float64(s.Replicas())
+	}
+	return s
+}
+
+func (s *Store) now() int64 { return s.Now().Sub(s.started).Microseconds() }
+
+// Take implements backend.Store. It waits for the board, and so can fail, only
+// for requests that must be Fresh.
+func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.Result) error {
+	if len(requests) == 0 || !requests[0].Fresh || s.Board == nil {
+		s.decide(requests, results)
+		return nil
+	}
+	if err := s.exchange(context.Background(), requests); err != nil {
+		return err
+	}
+	s.decide(requests, results)
+	return s.exchange(context.Background(), requests) // to publish any reset
+}
+
+func (s *Store) decide(requests []backend.Request, results []backend.Result) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := s.now()
+	s.makeRoom(len(requests), now)
+	s.call = s.call[:0]
+	for i := range requests {
+		c := s.counterOf(&requests[i], now)
+		s.call = append(s.call, c)
+		results[i] = s.check(c, &requests[i], now)
+	}
+	admitted := backend.Admits(requests, results)
+	for i, c := range s.call {
+		r, result := &requests[i], &results[i]
+		c.pending = 0
+		if r.Op == backend.Take && (r.Always || admitted && !result.Denied) {
+			s.charge(c, units(r), now)
+		}
+		if r.Op != backend.Peek {
+			s.touch(c, result.Denied, now)
+		}
+		s.read(c, r, result, now)
+	}
+}
+
+func units(r *backend.Request) float64 { return float64(r.Cost) / r.Shape.Price }
+
+// check applies refunds and resets, and tests the rest.
+func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend.Result) {
+	switch r.Op {
+	case backend.Reset:
+		s.forget(c, now)
+		s.news.reset(c.key, now)
+		return result
+	case backend.Refund:
+		s.refund(c, units(r), now)
+		return result
+	}
+	if r.Shape.MaxAcceleration > 0 {
+		if until := s.guard(c, r, now); until > now {
+			return backend.Result{Denied: true, Surging: true, Wait: microseconds(until - now)}
+		}
+	}
+	cost := units(r)
+	if r.Op == backend.Take && c.shared != nil {
+		c.shared.offered += cost
+	}
+	excess := s.estimate(c, now) + c.pending + cost - c.limit*(1+tolerance)
+	switch {
+	case excess > 0:
+		result.Denied, result.Wait = true, microseconds(c.waitFor(excess, now))
+	case cost > 0 && r.Op != backend.Peek && !s.allows(c, now):
+		result.Denied, result.Wait = true, microseconds(s.interval)
+	case r.Op == backend.Take:
+		c.pending += cost
+	}
+	return result
+}
+
+// tolerance is for what adding up floats gets wrong.
+const tolerance = 1e-12
+
+func (s *Store) read(c *counter, r *backend.Request, result *backend.Result, now int64) {
+	result.At = now
+	result.Used = int64(min(s.estimate(c, now)*r.Shape.Price*(1-tolerance), backend.MaxTokens))
+	result.Reset = microseconds(max(c.emptyAt()-now, 0))
+}
+
+func microseconds(n int64) time.Duration { return time.Duration(n) * time.Microsecond }

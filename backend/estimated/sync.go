@@ -1,0 +1,214 @@
+package estimated
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+const (
+	// A bucket is quiet until this replica has admitted this much of its share
+	// without reporting. Quiet buckets wait their turn, a few at each exchange,
+	// so that many lightly used keys cost little.
+	quietPart      = 0.005
+	quietPerSync   = 32
+	maxQuietQueue  = 16384
+	maxKeysPerSync = 8192
+	// A key is kept this much longer than need be, to save renewing it each time.
+	keepAhead = int64(5 * time.Second / time.Microsecond)
+)
+
+type queue uint8
+
+const (
+	unqueued queue = iota
+	eventually
+	promptly
+)
+
+// queues hold the counters to report. One that has moved to prompt is left in quiet.
+type queues struct{ prompt, quiet []*counter }
+
+// touch puts a bucket that a call has used in line for an exchange.
+func (s *Store) touch(c *counter, denied bool, now int64) {
+	c.throttled = c.throttled || denied
+	if s.Board == nil {
+		return
+	}
+	awake := c.shared != nil && now-c.shared.heardAt < s.silence()
+	switch {
+	case !awake && c.unreported >= quietPart*c.limit/s.replicas:
+		// It is spending blind, perhaps room that is gone.
+		s.rush(c)
+	case awake && s.outgrown(c, now):
+		s.rush(c)
+	case awake || denied || c.shared != nil && c.shared.refundedAt != 0:
+		s.enqueue(c, promptly)
+	case len(s.quiet) < maxQuietQueue:
+		s.enqueue(c, eventually)
+	}
+}
+
+func (s *Store) rush(c *counter) {
+	s.enqueue(c, promptly)
+	s.bringForward()
+}
+
+func (s *Store) bringForward() {
+	select {
+	case s.hurry <- struct{}{}:
+	default:
+	}
+}
+
+func (s *Store) enqueue(c *counter, in queue) {
+	if c.queued >= in {
+		return
+	}
+	if c.queued = in; in == promptly {
+		s.prompt = append(s.prompt, c)
+	} else {
+		s.quiet = append(s.quiet, c)
+	}
+}
+
+// SetInterval sets how often reports are exchanged, or with 0, that no rule is
+// estimated and so there is no news to fetch.
+func (s *Store) SetInterval(interval time.Duration) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.inUse = interval > 0; s.inUse {
+		s.interval = interval.Microseconds()
+		s.bringForward()
+	}
+}
+
+// Run exchanges reports at each interval, and frees idle buckets, until ctx ends.
+func (s *Store) Run(ctx context.Context) {
+	for ctx.Err() == nil {
+		s.mu.Lock()
+		soonest, due := time.After(microseconds(s.grain())), time.After(microseconds(s.interval))
+		s.mu.Unlock()
+		s.sweep()
+		if err := s.exchange(ctx, nil); err != nil && ctx.Err() == nil {
+			s.Failed(err)
+		}
+		select {
+		case <-ctx.Done():
+		case <-due:
+		case <-s.hurry:
+			<-soonest
+		}
+	}
+	// This leaves the peers with all that was admitted.
+	_ = s.exchange(context.WithoutCancel(ctx), nil)
+}
+
+// exchange posts the reports that are due, and those of some further buckets.
+func (s *Store) exchange(ctx context.Context, also []backend.Request) error {
+	if s.Board == nil {
+		return nil
+	}
+	s.exchanging.Lock()
+	defer s.exchanging.Unlock()
+	for {
+		r := s.begin(also)
+		if r == nil {
+			return nil
+		}
+		boardTime, err := s.Board.Exchange(ctx, r.posts)
+		if s.finish(r, boardTime, err); err != nil || !r.clockOnly {
+			return err
+		}
+	}
+}
+
+// A round is one exchange. Its first post is the news, and the rest are counters'.
+type round struct {
+	began     int64
+	posts     []backend.Post
+	counters  []*counter
+	clockOnly bool // the board's time is not known, so nothing can be stamped yet
+}
+
+func (s *Store) begin(also []backend.Request) *round {
+	r := s.choose(also)
+	if r == nil {
+		return nil
+	}
+	// Calls get the lock between one report and the next.
+	for _, c := range r.counters {
+		s.mu.Lock()
+		now := s.now()
+		s.dropEntries(c, now)
+		r.posts = append(r.posts, backend.Post{Key: c.key})
+		if !c.dropped {
+			post, note := &r.posts[len(r.posts)-1], s.report(c, now)
+			if post.Note = string(note); note.time(lapsesAt) > c.shared.keptUntil {
+				post.KeepUntil = note.time(lapsesAt) + keepAhead
+			}
+		}
+		s.mu.Unlock()
+	}
+	r.began = s.now()
+	return r
+}
+
+func (s *Store) choose(also []backend.Request) *round {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := s.now()
+	for i := range also {
+		s.enqueue(s.counterOf(&also[i], now), promptly)
+	}
+	if !s.inUse && len(s.prompt)+len(s.quiet) == 0 {
+		return nil
+	}
+	if s.heardAt == 0 || now-s.heardAt > 10*s.silence() {
+		s.prompt = slices.DeleteFunc(s.prompt, func(c *counter) bool { return c.dropped })
+		return &round{posts: []backend.Post{{Key: newsKey}}, clockOnly: true}
+	}
+	r := &round{posts: []backend.Post{{Key: newsKey, Note: s.news.note(now, s.offset), KeepUntil: now + s.offset + newsLifetime}}}
+	take := func(from *[]*counter, in queue, most int) {
+		for ; len(*from) > 0 && most > 0; *from = (*from)[1:] {
+			if c := (*from)[0]; c.queued == in && !c.dropped {
+				c.queued, r.counters, most = unqueued, append(r.counters, c), most-1
+			}
+		}
+	}
+	take(&s.prompt, promptly, maxKeysPerSync)
+	take(&s.quiet, eventually, quietPerSync)
+	return r
+}
+
+func (s *Store) finish(r *round, boardTime int64, err error) {
+	s.mu.Lock()
+	if err == nil {
+		s.setClock(boardTime, r.began)
+		s.replicas = float64(s.Replicas())
+		s.readNews(r.posts[0].Notes)
+	}
+	s.mu.Unlock()
+	for i, c := range r.counters {
+		s.mu.Lock()
+		if notes := r.posts[i+1].Notes; notes != nil && !c.dropped {
+			c.shared.keptUntil = max(c.shared.keptUntil, r.posts[i+1].KeepUntil)
+			s.hear(c, notes, s.now())
+		} else {
+			s.enqueue(c, promptly)
+		}
+		s.mu.Unlock()
+	}
+}
+
+// setClock moves the offset only as far as it must for the board's time to fall
+// within the round trip, so that a slow reply does not disturb it.
+func (s *Store) setClock(boardTime, began int64) {
+	now := s.now()
+	if s.heardAt == 0 {
+		s.offset = boardTime - (began+now)/2
+	}
+	s.offset, s.heardAt = min(max(s.offset, boardTime-now), boardTime-began), now
+}

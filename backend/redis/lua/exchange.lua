@@ -1,0 +1,25 @@
+-- Each of KEYS is a hash of notes by replica. ARGV[1] is this replica, and the
+-- rest are its note and KeepUntil for each key. Returns the time, and each key's notes.
+local time = redis.call('TIME')
+local now = time[1] * 1e6 + time[2]
+local reply = {now}
+
+for i, key in ipairs(KEYS) do
+  local note, keep = ARGV[2 * i], tonumber(ARGV[2 * i + 1])
+  if note ~= '' then
+    -- Only a newcomer makes the hash grow, so that is when lapsed notes go.
+    if redis.call('HSET', key, ARGV[1], note) == 1 then
+      local notes = redis.call('HGETALL', key)
+      for j = 1, #notes, 2 do
+        if struct.unpack('<d', notes[j + 1]) < now then redis.call('HDEL', key, notes[j]) end
+      end
+      keep = math.max(keep, struct.unpack('<d', note) + 5e6)
+    end
+    local lifetime = math.max(math.ceil((keep - now) / 1000), 1)
+    if keep > 0 and redis.call('PTTL', key) < lifetime then
+      redis.call('PEXPIRE', key, string.format('%d', lifetime))
+    end
+  end
+  reply[i + 1] = redis.call('HVALS', key)
+end
+return reply

@@ -1,0 +1,31 @@
+package decision
+
+import (
+	"log/slog"
+	"sync/atomic"
+)
+
+// A SurgeLog is an Observer that logs when max_acceleration refuses calls, at
+// most every few seconds.
+type SurgeLog struct {
+	log        *slog.Logger
+	quietUntil atomic.Int64
+}
+
+// NewSurgeLog returns a SurgeLog that writes to log.
+func NewSurgeLog(log *slog.Logger) *SurgeLog { return &SurgeLog{log: log} }
+
+// Observe implements Observer.
+func (l *SurgeLog) Observe(d *Decision) {
+	const quietSeconds = 5
+	for i := 0; d.Err == nil && i < len(d.Lines); i++ {
+		if !d.Results[i].Surging {
+			continue
+		}
+		if until, now := l.quietUntil.Load(), d.Started.Unix(); now >= until && l.quietUntil.CompareAndSwap(until, now+quietSeconds) {
+			line := &d.Lines[i]
+			l.log.Warn("calls are rising faster than max_acceleration",
+				"domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label, "action", line.Outcome())
+		}
+	}
+}
