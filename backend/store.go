@@ -74,8 +74,9 @@ type Reading struct {
 // A Result is one bucket's answer, read after any charge.
 type Result struct {
 	Reading
-	Denied  bool
-	Surging bool // denied by MaxAcceleration
+	Denied     bool
+	Surging    bool // denied by MaxAcceleration
+	Remembered bool // from a denial moments ago
 	// Wait is the time until the request would pass if it was denied, and
 	// otherwise the time until its turn in a leaky bucket.
 	Wait time.Duration

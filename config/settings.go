@@ -33,12 +33,14 @@ type Settings struct {
 	ConnectionGrace  time.Duration
 	DrainDelay       time.Duration
 
-	Redis            Redis
-	PerSecondRedis   Redis // for limits with a period of one second
-	StoreTimeout     time.Duration
-	MaxBuckets       int
-	DataDir          string
-	SnapshotInterval time.Duration
+	Redis          Redis
+	PerSecondRedis Redis // for limits with a period of one second
+	StoreTimeout   time.Duration
+	// SkipSpentCounters lets a flood past a limit go uncounted in ratelimit's keys.
+	SkipSpentCounters bool
+	MaxBuckets        int
+	DataDir           string
+	SnapshotInterval  time.Duration
 
 	Answers   Answers
 	MaxHeld   int

@@ -17,6 +17,9 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/datadir"
 )
 
+// denialMemory leaves a refund or reset time to show everywhere within 250 ms.
+const denialMemory = 150 * time.Millisecond
+
 func (s *server) openStores() error {
 	local := memory.New(s.MaxBuckets, time.Now)
 	s.run(local.Run)
@@ -99,6 +102,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 	store, err := redis.Open(redis.Options{
 		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
 		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log,
+		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
 	})
 	if err != nil {
 		return nil, err

@@ -57,7 +57,6 @@ func (j *job) await(patience time.Duration, results []backend.Result) error {
 	case err := <-j.done:
 		j.timer.Stop()
 		if err == nil {
-			j.timeCounters()
 			copy(results, j.results)
 		}
 		jobPool.Put(j)

@@ -107,7 +107,7 @@ func (l *lane) send(ctx context.Context, jobs []*job) error {
 	working := false
 	for _, b := range batches {
 		// TRYAGAIN concerns one slot on the move, not the server.
-		if err := b.deliver(); err == nil || goredis.IsTryAgainError(err) {
+		if err := b.deliver(&l.store.denials); err == nil || goredis.IsTryAgainError(err) {
 			working = true
 		} else {
 			failure = err

@@ -32,6 +32,11 @@ type Options struct {
 	Timeout      time.Duration
 	Log          *slog.Logger
 
+	// RememberDenials is how long a denial may be repeated without asking Redis.
+	// With SkipSpentCounters that goes for counters that are always charged, too.
+	RememberDenials   time.Duration
+	SkipSpentCounters bool
+
 	// Clock, if set, stands in for Redis's clock, for tests.
 	Clock func() time.Time
 }

@@ -136,7 +136,7 @@ func (b *batch) command(ctx context.Context, withSource bool) goredis.Cmder {
 }
 
 // deliver hands each job its share of the command's outcome.
-func (b *batch) deliver() error {
+func (b *batch) deliver(denials *denials) error {
 	reply, err := b.cmd.Text()
 	want := 8
 	for _, j := range b.jobs {
@@ -163,6 +163,8 @@ func (b *batch) deliver() error {
 			}
 			rest = rest[resultSize:]
 		}
+		j.timeCounters()
+		denials.learn(j)
 		j.finish(nil)
 	}
 	return nil

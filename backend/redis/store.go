@@ -44,6 +44,7 @@ type Store struct {
 
 	conn     atomic.Pointer[connection]
 	presence presence
+	denials  denials
 
 	lanesMu sync.RWMutex
 	lanes   map[string]*lane // by server
@@ -62,6 +63,7 @@ func Open(options Options) (*Store, error) {
 	s := &Store{
 		endpoint: endpoint, timeout: options.Timeout, clock: options.Clock, log: options.Log,
 		seed: maphash.MakeSeed(), lanes: map[string]*lane{}, presence: presence{id: rand.Text()[:12]},
+		denials: denials{lifetime: options.RememberDenials.Microseconds(), skipSpent: options.SkipSpentCounters, results: map[string]recollection{}},
 	}
 	s.lifetime, s.end = context.WithCancel(context.Background())
 	s.conn.Store(newConnection(endpoint.client(), endpoint))
@@ -100,6 +102,9 @@ func (s *Store) Take(deadline time.Time, requests []backend.Request, results []b
 	}
 	if s.clock != nil {
 		now = s.clock()
+	}
+	if s.denials.recall(requests, results, now.UnixMicro()) {
+		return nil
 	}
 	j := newJob(requests, now.UnixMicro())
 	l, err := s.laneFor(j.keys[0])

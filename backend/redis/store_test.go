@@ -237,6 +237,52 @@ func TestBreakerOpensOnRealFailuresAndClosesByItself(t *testing.T) {
 	testenv.Eventually(t, "it closes with no call to prompt it", store.Healthy)
 }
 
+func TestAFloodOfDenialsIsRememberedBriefly(t *testing.T) {
+	server, clock := testenv.StartRedis(t), testenv.NewClock()
+	options := Options{URL: server.URL(), Clock: clock.Now, RememberDenials: 150 * time.Millisecond}
+	store, other := open(t, options), open(t, options)
+	ask := func(s *Store, requests ...backend.Request) bool {
+		results := make([]backend.Result, len(requests))
+		testenv.Must(t, s.Take(time.Time{}, requests, results))
+		return backend.Admits(requests, results)
+	}
+	expect := func(what string, want bool, requests ...backend.Request) {
+		t.Helper()
+		if ask(store, requests...) != want {
+			t.Errorf("%s: admitted is %v", what, !want)
+		}
+	}
+	all := backend.Request{Key: []byte("{a}"), Shape: yearly, Cost: 100}
+	refund, half, raised := all, all, all
+	refund.Op, half.Cost = backend.Refund, 50
+	raised.Shape, raised.Cost = &backend.Shape{Capacity: 100, Price: 0.5, Period: yearly.Period, Gain: 1, Every: yearly.Every}, 50
+
+	expect("the first", true, all)
+	before := server.Calls("mget")
+	for range 1000 {
+		expect("the flood", false, all)
+	}
+	if reads := server.Calls("mget") - before; reads != 1 {
+		t.Errorf("the flood made %d reads", reads)
+	}
+	ask(store, refund)
+	expect("after a refund here", true, all)
+	expect("spent again", false, all)
+	ask(other, refund)
+	clock.Advance(150 * time.Millisecond)
+	expect("after a refund elsewhere", true, half)
+	expect("two that do not fit together", false, half, half)
+	expect("one of them", true, half)
+	expect("spent once more", false, half)
+	expect("under a raised limit", true, raised)
+
+	fast := backend.Request{Key: []byte("{b}"), Shape: &backend.Shape{Capacity: 1, Price: 1, Period: 1e4, Gain: 1, Every: 1e4}, Cost: 1}
+	expect("a fast bucket", true, fast)
+	expect("spent", false, fast)
+	clock.Advance(10 * time.Millisecond)
+	expect("as soon as it has refilled", true, fast)
+}
+
 func TestCountsReplicas(t *testing.T) {
 	url := testenv.StartRedis(t).URL()
 	open(t, Options{URL: url})

@@ -12,6 +12,7 @@ import (
 func translateRedis(e *environment, s *config.Settings) {
 	s.Redis = redisFrom(e, "REDIS_", "/var/run/nutcracker/ratelimit.sock")
 	s.StoreTimeout = e.duration("REDIS_TIMEOUT", s.StoreTimeout)
+	s.SkipSpentCounters = e.number("LOCAL_CACHE_SIZE_IN_BYTES", 0) > 0
 	s.ReadyNeedsRedis = e.flag("REDIS_HEALTH_CHECK_ACTIVE_CONNECTION", false)
 
 	perSecond := redisFrom(e, "REDIS_PERSECOND_", "/var/run/nutcracker/ratelimitpersecond.sock")
