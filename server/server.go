@@ -25,6 +25,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
+	"github.com/tollgate-rls/tollgate/server/internal/collector"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
 	"github.com/tollgate-rls/tollgate/server/internal/telemetry"
@@ -80,6 +81,7 @@ func Run(settings config.Settings) (err error) {
 			err = errors.Join(err, closer())
 		}
 	}()
+	collector.Tune(s.log)
 	if err := s.start(reload); err != nil {
 		return err
 	}
