@@ -18,7 +18,7 @@ type branch struct {
 
 	regexes  map[string][]*Rule
 	networks map[network]*Rule
-	maskBits []int // negated, so that the longest come first
+	maskBits map[string][]int // by key; negated, so that the longest come first
 }
 
 type patternRule struct {
@@ -39,7 +39,7 @@ func (b *branch) add(rule *Rule, joiner byte) {
 	case rule.Networks != nil:
 		for _, prefix := range rule.Networks {
 			put(&b.networks, network{rule.Key, prefix}, rule)
-			b.maskBits = insertSorted(b.maskBits, -prefix.Bits())
+			put(&b.maskBits, rule.Key, insertSorted(b.maskBits[rule.Key], -prefix.Bits()))
 		}
 	default:
 		text := rule.Key
@@ -110,14 +110,15 @@ func (b *branch) findPattern(joined []byte) *Rule {
 }
 
 func (b *branch) findNetwork(entry Entry) *Rule {
-	if b.networks == nil {
+	masks := b.maskBits[entry.Key]
+	if masks == nil {
 		return nil
 	}
 	value, ok := config.ParseNetwork(entry.Value)
 	if !ok {
 		return nil
 	}
-	for _, negated := range b.maskBits {
+	for _, negated := range masks {
 		if prefix, err := value.Addr().Prefix(min(-negated, value.Bits())); err == nil {
 			if rule := b.networks[network{entry.Key, prefix}]; rule != nil {
 				return rule

@@ -37,9 +37,12 @@ const (
 	withinLimit
 	shadowMode
 	negativeHits
+	remembered
 )
 
-var ruleStats = [...]string{"total_hits", "over_limit", "near_limit", "within_limit", "shadow_mode", "total_negative_hits"}
+var ruleStats = [...]string{
+	"total_hits", "over_limit", "near_limit", "within_limit", "shadow_mode", "total_negative_hits", "over_limit_with_local_cache",
+}
 
 type ruleCounts [len(ruleStats)]atomic.Uint64
 
@@ -140,6 +143,9 @@ func (s *Stats) count(counts *ruleCounts, d *decision.Decision, i int) {
 		over = after - limit
 	}
 	counts[overLimit].Add(over)
+	if result.Remembered {
+		counts[remembered].Add(over)
+	}
 	if line.Shadow {
 		counts[shadowMode].Add(over)
 	}
