@@ -90,6 +90,15 @@ func TestDataDirKeepsQuotasAcrossRestarts(t *testing.T) {
 	contains(t, s.Output(), "the saved buckets are set aside")
 }
 
+func TestCollectorRespectsTheUsersSettings(t *testing.T) {
+	t.Parallel()
+	tuned, set := serve(t, ruleList(t)), prepare(t, false, ruleList(t))
+	set.env = []string{"GOGC=70", "GOMEMLIMIT=100000000"}
+	equal(t, "the default being tuned", tuned.metric("go_gc_gogc_percent") > 100, true)
+	equal(t, "GOGC", set.start().metric("go_gc_gogc_percent"), 70)
+	equal(t, "GOMEMLIMIT", set.metric("go_gc_gomemlimit_bytes"), 1e8)
+}
+
 func TestMemoryLevelsOffAtMaxBuckets(t *testing.T) {
 	t.Parallel()
 	const most = 131072

@@ -137,7 +137,7 @@ func TestUnderEnvoyGateway(t *testing.T) {
 			{"key": "rule-0-match-0", "rate_limit": {"unit": "YEAR", "requests_per_unit": 3}},
 			{"key": "masked_remote_address", "value": "0.0.0.0/0", "rate_limit": {"unit": "YEAR", "requests_per_unit": 9}}]}]}`)
 	routeAction := `{generic_key: {descriptor_key: "` + route + `", descriptor_value: "` + route + `"}}`
-	envoy := startEnvoy(t, bootstrap(
+	envoy := startEnvoy(t, testenv.EnvoyConfig(
 		`{name: ratelimit, typed_config: {"@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit, domain: `+domain+`,
   timeout: 20s, enable_x_ratelimit_headers: DRAFT_VERSION_03, disable_x_envoy_ratelimited_header: true,
   rate_limit_service: {transport_api_version: V3, grpc_service: {envoy_grpc: {cluster_name: ratelimit_cluster}}}}}`,

@@ -3,6 +3,7 @@ package testenv
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -23,14 +24,19 @@ func Root() string {
 	return filepath.Join(filepath.Dir(file), "..", "..")
 }
 
-// Tool returns the path of a program, from PATH or from where test/run puts it.
-// Without it the test skips, or fails under CI=true.
+// FindTool returns the path of a program, from PATH or from where test/run puts it.
+func FindTool(name string) (string, error) {
+	if path, err := exec.LookPath(name); err == nil {
+		return path, nil
+	}
+	return exec.LookPath(filepath.Join(Root(), ".tools", "bin", name))
+}
+
+// Tool is FindTool for a test, which skips without the program, or fails under CI=true.
 func Tool(t testing.TB, name string) string {
 	t.Helper()
-	for _, candidate := range []string{name, filepath.Join(Root(), ".tools", "bin", name)} {
-		if path, err := exec.LookPath(candidate); err == nil {
-			return path
-		}
+	if path, err := FindTool(name); err == nil {
+		return path
 	}
 	if os.Getenv("CI") == "true" {
 		t.Fatalf("%s is required under CI=true; test/run installs it", name)
@@ -53,22 +59,27 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 
 var handedOut sync.Map
 
-// FreeAddr returns an unused loopback address. Its port is below the range that
+// FindFreeAddr returns an unused loopback address. Its port is below the range that
 // the system gives to outgoing connections, so it stays free across a restart.
-func FreeAddr(t testing.TB) string {
-	t.Helper()
+func FindFreeAddr() (string, error) {
 	for range 1000 {
 		addr := "127.0.0.1:" + strconv.Itoa(10000+rand.IntN(22000))
 		if _, taken := handedOut.LoadOrStore(addr, true); taken {
 			continue
 		}
 		if listener, err := net.Listen("tcp", addr); err == nil {
-			_ = listener.Close()
-			return addr
+			return addr, listener.Close()
 		}
 	}
-	t.Fatal("no free port")
-	return ""
+	return "", errors.New("no free port")
+}
+
+// FreeAddr is FindFreeAddr for a test.
+func FreeAddr(t testing.TB) string {
+	t.Helper()
+	addr, err := FindFreeAddr()
+	Must(t, err)
+	return addr
 }
 
 // Port returns the port of an address.

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"os"
 	"sync"
 	"time"
 
@@ -47,10 +48,7 @@ func drive(plan Plan, start time.Time) (Result, error) {
 		return Result{}, err
 	}
 	defer socket.Close()
-	if err := socket.SetDeadline(start.Add(plan.Duration + 10*time.Minute)); err != nil {
-		return Result{}, err
-	}
-	in := bufio.NewReaderSize(socket, 1<<16)
+	in := bufio.NewReaderSize(patientReader{socket}, 1<<16)
 	c := &connection{Plan: plan, end: start.Add(plan.Duration), out: bufio.NewWriterSize(socket, 1<<16), open: map[uint32]call{}, headers: envoyHeaders()}
 	c.framer = http2.NewFramer(c.out, in)
 	c.framer.SetReuseFrames()
@@ -65,8 +63,22 @@ func drive(plan Plan, start time.Time) (Result, error) {
 		schedule.Go(func() { c.keepSchedule(start) })
 	}
 	err = c.read(in)
+	_ = socket.Close() // frees a schedule that is stuck writing
 	schedule.Wait()
+	if errors.Is(err, os.ErrDeadlineExceeded) {
+		c.Failed, err = c.Failed+len(c.open), nil
+	}
 	return c.Result, err
+}
+
+// A patientReader gives up on a server that falls silent, whose open calls fail.
+type patientReader struct{ net.Conn }
+
+func (r patientReader) Read(b []byte) (int, error) {
+	if err := r.SetDeadline(time.Now().Add(5 * time.Second)); err != nil {
+		return 0, err
+	}
+	return r.Conn.Read(b)
 }
 
 func envoyHeaders() (blocks [2][]byte) {

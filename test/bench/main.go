@@ -1,0 +1,91 @@
+// Command bench measures Tollgate beside the floor that gRPC sets, and beside any
+// peers it is given. It needs Linux, for /proc, and redis-server.
+package main
+
+import (
+	"cmp"
+	"flag"
+	"fmt"
+	"log"
+	"os"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+)
+
+var (
+	ratelimitPath = flag.String("ratelimit", "", "an envoyproxy/ratelimit `binary` to compare with")
+	limitadorPath = flag.String("limitador", "", "a limitador-server `binary` to compare with")
+	rounds        = flag.Int("rounds", 5, "runs of each pair, whose medians are reported")
+	duration      = flag.Duration("duration", 3*time.Second, "length of a run, after a warm-up")
+	workloadMatch = flag.String("workloads", "", "run only workloads that match this `regexp`")
+	subjectMatch  = flag.String("subjects", "", "run only subjects that match this `regexp`")
+	floorAddr     = flag.String("floor", "", "serve the floor at this `address`, and do nothing else")
+)
+
+func main() {
+	log.SetFlags(0)
+	flag.Parse()
+	run := compare
+	if *floorAddr != "" {
+		run = serveFloor
+	}
+	if err := run(); err != nil {
+		log.Fatal(err)
+	}
+}
+
+func compare() error {
+	dir, err := os.MkdirTemp("", "tollgate-bench")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(dir)
+	if output, err := exec.Command("go", "build", "-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...").CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, output)
+	}
+	for _, w := range workloads {
+		if chosen, err := regexp.MatchString(*workloadMatch, w.name); err != nil {
+			return err
+		} else if chosen {
+			if err := compareOn(w, dir); err != nil {
+				return fmt.Errorf("%s: %w", w.name, err)
+			}
+		}
+	}
+	return nil
+}
+
+// compareOn takes the subjects in turn within each round, since the machine's
+// speed drifts, and only figures from the same minutes can be compared.
+func compareOn(w workload, dir string) error {
+	wanted, err := regexp.Compile(*subjectMatch)
+	if err != nil {
+		return err
+	}
+	chosen := slices.DeleteFunc(subjects(), func(s subject) bool { return !wanted.MatchString(s.name) || !w.suits(s) })
+	runs := make([][]figures, len(chosen))
+	for range *rounds {
+		for i, s := range chosen {
+			f, err := measure(w, s, dir)
+			if err != nil {
+				return fmt.Errorf("%s: %w", s.name, err)
+			}
+			log.Printf("%s, %s: %.1f", w.name, s.name, f)
+			runs[i] = append(runs[i], f)
+		}
+	}
+
+	fmt.Printf("\n### %s\n\n| | %s |\n|---%s|\n", w.name, strings.Join(headings[:], " | "), strings.Repeat("|--:", len(headings)))
+	for i, s := range chosen {
+		fmt.Printf("| %s", s.name)
+		for column, format := range formats {
+			slices.SortFunc(runs[i], func(a, b figures) int { return cmp.Compare(a[column], b[column]) })
+			fmt.Printf(" | "+format, runs[i][len(runs[i])/2][column])
+		}
+		fmt.Println(" |")
+	}
+	return nil
+}

@@ -1,0 +1,79 @@
+package main
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/testenv"
+)
+
+// A process is a server that has been started.
+type process struct{ *exec.Cmd }
+
+func start(cmd *exec.Cmd, port string) (process, error) {
+	var output bytes.Buffer
+	cmd.Stdout, cmd.Stderr = &output, &output
+	if err := cmd.Start(); err != nil {
+		return process{}, err
+	}
+	p := process{cmd}
+	if err := awaitPort(port); err != nil {
+		p.stop()
+		return p, fmt.Errorf("%s: %w: %.2000s", cmd.Path, err, &output)
+	}
+	return p, nil
+}
+
+func awaitPort(port string) error {
+	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(20 * time.Millisecond) {
+		if conn, err := net.Dial("tcp", loopback(port)); err == nil {
+			return conn.Close()
+		} else if time.Now().After(deadline) {
+			return err
+		}
+	}
+}
+
+func (p process) stop() {
+	if p.Cmd != nil {
+		_, _ = p.Process.Kill(), p.Wait()
+	}
+}
+
+// cpu returns the time that the process's threads have run, to the nanosecond.
+func (p process) cpu() (total time.Duration) {
+	if p.Cmd == nil {
+		return 0
+	}
+	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", p.Process.Pid))
+	for _, thread := range threads {
+		var ran int64
+		text, _ := os.ReadFile(thread)
+		_, _ = fmt.Sscan(string(text), &ran)
+		total += time.Duration(ran)
+	}
+	return total
+}
+
+func (p process) peakMegabytes() float64 {
+	var kilobytes float64
+	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid))
+	_, peak, _ := strings.Cut(string(status), "VmHWM:")
+	_, _ = fmt.Sscan(peak, &kilobytes)
+	return kilobytes * 1024 / 1e6
+}
+
+func freePorts(ports ...*string) (err error) {
+	for _, port := range ports {
+		addr, fault := testenv.FindFreeAddr()
+		*port, err = testenv.Port(addr), errors.Join(err, fault)
+	}
+	return err
+}
