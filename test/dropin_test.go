@@ -23,7 +23,7 @@ import (
 func dropIn(t testing.TB, env ...string) *service {
 	s := newService(t)
 	s.argv = []string{binary(t, "ratelimit", raceEnabled), "--quotaRateLimitServiceAddr=ignored"}
-	s.env = append(env, "HOST=127.0.0.1", "GRPC_HOST=127.0.0.1", "DEBUG_HOST=127.0.0.1",
+	env = append(env, "HOST=127.0.0.1", "GRPC_HOST=127.0.0.1", "DEBUG_HOST=127.0.0.1",
 		"PORT="+testenv.Port(s.http), "GRPC_PORT="+testenv.Port(s.grpc), "DEBUG_PORT="+testenv.Port(s.admin),
 		"TOLLGATE_DRAIN_DELAY=0s", "TOLLGATE_STORE_TIMEOUT=20s")
 	return s

@@ -73,7 +73,7 @@ func TestEnvoyPlansAndAnUpgradeOnAnotherReplica(t *testing.T) {
 	other.put("maps/consumers/acme", `{"plan": "pro"}`)
 	testenv.Eventually(t, "the upgrade is in force", func() bool { last = envoy.get("/", "x-developer", "acme"); return last.status == http.StatusOK })
 	// The pro plan regains a request every 9 s.
-	if used := other.used("acme"); !strings.Contains("daily=101/10000 daily=100/10000 daily=99/10000", strings.Fields(used)[0]) {
+	if used := other.used("acme"); !slices.Contains([]string{"daily=101/10000", "daily=100/10000", "daily=99/10000"}, strings.Fields(used)[0]) {
 		t.Errorf("the usage after the upgrade is %s", used)
 	}
 

@@ -23,9 +23,10 @@ type counter struct {
 	limit  float64
 	period int64
 
-	log      []entry // oldest first
-	own      float64 // their sum
-	openedAt int64   // of the last entry
+	log        []entry  // oldest first
+	firstEntry [1]entry // most logs need no more, and the collector pays by the object
+	own        float64  // their sum
+	openedAt   int64    // of the last entry
 	// unreported is what has been admitted since the report before the latest reply.
 	unreported float64
 	pending    float64 // passed earlier in the call being decided
@@ -47,7 +48,7 @@ func (s *Store) counterOf(r *backend.Request, now int64) *counter {
 	c := s.counters[string(r.Key)]
 	if c == nil {
 		c = &counter{key: string(r.Key)}
-		s.counters[c.key] = c
+		c.log, s.counters[c.key] = c.firstEntry[:0], c
 	}
 	c.limit, c.period = float64(r.Shape.Capacity)/r.Shape.Price, r.Shape.Period
 	s.dropEntries(c, now)

@@ -197,7 +197,7 @@ func TestWaitingCallsShareOneScriptAndAHotKeyIsWrittenOnce(t *testing.T) {
 	server.Signal(syscall.SIGCONT)
 	calls.Wait()
 	// The other reads are the survey and the two calls of stall, one of which wrote.
-	if reads, writes := server.Calls("mget"), server.Calls("psetex"); passed.Load() != 100 || reads > 5 || writes != 2 {
+	if reads, writes := server.Calls("mget"), server.Calls("setex"); passed.Load() != 100 || reads > 5 || writes != 2 {
 		t.Errorf("%d passed, with %d reads and %d writes", passed.Load(), reads, writes)
 	}
 }

@@ -81,5 +81,9 @@ func limitadorCommand(storage string, s site) *exec.Cmd {
 	if cmd.Env = []string{}; s.redis != "" {
 		cmd.Args = append(cmd.Args, "redis://"+loopback(s.redis))
 	}
+	if storage == "redis_cached" {
+		// With more keys in use than its default of 10,000, it stops answering.
+		cmd.Args = append(cmd.Args, "--max-cached", "1000000")
+	}
 	return cmd
 }

@@ -95,25 +95,26 @@ end
 
 local buckets, reply, replied = {}, {pack('<d', now)}, 1
 
+local undo, undoable = {}, 0 -- keys and their buckets as they were, in turn
+
 -- Runs the count requests at position and returns whether the call passes, and
--- the position after it. A first pass assumes that it does, and keeps in before
--- the buckets as they were; a second pass, without before, does not.
-local function run(position, count, before, admitted)
+-- the position after it. A first pass assumes that it does; a second does not.
+local function run(position, count, admitted)
   local passes, groups, spent, last_group, last_spent = true, 0, 0, 0, 0
   for i = replied + 1, replied + count do
     local key, shape, op, flags, group, cost, time, level
     key, shape, op, flags, group, cost, time, level, position = unpack_at('<HHBBHddd', body, position)
     local s = shapes[shape]
     local b = buckets[key]
-    if not b or op == PEEK then
-      b = b and copy(b) or load(stored[key], s.alg)
-      if op ~= PEEK then
-        buckets[key] = b
-        if before then before[key] = false end
-      end
-    elseif before and before[key] == nil then
-      before[key] = copy(b)
+    if count > 1 and admitted then
+      undo[undoable + 1], undo[undoable + 2], undoable = key, b or false, undoable + 2
     end
+    if not b then
+      b = load(stored[key], s.alg)
+    elseif count > 1 or op == PEEK then
+      b = copy(b)
+    end
+    if op ~= PEEK then buckets[key] = b end
 
     local denied, wait, used, reset = apply(b, s, op, flags % 2 == 1, cost, time, level, admitted)
     if admitted then
@@ -137,20 +138,24 @@ position = 1
 while position < #body do
   local low, high = body:byte(position, position + 1)
   local count, first = low + high * 256, position + 2
-  local before, passes = count > 1 and {}, nil
-  passes, position = run(first, count, before, true)
-  if before and not passes then
-    for key, b in pairs(before) do buckets[key] = b end
-    run(first, count, false, false)
+  local passes
+  passes, position = run(first, count, true)
+  if count > 1 and not passes then
+    for i = undoable, 2, -2 do buckets[undo[i - 1]] = undo[i] end
+    run(first, count, false)
   end
-  replied = replied + count
+  replied, undoable = replied + count, 0
 end
 
-for key = 1, #KEYS do
+-- Formatting a number is slow, and whole seconds repeat.
+local call, keys, digits = redis.call, KEYS, {}
+for key = 1, #keys do
   local b = buckets[key]
   if b and b.dirty then
     local value = b.alg.encode and b.alg.encode(b) or pack(STATE, b.used, b.at, b.aux, b.price, b.expires) .. b.log
-    redis.call('PSETEX', KEYS[key], string.format('%d', (max(b.expires - now, 0) + grace) / 1000), value)
+    local seconds = ceil(((b.expires > now and b.expires - now or 0) + grace) / 1e6)
+    digits[seconds] = digits[seconds] or string.format('%d', seconds)
+    call('SETEX', keys[key], digits[seconds], value)
   end
 end
 return table.concat(reply)

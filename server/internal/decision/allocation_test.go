@@ -29,7 +29,7 @@ func TestMatchingPricingAndTheMemoryStoreDoNotAllocate(t *testing.T) {
 	testenv.Must(t, r.Match(d))
 	results := make([]backend.Result, 6)
 	r.equal("the allocations", testing.AllocsPerRun(100, func() {
-		testenv.Must(t, d.Bill.Match(r.Rules(), &d.Call))
+		testenv.Must(t, d.Match(r.Rules(), &d.Call))
 		d.Price(nil)
 		testenv.Must(t, r.Store.Take(time.Time{}, d.Requests, results[:len(d.Requests)]))
 	}), 0.0)
