@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -23,7 +24,7 @@ import (
 func dropIn(t testing.TB, env ...string) *service {
 	s := newService(t)
 	s.argv = []string{binary(t, "ratelimit", raceEnabled), "--quotaRateLimitServiceAddr=ignored"}
-	env = append(env, "HOST=127.0.0.1", "GRPC_HOST=127.0.0.1", "DEBUG_HOST=127.0.0.1",
+	s.env = append(slices.Clone(env), "HOST=127.0.0.1", "GRPC_HOST=127.0.0.1", "DEBUG_HOST=127.0.0.1",
 		"PORT="+testenv.Port(s.http), "GRPC_PORT="+testenv.Port(s.grpc), "DEBUG_PORT="+testenv.Port(s.admin),
 		"TOLLGATE_DRAIN_DELAY=0s", "TOLLGATE_STORE_TIMEOUT=20s")
 	return s

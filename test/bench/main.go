@@ -19,7 +19,7 @@ var (
 	ratelimitPath = flag.String("ratelimit", "", "an envoyproxy/ratelimit `binary` to compare with")
 	limitadorPath = flag.String("limitador", "", "a limitador-server `binary` to compare with")
 	rounds        = flag.Int("rounds", 5, "runs of each pair, whose medians are reported")
-	duration      = flag.Duration("duration", 3*time.Second, "length of a run, after a warm-up")
+	duration      = flag.Duration("duration", 2*time.Second, "length of a run, after a warm-up")
 	workloadMatch = flag.String("workloads", "", "run only workloads that match this `regexp`")
 	subjectMatch  = flag.String("subjects", "", "run only subjects that match this `regexp`")
 	floorAddr     = flag.String("floor", "", "serve the floor at this `address`, and do nothing else")

@@ -73,6 +73,9 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 		err = errors.Join(err, fmt.Errorf("some answers are wrong: %d OK and %d over the limit", result.OK, result.Over))
 	}
 	calls := float64(len(result.Latencies))
+	if calls == 0 {
+		return f, errors.Join(err, errors.New("no call was answered"))
+	}
 	ms := func(q float64) float64 { return result.Quantile(q).Seconds() * 1e3 }
 	return figures{
 		(inServer + inRedis).Seconds() * 1e6 / calls, inRedis.Seconds() * 1e6 / calls, calls / result.Elapsed.Seconds(),
