@@ -42,7 +42,6 @@ var workloads = []workload{
 	{name: "5,000 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 5000},
 	{name: "Through Envoy at 1,000 a second", descriptors: one, keys: manyKeys, limit: ample, rate: 1000, viaEnvoy: true},
 
-	{name: "Scale: many keys with small limits", descriptors: one, keys: manyKeys, limit: 100, only: "Tollgate"},
 	{name: "Scale: 10,000 rules", descriptors: one, keys: 10_000, limit: ample, rules: 10_000, only: "Tollgate, memory"},
 	{name: "Scale: 100,000 rules", descriptors: one, keys: 100_000, limit: ample, rules: 100_000, only: "Tollgate, memory"},
 	{name: "Scale: reloading 100,000 rules", descriptors: one, keys: 100_000, limit: ample, rules: 100_000, rate: 5000, reload: true, only: "Tollgate, memory"},

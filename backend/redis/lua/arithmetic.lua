@@ -8,6 +8,7 @@ local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
 local pack, unpack_at = struct.pack, struct.unpack
 
 local MAX_TOKENS = 4e15
+-- Redis runs all of a script each time, so an algorithm is built only when used.
 local algorithms = {}
 
 -- What rounding took from product = a * b (Dekker's method: the halves of each

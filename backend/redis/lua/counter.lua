@@ -1,9 +1,8 @@
 -- A counter is a plain integer under a key that names its window, as in
 -- envoyproxy/ratelimit. The caller picked the window, so it also works out the
 -- waits; the key lives for a period after its last write.
-do
-  local counter = {charge = algorithms[2].charge, advance = algorithms[2].advance}
-  algorithms[5] = counter
+algorithms[5] = function()
+  local counter = algorithms[2]()
 
   function counter.decode(value, now)
     local count = min(max(floor(tonumber(value) or 0), 0), MAX_TOKENS)
@@ -26,4 +25,6 @@ do
   function counter.horizon(b, s, _, always)
     return 0, (b.dirty or always) and s.period or 0
   end
+
+  return counter
 end

@@ -1,6 +1,5 @@
-do
+algorithms[2] = function()
   local fixed_window = {}
-  algorithms[2] = fixed_window
 
   -- Lua knows no time zones. The caller sends the calendar's boundaries around
   -- its own time, and Redis's clock chooses among them.
@@ -34,4 +33,6 @@ do
   function fixed_window.horizon(b, _, now)
     return b.at - now, b.used > 0 and b.at - now or 0
   end
+
+  return fixed_window
 end

@@ -1,8 +1,7 @@
 -- The log is one string of (time, tokens) pairs, oldest first.
-do
+algorithms[4] = function()
   local ENTRY, SIZE, MAX_ENTRIES = '<dd', 16, 10000
   local sliding_log = {}
-  algorithms[4] = sliding_log
 
   -- Visits entries from the newest while change returns the tokens they keep,
   -- and returns the older part of the log and the rewritten rest.
@@ -83,4 +82,6 @@ do
     if #b.log > 0 then reset = unpack_at(ENTRY, b.log, #b.log - SIZE + 1) + s.period - now end
     return reset, reset
   end
+
+  return sliding_log
 end

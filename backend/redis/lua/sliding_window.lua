@@ -1,6 +1,5 @@
-do
-  local sliding_window = {charge = algorithms[2].charge}
-  algorithms[3] = sliding_window
+algorithms[3] = function()
+  local sliding_window = {charge = algorithms[2]().charge}
 
   function sliding_window.start(b, s, now)
     b.at = now - now % s.period + s.period
@@ -39,4 +38,6 @@ do
     if b.used > 0 then return reset, reset + s.period end
     return reset, b.aux > 0 and reset or 0
   end
+
+  return sliding_window
 end

@@ -13,13 +13,14 @@ if now == 0 then
   now = time[1] * 1e6 + time[2]
 end
 
-local shapes = {}
+local shapes, built = {}, {}
 while position < #head do
   local algorithm, stepped, capacity, spent, period, price, gain, every, edge1, edge2, edge3
   algorithm, stepped, capacity, spent, period, price, gain, every, edge1, edge2, edge3, position =
     unpack_at('<BBddddddddd', head, position)
+  built[algorithm] = built[algorithm] or algorithms[algorithm]()
   shapes[#shapes + 1] = {
-    alg = algorithms[algorithm], queues = algorithm == LEAKY_BUCKET, stepped = stepped == 1,
+    alg = built[algorithm], queues = algorithm == LEAKY_BUCKET, stepped = stepped == 1,
     capacity = capacity, spent = spent, period = period, price = price, gain = gain, every = every,
     edges = {edge1, edge2, edge3},
   }

@@ -1,7 +1,6 @@
-do
+algorithms[0] = function()
   local LINGER = 3600e6
   local token_bucket = {}
-  algorithms[0], algorithms[1] = token_bucket, token_bucket
 
   function token_bucket.start(b, s, now)
     b.used, b.at = s.spent, now
@@ -53,4 +52,7 @@ do
     if s.spent > 0 or s.stepped then return reset, reset + LINGER end
     return reset, reset
   end
+
+  return token_bucket
 end
+algorithms[1] = algorithms[0] -- a leaky bucket differs only in take.lua
