@@ -57,7 +57,7 @@ func (c *client) do(method, path string, body []byte) ([]byte, error) {
 	}
 	response, err := web.Do(request)
 	if err != nil {
-		return nil, fmt.Errorf("%w\nIs the server running, and is --admin-addr its admin address?", err) //nolint:staticcheck // it is shown as it is
+		return nil, fmt.Errorf("%w\nIs the server running, and is --admin-addr its admin address?", err)
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
