@@ -148,9 +148,10 @@ func TestAccelerationGuardTripsEveryReplicaAndReleases(t *testing.T) {
 		if second := time.Now().Unix(); second%3 == 0 {
 			inParallel(8, 80, func(int) { a.call("k=1") })
 		}
-		return b.call("k=1").GetDynamicMetadata().GetFields()["reason"].GetStringValue() == "max_acceleration"
+		// Asked any sooner, b could take the asking for a surge of its own.
+		return a.metric("tollgate_acceleration_trips_total") > 0 &&
+			b.call("k=1").GetDynamicMetadata().GetFields()["reason"].GetStringValue() == "max_acceleration"
 	})
-	a.await(1, "tollgate_acceleration_trips_total")
 	contains(t, b.Output(), `faster than max_acceleration" domain=d rule=k`)
 	contains(t, string(<-posts), `"reason":"max_acceleration"`)
 	testenv.Eventually(t, "it releases", func() bool { return a.count(1, "k=1")+b.count(1, "k=1") == 2 })
