@@ -2,7 +2,6 @@
 package testenv
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -116,16 +115,17 @@ func Must(t testing.TB, err error) {
 type Process struct {
 	Cmd    *exec.Cmd
 	exited chan struct{}
-
-	mu     sync.Mutex
-	output bytes.Buffer
+	output string // a file, because a pipe would lag behind the process's answers
 }
 
 // Start runs a command, and shows its output if the test fails.
 func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
-	p := &Process{Cmd: cmd, exited: make(chan struct{})}
-	cmd.Stdout, cmd.Stderr = p, p
+	output, err := os.Create(filepath.Join(t.TempDir(), "output"))
+	Must(t, err)
+	defer output.Close()
+	p := &Process{Cmd: cmd, exited: make(chan struct{}), output: output.Name()}
+	cmd.Stdout, cmd.Stderr = output, output
 	Must(t, cmd.Start())
 	go func() {
 		_ = cmd.Wait()
@@ -140,17 +140,10 @@ func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	return p
 }
 
-func (p *Process) Write(data []byte) (int, error) {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.output.Write(data)
-}
-
 // Output returns all that the process has printed.
 func (p *Process) Output() string {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.output.String()
+	output, _ := os.ReadFile(p.output)
+	return string(output)
 }
 
 // Signal sends a signal, unless the process has ended.
