@@ -159,13 +159,15 @@ func TestUnderEnvoyGateway(t *testing.T) {
 		"ratelimit_service_rate_limit_over_limit"+labels+`"rule-0-match-0"} 1`,
 		"ratelimit_service_rate_limit_total_hits"+labels+`"masked_remote_address_0_0_0_0/0"} 4`,
 		`ratelimit_service_total_requests{grpc_method="ShouldRateLimit"} 4`, "ratelimit_service_response_time_seconds_bucket")
+	equal(t, "whether the mapper was refused", strings.Contains(s.Output(), "cannot load the Prometheus mapper"), false)
 	contains(t, get(t, "http://"+s.admin+"/rlconfig").body, "rule-0-match-0: unit=YEAR requests_per_unit=3")
 
 	// Root may write anywhere, so look at what the process has open instead.
+	logs, _ := os.Readlink(fmt.Sprintf("/proc/%d/fd/2", s.Cmd.Process.Pid))
 	open, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", s.Cmd.Process.Pid))
 	for _, fd := range open {
 		target, _ := os.Readlink(fd)
-		if info, err := os.Lstat(fd); err == nil && info.Mode()&0o200 != 0 && filepath.IsAbs(target) {
+		if info, err := os.Lstat(fd); err == nil && info.Mode()&0o200 != 0 && filepath.IsAbs(target) && target != logs {
 			t.Errorf("%s is open for writing", target)
 		}
 	}
