@@ -21,9 +21,9 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/collector"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
@@ -43,7 +43,7 @@ type server struct {
 	health  *health.Server
 
 	store         backend.Store
-	redis         []*redis.Store // none with the memory backend; the main one first
+	redis         []*redisstore.Store // none with the memory backend; the main one first
 	estimated     *estimated.Store
 	policy        *policy.Store
 	decider       *decision.Decider

@@ -11,9 +11,9 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/certs"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/datadir"
 )
 
@@ -90,7 +90,7 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 }
 
 func (s *server) storeUp() bool {
-	return !slices.ContainsFunc(s.redis, func(store *redis.Store) bool { return !store.Healthy() })
+	return !slices.ContainsFunc(s.redis, func(store *redisstore.Store) bool { return !store.Healthy() })
 }
 
 // openRedis returns the route to a Redis, by way of on_store_error.
@@ -99,7 +99,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 	if err != nil {
 		return nil, err
 	}
-	store, err := redis.Open(redis.Options{
+	store, err := redisstore.Open(redisstore.Options{
 		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
 		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log,
 		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
@@ -110,7 +110,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 	s.redis, s.closers = append(s.redis, store), append(s.closers, store.Close)
 	guarded := &backend.Fallback{
 		Shared: store, Local: local, Replicas: store.Replicas,
-		Failed: func(err error) { s.metrics.StoreErrors.Add(redis.Cause(err)) },
+		Failed: func(err error) { s.metrics.StoreErrors.Add(redisstore.Cause(err)) },
 	}
 	return func(r *backend.Request) backend.Route {
 		return backend.Route{Store: guarded, Partition: store.Partition(r)}

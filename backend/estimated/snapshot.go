@@ -6,7 +6,7 @@ import (
 	"math"
 	"slices"
 
-	"github.com/tollgate-rls/tollgate/backend/internal/snapshot"
+	"github.com/tollgate-rls/tollgate/internal/snapshot"
 )
 
 // A record is the words for a key's length and its log's, the key, and two words

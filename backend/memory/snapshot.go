@@ -5,7 +5,7 @@ import (
 	"math"
 
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
-	"github.com/tollgate-rls/tollgate/backend/internal/snapshot"
+	"github.com/tollgate-rls/tollgate/internal/snapshot"
 )
 
 // A record is eight words (the key's two, the five of its state, then its usage

@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
 
@@ -30,7 +30,7 @@ func start(t *testing.T, table backend.Table) *Store {
 }
 
 func redisTable(t *testing.T, server *testenv.Redis) backend.Table {
-	store, err := redis.Open(redis.Options{URL: server.URL(), Timeout: 2 * time.Second, Log: slog.New(slog.DiscardHandler)})
+	store, err := redisstore.Open(redisstore.Options{URL: server.URL(), Timeout: 2 * time.Second, Log: slog.New(slog.DiscardHandler)})
 	testenv.Must(t, err)
 	t.Cleanup(func() { _ = store.Close() })
 	return store.Table()

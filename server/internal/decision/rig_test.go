@@ -13,9 +13,9 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
-	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
 
@@ -38,7 +38,7 @@ func onBothBackends(t *testing.T, rules string, scenario func(r *rig)) {
 	t.Run("memory", func(t *testing.T) { scenario(inMemory(t, rules)) })
 	t.Run("redis", func(t *testing.T) {
 		clock := testenv.NewClock()
-		store, err := redis.Open(redis.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Log: quiet, Clock: clock.Now})
+		store, err := redisstore.Open(redisstore.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Log: quiet, Clock: clock.Now})
 		testenv.Must(t, err)
 		defer store.Close()
 		scenario(newRig(t, store, clock, rules))

@@ -1,5 +1,5 @@
-// Package redis keeps buckets in Redis or Valkey: one server, Sentinel or Cluster.
-package redis
+// Package redisstore keeps buckets in Redis or Valkey: one server, Sentinel or Cluster.
+package redisstore
 
 import (
 	"context"
