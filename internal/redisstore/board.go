@@ -13,7 +13,7 @@ import (
 // postsPerScript bounds how long an exchange keeps Redis from deciding calls.
 const postsPerScript = 128
 
-var exchangeScript = loadScript("exchange")
+var exchangeScript = loadScript("clock", "exchange")
 
 // Exchange implements backend.Board, in one round trip. Its time is that of the
 // first server to answer a post, and it fails only if none does.
@@ -59,8 +59,9 @@ type evaluate func(context.Context, goredis.Scripter, []string, ...any) *goredis
 
 func (s *Store) sendPosts(ctx context.Context, conn *connection, groups [][]backend.Post, eval evaluate) (cmds []*goredis.Cmd) {
 	pipeline := conn.Pipeline()
+	now, _ := s.scriptClock()
 	for _, group := range groups {
-		keys, args := make([]string, len(group)), append(make([]any, 0, 2*len(group)+1), s.presence.id)
+		keys, args := make([]string, len(group)), append(make([]any, 0, 2*len(group)+2), s.presence.id, now)
 		for i, post := range group {
 			keys[i], args = keyPrefix+post.Key, append(args, post.Note, post.KeepUntil)
 		}

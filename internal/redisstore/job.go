@@ -21,18 +21,17 @@ type job struct {
 	timer     *time.Timer
 	abandoned atomic.Bool
 
+	pool   *sync.Pool
 	shapes []backend.Shape
 	buffer []byte
 }
 
-var jobPool = sync.Pool{New: func() any {
-	timer := time.NewTimer(time.Hour)
-	timer.Stop()
-	return &job{done: make(chan error, 1), timer: timer}
-}}
-
-func newJob(requests []backend.Request, now int64) *job {
-	j, _ := jobPool.Get().(*job)
+func (s *Store) newJob(requests []backend.Request, now int64) *job {
+	j, _ := s.spareJobs.Get().(*job)
+	if j == nil {
+		j = &job{pool: &s.spareJobs, done: make(chan error, 1), timer: time.NewTimer(time.Hour)}
+		j.timer.Stop()
+	}
 	n := len(requests)
 	j.now, j.requests, j.keys = now, append(j.requests[:0], requests...), j.keys[:0]
 	j.shapes, j.results = slices.Grow(j.shapes[:0], n)[:n], slices.Grow(j.results[:0], n)[:n]
@@ -59,7 +58,7 @@ func (j *job) await(patience time.Duration, results []backend.Result) error {
 		if err == nil {
 			copy(results, j.results)
 		}
-		jobPool.Put(j)
+		j.pool.Put(j)
 		return err
 	}
 }

@@ -187,7 +187,7 @@ func (l *lane) trip(ctx context.Context, cause error, key string) {
 			l.queued.Add(-int64(len(j.requests)))
 			j.finish(errBreakerOpen)
 		case <-ticker.C:
-			if l.send(ctx, []*job{newJob(probe, 0)}) == nil {
+			if l.send(ctx, []*job{l.store.newJob(probe, 0)}) == nil {
 				log.Info("Redis has recovered")
 				return
 			}

@@ -16,7 +16,7 @@ const (
 	retryInterval   = 200 * time.Millisecond
 )
 
-var checkInScript = loadScript("check_in")
+var checkInScript = loadScript("clock", "check_in")
 
 // presence is this replica's standing among those that share the Redis.
 type presence struct {
@@ -54,7 +54,8 @@ func (s *Store) checkIn() {
 	err := s.survey(s.lifetime)
 	conn := s.conn.Load()
 	if err == nil {
-		count, err = checkInScript.Run(s.lifetime, conn, []string{replicasKey}, p.id).Int64()
+		now, _ := s.scriptClock()
+		count, err = checkInScript.Run(s.lifetime, conn, []string{replicasKey}, p.id, now).Int64()
 	}
 	p.reachable.Store(err == nil)
 	if err != nil {

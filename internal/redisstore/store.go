@@ -42,9 +42,10 @@ type Store struct {
 	log      *slog.Logger
 	seed     maphash.Seed
 
-	conn     atomic.Pointer[connection]
-	presence presence
-	denials  denials
+	conn      atomic.Pointer[connection]
+	presence  presence
+	denials   denials
+	spareJobs sync.Pool
 
 	lanesMu sync.RWMutex
 	lanes   map[string]*lane // by server
@@ -106,13 +107,13 @@ func (s *Store) Take(deadline time.Time, requests []backend.Request, results []b
 	if s.denials.recall(requests, results, now.UnixMicro()) {
 		return nil
 	}
-	j := newJob(requests, now.UnixMicro())
+	j := s.newJob(requests, now.UnixMicro())
 	l, err := s.laneFor(j.keys[0])
 	if err == nil {
 		err = l.submit(j)
 	}
 	if err != nil {
-		jobPool.Put(j)
+		s.spareJobs.Put(j)
 		return err
 	}
 	return j.await(patience, results)

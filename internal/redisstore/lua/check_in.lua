@@ -1,8 +1,7 @@
 -- Marks the replica ARGV[1] as alive and returns how many are.
 local LAPSE_MS = 5000
 
-local time = redis.call('TIME')
-local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local now = math.floor(clock(tonumber(ARGV[2])) / 1000)
 redis.call('ZADD', KEYS[1], now, ARGV[1])
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - LAPSE_MS)
 redis.call('PEXPIRE', KEYS[1], LAPSE_MS)

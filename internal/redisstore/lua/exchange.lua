@@ -1,11 +1,10 @@
--- Each of KEYS is a hash of notes by replica. ARGV[1] is this replica, and the
--- rest are its note and KeepUntil for each key. Returns the time, and each key's notes.
-local time = redis.call('TIME')
-local now = time[1] * 1e6 + time[2]
+-- Each of KEYS is a hash of notes by replica. ARGV is this replica, the clock,
+-- and then its note and KeepUntil for each key. Returns the time, and each key's notes.
+local now = clock(tonumber(ARGV[2]))
 local reply = {now}
 
 for i, key in ipairs(KEYS) do
-  local note, keep = ARGV[2 * i], tonumber(ARGV[2 * i + 1])
+  local note, keep = ARGV[2 * i + 1], tonumber(ARGV[2 * i + 2])
   if note ~= '' then
     -- Only a newcomer makes the hash grow, so that is when lapsed notes go.
     if redis.call('HSET', key, ARGV[1], note) == 1 then
