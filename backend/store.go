@@ -59,8 +59,9 @@ type Request struct {
 	// MaxDelay is the longest that a leaky bucket may keep this call waiting.
 	MaxDelay time.Duration
 
-	// Undoes makes a Refund take back that charge alone, so that what has
-	// lapsed since is not given back a second time.
+	// Undoes names an earlier charge by its result. A Refund takes back from that
+	// charge alone, so that what has lapsed since is not given back a second time.
+	// A Take adds to it, or is a new charge if it has lapsed.
 	Undoes Reading
 }
 

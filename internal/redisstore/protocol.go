@@ -86,7 +86,7 @@ func (b *batch) add(j *job) {
 		if r.Op == backend.Refund {
 			b.body = appendNumbers(b.body, r.Cost, r.Undoes.At, r.Undoes.Used)
 		} else {
-			b.body = appendNumbers(b.body, r.Cost, r.MaxDelay.Microseconds(), 0)
+			b.body = appendNumbers(b.body, r.Cost, r.MaxDelay.Microseconds(), r.Undoes.At)
 		}
 	}
 }

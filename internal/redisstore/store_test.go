@@ -73,7 +73,7 @@ func TestLuaAndGoAgreeToTheToken(t *testing.T) {
 			requests, keys := make([]backend.Request, 1+random.IntN(4)), []int{}
 			for i := range requests {
 				key := random.IntN(len(shapes))
-				if shapes[key] == nil || random.IntN(30) == 0 {
+				if shapes[key] == nil || random.IntN(8) == 0 {
 					shapes[key] = randomShape(random, backend.Algorithm(key), period)
 				}
 				r := backend.Request{
@@ -87,7 +87,9 @@ func TestLuaAndGoAgreeToTheToken(t *testing.T) {
 					r.Op, r.Undoes = backend.Refund, readings[key]
 				case n == 6:
 					r.Cost = magnitude(random, backend.MaxTokens)
-				case n < 10:
+				case n == 7:
+					r.Always, r.Undoes = true, readings[key]
+				case n < 11:
 					r.Quota = uint16(1 + i/2)
 				}
 				requests[i], keys = r, append(keys, key)

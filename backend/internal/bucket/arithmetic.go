@@ -26,8 +26,16 @@ func ceilDiv(a, b int64) int64 {
 	return a / b
 }
 
-// repriced returns what tokens bought at the bucket's price cost at the shape's,
-// up to a full bucket. It uses doubles, in this order, because Lua must agree.
+// restate returns what tokens bought at one price cost at another. It and its
+// callers use doubles, in this order and unfused, because Lua must agree.
+func restate(tokens int64, from, to float64) float64 { return float64(tokens) * to / from }
+
+// repriced is restate from the bucket's price to the shape's, in whole tokens.
 func repriced(tokens int64, b *Bucket, s *backend.Shape) int64 {
-	return int64(min(float64(tokens)*s.Price/b.Price, float64(s.Capacity)))
+	return int64(min(restate(tokens, b.Price, s.Price), backend.MaxTokens))
+}
+
+// outgrows reports whether a shape is a lower limit that tokens would overdraw.
+func outgrows(tokens int64, b *Bucket, s *backend.Shape) bool {
+	return s.Price > b.Price && repriced(tokens, b, s) > s.Capacity
 }

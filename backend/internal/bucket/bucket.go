@@ -3,6 +3,7 @@
 package bucket
 
 import (
+	"math"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -21,8 +22,8 @@ type State struct {
 // A Bucket is a State being worked on. The zero value is a new bucket.
 type Bucket struct {
 	State
-	// Log belongs to sliding logs. Its entries are never changed in place, so a
-	// copy of the Bucket is a snapshot.
+	// Log holds a sliding log's charges, or what a lowered token bucket hides. Its
+	// entries are never changed in place, so a copy of the Bucket is a snapshot.
 	Log   []Entry
 	Dirty bool // the store must write it back
 }
@@ -31,12 +32,14 @@ type Bucket struct {
 type algorithm interface {
 	// start sets up a new bucket.
 	start(b *Bucket, s *backend.Shape, now int64)
-	// rescale restates the bucket in the shape's price.
-	rescale(b *Bucket, s *backend.Shape)
+	// rescale restates the bucket in the shape's price. If that would lose usage
+	// it changes nothing, and reports false.
+	rescale(b *Bucket, s *backend.Shape) bool
 	// advance lets time pass and returns the tokens in use. A clock that steps
 	// back gives nothing back.
 	advance(b *Bucket, s *backend.Shape, now int64) int64
-	charge(b *Bucket, s *backend.Shape, now, cost int64)
+	// charge adds cost beside the charge made at a time, or else now.
+	charge(b *Bucket, s *backend.Shape, now, cost, beside int64)
 	refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading)
 	// until returns the time until at most level tokens are in use.
 	until(b *Bucket, s *backend.Shape, now, level int64) int64
@@ -89,8 +92,8 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 	if !exists || r.Op == backend.Reset {
 		*b = Bucket{State: State{Expires: b.Expires}, Dirty: b.Dirty}
 		alg.start(b, s, now)
-	} else if rescaled {
-		alg.rescale(b, s)
+	} else if rescaled && !alg.rescale(b, s) {
+		return applyAtStoredPrice(b, r, now, admitted)
 	}
 	b.Price = s.Price
 	used := alg.advance(b, s, now)
@@ -109,9 +112,7 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 	used = alg.advance(b, s, now)
 	reset, keep := alg.horizon(b, s, now)
 
-	// Rescaling to a lower limit forgets usage, so it is kept only along with a
-	// change. Otherwise, while a raised limit rolls out, each denial under the old
-	// one would hand back what the new one had spent.
+	// Rescaling rounds, so it is kept only along with a change.
 	if r.Op == backend.Peek || rescaled && !changed {
 		*b, keep = before, max(keep, before.Expires-now)
 	}
@@ -127,6 +128,17 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 	}
 }
 
+// applyAtStoredPrice treats a lower limit as a smaller part of the bucket that a
+// higher one left, so that the higher finds all of its usage again.
+func applyAtStoredPrice(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
+	shape, part := *r.Shape, *r
+	shape.Capacity, shape.Price = int64(math.Ceil(restate(shape.Capacity, shape.Price, b.Price))), b.Price
+	part.Shape, part.Cost = &shape, max(int64(restate(r.Cost, r.Shape.Price, b.Price)), min(r.Cost, 1))
+	result := apply(b, &part, now, admitted)
+	result.Used = repriced(result.Used, b, r.Shape)
+	return result
+}
+
 // spend checks a request and makes whatever charge is due.
 func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitted bool) (denied, charged bool, wait int64) {
 	s := r.Shape
@@ -137,7 +149,7 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 	denied = used+r.Cost > s.Capacity || wait > patience
 
 	if charged = r.Op == backend.Take && r.Cost > 0 && (r.Always || admitted && !denied); charged {
-		alg.charge(b, s, now, r.Cost)
+		alg.charge(b, s, now, r.Cost, r.Undoes.At)
 	}
 	if denied {
 		wait = alg.until(b, s, now, max(s.Capacity-r.Cost, 0))

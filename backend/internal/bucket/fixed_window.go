@@ -10,15 +10,19 @@ func (fixedWindow) start(b *Bucket, s *backend.Shape, now int64) {
 	b.At, b.Aux = s.WindowEnd(now), now
 }
 
-func (fixedWindow) rescale(b *Bucket, s *backend.Shape) {
+func (fixedWindow) rescale(b *Bucket, s *backend.Shape) bool {
+	if outgrows(b.Used, b, s) {
+		return false
+	}
 	b.Used = repriced(b.Used, b, s)
+	return true
 }
 
 func (fixedWindow) advance(b *Bucket, _ *backend.Shape, _ int64) int64 {
 	return b.Used
 }
 
-func (fixedWindow) charge(b *Bucket, _ *backend.Shape, _, cost int64) {
+func (fixedWindow) charge(b *Bucket, _ *backend.Shape, _, cost, _ int64) {
 	b.Used = min(b.Used+cost, backend.MaxTokens)
 }
 

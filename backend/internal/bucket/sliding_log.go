@@ -1,6 +1,7 @@
 package bucket
 
 import (
+	"cmp"
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -14,15 +15,16 @@ type slidingLog struct{}
 
 func (slidingLog) start(*Bucket, *backend.Shape, int64) {}
 
-func (slidingLog) rescale(b *Bucket, s *backend.Shape) {
-	// Past a full bucket the oldest charges go: they would lapse first anyway.
-	log, first := slices.Clone(b.Log), len(b.Log)
-	for b.Used = 0; first > 0 && b.Used < s.Capacity; {
-		first--
-		log[first].Tokens = min(repriced(log[first].Tokens, b, s), s.Capacity-b.Used)
-		b.Used += log[first].Tokens
+func (slidingLog) rescale(b *Bucket, s *backend.Shape) bool {
+	if outgrows(b.Used, b, s) {
+		return false
 	}
-	b.Log = log[first:]
+	b.Used, b.Log = 0, slices.Clone(b.Log)
+	for i := range b.Log {
+		b.Log[i].Tokens = repriced(b.Log[i].Tokens, b, s)
+		b.Used += b.Log[i].Tokens
+	}
+	return true
 }
 
 func (slidingLog) advance(b *Bucket, s *backend.Shape, now int64) int64 {
@@ -32,13 +34,22 @@ func (slidingLog) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	return b.Used
 }
 
-func (slidingLog) charge(b *Bucket, _ *backend.Shape, now, cost int64) {
-	entry := Entry{At: now, Tokens: cost}
+func (slidingLog) charge(b *Bucket, _ *backend.Shape, now, cost, beside int64) {
 	b.Used += cost
-	// An overdraft past MaxTokens forgets the oldest charges.
+	// An overdraft past MaxTokens comes off the oldest charges.
 	for b.Used > backend.MaxTokens {
-		b.Used, b.Log = b.Used-b.Log[0].Tokens, b.Log[1:]
+		excess := min(b.Used-backend.MaxTokens, b.Log[0].Tokens)
+		if b.Used -= excess; excess == b.Log[0].Tokens {
+			b.Log = b.Log[1:]
+		} else {
+			b.Log = withAdded(b.Log, 0, -excess)
+		}
 	}
+	if i, found := slices.BinarySearchFunc(b.Log, beside, compareTime); found {
+		b.Log = withAdded(b.Log, i, cost)
+		return
+	}
+	entry := Entry{At: now, Tokens: cost}
 	if n := len(b.Log); n > 0 {
 		entry.At = max(now, b.Log[n-1].At)
 		if n >= backend.MaxLogEntries {
@@ -47,6 +58,14 @@ func (slidingLog) charge(b *Bucket, _ *backend.Shape, now, cost int64) {
 		}
 	}
 	b.Log = append(b.Log, entry)
+}
+
+func compareTime(e Entry, at int64) int { return cmp.Compare(e.At, at) }
+
+func withAdded(log []Entry, i int, tokens int64) []Entry {
+	log = slices.Clone(log)
+	log[i].Tokens += tokens
+	return log
 }
 
 func (slidingLog) refund(b *Bucket, _ *backend.Shape, cost int64, undoes backend.Reading) {

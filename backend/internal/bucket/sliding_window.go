@@ -1,6 +1,10 @@
 package bucket
 
-import "github.com/tollgate-rls/tollgate/backend"
+import (
+	"cmp"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
 
 // slidingWindow counts in the window that ends at At, and adds the previous
 // window's count, Aux, in proportion to how much of the current one is left.
@@ -10,36 +14,50 @@ func (slidingWindow) start(b *Bucket, s *backend.Shape, now int64) {
 	b.At = s.WindowEnd(now)
 }
 
-func (slidingWindow) rescale(b *Bucket, s *backend.Shape) {
+func (slidingWindow) rescale(b *Bucket, s *backend.Shape) bool {
+	if outgrows(max(b.Used, b.Aux), b, s) {
+		return false
+	}
 	b.Used, b.Aux = repriced(b.Used, b, s), repriced(b.Aux, b, s)
+	return true
 }
 
 func (slidingWindow) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	// One step is enough, since the bucket expires when the next window ends.
 	if now >= b.At {
-		// An overdraft ends with its window.
-		b.Used, b.Aux, b.At = 0, min(b.Used, s.Capacity), b.At+s.Period
+		b.Used, b.Aux, b.At = 0, b.Used, b.At+s.Period
 	}
-	carried, fraction := mulDiv(b.Aux, min(b.At-now, s.Period), s.Period)
+	// An overdraft ends with its window.
+	carried, fraction := mulDiv(min(b.Aux, s.Capacity), min(b.At-now, s.Period), s.Period)
 	return b.Used + carried + min(fraction, 1)
 }
 
-func (slidingWindow) charge(b *Bucket, _ *backend.Shape, _, cost int64) {
-	b.Used = min(b.Used+cost, backend.MaxTokens)
+// countOf returns the count that holds a charge made at a time, or nil if it has lapsed.
+func (slidingWindow) countOf(b *Bucket, s *backend.Shape, at int64) *int64 {
+	switch {
+	case at >= b.At-s.Period:
+		return &b.Used
+	case at >= b.At-2*s.Period:
+		return &b.Aux
+	}
+	return nil
 }
 
-func (slidingWindow) refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading) {
-	if undoes.At == 0 || undoes.At >= b.At-s.Period {
-		current := min(cost, b.Used)
-		b.Used, cost = b.Used-current, cost-current
-	}
+func (w slidingWindow) charge(b *Bucket, s *backend.Shape, _, cost, beside int64) {
+	count := cmp.Or(w.countOf(b, s, beside), &b.Used)
+	*count = min(*count+cost, backend.MaxTokens)
+}
+
+func (w slidingWindow) refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading) {
 	if undoes.At == 0 {
-		b.Aux = max(b.Aux-cost, 0)
+		b.Used, b.Aux = max(b.Used-cost, 0), max(b.Aux-max(cost-b.Used, 0), 0)
+	} else if count := w.countOf(b, s, undoes.At); count != nil {
+		*count = max(*count-cost, 0)
 	}
 }
 
 func (slidingWindow) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
-	end, fading, room := b.At, b.Aux, level-b.Used
+	end, fading, room := b.At, min(b.Aux, s.Capacity), level-b.Used
 	if room < 0 {
 		end, fading, room = b.At+s.Period, min(b.Used, s.Capacity), level
 	}

@@ -1,6 +1,7 @@
 package bucket
 
 import (
+	"math"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -21,9 +22,18 @@ func (tokenBucket) start(b *Bucket, s *backend.Shape, now int64) {
 	b.Used, b.At = s.Spent, now
 }
 
-func (tokenBucket) rescale(b *Bucket, s *backend.Shape) {
+func (tokenBucket) rescale(b *Bucket, s *backend.Shape) bool {
 	// A token that is partly regained is let go, not magnified.
-	b.Used, b.Aux = repriced(b.Used-min(b.Aux, 1), b, s), 0
+	level := b.Used - min(b.Aux, 1)
+	total := math.Floor(restate(level, b.Price, s.Price)) + hiddenTokens(b, s)
+	// A lower limit starts from an empty bucket, or one as far overdrawn as before.
+	shown := min(total, float64(min(max(level, s.Capacity), 2*s.Capacity)))
+	if s.Price < b.Price && total <= float64(2*s.Capacity) {
+		shown = total
+	}
+	b.Used, b.Aux = int64(shown), 0
+	hide(b, s, total-shown, total)
+	return true
 }
 
 func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
@@ -41,6 +51,7 @@ func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	if fraction += b.Aux; fraction >= s.Every {
 		gained, fraction = gained+1, fraction-s.Every
 	}
+	drainHidden(b, s, elapsed, gained-b.Used)
 	b.At, b.Used, b.Aux = b.At+elapsed, b.Used-gained, fraction
 	if b.Used <= 0 {
 		b.Used, b.Aux = 0, 0
@@ -48,8 +59,8 @@ func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	return b.Used
 }
 
-func (tokenBucket) charge(b *Bucket, s *backend.Shape, _, cost int64) {
-	b.Used = min(b.Used+cost, 2*s.Capacity)
+func (tokenBucket) charge(b *Bucket, s *backend.Shape, _, cost, _ int64) {
+	b.Used = max(min(b.Used+cost, 2*s.Capacity), b.Used)
 }
 
 func (tokenBucket) refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading) {
@@ -61,6 +72,7 @@ func (tokenBucket) refund(b *Bucket, s *backend.Shape, cost int64, undoes backen
 		drained, _ := mulDiv(elapsed, s.Gain, s.Every)
 		cost = min(cost, max(undoes.Used-drained, 0))
 	}
+	drainHidden(b, s, 0, cost-b.Used)
 	if b.Used -= cost; b.Used <= 0 {
 		b.Used, b.Aux = 0, 0
 	}
@@ -80,8 +92,9 @@ func (tokenBucket) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
 
 func (t tokenBucket) horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64) {
 	reset = t.until(b, s, now, 0)
+	keep = max(reset, hiddenFor(b, s, now))
 	if s.Spent > 0 || s.Stepped {
-		return reset, reset + linger
+		keep += linger
 	}
-	return reset, reset
+	return reset, keep
 }

@@ -39,5 +39,9 @@ local function muldiv(a, b, c)
 end
 
 local function repriced(tokens, b, s)
-  return floor(min(tokens * s.price / b.price, s.capacity))
+  return floor(min(tokens * s.price / b.price, MAX_TOKENS))
+end
+
+local function outgrows(tokens, b, s)
+  return s.price > b.price and repriced(tokens, b, s) > s.capacity
 end

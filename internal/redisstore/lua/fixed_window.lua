@@ -11,7 +11,9 @@ algorithms[2] = function()
   end
 
   function fixed_window.rescale(b, s)
+    if outgrows(b.used, b, s) then return false end
     b.used = repriced(b.used, b, s)
+    return true
   end
 
   function fixed_window.advance(b)

@@ -18,37 +18,46 @@ algorithms[4] = function()
     return log:sub(1, stop), table.concat(kept)
   end
 
-  -- Drops entries from the oldest while they are past the cut-off or the cap.
-  local function trim(b, cutoff, cap)
-    local first = 1
-    while first < #b.log do
-      local at, tokens = unpack_at(ENTRY, b.log, first)
-      if at > cutoff and b.used <= cap then break end
-      b.used, first = b.used - tokens, first + SIZE
-    end
-    if first > 1 then b.log = b.log:sub(first) end
+  local function add_to_entry(b, position, tokens)
+    local at, before = unpack_at(ENTRY, b.log, position)
+    local entry = before + tokens > 0 and pack(ENTRY, at, before + tokens) or ''
+    b.log = b.log:sub(1, position - 1) .. entry .. b.log:sub(position + SIZE)
   end
 
   function sliding_log.start() end
 
   function sliding_log.rescale(b, s)
+    if outgrows(b.used, b, s) then return false end
     b.used = 0
     b.log = select(2, rewrite(b.log, function(_, tokens)
-      if b.used >= s.capacity then return end
-      tokens = min(repriced(tokens, b, s), s.capacity - b.used)
+      tokens = repriced(tokens, b, s)
       b.used = b.used + tokens
       return tokens, true
     end))
+    return true
   end
 
   function sliding_log.advance(b, s, now)
-    trim(b, now - s.period, MAX_TOKENS)
+    local first = 1
+    while first < #b.log do
+      local at, tokens = unpack_at(ENTRY, b.log, first)
+      if at > now - s.period then break end
+      b.used, first = b.used - tokens, first + SIZE
+    end
+    if first > 1 then b.log = b.log:sub(first) end
     return b.used
   end
 
-  function sliding_log.charge(b, _, now, cost)
+  function sliding_log.charge(b, _, now, cost, beside)
     b.used = b.used + cost
-    trim(b, 0, MAX_TOKENS)
+    while b.used > MAX_TOKENS do
+      local excess = min(b.used - MAX_TOKENS, (select(2, unpack_at(ENTRY, b.log))))
+      b.used = b.used - excess
+      add_to_entry(b, 1, -excess)
+    end
+    for position = 1, beside > 0 and #b.log or 0, SIZE do
+      if unpack_at(ENTRY, b.log, position) == beside then return add_to_entry(b, position, cost) end
+    end
     if #b.log > 0 then
       local at, tokens = unpack_at(ENTRY, b.log, #b.log - SIZE + 1)
       now = max(now, at)

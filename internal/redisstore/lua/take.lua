@@ -50,7 +50,7 @@ local function copy(b)
 end
 
 -- For a refund, time and level are the reading it undoes. Otherwise time is the
--- longest the call may queue.
+-- longest the call may queue, and level is when the charge it adds to was made.
 local function apply(b, s, op, always, cost, time, level, admitted)
   local alg, exists, unscaled = s.alg, b.expires > now, nil
   if not exists or op == RESET then
@@ -58,7 +58,12 @@ local function apply(b, s, op, always, cost, time, level, admitted)
     alg.start(b, s, now)
   elseif b.price ~= s.price then
     unscaled = copy(b)
-    alg.rescale(b, s)
+    if not alg.rescale(b, s) then
+      local part = setmetatable({capacity = ceil(s.capacity * b.price / s.price), price = b.price}, {__index = s})
+      cost = max(floor(cost * b.price / s.price), min(cost, 1))
+      local denied, wait, used, reset = apply(b, part, op, always, cost, time, level, admitted)
+      return denied, wait, repriced(used, b, s), reset
+    end
   end
   b.price = s.price
   local used = alg.advance(b, s, now)
@@ -73,7 +78,7 @@ local function apply(b, s, op, always, cost, time, level, admitted)
     if s.queues then wait = alg.time_until(b, s, now, 0) end
     denied = used + cost > s.capacity or wait > time
     if op == TAKE and cost > 0 and (always or admitted and not denied) then
-      alg.charge(b, s, now, cost)
+      alg.charge(b, s, now, cost, level)
       changed, used = true, alg.advance(b, s, now)
     end
     if denied then

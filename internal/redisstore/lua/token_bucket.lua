@@ -1,13 +1,41 @@
 algorithms[0] = function()
   local LINGER = 3600e6
+  local HIDDEN, MAX_HIDDEN, MAX_FACTOR = '<dd', 4e18, 2 ^ 50
   local token_bucket = {}
+
+  local function hidden_tokens(b, s)
+    if b.log == '' then return 0 end
+    local _, amount = unpack_at(HIDDEN, b.log)
+    return floor(amount * s.price / 1e6)
+  end
+
+  local function set_hidden(b, ends, amount)
+    b.log = amount > 0 and pack(HIDDEN, ends, amount) or ''
+  end
+
+  local function drain_hidden(b, s, elapsed, spilled)
+    local ends, amount = unpack_at(HIDDEN, b.log)
+    local left = ends - b.at
+    amount = left > elapsed and ceil(amount * ((left - elapsed) / left)) or 0
+    set_hidden(b, ends, amount - floor(max(spilled, 0) * 1e6 / s.price))
+  end
 
   function token_bucket.start(b, s, now)
     b.used, b.at = s.spent, now
   end
 
   function token_bucket.rescale(b, s)
-    b.used, b.aux = repriced(b.used - min(b.aux, 1), b, s), 0
+    local level = b.used - min(b.aux, 1)
+    local total = floor(level * s.price / b.price) + hidden_tokens(b, s)
+    local shown = min(total, max(level, s.capacity), 2 * s.capacity)
+    if s.price < b.price and total <= 2 * s.capacity then shown = total end
+    b.used, b.aux = shown, 0
+
+    local tokens, span, fade = total - shown, b.expires - b.at, MAX_FACTOR
+    local surplus = total - span * s.gain / s.every
+    if surplus > 0 then fade = min(ceil(span * tokens / surplus), fade) end
+    set_hidden(b, b.at + fade, min(floor(tokens * 1e6 / s.price + 0.5), MAX_HIDDEN))
+    return true
   end
 
   function token_bucket.advance(b, s, now)
@@ -18,14 +46,14 @@ algorithms[0] = function()
     local gained, fraction = muldiv(elapsed, s.gain, s.every)
     fraction = fraction + b.aux
     if fraction >= s.every then gained, fraction = gained + 1, fraction - s.every end
+    if b.log ~= '' then drain_hidden(b, s, elapsed, gained - b.used) end
     b.at, b.used, b.aux = b.at + elapsed, b.used - gained, fraction
     if b.used <= 0 then b.used, b.aux = 0, 0 end
     return b.used
   end
 
   function token_bucket.charge(b, s, _, cost)
-    local used, most = b.used + cost, 2 * s.capacity
-    b.used = used < most and used or most
+    b.used = max(min(b.used + cost, 2 * s.capacity), b.used)
   end
 
   function token_bucket.refund(b, s, cost, undo_at, undo_used)
@@ -34,6 +62,7 @@ algorithms[0] = function()
       if s.stepped then elapsed = ceil(elapsed / s.period) * s.period end
       cost = min(cost, max(undo_used - muldiv(elapsed, s.gain, s.every), 0))
     end
+    if b.log ~= '' then drain_hidden(b, s, 0, cost - b.used) end
     b.used = b.used - cost
     if b.used <= 0 then b.used, b.aux = 0, 0 end
   end
@@ -49,8 +78,13 @@ algorithms[0] = function()
 
   function token_bucket.horizon(b, s, now)
     local reset = time_until(b, s, now, 0)
-    if s.spent > 0 or s.stepped then return reset, reset + LINGER end
-    return reset, reset
+    local keep = reset
+    if b.log ~= '' then
+      local refill = ceil((b.used + hidden_tokens(b, s)) * s.every / s.gain)
+      keep = max(keep, min(unpack_at(HIDDEN, b.log), b.at + min(refill, MAX_FACTOR)) - now)
+    end
+    if s.spent > 0 or s.stepped then keep = keep + LINGER end
+    return reset, keep
   end
 
   return token_bucket
