@@ -117,7 +117,9 @@ func (w *fileWatcher) look(apply func(*Rules, error)) (settled bool) {
 	if fingerprint(scan(w.path)) != sum {
 		return false
 	}
-	w.seen = sum
+	if w.seen = sum; err == nil {
+		err = found.requireFiles([]string{w.path}, w.options)
+	}
 	if err != nil {
 		apply(nil, err)
 	} else {

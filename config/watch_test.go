@@ -175,3 +175,13 @@ func TestLoadRefusesWhatCannotBeRules(t *testing.T) {
 		}
 	}
 }
+
+func TestWatchRefusesADirectoryThatHasEmptied(t *testing.T) {
+	s := newSite(t)
+	s.write("rules/a.yaml", "a")
+	s.watch("rules", time.Hour)
+	s.rename("rules/a.yaml", "away")
+	s.sees("no rule files here")
+	s.rename("away", "rules/a.yaml")
+	s.sees("a")
+}

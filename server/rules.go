@@ -48,6 +48,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 		return
 	}
 	s.checkPolicyAgainst(rules)
+	s.warnOfLostDomains(rules)
 	options := descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}
 	options.SyncInterval = s.SyncIntervalFor(rules)
 	s.estimated.SetInterval(options.SyncInterval)
@@ -67,4 +68,21 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 		s.log.Warn("a limit has notify: true, but there is no --notify-url to post to")
 	}
 	s.log.Info("rules loaded", "domains", len(rules.Domains), "limits", count)
+}
+
+// warnOfLostDomains names the domains whose calls will now all pass.
+func (s *server) warnOfLostDomains(rules *config.Rules) {
+	before := s.decider.Rules()
+	if before == nil {
+		return
+	}
+	kept := map[string]bool{}
+	for _, domain := range rules.Domains {
+		kept[domain.Name] = true
+	}
+	for _, domain := range before.Rules.Domains {
+		if !kept[domain.Name] {
+			s.log.Warn("a domain has left the rules, so its calls are no longer limited", "domain", domain.Name)
+		}
+	}
 }
