@@ -182,3 +182,15 @@ func TestInvalidCalls(t *testing.T) {
 		}
 	}
 }
+
+func TestAGroupsLimitCanCountPerMember(t *testing.T) {
+	ix := compile(t, "plans: {team: [{name: each, unit: day, per: [dev]}]}\ndescriptors: [{key: dev, plan: {by: dev}}]", Options{})
+	for _, member := range []string{"a", "b"} {
+		bill := new(Bill)
+		testenv.Must(t, bill.Match(ix, newCall("dev="+member)))
+		bill.Items[0].Consumer.Group, bill.Items[0].Consumer.GroupPlan = "g", "team"
+		if bill.Price(nil); keys(bill) != "{d|*g}each|dev="+member+"|tb:86400" {
+			t.Errorf("%s draws on %s", member, keys(bill))
+		}
+	}
+}

@@ -62,12 +62,12 @@ func (b *Bill) appendKey(line *Line) (missing string) {
 	key = append(key, b.domain.keyStart...)
 	switch {
 	case line.Holder != Nobody:
-		mark, id := byte('+'), item.Consumer.ID
+		mark, id, named := byte('+'), item.Consumer.ID, item.Rule.Plan.By
 		if line.Holder == Group {
-			mark, id = '*', item.Consumer.Group
+			mark, id, named = '*', item.Consumer.Group, ""
 		}
 		key = appendText(append(b.appendShared(append(key, '|', mark), id), '}'), limit.Name)
-		key, missing = b.appendPer(key, limit, d, item.Rule.Plan.By)
+		key, missing = b.appendPer(key, limit, d, named)
 		key = append(key, '|')
 	case limit.Per != nil:
 		key, missing = b.appendPer(appendText(append(key, '|', '@'), limit.Name), limit, d, "")
