@@ -100,20 +100,20 @@ func (a *Activity) Observe(d *decision.Decision) {
 	}
 	denied := d.Response.Denied
 	a.calls.count(!denied, denied)
-	for i, line := range d.Governing {
-		if line < 0 {
+	for i, verdict := range d.Verdicts {
+		if verdict.Governing == nil {
 			continue
 		}
-		over := denied && d.Response.Statuses[i].Over
+		over := denied && verdict.Governing.Denies()
 		if c := a.rules.Get(name{d.DomainName(), d.RuleName(i)}); c != nil {
 			c.count(!denied, over)
 		} else {
 			a.overflowed()
 		}
 		if over {
-			a.throttled.add(d, line)
+			a.throttled.add(d, verdict.Governing)
 		}
-		if id := d.Items[i].Consumer.ID; id != "" && len(id) <= policy.MaxIDLength {
+		if id := verdict.Consumer.ID; id != "" && len(id) <= policy.MaxIDLength {
 			a.minutesOf(d.DomainName(), id).add(d.Started, denied)
 		}
 	}

@@ -39,10 +39,10 @@ type throttledKey struct {
 	last    time.Time
 }
 
-func (t *throttled) add(d *decision.Decision, line int) {
+func (t *throttled) add(d *decision.Decision, c *decision.Check) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if key := t.keys[string(d.Requests[line].Key)]; key != nil {
+	if key := t.keys[string(c.Request.Key)]; key != nil {
 		key.Denials, key.last = key.Denials+1, d.Started
 		return
 	}
@@ -53,18 +53,17 @@ func (t *throttled) add(d *decision.Decision, line int) {
 		})
 		return
 	}
-	item := d.Lines[line].Item
 	key := &throttledKey{
-		Domain: d.DomainName(), Rule: d.RuleName(item), Limit: d.Lines[line].Limit.Label,
-		Denials: 1, entries: d.Subject(line), last: d.Started,
+		Domain: d.DomainName(), Rule: d.RuleName(c.Item), Limit: c.Limit.Label,
+		Denials: 1, entries: d.Subject(c), last: d.Started,
 	}
-	if id := d.Items[item].Consumer.ID; len(id) <= policy.MaxIDLength {
+	if id := d.Items[c.Item].Consumer.ID; len(id) <= policy.MaxIDLength {
 		key.Consumer = strings.Clone(id)
 	}
 	if t.keys == nil {
 		t.keys = map[string]*throttledKey{}
 	}
-	t.keys[string(d.Requests[line].Key)] = key
+	t.keys[string(c.Request.Key)] = key
 }
 
 func (t *throttled) top(most int, reveal bool) []throttledKey {

@@ -118,15 +118,15 @@ func describe(d *decision.Decision) []explainedDescriptor {
 	for i, explanation := range d.Explain() {
 		buckets := []adminapi.Bucket{}
 		for j, sum := range explanation.Limits {
-			line := d.Items[i].First + j
-			result := d.Results[line]
+			c := &d.Verdicts[i].Checks[j]
+			result := c.Result
 			bucket := adminapi.Bucket{
-				Descriptor: explanation.Descriptor, Sum: sum, Exceeded: result.Denied, Remaining: d.Remaining(line),
+				Descriptor: explanation.Descriptor, Sum: sum, Exceeded: result.Denied, Remaining: c.Remaining(),
 				ResetSeconds: decision.Seconds(result.Reset), WaitSeconds: decision.Seconds(result.Wait),
 			}
-			bucket.Refusal = descriptors.Refusal(d.Reason(line))
+			bucket.Refusal = descriptors.Refusal(c.Reason())
 			// An overdrawn bucket has used more than it holds.
-			bucket.Used = max(sum.Burst-bucket.Remaining, d.Lines[line].Limit.Units(result.Used))
+			bucket.Used = max(sum.Burst-bucket.Remaining, c.Limit.Units(result.Used))
 			buckets = append(buckets, bucket)
 		}
 		described = append(described, explainedDescriptor{explanation, buckets})

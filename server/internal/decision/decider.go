@@ -1,11 +1,10 @@
-// Package decision is the one path that every call takes: translate it, take its
-// tokens, hold it if a limit says so, and word the answer.
+// Package decision is the one path that every call takes: match it, price it, take
+// its tokens, judge what the buckets said, and word the answer.
 package decision
 
 import (
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -18,40 +17,6 @@ import (
 
 // ErrNoRules is returned until the first rules have arrived.
 var ErrNoRules = errors.New("no rules are loaded yet")
-
-// A Decision is one call and all that is worked out about it.
-type Decision struct {
-	Message []byte // the encoded RateLimitRequest
-	Call    descriptors.Call
-	descriptors.Bill
-	Results []backend.Result // one for each line
-
-	// Over is whether the limits deny the call; in shadow mode the Response
-	// allows it all the same.
-	Over     bool
-	Response wire.Response
-	Err      error
-
-	Started time.Time
-	Took    time.Duration // not counting Held
-	Held    time.Duration
-
-	// Governing holds, for each descriptor, the line of its status or -1.
-	Governing []int
-
-	lookups []policy.Entry
-}
-
-var pool = sync.Pool{New: func() any { return new(Decision) }}
-
-// Acquire returns a Decision to put a Message in.
-func Acquire() *Decision {
-	d, _ := pool.Get().(*Decision)
-	return d
-}
-
-// Release ends the use of the Decision and everything in it.
-func (d *Decision) Release() { pool.Put(d) }
 
 // An Observer is told of every decision, and must keep no reference to it.
 type Observer interface{ Observe(*Decision) }
@@ -118,21 +83,12 @@ func (e *Decider) decide(ctx context.Context, d *Decision) error {
 		return err
 	}
 	e.price(d, deadline)
-	var err error
-	if d.mayWait() && !e.Answers.Shadow {
-		err = e.takeAndHold(ctx, d, deadline)
-	} else {
-		err = e.take(d, deadline)
-	}
 	if d.Settles {
-		// The call has been served, so there is nothing left to refuse.
-		e.history.record(d)
-		if err != nil {
-			clear(d.Results)
-		}
-	} else if err != nil {
+		e.settle(d, deadline)
+	} else if err := e.admit(ctx, d, deadline); err != nil {
 		return err
 	}
+	d.judge()
 	e.answer(d)
 	return nil
 }
@@ -159,36 +115,57 @@ func (e *Decider) Match(d *Decision) error {
 	return d.Match(index, &d.Call)
 }
 
+// price works out what the call asks of each bucket.
 func (e *Decider) price(d *Decision, deadline time.Time) {
 	e.findConsumers(d, deadline)
 	d.Price(e.history)
+	d.listBuckets()
 	e.history.refuseGrowth(d)
-	d.Results = append(d.Results[:0], make([]backend.Result, len(d.Lines))...)
 }
 
+// admit takes the call's tokens, and waits for them if a limit says to.
+func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
+	if d.mayWait() && !e.Answers.Shadow {
+		return e.takeAndHold(ctx, d, deadline)
+	}
+	return e.take(d, deadline)
+}
+
+// settle is admit for a call that has been served, so there is nothing left to refuse.
+func (e *Decider) settle(d *Decision, deadline time.Time) {
+	if e.take(d, deadline) != nil {
+		clear(d.results)
+	}
+	for _, c := range d.buckets {
+		c.Result.Denied = false
+	}
+	e.history.record(d)
+}
+
+// take asks the store once.
 func (e *Decider) take(d *Decision, deadline time.Time) error {
 	if len(d.Requests) == 0 {
 		return nil
 	}
-	if err := e.Store.Take(deadline, d.Requests, d.Results); err != nil {
+	if err := e.Store.Take(deadline, d.Requests, d.results); err != nil {
 		return err
 	}
-	d.Over = !backend.Admits(d.Requests, d.Results)
-	for i := range d.Results {
-		if result, r := &d.Results[i], &d.Requests[i]; result.Denied && r.Cost > r.Shape.Capacity {
-			result.Wait = e.hopelessWait(&d.Lines[i], r, result)
+	d.Over = !backend.Admits(d.Requests, d.results)
+	for i := range d.buckets {
+		if c := &d.buckets[i]; c.Result.Denied && c.neverFits() {
+			c.Result.Wait = e.waitIfNeverFits(c)
 		}
 	}
 	return nil
 }
 
-// hopelessWait is the wait to report when no refill would let the call pass.
-func (e *Decider) hopelessWait(line *descriptors.Line, r *backend.Request, result *backend.Result) time.Duration {
+// waitIfNeverFits is the wait to report when no refill would let the call pass.
+func (e *Decider) waitIfNeverFits(c *Check) time.Duration {
 	switch {
-	case line.Refusal == descriptors.Growing:
-		return e.history.growing(r.Key)
-	case line.Limit.Algorithm == backend.FixedWindow:
-		return result.Wait
+	case c.Refusal == descriptors.Growing:
+		return e.history.growing(c.Request.Key)
+	case c.Limit.Algorithm == backend.FixedWindow:
+		return c.Result.Wait
 	}
-	return max(result.Wait, line.Limit.Period())
+	return max(c.Result.Wait, c.Limit.Period())
 }

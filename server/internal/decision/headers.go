@@ -14,10 +14,10 @@ import (
 // maxPolicies keeps a header that lists limits within what proxies accept.
 const maxPolicies = 16
 
-func (e *Decider) addHeaders(d *Decision, culprit int) {
+func (e *Decider) addHeaders(d *Decision) {
 	r := &d.Response
 	if r.Denied && e.Answers.RetryAfter && !slices.ContainsFunc(r.ResponseHeaders, isRetryAfter) {
-		d.addHeader("retry-after", strconv.FormatInt(r.Statuses[d.Lines[culprit].Item].Reset, 10))
+		d.addHeader("retry-after", strconv.FormatInt(r.Statuses[d.Culprit.Item].Reset, 10))
 	}
 	if e.Answers.Response.On {
 		r.ResponseHeaders = d.appendLimitHeaders(r.ResponseHeaders, &e.Answers.Response)
@@ -28,7 +28,7 @@ func (e *Decider) addHeaders(d *Decision, culprit int) {
 	if !e.Answers.IETF && !e.Answers.XRateLimit || e.Answers.Shadow {
 		return
 	}
-	shown, tightest := d.publicLines(culprit)
+	shown, tightest := d.publicChecks()
 	if len(shown) == 0 {
 		return
 	}
@@ -71,21 +71,22 @@ func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, li
 		config.Header{Name: names.Reset, Value: strconv.FormatInt(status.Reset, 10)})
 }
 
-// publicLines returns the lines that clients are told of, and the one that binds.
-func (d *Decision) publicLines(culprit int) (shown []int, tightest int) {
-	for line := range d.Lines {
-		if d.Lines[line].Shadow {
+// publicChecks returns the limits that clients are told of, and the one that binds.
+func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
+	for i := range d.Checks {
+		c := &d.Checks[i]
+		if c.Shadow {
 			continue
 		}
-		if len(shown) == 0 || d.room(line) < d.room(tightest) {
-			tightest = line
+		if tightest == nil || c.room() < tightest.room() {
+			tightest = c
 		}
 		if len(shown) < maxPolicies {
-			shown = append(shown, line)
+			shown = append(shown, c)
 		}
 	}
 	if d.Over {
-		tightest = culprit
+		tightest = d.Culprit
 	}
 	if len(shown) == maxPolicies && !slices.Contains(shown, tightest) {
 		shown[maxPolicies-1] = tightest
@@ -94,19 +95,19 @@ func (d *Decision) publicLines(culprit int) (shown []int, tightest int) {
 }
 
 // addIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10.
-func (d *Decision) addIETFHeaders(shown []int, tightest int) {
+func (d *Decision) addIETFHeaders(shown []*Check, tightest *Check) {
 	var policies []string
 	var state string
 	uses := map[string]int{}
-	for _, line := range shown {
-		limit := d.Lines[line].Limit
+	for _, c := range shown {
+		limit := c.Limit
 		name := limit.Label
 		if uses[name]++; uses[name] > 1 {
 			name += " #" + strconv.Itoa(uses[name])
 		}
 		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), limit.Amount/config.One, Seconds(limit.Period())))
-		if line == tightest {
-			state = fmt.Sprintf("%s;r=%d;t=%d", quote(name), d.Remaining(line)/config.One, d.limitStatus(line).Reset)
+		if c == tightest {
+			state = fmt.Sprintf("%s;r=%d;t=%d", quote(name), c.Remaining()/config.One, c.status().Reset)
 		}
 	}
 	d.addHeader("ratelimit-policy", strings.Join(policies, ", "))
@@ -130,11 +131,11 @@ func quote(text string) string {
 }
 
 // addXRateLimitHeaders writes them as Envoy's own DRAFT_VERSION_03 option does.
-func (d *Decision) addXRateLimitHeaders(shown []int, tightest int) {
-	status := d.limitStatus(tightest)
+func (d *Decision) addXRateLimitHeaders(shown []*Check, tightest *Check) {
+	status := tightest.status()
 	limits := []string{strconv.FormatUint(uint64(status.Amount), 10)}
-	for _, line := range shown {
-		limit := d.Lines[line].Limit
+	for _, c := range shown {
+		limit := c.Limit
 		policy := fmt.Sprintf("%d;w=%d", whole(limit.Amount), Seconds(limit.Period()))
 		if name := limit.PublicName(); name != "" {
 			policy += ";name=" + quote(name)

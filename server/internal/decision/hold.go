@@ -49,7 +49,7 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, deadline time.Ti
 			return err
 		}
 		for i, result := range spent {
-			d.Results[i] = result
+			d.results[i] = result
 		}
 		if !d.Over {
 			e.hold(ctx, d, d.turn())
@@ -62,7 +62,7 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, deadline time.Ti
 		// What was charged or refunded regardless must not be again.
 		for i := range d.Requests {
 			if r := &d.Requests[i]; r.Always && r.Op == backend.Take || r.Op == backend.Refund {
-				r.Op, r.Advisory, spent[i] = backend.Peek, true, d.Results[i]
+				r.Op, r.Advisory, spent[i] = backend.Peek, true, d.results[i]
 			}
 		}
 	}
@@ -70,7 +70,7 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, deadline time.Ti
 
 // turn returns how long an admitted call must wait for its place in every queue.
 func (d *Decision) turn() (wait time.Duration) {
-	for i, result := range d.Results {
+	for i, result := range d.results {
 		if !result.Denied && !d.Lines[i].Shadow && d.Requests[i].Op == backend.Take && d.Requests[i].Cost > 0 {
 			wait = max(wait, result.Wait)
 		}
@@ -82,7 +82,7 @@ func (d *Decision) turn() (wait time.Duration) {
 // is willing to wait that long.
 func (d *Decision) delay() (wait time.Duration, ok bool) {
 	wait, longest := time.Millisecond, maxHold
-	for i, result := range d.Results {
+	for i, result := range d.results {
 		if r := &d.Requests[i]; result.Denied && !r.Advisory {
 			if r.Cost > r.Shape.Capacity {
 				return 0, false

@@ -12,18 +12,22 @@ import (
 func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
 	deadline := answerBy(ctx)
 	e.price(d, deadline)
-	for i := range d.Requests {
-		r := &d.Requests[i]
+	for _, c := range d.buckets {
+		r := c.Request
 		if r.Op == backend.Refund {
 			r.Cost, r.Advisory = 0, true
 		}
 		// This replica's stand-in for Redis would be a misleading thing to show.
 		r.Op, r.MaxDelay, r.OnError, r.Fresh = backend.Peek, maxHold, backend.FailError, true
-		if reset != nil && reset(&d.Lines[i]) {
+		if reset != nil && reset(c.Line) {
 			r.Op = backend.Reset
 			e.history.trends.Invalidate(string(r.Key))
 		}
 	}
 	d.Over = false
-	return e.take(d, deadline)
+	if err := e.take(d, deadline); err != nil {
+		return err
+	}
+	d.judge()
+	return nil
 }

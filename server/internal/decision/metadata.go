@@ -10,10 +10,10 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-func (e *Decider) addMetadata(d *Decision, culprit int) {
+func (e *Decider) addMetadata(d *Decision) {
 	// Envoy may route by a flag or class, so those are sent whatever the settings.
-	if culprit >= 0 && (e.Answers.DecisionMetadata || d.Lines[culprit].Limit.OnExceeded.Action >= config.Degrade) {
-		d.addCulprit(culprit, e.Answers.Shadow)
+	if c := d.Culprit; c != nil && (e.Answers.DecisionMetadata || c.Limit.OnExceeded.Action >= config.Degrade) {
+		d.addCulprit(e.Answers.Shadow)
 	}
 	if !d.Over && !d.Settles {
 		d.addReceipts()
@@ -63,36 +63,23 @@ func (d *Decision) setMetadata(key string, value *structpb.Value) {
 	d.Response.Metadata.Fields[key] = value
 }
 
-func (d *Decision) addCulprit(culprit int, shadow bool) {
-	line := &d.Lines[culprit]
-	action := line.Outcome()
+func (d *Decision) addCulprit(shadow bool) {
+	c := d.Culprit
+	action := c.Outcome()
 	switch {
 	case shadow:
 		action = "shadow"
 	case d.Over:
 		action = config.Deny.String() // also when a delay ran out
 	case action == config.Degrade.String():
-		d.note("class", line.Limit.OnExceeded.Class)
+		d.note("class", c.Limit.OnExceeded.Class)
 	}
 	d.note("action", action)
-	d.note("rule", d.RuleName(line.Item))
-	d.note("limit", line.Limit.Label)
-	if reason := d.Reason(culprit); reason != "" {
+	d.note("rule", d.RuleName(c.Item))
+	d.note("limit", c.Limit.Label)
+	if reason := c.Reason(); reason != "" {
 		d.note("reason", reason)
 	}
-}
-
-// Reason returns the rule key that denied a line, if its bucket did not.
-func (d *Decision) Reason(line int) string {
-	switch {
-	case d.Lines[line].Refusal != "":
-		return string(d.Lines[line].Refusal)
-	case d.Results[line].Surging:
-		return "max_acceleration"
-	case d.Results[line].Fallback:
-		return "on_store_error"
-	}
-	return ""
 }
 
 func (d *Decision) addReceipts() {
@@ -101,7 +88,7 @@ func (d *Decision) addReceipts() {
 	}
 	receipts := map[string]*structpb.Value{}
 	for i := range d.Weighings {
-		if receipt := d.Receipt(&d.Weighings[i], d.Results); receipt != "" {
+		if receipt := d.Receipt(&d.Weighings[i], d.results); receipt != "" {
 			receipts[d.Weighings[i].Meter.Name] = structpb.NewStringValue(receipt)
 		}
 	}

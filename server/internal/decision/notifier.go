@@ -70,32 +70,32 @@ func NewNotifier(webhook string, store backend.Store, log *slog.Logger, counted 
 
 // Observe implements Observer.
 func (n *Notifier) Observe(d *Decision) {
-	if d.Err != nil || d.Settles {
+	if d.Err != nil {
 		return
 	}
-	for i := range d.Lines {
-		if d.Results[i].Denied && d.Lines[i].Limit.OnExceeded.Notify {
-			n.enqueue(d, i)
+	for i := range d.Checks {
+		if c := &d.Checks[i]; c.Result.Denied && c.Limit.OnExceeded.Notify {
+			n.enqueue(d, c)
 		}
 	}
 }
 
-func (n *Notifier) enqueue(d *Decision, i int) {
-	line, bucket := &d.Lines[i], string(d.Requests[i].Key)
+func (n *Notifier) enqueue(d *Decision, c *Check) {
+	bucket := string(c.Request.Key)
 	if until, _ := n.quietUntil.GetIfPresent(bucket); d.Started.Before(until) {
 		return
 	}
 	entries := map[string]string{}
-	for _, entry := range d.Subject(i) {
+	for _, entry := range d.Subject(c) {
 		entries[entry.Key] = entry.Value
 	}
 	select {
 	case n.queue <- notice{
-		Time: d.Started.UTC(), Domain: d.DomainName(), Rule: d.RuleName(line.Item), Limit: line.Limit.Label,
-		Amount: line.Limit.Amount, Period: line.Limit.PeriodName(), Action: line.Outcome(), Reason: d.Reason(i),
-		Entries: entries, bucket: bucket, period: line.Limit.Period(),
+		Time: d.Started.UTC(), Domain: d.DomainName(), Rule: d.RuleName(c.Item), Limit: c.Limit.Label,
+		Amount: c.Limit.Amount, Period: c.Limit.PeriodName(), Action: c.Outcome(), Reason: c.Reason(),
+		Entries: entries, bucket: bucket, period: c.Limit.Period(),
 	}:
-		n.quietUntil.Set(bucket, d.Started.Add(line.Limit.Period()))
+		n.quietUntil.Set(bucket, d.Started.Add(c.Limit.Period()))
 	default:
 		n.counted("dropped")
 	}

@@ -129,7 +129,7 @@ func (r *rig) used(descriptor string) int64 {
 	d := new(Decision)
 	d.Message, _ = proto.Marshal(testenv.Call("d", descriptor+" x0"))
 	testenv.Must(r, r.Decide(r.Context(), d))
-	return d.Results[0].Used
+	return d.Checks[0].Result.Used
 }
 
 func (r *rig) equal(what string, got, want any) {

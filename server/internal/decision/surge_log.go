@@ -18,14 +18,14 @@ func NewSurgeLog(log *slog.Logger) *SurgeLog { return &SurgeLog{log: log} }
 // Observe implements Observer.
 func (l *SurgeLog) Observe(d *Decision) {
 	const quietSeconds = 5
-	for i := 0; d.Err == nil && i < len(d.Lines); i++ {
-		if !d.Results[i].Surging {
+	for i := 0; d.Err == nil && i < len(d.Checks); i++ {
+		c := &d.Checks[i]
+		if !c.Result.Surging {
 			continue
 		}
 		if until, now := l.quietUntil.Load(), d.Started.Unix(); now >= until && l.quietUntil.CompareAndSwap(until, now+quietSeconds) {
-			line := &d.Lines[i]
 			l.log.Warn("calls are rising faster than max_acceleration",
-				"domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label, "action", line.Outcome())
+				"domain", d.DomainName(), "rule", d.RuleName(c.Item), "limit", c.Limit.Label, "action", c.Outcome())
 		}
 	}
 }

@@ -98,9 +98,9 @@ func (s *Stats) Observe(d *decision.Decision) {
 		if d.Over && !d.Response.Denied {
 			s.globalShadow.Add(1)
 		}
-		for item, line := range d.Governing {
-			if line >= 0 {
-				s.count(s.countsOf(d, item), d, line)
+		for item, verdict := range d.Verdicts {
+			if c := verdict.Governing; c != nil {
+				s.count(s.countsOf(d, item), d, c)
 			}
 		}
 	}
@@ -116,10 +116,10 @@ func (s *Stats) countsOf(d *decision.Decision, item int) *ruleCounts {
 }
 
 // count sorts a line's hits by where they fell: past the limit, or in the stretch near it.
-func (s *Stats) count(counts *ruleCounts, d *decision.Decision, i int) {
-	line, result := &d.Lines[i], &d.Results[i]
+func (s *Stats) count(counts *ruleCounts, d *decision.Decision, c *decision.Check) {
+	line, result := c.Line, c.Result
 	hits := min(line.Hits, backend.MaxTokens)
-	if d.Call.Descriptors[line.Item].Refund {
+	if c.Refund {
 		counts[negativeHits].Add(hits)
 		return
 	}

@@ -66,28 +66,28 @@ func newRules(m *Metrics) *Rules {
 }
 
 func (r *Rules) observe(d *decision.Decision) {
-	for i := range d.Lines {
-		t := r.table.Get(Series{d.DomainName(), d.MetricName(d.Lines[i].Item), d.Lines[i].Limit.Label})
+	for i := range d.Checks {
+		c := &d.Checks[i]
+		t := r.table.Get(Series{d.DomainName(), d.MetricName(c.Item), c.Limit.Label})
 		if t == nil {
 			t = &r.overflow
 			r.overflows.Add("metric_series")
 		}
-		t.counts[resultOf(d, i)].Add(1)
+		t.counts[resultOf(d, c)].Add(1)
 	}
 }
 
-func resultOf(d *decision.Decision, i int) result {
-	line := &d.Lines[i]
-	switch exceeded := d.Results[i].Denied; {
-	case d.Settles || d.Call.Descriptors[line.Item].Refund:
+func resultOf(d *decision.Decision, c *decision.Check) result {
+	switch exceeded := c.Result.Denied; {
+	case d.Settles || c.Refund:
 		return adjusted
-	case exceeded && (line.Shadow || d.Over && !d.Response.Denied):
+	case exceeded && (c.Shadow || d.Over && !d.Response.Denied):
 		return shadowed
-	case exceeded && line.Enforced():
+	case exceeded && c.Enforced():
 		return denied
 	case d.Response.Denied:
 		return deniedElsewhere
-	case exceeded && line.Limit.OnExceeded.Action == config.Flag:
+	case exceeded && c.Limit.OnExceeded.Action == config.Flag:
 		return flagged
 	case exceeded:
 		return degraded

@@ -82,9 +82,8 @@ func (t *Tracer) Record(ctx context.Context, headers propagation.TextMapCarrier,
 	}
 	span.SetAttributes(attribute.String("tollgate.domain", d.DomainName()),
 		attribute.Int("tollgate.descriptors", len(d.Items)), attribute.Bool("tollgate.denied", d.Response.Denied))
-	if culprit := d.Culprit(); culprit >= 0 {
-		line := &d.Lines[culprit]
-		span.SetAttributes(attribute.String("tollgate.rule", d.RuleName(line.Item)), attribute.String("tollgate.limit", line.Limit.Label))
+	if c := d.Culprit; c != nil {
+		span.SetAttributes(attribute.String("tollgate.rule", d.RuleName(c.Item)), attribute.String("tollgate.limit", c.Limit.Label))
 	}
 }
 

@@ -1,0 +1,78 @@
+package decision
+
+import (
+	"math"
+	"slices"
+)
+
+// judge reads the buckets' answers as a verdict on each descriptor, and finds the culprit.
+func (d *Decision) judge() {
+	d.Checks, d.Verdicts = slices.Grow(d.Checks[:0], len(d.buckets)), d.Verdicts[:0]
+	for i := range d.Items {
+		item, first := &d.Items[i], len(d.Checks)
+		d.Checks = append(d.Checks, d.buckets[item.First:item.End]...)
+		verdict := Verdict{Item: item, Checks: d.Checks[first:]}
+		for j := range verdict.Checks {
+			if c := &verdict.Checks[j]; verdict.Governing == nil || c.outranks(verdict.Governing) {
+				verdict.Governing = c
+			}
+		}
+		d.Verdicts = append(d.Verdicts, verdict)
+	}
+	if d.Over {
+		d.Culprit = d.longestDenial()
+	} else {
+		d.Culprit = d.strictestAllowance()
+	}
+}
+
+// outranks puts a denial first, the longer wait among those, and then less room.
+func (c *Check) outranks(other *Check) bool {
+	if c.Denies() != other.Denies() {
+		return c.Denies()
+	}
+	if c.Denies() {
+		return c.Result.Wait > other.Result.Wait
+	}
+	return c.room() < other.room()
+}
+
+// longestDenial counts quota descriptors only when all are spent, and then by
+// the one that recovers first.
+func (d *Decision) longestDenial() *Check {
+	var longest, soonestQuota *Check
+	quotaLeft := false
+	for item, verdict := range d.Verdicts {
+		c := verdict.Governing
+		switch over := c != nil && c.Denies(); {
+		case !d.IsQuota(item):
+			if over && (longest == nil || c.outranks(longest)) {
+				longest = c
+			}
+		case !over:
+			quotaLeft = quotaLeft || c != nil
+		case soonestQuota == nil || soonestQuota.outranks(c):
+			soonestQuota = c
+		}
+	}
+	if soonestQuota != nil && !quotaLeft && (longest == nil || soonestQuota.outranks(longest)) {
+		return soonestQuota
+	}
+	return longest
+}
+
+// strictestAllowance chooses among the exceeded limits that let the call pass.
+func (d *Decision) strictestAllowance() (strictest *Check) {
+	leniency := func(c *Check) int {
+		if c.Shadow {
+			return math.MaxInt
+		}
+		return int(c.Limit.OnExceeded.Action)
+	}
+	for i := range d.Checks {
+		if c := &d.Checks[i]; c.Result.Denied && !c.Enforced() && (strictest == nil || leniency(c) < leniency(strictest)) {
+			strictest = c
+		}
+	}
+	return strictest
+}
