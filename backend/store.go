@@ -41,10 +41,13 @@ const (
 type Request struct {
 	// Key names the bucket. Keys that agree between their first braces can
 	// always be decided in one atomic step.
-	Key   []byte
-	Shape *Shape
-	Cost  int64 // tokens, at most MaxTokens
-	Op    Op
+	Key []byte
+	// Parent, if not zero, is the length of a start of Key that names another
+	// bucket of the call. A new bucket begins as a copy of that one.
+	Parent int
+	Shape  *Shape
+	Cost   int64 // tokens, at most MaxTokens
+	Op     Op
 
 	Always   bool // charged even when the call is denied, and may overdraw
 	Advisory bool // its denial does not deny the call

@@ -46,10 +46,10 @@ func New(maxBuckets int, now func() time.Time) *Store {
 // callers send and snapshots hold none of their text.
 type digest [2]uint64
 
-func digestOf(r *backend.Request) digest {
-	sum := sha256.Sum256(r.Key)
+func digestOf(key []byte, shape *backend.Shape) digest {
+	sum := sha256.Sum256(key)
 	// A Counter's key does not name its period.
-	return digest{binary.LittleEndian.Uint64(sum[:]), binary.LittleEndian.Uint64(sum[8:]) ^ uint64(r.Shape.Period)}
+	return digest{binary.LittleEndian.Uint64(sum[:]), binary.LittleEndian.Uint64(sum[8:]) ^ uint64(shape.Period)}
 }
 
 func (s *Store) shardOf(key digest) int {
@@ -76,6 +76,11 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	for i := range c.places {
 		p := &c.places[i]
 		p.slot.Bucket = p.shard.read(p.key)
+	}
+	for i := range requests {
+		if r := &requests[i]; r.Parent > 0 && c.slots[i].Expires <= now {
+			c.inherit(r, c.slots[i], now)
+		}
 	}
 	bucket.Decide(requests, c.slots, now, results)
 	for i := range requests {
@@ -138,13 +143,13 @@ func (c *call) prepare(s *Store, requests []backend.Request) (shards uint64) {
 	c.places, c.placeOf, c.slots = c.places[:0], c.placeOf[:0], c.slots[:0]
 	clear(c.seen)
 	for i := range requests {
-		key := digestOf(&requests[i])
+		key := digestOf(requests[i].Key, requests[i].Shape)
 		at, ok := c.seen[key]
 		if !ok {
 			index := s.shardOf(key)
 			at, shards = len(c.places), shards|1<<index
 			c.places = append(c.places, place{key: key, shard: &s.shards[index]})
-			if i < len(requests)-1 {
+			if len(requests) > 1 {
 				c.seen[key] = at
 			}
 		}
@@ -154,4 +159,12 @@ func (c *call) prepare(s *Store, requests []backend.Request) (shards uint64) {
 		c.slots = append(c.slots, &c.places[at].slot)
 	}
 	return shards
+}
+
+// inherit starts a new bucket as a copy of its parent.
+func (c *call) inherit(r *backend.Request, slot *bucket.Slot, now int64) {
+	if at, ok := c.seen[digestOf(r.Key[:r.Parent], r.Shape)]; ok && c.places[at].slot.Expires > now {
+		slot.Bucket = c.places[at].slot.Bucket
+		slot.Dirty = r.Op != backend.Peek
+	}
 }

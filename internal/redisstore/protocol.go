@@ -80,6 +80,11 @@ func (b *batch) add(j *job) {
 	for i := range j.requests {
 		r := &j.requests[i]
 		b.body = binary.LittleEndian.AppendUint16(b.body, b.indexKey(j.keys[i]))
+		var parent uint16
+		if r.Parent > 0 {
+			parent = b.indexKey(j.keys[i][:len(keyPrefix)+r.Parent])
+		}
+		b.body = binary.LittleEndian.AppendUint16(b.body, parent)
 		b.body = binary.LittleEndian.AppendUint16(b.body, b.indexShape(r.Shape, j.now))
 		b.body = append(b.body, byte(r.Op), bit(r.Always)|bit(r.Advisory)<<1)
 		b.body = binary.LittleEndian.AppendUint16(b.body, r.Quota)

@@ -108,8 +108,8 @@ local undo, undoable = {}, 0 -- keys and their buckets as they were, in turn
 local function run(position, count, admitted)
   local passes, groups, spent, last_group, last_spent = true, 0, 0, 0, 0
   for i = replied + 1, replied + count do
-    local key, shape, op, flags, group, cost, time, level
-    key, shape, op, flags, group, cost, time, level, position = unpack_at('<HHBBHddd', body, position)
+    local key, parent, shape, op, flags, group, cost, time, level
+    key, parent, shape, op, flags, group, cost, time, level, position = unpack_at('<HHHBBHddd', body, position)
     local s = shapes[shape]
     local b = buckets[key]
     if count > 1 and admitted then
@@ -119,6 +119,13 @@ local function run(position, count, admitted)
       b = load(stored[key], s.alg)
     elseif count > 1 or op == PEEK then
       b = copy(b)
+    end
+    if parent > 0 and b.expires <= now then
+      local origin = buckets[parent] or load(stored[parent], s.alg)
+      if origin.expires > now then
+        b = copy(origin)
+        b.dirty = true
+      end
     end
     if op ~= PEEK then buckets[key] = b end
 
