@@ -1,10 +1,15 @@
 package config
 
-import "github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+import (
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+)
 
 func readMeter(v yamlfile.Value) *Meter {
 	fields, _ := meterSection.read(v)
-	m := &Meter{Name: v.Name(), Default: readAmount(fields.Get("default"), One)}
+	m := &Meter{Name: v.Name()}
+	m.Default, m.Skip = readAmountOrSkip(fields.Get("default"))
 	for _, item := range fields.Get("weights").List() {
 		m.Weights = append(m.Weights, readWeight(item))
 	}
@@ -25,7 +30,7 @@ func readWeight(v yamlfile.Value) (w Weight) {
 	}
 	expr := fields.Get("expr")
 	if !expr.Present() {
-		w.Amount = readAmount(weightSection.require(v, fields, "weight"), One)
+		w.Amount, w.Skip = readAmountOrSkip(weightSection.require(v, fields, "weight"))
 		return w
 	}
 	forbid(fields, "cannot go with expr", "weight")
@@ -34,4 +39,11 @@ func readWeight(v yamlfile.Value) (w Weight) {
 		expr.Faultf("expr: %v", err)
 	}
 	return w
+}
+
+func readAmountOrSkip(v yamlfile.Value) (amount Amount, skip bool) {
+	if strings.EqualFold(v.Text(), "skip") {
+		return One, true
+	}
+	return readAmount(v, One), false
 }

@@ -155,6 +155,9 @@ func (a Action) String() string { return actionNames[a] }
 type Meter struct {
 	Name    string
 	Default Amount
+	// Skip leaves the meter's limits out of calls that no weight matches. Default
+	// is then only for a formula that fails, which must not lift a limit.
+	Skip    bool
 	Weights []Weight
 	LearnBy []string // the entry keys that make a kind of call; nil unless it learns
 }
@@ -164,6 +167,7 @@ type Weight struct {
 	Match   []Condition
 	Amount  Amount
 	Formula *Formula // used in place of Amount, if set
+	Skip    bool     // the meter's limits do not apply
 }
 
 // A Condition is an entry key and a value, which may hold *.

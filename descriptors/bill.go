@@ -28,6 +28,7 @@ type Bill struct {
 	keys     []byte
 	scratch  []byte
 	hashed   []hashedText
+	order    []int
 }
 
 // An Item is what became of one descriptor.
@@ -53,10 +54,12 @@ type Line struct {
 	Weight  config.Amount
 	Shadow  bool
 	Refusal Refusal
+	// Mirror is set if the line is a further bucket for the limit of the line before.
+	Mirror bool
 }
 
 // Enforced reports whether exceeding the line's limit is a denial.
-func (l *Line) Enforced() bool { return !l.Shadow && l.Limit.OnExceeded.Action <= config.Delay }
+func (l *Line) Enforced() bool { return !l.Shadow && denies(l.Limit.Limit) }
 
 // A Refusal is a reason to deny a line whatever its bucket holds.
 type Refusal string
@@ -68,13 +71,6 @@ const (
 	Growing   Refusal = "max_growth"
 )
 
-// A skip is a limit that did not apply, kept for Explain.
-type skip struct {
-	item    int
-	limit   *Limit
-	missing string // the entry it is counted per; if empty, it was replaced
-}
-
 // Match starts a bill by finding the rule of each descriptor. The call must not
 // change while the bill is in use.
 func (b *Bill) Match(ix *Index, call *Call) error {
@@ -82,7 +78,7 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 		Items: b.Items[:0], Lines: b.Lines[:0], Requests: b.Requests[:0], Weighings: b.Weighings[:0],
 		index: ix, call: call, domain: ix.domains[call.Domain],
 		skipped: b.skipped[:0], receipts: b.receipts[:0], found: b.found[:0], keys: b.keys[:0], scratch: b.scratch,
-		hashed: b.hashed[:0],
+		hashed: b.hashed[:0], order: b.order,
 	}
 	if err := call.validate(); err != nil {
 		return err
@@ -158,8 +154,11 @@ func (b *Bill) Price(learned Learned) {
 	if b.domain == nil {
 		return
 	}
-	replaced := b.listLimits()
-	b.makeRequests(replaced)
+	b.listLimits()
+	b.dropInapplicable(learned)
+	b.dropReplaced()
+	b.makeRequests()
+	b.separateTwins()
 	b.weigh(learned)
 	for i := range b.Lines {
 		if b.Settles {
@@ -169,68 +168,6 @@ func (b *Bill) Price(learned Learned) {
 		}
 	}
 	b.groupQuotas()
-}
-
-// listLimits adds a line for each limit of each descriptor, and returns the
-// names that they replace.
-func (b *Bill) listLimits() (replaced map[string]bool) {
-	for i := range b.Items {
-		item, d := &b.Items[i], &b.call.Descriptors[i]
-		line := Line{Item: i, Hits: b.call.HitsOf(d), Cost: config.One, Weight: config.One}
-		add := func(limit *Limit, holder Holder) {
-			for _, name := range limit.Replaces {
-				put(&replaced, name, true)
-			}
-			if line.Limit, line.Holder = limit, holder; limit.Unlimited {
-				item.Unlimited = true
-			} else {
-				b.Lines = append(b.Lines, line)
-			}
-		}
-		if item.Rule != nil {
-			line.Cost, line.Shadow = item.Rule.Cost, item.Rule.Shadow && d.Override == nil
-		}
-		switch {
-		case d.Override != nil && !isReceipt(d):
-			add(b.index.override(item.Rule, d.Override), Nobody)
-		case item.Rule != nil:
-			for _, limit := range item.Rule.limits {
-				add(limit, Nobody)
-			}
-		}
-		if item.Rule != nil && item.Rule.Plan != nil {
-			b.listPlanLimits(item, d, add)
-		}
-	}
-	return replaced
-}
-
-// makeRequests names the bucket of each line, and drops lines that do not apply.
-func (b *Bill) makeRequests(replaced map[string]bool) {
-	listed := b.Lines
-	b.Lines = b.Lines[:0]
-	for _, line := range listed {
-		limit, item, start := line.Limit, &b.Items[line.Item], len(b.keys)
-		if replaced[limit.PublicName()] {
-			b.skipped = append(b.skipped, skip{line.Item, limit, ""})
-			continue
-		}
-		if b.Settles && b.receiptFor(limit.Meter) == nil {
-			continue
-		}
-		if missing := b.appendKey(&line); missing != "" {
-			b.skipped = append(b.skipped, skip{line.Item, limit, missing})
-			continue
-		}
-		if item.End == 0 {
-			item.First = len(b.Lines)
-		}
-		b.Lines, item.End, item.Unlimited = append(b.Lines, line), len(b.Lines)+1, false
-		b.Requests = append(b.Requests, backend.Request{
-			Key: b.keys[start:len(b.keys):len(b.keys)], Shape: &limit.shape,
-			Always: limit.Always, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
-		})
-	}
 }
 
 // charge says what a line asks of its bucket.

@@ -84,6 +84,7 @@ descriptors:
 - {key: file, value: "x/*", share_threshold: true, rate_limit: {unit: second, algorithm: sliding_log}}
 - {key: per, rate_limit: {name: n, per: [z, a], unit: hour, meter: usd, algorithm: leaky_bucket}}
 - {key: two, rate_limits: [{unit: month, calendar: UTC}, {unit: month, calendar: UTC}, {unit: day, algorithm: sliding_window}]}
+- {key: late, rate_limits: [{unit: day, requests_per_unit: 8, on_exceeded: {action: flag}}, {unit: day, requests_per_unit: 9}]}
 - {key: dev, plan: {by: dev, default: p}}`, Options{})
 	for want, call := range map[string][]string{
 		"{d|a=x.y/z|b=%7B%E9%7C%3D%25}tb:900":                                             {"a=x.y/z,b={\xe9|=%"},
@@ -91,6 +92,7 @@ descriptors:
 		"{d|file~x/%2A}sl:1":                                                              {"file=x/1"},
 		"{d|@n|a=1|z=2}lb:3600:usd":                                                       {"per=x", "z=2", "a=1"},
 		"{d|+me}daily|tb:86400 {d|+me}fair|user=you|tb:60":                                {"dev=me", "user=you"},
+		"{d|late=1}tb:86400~1 {d|late=1}tb:86400 {d|late=1}tb:86400~2":                    {"late=1"},
 		"{d|two=1}fw:2592000@month/UTC {d|two=1}fw:2592000@month/UTC~2 {d|two=1}sw:86400": {"two=1"},
 	} {
 		if got := keys(price(t, ix, call...)); got != want {

@@ -44,7 +44,7 @@ type Sum struct {
 	Bucket       string        `json:"bucket"`
 }
 
-// Explain describes a priced bill. Its sums are in the order of Lines.
+// Explain describes a priced bill. Its sums are in the order of Lines, less mirrors.
 func (b *Bill) Explain() []Explanation {
 	explanations := make([]Explanation, len(b.Items))
 	for i := range b.Items {
@@ -54,7 +54,9 @@ func (b *Bill) Explain() []Explanation {
 			e.Consumer, e.Plan, e.Group = printable(item.Consumer.ID), b.PlanOf(item), item.Consumer.Group
 		}
 		for line := item.First; line < item.End; line++ {
-			e.Limits = append(e.Limits, b.sum(&b.Lines[line], &b.Requests[line]))
+			if !b.Lines[line].Mirror {
+				e.Limits = append(e.Limits, b.sum(&b.Lines[line], &b.Requests[line]))
+			}
 		}
 	}
 	return explanations
@@ -98,6 +100,8 @@ func (b *Bill) weightReason(w *Weighing) string {
 		return "learned from recent settlements"
 	case w.matched == nil:
 		return "the meter's default"
+	case w.Failure != nil && w.Meter.Skip:
+		return fmt.Sprintf("the usual weight, since %s failed: %s", w.matched.Formula.Source, printable(w.Failure.Error()))
 	case w.Failure != nil:
 		return fmt.Sprintf("the meter's default, since %s failed: %s", w.matched.Formula.Source, printable(w.Failure.Error()))
 	}
@@ -117,10 +121,8 @@ func (b *Bill) weightReason(w *Weighing) string {
 func (b *Bill) notes(i int) (notes []string) {
 	item, d := &b.Items[i], &b.call.Descriptors[i]
 	for _, s := range b.skipped {
-		if s.item == i && s.missing != "" {
-			notes = append(notes, fmt.Sprintf("%s is skipped: it counts per %s, and the call has no such entry", s.limit.Label, s.missing))
-		} else if s.item == i {
-			notes = append(notes, s.limit.Label+" is replaced by another limit of this call")
+		if s.item == i {
+			notes = append(notes, s.String())
 		}
 	}
 	if rule := item.Rule; rule != nil && rule.Plan != nil {
@@ -134,6 +136,16 @@ func (b *Bill) notes(i int) (notes []string) {
 		notes = append(notes, b.whyNoLimit(item, d))
 	}
 	return notes
+}
+
+func (s skip) String() string {
+	switch s.reason {
+	case lacksEntry:
+		return fmt.Sprintf("%s is skipped: it counts per %s, and the call has no such entry", s.limit.Label, s.missing)
+	case meterSkips:
+		return fmt.Sprintf("%s is skipped: this call's weight on the meter %s is skip", s.limit.Label, s.limit.Meter.Name)
+	}
+	return s.limit.Label + " is replaced by another limit of this call"
 }
 
 func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {

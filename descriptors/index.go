@@ -83,7 +83,7 @@ func (ix *Index) compileBranch(d *domain, nodes []*config.Node, parent *Rule) *b
 	for _, node := range nodes {
 		rule := &Rule{
 			Node: node, Name: node.Selector(), selected: selected(node), parent: parent,
-			limits:          compileLimits(node.Limits, len(node.Limits) == 1 && ix.mayCount(node.Cost)),
+			limits:          compileLimits(node.Limits, ix.mayCount(node.Cost)),
 			valuesInMetrics: node.ValueToMetric,
 		}
 		if parent != nil {

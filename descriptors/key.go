@@ -18,7 +18,7 @@ import (
 //	{domain|+consumer}name|key=value|tb:60:meter  a plan's limit; * for a group
 //
 // Text is escaped, so that no value can pass for structure. The braces put a
-// descriptor's or consumer's buckets in one Redis Cluster slot.
+// descriptor's or consumer's buckets in one Redis Cluster slot. twins.go adds endings.
 const (
 	maxPlainText  = 64
 	maxPlainTag   = 256
@@ -49,13 +49,12 @@ func keyEnd(l *config.Limit) string {
 	return string(key)
 }
 
-// appendKey adds a line's key to b.keys. If the call lacks an entry that the
-// limit is counted per, it adds nothing and returns that entry's key.
-func (b *Bill) appendKey(line *Line) (missing string) {
+// appendKey adds a line's key to b.keys.
+func (b *Bill) appendKey(line *Line) {
 	limit, item, d := line.Limit, &b.Items[line.Item], &b.call.Descriptors[line.Item]
 	if limit.shape.Algorithm == backend.Counter {
 		b.appendCounterKey(item, d)
-		return ""
+		return
 	}
 
 	start, key := len(b.keys), b.keys
@@ -67,32 +66,24 @@ func (b *Bill) appendKey(line *Line) (missing string) {
 			mark, id, named = '*', item.Consumer.Group, ""
 		}
 		key = appendText(append(b.appendShared(append(key, '|', mark), id), '}'), limit.Name)
-		key, missing = b.appendPer(key, limit, d, named)
-		key = append(key, '|')
+		key = append(b.appendPer(key, limit, d, named), '|')
 	case limit.Per != nil:
-		key, missing = b.appendPer(appendText(append(key, '|', '@'), limit.Name), limit, d, "")
+		key = b.appendPer(appendText(append(key, '|', '@'), limit.Name), limit, d, "")
 		key = closeTag(key, start)
 	default:
 		key = closeTag(appendEntries(key, item.Rule, d), start)
 	}
-	if key = append(key, limit.keyEnd...); missing == "" {
-		b.keys = key
-	}
-	return missing
+	b.keys = append(key, limit.keyEnd...) //nolint:gocritic // key is b.keys, grown
 }
 
-func (b *Bill) appendPer(key []byte, limit *Limit, d *Descriptor, except string) (_ []byte, missing string) {
+func (b *Bill) appendPer(key []byte, limit *Limit, d *Descriptor, except string) []byte {
 	for _, name := range limit.Per {
-		if name == except {
-			continue
+		if name != except {
+			value, _ := b.find(d, name)
+			key = b.appendShared(append(appendText(append(key, '|'), name), '='), value)
 		}
-		value, ok := b.find(d, name)
-		if !ok {
-			return key, name
-		}
-		key = b.appendShared(append(appendText(append(key, '|'), name), '='), value)
 	}
-	return key, ""
+	return key
 }
 
 type hashedText struct{ text, digest string }

@@ -3,7 +3,7 @@ package descriptors
 import (
 	"cmp"
 	"math/big"
-	"strconv"
+	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
@@ -19,6 +19,9 @@ type Limit struct {
 	keyEnd string
 	// overridden is set when a call brought the amount and period.
 	overridden bool
+	// These are for twins: whether it is a copy of a limit under another key, and
+	// whether its new buckets start from the strictest twin's.
+	mirror, inherits bool
 }
 
 // PublicName returns the name to report to Envoy, which may be empty.
@@ -46,27 +49,6 @@ func (l *Limit) leeway(fraction uint64) uint64 {
 		return fraction
 	}
 	return 0
-}
-
-// compileLimits compiles the limits of one node.
-func compileLimits(sources []*config.Limit, mayCount bool) []*Limit {
-	limits := make([]*Limit, len(sources))
-	for i, source := range sources {
-		limit := compileLimit(source, mayCount)
-		// A warning level and a hard limit on one period each need their own bucket.
-		twins := 1
-		for _, earlier := range sources[:i] {
-			if source.Per == nil && earlier.Per == nil && keyEnd(earlier) == keyEnd(source) {
-				twins++
-			}
-		}
-		if twins > 1 {
-			limit.keyEnd += "~" + strconv.Itoa(twins)
-			limit.Label = cmp.Or(source.Name, limit.Label+" #"+strconv.Itoa(twins))
-		}
-		limits[i] = limit
-	}
-	return limits
 }
 
 func compileLimit(source *config.Limit, mayCount bool) *Limit {
@@ -146,12 +128,12 @@ func bareLimit(options config.RuleOptions) *config.Limit {
 }
 
 // override returns the limit that stands in for all of a rule's own. It is
-// enforced as the first of them is.
+// enforced as the first of them that denies is, or else as the first.
 func (ix *Index) override(rule *Rule, o *Override) *Limit {
 	l, cost := *ix.bare, config.One
 	if rule != nil {
-		if cost = rule.Cost; len(rule.limits) > 0 && !rule.limits[0].Unlimited {
-			l = *rule.limits[0].Limit
+		if cost = rule.Cost; len(rule.Limits) > 0 && !rule.Limits[0].Unlimited {
+			l = *rule.Limits[max(slices.IndexFunc(rule.Limits, denies), 0)]
 		}
 	}
 	l.Amount, l.Unit, l.Multiplier = config.Amount(o.Amount)*config.One, config.Unit(o.Unit), max(o.Multiplier, 1)

@@ -18,18 +18,20 @@ type Weighing struct {
 	// Failure is why a formula gave way to the meter's default.
 	Failure error
 
-	matched *config.Weight
-	learned bool
+	matched          *config.Weight
+	learned, skipped bool
 }
 
 type meter struct {
 	*config.Meter
 	patterns [][]pattern // for each weight, for each of its conditions
+	maySkip  bool
 }
 
 func compileMeter(source *config.Meter) *meter {
-	m := &meter{Meter: source, patterns: make([][]pattern, len(source.Weights))}
+	m := &meter{Meter: source, patterns: make([][]pattern, len(source.Weights)), maySkip: source.Skip}
 	for i, weight := range source.Weights {
+		m.maySkip = m.maySkip || weight.Skip
 		for _, condition := range weight.Match {
 			m.patterns[i] = append(m.patterns[i], compilePattern(condition.Pattern))
 		}
@@ -82,17 +84,28 @@ func (b *Bill) weighing(source *config.Meter, learned Learned) *Weighing {
 	}
 	w := Weighing{Meter: source, Kind: b.kind(source)}
 	if b.Settles {
-		w.Weight = b.receiptFor(source).actual
+		if r := b.receiptFor(source); r != nil {
+			w.Weight = r.actual
+		}
 	} else {
-		if w.Kind != nil && learned != nil {
-			w.Weight, w.learned = learned.Weight(w.Kind)
-		}
-		if !w.learned {
-			b.applyWeights(&w, b.domain.meters[source])
-		}
+		b.estimate(&w, b.domain.meters[source], learned)
 	}
 	b.Weighings = append(b.Weighings, w)
 	return &b.Weighings[len(b.Weighings)-1]
+}
+
+// estimate prefers what has been learned to the meter's weights, unless they skip the call.
+func (b *Bill) estimate(w *Weighing, m *meter, learned Learned) {
+	var prediction config.Amount
+	if w.Kind != nil && learned != nil {
+		prediction, w.learned = learned.Weight(w.Kind)
+	}
+	if !w.learned || m.maySkip {
+		b.applyWeights(w, m)
+	}
+	if w.learned {
+		w.Weight, w.Failure = prediction, nil
+	}
 }
 
 func (b *Bill) kind(m *config.Meter) []byte {
@@ -113,10 +126,10 @@ func (b *Bill) kind(m *config.Meter) []byte {
 }
 
 func (b *Bill) applyWeights(w *Weighing, m *meter) {
-	w.Weight = m.Default
+	w.Weight, w.skipped = m.Default, m.Skip
 	for i := range m.Weights {
 		if weight := &m.Weights[i]; b.holdsAll(weight.Match, m.patterns[i]) {
-			w.matched, w.Weight = weight, weight.Amount
+			w.matched, w.Weight, w.skipped = weight, weight.Amount, weight.Skip
 			if weight.Formula != nil {
 				if w.Weight, w.Failure = weight.Formula.Weigh(b.entries()); w.Failure != nil {
 					w.Weight = m.Default

@@ -91,7 +91,7 @@ func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (admina
 	var filled []*descriptors.Line
 	err := a.Decider.Inspect(r.Context(), d, func(line *descriptors.Line) bool {
 		chosen := reset && (name == "" || name == line.Limit.Label) && (holder == "" || holder == line.Holder)
-		if chosen {
+		if chosen && !line.Mirror {
 			filled = append(filled, line)
 		}
 		return chosen

@@ -10,7 +10,13 @@ func (d *Decision) judge() {
 	d.Checks, d.Verdicts = slices.Grow(d.Checks[:0], len(d.buckets)), d.Verdicts[:0]
 	for i := range d.Items {
 		item, first := &d.Items[i], len(d.Checks)
-		d.Checks = append(d.Checks, d.buckets[item.First:item.End]...)
+		for _, c := range d.buckets[item.First:item.End] {
+			if !c.Mirror {
+				d.Checks = append(d.Checks, c)
+			} else if original := &d.Checks[len(d.Checks)-1]; c.isFuller(original) {
+				*original = c
+			}
+		}
 		verdict := Verdict{Item: item, Checks: d.Checks[first:]}
 		for j := range verdict.Checks {
 			if c := &verdict.Checks[j]; verdict.Governing == nil || c.outranks(verdict.Governing) {
@@ -24,6 +30,14 @@ func (d *Decision) judge() {
 	} else {
 		d.Culprit = d.strictestAllowance()
 	}
+}
+
+// isFuller chooses which of one limit's buckets speaks for it.
+func (c *Check) isFuller(other *Check) bool {
+	if c.Result.Denied != other.Result.Denied {
+		return c.Result.Denied
+	}
+	return c.outranks(other)
 }
 
 // outranks puts a denial first, the longer wait among those, and then less room.
