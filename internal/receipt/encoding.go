@@ -1,0 +1,158 @@
+package receipt
+
+import (
+	"encoding/base64"
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"math"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
+)
+
+// A receipt's text is its version, and then in base64url: a record for itself, one
+// for each charge, and the CRC-32C of those. A record is a list of numbers and a
+// list of texts, with every number and length a varint. Readers pass over extra
+// fields and records, so a later release can add to the end of either.
+const (
+	// Prefix starts every receipt of this version.
+	Prefix = "r1."
+	// MaxSize bounds the text.
+	MaxSize = 8192
+)
+
+var (
+	errDamaged = errors.New("is damaged, or not a receipt")
+	errVersion = errors.New("is from a later release")
+
+	encoding   = base64.RawURLEncoding.Strict()
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
+)
+
+// Encode returns the receipt's text, and how many of the last charges had no room in it.
+func (r *Receipt) Encode() (text string, leftOut int) {
+	const countSize = 2 // the most that the count of charges can take
+	head := func(charges int) []byte {
+		return appendRecord(nil, []uint64{r.ID, r.Issuer, uint64(charges)}, r.Domain)
+	}
+	room := encoding.DecodedLen(MaxSize-len(Prefix)) - len(head(0)) - countSize - crc32.Size
+	var body []byte
+	kept := 0
+	for ; kept < len(r.Charges); kept++ {
+		longer := r.Charges[kept].append(body)
+		if len(longer) > room {
+			break
+		}
+		body = longer
+	}
+	b := append(head(kept), body...)
+	return Prefix + encoding.EncodeToString(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))), len(r.Charges) - kept
+}
+
+// Decode reads a receipt. Its error completes a sentence about the text.
+func Decode(text string) (*Receipt, error) {
+	encoded, ok := strings.CutPrefix(text, Prefix)
+	if version, _, _ := strings.Cut(text, "."); !ok && len(version) == 2 && version > "r1" && version <= "r9" {
+		return nil, errVersion
+	}
+	if !ok || len(text) > MaxSize {
+		return nil, errDamaged
+	}
+	b, err := encoding.DecodeString(encoded)
+	end := len(b) - crc32.Size
+	if err != nil || end < 0 || binary.LittleEndian.Uint32(b[end:]) != crc32.Checksum(b[:end], castagnoli) {
+		return nil, errDamaged
+	}
+
+	in := reader{rest: b[:end]}
+	in.nextRecord()
+	r := &Receipt{ID: in.number(math.MaxUint64), Issuer: in.number(math.MaxUint64), Domain: in.text()}
+	for count := in.number(MaxSize); count > 0 && !in.failed; count-- {
+		r.Charges = append(r.Charges, in.charge())
+	}
+	if in.failed || r.ID == 0 {
+		return nil, errDamaged
+	}
+	return r, nil
+}
+
+const (
+	stepped = 1 << iota
+	randomRounding
+	fallback
+	unpaid
+	mirror
+)
+
+func (c *Charge) append(b []byte) []byte {
+	l, flags, zone, growth := &c.Limit, uint64(0), "", config.Growth{}
+	for i, set := range [...]bool{l.Stepped, l.RandomRounding, c.Reading.Fallback, c.Unpaid, c.Mirror} {
+		if set {
+			flags |= 1 << i
+		}
+	}
+	if l.Zone != nil {
+		zone = l.Zone.String()
+	}
+	if l.MaxGrowth != nil {
+		growth = *l.MaxGrowth
+	}
+	// The usual values are written as 0, which takes one byte.
+	return appendRecord(b, []uint64{
+		flags, uint64(l.Algorithm), uint64(l.OnStoreError), uint64(l.Unit), uint64(l.Multiplier),
+		uint64(l.Amount), uint64(l.Burst), uint64(l.Burst - l.Initial), uint64(backend.MaxCapacity - l.Capacity),
+		uint64(math.Round(growth.Factor * float64(config.One))), uint64(growth.Window),
+		c.Hits, uint64(c.Cost), uint64(c.Tokens), uint64(c.Reading.At), uint64(c.Reading.Used),
+	}, c.Key, c.Meter, c.Kind, c.Rule, c.Label, zone)
+}
+
+// charge reads what append wrote. A checksum is no signature, so it also holds each
+// field to the range that a rule file allows.
+func (in *reader) charge() (c Charge) {
+	in.nextRecord()
+	amount := func(most config.Amount) config.Amount { return config.Amount(in.number(uint64(most))) }
+	l, flags := &c.Limit, in.number(math.MaxUint64)
+	l.Stepped, l.RandomRounding = flags&stepped != 0, flags&randomRounding != 0
+	c.Reading.Fallback, c.Unpaid, c.Mirror = flags&fallback != 0, flags&unpaid != 0, flags&mirror != 0
+
+	l.Algorithm, l.OnStoreError = backend.Algorithm(in.number(uint64(backend.Estimated))), backend.Policy(in.number(uint64(backend.FailError)))
+	l.Unit = config.Unit(in.number(uint64(config.Week)))
+	l.Multiplier = uint32(in.number(uint64(config.MaxPeriod / max(l.Unit.Duration(), time.Second))))
+	l.Amount, l.Burst = amount(config.MaxAmount), amount(config.MaxAmount)
+	l.Initial, l.Capacity = l.Burst-amount(l.Burst), backend.MaxCapacity-int64(in.number(backend.MaxCapacity-1))
+	if growth := (config.Growth{Factor: amount(2 * config.MaxAmount).Float(), Window: time.Duration(in.number(uint64(24 * time.Hour)))}); growth.Window > 0 {
+		l.MaxGrowth = &growth
+	}
+	c.Hits, c.Cost, c.Tokens = in.number(math.MaxUint64), amount(config.MaxAmount), int64(in.number(backend.MaxTokens))
+	c.Reading.At, c.Reading.Used = int64(in.number(1<<53)), int64(in.number(2*backend.MaxTokens))
+
+	c.Key, c.Meter, c.Kind, c.Rule, c.Label = in.text(), in.text(), in.text(), in.text(), in.text()
+	if zone := in.text(); zone != "" {
+		l.Zone = loadZone(zone)
+		in.failed = in.failed || l.Zone == nil || l.Unit < config.Day
+	}
+	in.failed = in.failed || l.Period() == 0 || l.Algorithm == backend.Counter || (l.Amount == 0) != (l.Burst == 0)
+	return c
+}
+
+// zones spares each settlement the parsing of one. There are about 600.
+var zones = bounded.NewTable[string, zoneOnce](1024)
+
+type zoneOnce struct{ atomic.Pointer[time.Location] }
+
+func loadZone(name string) *time.Location {
+	known := zones.Get(strings.Clone(name[:min(len(name), 64)]))
+	if known != nil && known.Load() != nil {
+		return known.Load()
+	}
+	zone, _ := time.LoadLocation(name)
+	if known != nil {
+		known.Store(zone)
+	}
+	return zone
+}
