@@ -5,6 +5,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
 // A Bill is a call translated: first Match it, then fill in its consumers, then
@@ -16,19 +17,21 @@ type Bill struct {
 	Requests []backend.Request
 	// Weighings has one entry for each meter of the lines.
 	Weighings []Weighing
-	// Settles is set if the call corrects an earlier charge, and so cannot be denied.
+	// Settles is set if the call brings a receipt. It has been served, so all that
+	// it charges lands, whatever that overdraws.
 	Settles bool
 
-	index    *Index
-	call     *Call
-	domain   *domain
-	skipped  []skip
-	receipts []receipt
-	found    []finding
-	keys     []byte
-	scratch  []byte
-	hashed   []hashedText
-	order    []int
+	index       *Index
+	call        *Call
+	domain      *domain
+	skipped     []skip
+	settlements []settlement
+	corrections int
+	found       []finding
+	keys        []byte
+	scratch     []byte
+	hashed      []hashedText
+	order       []int
 }
 
 // An Item is what became of one descriptor.
@@ -56,6 +59,10 @@ type Line struct {
 	Refusal Refusal
 	// Mirror is set if the line is a further bucket for the limit of the line before.
 	Mirror bool
+	// Correction is set if the line settles an earlier charge.
+	Correction *receipt.Correction
+
+	charge *receipt.Charge // the one it settles, unless that must be guessed
 }
 
 // Enforced reports whether exceeding the line's limit is a denial.
@@ -77,7 +84,7 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 	*b = Bill{
 		Items: b.Items[:0], Lines: b.Lines[:0], Requests: b.Requests[:0], Weighings: b.Weighings[:0],
 		index: ix, call: call, domain: ix.domains[call.Domain],
-		skipped: b.skipped[:0], receipts: b.receipts[:0], found: b.found[:0], keys: b.keys[:0], scratch: b.scratch,
+		skipped: b.skipped[:0], settlements: b.settlements[:0], found: b.found[:0], keys: b.keys[:0], scratch: b.scratch,
 		hashed: b.hashed[:0], order: b.order,
 	}
 	if err := call.validate(); err != nil {
@@ -85,10 +92,14 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 	}
 	for i := range call.Descriptors {
 		d := &call.Descriptors[i]
-		if err := b.readReceipt(d); err != nil {
+		if !isReceipt(d) {
+			b.Items = append(b.Items, b.match(d))
+			continue
+		}
+		if err := b.readSettlement(i); err != nil {
 			return err
 		}
-		b.Items = append(b.Items, b.match(d))
+		b.Items = append(b.Items, Item{})
 	}
 	return nil
 }
@@ -102,7 +113,7 @@ func (b *Bill) DomainName() string {
 }
 
 func (b *Bill) match(d *Descriptor) (item Item) {
-	if b.domain == nil || isReceipt(d) {
+	if b.domain == nil {
 		return item
 	}
 	for level := b.domain.root; level != nil && item.depth < len(d.Entries); {
@@ -151,18 +162,20 @@ func (b *Bill) findInCall(key string) (value string, ok bool) {
 
 // Price finishes the bill. learned may be nil.
 func (b *Bill) Price(learned Learned) {
-	if b.domain == nil {
-		return
+	if b.domain != nil {
+		b.listLimits()
+		b.dropInapplicable(learned)
+		b.dropReplaced()
 	}
-	b.listLimits()
-	b.dropInapplicable(learned)
-	b.dropReplaced()
+	if b.Settles {
+		b.listCorrections()
+	}
 	b.makeRequests()
 	b.separateTwins()
 	b.weigh(learned)
 	for i := range b.Lines {
-		if b.Settles {
-			b.settle(&b.Lines[i], &b.Requests[i])
+		if line := &b.Lines[i]; line.Correction != nil {
+			b.correct(line, &b.Requests[i])
 		} else {
 			b.charge(i)
 		}
@@ -210,7 +223,7 @@ func (b *Bill) groupQuotas() {
 	all := b.index.options.QuotaMode
 	endless := all && slices.ContainsFunc(b.Items, func(item Item) bool { return item.End == 0 && !item.Unlimited })
 	for i := range b.Lines {
-		if item := b.Lines[i].Item; b.IsQuota(item) {
+		if item := b.Lines[i].Item; b.IsQuota(item) && b.Lines[i].Correction == nil {
 			b.Requests[i].Quota = uint16(item + 1)
 			b.Requests[i].Advisory = b.Requests[i].Advisory || endless
 		}

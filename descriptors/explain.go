@@ -86,7 +86,9 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	if line.Refusal != "" {
 		s.Tokens = 0
 	}
-	if limit.Meter != nil {
+	if line.Correction != nil {
+		s.Meter, s.WeightReason = line.Correction.Meter, "the true weight, less what the receipt says was charged"
+	} else if limit.Meter != nil {
 		s.Meter, s.WeightReason = limit.Meter.Name, b.weightReason(b.weighing(limit.Meter, nil))
 	}
 	return s
@@ -94,8 +96,6 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 
 func (b *Bill) weightReason(w *Weighing) string {
 	switch {
-	case b.Settles:
-		return fmt.Sprintf("the true weight, against %v charged", b.receiptFor(w.Meter).charged)
 	case w.learned:
 		return "learned from recent settlements"
 	case w.matched == nil:
@@ -153,11 +153,11 @@ func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {
 	case b.domain == nil:
 		return fmt.Sprintf("the rules have no domain %q; they have %s", printable(b.call.Domain), some(slices.Collect(maps.Keys(b.index.domains))))
 	case isReceipt(d):
-		return "this is a receipt, which settles the other descriptors"
+		return "this is a receipt, with no charges of its own to correct"
 	case item.Unlimited:
 		return "the rule is unlimited"
-	case item.Rule != nil && b.Settles:
-		return "the rule has no limit on the receipt's meter"
+	case item.Rule != nil && b.Settles && (item.Rule.Limits != nil || item.Rule.Plan != nil):
+		return "beside a receipt, this descriptor only repeats the settled call's"
 	case item.Rule != nil && len(item.Rule.Children) > 0:
 		return "the rule has no limit of its own; those below it need a further entry: " + selectors(item.Rule.Children)
 	case item.Rule != nil:

@@ -52,6 +52,10 @@ func keyEnd(l *config.Limit) string {
 // appendKey adds a line's key to b.keys.
 func (b *Bill) appendKey(line *Line) {
 	limit, item, d := line.Limit, &b.Items[line.Item], &b.call.Descriptors[line.Item]
+	if line.charge != nil {
+		b.keys = append(b.keys, line.charge.Key...)
+		return
+	}
 	if limit.shape.Algorithm == backend.Counter {
 		b.appendCounterKey(item, d)
 		return

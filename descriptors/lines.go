@@ -77,7 +77,7 @@ func (b *Bill) dropInapplicable(learned Learned) {
 				return b.skipLine(line, lacksEntry, key)
 			}
 		}
-		if m := line.Limit.Meter; m != nil && b.domain.meters[m].maySkip && b.weighing(m, learned).skipped {
+		if m := line.Limit.Meter; m != nil && b.domain.meters[m].maySkip && b.shortSettlementOf(m) == nil && b.weighing(m, learned).skipped {
 			return b.skipLine(line, meterSkips, "")
 		}
 		return true
@@ -125,9 +125,6 @@ func (b *Bill) makeRequests() {
 		if item.Unlimited = limit.Unlimited && item.End == 0; limit.Unlimited {
 			return false
 		}
-		if b.Settles && b.receiptFor(limit.Meter) == nil {
-			return false
-		}
 		if item.End == 0 {
 			item.First = len(b.Requests)
 		}
@@ -135,7 +132,7 @@ func (b *Bill) makeRequests() {
 		b.appendKey(line)
 		r := backend.Request{
 			Key: b.keys[start:len(b.keys):len(b.keys)], Shape: &limit.shape,
-			Always: limit.Always, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
+			Always: limit.Always || b.Settles, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
 		}
 		if limit.inherits {
 			r.Parent = len(r.Key) - len(displacedSuffix)

@@ -1,94 +1,157 @@
 package descriptors
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
-	"hash/crc32"
+	"slices"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
-// settleKey is the single entry of a descriptor that carries a receipt.
-const settleKey = "tollgate.settle"
+// The entries of a descriptor that settles a meter.
+const receiptKey, meterKey = "tollgate.receipt", "meter"
 
-// A receipt reads meter=weight, then ;checksum for each bucket that let the call
-// through without charging it. Settling skips those, or it would refund them
-// what they were never paid.
-type receipt struct {
-	meter           string
-	charged, actual config.Amount
-	unpaid          string
+// maxCorrections bounds the charges that one call settles.
+const maxCorrections = 4096
+
+// A settlement is a descriptor that gives an earlier call's true weight on a meter.
+type settlement struct {
+	item   int
+	meter  string
+	actual config.Amount
+	// receipt holds only that meter's charges. It is nil if the descriptor gave no
+	// more than a weight, and then short stands in for it.
+	receipt *receipt.Receipt
+	short   *shortReceipt
 }
 
 func isReceipt(d *Descriptor) bool {
-	return len(d.Entries) == 1 && d.Entries[0].Key == settleKey
+	_, ok := d.find(receiptKey)
+	return ok || isShortReceipt(d)
 }
 
-func (b *Bill) readReceipt(d *Descriptor) error {
-	if !isReceipt(d) {
+// readSettlement reads the call's descriptor i, which holds a receipt.
+func (b *Bill) readSettlement(i int) (err error) {
+	d := &b.call.Descriptors[i]
+	s := settlement{item: i, actual: config.Amount(min(b.call.HitsOf(d), uint64(config.MaxAmount/config.One))) * config.One}
+	if isShortReceipt(d) {
+		err = b.readShortReceipt(&s, d.Entries[0].Value)
+	} else {
+		err = b.readReceipt(&s, d)
+	}
+	if err != nil {
+		return fmt.Errorf("%w: descriptor %d: %w", ErrInvalid, i+1, err)
+	}
+
+	b.Settles = true
+	if s.receipt != nil {
+		s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool { return c.Meter != s.meter })
+		if b.corrections += len(s.receipt.Charges); b.corrections > maxCorrections {
+			return fmt.Errorf("%w: its receipts are past the limit of %d charges", ErrInvalid, maxCorrections)
+		}
+	}
+	if !slices.ContainsFunc(b.settlements, s.repeats) {
+		b.settlements = append(b.settlements, s)
+	}
+	return nil
+}
+
+// repeats reports whether two descriptors of a call settle the same thing.
+func (s settlement) repeats(other settlement) bool {
+	return s.meter == other.meter && (s.receipt == nil || other.receipt == nil || s.receipt.ID == other.receipt.ID)
+}
+
+func (b *Bill) readReceipt(s *settlement, d *Descriptor) (err error) {
+	text, _ := d.find(receiptKey)
+	if s.receipt, err = b.decodeReceipt(text); err != nil {
+		return fmt.Errorf("the value of %s %w", receiptKey, err)
+	}
+	var named bool
+	if s.meter, named = d.find(meterKey); !named {
 		return nil
 	}
-	text := d.Entries[0].Value
-	split := strings.LastIndexByte(text, '=')
-	weight, unpaid, _ := strings.Cut(text[split+1:], ";")
-	charged, err := config.ParseAmount(weight)
-	if split < 0 || err != nil {
-		return fmt.Errorf("%w: the value of %s is not a receipt from an earlier answer", ErrInvalid, settleKey)
-	}
-	actual := config.Amount(min(b.call.HitsOf(d), uint64(config.MaxAmount/config.One))) * config.One
-	b.receipts, b.Settles = append(b.receipts, receipt{text[:split], charged, actual, unpaid}), true
-	return nil
-}
-
-func (b *Bill) receiptFor(m *config.Meter) *receipt {
-	for i := range b.receipts {
-		if m != nil && b.receipts[i].meter == m.Name {
-			return &b.receipts[i]
-		}
+	switch {
+	case !d.HasHits && b.call.Hits == 0, d.Refund:
+		return errors.New("a receipt needs the call's true total as its hits_addend, and no is_negative_hits")
+	case (b.domain == nil || b.domain.Meters[s.meter] == nil) &&
+		!slices.ContainsFunc(s.receipt.Charges, func(c receipt.Charge) bool { return c.Meter == s.meter }):
+		return fmt.Errorf("neither the receipt nor the rules have a meter %q", printable(s.meter))
 	}
 	return nil
 }
 
-// Receipt returns the receipt for one meter of an admitted call, or "" if the
-// call only gave tokens back.
-func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
-	var charged config.Amount
-	var unpaid string
-	settleable := false
-	for i, line := range b.Lines {
-		if line.Limit.Meter != w.Meter || b.call.Descriptors[line.Item].Refund {
-			continue
-		}
-		if settleable = true; line.Hits > 0 {
-			charged = w.Weight
-		}
-		if results[i].Denied && (!line.Limit.Always || line.Refusal != "") {
-			unpaid += ";" + checksum(b.Requests[i].Key)
+// decodeReceipt also keeps a receipt to the buckets of the call's domain.
+func (b *Bill) decodeReceipt(text string) (*receipt.Receipt, error) {
+	r, err := receipt.Decode(text)
+	if err != nil {
+		return nil, err
+	}
+	if r.Domain != b.call.Domain {
+		return nil, fmt.Errorf("is a receipt for the domain %q", printable(r.Domain))
+	}
+	own := keyStart(b.index.options.KeyPrefix, r.Domain) + "|"
+	for _, c := range r.Charges {
+		const hashedTag = "{#"
+		if !strings.HasPrefix(c.Key, own) && !strings.HasPrefix(c.Key, hashedTag) || c.Kind != "" && !strings.HasPrefix(c.Kind, own) {
+			return nil, errors.New("is a receipt from a service with another --key-prefix")
 		}
 	}
-	if !settleable {
-		return ""
-	}
-	return w.Meter.Name + "=" + charged.String() + unpaid
+	return r, nil
 }
 
-func checksum(key []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(key)) }
+// listCorrections turns the lines of a settling call into its corrections, beside
+// the charges of any descriptors that have nothing to do with its receipts.
+func (b *Bill) listCorrections() {
+	b.takeRepeats()
+	for i := range b.settlements {
+		if s := &b.settlements[i]; s.receipt != nil {
+			b.correctCharges(s)
+		}
+	}
+	slices.SortStableFunc(b.Lines, func(x, y Line) int { return cmp.Compare(x.Item, y.Item) })
+}
 
-// settle makes a line pay, or get back, the difference from what it was charged.
-func (b *Bill) settle(line *Line, r *backend.Request) {
-	// The original descriptors come with no hits, so that they cost nothing when
-	// Envoy sends them after a denial, without a receipt.
-	line.Hits = max(line.Hits, 1)
-	receipt := b.receiptFor(line.Limit.Meter)
+func (b *Bill) correctCharges(s *settlement) {
+	hits := uint64(1)
+	for i := range s.receipt.Charges {
+		hits = max(hits, s.receipt.Charges[i].Hits)
+	}
+	for i := range s.receipt.Charges {
+		c := &s.receipt.Charges[i]
+		c.Limit.Meter = &config.Meter{Name: c.Meter}
+		line := Line{
+			Item: s.item, Limit: compileLimit(&c.Limit, false), Hits: 1, Cost: c.Cost, Weight: s.actual, Mirror: c.Mirror && i > 0, charge: c,
+			Correction: &receipt.Correction{Receipt: s.receipt.ID, Issuer: s.receipt.Issuer, Meter: c.Meter, Rule: c.Rule, Weight: s.actual},
+		}
+		if line.Limit.Label = c.Label; s.short != nil {
+			line.Hits = max(c.Hits, 1) // that form gives the weight of each hit
+		} else {
+			line.Correction.Weight = config.Amount(uint64(s.actual) / hits)
+		}
+		if i == 0 && c.Kind != "" {
+			line.Correction.Kind = []byte(c.Kind)
+		}
+		b.Lines = append(b.Lines, line)
+	}
+}
+
+// correct makes a line pay, or get back, the difference from what it was charged.
+func (b *Bill) correct(line *Line, r *backend.Request) {
+	charge := line.charge
+	if charge == nil {
+		charge = b.shortSettlementOf(line.Limit.Meter).short.guessCharge(line, r.Key)
+	}
 	r.Op, r.Advisory = backend.Peek, true
-	if line.Limit.Amount == 0 || receipt.unpaid != "" && strings.Contains(receipt.unpaid, checksum(r.Key)) {
+	if charge.Unpaid || line.Limit.Amount == 0 {
 		return
 	}
-	owed := line.Limit.tokens(line.Hits, line.Cost, receipt.actual) - line.Limit.tokens(line.Hits, line.Cost, receipt.charged)
-	if owed > 0 {
-		r.Op, r.Cost, r.Always = backend.Take, owed, true
+	if owed := line.Limit.tokens(line.Hits, line.Cost, line.Weight) - charge.Tokens; owed > 0 {
+		r.Op, r.Cost, r.Always, r.Undoes = backend.Take, owed, true, charge.Reading
 	} else if owed < 0 {
-		r.Op, r.Cost = backend.Refund, -owed
+		r.Op, r.Cost, r.Undoes = backend.Refund, -owed, charge.Reading
 	}
 }

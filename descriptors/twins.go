@@ -95,7 +95,7 @@ func (b *Bill) separateTwins() {
 	}
 	b.order = b.order[:0]
 	for i := range b.Lines {
-		if limit := b.Lines[i].Limit; limit.Amount > 0 && limit.shape.Algorithm != backend.Counter {
+		if limit := b.Lines[i].Limit; limit.Amount > 0 && limit.shape.Algorithm != backend.Counter && b.Lines[i].charge == nil {
 			b.order = append(b.order, i)
 		}
 	}

@@ -43,6 +43,9 @@ func compileMeter(source *config.Meter) *meter {
 func (b *Bill) weigh(learned Learned) {
 	for i := range b.Lines {
 		line := &b.Lines[i]
+		if line.Correction != nil {
+			continue
+		}
 		if line.Limit.Meter != nil {
 			line.Weight = b.weighing(line.Limit.Meter, learned).Weight
 		}
@@ -53,7 +56,7 @@ func (b *Bill) weigh(learned Learned) {
 		}
 	}
 	for i := range b.Weighings {
-		if b.Weighings[i].learned {
+		if b.Weighings[i].learned && !b.Settles {
 			b.capLearned(&b.Weighings[i])
 		}
 	}
@@ -83,13 +86,7 @@ func (b *Bill) weighing(source *config.Meter, learned Learned) *Weighing {
 		}
 	}
 	w := Weighing{Meter: source, Kind: b.kind(source)}
-	if b.Settles {
-		if r := b.receiptFor(source); r != nil {
-			w.Weight = r.actual
-		}
-	} else {
-		b.estimate(&w, b.domain.meters[source], learned)
-	}
+	b.estimate(&w, b.domain.meters[source], learned)
 	b.Weighings = append(b.Weighings, w)
 	return &b.Weighings[len(b.Weighings)-1]
 }

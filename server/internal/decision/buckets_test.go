@@ -126,6 +126,6 @@ descriptors:
   - {unit: month, requests_per_unit: 10, meter: m, charge: always, replaces: [{name: calls}]}`)
 	r.admits(0, 1, "k=1", "path=/chat,n=50")
 	r.admits(0, 1, "k=1", "path=/chat,n=not-a-number")
-	r.equal("the receipt", receipt(r.expect("OK: OK 3/4 21600s; OK", "k=1", "path=/free"), "m"), "")
+	r.equal("the receipt", shortReceipt(r.expect("OK: OK 3/4 21600s; OK", "k=1", "path=/free"), "m"), "")
 	r.admits(3, 9, "k=1")
 }

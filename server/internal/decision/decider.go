@@ -5,6 +5,7 @@ package decision
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -46,6 +47,7 @@ type Options struct {
 // A Decider answers calls. It is safe for concurrent use.
 type Decider struct {
 	Options
+	id      uint64 // of this replica, in its receipts
 	index   atomic.Pointer[descriptors.Index]
 	history *history
 
@@ -55,7 +57,7 @@ type Decider struct {
 
 // New returns a Decider that awaits its rules.
 func New(options Options) *Decider {
-	return &Decider{Options: options, history: newHistory(options.Clock.Now, options.Overflowed), released: make(chan struct{})}
+	return &Decider{Options: options, id: rand.Uint64(), history: newHistory(options.Clock.Now, options.Overflowed), released: make(chan struct{})}
 }
 
 // SetRules puts rules in force for the calls that follow.
@@ -84,7 +86,7 @@ func (e *Decider) decide(ctx context.Context, d *Decision) error {
 	}
 	e.price(d, deadline)
 	if d.Settles {
-		e.settle(d, deadline)
+		e.settle(d)
 	} else if err := e.admit(ctx, d, deadline); err != nil {
 		return err
 	}
@@ -131,17 +133,6 @@ func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) er
 	return e.take(d, deadline)
 }
 
-// settle is admit for a call that has been served, so there is nothing left to refuse.
-func (e *Decider) settle(d *Decision, deadline time.Time) {
-	if e.take(d, deadline) != nil {
-		clear(d.results)
-	}
-	for _, c := range d.buckets {
-		c.Result.Denied = false
-	}
-	e.history.record(d)
-}
-
 // take asks the store once.
 func (e *Decider) take(d *Decision, deadline time.Time) error {
 	if len(d.Requests) == 0 {
@@ -152,7 +143,7 @@ func (e *Decider) take(d *Decision, deadline time.Time) error {
 	}
 	d.Over = !backend.Admits(d.Requests, d.results)
 	for i := range d.buckets {
-		if c := &d.buckets[i]; c.Result.Denied && c.neverFits() {
+		if c := &d.buckets[i]; c.Result.Denied && c.neverFits() && c.Correction == nil {
 			c.Result.Wait = e.waitIfNeverFits(c)
 		}
 	}

@@ -83,6 +83,14 @@ func (d *Decision) listBuckets() {
 // Subject returns whom a check limits, as copies that are safe to keep.
 func (d *Decision) Subject(c *Check) []descriptors.Entry { return d.Bill.Subject(c.line) }
 
+// SeriesRule returns the name under which a check's rule is counted in metrics.
+func (d *Decision) SeriesRule(c *Check) string {
+	if c.Correction != nil {
+		return c.Correction.Rule
+	}
+	return d.MetricName(c.Item)
+}
+
 // Denies reports whether the limit is exceeded, and enforced.
 func (c *Check) Denies() bool { return c.Result.Denied && c.Enforced() }
 

@@ -57,21 +57,22 @@ func (h *history) Weight(kind []byte) (config.Amount, bool) {
 
 func (h *history) record(d *Decision) {
 	now := h.now()
-	for _, w := range d.Weighings {
-		if w.Kind == nil {
+	for _, c := range d.buckets {
+		if c.Correction == nil || c.Correction.Repeated || c.Mirror {
 			continue
 		}
-		h.kinds.Compute(string(w.Kind), func(p prediction, _ bool) (prediction, otter.ComputeOp) {
-			if now.Sub(p.at) >= learnedLifetime {
-				p.weight = w.Weight
-			}
-			return prediction{w.Weight + (p.weight-w.Weight)/learningDivisor*(learningDivisor-1), now}, otter.WriteOp
-		})
-	}
-	for i, line := range d.Lines {
-		if growth := line.Limit.MaxGrowth; growth != nil {
-			h.trends.Compute(string(d.Requests[i].Key), func(t trend, _ bool) (trend, otter.ComputeOp) {
-				return t.add(line.Weight.Float(), growth, now), otter.WriteOp
+		weight := c.Correction.Weight
+		if c.Correction.Kind != nil {
+			h.kinds.Compute(string(c.Correction.Kind), func(p prediction, _ bool) (prediction, otter.ComputeOp) {
+				if now.Sub(p.at) >= learnedLifetime {
+					p.weight = weight
+				}
+				return prediction{weight + (p.weight-weight)/learningDivisor*(learningDivisor-1), now}, otter.WriteOp
+			})
+		}
+		if growth := c.Limit.MaxGrowth; growth != nil {
+			h.trends.Compute(string(c.Request.Key), func(t trend, _ bool) (trend, otter.ComputeOp) {
+				return t.add(weight.Float(), growth, now), otter.WriteOp
 			})
 		}
 	}

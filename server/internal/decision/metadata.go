@@ -16,7 +16,7 @@ func (e *Decider) addMetadata(d *Decision) {
 		d.addCulprit(e.Answers.Shadow)
 	}
 	if !d.Over && !d.Settles {
-		d.addReceipts()
+		e.addReceipts(d)
 	}
 	if e.Answers.DecisionMetadata || e.Answers.RequestMetadata {
 		d.addRuleMetadata()
@@ -79,21 +79,6 @@ func (d *Decision) addCulprit(shadow bool) {
 	d.note("limit", c.Limit.Label)
 	if reason := c.Reason(); reason != "" {
 		d.note("reason", reason)
-	}
-}
-
-func (d *Decision) addReceipts() {
-	if len(d.Weighings) == 0 {
-		return
-	}
-	receipts := map[string]*structpb.Value{}
-	for i := range d.Weighings {
-		if receipt := d.Receipt(&d.Weighings[i], d.results); receipt != "" {
-			receipts[d.Weighings[i].Meter.Name] = structpb.NewStringValue(receipt)
-		}
-	}
-	if len(receipts) > 0 {
-		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: receipts}))
 	}
 }
 

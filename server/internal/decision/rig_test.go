@@ -152,6 +152,6 @@ func note(response *rlsv3.RateLimitResponse, key string) string {
 	return response.GetDynamicMetadata().GetFields()[key].GetStringValue()
 }
 
-func receipt(response *rlsv3.RateLimitResponse, meter string) string {
+func shortReceipt(response *rlsv3.RateLimitResponse, meter string) string {
 	return response.GetDynamicMetadata().GetFields()["receipts"].GetStructValue().GetFields()[meter].GetStringValue()
 }

@@ -42,7 +42,7 @@ func TestWeightsAreTriedInOrder(t *testing.T) {
 		"path=/other":                "load=2",
 		"path=/loop,n=0123456789012345678901234567890123456789012345678901234567890123456789": "load=2",
 	} {
-		r.equal("the receipt for "+entries, receipt(r.call("k=1", entries), "load"), want)
+		r.equal("the receipt for "+entries, shortReceipt(r.call("k=1", entries), "load"), want)
 	}
 }
 
@@ -53,7 +53,7 @@ descriptors:
 - {key: other, rate_limit: {unit: minute, requests_per_unit: 5}}`, func(r *rig) {
 		denial := r.expect("OVER_LIMIT: OVER_LIMIT 100/100 60s; OK 5/5 0s; OK", "k=1", "other=1", "w=11")
 		r.equal("the reason", note(denial, "reason"), "max_weight")
-		r.equal("the receipt", receipt(denial, "load"), "")
+		r.equal("the receipt", shortReceipt(denial, "load"), "")
 		r.expect("OK: OK 90/100 6s; OK", "k=1", "w=10")
 	})
 }
@@ -66,7 +66,7 @@ func (r *rig) run(weight int, descriptors ...string) (passed bool) {
 	for _, descriptor := range descriptors {
 		after = append(after, descriptor+" x0")
 	}
-	if got := receipt(response, "m"); got != "" {
+	if got := shortReceipt(response, "m"); got != "" {
 		r.admits(1, 1, append(after, "tollgate.settle="+got+" x"+strconv.Itoa(weight))...)
 		return true
 	}
@@ -123,7 +123,7 @@ const learning = "meters: {m: {learn: {by: [operation]}}}\n"
 
 func TestWeightsAreLearnedByKind(t *testing.T) {
 	r := inMemory(t, learning+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
-	predicted := func(operation string) string { return receipt(r.call("k=new", "operation="+operation), "m") }
+	predicted := func(operation string) string { return shortReceipt(r.call("k=new", "operation="+operation), "m") }
 	r.run(90, "k=1", "operation=heavy")
 	r.equal("the heavy kind", predicted("heavy"), "m=90")
 	r.equal("another kind", predicted("light"), "m=1")

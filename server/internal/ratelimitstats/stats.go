@@ -94,12 +94,12 @@ func (s *Stats) Observe(d *decision.Decision) {
 		} else {
 			s.overflowed()
 		}
-	case !d.Settles:
+	default:
 		if d.Over && !d.Response.Denied {
 			s.globalShadow.Add(1)
 		}
 		for item, verdict := range d.Verdicts {
-			if c := verdict.Governing; c != nil {
+			if c := verdict.Governing; c != nil && c.Correction == nil {
 				s.count(s.countsOf(d, item), d, c)
 			}
 		}

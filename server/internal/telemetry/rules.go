@@ -68,7 +68,7 @@ func newRules(m *Metrics) *Rules {
 func (r *Rules) observe(d *decision.Decision) {
 	for i := range d.Checks {
 		c := &d.Checks[i]
-		t := r.table.Get(Series{d.DomainName(), d.MetricName(c.Item), c.Limit.Label})
+		t := r.table.Get(Series{d.DomainName(), d.SeriesRule(c), c.Limit.Label})
 		if t == nil {
 			t = &r.overflow
 			r.overflows.Add("metric_series")
@@ -79,7 +79,7 @@ func (r *Rules) observe(d *decision.Decision) {
 
 func resultOf(d *decision.Decision, c *decision.Check) result {
 	switch exceeded := c.Result.Denied; {
-	case d.Settles || c.Refund:
+	case c.Correction != nil || c.Refund:
 		return adjusted
 	case exceeded && (c.Shadow || d.Over && !d.Response.Denied):
 		return shadowed
