@@ -16,50 +16,90 @@ type Fallback struct {
 // Take implements Store.
 func (f *Fallback) Take(deadline time.Time, requests []Request, results []Result) error {
 	// A charge made locally is taken back locally, even if Shared has recovered.
-	if len(requests) == 0 || !requests[0].Undoes.Fallback {
-		err := f.Shared.Take(deadline, requests, results)
-		if err == nil {
-			return nil
+	return Split(func(r *Request) Route {
+		if r.Undoes.Fallback {
+			return Route{Store: (*localShare)(f), Local: true}
 		}
-		f.Failed(err)
-		if slices.ContainsFunc(requests, func(r Request) bool { return r.OnError == FailError }) {
-			return err
-		}
-	}
-	return f.takeLocally(deadline, requests, results)
+		return Route{Store: (*sharedFirst)(f)}
+	}).Take(deadline, requests, results)
 }
 
-func (f *Fallback) takeLocally(deadline time.Time, requests []Request, results []Result) error {
-	replicas := int64(max(f.Replicas(), 1))
-	local := slices.Clone(requests)
-	for i := range local {
-		switch r := &local[i]; {
-		case r.OnError == FailLocal:
-			r.Cost = share(r.Cost, r.Shape.Capacity, replicas)
-		case r.OnError == FailDeny && r.Op != Refund:
-			r.Op, r.Cost = Peek, MaxTokens
-		default:
-			r.Op, r.Cost = Peek, 0
-		}
+type sharedFirst Fallback
+
+func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Result) error {
+	err := f.Shared.Take(deadline, requests, results)
+	if err == nil {
+		return nil
 	}
-	if err := f.Local.Take(deadline, local, results); err != nil {
+	f.Failed(err)
+	if slices.ContainsFunc(requests, func(r Request) bool { return r.OnError == FailError }) {
 		return err
 	}
-	for i := range results {
-		results[i].Fallback = true
-		if requests[i].OnError == FailDeny && results[i].Denied {
-			results[i].Used, results[i].Wait = requests[i].Shape.Capacity, time.Second
+	return (*localShare)(f).Take(deadline, requests, results)
+}
+
+type localShare Fallback
+
+func (f *localShare) Take(deadline time.Time, requests []Request, results []Result) error {
+	replicas := int64(max(f.Replicas(), 1))
+	local, origins := make([]Request, 0, len(requests)), make([]int, 0, len(requests))
+	for i, r := range requests {
+		local, origins = append(local, standIn(r, replicas)), append(origins, i)
+		if needsPace(&r, replicas) {
+			local, origins = append(local, pace(r, replicas)), append(origins, i)
+		}
+	}
+	answers := make([]Result, len(local))
+	if err := f.Local.Take(deadline, local, answers); err != nil {
+		return err
+	}
+
+	for j, answer := range answers {
+		r, result := &requests[origins[j]], &results[origins[j]]
+		if isPace := j > 0 && origins[j-1] == origins[j]; isPace {
+			result.Denied, result.Wait = result.Denied || answer.Denied, max(result.Wait, answer.Wait)
+			continue
+		}
+		*result = answer
+		result.Used, result.Fallback = min(answer.Used, MaxTokens/replicas)*replicas, true
+		if r.OnError == FailDeny && result.Denied {
+			result.Used, result.Wait = r.Shape.Capacity, time.Second
 		}
 	}
 	return nil
 }
 
-// share divides a limit among replicas by multiplying its price. A call that
-// the whole limit could admit still fits a full share, or a small limit would
-// deny everything.
-func share(cost, capacity, replicas int64) int64 {
-	if cost > capacity/replicas {
-		return max(cost, capacity)
+// standIn returns what a request asks of this replica's memory.
+func standIn(r Request, replicas int64) Request {
+	undoesShared := r.Undoes.At != 0 && !r.Undoes.Fallback
+	switch {
+	case r.OnError == FailDeny && r.Op != Refund:
+		r.Op, r.Cost = Peek, MaxTokens
+	case r.OnError != FailLocal, r.Op == Refund && undoesShared:
+		r.Op, r.Cost = Peek, 0
+	case undoesShared:
+		r.Undoes = Reading{}
 	}
-	return cost * replicas
+	// A call that the whole limit could admit still fits a full share, or a small
+	// limit would deny everything. The share then takes that much longer to refill.
+	share := *r.Shape
+	share.Capacity = max(share.Capacity/replicas, min(r.Cost, share.Capacity))
+	share.Spent, share.Every = share.Spent/replicas, share.Every*replicas
+	r.Shape, r.Undoes.Used = &share, r.Undoes.Used/replicas
+	return r
+}
+
+// needsPace reports whether a call is larger than a share of its window, so that
+// one in each window on every replica would be too many.
+func needsPace(r *Request, replicas int64) bool {
+	return r.OnError == FailLocal && r.Op == Take && r.Shape.Algorithm > LeakyBucket &&
+		r.Cost > r.Shape.Capacity/replicas && r.Cost <= r.Shape.Capacity
+}
+
+// pace returns a further request, which spaces such calls out to a share of the rate.
+func pace(r Request, replicas int64) Request {
+	return Request{
+		Key: append(slices.Clip(r.Key), "!pace"...), Cost: r.Cost, Advisory: r.Advisory, Quota: r.Quota,
+		Shape: &Shape{Capacity: r.Cost, Price: r.Shape.Price, Period: r.Shape.Period, Gain: r.Shape.Capacity, Every: r.Shape.Period * replicas},
+	}
 }
