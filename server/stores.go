@@ -40,6 +40,14 @@ func (s *server) openStores() error {
 	}
 	s.metrics.Gauge("buckets", "Buckets in this replica's memory.", func() int64 { n, _ := stats(); return n })
 	s.metrics.Total("bucket.evictions", "Live buckets dropped at --max-buckets.", func() int64 { _, n := stats(); return n })
+	var warnedOf int64
+	s.every(10*time.Second, func() {
+		// The first eviction is logged, and then each doubling.
+		if _, evicted := stats(); evicted > 2*warnedOf {
+			s.log.Warn("--max-buckets is reached, so the usage of some callers is being forgotten", "evicted", evicted)
+			warnedOf = evicted
+		}
+	})
 	return nil
 }
 

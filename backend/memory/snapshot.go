@@ -33,10 +33,7 @@ func (s *shard) appendRecords(b []byte, now int64) []byte {
 			continue
 		}
 		log := s.logs[e.key]
-		tail := uint64(len(log))<<32 | uint64(e.use.fill)<<16 | uint64(e.use.calls)<<8
-		if e.use.throttled {
-			tail |= 1
-		}
+		tail := uint64(len(log))<<32 | uint64(e.use.fill)<<16 | uint64(e.use.calls)<<8 | uint64(e.use.flags&throttled)
 		b = snapshot.AppendWords(b, e.key[0], e.key[1], uint64(e.state.Used), uint64(e.state.At), uint64(e.state.Aux),
 			math.Float64bits(e.state.Price), uint64(e.state.Expires), tail)
 		for _, charge := range log {
@@ -66,7 +63,7 @@ func (s *Store) Restore(file *io.SectionReader) error {
 		defer sh.Unlock()
 		sh.write(key, &b, usage{}, now)
 		if e := sh.find(key); e != nil {
-			e.use = usage{fill: uint16(tail >> 16), calls: uint8(tail >> 8), throttled: tail&1 == 1}
+			e.use = usage{fill: uint16(tail >> 16), calls: uint8(tail >> 8), flags: uint8(tail) & throttled}
 		}
 	})
 }

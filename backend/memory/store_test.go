@@ -188,3 +188,24 @@ func FuzzRestore(f *testing.F) {
 		}
 	})
 }
+
+func TestANewCallerIsLimitedInAFullTable(t *testing.T) {
+	for name, costs := range map[string][]int64{"used twice": {1, 1}, "nearly spent": {9}, "throttled": {10, 1}} {
+		for _, size := range []int{100, 5000} {
+			s, passed := New(size, testenv.NewClock().Now), 0
+			for i := range 2 * size {
+				for _, cost := range costs {
+					take(s, hourly, "old"+strconv.Itoa(i), cost)
+				}
+			}
+			for i := range 200 * 8 {
+				if take(s, hourly, "flood"+strconv.Itoa(i), 1); i%8 == 0 && !take(s, hourly, "caller", 1).Denied {
+					passed++
+				}
+			}
+			if passed != 10 {
+				t.Errorf("among %d keys that are %s, %d calls of a new caller passed", size, name, passed)
+			}
+		}
+	}
+}
