@@ -125,14 +125,6 @@ func (e *Decider) price(d *Decision, deadline time.Time) {
 	e.history.refuseGrowth(d)
 }
 
-// admit takes the call's tokens, and waits for them if a limit says to.
-func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
-	if d.mayWait() && !e.Answers.Shadow {
-		return e.takeAndHold(ctx, d, deadline)
-	}
-	return e.take(d, deadline)
-}
-
 // take asks the store once.
 func (e *Decider) take(d *Decision, deadline time.Time) error {
 	if len(d.Requests) == 0 {
@@ -148,6 +140,13 @@ func (e *Decider) take(d *Decision, deadline time.Time) error {
 		}
 	}
 	return nil
+}
+
+// takeOne asks the store about one bucket, apart from the call's own.
+func (e *Decider) takeOne(request backend.Request, deadline time.Time) (_ backend.Result, ok bool) {
+	results := make([]backend.Result, 1)
+	err := e.Store.Take(deadline, []backend.Request{request}, results)
+	return results[0], err == nil
 }
 
 // waitIfNeverFits is the wait to report when no refill would let the call pass.

@@ -2,6 +2,7 @@ package decision
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -18,79 +19,111 @@ func (e *Decider) Holding() int64 { return e.holding.Load() }
 // place in a leaky bucket passes, and one waiting for tokens is denied.
 func (e *Decider) ReleaseHeld() { close(e.released) }
 
-func (d *Decision) mayWait() bool {
-	for i := range d.Lines {
-		if limit := d.Lines[i].Limit; limit.Algorithm == backend.LeakyBucket || limit.OnExceeded.Action == config.Delay {
-			return !d.Settles
-		}
+// admit takes the call's tokens, and waits for them if a limit says to.
+func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
+	if !slices.ContainsFunc(d.buckets, Check.mayWait) {
+		return e.take(d, deadline)
 	}
-	return false
-}
-
-// takeAndHold is take for a call that may queue in a leaky bucket or be delayed.
-func (e *Decider) takeAndHold(ctx context.Context, d *Decision, deadline time.Time) error {
 	patience := maxHold
 	if !deadline.IsZero() {
 		patience = min(time.Until(deadline), maxHold)
+	}
+	if e.Answers.Shadow {
+		return e.takeAsIfHeld(d, patience, deadline)
 	}
 	defer e.holding.Add(-1)
 	if e.holding.Add(1) > int64(e.MaxHeld) {
 		e.Overflowed("held_answers")
 		patience = 0
 	}
+	return e.takeAndHold(ctx, d, patience, deadline)
+}
 
-	spent := map[int]backend.Result{}
-	for {
-		left := max(patience-d.Held, 0)
-		for i := range d.Requests {
-			d.Requests[i].MaxDelay = left
+func (c Check) mayWait() bool {
+	return c.Limit.Algorithm == backend.LeakyBucket || c.Limit.OnExceeded.Action == config.Delay
+}
+
+// takeAndHold tries a call until it passes or is out of patience, and then holds it for its turn.
+func (e *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Duration, deadline time.Time) error {
+	turnstiles := d.findTurnstiles()
+	// A clock that stands still must not make the tries endless.
+	for take, waited := e.take, time.Duration(0); ; take = e.takeAgain {
+		waited = max(waited, d.Held)
+		left := max(patience-waited, 0)
+		d.allowQueuing(left)
+		for _, t := range turnstiles {
+			t.Request.MaxDelay = 0
 		}
-		if err := e.take(d, deadline); err != nil {
+		if err := take(d, deadline); err != nil {
 			return err
 		}
-		for i, result := range spent {
-			d.results[i] = result
-		}
 		if !d.Over {
-			e.hold(ctx, d, d.turn())
+			break
+		}
+		wait, longest := e.delay(d, turnstiles, left, deadline)
+		if waited += wait; wait > left || waited > longest || !e.hold(ctx, d, wait) {
+			e.closeTurnstiles(d, turnstiles, 0, deadline)
 			return nil
 		}
-		wait, delayed := d.delay()
-		if !delayed || wait > left || !e.hold(ctx, d, wait) {
-			return nil
-		}
-		// What was charged or refunded regardless must not be again.
-		for i := range d.Requests {
-			if r := &d.Requests[i]; r.Always && r.Op == backend.Take || r.Op == backend.Refund {
-				r.Op, r.Advisory, spent[i] = backend.Peek, true, d.results[i]
-			}
+		for _, c := range d.buckets {
+			c.Result.Wait = max(c.Result.Wait-wait, 0)
 		}
 	}
+	turn := d.turn()
+	e.closeTurnstiles(d, turnstiles, turn, deadline)
+	e.chargeShadowDelays(d, patience, deadline)
+	e.hold(ctx, d, turn)
+	return nil
+}
+
+func (d *Decision) allowQueuing(longest time.Duration) {
+	for _, c := range d.buckets {
+		c.Request.MaxDelay = longest
+	}
+}
+
+// takeAgain is take for a later try. What the first charged or refunded regardless stands.
+func (e *Decider) takeAgain(d *Decision, deadline time.Time) error {
+	for _, c := range d.buckets {
+		if r := c.Request; r.Always && r.Op == backend.Take || r.Op == backend.Refund {
+			request, result := *r, *c.Result
+			defer func() { *r, *c.Result = request, result }()
+			r.Op, r.Advisory = backend.Peek, true
+		}
+	}
+	return e.take(d, deadline)
 }
 
 // turn returns how long an admitted call must wait for its place in every queue.
 func (d *Decision) turn() (wait time.Duration) {
-	for i, result := range d.results {
-		if !result.Denied && !d.Lines[i].Shadow && d.Requests[i].Op == backend.Take && d.Requests[i].Cost > 0 {
-			wait = max(wait, result.Wait)
+	for _, c := range d.buckets {
+		if c.queues() && !c.Result.Denied && !c.Shadow {
+			wait = max(wait, c.Result.Wait)
 		}
 	}
 	return wait
 }
 
-// delay returns when to try a denied call again, if every limit that denied it
-// is willing to wait that long.
-func (d *Decision) delay() (wait time.Duration, ok bool) {
-	wait, longest := time.Millisecond, maxHold
-	for i, result := range d.results {
-		if r := &d.Requests[i]; result.Denied && !r.Advisory {
-			if r.Cost > r.Shape.Capacity {
-				return 0, false
-			}
-			wait, longest = max(wait, result.Wait), min(longest, d.Lines[i].Limit.OnExceeded.MaxDelay)
+// delay returns when to try a denied call again, and the longest that every limit
+// that denied it is willing to wait in all.
+func (e *Decider) delay(d *Decision, turnstiles []*turnstile, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
+	wait, longest = time.Millisecond, maxHold
+	for _, c := range d.buckets {
+		switch {
+		case !c.Result.Denied || c.Request.Advisory:
+		case c.neverFits():
+			return wait, 0
+		case !slices.ContainsFunc(turnstiles, func(t *turnstile) bool { return t.line == c.line }):
+			wait, longest = max(wait, c.Result.Wait), min(longest, c.Limit.OnExceeded.MaxDelay)
 		}
 	}
-	return wait, d.Held+wait <= longest
+	for _, t := range turnstiles {
+		if t.Result.Denied && longest > 0 {
+			until, most := e.awaitTurnstile(t, left, deadline)
+			wait, longest = max(wait, until), min(longest, max(most, t.Limit.OnExceeded.MaxDelay))
+		}
+	}
+	return wait, longest
 }
 
 // hold reports whether the whole wait passed.

@@ -119,6 +119,10 @@ func TestMemoryLuaAndModelAgree(t *testing.T) {
 		models, rules := make([]model, 4), "descriptors:\n"
 		for i := range models {
 			models[i] = randomModel(random)
+			// Two queues need a clock that moves while a call is held.
+			if strings.Contains(rules, "leaky") && models[i].isBucket() {
+				models[i].algorithm = "token_bucket"
+			}
 			rules += models[i].rule(i)
 		}
 		local, remote := newRig(t, memory.New(100, clock.Now), clock, rules), newRig(t, store, clock, rules)

@@ -1,0 +1,78 @@
+package decision
+
+import (
+	"fmt"
+	"slices"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/internal/testenv"
+)
+
+func TestACallInTwoQueuesKeepsTheSpacingOfBoth(t *testing.T) {
+	for _, charge := range []string{"admitted", "always"} {
+		synctest.Test(t, func(t *testing.T) {
+			r := newRig(t, memory.New(100, time.Now), testenv.NewClock(), `descriptors:
+- {key: all, rate_limit: {algorithm: leaky_bucket, unit: second, requests_per_unit: 5, burst: 50}}
+- {key: user, rate_limit: {algorithm: leaky_bucket, unit: second, unit_multiplier: 3, requests_per_unit: 1, burst: 3, charge: `+charge+`}}`)
+			r.Clock = Clock{time.Now, time.After}
+			var mu sync.Mutex
+			var calls sync.WaitGroup
+			start, released := time.Now(), map[string][]time.Duration{}
+			call := func(descriptors ...string) {
+				calls.Go(func() {
+					if r.count(1, descriptors...) == 1 {
+						mu.Lock()
+						defer mu.Unlock()
+						for _, descriptor := range descriptors {
+							released[descriptor] = append(released[descriptor], time.Since(start))
+						}
+					}
+				})
+				synctest.Wait()
+			}
+			for i := range 30 {
+				call("all=1", fmt.Sprint("user=", i%10))
+			}
+			call("all=1", "user=0")
+			time.Sleep(2900 * time.Millisecond)
+			for range 5 {
+				call("all=1")
+			}
+			calls.Wait()
+
+			r.equal("the calls passed", len(released["all=1"]), 35)
+			for descriptor, times := range released {
+				slices.Sort(times)
+				least := map[bool]time.Duration{true: 200 * time.Millisecond, false: 3 * time.Second}[descriptor == "all=1"]
+				for i := 1; i < len(times); i++ {
+					if times[i]-times[i-1] < least-time.Millisecond {
+						t.Fatalf("charging %s, %s passed at %v", charge, descriptor, times)
+					}
+				}
+			}
+		})
+	}
+}
+
+func TestShadowModeReportsOnlyWhatWouldBeDenied(t *testing.T) {
+	const queue, delay = "algorithm: leaky_bucket", "burst: 4, on_exceeded: {action: delay, max_delay: 650ms}"
+	for _, limit := range []string{queue, delay} {
+		for _, everywhere := range []bool{true, false} {
+			rules := fmt.Sprintf("descriptors: [{key: k, shadow_mode: %v, rate_limit: {unit: second, requests_per_unit: 10, %s}}]", !everywhere, limit)
+			onBothBackends(t, rules, func(r *rig) {
+				r.Answers.Shadow = everywhere
+				reported := 0
+				for range 13 {
+					if note(r.call("k=1"), "action") == "shadow" {
+						reported++
+					}
+				}
+				r.equal(rules+": the denials and holds", fmt.Sprint(reported, r.holds), "3 []")
+			})
+		}
+	}
+}
