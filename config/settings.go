@@ -35,7 +35,9 @@ type Settings struct {
 
 	Redis          Redis
 	PerSecondRedis Redis // for limits with a period of one second
-	StoreTimeout   time.Duration
+	// PolicyPrefix keeps these consumers apart from others in the same Redis.
+	PolicyPrefix string
+	StoreTimeout time.Duration
 	// SkipSpentCounters lets a flood past a limit go uncounted in ratelimit's keys.
 	SkipSpentCounters bool
 	MaxBuckets        int

@@ -32,6 +32,11 @@ type Options struct {
 	Timeout      time.Duration
 	Log          *slog.Logger
 
+	// Scope is the --key-prefix. Replicas count, and learn from, those with the same.
+	Scope string
+	// PolicyPrefix keeps a policy table apart from others in the same Redis.
+	PolicyPrefix string
+
 	// RememberDenials is how long a denial may be repeated without asking Redis.
 	// With SkipSpentCounters that goes for counters that are always charged, too.
 	RememberDenials   time.Duration

@@ -33,6 +33,9 @@ type presence struct {
 // Replicas returns how many replicas were last seen, this one included.
 func (s *Store) Replicas() int { return int(max(s.presence.replicas.Load(), 1)) }
 
+// member is this replica's name in the list of them.
+func (s *Store) member() string { return s.presence.id + "@" + s.scope }
+
 func (s *Store) keepCheckingIn() {
 	for {
 		pause := checkInInterval
@@ -55,7 +58,7 @@ func (s *Store) checkIn() {
 	conn := s.conn.Load()
 	if err == nil {
 		now, _ := s.scriptClock()
-		count, err = checkInScript.Run(s.lifetime, conn, []string{replicasKey}, p.id, now).Int64()
+		count, err = checkInScript.Run(s.lifetime, conn, []string{replicasKey}, s.member(), now).Int64()
 	}
 	p.reachable.Store(err == nil)
 	if err != nil {
@@ -79,6 +82,6 @@ func (s *Store) checkIn() {
 func (s *Store) checkOut() {
 	if s.presence.reachable.Load() {
 		// If this fails, the entry lapses in a few seconds.
-		s.conn.Load().ZRem(context.Background(), replicasKey, s.presence.id)
+		s.conn.Load().ZRem(context.Background(), replicasKey, s.member())
 	}
 }

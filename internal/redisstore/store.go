@@ -36,11 +36,13 @@ func Cause(err error) string {
 // Store is a backend.Store in Redis. A call takes one round trip and is decided
 // on Redis's clock. Its requests must share a Partition.
 type Store struct {
-	endpoint *endpoint
-	timeout  time.Duration
-	clock    func() time.Time
-	log      *slog.Logger
-	seed     maphash.Seed
+	endpoint  *endpoint
+	timeout   time.Duration
+	clock     func() time.Time
+	log       *slog.Logger
+	seed      maphash.Seed
+	scope     string
+	tableKeys []string
 
 	conn      atomic.Pointer[connection]
 	presence  presence
@@ -63,6 +65,7 @@ func Open(options Options) (*Store, error) {
 	}
 	s := &Store{
 		endpoint: endpoint, timeout: options.Timeout, clock: options.Clock, log: options.Log,
+		scope: options.Scope, tableKeys: tableKeys(options.PolicyPrefix),
 		seed: maphash.MakeSeed(), lanes: map[string]*lane{}, presence: presence{id: rand.Text()[:12]},
 		denials: denials{lifetime: options.RememberDenials.Microseconds(), skipSpent: options.SkipSpentCounters, results: map[string]recollection{}},
 	}

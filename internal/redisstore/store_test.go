@@ -285,11 +285,15 @@ func TestAFloodOfDenialsIsRememberedBriefly(t *testing.T) {
 	expect("as soon as it has refilled", true, fast)
 }
 
-func TestCountsReplicas(t *testing.T) {
-	url := testenv.StartRedis(t).URL()
-	open(t, Options{URL: url})
-	if got := open(t, Options{URL: url}).Replicas(); got != 2 {
-		t.Errorf("the second replica sees %d", got)
+func TestCountsTheReplicasOfItsScope(t *testing.T) {
+	server := testenv.StartRedis(t)
+	var got []int
+	for _, scope := range []string{"", "", "staging", "a@staging", "staging"} {
+		got = append(got, open(t, Options{URL: server.URL(), Scope: scope}).Replicas())
+	}
+	server.Do("zadd", replicasKey, time.Now().Add(time.Hour).UnixMilli(), "FIRSTRELEASE")
+	if got = append(got, open(t, Options{URL: server.URL(), Scope: "staging"}).Replicas()); !slices.Equal(got, []int{1, 2, 1, 1, 2, 4}) {
+		t.Errorf("the replicas see %v", got)
 	}
 }
 

@@ -2,6 +2,7 @@ package redisstore
 
 import (
 	"context"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -14,10 +15,17 @@ import (
 const rowsPerScript = 250
 
 var (
-	tableKeys     = []string{keyPrefix + "{policy}values", keyPrefix + "{policy}index", keyPrefix + "{policy}log", keyPrefix + "{policy}position"}
 	writeScript   = loadScript("table_write")
 	changesScript = loadScript("table_changes")
 )
+
+func tableKeys(prefix string) []string {
+	start := keyPrefix + "{policy}"
+	if prefix != "" {
+		start = keyPrefix + "{policy:" + url.QueryEscape(prefix) + "}"
+	}
+	return []string{start + "values", start + "index", start + "log", start + "position"}
+}
 
 type table struct{ store *Store }
 
@@ -28,7 +36,7 @@ func (s *Store) Table() backend.SharedTable { return table{s} }
 func (s *Store) MayEvictTable(ctx context.Context) (bool, error) {
 	var server goredis.Cmdable = s.conn.Load()
 	if cluster := s.conn.Load().cluster; cluster != nil {
-		master, err := cluster.MasterForKey(ctx, tableKeys[0])
+		master, err := cluster.MasterForKey(ctx, s.tableKeys[0])
 		if err != nil {
 			return false, err
 		}
@@ -43,7 +51,7 @@ func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	if len(keys) == 0 {
 		return nil, nil
 	}
-	replies, err := t.store.conn.Load().HMGet(ctx, tableKeys[0], keys...).Result()
+	replies, err := t.store.conn.Load().HMGet(ctx, t.store.tableKeys[0], keys...).Result()
 	values := make([][]byte, len(replies))
 	for i, reply := range replies {
 		if text, ok := reply.(string); ok {
@@ -55,7 +63,7 @@ func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 
 func (t table) List(ctx context.Context, from, to string, limit int) ([]backend.Row, error) {
 	keys, err := t.store.conn.Load().ZRangeArgs(ctx, goredis.ZRangeArgs{
-		Key: tableKeys[1], Start: "[" + from, Stop: "(" + to, ByLex: true, Count: int64(limit),
+		Key: t.store.tableKeys[1], Start: "[" + from, Stop: "(" + to, ByLex: true, Count: int64(limit),
 	}).Result()
 	if err != nil {
 		return nil, err
@@ -74,7 +82,7 @@ func (t table) Write(ctx context.Context, rows []backend.Row) error {
 		for _, row := range step {
 			args = append(args, row.Key, string(row.Value))
 		}
-		if err := writeScript.Run(ctx, t.store.conn.Load(), tableKeys, args...).Err(); err != nil {
+		if err := writeScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, args...).Err(); err != nil {
 			return err
 		}
 	}
@@ -82,7 +90,7 @@ func (t table) Write(ctx context.Context, rows []backend.Row) error {
 }
 
 func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
-	reply, err := changesScript.Run(ctx, t.store.conn.Load(), tableKeys, cursor).StringSlice()
+	reply, err := changesScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, cursor).StringSlice()
 	if err != nil {
 		return backend.Changes{}, err
 	}
