@@ -52,6 +52,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 	options := descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}
 	options.SyncInterval = s.SyncIntervalFor(rules)
 	s.estimated.SetInterval(options.SyncInterval)
+	s.learned.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, learns))
 	s.decider.SetRules(descriptors.Compile(rules, options))
 	s.metrics.Reloads.Add("success")
 
@@ -85,4 +86,14 @@ func (s *server) warnOfLostDomains(rules *config.Rules) {
 			s.log.Warn("a domain has left the rules, so its calls are no longer limited", "domain", domain.Name)
 		}
 	}
+}
+
+// learns reports whether a domain's calls depend on earlier settlements.
+func learns(domain *config.Domain) bool {
+	for limit := range domain.Limits() {
+		if limit.Meter != nil && (limit.Meter.LearnBy != nil || limit.MaxGrowth != nil) {
+			return true
+		}
+	}
+	return false
 }

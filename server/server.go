@@ -23,6 +23,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/collector"
@@ -45,6 +46,7 @@ type server struct {
 	store         backend.Store
 	redis         []*redisstore.Store // none with the memory backend; the main one first
 	estimated     *estimated.Store
+	learned       *learning.Memory
 	policy        *policy.Store
 	decider       *decision.Decider
 	activity      *admin.Activity // nil unless the console is served
@@ -154,7 +156,7 @@ func (s *server) startDecider() error {
 	options := decision.Options{
 		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log)}, Answers: s.Answers, MaxHeld: s.MaxHeld,
 		Clock: decision.Clock{Now: time.Now, After: time.After}, Overflowed: s.metrics.Overflows.Add,
-		Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
+		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}
 	if s.servesAdmin() {
 		s.activity = admin.NewActivity(func() { s.metrics.Overflows.Add("console_history") })

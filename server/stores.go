@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/certs"
+	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/datadir"
 )
@@ -65,8 +66,16 @@ func (s *server) openEstimated(board backend.Board, replicas func() int) {
 	s.run(s.estimated.Run)
 }
 
+func (s *server) openLearned(shared learning.Shared) {
+	s.learned = learning.New(learning.Options{
+		Shared: shared, Now: time.Now, Overflowed: s.metrics.Overflows.Add, Failed: func() { s.metrics.StoreErrors.Add("sync") },
+	})
+	s.run(s.learned.Run)
+}
+
 func (s *server) keepInMemory(local *memory.Store) (backend.Split, error) {
 	s.openEstimated(nil, nil)
+	s.openLearned(nil)
 	if s.DataDir == "" {
 		s.openPolicy(new(policy.Volatile))
 		return localRoute(local), nil
@@ -91,6 +100,7 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 	}
 	main := s.redis[0]
 	s.openEstimated(main, main.Replicas)
+	s.openLearned(main)
 	s.openPolicy(main.Table())
 	s.metrics.Flag("store.up", "Whether Redis is answering.", s.storeUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
@@ -110,6 +120,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 	store, err := redisstore.Open(redisstore.Options{
 		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
 		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log,
+		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix,
 		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
 	})
 	if err != nil {
@@ -126,7 +137,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 }
 
 func (s *server) openDataDir(buckets *memory.Store) error {
-	dir, err := datadir.Open(s.DataDir, map[string]backend.Saver{"buckets": buckets, "estimates": s.estimated}, s.log)
+	dir, err := datadir.Open(s.DataDir, map[string]backend.Saver{"buckets": buckets, "estimates": s.estimated, "learned": s.learned}, s.log)
 	if err != nil {
 		return err
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
@@ -36,6 +37,7 @@ type Options struct {
 	PolicyTimeout time.Duration
 	// PlanMissing is told when a record names a plan that the rules lack.
 	PlanMissing func(domain, plan string)
+	Learned     *learning.Memory
 	Observers   []Observer
 	Answers     config.Answers
 	MaxHeld     int
@@ -47,9 +49,8 @@ type Options struct {
 // A Decider answers calls. It is safe for concurrent use.
 type Decider struct {
 	Options
-	id      uint64 // of this replica, in its receipts
-	index   atomic.Pointer[descriptors.Index]
-	history *history
+	id    uint64 // of this replica, in its receipts
+	index atomic.Pointer[descriptors.Index]
 
 	holding  atomic.Int64
 	released chan struct{}
@@ -57,7 +58,7 @@ type Decider struct {
 
 // New returns a Decider that awaits its rules.
 func New(options Options) *Decider {
-	return &Decider{Options: options, id: rand.Uint64(), history: newHistory(options.Clock.Now, options.Overflowed), released: make(chan struct{})}
+	return &Decider{Options: options, id: rand.Uint64(), released: make(chan struct{})}
 }
 
 // SetRules puts rules in force for the calls that follow.
@@ -120,9 +121,13 @@ func (e *Decider) Match(d *Decision) error {
 // price works out what the call asks of each bucket.
 func (e *Decider) price(d *Decision, deadline time.Time) {
 	e.findConsumers(d, deadline)
-	d.Price(e.history)
+	d.Price(e.Learned)
 	d.listBuckets()
-	e.history.refuseGrowth(d)
+	for _, c := range d.buckets {
+		if c.Limit.MaxGrowth != nil && !d.Settles && !c.Refund && e.Learned.Growing(c.Request.Key) > 0 {
+			d.Refuse(c.line, descriptors.Growing)
+		}
+	}
 }
 
 // take asks the store once.
@@ -153,7 +158,7 @@ func (e *Decider) takeOne(request backend.Request, deadline time.Time) (_ backen
 func (e *Decider) waitIfNeverFits(c *Check) time.Duration {
 	switch {
 	case c.Refusal == descriptors.Growing:
-		return e.history.growing(c.Request.Key)
+		return e.Learned.Growing(c.Request.Key)
 	case c.Limit.Algorithm == backend.FixedWindow:
 		return c.Result.Wait
 	}

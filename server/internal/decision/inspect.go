@@ -21,7 +21,9 @@ func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descript
 		r.Op, r.MaxDelay, r.OnError, r.Fresh = backend.Peek, maxHold, backend.FailError, true
 		if reset != nil && reset(c.Line) {
 			r.Op = backend.Reset
-			e.history.trends.Invalidate(string(r.Key))
+			if c.Limit.MaxGrowth != nil {
+				e.Learned.ForgetGrowth(r.Key)
+			}
 		}
 	}
 	d.Over = false

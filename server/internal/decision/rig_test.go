@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
@@ -52,9 +53,10 @@ func inMemory(t *testing.T, rules string) *rig {
 
 func newRig(t *testing.T, store backend.Store, clock *testenv.Clock, rules string) *rig {
 	r := &rig{T: t, clock: clock}
+	overflowed := func(string) { r.overflows.Add(1) }
 	r.Decider = New(Options{
 		Store: store, Answers: config.DefaultSettings().Answers, MaxHeld: 100,
-		Overflowed: func(string) { r.overflows.Add(1) },
+		Overflowed: overflowed, Learned: learning.New(learning.Options{Now: clock.Now, Overflowed: overflowed}),
 		Clock: Clock{Now: clock.Now, After: func(d time.Duration) <-chan time.Time {
 			if r.holds = append(r.holds, d); !r.frozen {
 				clock.Advance(d)

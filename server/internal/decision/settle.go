@@ -28,9 +28,21 @@ func (e *Decider) settle(d *Decision) {
 	for _, c := range d.buckets {
 		if c.Correction != nil {
 			c.Result.Denied = false
+			e.learnFrom(&c)
 		}
 	}
-	e.history.record(d)
+}
+
+func (e *Decider) learnFrom(c *Check) {
+	if c.Correction.Repeated || c.Mirror {
+		return
+	}
+	if c.Correction.Kind != nil {
+		e.Learned.LearnWeight(c.Correction.Kind, c.Correction.Weight)
+	}
+	if c.Limit.MaxGrowth != nil {
+		e.Learned.LearnGrowth(c.Request.Key, c.Correction.Weight, *c.Limit.MaxGrowth)
+	}
 }
 
 // settledShape counts the settlements of one receipt, and forgets one each minute.

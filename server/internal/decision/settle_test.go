@@ -184,7 +184,7 @@ func TestAReceiptIsBounded(t *testing.T) {
 }
 
 func TestAReceiptTeachesTheWeightOfOneHit(t *testing.T) {
-	r := inMemory(t, learning+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
+	r := inMemory(t, learns+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
 	r.call(byReceipt(r.call("k=1 x4", "operation=heavy"), 360)...)
 	r.equal("the prediction", shortReceipt(r.call("k=2", "operation=heavy"), "m"), "m=90")
 }

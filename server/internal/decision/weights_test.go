@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
 
@@ -119,31 +120,21 @@ func TestMalformedReceiptIsInvalid(t *testing.T) {
 	}
 }
 
-const learning = "meters: {m: {learn: {by: [operation]}}}\n"
+const learns = "meters: {m: {learn: {by: [operation]}}}\n"
 
 func TestWeightsAreLearnedByKind(t *testing.T) {
-	r := inMemory(t, learning+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
+	r := inMemory(t, learns+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
 	predicted := func(operation string) string { return shortReceipt(r.call("k=new", "operation="+operation), "m") }
 	r.run(90, "k=1", "operation=heavy")
 	r.equal("the heavy kind", predicted("heavy"), "m=90")
 	r.equal("another kind", predicted("light"), "m=1")
 	r.run(30, "k=1", "operation=heavy")
 	r.equal("the heavy kind, lighter now", predicted("heavy"), "m=70")
-	r.clock.Advance(learnedLifetime)
+	r.clock.Advance(learning.Lifetime)
 	r.equal("the heavy kind, forgotten", predicted("heavy"), "m=1")
 
 	r.run(5000, "k=2", "operation=enormous")
 	r.equal("a full bucket's call of a kind heavier than it", r.run(1, "k=3", "operation=enormous"), true)
-}
-
-func TestLearnedKindsAreBounded(t *testing.T) {
-	r := inMemory(t, learning+oneLimit("unit: day, requests_per_unit: 1000000, meter: m"))
-	for i := range maxKinds + 500 {
-		r.call("k=1 x0", "operation="+strconv.Itoa(i), "tollgate.settle=m=1 x2")
-	}
-	r.history.kinds.CleanUp()
-	r.equal("the kinds", r.history.kinds.EstimatedSize(), maxKinds)
-	r.equal("the overflows", r.overflows.Load(), int64(500))
 }
 
 func TestMaxGrowthTripsOneConsumerUntilItsWindowEnds(t *testing.T) {
