@@ -171,6 +171,14 @@ func (s *server) startDecider() error {
 		options.Observers = append(options.Observers, notifier)
 		s.run(notifier.Run)
 	}
+	var shared backend.Store
+	if len(s.redis) > 0 {
+		shared = s.store
+	}
+	postPaid := decision.NewPostPaidWatch(s.log, shared, s.KeyPrefix)
+	options.Observers = append(options.Observers, postPaid)
+	s.run(postPaid.Run)
+	s.metrics.Total("dropped.charges", "Charges that did not fit a limit which is also probed, and lacks charge: always.", postPaid.Dropped)
 	s.decider = decision.New(options)
 	s.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", s.decider.Holding)
 	return nil

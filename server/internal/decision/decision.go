@@ -91,6 +91,9 @@ func (d *Decision) SeriesRule(c *Check) string {
 	return d.MetricName(c.Item)
 }
 
+// IsProbe reports whether the descriptor has no hits, and only asks.
+func (c *Check) IsProbe() bool { return c.Hits == 0 && !c.Refund }
+
 // Denies reports whether the limit is exceeded, and enforced.
 func (c *Check) Denies() bool { return c.Result.Denied && c.Enforced() }
 

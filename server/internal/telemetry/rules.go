@@ -30,9 +30,13 @@ const (
 	flagged
 	degraded
 	adjusted
+	probePassed
+	probeRefused
 )
 
-var resultNames = [...]string{"allowed", "delayed", "denied", "denied_elsewhere", "shadow", "flagged", "degraded", "adjusted"}
+var resultNames = [...]string{
+	"allowed", "delayed", "denied", "denied_elsewhere", "shadow", "flagged", "degraded", "adjusted", "probe_passed", "probe_refused",
+}
 
 // A Series names one limit of one rule.
 type Series struct{ Domain, Rule, Limit string }
@@ -81,6 +85,10 @@ func resultOf(d *decision.Decision, c *decision.Check) result {
 	switch exceeded := c.Result.Denied; {
 	case c.Correction != nil || c.Refund:
 		return adjusted
+	case c.IsProbe() && exceeded:
+		return probeRefused
+	case c.IsProbe():
+		return probePassed
 	case exceeded && (c.Shadow || d.Over && !d.Response.Denied):
 		return shadowed
 	case exceeded && c.Enforced():
