@@ -20,6 +20,9 @@ type Bill struct {
 	// Settles is set if the call brings a receipt. It has been served, so all that
 	// it charges lands, whatever that overdraws.
 	Settles bool
+	// KeepSkipped, if set before Price, lists the limits of a meter that skips the
+	// call, at no weight. It is for looking at a caller's buckets.
+	KeepSkipped bool
 
 	index       *Index
 	call        *Call

@@ -77,7 +77,8 @@ func (b *Bill) dropInapplicable(learned Learned) {
 				return b.skipLine(line, lacksEntry, key)
 			}
 		}
-		if m := line.Limit.Meter; m != nil && b.domain.meters[m].maySkip && b.shortSettlementOf(m) == nil && b.weighing(m, learned).skipped {
+		if m := line.Limit.Meter; m != nil && !b.KeepSkipped && b.domain.meters[m].maySkip &&
+			b.shortSettlementOf(m) == nil && b.weighing(m, learned).skipped {
 			return b.skipLine(line, meterSkips, "")
 		}
 		return true

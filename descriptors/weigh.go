@@ -100,7 +100,9 @@ func (b *Bill) estimate(w *Weighing, m *meter, learned Learned) {
 	if !w.learned || m.maySkip {
 		b.applyWeights(w, m)
 	}
-	if w.learned {
+	if w.skipped {
+		w.Weight, w.learned = 0, false
+	} else if w.learned {
 		w.Weight, w.Failure = prediction, nil
 	}
 }

@@ -89,6 +89,7 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
 	name, holder := r.URL.Query().Get("name"), descriptors.Holder(r.URL.Query().Get("holder"))
 	var filled []*descriptors.Line
+	d.KeepSkipped = true
 	err := a.Decider.Inspect(r.Context(), d, func(line *descriptors.Line) bool {
 		chosen := reset && (name == "" || name == line.Limit.Label) && (holder == "" || holder == line.Holder)
 		if chosen && !line.Mirror {
