@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -53,12 +54,14 @@ func (p proxy) get(path string, headers ...string) reply {
 	return get(p.t, "http://"+p.addr+path, headers...)
 }
 
-// getSettled also waits for the call that Envoy makes when the stream is done.
+// getSettled also waits for the call that Envoy makes when an admitted stream is done.
 func (p proxy) getSettled(s *service, path string, headers ...string) reply {
 	p.t.Helper()
 	before := s.metric("tollgate_calls_total")
 	r := p.get(path, headers...)
-	s.await(before+2, "tollgate_calls_total")
+	if r.status != http.StatusTooManyRequests {
+		s.await(before+2, "tollgate_calls_total")
+	}
 	return r
 }
 
@@ -136,23 +139,88 @@ func TestEnvoySeesRuleEditsWithNoFailedRequest(t *testing.T) {
 	})
 }
 
-func TestEnvoyTokenBudget(t *testing.T) {
-	onBothBackends(t, func(t *testing.T, flags ...string) {
-		envoy, s := startExample(t, "token-budget", flags...)
-		for _, step := range []struct {
-			estimate, used string
-			status, left   int
-		}{{"500", "120", 200, 880}, {"100", "580", 200, 300}, {"400", "50", 429, 300}, {"not a number", "10", 200, 290}} {
-			r := envoy.getSettled(s, "/", "x-user", "alice", "x-max-tokens", step.estimate, "x-pretend-tokens", step.used)
-			equal(t, "the status", r.status, step.status)
-			response, err := s.try(testenv.Call("llm", "user=alice x0"))
-			// The budget regains a token every 3.6 s.
-			if left := int(response.GetStatuses()[0].GetLimitRemaining()); err != nil || left < step.left || left > step.left+9 {
-				t.Errorf("after %+v the budget is %d (%v)", step, left, err)
-			}
+// tokenBudget runs that example, with Envoy's calls going to each replica in turn.
+// The period is made ten years, so that the budget regains nothing.
+type tokenBudget struct {
+	*testing.T
+	envoy    proxy
+	replicas []*service
+	calls    float64
+}
+
+func startTokenBudget(t *testing.T, config, limit string, replicas int, flags ...string) *tokenBudget {
+	rules := strings.Replace(testenv.ReadFile(t, example("envoy", "token-budget", "rules.yaml")), "unit: hour", "unit: year, unit_multiplier: 10"+limit, 1)
+	b := &tokenBudget{T: t}
+	const endpoint = "              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: %s}}}\n"
+	endpoints := ""
+	for range replicas {
+		s := serve(t, testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), rules), flags...)
+		b.replicas, endpoints = append(b.replicas, s), endpoints+fmt.Sprintf(endpoint, testenv.Port(s.grpc))
+	}
+	b.envoy = startEnvoy(t, config, b.replicas[0], fmt.Sprintf(endpoint, "8081"), endpoints)
+	return b
+}
+
+func (b *tokenBudget) metric(name string, labels ...string) (sum float64) {
+	for _, s := range b.replicas {
+		sum += s.metric(name, labels...)
+	}
+	return sum
+}
+
+// expect makes a request, waits for the calls that Envoy makes for it, and checks the budget.
+func (b *tokenBudget) expect(path, estimate, used string, status, calls, left int) {
+	b.Helper()
+	equal(b, "the status", b.envoy.get(path, "x-user", "alice", "x-max-tokens", estimate, "x-pretend-tokens", used).status, status)
+	b.calls += float64(calls)
+	testenv.Eventually(b, "the request is settled", func() bool { return b.metric("tollgate_calls_total") >= b.calls })
+	for _, s := range b.replicas {
+		usage := s.api(http.MethodPost, "usage", `{"domain": "llm", "descriptors": [{"entries": [{"key": "user", "value": "alice"}]}]}`)
+		if !regexp.MustCompile(fmt.Sprintf(`"remaining":%d[,.]`, left)).MatchString(usage.body) {
+			b.Errorf("after %s for %s and %s, %d should be left: %s", path, estimate, used, left, usage.body)
 		}
-		equal(t, "the settlements", s.metric("tollgate_decisions_total", "adjusted"), 3)
-		equal(t, "the formula failures", s.metric("tollgate_formula_failures_total", `meter="tokens"`), 1)
+	}
+}
+
+func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
+	t.Parallel()
+	for name, limit := range map[string]string{"bucket": "", "window": ", algorithm: fixed_window"} {
+		t.Run(name, func(t *testing.T) {
+			b := startTokenBudget(t, testenv.ReadFile(t, example("envoy", "token-budget", "envoy.yaml")), limit, 2, "--redis-url", testenv.StartRedis(t).URL())
+			for range 5 {
+				b.expect("/overloaded", "200", "", 503, 2, 1000)
+			}
+			b.expect("/", "500", "120", 200, 2, 880)
+			b.expect("/", "80", "", 200, 1, 800)
+			b.expect("/", "100", "500", 200, 2, 300)
+			for range 5 {
+				b.expect("/", "400", "50", 429, 1, 300)
+			}
+			b.expect("/", "not a number", "10", 200, 2, 290)
+			b.expect("/", "10", "900", 200, 2, 0)
+			b.expect("/models", "10", "", 200, 1, 0)
+
+			for result, want := range map[string]float64{"allowed": 10, "adjusted": 9, "denied": 5, "probe_passed": 0, "probe_refused": 0} {
+				equal(t, result, b.metric("tollgate_decisions_total", `rule="user"`, `limit="budget"`, `result="`+result+`"`), want)
+			}
+			equal(t, "the formula failures", b.metric("tollgate_formula_failures_total", `meter="tokens"`), 1)
+			for _, s := range b.replicas {
+				equal(t, "a replica having settled", s.metric("tollgate_decisions_total", "adjusted") > 0, true)
+			}
+		})
+	}
+}
+
+func TestEnvoyConfigOfTheFirstReleaseStillSettles(t *testing.T) {
+	onBothBackends(t, func(t *testing.T, flags ...string) {
+		for _, limit := range []string{"", ", algorithm: fixed_window"} {
+			b := startTokenBudget(t, testenv.ReadFile(t, "testdata", "token-budget-v1.yaml"), limit, 1, append(flags, "--key-prefix", limit)...)
+			b.expect("/", "500", "120", 200, 2, 880)
+			b.expect("/", "100", "580", 200, 2, 300)
+			b.expect("/", "400", "50", 429, 2, 300)
+			equal(t, "the denials", b.metric("tollgate_decisions_total", `result="denied"`), 1)
+			equal(t, "the calls allowed", b.metric("tollgate_decisions_total", `result="allowed"`), 2)
+		}
 	})
 }
 

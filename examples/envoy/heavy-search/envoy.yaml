@@ -34,26 +34,25 @@ static_resources:
                             envoy.filters.http.ratelimit:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
                               rate_limits:
-                                - actions: &consumer
+                                - actions:
                                     - request_headers: {header_name: x-consumer, descriptor_key: consumer}
-                                - actions: &operation
+                                - actions:
                                     - request_headers: {header_name: ":path", descriptor_key: operation}
-                                # When the response is done: the receipt, with the true weight. After a
+                                # When the response is done: the receipt, with the true total. After a
                                 # denial there is no receipt, and Envoy leaves this descriptor out.
                                 - actions:
                                     - metadata:
-                                        descriptor_key: tollgate.settle
+                                        descriptor_key: tollgate.receipt
                                         metadata_key:
                                           key: envoy.filters.http.ratelimit
-                                          path: [{key: receipts}, {key: db_ms}]
-                                  hits_addend: {format: "%RESP(x-db-ms)%"}
-                                  apply_on_stream_done: true
-                                # Beside it, the same descriptors again, at no hits.
-                                - actions: *consumer
-                                  hits_addend: {number: 0}
-                                  apply_on_stream_done: true
-                                - actions: *operation
-                                  hits_addend: {number: 0}
+                                          path: [{key: receipt_search}]
+                                    - generic_key: {descriptor_key: meter, descriptor_value: db_ms}
+                                  # A failure without the header spends nothing. If the client hangs up,
+                                  # there is no number, so the estimate stands.
+                                  hits_addend:
+                                    format: >-
+                                      %CEL(response.code >= 400 && !('x-db-ms' in response.headers)
+                                      ? '0' : response.headers['x-db-ms'])%
                                   apply_on_stream_done: true
 
     # Stands in for the search service.

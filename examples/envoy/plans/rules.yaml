@@ -3,7 +3,8 @@
 domain: maps
 meters:
   dollars:
-    default: 0
+    # Other operations are free, and work even when the budget is spent.
+    default: skip
     weights:
       - {match: {operation: "/geocode*"}, weight: 0.005}
       - {match: {operation: "/route*"}, weight: 1}

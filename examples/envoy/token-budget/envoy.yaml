@@ -34,24 +34,28 @@ static_resources:
                             envoy.filters.http.ratelimit:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
                               rate_limits:
-                                - actions: &user
+                                - actions:
                                     - request_headers: {header_name: x-user, descriptor_key: user}
-                                # No rule matches this one. It is here for the meter's formula.
+                                # No rule matches these two. They are here for the meter.
+                                - actions:
+                                    - request_headers: {header_name: ":path", descriptor_key: path}
                                 - actions:
                                     - request_headers: {header_name: x-max-tokens, descriptor_key: max_tokens}
-                                # When the response is done: the receipt, with the true weight. After a
+                                # When the response is done: the receipt, with the true total. After a
                                 # denial there is no receipt, and Envoy leaves this descriptor out.
                                 - actions:
                                     - metadata:
-                                        descriptor_key: tollgate.settle
+                                        descriptor_key: tollgate.receipt
                                         metadata_key:
                                           key: envoy.filters.http.ratelimit
-                                          path: [{key: receipts}, {key: tokens}]
-                                  hits_addend: {format: "%RESP(x-tokens-used)%"}
-                                  apply_on_stream_done: true
-                                # Beside it, the same descriptors again, at no hits.
-                                - actions: *user
-                                  hits_addend: {number: 0}
+                                          path: [{key: receipt_llm}]
+                                    - generic_key: {descriptor_key: meter, descriptor_value: tokens}
+                                  # A failure without the header spends nothing. If the client hangs up,
+                                  # there is no number, so the estimate stands.
+                                  hits_addend:
+                                    format: >-
+                                      %CEL(response.code >= 400 && !('x-tokens-used' in response.headers)
+                                      ? '0' : response.headers['x-tokens-used'])%
                                   apply_on_stream_done: true
 
     # Stands in for the model, and claims to have used what the request says.
@@ -68,6 +72,10 @@ static_resources:
                     - name: backend
                       domains: ["*"]
                       routes:
+                        - match: {path: /models}
+                          direct_response: {status: 200, body: {inline_string: "a list\n"}}
+                        - match: {prefix: /overloaded}
+                          direct_response: {status: 503}
                         - match: {prefix: /}
                           direct_response: {status: 200, body: {inline_string: "completion\n"}}
                           response_headers_to_add:

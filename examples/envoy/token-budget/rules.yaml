@@ -5,6 +5,8 @@ meters:
   tokens:
     default: 200
     weights:
+      # This route uses no tokens, so it works even when the budget is overdrawn.
+      - {match: {path: /models}, weight: skip}
       - {match: {max_tokens: "*"}, expr: "int(entries.max_tokens)"}
 descriptors:
   - key: user
