@@ -43,6 +43,12 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: "Usage is being forgotten at --max-buckets."
+        - alert: TollgateDroppingCharges
+          expr: increase(tollgate_dropped_charges_total[10m]) > 0
+          for: 10m
+          labels: {severity: warning}
+          annotations:
+            summary: "A limit charged after the response lacks charge: always. The log names it."
         - alert: TollgateBoundReached
           expr: sum by (what) (rate(tollgate_overflows_total[5m])) > 0
           for: 15m
