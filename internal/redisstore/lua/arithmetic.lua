@@ -1,5 +1,5 @@
 -- This file, the algorithms and take.lua are joined into one script. They
--- mirror backend/internal/bucket, where the algorithms are explained.
+-- mirror internal/bucket, where the algorithms are explained.
 --
 -- Lua has only doubles. Tokens stay below 2^53 and divisors below 2^50, so sums
 -- are exact; products are not, and go through muldiv.
