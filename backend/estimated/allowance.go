@@ -66,7 +66,7 @@ func (s *Store) allot(c *counter, now int64) {
 		free = max(free, min(sh.blindShare-sh.inFlight, v.room/s.replicas))
 	}
 	// If room has appeared since the claim, there is at least one call.
-	sh.allowance = min(max(sh.claim, 2*c.limit*tolerance), free)
+	sh.allowance, sh.allottedFor = min(max(sh.claim, 2*c.limit*tolerance), free), c.limit
 
 	// Silent peers will each use an even part in an outage.
 	sh.unreserved = max(1-v.reserves-silent/s.replicas, evenPart/s.replicas)
@@ -78,15 +78,20 @@ func (s *Store) allot(c *counter, now int64) {
 
 // allows reports whether this replica may spend more before it next hears from
 // its peers. The last call may overdraw, or a small allowance could never be used.
-func (s *Store) allows(c *counter, now int64) bool {
-	spent, sh := c.unreported+c.pending+c.limit*tolerance, c.shared
+func (s *Store) allows(c *counter, limit float64, now int64) bool {
+	spent, sh := c.unreported+c.pending+limit*tolerance, c.shared
 	switch {
 	case s.replicas == 1 && (sh == nil || len(sh.peers) == 0):
 		return true
 	case sh == nil:
-		return spent < c.limit/s.replicas
-	case now-sh.heardAt < s.silence():
+		return spent < limit/s.replicas
+	case now-sh.heardAt < s.silence() && limit >= sh.allottedFor:
 		return spent < sh.allowance
+	}
+	room := limit - s.estimate(c, now) + c.unreported
+	if now-sh.heardAt < s.silence() {
+		// A lower amount has the same part of its smaller room.
+		return spent < min(sh.allowance, max(sh.allowance*room/(room+sh.allottedFor-limit), 2*limit*tolerance))
 	}
 	// With no news, each replica keeps to its part of the room as it is freed: an
 	// even part, unless it is the board that has gone quiet.
@@ -94,7 +99,7 @@ func (s *Store) allows(c *counter, now int64) bool {
 	if s.cutOff(sh) {
 		portion = sh.reserve
 	}
-	return spent < portion*(c.limit-s.estimate(c, now)+c.unreported)
+	return spent < portion*room
 }
 
 // cutOff reports whether a bucket was awake when the board last answered.

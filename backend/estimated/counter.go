@@ -20,8 +20,11 @@ const (
 // A counter is one bucket on this replica.
 type counter struct {
 	key    string
-	limit  float64
 	period int64
+	// limit is the highest amount that calls have brought lately, and is what the
+	// replicas share out. Each call is still held to its own.
+	limit   float64
+	limitAt int64
 
 	log        []entry  // oldest first
 	firstEntry [1]entry // most logs need no more, and the collector pays by the object
@@ -50,7 +53,11 @@ func (s *Store) counterOf(r *backend.Request, now int64) *counter {
 		c = &counter{key: string(r.Key)}
 		c.log, s.counters[c.key] = c.firstEntry[:0], c
 	}
-	c.limit, c.period = float64(r.Shape.Capacity)/r.Shape.Price, r.Shape.Period
+	// A correction may bring an amount that is no longer in force.
+	if amount := limitOf(r); c.limit == 0 || offers(r) && (amount >= c.limit || now-c.limitAt >= s.silence()) {
+		c.limit, c.limitAt = amount, now
+	}
+	c.period = r.Shape.Period
 	s.dropEntries(c, now)
 	return c
 }
@@ -70,8 +77,7 @@ func (s *Store) dropEntries(c *counter, by int64) {
 }
 
 func (s *Store) charge(c *counter, units float64, now int64) {
-	// An overdraft is bounded, as it is for exact windows.
-	if units = min(units, c.limit*backend.MaxTokens/backend.MaxCapacity-c.own); units <= 0 {
+	if units <= 0 {
 		return
 	}
 	last := len(c.log) - 1

@@ -20,10 +20,11 @@ type shared struct {
 	measuredAt                     int64
 	velocity, acceleration, demand float64
 
-	inFlight  float64 // of the counter's unreported, what the latest report holds
-	claim     float64
-	allowance float64
-	portion   float64 // of the demand
+	inFlight    float64 // of the counter's unreported, what the latest report holds
+	claim       float64
+	allowance   float64
+	allottedFor float64 // the limit that the allowance is a part of
+	portion     float64 // of the demand
 	// reserve is its part of the room in an outage, and unreserved what the peers leave.
 	reserve, unreserved float64
 	// After a spell without news: when it ended, and what each replica could spend in it.

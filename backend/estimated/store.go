@@ -109,13 +109,20 @@ func (s *Store) decide(requests []backend.Request, results []backend.Result) {
 			s.charge(c, units(r), now)
 		}
 		if r.Op != backend.Peek {
-			s.touch(c, result.Denied, now)
+			s.touch(c, min(limitOf(r), c.limit), result.Denied, now)
 		}
 		s.read(c, r, result, now)
 	}
 }
 
 func units(r *backend.Request) float64 { return float64(r.Cost) / r.Shape.Price }
+
+func limitOf(r *backend.Request) float64 { return float64(r.Shape.Capacity) / r.Shape.Price }
+
+// offers reports whether a request is a call that seeks admission.
+func offers(r *backend.Request) bool {
+	return r.Op == backend.Probe || r.Op == backend.Take && r.Undoes.At == 0
+}
 
 // check applies refunds and resets, and tests the rest.
 func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend.Result) {
@@ -133,15 +140,15 @@ func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend
 			return backend.Result{Denied: true, Surging: true, Wait: microseconds(until - now)}
 		}
 	}
-	cost := units(r)
+	cost, limit := units(r), limitOf(r)
 	if r.Op == backend.Take && c.shared != nil {
 		c.shared.offered += cost
 	}
-	excess := s.estimate(c, now) + c.pending + cost - c.limit*(1+tolerance)
+	excess := s.estimate(c, now) + c.pending + cost - limit*(1+tolerance)
 	switch {
 	case excess > 0:
 		result.Denied, result.Wait = true, microseconds(c.waitFor(excess, now))
-	case cost > 0 && r.Op != backend.Peek && !s.allows(c, now):
+	case cost > 0 && r.Op != backend.Peek && !s.allows(c, limit, now):
 		result.Denied, result.Wait = true, microseconds(s.interval)
 	case r.Op == backend.Take:
 		c.pending += cost

@@ -32,14 +32,14 @@ const (
 type queues struct{ prompt, quiet []*counter }
 
 // touch puts a bucket that a call has used in line for an exchange.
-func (s *Store) touch(c *counter, denied bool, now int64) {
+func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
 	c.throttled = c.throttled || denied
 	if s.Board == nil {
 		return
 	}
 	awake := c.shared != nil && now-c.shared.heardAt < s.silence()
 	switch {
-	case !awake && c.unreported >= quietPart*c.limit/s.replicas:
+	case !awake && c.unreported >= quietPart*limit/s.replicas:
 		// It is spending blind, perhaps room that is gone.
 		s.rush(c)
 	case awake && s.outgrown(c, now):
