@@ -1,8 +1,6 @@
 package estimated
 
 import (
-	"math"
-
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
@@ -12,9 +10,6 @@ const (
 	// charge, which errs towards denying.
 	entriesPerCount  = 256
 	entriesPerPeriod = 16
-
-	entriesPerBucket = 8 // towards MaxBuckets
-	evictionSample   = 16
 )
 
 // A counter is one bucket on this replica.
@@ -37,6 +32,9 @@ type counter struct {
 	shared *shared // nil until it takes part in an exchange
 	surge  *surge  // nil without max_acceleration
 
+	// These are readings of Store.created, which is how a flood of keys tells time.
+	born, used int64
+
 	queued    queue
 	throttled bool
 	dropped   bool
@@ -50,7 +48,8 @@ type entry struct {
 func (s *Store) counterOf(r *backend.Request, now int64) *counter {
 	c := s.counters[string(r.Key)]
 	if c == nil {
-		c = &counter{key: string(r.Key)}
+		s.created++
+		c = &counter{key: string(r.Key), born: s.created}
 		c.log, s.counters[c.key] = c.firstEntry[:0], c
 	}
 	// A correction may bring an amount that is no longer in force.
@@ -152,69 +151,4 @@ func (c *counter) emptyAt() (at int64) {
 		at = max(at, c.shared.forecast.emptyAt)
 	}
 	return at
-}
-
-// idle reports whether the counter holds nothing worth keeping.
-func (c *counter) idle(now int64) bool {
-	return c.emptyAt() <= now && c.queued != promptly && (c.surge == nil || c.surge.idle(now, c.period)) &&
-		(c.shared == nil || c.shared.measuredAt+c.period <= now)
-}
-
-func (s *Store) drop(c *counter) {
-	s.entries -= len(c.log)
-	c.dropped, c.log, c.shared = true, nil, nil
-	delete(s.counters, c.key)
-}
-
-// makeRoom evicts the least used of a sample until more counters fit.
-func (s *Store) makeRoom(more int, now int64) {
-	for len(s.counters) > more && len(s.counters)+more+s.entries/entriesPerBucket > s.MaxBuckets {
-		var victim *counter
-		least, seen := math.Inf(1), 0
-		for _, c := range s.counters {
-			if rank := c.rank(now); rank < least {
-				victim, least = c, rank
-			}
-			// A throttled caller goes only if a long search finds nothing else.
-			if seen++; seen >= evictionSample && (!victim.throttled || seen >= 64*evictionSample) {
-				break
-			}
-		}
-		if !victim.idle(now) {
-			s.evicted++
-		}
-		s.drop(victim)
-	}
-}
-
-func (c *counter) rank(now int64) float64 {
-	switch {
-	case c.idle(now):
-		return -1
-	case c.throttled:
-		return 2
-	}
-	return min(c.own/max(c.limit, tolerance), 1)
-}
-
-// sweep drops the idle among some counters. Map order makes it a new sample each time.
-func (s *Store) sweep() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	now, left := s.now(), min(len(s.counters)/256+256, 4096)
-	for _, c := range s.counters {
-		if c.idle(now) {
-			s.drop(c)
-		}
-		if left--; left == 0 {
-			return
-		}
-	}
-}
-
-// Stats returns the buckets held, and the live ones evicted so far.
-func (s *Store) Stats() (buckets, evicted int64) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return int64(len(s.counters)), s.evicted
 }

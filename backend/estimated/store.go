@@ -48,6 +48,7 @@ type Store struct {
 	mu       sync.Mutex
 	counters map[string]*counter
 	entries  int // of every log, which count towards MaxBuckets
+	created  int64
 	evicted  int64
 	call     []*counter
 	queues
@@ -109,6 +110,7 @@ func (s *Store) decide(requests []backend.Request, results []backend.Result) {
 			s.charge(c, units(r), now)
 		}
 		if r.Op != backend.Peek {
+			s.noteUse(c, r, result.Denied)
 			s.touch(c, min(limitOf(r), c.limit), result.Denied, now)
 		}
 		s.read(c, r, result, now)

@@ -33,7 +33,6 @@ type queues struct{ prompt, quiet []*counter }
 
 // touch puts a bucket that a call has used in line for an exchange.
 func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
-	c.throttled = c.throttled || denied
 	if s.Board == nil {
 		return
 	}
