@@ -7,6 +7,8 @@ const (
 	evenPart, demandPart = 0.25, 0.35
 	// By demand, a replica claims no more than it would use in this many intervals.
 	mostIntervals = 8
+	// This part of a limit is enough room, or refunds, to bring an exchange forward for.
+	plenty = 0.01
 )
 
 // A survey is the room that will be free in the near future, and who wants it.
@@ -20,10 +22,7 @@ type survey struct {
 // that time. The estimate keeps it from being spent early.
 func (s *Store) survey(c *counter, now int64) survey {
 	sh, ahead := c.shared, now+s.interval
-	v := survey{room: c.limit - c.ownAt(ahead) + sh.forecast.credit}
-	if sh.creditLapses > now {
-		v.room += sh.credit
-	}
+	v := survey{room: c.limit - c.ownAt(ahead) + sh.credit + sh.forecast.credit}
 	for _, peer := range sh.peers {
 		if peer.time(resetAt) < sh.resetAt {
 			continue
@@ -107,6 +106,5 @@ func (s *Store) cutOff(sh *shared) bool { return sh.heardAt > 0 && s.heardAt-sh.
 
 // outgrown reports whether a bucket with room to spare is about to run through its allowance.
 func (s *Store) outgrown(c *counter, now int64) bool {
-	const plenty = 0.01
 	return s.replicas > 1 && c.unreported > c.shared.allowance/2 && s.estimate(c, now) < (1-plenty)*c.limit
 }

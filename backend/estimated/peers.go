@@ -31,8 +31,8 @@ type shared struct {
 	wokeAt     int64
 	blindShare float64
 
-	credit                   float64
-	refundedAt, creditLapses int64
+	loose  []looseRefund // oldest first
+	credit float64       // how much of them counts for now
 }
 
 func (c *counter) share() *shared {
@@ -61,13 +61,6 @@ func (sh *shared) measure(unreported float64, now, interval int64) {
 
 func seconds(microseconds int64) float64 { return float64(microseconds) / 1e6 }
 
-func (sh *shared) addCredit(units float64, now, period int64) {
-	if sh.creditLapses <= now {
-		sh.credit = 0
-	}
-	sh.credit, sh.refundedAt, sh.creditLapses, sh.forecast = sh.credit+units, now, now+period, forecast{}
-}
-
 // A forecast is the peers' reports added up for a short while, so that a call
 // costs the same however many there are.
 type forecast struct {
@@ -79,7 +72,10 @@ type forecast struct {
 }
 
 // estimate returns the whole cluster's count.
-func (s *Store) estimate(c *counter, now int64) float64 {
+func (s *Store) estimate(c *counter, now int64) float64 { return max(s.balance(c, now), 0) }
+
+// balance is below zero when refunds are known before their charges.
+func (s *Store) balance(c *counter, now int64) float64 {
 	if c.shared == nil {
 		return c.own
 	}
@@ -87,11 +83,7 @@ func (s *Store) estimate(c *counter, now int64) float64 {
 	if now >= f.until {
 		*f = s.foresee(c.shared, now)
 	}
-	peers := f.counted + f.expected + f.growth*float64(now-f.from)
-	if c.shared.creditLapses > now {
-		peers -= min(c.shared.credit, peers)
-	}
-	return max(c.own+peers-f.credit, 0)
+	return c.own - c.shared.credit + f.counted + f.expected + f.growth*float64(now-f.from) - f.credit
 }
 
 func (s *Store) foresee(sh *shared, now int64) forecast {
@@ -106,6 +98,10 @@ func (s *Store) foresee(sh *shared, now int64) forecast {
 				f.nextFall = nextFall - s.offset
 			}
 			f.emptyAt = max(f.emptyAt, peer.emptyAt()-s.offset)
+			// A refund must not be counted on once its charge has left.
+			if then, _ := peer.left(nextFall); then > left {
+				f.until = min(f.until, nextFall-s.offset)
+			}
 		}
 		if peer.time(creditLapses) > t {
 			f.credit += peer.get(credit)
@@ -141,31 +137,17 @@ func (s *Store) hear(c *counter, notes []string, now int64) {
 		}
 	}
 
-	c.unreported = max(c.unreported-sh.inFlight, 0)
+	c.unreported -= sh.inFlight
 	if now-sh.heardAt >= s.silence() {
 		sh.wokeAt = now
 	}
 	sh.heardAt, sh.forecast = now, s.foresee(sh, now)
-	s.settleCredit(c, now)
+	s.placeLoose(c, now-s.silence(), now)
 	s.allot(c, now)
 	for _, peer := range sh.peers {
 		if at := peer.time(resetAt); at > sh.resetAt {
 			s.forget(c, at-s.offset)
 			s.enqueue(c, promptly) // what it has admitted since must count again
 		}
-	}
-}
-
-// settleCredit keeps a refund from giving back more than was admitted, or for
-// longer. It first leaves time for the charge to be reported.
-func (s *Store) settleCredit(c *counter, now int64) {
-	switch sh := c.shared; {
-	case sh.refundedAt == 0:
-	case now-sh.refundedAt < s.silence():
-		s.enqueue(c, promptly)
-	default:
-		sh.credit, sh.creditLapses = min(sh.credit, sh.forecast.counted), min(sh.creditLapses, sh.forecast.emptyAt)
-		sh.refundedAt = 0
-		s.enqueue(c, promptly)
 	}
 }

@@ -8,7 +8,7 @@ import (
 // A report is one replica's note about one bucket. It is stored, and is read in
 // place: a hot bucket has one from every replica at every exchange. It holds
 // little-endian doubles at the offsets below, with times on the board's clock,
-// and then steps that say how its count falls if nothing more is admitted.
+// and then steps that say how its count changes if nothing more is admitted.
 type report string
 
 const (
@@ -16,13 +16,13 @@ const (
 	reporter // its id
 	reportedAt
 	resetAt  // the latest reset it knows of
-	count    // in the window
+	count    // in the window, less refunds, which may be of peers' charges
 	velocity // admitted, per second
 	acceleration
 	demand  // offered, per second
 	claim   // the most it will admit before its next report
 	reserve // the part of the room that it will use if the board goes away
-	credit  // refunds of what peers admitted
+	credit  // refunds that are not in the count yet
 	creditLapses
 	firstStep
 
@@ -31,6 +31,8 @@ const (
 	// Far ahead, there is a step for each such part of the count, and before each
 	// pause of such a part of the period.
 	farSteps = 16
+	// A count that refunds have let far past the limit has more, up to this many.
+	mostFarSteps = 128
 )
 
 func (r report) get(field int) float64 {
@@ -46,7 +48,7 @@ func (r report) step(at int) (after int64, left float64) {
 	return int64(math.Float32frombits(uint32(both))), float64(math.Float32frombits(uint32(both >> 32)))
 }
 
-// left returns what remains of the count at a time, and when it next falls or 0.
+// left returns what remains of the count at a time, and when it next changes or 0.
 func (r report) left(t int64) (left float64, nextFall int64) {
 	left, from := r.get(count), r.time(reportedAt)
 	for at := firstStep; at < len(r); at += stepSize {
@@ -80,41 +82,65 @@ func (r report) since(t int64) float64 {
 // report writes the counter's report, and starts measuring for the next.
 func (s *Store) report(c *counter, now int64) report {
 	sh := c.share()
+	// Once a refund is posted, the room it made is everyone's.
+	c.unreported = max(c.unreported, 0)
 	sh.measure(c.unreported, now, s.interval)
 	sh.claim, sh.inFlight = s.claim(c, now), c.unreported
-	if sh.creditLapses <= now {
-		sh.credit = 0
+	v, a := sh.velocity, sh.acceleration
+	if v < 0 {
+		v, a = 0, 0
 	}
 	// A reset must outlast the reports that it overrides.
-	lapses := max(now+s.silence(), sh.resetAt-s.offset+c.period, sh.creditLapses)
-	if len(c.log) > 0 {
-		lapses = max(lapses, c.log[len(c.log)-1].leaves)
+	lapses, creditEnds := max(now+s.silence(), sh.resetAt-s.offset+c.period, c.lastLeaves()), now
+	if sh.credit > 0 {
+		creditEnds += 2 * s.silence()
+		lapses = max(lapses, creditEnds)
 	}
 
 	b := make([]byte, 0, firstStep+stepSize*min(len(c.log), 3*farSteps))
 	for _, field := range [...]float64{
 		float64(lapses + s.offset), float64(s.id), float64(now + s.offset), float64(sh.resetAt), c.own,
-		sh.velocity, sh.acceleration, sh.demand, sh.claim, sh.reserve, sh.credit, float64(sh.creditLapses + s.offset),
+		v, a, sh.demand, sh.claim, sh.reserve, sh.credit, float64(creditEnds + s.offset),
 	} {
 		b = binary.LittleEndian.AppendUint64(b, math.Float64bits(field))
 	}
 	return report(s.appendSteps(b, c, now))
 }
 
+// stepHeight is how far a count may move between two far steps.
+func stepHeight(turnover, limit float64) float64 {
+	return max(min(turnover, limit)/farSteps, turnover/mostFarSteps)
+}
+
 // appendSteps is fine for as long as the report is live and coarse after that.
-// No step comes before the charges it stands for have left.
+// Each step shows the highest count until the next, so no charge leaves early
+// and no refund late.
 func (s *Store) appendSteps(b []byte, c *counter, now int64) []byte {
-	left, stepped := c.own, c.own
+	height := stepHeight(c.turnover(), c.limit)
+	left, high, low := c.own, c.own, c.own
+	var from int64 // of the latest step; 0 before the first
+	alike := func(earlier, later int64) bool { return earlier > s.silence() || earlier/s.grain() == later/s.grain() }
 	for i, e := range c.log {
 		after := e.leaves - now
 		if left -= e.units; i == len(c.log)-1 {
 			left = 0
-		} else if next := c.log[i+1].leaves - now; stepped-left < c.own/farSteps && next-after < c.period/farSteps &&
-			(after > s.silence() || after/s.grain() == next/s.grain()) {
-			continue
+		} else if next := c.log[i+1].leaves - now; max(high, left)-min(low, left) < height && next-after < c.period/farSteps {
+			if left <= high && alike(after, next) {
+				low = min(low, left)
+				continue
+			}
+			if left > high && from > 0 && alike(from, after) {
+				high = left
+				binary.LittleEndian.PutUint32(b[len(b)-4:], math.Float32bits(float32(high)))
+				continue
+			}
 		}
-		stepped = left
-		b = binary.LittleEndian.AppendUint32(b, math.Float32bits(math.Nextafter32(float32(after), math.MaxFloat32)))
+		rounding := float32(math.MaxFloat32)
+		if left > high {
+			rounding = 0
+		}
+		from, high, low = after, left, left
+		b = binary.LittleEndian.AppendUint32(b, math.Float32bits(math.Nextafter32(float32(after), rounding)))
 		b = binary.LittleEndian.AppendUint32(b, math.Float32bits(float32(left)))
 	}
 	return b

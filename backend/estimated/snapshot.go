@@ -5,6 +5,7 @@ import (
 	"maps"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/internal/snapshot"
 )
@@ -13,10 +14,19 @@ import (
 // for each entry: when it leaves, in Unix microseconds, and its units.
 var format = snapshot.Format{Magic: "tollgate estimates", Version: 1}
 
+// toUnix is the offset that readings have, so that a refund finds its charge after
+// a restart, unless the wall clock has been set since.
+func (s *Store) toUnix() int64 {
+	if wall := s.Now().UnixMicro() - s.now(); max(wall-s.offset, s.offset-wall) > time.Second.Microseconds() {
+		return wall
+	}
+	return s.offset
+}
+
 // Save implements backend.Saver, for a replica that is alone.
 func (s *Store) Save(w io.Writer) error {
 	s.mu.Lock()
-	counters, toUnix := slices.Collect(maps.Values(s.counters)), s.Now().UnixMicro()-s.now()
+	counters, toUnix := slices.Collect(maps.Values(s.counters)), s.toUnix()
 	s.mu.Unlock()
 	return format.Write(w, func(w io.Writer) error {
 		var b []byte
@@ -42,7 +52,7 @@ func (s *Store) Save(w io.Writer) error {
 func (s *Store) Restore(file *io.SectionReader) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	toUnix := s.Now().UnixMicro() - s.now()
+	toUnix := s.toUnix()
 	return format.Read(file, func(r *snapshot.Reader) {
 		keyLength, entries := r.Word(), r.Word()
 		c := &counter{key: string(r.Bytes(keyLength))}

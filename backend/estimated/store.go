@@ -56,7 +56,7 @@ type Store struct {
 
 	interval int64
 	inUse    bool
-	offset   int64 // the board's time less ours
+	offset   int64 // the board's time less ours; until that is known, Unix time's
 	heardAt  int64 // of the latest exchange; 0 before the first
 	replicas float64
 }
@@ -69,6 +69,7 @@ func New(options Options) *Store {
 		started:  options.Now().Add(-time.Hour),
 		counters: map[string]*counter{}, news: newNews(), replicas: 1,
 	}
+	s.offset = s.started.UnixMicro()
 	if s.Board != nil {
 		s.replicas = float64(s.Replicas())
 	}
@@ -107,7 +108,7 @@ func (s *Store) decide(requests []backend.Request, results []backend.Result) {
 		r, result := &requests[i], &results[i]
 		c.pending = 0
 		if r.Op == backend.Take && (r.Always || admitted && !result.Denied) {
-			s.charge(c, units(r), now)
+			s.pay(c, r, now)
 		}
 		if r.Op != backend.Peek {
 			s.noteUse(c, r, result.Denied)
@@ -134,10 +135,10 @@ func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend
 		s.news.reset(c.key, now)
 		return result
 	case backend.Refund:
-		s.refund(c, units(r), now)
+		s.refund(c, r, now)
 		return result
 	}
-	if r.Shape.MaxAcceleration > 0 {
+	if r.Shape.MaxAcceleration > 0 && r.Undoes.At == 0 {
 		if until := s.guard(c, r, now); until > now {
 			return backend.Result{Denied: true, Surging: true, Wait: microseconds(until - now)}
 		}
@@ -162,7 +163,7 @@ func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend
 const tolerance = 1e-12
 
 func (s *Store) read(c *counter, r *backend.Request, result *backend.Result, now int64) {
-	result.At = now
+	result.At = s.chargeTime(c, now) + s.offset
 	result.Used = int64(min(s.estimate(c, now)*r.Shape.Price*(1-tolerance), backend.MaxTokens))
 	result.Reset = microseconds(max(c.emptyAt()-now, 0))
 }

@@ -41,9 +41,9 @@ func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
 	case !awake && c.unreported >= quietPart*limit/s.replicas:
 		// It is spending blind, perhaps room that is gone.
 		s.rush(c)
-	case awake && s.outgrown(c, now):
+	case awake && s.outgrown(c, now), s.replicas > 1 && c.unreported < -plenty*limit:
 		s.rush(c)
-	case awake || denied || c.shared != nil && c.shared.refundedAt != 0:
+	case awake || denied || c.unreported < -quietPart*limit/s.replicas || c.shared != nil && len(c.shared.loose) > 0:
 		s.enqueue(c, promptly)
 	case len(s.quiet) < maxQuietQueue:
 		s.enqueue(c, eventually)
@@ -196,6 +196,7 @@ func (s *Store) finish(r *round, boardTime int64, err error) {
 			c.shared.keptUntil = max(c.shared.keptUntil, r.posts[i+1].KeepUntil)
 			s.hear(c, notes, s.now())
 		} else {
+			s.placeLoose(c, s.now()-s.silence(), s.now())
 			s.enqueue(c, promptly)
 		}
 		s.mu.Unlock()
