@@ -25,12 +25,14 @@ type counter struct {
 	pending    float64 // passed earlier in the call being decided
 
 	shared *shared // nil until it takes part in an exchange
+	lookup *lookup // nil unless one is on its way
 	surge  *surge  // nil without max_acceleration
 
 	// These are readings of Store.created, which is how a flood of keys tells time.
 	born, used int64
 
 	queued    queue
+	informed  bool // it has asked the board
 	throttled bool
 	dropped   bool
 }

@@ -26,7 +26,8 @@ const (
 
 // idle reports whether the counter holds nothing worth keeping.
 func (c *counter) idle(now int64) bool {
-	return c.emptyAt() <= now && c.lastLeaves() <= now && c.queued != promptly && (c.surge == nil || c.surge.idle(now, c.period)) &&
+	return c.emptyAt() <= now && c.lastLeaves() <= now && c.queued != promptly && c.lookup == nil &&
+		(c.surge == nil || c.surge.idle(now, c.period)) &&
 		(c.shared == nil || c.shared.measuredAt+c.period <= now)
 }
 

@@ -121,6 +121,22 @@ func (s *Store) live(peer report, now int64) bool {
 // hear takes in the notes that an exchange brought.
 func (s *Store) hear(c *counter, notes []string, now int64) {
 	sh := c.share()
+	s.learn(c, notes, now)
+	c.unreported -= sh.inFlight
+	if now-sh.heardAt >= s.silence() {
+		sh.wokeAt = now
+	}
+	sh.heardAt = now
+	s.placeLoose(c, now-s.silence(), now)
+	s.allot(c, now)
+	if s.adoptReset(c) {
+		s.enqueue(c, promptly) // what it has admitted since must count again
+	}
+}
+
+// learn replaces what is known of the peers.
+func (s *Store) learn(c *counter, notes []string, now int64) {
+	sh := c.share()
 	earlier, lapsed := sh.peers, func(r report) bool { return r.time(lapsesAt) <= now+s.offset }
 	sh.peers = make([]report, 0, len(notes))
 	for _, note := range notes {
@@ -136,18 +152,16 @@ func (s *Store) hear(c *counter, notes []string, now int64) {
 			}
 		}
 	}
+	c.informed, sh.forecast = true, s.foresee(sh, now)
+}
 
-	c.unreported -= sh.inFlight
-	if now-sh.heardAt >= s.silence() {
-		sh.wokeAt = now
-	}
-	sh.heardAt, sh.forecast = now, s.foresee(sh, now)
-	s.placeLoose(c, now-s.silence(), now)
-	s.allot(c, now)
-	for _, peer := range sh.peers {
-		if at := peer.time(resetAt); at > sh.resetAt {
+// adoptReset reports whether a peer knew of a later reset.
+func (s *Store) adoptReset(c *counter) (found bool) {
+	for _, peer := range c.shared.peers {
+		if at := peer.time(resetAt); at > c.shared.resetAt {
 			s.forget(c, at-s.offset)
-			s.enqueue(c, promptly) // what it has admitted since must count again
+			found = true
 		}
 	}
+	return found
 }

@@ -34,6 +34,8 @@ type Options struct {
 	Surged func()
 	// Failed is told when an exchange fails.
 	Failed func(error)
+	// Timeout is the longest that a call waits to hear of a bucket, 250 ms if zero.
+	Timeout time.Duration
 }
 
 // Store is a backend.Store for backend.Estimated buckets.
@@ -52,7 +54,8 @@ type Store struct {
 	evicted  int64
 	call     []*counter
 	queues
-	news news
+	news    news
+	lookups lookups
 
 	interval int64
 	inUse    bool
@@ -61,12 +64,14 @@ type Store struct {
 	replicas float64
 }
 
+// headStart is the time at which a store starts, so that a time of 0 means never.
+const headStart = time.Hour
+
 // New returns a store that shares its counts while Run does.
 func New(options Options) *Store {
 	s := &Store{
 		Options: options, id: rand.Uint32(), interval: time.Second.Microseconds(), hurry: make(chan struct{}, 1),
-		// Long ago, so that a time of 0 means never.
-		started:  options.Now().Add(-time.Hour),
+		started:  options.Now().Add(-headStart),
 		counters: map[string]*counter{}, news: newNews(), replicas: 1,
 	}
 	s.offset = s.started.UnixMicro()
@@ -78,29 +83,53 @@ func New(options Options) *Store {
 
 func (s *Store) now() int64 { return s.Now().Sub(s.started).Microseconds() }
 
-// Take implements backend.Store. It waits for the board, and so can fail, only
-// for requests that must be Fresh.
-func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.Result) error {
-	if len(requests) == 0 || !requests[0].Fresh || s.Board == nil {
+// Take implements backend.Store. It can fail only for requests that must be Fresh.
+// Others may wait for the board the first time that a bucket is used, and are
+// decided without it if it does not answer.
+func (s *Store) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
+	if len(requests) > 0 && requests[0].Fresh && s.Board != nil {
+		if err := s.exchange(context.Background(), requests); err != nil {
+			return err
+		}
 		s.decide(requests, results)
-		return nil
+		return s.exchange(context.Background(), requests) // to publish any reset
 	}
-	if err := s.exchange(context.Background(), requests); err != nil {
-		return err
+	if l, until := s.decideOrAsk(requests, results); l != nil {
+		l.await(until, deadline)
+		s.decide(requests, results)
 	}
-	s.decide(requests, results)
-	return s.exchange(context.Background(), requests) // to publish any reset
+	return nil
+}
+
+func (s *Store) decideOrAsk(requests []backend.Request, results []backend.Result) (l *lookup, until time.Time) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	now := s.gather(requests)
+	if l, until = s.ask(requests, now); l == nil {
+		s.judge(requests, results, now)
+	}
+	return l, until
 }
 
 func (s *Store) decide(requests []backend.Request, results []backend.Result) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	now := s.now()
+	s.judge(requests, results, s.gather(requests))
+}
+
+// gather puts the requests' counters in s.call.
+func (s *Store) gather(requests []backend.Request) (now int64) {
+	now = s.now()
 	s.makeRoom(len(requests), now)
 	s.call = s.call[:0]
 	for i := range requests {
-		c := s.counterOf(&requests[i], now)
-		s.call = append(s.call, c)
+		s.call = append(s.call, s.counterOf(&requests[i], now))
+	}
+	return now
+}
+
+func (s *Store) judge(requests []backend.Request, results []backend.Result, now int64) {
+	for i, c := range s.call {
 		results[i] = s.check(c, &requests[i], now)
 	}
 	admitted := backend.Admits(requests, results)

@@ -184,7 +184,7 @@ func (s *Store) choose(also []backend.Request) *round {
 
 func (s *Store) finish(r *round, boardTime int64, err error) {
 	s.mu.Lock()
-	if err == nil {
+	if s.lookups.failing = err != nil; err == nil {
 		s.setClock(boardTime, r.began)
 		s.replicas = float64(s.Replicas())
 		s.readNews(r.posts[0].Notes)

@@ -1,0 +1,71 @@
+package estimated
+
+import (
+	"context"
+	"strconv"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// stop does what SIGTERM does.
+func (c *cluster) stop(replica int) {
+	ctx, cancel := context.WithCancel(c.Context())
+	cancel()
+	c.stores[replica].Run(ctx)
+}
+
+// replace puts a new process in a replica's place.
+func (c *cluster) replace(replica int) {
+	options := c.stores[replica].Options
+	options.Board = c.board.view()
+	c.stores[replica] = New(options)
+	c.stores[replica].SetInterval(100 * time.Millisecond)
+}
+
+func TestARollingRestartAdmitsNoMore(t *testing.T) {
+	for _, limit := range []float64{10, 1e6} {
+		c, r := newCluster(t, 3), request("k", limit, time.Hour, 1)
+		c.take(0, always(with(r, backend.Take, limit)))
+		for i := range c.stores {
+			c.stop(i)
+			c.replace(i)
+			c.equal("the calls on a new replica", c.count(i, 20, r), 0)
+		}
+	}
+}
+
+func TestAnOldReplicaAsksBeforeItSpendsMuchOfAStrangeBucket(t *testing.T) {
+	c, small, large := newCluster(t, 2), request("small", 10, time.Hour, 1), request("large", 10_000, time.Hour, 1)
+	c.take(0, always(with(small, backend.Take, 10)), always(with(large, backend.Take, 10_000)))
+	c.pass(time.Minute)
+	c.equal("the calls on a small limit", c.count(1, 20, small), 0)
+	c.equal("those on a large one", c.count(1, 1000, large), 24)
+}
+
+// A hungBoard answers nothing until it is closed.
+type hungBoard chan struct{}
+
+func (b hungBoard) Exchange(context.Context, []backend.Post) (int64, error) {
+	<-b
+	return 0, context.DeadlineExceeded
+}
+
+func TestAHungBoardHoldsUpOnlyTheFirstCalls(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		board := make(hungBoard)
+		defer close(board)
+		s := New(Options{Board: board, Replicas: func() int { return 2 }, MaxBuckets: 100, Now: time.Now})
+		for i, call := range []struct{ patience, waits time.Duration }{
+			{20 * time.Millisecond, 10 * time.Millisecond}, {time.Hour, 240 * time.Millisecond}, {time.Hour, 0},
+		} {
+			began, results := time.Now(), make([]backend.Result, 1)
+			err := s.Take(began.Add(call.patience), []backend.Request{request(strconv.Itoa(i), 10, time.Hour, 1)}, results)
+			if waited := time.Since(began); err != nil || results[0].Denied || waited != call.waits {
+				t.Errorf("call %d got %+v and %v after %v", i, results[0], err, waited)
+			}
+		}
+	})
+}
