@@ -33,6 +33,7 @@ type counter struct {
 
 	queued    queue
 	informed  bool // it has asked the board
+	unposted  bool // it has been used since its last report
 	throttled bool
 	dropped   bool
 }

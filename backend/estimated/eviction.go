@@ -89,7 +89,8 @@ func (s *Store) rank(c *counter, now int64) float64 {
 	return rankStale + fill
 }
 
-// sweep drops the idle among some counters. Map order makes it a new sample each time.
+// sweep drops the idle among some counters, and queues any that found the queue
+// full. Map order makes it a new sample each time.
 func (s *Store) sweep() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -97,6 +98,8 @@ func (s *Store) sweep() {
 	for _, c := range s.counters {
 		if c.idle(now) {
 			s.drop(c)
+		} else if c.unposted && len(s.quiet) < maxQuietQueue {
+			s.enqueue(c, eventually)
 		}
 		if left--; left == 0 {
 			return

@@ -69,3 +69,47 @@ func TestAHungBoardHoldsUpOnlyTheFirstCalls(t *testing.T) {
 		}
 	})
 }
+
+const manyKeys = maxQuietQueue + 2*maxKeysPerSync
+
+func (c *cluster) chargeQuietKeys(count int) {
+	c.stores[0].MaxBuckets = 2 * count
+	for i := range count {
+		c.count(0, 1, request("quiet"+strconv.Itoa(i), 1e6, time.Hour, 1))
+	}
+}
+
+func (c *cluster) quietKeysPosted(count int) (posted int) {
+	for i := range count {
+		posted += min(len(c.board.notes["quiet"+strconv.Itoa(i)]), 1)
+	}
+	return posted
+}
+
+func TestStoppingPostsEverything(t *testing.T) {
+	c := newCluster(t, 2)
+	c.pass(time.Minute)
+	c.chargeQuietKeys(manyKeys)
+	c.stop(0)
+	c.equal("the keys posted", c.quietKeysPosted(manyKeys), manyKeys)
+}
+
+func TestStoppingHandsOverAPlainRefund(t *testing.T) {
+	c := newCluster(t, 2)
+	c.charge(0, 40)
+	c.pass(time.Second)
+	c.settle(1, backend.Reading{}, -30)
+	c.stop(1)
+	c.replace(1)
+	c.pass(10 * time.Second)
+	c.usedEverywhere("afterwards", 10)
+}
+
+func TestKeysThatOverflowTheQuietQueueArePostedInTheEnd(t *testing.T) {
+	const keys = maxQuietQueue + 100
+	c := newCluster(t, 2)
+	c.pass(time.Minute)
+	c.chargeQuietKeys(keys)
+	c.pass(4 * time.Minute)
+	c.equal("the keys posted", c.quietKeysPosted(keys), keys)
+}

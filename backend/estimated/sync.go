@@ -36,6 +36,7 @@ func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
 	if s.Board == nil {
 		return
 	}
+	c.unposted = true
 	awake := c.shared != nil && now-c.shared.heardAt < s.silence()
 	switch {
 	case !awake && c.unreported >= quietPart*limit/s.replicas:
@@ -101,8 +102,7 @@ func (s *Store) Run(ctx context.Context) {
 			<-soonest
 		}
 	}
-	// This leaves the peers with all that was admitted.
-	_ = s.exchange(context.WithoutCancel(ctx), nil)
+	s.handOver(context.WithoutCancel(ctx))
 }
 
 // exchange posts the reports that are due, and those of some further buckets.
