@@ -113,3 +113,18 @@ func TestKeysThatOverflowTheQuietQueueArePostedInTheEnd(t *testing.T) {
 	c.pass(4 * time.Minute)
 	c.equal("the keys posted", c.quietKeysPosted(keys), keys)
 }
+func TestCountsArePostedAgainWhenTheBoardLosesThem(t *testing.T) {
+	c := newCluster(t, 2)
+	c.chargeQuietKeys(1000)
+	c.pass(10 * time.Second)
+	c.board.notes = nil
+	c.pass(200 * time.Millisecond)
+	c.equal("the keys posted after a restart", c.quietKeysPosted(1000), 1000)
+
+	c.pass(5 * time.Second)
+	for i := range 500 {
+		delete(c.board.notes, "quiet"+strconv.Itoa(i))
+	}
+	c.pass(5 * time.Second)
+	c.equal("those after one shard's", c.quietKeysPosted(1000), 1000)
+}

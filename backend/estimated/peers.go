@@ -14,6 +14,7 @@ type shared struct {
 	forecast           forecast
 	heardAt            int64
 	resetAt, keptUntil int64 // on the board's clock
+	posted             stamp
 
 	// admitted and offered are since measuredAt.
 	admitted, offered              float64

@@ -165,7 +165,7 @@ func (w *world) sync(r *replica) {
 			w.sync(r)
 		}
 	})
-	for i := 1; i < len(round.posts) && w.method == notExtrapolating; i++ {
+	for i := 1; i <= len(round.counters) && w.method == notExtrapolating; i++ {
 		note := []byte(round.posts[i].Note)
 		binary.LittleEndian.PutUint64(note[velocity:], 0)
 		binary.LittleEndian.PutUint64(note[acceleration:], 0)

@@ -55,6 +55,7 @@ type Store struct {
 	call     []*counter
 	queues
 	news    news
+	audits  audits
 	lookups lookups
 
 	interval int64

@@ -9,6 +9,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -49,7 +50,9 @@ func (v boardView) Exchange(_ context.Context, posts []backend.Post) (int64, err
 		if notes := v.notes[post.Key]; post.Note != "" {
 			notes = append(notes, make([]string, v.views-len(notes))...)
 			notes[v.index], v.notes[post.Key] = post.Note, notes
-			v.posts++
+			if !strings.HasPrefix(post.Key, markerKey) {
+				v.posts++
+			}
 		}
 		posts[i].Notes = slices.DeleteFunc(append([]string{}, v.notes[post.Key]...), func(note string) bool { return note == "" })
 	}

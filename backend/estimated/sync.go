@@ -16,6 +16,7 @@ const (
 	quietPerSync   = 32
 	maxQuietQueue  = 16384
 	maxKeysPerSync = 8192
+	lostPerSync    = 2048
 	// A key is kept this much longer than need be, to save renewing it each time.
 	keepAhead = int64(5 * time.Second / time.Microsecond)
 )
@@ -25,11 +26,12 @@ type queue uint8
 const (
 	unqueued queue = iota
 	eventually
+	again // after the board has lost it
 	promptly
 )
 
-// queues hold the counters to report. One that has moved to prompt is left in quiet.
-type queues struct{ prompt, quiet []*counter }
+// queues hold the counters to report. One that has moved up is also left where it was.
+type queues struct{ prompt, lost, quiet []*counter }
 
 // touch puts a bucket that a call has used in line for an exchange.
 func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
@@ -67,9 +69,12 @@ func (s *Store) enqueue(c *counter, in queue) {
 	if c.queued >= in {
 		return
 	}
-	if c.queued = in; in == promptly {
+	switch c.queued = in; in {
+	case promptly:
 		s.prompt = append(s.prompt, c)
-	} else {
+	case again:
+		s.lost = append(s.lost, c)
+	default:
 		s.quiet = append(s.quiet, c)
 	}
 }
@@ -124,11 +129,12 @@ func (s *Store) exchange(ctx context.Context, also []backend.Request) error {
 	}
 }
 
-// A round is one exchange. Its first post is the news, and the rest are counters'.
+// A round is one exchange. Its posts are the news, the counters', and then the audit's.
 type round struct {
 	began     int64
 	posts     []backend.Post
 	counters  []*counter
+	audit     audit
 	clockOnly bool // the board's time is not known, so nothing can be stamped yet
 }
 
@@ -151,6 +157,9 @@ func (s *Store) begin(also []backend.Request) *round {
 		}
 		s.mu.Unlock()
 	}
+	if !r.clockOnly {
+		s.addAudit(r)
+	}
 	r.began = s.now()
 	return r
 }
@@ -162,7 +171,7 @@ func (s *Store) choose(also []backend.Request) *round {
 	for i := range also {
 		s.enqueue(s.counterOf(&also[i], now), promptly)
 	}
-	if !s.inUse && len(s.prompt)+len(s.quiet) == 0 {
+	if !s.inUse && len(s.prompt)+len(s.lost)+len(s.quiet) == 0 {
 		return nil
 	}
 	if s.heardAt == 0 || now-s.heardAt > 10*s.silence() {
@@ -178,6 +187,7 @@ func (s *Store) choose(also []backend.Request) *round {
 		}
 	}
 	take(&s.prompt, promptly, maxKeysPerSync)
+	take(&s.lost, again, lostPerSync)
 	take(&s.quiet, eventually, quietPerSync)
 	return r
 }
@@ -194,12 +204,16 @@ func (s *Store) finish(r *round, boardTime int64, err error) {
 		s.mu.Lock()
 		if notes := r.posts[i+1].Notes; notes != nil && !c.dropped {
 			c.shared.keptUntil = max(c.shared.keptUntil, r.posts[i+1].KeepUntil)
+			c.shared.posted = stampOf(report(r.posts[i+1].Note))
 			s.hear(c, notes, s.now())
 		} else {
 			s.placeLoose(c, s.now()-s.silence(), s.now())
 			s.enqueue(c, promptly)
 		}
 		s.mu.Unlock()
+	}
+	if err == nil && !r.clockOnly {
+		s.readAudit(r)
 	}
 }
 
