@@ -128,3 +128,21 @@ func TestCountsArePostedAgainWhenTheBoardLosesThem(t *testing.T) {
 	c.pass(5 * time.Second)
 	c.equal("those after one shard's", c.quietKeysPosted(1000), 1000)
 }
+func TestADepartedPeersCountIsPostedAgainOnce(t *testing.T) {
+	c := newCluster(t, 4)
+	for i := range c.stores {
+		c.charge(i, 10)
+	}
+	c.pass(time.Second)
+	c.usedEverywhere("at first", 40)
+	for round := range 2 {
+		c.replace(round)
+		c.usage(round, hundred)
+		c.board.notes = nil
+		c.pass(time.Second)
+		c.replace(3)
+		c.usedEverywhere("after a loss", 40)
+	}
+	c.pass(time.Minute)
+	c.usedEverywhere("a period later", 0)
+}

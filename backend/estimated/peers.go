@@ -11,6 +11,7 @@ func (s *Store) grain() int64 { return max(s.interval/4, 1) }
 // shared is the part of a counter that concerns its peers.
 type shared struct {
 	peers              []report
+	relayed            []report // those of them that go in this replica's note
 	forecast           forecast
 	heardAt            int64
 	resetAt, keptUntil int64 // on the board's clock
@@ -138,22 +139,46 @@ func (s *Store) hear(c *counter, notes []string, now int64) {
 // learn replaces what is known of the peers.
 func (s *Store) learn(c *counter, notes []string, now int64) {
 	sh := c.share()
-	earlier, lapsed := sh.peers, func(r report) bool { return r.time(lapsesAt) <= now+s.offset }
+	earlier, counts := sh.peers, func(r report) bool { return r.get(reporter) != float64(s.id) && r.time(lapsesAt) > now+s.offset }
 	sh.peers = make([]report, 0, len(notes))
+	var relays []relay
 	for _, note := range notes {
-		if r := report(note); r.valid() && r.get(reporter) != float64(s.id) && !lapsed(r) {
-			sh.peers = append(sh.peers, r)
+		r, relayed := splitNote(note)
+		if !r.valid() || !counts(r) {
+			continue
+		}
+		sh.peers = append(sh.peers, r)
+		for _, other := range relayed {
+			relays = append(relays, relay{other, r.get(reporter)})
 		}
 	}
-	if len(sh.peers) < len(earlier) {
-		// If the board has lost them, the last reports still stand.
-		for _, r := range earlier {
-			if !lapsed(r) && !slices.ContainsFunc(sh.peers, func(p report) bool { return p.get(reporter) == r.get(reporter) }) {
-				sh.peers = append(sh.peers, r)
-			}
+	direct := len(sh.peers)
+	// If the board has lost them, the last reports still stand.
+	for i, r := range earlier {
+		if counts(r) {
+			sh.keep(r, i)
 		}
 	}
+	for _, r := range relays {
+		if counts(r.report) {
+			sh.keep(r.report, 0)
+		}
+	}
+	s.chooseRelays(c, sh.peers[direct:], relays)
 	c.informed, sh.forecast = true, s.foresee(sh, now)
+}
+
+// keep adds a report unless there is a later one by the same peer, who is
+// probably at the given index.
+func (sh *shared) keep(r report, i int) {
+	if i >= len(sh.peers) || !r.sameReporter(sh.peers[i]) {
+		i = slices.IndexFunc(sh.peers, r.sameReporter)
+	}
+	if i < 0 {
+		sh.peers = append(sh.peers, r)
+	} else if r.time(reportedAt) > sh.peers[i].time(reportedAt) {
+		sh.peers[i] = r
+	}
 }
 
 // adoptReset reports whether a peer knew of a later reset.

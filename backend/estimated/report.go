@@ -41,6 +41,8 @@ func (r report) get(field int) float64 {
 
 func (r report) time(field int) int64 { return int64(r.get(field)) }
 
+func (r report) sameReporter(other report) bool { return r.get(reporter) == other.get(reporter) }
+
 func (r report) valid() bool { return len(r) >= firstStep && (len(r)-firstStep)%stepSize == 0 }
 
 func (r report) step(at int) (after int64, left float64) {
@@ -96,6 +98,10 @@ func (s *Store) report(c *counter, now int64) report {
 	if sh.credit > 0 {
 		creditEnds += 2 * s.silence()
 		lapses = max(lapses, creditEnds)
+	}
+
+	for _, peer := range sh.relayed {
+		lapses = max(lapses, peer.time(lapsesAt)-s.offset)
 	}
 
 	b := make([]byte, 0, firstStep+stepSize*min(len(c.log), 3*farSteps))

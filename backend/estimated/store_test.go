@@ -297,10 +297,12 @@ func TestSnapshotsRestore(t *testing.T) {
 func FuzzNotesFromTheBoard(f *testing.F) {
 	f.Add(string(make([]byte, firstStep+stepSize)))
 	f.Add("\xff\xff\xff\xff\xff\xff\xef\x43{\"surges\": {\"k\": 1}}")
+	f.Add(joinNote(report(make([]byte, firstStep)), []report{report(make([]byte, firstStep+stepSize))}))
 	f.Fuzz(func(t *testing.T, note string) {
 		c := newCluster(t, 2)
 		c.board.notes = map[string][]string{"k": {"", note}, newsKey: {"", note}}
 		c.count(0, 1, hundred)
+		c.settle(0, backend.Reading{}, -5)
 		c.pass(time.Second)
 		c.equal("another bucket's calls", c.count(0, 1, request("other", 100, time.Minute, 1)), 1)
 		c.count(0, 1, hundred)

@@ -151,7 +151,7 @@ func (s *Store) begin(also []backend.Request) *round {
 		r.posts = append(r.posts, backend.Post{Key: c.key})
 		if !c.dropped {
 			post, note := &r.posts[len(r.posts)-1], s.report(c, now)
-			if post.Note = string(note); note.time(lapsesAt) > c.shared.keptUntil {
+			if post.Note = joinNote(note, c.shared.relayed); note.time(lapsesAt) > c.shared.keptUntil {
 				post.KeepUntil = note.time(lapsesAt) + keepAhead
 			}
 		}
