@@ -22,6 +22,7 @@ type counter struct {
 	// unreported is what has been admitted, less refunds, since the report before
 	// the latest reply.
 	unreported float64
+	refunded   float64 // since the latest report
 	pending    float64 // passed earlier in the call being decided
 
 	shared *shared // nil until it takes part in an exchange
@@ -50,6 +51,10 @@ func (s *Store) counterOf(r *backend.Request, now int64) *counter {
 		c.limit, c.limitAt = amount, now
 	}
 	c.period = r.Shape.Period
+	// Exchanges do this, unless the board is away.
+	if sh := c.shared; sh != nil && len(sh.loose) > 0 && now-sh.loose[0].at >= 2*s.silence() {
+		s.placeLoose(c, now-s.silence(), now)
+	}
 	s.dropEntries(c, now)
 	return c
 }
@@ -60,6 +65,20 @@ func (c *counter) spent(units float64) {
 	if c.shared != nil {
 		c.shared.admitted += units
 	}
+}
+
+// gaveBack notes a refund of a charge made at some time. Until it is posted the
+// room is this replica's alone. That may be long if there is no news, and peers
+// will take the same room when the charge leaves, unless they never heard of it.
+func (s *Store) gaveBack(c *counter, units float64, chargedAt, now int64) {
+	c.refunded += units
+	if sh := c.shared; sh == nil || s.awake(c, now) || chargedAt >= sh.heardAt {
+		c.spent(-units)
+	}
+}
+
+func (s *Store) awake(c *counter, now int64) bool {
+	return c.shared != nil && now-c.shared.heardAt < s.silence()
 }
 
 // forget drops what was admitted up to a reset.

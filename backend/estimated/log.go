@@ -37,7 +37,7 @@ func (s *Store) dropEntries(c *counter, by int64) {
 	s.entries -= gone
 	// What has gone unreported for a whole period is leaving too.
 	if sh := c.shared; gone > 0 && (sh == nil || sh.heardAt == 0 || sh.heardAt+c.period <= by || len(c.log) == 0) {
-		c.unreported = min(c.unreported, max(c.own, 0))
+		c.unreported = max(min(c.unreported, max(c.own, 0)), min(c.own, 0))
 	}
 }
 
@@ -52,11 +52,13 @@ func (s *Store) charge(c *counter, units float64, now int64) {
 		return
 	}
 	last, leaves := len(c.log)-1, max(s.chargeTime(c, now)+c.period, c.lastLeaves())
-	if last < 0 || now-c.openedAt >= c.period/entriesPerPeriod || c.log[last].units < 0 || c.log[last].units+units > s.entrySize(c) {
+	// Charges of one instant always share an entry, since a receipt cannot tell them apart.
+	if last >= 0 && (c.log[last].leaves == leaves ||
+		now-c.openedAt < c.period/entriesPerPeriod && c.log[last].units >= 0 && c.log[last].units+units <= s.entrySize(c)) {
+		c.log[last], c.own = entry{leaves, c.log[last].units + units}, c.own+units
+	} else {
 		s.insert(c, last+1, entry{leaves, units})
 		c.openedAt = now
-	} else {
-		c.log[last], c.own = entry{leaves, c.log[last].units + units}, c.own+units
 	}
 	c.spent(units)
 }

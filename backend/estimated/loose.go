@@ -18,10 +18,14 @@ const maxLoose = 64
 
 func (s *Store) refundLatest(c *counter, units float64, now int64) {
 	known := s.estimate(c, now)
+	var back float64
 	if c.shared == nil || c.shared.forecast.emptyAt <= now {
-		back := c.takeBack(min(units, known))
-		units, known = units-back, known-back
+		back = s.takeBack(c, min(units, known), 0, now)
+	} else if !s.awake(c, now) {
+		// With no news, its own charges since are the latest that it knows of.
+		back = s.takeBack(c, min(units, known), c.shared.heardAt+c.period, now)
 	}
+	units, known = units-back, known-back
 	if s.Board == nil || units <= c.limit*tolerance {
 		return
 	}
@@ -32,21 +36,22 @@ func (s *Store) refundLatest(c *counter, units float64, now int64) {
 		sh.loose = append(sh.loose, looseRefund{now, units})
 	}
 	sh.credit += granted
-	c.spent(-granted)
+	s.gaveBack(c, granted, -1, now)
 }
 
 // moment is how far apart loose refunds may be and still wait as one.
 func (s *Store) moment() int64 { return max(s.grain()/4, 1) }
 
-// takeBack refunds this replica's latest charges, and returns how much of them it found.
-func (c *counter) takeBack(units float64) (found float64) {
-	for i := len(c.log) - 1; i >= 0 && units-found > c.limit*tolerance; i-- {
+// takeBack refunds this replica's latest charges, of those that leave at or after
+// a time, and returns how much of them it found.
+func (s *Store) takeBack(c *counter, units float64, from, now int64) (found float64) {
+	for i := len(c.log) - 1; i >= 0 && c.log[i].leaves >= from && units-found > c.limit*tolerance; i-- {
 		if back := min(units-found, c.log[i].units); back > 0 {
 			c.adjust(i, -back)
+			s.gaveBack(c, back, c.log[i].leaves-c.period, now)
 			found += back
 		}
 	}
-	c.spent(-found)
 	return found
 }
 

@@ -84,7 +84,7 @@ func (r report) since(t int64) float64 {
 // report writes the counter's report, and starts measuring for the next.
 func (s *Store) report(c *counter, now int64) report {
 	sh := c.share()
-	c.unposted = false
+	c.unposted, c.refunded = false, 0
 	// Once a refund is posted, the room it made is everyone's.
 	c.unreported = max(c.unreported, 0)
 	sh.measure(c.unreported, now, s.interval)

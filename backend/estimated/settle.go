@@ -46,7 +46,7 @@ func (s *Store) refund(c *counter, r *backend.Request, now int64) {
 	if s.Board != nil {
 		back := max(min(units(r), s.refundable(c, units(r), leaves-c.period, now)), 0)
 		s.credit(c, back, leaves)
-		c.spent(-back)
+		s.gaveBack(c, back, leaves-c.period, now)
 	} else if i, might := c.holder(leaves); might {
 		c.adjust(i, -min(units(r), c.log[i].units))
 	}

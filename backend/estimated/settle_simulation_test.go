@@ -20,6 +20,7 @@ type budget struct {
 	replicas                int
 	random                  bool // or else round-robin, where a call and its correction take a turn each
 	timed                   bool
+	outage                  bool // as in a scenario
 }
 
 // A spend holds true tokens as errors in percent of the limit: the most and least
@@ -37,7 +38,7 @@ func (w *world) call(r *replica, request backend.Request) backend.Result {
 
 func (b budget) simulate() (o spend) {
 	const periods, load, callTime = 12, 3, 5000
-	w := &world{random: rand.New(rand.NewPCG(uint64(b.replicas), 1)), now: -5e6}
+	w := &world{scenario: scenario{outage: b.outage}, random: rand.New(rand.NewPCG(uint64(b.replicas), 1)), now: -5e6}
 	for range b.replicas {
 		w.replicas = append(w.replicas, w.newReplica(b.replicas))
 	}
@@ -107,6 +108,19 @@ func TestSimulationOfSettling(t *testing.T) {
 		}
 		if *table {
 			fmt.Println(line)
+		}
+	}
+}
+
+func TestSimulationOfSettlingInAnOutage(t *testing.T) {
+	b := budget{limit: 120_000, period: *simPeriod, estimate: 200, actual: 100, outage: true}
+	for _, b.replicas = range []int{2, 3} {
+		for _, b.timed = range []bool{true, false} {
+			for _, b.random = range []bool{false, true} {
+				if o := b.simulate(); o.peak > 5 {
+					t.Errorf("%+v: %+v", b, o)
+				}
+			}
 		}
 	}
 }

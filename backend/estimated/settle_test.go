@@ -195,3 +195,66 @@ func TestSettlingKeepsLogsAndReportsBounded(t *testing.T) {
 		}
 	}
 }
+
+func TestRefundsLapseInAnOutageToo(t *testing.T) {
+	for _, timed := range []bool{true, false} {
+		c := newCluster(t, 2)
+		charge := c.charge(0, 40)
+		c.pass(time.Second)
+		c.usedEverywhere("at first", 40)
+		c.board.down = true
+		c.pass(10 * time.Second)
+		if !timed {
+			charge = backend.Reading{}
+		}
+		c.settle(1, charge, -40)
+		c.charge(1, 1)
+		c.pass(55 * time.Second)
+		if admitted := c.drain(1, hundred); admitted > 50 {
+			t.Errorf("%d passed on one replica of two, after a refund that was timed: %v", admitted, timed)
+		}
+	}
+}
+
+func TestSettledUsageFollowsALedger(t *testing.T) {
+	type line struct {
+		backend.Reading
+		units   float64
+		settled bool
+	}
+	for seed := range uint64(90) {
+		random, replicas := rand.New(rand.NewPCG(seed, 0)), 1+int(seed%3)
+		c, largest := newCluster(t, replicas), []float64{0.2, 3, 12}[random.IntN(3)]
+		var ledger []line
+		for range 30 {
+			for range random.IntN(6) {
+				units := largest * random.Float64()
+				ledger = append(ledger, line{Reading: c.charge(random.IntN(replicas), units), units: units})
+				c.clock.Advance(time.Duration(random.IntN(3)) * time.Millisecond)
+				c.board.now = c.clock.Now().UnixMicro()
+				if l := &ledger[len(ledger)-1-random.IntN(min(len(ledger), 8))]; !l.settled {
+					change := l.units * (1.25*random.Float64() - 1)
+					c.settle(random.IntN(replicas), l.Reading, change)
+					if l.settled = true; l.At+hundred.Shape.Period > c.board.now {
+						l.units += change
+					} else if change > 0 {
+						ledger = append(ledger, line{backend.Reading{At: c.board.now}, change, true})
+					}
+				}
+			}
+			c.pass(time.Duration(5+random.IntN(80)) * 100 * time.Millisecond)
+			want := 0.0
+			for _, l := range ledger {
+				if l.At+hundred.Shape.Period > c.board.now {
+					want += l.units
+				}
+			}
+			peek := with(hundred, backend.Peek, 0)
+			peek.Fresh = true
+			got := float64(c.take(random.IntN(replicas), peek)[0].Used) / peek.Shape.Price
+			if entry, step := 100.0/entriesPerCount, 100.0/farSteps; got < want-entry || got > want+entry+(entry+step)*float64(replicas-1) {
+				t.Fatalf("seed %d: the usage is %v on %d replicas, and %v in the ledger", seed, got, replicas, want)
+			}
+		}
+	}
+}

@@ -39,14 +39,17 @@ func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
 		return
 	}
 	c.unposted = true
-	awake := c.shared != nil && now-c.shared.heardAt < s.silence()
+	awake := s.awake(c, now)
 	switch {
 	case !awake && c.unreported >= quietPart*limit/s.replicas:
 		// It is spending blind, perhaps room that is gone.
 		s.rush(c)
-	case awake && s.outgrown(c, now), s.replicas > 1 && c.unreported < -plenty*limit:
+	case awake && s.outgrown(c, now):
 		s.rush(c)
-	case awake || denied || c.unreported < -quietPart*limit/s.replicas || c.shared != nil && len(c.shared.loose) > 0:
+	case s.replicas > 1 && (c.unreported < -plenty*limit || !awake && c.refunded > plenty*limit):
+		// It holds room that it is not using.
+		s.rush(c)
+	case awake || denied || c.refunded >= quietPart*limit/s.replicas || c.shared != nil && len(c.shared.loose) > 0:
 		s.enqueue(c, promptly)
 	case len(s.quiet) < maxQuietQueue:
 		s.enqueue(c, eventually)
@@ -207,7 +210,6 @@ func (s *Store) finish(r *round, boardTime int64, err error) {
 			c.shared.posted = stampOf(report(r.posts[i+1].Note))
 			s.hear(c, notes, s.now())
 		} else {
-			s.placeLoose(c, s.now()-s.silence(), s.now())
 			s.enqueue(c, promptly)
 		}
 		s.mu.Unlock()
