@@ -156,3 +156,57 @@ func TestAccelerationGuardTripsEveryReplicaAndReleases(t *testing.T) {
 	contains(t, string(<-posts), `"reason":"max_acceleration"`)
 	testenv.Eventually(t, "it releases", func() bool { return a.count(1, "k=1")+b.count(1, "k=1") == 2 })
 }
+
+func TestEstimatedCountsOutlastARedisRestart(t *testing.T) {
+	t.Parallel()
+	redis := testenv.StartRedis(t)
+	replicas := startReplicas(t, 2, ruleList(t, yearly("k", 100, estimated)), "--redis-url", redis.URL())
+	a, b := replicas[0], replicas[1]
+	equal(t, "the first calls", a.spend("k=1"), 100)
+	equal(t, "those of a replica that then leaves", b.spend("k=2"), 100)
+	a.awaitUsed("k=2", 100)
+	b.stop()
+
+	redis.Kill()
+	redis.Restart()
+	b.start()
+	b.awaitUsed("k=1", 100)
+	b.awaitUsed("k=2", 100)
+	equal(t, "the calls afterwards", b.count(20, "k=1")+b.count(20, "k=2"), 0)
+}
+
+func TestEstimatedCountsOutlastARollingRestart(t *testing.T) {
+	t.Parallel()
+	const quietKeys = 500
+	replicas := startReplicas(t, 2, ruleList(t, yearly("k", 10, estimated), yearly("quiet", 1e6, estimated)),
+		"--redis-url", testenv.StartRedis(t).URL(), "--sync-interval", "1s")
+	equal(t, "the first calls", replicas[0].spend("k=1"), 10)
+	inParallel(8, quietKeys, func(i int) { replicas[0].call(fmt.Sprint("quiet=", i)) })
+	for _, s := range replicas {
+		s.stop()
+		equal(t, "the calls on a new replica", s.start().count(20, "k=1"), 0)
+	}
+	known := 0
+	for i := range quietKeys {
+		known += min(1e6-replicas[0].remaining(fmt.Sprint("quiet=", i)), 1)
+	}
+	equal(t, "the lightly used keys that are known", known, quietKeys)
+}
+
+func TestAnEstimatedRefundLeavesWithAPeersCharge(t *testing.T) {
+	t.Parallel()
+	replicas := startReplicas(t, 2, rulesFile(t, "descriptors: [{key: k, rate_limit: {unit: second, unit_multiplier: 2, requests_per_unit: 100, "+estimated+"}}]"),
+		"--redis-url", testenv.StartRedis(t).URL())
+	began, net := time.Now(), 0
+	testenv.Eventually(t, "three limits have been spent", func() bool {
+		for range 10 {
+			if passed(replicas[0].call("k=1 x2")) {
+				replicas[1].call("k=1 -1")
+				net++
+			}
+		}
+		return net > 3*110
+	})
+	// However slow the machine is, that cannot fit in fewer than three periods.
+	equal(t, "its taking three periods", time.Since(began) > 6*time.Second, true)
+}
