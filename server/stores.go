@@ -59,7 +59,7 @@ func localRoute(store backend.Store) backend.Split {
 func (s *server) openEstimated(board backend.Board, replicas func() int) {
 	var trips atomic.Int64
 	s.estimated = estimated.New(estimated.Options{
-		Board: board, Replicas: replicas, MaxBuckets: s.MaxBuckets, Now: time.Now,
+		Board: board, Replicas: replicas, Timeout: s.StoreTimeout, MaxBuckets: s.MaxBuckets, Now: time.Now,
 		Surged: func() { trips.Add(1) }, Failed: func(error) { s.metrics.StoreErrors.Add("sync") },
 	})
 	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", trips.Load)
