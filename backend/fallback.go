@@ -27,15 +27,42 @@ func (f *Fallback) Take(deadline time.Time, requests []Request, results []Result
 type sharedFirst Fallback
 
 func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Result) error {
+	clear(results)
 	err := f.Shared.Take(deadline, requests, results)
 	if err == nil {
 		return nil
 	}
 	f.Failed(err)
-	if slices.ContainsFunc(requests, func(r Request) bool { return r.OnError == FailError }) {
-		return err
+
+	// If the error is about some of the requests, the others stand.
+	decided, failed := part{store: f.Shared}, part{store: (*localShare)(f)}
+	some := slices.ContainsFunc(results, func(r Result) bool { return r.Failed }) &&
+		slices.ContainsFunc(results, func(r Result) bool { return !r.Failed })
+	for i, r := range requests {
+		if some && !results[i].Failed {
+			decided.add(i, r)
+			decided.results = append(decided.results, results[i])
+		} else if some {
+			failed.add(i, r)
+		} else {
+			failed.positions, failed.requests = append(failed.positions, i), append(failed.requests, r)
+		}
 	}
-	return (*localShare)(f).Take(deadline, requests, results)
+	charged := some && Admits(requests, results)
+	if !slices.ContainsFunc(failed.requests, func(r Request) bool { return r.OnError == FailError }) {
+		if some && !charged {
+			failed.probeOnly()
+		}
+		failed.take(deadline, results)
+		err = failed.err
+	}
+	if charged && (err != nil || !Admits(requests, results)) {
+		decided.undo(deadline, results)
+	}
+	if err != nil {
+		clear(results) // none of them stands
+	}
+	return err
 }
 
 type localShare Fallback

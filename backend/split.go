@@ -2,6 +2,7 @@ package backend
 
 import (
 	"cmp"
+	"slices"
 	"sync"
 	"time"
 )
@@ -64,12 +65,15 @@ func (route Split) takeParts(deadline time.Time, requests []Request, results []R
 	var charged []*part
 	for _, p := range append(local, remote...) {
 		err = cmp.Or(err, p.err)
-		if p.err == nil && Admits(p.requests, p.results) {
+		if p.answered && Admits(p.requests, p.results) {
 			charged = append(charged, p)
 		}
 	}
 	if err != nil || !Admits(requests, results) {
 		inParallel(charged, func(p *part) { p.undo(deadline, results) })
+	}
+	if err != nil {
+		clear(results) // none of them stands
 	}
 	return err
 }
@@ -88,11 +92,7 @@ func (route Split) divide(requests []Request) (local, remote []*part) {
 				remote = append(remote, p)
 			}
 		}
-		if request.Quota != 0 {
-			// Only the whole call shows whether every alternative is spent.
-			request.Quota, request.Advisory = 0, true
-		}
-		p.positions, p.requests = append(p.positions, i), append(p.requests, request)
+		p.add(i, request)
 	}
 	return local, remote
 }
@@ -116,11 +116,21 @@ type part struct {
 	requests  []Request
 	results   []Result
 	err       error
+	answered  bool // its results hold, but for any that are marked Failed
+}
+
+func (p *part) add(position int, r Request) {
+	if r.Quota != 0 {
+		// Only the whole call shows whether every alternative is spent.
+		r.Quota, r.Advisory = 0, true
+	}
+	p.positions, p.requests = append(p.positions, position), append(p.requests, r)
 }
 
 func (p *part) take(deadline time.Time, whole []Result) {
 	p.results = make([]Result, len(p.requests))
-	if p.err = p.store.Take(deadline, p.requests, p.results); p.err != nil {
+	p.err = p.store.Take(deadline, p.requests, p.results)
+	if p.answered = p.err == nil || slices.ContainsFunc(p.results, func(r Result) bool { return r.Failed }); !p.answered {
 		return
 	}
 	for i, position := range p.positions {
@@ -140,7 +150,7 @@ func (p *part) undo(deadline time.Time, whole []Result) {
 	var refunds []Request
 	var positions []int
 	for i, r := range p.requests {
-		if r.Op == Take && !r.Always && r.Cost > 0 && !p.results[i].Denied {
+		if r.Op == Take && !r.Always && r.Cost > 0 && !p.results[i].Denied && !p.results[i].Failed {
 			r.Op, r.Undoes = Refund, p.results[i].Reading
 			refunds, positions = append(refunds, r), append(positions, p.positions[i])
 		}

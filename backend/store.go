@@ -49,8 +49,11 @@ type Request struct {
 	Cost   int64 // tokens, at most MaxTokens
 	Op     Op
 
-	Always   bool // charged even when the call is denied, and may overdraw
-	Advisory bool // its denial does not deny the call
+	Always bool // charged even when the call is denied, and may overdraw
+	// Overdraws charges a Counter that is itself over its limit, though the rest of
+	// the call goes uncharged.
+	Overdraws bool
+	Advisory  bool // its denial does not deny the call
 	// Fresh asks a store that keeps a copy or a memory to consult the original.
 	Fresh   bool
 	OnError Policy
@@ -81,6 +84,9 @@ type Result struct {
 	Denied     bool
 	Surging    bool // denied by MaxAcceleration
 	Remembered bool // from a denial moments ago
+	// Failed marks the requests that Take's error is about, if it is not about all.
+	// The others were then decided as if these had passed.
+	Failed bool
 	// Wait is the time until the request would pass if it was denied, and
 	// otherwise the time until its turn in a leaky bucket.
 	Wait time.Duration

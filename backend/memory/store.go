@@ -79,7 +79,9 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	}
 	for i := range requests {
 		if r := &requests[i]; r.Parent > 0 && c.slots[i].Expires <= now {
-			c.inherit(r, c.slots[i], now)
+			if at, ok := c.seen[digestOf(r.Key[:r.Parent], r.Shape)]; ok {
+				c.slots[i].Inherit(&c.places[at].slot, r, now)
+			}
 		}
 	}
 	bucket.Decide(requests, c.slots, now, results)
@@ -159,12 +161,4 @@ func (c *call) prepare(s *Store, requests []backend.Request) (shards uint64) {
 		c.slots = append(c.slots, &c.places[at].slot)
 	}
 	return shards
-}
-
-// inherit starts a new bucket as a copy of its parent.
-func (c *call) inherit(r *backend.Request, slot *bucket.Slot, now int64) {
-	if at, ok := c.seen[digestOf(r.Key[:r.Parent], r.Shape)]; ok && c.places[at].slot.Expires > now {
-		slot.Bucket = c.places[at].slot.Bucket
-		slot.Dirty = r.Op != backend.Peek
-	}
 }

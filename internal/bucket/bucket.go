@@ -1,5 +1,5 @@
-// Package bucket is the arithmetic of one call. The Redis scripts mirror it
-// file for file, and a property test holds the two to identical answers.
+// Package bucket is the arithmetic of one call. The Redis script mirrors the part
+// that changes a bucket, and a property test holds the two to identical answers.
 package bucket
 
 import (
@@ -35,8 +35,10 @@ type algorithm interface {
 	// rescale restates the bucket in the shape's price. If that would lose usage
 	// it changes nothing, and reports false.
 	rescale(b *Bucket, s *backend.Shape) bool
-	// advance lets time pass and returns the tokens in use. A clock that steps
-	// back gives nothing back.
+	// rewind moves a bucket from a clock that was ahead onto this one, with the same
+	// usage, and reports whether it had to.
+	rewind(b *Bucket, s *backend.Shape, now int64) bool
+	// advance lets time pass and returns the tokens in use.
 	advance(b *Bucket, s *backend.Shape, now int64) int64
 	// charge adds cost beside the charge made at a time, or else now.
 	charge(b *Bucket, s *backend.Shape, now, cost, beside int64)
@@ -46,6 +48,13 @@ type algorithm interface {
 	// horizon returns the reset time to report and how long to keep the bucket.
 	horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64)
 }
+
+const (
+	// clockSlack is how far a clock may step back and simply be waited for.
+	clockSlack = 100_000
+	// expirySlack keeps rounding from rewriting a bucket that has not changed.
+	expirySlack = 1000
+)
 
 var algorithms = [...]algorithm{
 	backend.TokenBucket:   tokenBucket{},
@@ -60,6 +69,14 @@ var algorithms = [...]algorithm{
 type Slot struct {
 	Bucket
 	before Bucket
+}
+
+// Inherit starts a new bucket as a copy of its request's Parent.
+func (s *Slot) Inherit(parent *Slot, r *backend.Request, now int64) {
+	if s.Expires <= now && parent.Expires > now {
+		s.Bucket = parent.Bucket
+		s.Dirty = r.Op != backend.Peek
+	}
 }
 
 // Decide applies one call, all or nothing. slots[i] holds the bucket of
@@ -96,6 +113,7 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 		return applyAtStoredPrice(b, r, now, admitted)
 	}
 	b.Price = s.Price
+	rewound := alg.rewind(b, s, now)
 	used := alg.advance(b, s, now)
 
 	var denied, changed bool
@@ -113,11 +131,10 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 	reset, keep := alg.horizon(b, s, now)
 
 	// Rescaling rounds, so it is kept only along with a change.
-	if r.Op == backend.Peek || rescaled && !changed {
-		*b, keep = before, max(keep, before.Expires-now)
+	if changed = changed || rewound; r.Op == backend.Peek || rescaled && !changed {
+		*b = before
 	}
-	b.Dirty = b.Dirty || changed
-	if r.Op != backend.Peek && (keep > 0 || exists) && b.Expires != now+keep {
+	if r.Op != backend.Peek && (changed || keep > 0 && (!exists || now+keep > b.Expires+expirySlack)) {
 		b.Expires, b.Dirty = now+keep, true
 	}
 	return backend.Result{
@@ -146,9 +163,9 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 	if queues {
 		wait = alg.until(b, s, now, 0)
 	}
-	denied = used+r.Cost > s.Capacity || wait > patience
+	denied = used+r.Cost > s.Capacity || queues && drainsIn(b, s, now) > patience
 
-	if charged = r.Op == backend.Take && r.Cost > 0 && (r.Always || admitted && !denied); charged {
+	if charged = r.Op == backend.Take && r.Cost > 0 && IsCharged(r, admitted, denied); charged {
 		alg.charge(b, s, now, r.Cost, r.Undoes.At)
 	}
 	if denied {
@@ -158,4 +175,9 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 		}
 	}
 	return denied, charged, wait
+}
+
+// IsCharged reports whether a Take lands, given its call's fate and its own.
+func IsCharged(r *backend.Request, admitted, denied bool) bool {
+	return r.Always || admitted && !denied || r.Overdraws && denied
 }

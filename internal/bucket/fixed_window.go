@@ -18,6 +18,14 @@ func (fixedWindow) rescale(b *Bucket, s *backend.Shape) bool {
 	return true
 }
 
+func (w fixedWindow) rewind(b *Bucket, s *backend.Shape, now int64) bool {
+	if b.Aux <= now+clockSlack {
+		return false
+	}
+	w.start(b, s, now)
+	return true
+}
+
 func (fixedWindow) advance(b *Bucket, _ *backend.Shape, _ int64) int64 {
 	return b.Used
 }

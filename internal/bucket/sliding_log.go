@@ -2,6 +2,7 @@ package bucket
 
 import (
 	"cmp"
+	"math"
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -10,19 +11,46 @@ import (
 // An Entry is one charge in a sliding log.
 type Entry struct{ At, Tokens int64 }
 
+const (
+	// finePrice is the least at which a lower limit's costs lose next to nothing to rounding.
+	finePrice = 1e5
+	// longestWalk bounds the entries that are read to work out a wait.
+	longestWalk = 128
+)
+
 // slidingLog remembers each charge for one period, oldest first. Used is their sum.
 type slidingLog struct{}
 
 func (slidingLog) start(*Bucket, *backend.Shape, int64) {}
 
 func (slidingLog) rescale(b *Bucket, s *backend.Shape) bool {
-	if outgrows(b.Used, b, s) {
+	// Restating every entry is slow, so a log stays at the price of its highest limit.
+	if outgrows(b.Used, b, s) || s.Price > b.Price && b.Price >= finePrice {
 		return false
 	}
 	b.Used, b.Log = 0, slices.Clone(b.Log)
 	for i := range b.Log {
 		b.Log[i].Tokens = repriced(b.Log[i].Tokens, b, s)
 		b.Used += b.Log[i].Tokens
+	}
+	dropEmptyEnd(b)
+	return true
+}
+
+func dropEmptyEnd(b *Bucket) {
+	for n := len(b.Log); n > 0 && b.Log[n-1].Tokens == 0; n-- {
+		b.Log = slices.Clip(b.Log[:n-1])
+	}
+}
+
+func (slidingLog) rewind(b *Bucket, _ *backend.Shape, now int64) bool {
+	if len(b.Log) == 0 || b.Log[len(b.Log)-1].At <= now+clockSlack {
+		return false
+	}
+	ahead := b.Log[len(b.Log)-1].At - now
+	b.Log = slices.Clone(b.Log)
+	for i := range b.Log {
+		b.Log[i].At -= ahead
 	}
 	return true
 }
@@ -69,25 +97,32 @@ func withAdded(log []Entry, i int, tokens int64) []Entry {
 }
 
 func (slidingLog) refund(b *Bucket, _ *backend.Shape, cost int64, undoes backend.Reading) {
-	log := slices.Clone(b.Log)
-	for i := len(log) - 1; i >= 0 && cost > 0; i-- {
-		if undoes.At == 0 || log[i].At == undoes.At {
-			back := min(cost, log[i].Tokens)
-			log[i].Tokens, b.Used, cost = log[i].Tokens-back, b.Used-back, cost-back
-			if log[i].Tokens == 0 {
-				log = slices.Delete(log, i, i+1)
-			}
-		}
+	from, to := 0, len(b.Log)
+	if undoes.At != 0 {
+		from, _ = slices.BinarySearchFunc(b.Log, undoes.At, compareTime)
+		to, _ = slices.BinarySearchFunc(b.Log, undoes.At+1, compareTime)
 	}
-	b.Log = log
+	b.Log = slices.Clone(b.Log)
+	for i := to - 1; i >= from && cost > 0; i-- {
+		back := min(cost, b.Log[i].Tokens)
+		b.Log[i].Tokens, b.Used, cost = b.Log[i].Tokens-back, b.Used-back, cost-back
+	}
+	dropEmptyEnd(b)
 }
 
 func (slidingLog) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
-	var wait int64
-	for i, used := 0, b.Used; used > level; i++ {
-		used, wait = used-b.Log[i].Tokens, b.Log[i].At+s.Period-now
+	lapsing, used := 0, b.Used
+	for ; used > level && lapsing < longestWalk; lapsing++ {
+		used -= b.Log[lapsing].Tokens
 	}
-	return wait
+	if used > level {
+		// The rest are taken to be of one size.
+		lapsing += int(math.Ceil(float64(len(b.Log)-lapsing) * (float64(used-level) / float64(used))))
+	}
+	if lapsing == 0 {
+		return 0
+	}
+	return b.Log[lapsing-1].At + s.Period - now
 }
 
 func (slidingLog) horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64) {

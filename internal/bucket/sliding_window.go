@@ -22,6 +22,14 @@ func (slidingWindow) rescale(b *Bucket, s *backend.Shape) bool {
 	return true
 }
 
+func (w slidingWindow) rewind(b *Bucket, s *backend.Shape, now int64) bool {
+	if b.At-s.Period <= now+clockSlack {
+		return false
+	}
+	w.start(b, s, now)
+	return true
+}
+
 func (slidingWindow) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	// One step is enough, since the bucket expires when the next window ends.
 	if now >= b.At {

@@ -36,6 +36,14 @@ func (tokenBucket) rescale(b *Bucket, s *backend.Shape) bool {
 	return true
 }
 
+func (tokenBucket) rewind(b *Bucket, _ *backend.Shape, now int64) bool {
+	if b.At <= now+clockSlack {
+		return false
+	}
+	b.At = now
+	return true
+}
+
 func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	if b.Aux >= s.Every {
 		b.Aux = 0 // left by a limit with another rate
@@ -92,9 +100,22 @@ func (tokenBucket) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
 
 func (t tokenBucket) horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64) {
 	reset = t.until(b, s, now, 0)
-	keep = max(reset, hiddenFor(b, s, now))
+	keep = max(drainsIn(b, s, now), hiddenFor(b, s, now))
 	if s.Spent > 0 || s.Stepped {
 		keep += linger
 	}
 	return reset, keep
+}
+
+// drainsIn is the time until the bucket is full, to within a microsecond. The script
+// needs only this much of until, and doubles cost it far less than exact division.
+func drainsIn(b *Bucket, s *backend.Shape, now int64) int64 {
+	if b.Used == 0 {
+		return 0
+	}
+	span := int64(min(math.Ceil((float64(float64(b.Used)*float64(s.Every))-float64(b.Aux))/float64(s.Gain)), backend.MaxTokens))
+	if s.Stepped {
+		span = ceilDiv(span, s.Period) * s.Period
+	}
+	return b.At - now + span
 }

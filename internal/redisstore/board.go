@@ -3,6 +3,7 @@ package redisstore
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -19,9 +20,9 @@ var exchangeScript = loadScript("clock", "exchange")
 // first server to answer a post, and it fails only if none does.
 func (s *Store) Exchange(ctx context.Context, posts []backend.Post) (now int64, err error) {
 	conn := s.conn.Load()
-	// In a cluster each key may be in a slot of its own.
+	// Each key may be on a server of its own.
 	size := postsPerScript
-	if conn.sharded {
+	if conn.spread() != oneServer {
 		size = 1
 	}
 	groups := slices.Collect(slices.Chunk(posts, size))
@@ -32,27 +33,39 @@ func (s *Store) Exchange(ctx context.Context, posts []backend.Post) (now int64, 
 	}
 
 	for i, cmd := range cmds {
-		reply, failure := cmd.Slice()
-		if failure != nil || len(reply) != len(groups[i])+1 {
+		at, failure := readNotes(cmd, groups[i])
+		if failure != nil {
 			conn.rediscover(ctx)
-			err = cmp.Or(err, failure)
-			continue
 		}
-		if at, _ := reply[0].(int64); now == 0 {
-			now = at
-		}
-		for j := range groups[i] {
-			notes, _ := reply[j+1].([]any)
-			groups[i][j].Notes = make([]string, len(notes))
-			for k, note := range notes {
-				groups[i][j].Notes[k], _ = note.(string)
-			}
-		}
+		now, err = cmp.Or(now, at), cmp.Or(err, failure)
 	}
 	if now != 0 {
 		return now, nil
 	}
 	return 0, err
+}
+
+// readNotes fills in all of a script's posts, or none.
+func readNotes(cmd *goredis.Cmd, posts []backend.Post) (now int64, err error) {
+	reply, err := cmd.Slice()
+	if err != nil {
+		return 0, err
+	}
+	if len(reply) != len(posts)+1 {
+		return 0, fmt.Errorf("the script returned %d values for %d keys", len(reply), len(posts))
+	}
+	notes := make([][]string, len(posts))
+	now, err = wholeNumber(reply[0])
+	for i := 0; err == nil && i < len(posts); i++ {
+		notes[i], err = texts(reply[i+1])
+	}
+	if err != nil {
+		return 0, err
+	}
+	for i := range posts {
+		posts[i].Notes = notes[i]
+	}
+	return now, nil
 }
 
 type evaluate func(context.Context, goredis.Scripter, []string, ...any) *goredis.Cmd

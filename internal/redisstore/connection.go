@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
-	"sync"
 	"sync/atomic"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -19,17 +18,36 @@ type connection struct {
 	goredis.UniversalClient
 	name    string
 	cluster *goredis.ClusterClient // or nil
-	sharded bool
-	// surveyed is set once it is known whether this is a cluster and, if so,
-	// where its slots are. Until then go-redis would block a call to find out.
+	// surveyed is set once it is known how keys are spread and, in a cluster, where
+	// its slots are. Until then go-redis would block a call to find those.
 	surveyed atomic.Bool
+	found    atomic.Int32 // a spread
 }
 
 func newConnection(client goredis.UniversalClient, e *endpoint) *connection {
-	cluster, _ := client.(*goredis.ClusterClient)
-	return &connection{
-		UniversalClient: client, name: strings.Join(e.Addrs, ","),
-		cluster: cluster, sharded: e.sharded || cluster != nil,
+	c := &connection{UniversalClient: client, name: strings.Join(e.Addrs, ",")}
+	if c.cluster, _ = client.(*goredis.ClusterClient); c.cluster != nil || e.sharded {
+		c.found.Store(int32(byTag))
+	}
+	c.surveyed.Store(e.MasterName != "")
+	return c
+}
+
+// spread takes each key to be on a server of its own until it knows better, which is
+// right for any Redis.
+func (c *connection) spread() spread {
+	if c.cluster == nil && !c.surveyed.Load() {
+		return byKey
+	}
+	return spread(c.found.Load())
+}
+
+// widen reports whether keys are further spread than was known.
+func (c *connection) widen(to spread) bool {
+	for {
+		if known := c.found.Load(); known >= int32(to) || c.found.CompareAndSwap(known, int32(to)) {
+			return known < int32(to)
+		}
 	}
 }
 
@@ -47,55 +65,21 @@ func (c *connection) serverOf(ctx context.Context, key string) (string, error) {
 	return master.Options().Addr, nil
 }
 
+// clientFor returns the client of the server that holds a key, which follows no redirect.
+func (c *connection) clientFor(ctx context.Context, key string) goredis.UniversalClient {
+	if c.cluster != nil {
+		if master, err := c.cluster.MasterForKey(ctx, key); err == nil {
+			return master
+		}
+	}
+	return c.UniversalClient
+}
+
 // rediscover asks a cluster for its layout again, in the background.
 func (c *connection) rediscover(ctx context.Context) {
 	if c.cluster != nil {
 		c.cluster.ReloadState(ctx)
 	}
-}
-
-// survey finds out what is behind the connection, and replaces it if a lone
-// address proves to be a cluster node.
-func (s *Store) survey(ctx context.Context) error {
-	conn := s.conn.Load()
-	if conn.cluster != nil {
-		return s.surveyCluster(ctx, conn)
-	}
-	if conn.surveyed.Load() {
-		return nil
-	}
-	// Unlike CLUSTER INFO, this needs no further permission and passes proxies.
-	err := conn.MGet(ctx, keyPrefix+"{a}", keyPrefix+"{b}").Err()
-	if !isClusterError(err) {
-		conn.surveyed.Store(err == nil)
-		return err
-	}
-	s.log.Info("Redis is a cluster node; using the whole cluster", "server", conn.name)
-	cluster := newConnection(s.endpoint.cluster(), s.endpoint)
-	s.conn.Store(cluster)
-	return errors.Join(s.surveyCluster(ctx, cluster), conn.Close())
-}
-
-func isClusterError(err error) bool {
-	return goredis.HasErrorPrefix(err, "CROSSSLOT") || goredis.HasErrorPrefix(err, "CLUSTERDOWN") ||
-		goredis.HasErrorPrefix(err, "MOVED")
-}
-
-func (s *Store) surveyCluster(ctx context.Context, conn *connection) error {
-	var mu sync.Mutex
-	masters := map[string]bool{}
-	err := conn.cluster.ForEachMaster(ctx, func(_ context.Context, master *goredis.Client) error {
-		mu.Lock()
-		defer mu.Unlock()
-		masters[master.Options().Addr] = true
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	conn.surveyed.Store(true)
-	s.closeLanesExcept(masters)
-	return nil
 }
 
 // go-redis writes a line to standard error for each failed dial. The store

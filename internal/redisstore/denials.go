@@ -1,7 +1,6 @@
 package redisstore
 
 import (
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -39,7 +38,7 @@ func (d *denials) canStandFor(r *backend.Request, result *backend.Result) bool {
 	if r.Fresh || r.Op == backend.Refund || r.Op == backend.Reset || r.Shape.Algorithm == backend.LeakyBucket {
 		return false
 	}
-	return !r.Always || r.Op != backend.Take || d.skipSpent && result.Denied && r.Shape.Algorithm == backend.Counter
+	return !r.Always && !r.Overdraws || r.Op != backend.Take || d.skipSpent && result.Denied && r.Shape.Algorithm == backend.Counter
 }
 
 // recall answers a call if all of it is remembered, and it would be denied.
@@ -63,32 +62,34 @@ func (d *denials) recall(requests []backend.Request, results []backend.Result, n
 	return !backend.Admits(requests, results)
 }
 
-// learn is called in the order that Redis ran the jobs, so that a refund on this
-// replica is never followed by the memory of an earlier denial.
-func (d *denials) learn(j *job) {
-	remember := d.lifetime > 0 && len(j.requests) <= maxRememberedCall && !backend.Admits(j.requests, j.results)
-	for i := 0; remember && i < len(j.requests); i++ {
+// learn takes in a call's results. A refund on this replica ends the memory of its keys.
+func (d *denials) learn(requests []backend.Request, results []backend.Result, keyOf func(int) string, now int64) {
+	remember := d.lifetime > 0 && len(requests) <= maxRememberedCall && !backend.Admits(requests, results)
+	for i := 0; remember && i < len(requests); i++ {
+		remember = d.canStandFor(&requests[i], &results[i])
 		// A key that comes twice is denied for both together, not for each.
-		remember = d.canStandFor(&j.requests[i], &j.results[i]) && !slices.Contains(j.keys[:i], j.keys[i])
+		for j := 0; remember && j < i; j++ {
+			remember = keyOf(j) != keyOf(i)
+		}
 	}
-	if !remember && j.now >= d.until.Load() {
+	if !remember && now >= d.until.Load() {
 		return
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.results) >= maxRemembered || j.now >= d.until.Load() {
+	if len(d.results) >= maxRemembered || now >= d.until.Load() {
 		clear(d.results)
 	}
-	for i, key := range j.keys {
+	for i := range requests {
 		if !remember {
-			delete(d.results, key)
+			delete(d.results, keyOf(i))
 			continue
 		}
-		m := recollection{*j.requests[i].Shape, j.requests[i].Cost, j.results[i], j.now, j.now + d.lifetime}
+		m := recollection{*requests[i].Shape, requests[i].Cost, results[i], now, now + d.lifetime}
 		if m.result.Denied && m.cost <= m.shape.Capacity {
-			m.until = min(m.until, j.now+m.result.Wait.Microseconds())
+			m.until = min(m.until, now+m.result.Wait.Microseconds())
 		}
-		d.results[key] = m
+		d.results[keyOf(i)] = m
 		d.until.Store(max(d.until.Load(), m.until))
 	}
 }

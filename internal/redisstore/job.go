@@ -17,7 +17,13 @@ type job struct {
 	now      int64 // on this replica's clock
 	results  []backend.Result
 
+	plain bool
+	work  int // what it counts towards a batch
+	// steps is for counters: what to do to each, in place of its request.
+	steps []step
+
 	done      chan error
+	partly    bool // the error is only about the results that are marked Failed
 	timer     *time.Timer
 	abandoned atomic.Bool
 
@@ -26,6 +32,9 @@ type job struct {
 	buffer []byte
 }
 
+// The work of a request is roughly Redis's time for it, in units of 4 µs.
+const plainWork, otherWork, logWork = 1, 3, 8
+
 func (s *Store) newJob(requests []backend.Request, now int64) *job {
 	j, _ := s.spareJobs.Get().(*job)
 	if j == nil {
@@ -33,7 +42,7 @@ func (s *Store) newJob(requests []backend.Request, now int64) *job {
 		j.timer.Stop()
 	}
 	n := len(requests)
-	j.now, j.requests, j.keys = now, append(j.requests[:0], requests...), j.keys[:0]
+	j.now, j.requests, j.keys, j.steps, j.partly = now, append(j.requests[:0], requests...), j.keys[:0], j.steps[:0], false
 	j.shapes, j.results = slices.Grow(j.shapes[:0], n)[:n], slices.Grow(j.results[:0], n)[:n]
 	for i := range j.requests {
 		r := &j.requests[i]
@@ -41,10 +50,29 @@ func (s *Store) newJob(requests []backend.Request, now int64) *job {
 		j.keys, j.shapes[i] = append(j.keys, string(j.buffer)), *r.Shape
 		r.Key, r.Shape = nil, &j.shapes[i]
 	}
+
+	j.plain, j.work = isPlain(j.requests, j.keys), 0
+	for i := range j.shapes {
+		switch algorithm := j.shapes[i].Algorithm; {
+		case j.plain || algorithm == backend.Counter:
+			j.work += plainWork
+		case algorithm == backend.SlidingLog:
+			j.work += logWork
+		default:
+			j.work += otherWork
+		}
+	}
 	return j
 }
 
+func (j *job) parentKey(i int) string { return j.keys[i][:len(keyPrefix)+j.requests[i].Parent] }
+
 func (j *job) finish(err error) { j.done <- err }
+
+func (j *job) finishPartly(err error) {
+	j.partly = true
+	j.finish(err)
+}
 
 // await copies the job's results out, and the job must not be used again.
 func (j *job) await(patience time.Duration, results []backend.Result) error {
@@ -55,7 +83,7 @@ func (j *job) await(patience time.Duration, results []backend.Result) error {
 		return errTimeout
 	case err := <-j.done:
 		j.timer.Stop()
-		if err == nil {
+		if err == nil || j.partly {
 			copy(results, j.results)
 		}
 		j.pool.Put(j)
@@ -63,22 +91,13 @@ func (j *job) await(patience time.Duration, results []backend.Result) error {
 	}
 }
 
-// timeCounters fills in times for counters, whose window this replica chose.
-func (j *job) timeCounters() {
-	for i := range j.results {
-		if shape, result := j.requests[i].Shape, &j.results[i]; shape.Algorithm == backend.Counter {
-			result.At, result.Reset = j.now, time.Duration(shape.WindowEnd(j.now)-j.now)*time.Microsecond
-			if result.Denied {
-				result.Wait = result.Reset
-			}
-		}
-	}
+// isNeedless reports whether the job can be dropped unsent: its caller has had another
+// answer, and it records nothing that happened regardless.
+func (j *job) isNeedless() bool {
+	return j.abandoned.Load() && !slices.ContainsFunc(j.requests, happensRegardless) &&
+		!slices.ContainsFunc(j.steps, func(s step) bool { return s.add < 0 })
 }
 
-// moot reports whether the job can be dropped unsent: its caller has had another
-// answer, and it records nothing that happened regardless.
-func (j *job) moot() bool {
-	return j.abandoned.Load() && !slices.ContainsFunc(j.requests, func(r backend.Request) bool {
-		return r.Op == backend.Refund || r.Op == backend.Take && r.Always
-	})
+func happensRegardless(r backend.Request) bool {
+	return r.Op == backend.Refund || r.Op == backend.Take && (r.Always || r.Overdraws)
 }

@@ -1,9 +1,10 @@
 package redisstore
 
 import (
-	"bytes"
 	"cmp"
+	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend"
 )
@@ -28,12 +29,36 @@ func windowStart(s *backend.Shape, now int64) int64 {
 	return s.WindowEnd(end - s.Period - s.Period/4)
 }
 
+// A spread is how keys are spread over servers, and so which of them one script can reach.
+type spread int32
+
+const (
+	oneServer spread = iota
+	byTag            // as in Redis Cluster
+	byKey            // behind a proxy that ignores tags
+)
+
+// placeOf returns a text that is equal for keys that one script can reach.
+func (s spread) placeOf(key string) string {
+	switch s {
+	case oneServer:
+		return ""
+	case byTag:
+		return hashTag(key)
+	}
+	return key
+}
+
 // hashTag returns the part of a key by which Redis Cluster places it.
-func hashTag(key []byte) []byte {
-	if _, after, ok := bytes.Cut(key, []byte{'{'}); ok {
-		if tag, _, ok := bytes.Cut(after, []byte{'}'}); ok && len(tag) > 0 {
+func hashTag(key string) string {
+	if _, after, ok := strings.Cut(key, "{"); ok {
+		if tag, _, ok := strings.Cut(after, "}"); ok && tag != "" {
 			return tag
 		}
 	}
 	return key
+}
+
+func hasOneTag(keys []string) bool {
+	return !slices.ContainsFunc(keys, func(key string) bool { return hashTag(key) != hashTag(keys[0]) })
 }

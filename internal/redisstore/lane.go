@@ -1,43 +1,54 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
-	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
-
-	goredis "github.com/redis/go-redis/v9"
-
-	"github.com/tollgate-rls/tollgate/backend"
 )
 
 const (
 	maxQueued = 16384 // requests waiting in one lane
-	maxBatch  = 1024  // requests in one round trip, which bounds how long a script blocks Redis
+	// maxWork bounds a round trip, so that its script blocks Redis for about 5 ms.
+	maxWork = 1024
 
-	failuresToOpen = 3
-	probeInterval  = 100 * time.Millisecond
+	// Past this round trip, Redis is far enough away for several to overlap.
+	farAway = time.Millisecond
+	// They then start this many to a round trip, and no closer than leastSpacing.
+	tripsPerRound = 12
+	leastSpacing  = 250 * time.Microsecond
+	maxInFlight   = 2 * tripsPerRound
 )
 
-// A lane carries calls to one Redis server, one round trip at a time. The calls
-// that arrive during one go together in the next, so batches grow with load and
-// a lone call waits for nothing. Each lane has its own breaker, so a failing
-// shard does not hold up the others.
+// A lane carries calls to one Redis server. The calls that arrive during one round
+// trip go together in the next, so batches grow with load and a lone call waits for
+// nothing. Each lane has its own breaker, so a failing shard does not hold up the others.
 type lane struct {
-	store  *Store
-	server string
-	stop   context.CancelFunc
+	laneName
+	store *Store
+	stop  context.CancelFunc
 
-	queue  chan *job
-	queued atomic.Int64
-	open   atomic.Bool
+	queue    chan *job
+	queued   atomic.Int64
+	inFlight chan struct{} // a token for each round trip that overlaps
+	detours  chan struct{} // and for each that is following redirects
+	trips    sync.Pool
 
-	batches []*batch // reused
-	byTag   map[string]*batch
+	breaker  breaker
+	distance distance
+	// unexpired holds counters whose EXPIRE may not have landed.
+	unexpired expiries
+}
+
+// Counters have a lane of their own, since Redis may take those and refuse scripts.
+type laneName struct {
+	server   string
+	counters bool
 }
 
 func (l *lane) submit(j *job) error {
-	if l.open.Load() {
+	if l.breaker.open.Load() {
 		return errBreakerOpen
 	}
 	size := int64(len(j.requests))
@@ -50,38 +61,51 @@ func (l *lane) submit(j *job) error {
 	return nil
 }
 
+// resubmit is for a job that came back undecided.
+func (l *lane) resubmit(j *job) {
+	if err := l.submit(j); err != nil {
+		j.finish(err)
+	}
+}
+
 func (l *lane) run(ctx context.Context) {
-	var jobs []*job
-	failures := 0
 	for {
 		select {
 		case <-ctx.Done():
 			return
+		case sample := <-l.breaker.suspicion:
+			l.investigate(ctx, sample)
 		case first := <-l.queue:
-			jobs = l.gather(jobs[:0], first)
-		}
-		if len(jobs) == 0 {
-			continue
-		}
-		someKey := jobs[0].keys[0]
-		err := l.send(ctx, jobs)
-		if err == nil {
-			failures = 0
-		} else if failures++; failures == failuresToOpen {
-			l.trip(ctx, err, someKey)
-			failures = 0
+			l.dispatch(ctx, first)
 		}
 	}
 }
 
+func (l *lane) dispatch(ctx context.Context, first *job) {
+	t := l.newTrip()
+	shortest := l.distance.shortest()
+	if shortest < farAway {
+		t.jobs = l.gather(t.jobs, first)
+		t.run(ctx)
+		return
+	}
+	l.inFlight <- struct{}{}
+	t.jobs = l.gather(t.jobs, first)
+	l.store.workers.Go(func() {
+		t.run(ctx)
+		<-l.inFlight
+	})
+	time.Sleep(max(shortest/tripsPerRound, leastSpacing))
+}
+
 // gather returns next and the jobs behind it, up to a full batch.
 func (l *lane) gather(jobs []*job, next *job) []*job {
-	for size := 0; ; {
+	for work := 0; ; {
 		l.queued.Add(-int64(len(next.requests)))
-		if !next.moot() {
-			jobs, size = append(jobs, next), size+len(next.requests)
+		if !next.isNeedless() {
+			jobs, work = append(jobs, next), work+next.work
 		}
-		if size >= maxBatch {
+		if work >= maxWork {
 			return jobs
 		}
 		select {
@@ -92,105 +116,30 @@ func (l *lane) gather(jobs []*job, next *job) []*job {
 	}
 }
 
-// send makes one round trip and finishes every job. It returns an error only if
-// the server failed them all.
-func (l *lane) send(ctx context.Context, jobs []*job) error {
-	conn := l.store.conn.Load()
-	batches := l.group(jobs, conn.sharded)
-	execute(ctx, conn, batches, false)
-	if slices.ContainsFunc(batches, lacksScript) {
-		// NOSCRIPT means that nothing ran, so these are safe to send again.
-		execute(ctx, conn, slices.DeleteFunc(slices.Clone(batches), func(b *batch) bool { return !lacksScript(b) }), true)
-	}
-
-	var failure error
-	working := false
-	for _, b := range batches {
-		// TRYAGAIN concerns one slot on the move, not the server.
-		if err := b.deliver(&l.store.denials); err == nil || goredis.IsTryAgainError(err) {
-			working = true
-		} else {
-			failure = err
-		}
-	}
-	if failure != nil {
-		conn.rediscover(ctx)
-	}
-	if working {
-		return nil
-	}
-	return failure
+// distance is the shortest of the recent round trips. The shortest leaves out the
+// time that load adds, for which larger batches are the cure.
+type distance struct {
+	mu                sync.Mutex
+	trips             int
+	current, previous time.Duration
 }
 
-func lacksScript(b *batch) bool {
-	return goredis.HasErrorPrefix(b.cmd.Err(), "NOSCRIPT")
+func (d *distance) record(took time.Duration) {
+	const tripsPerSpan = 64
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.trips%tripsPerSpan == 0 {
+		d.previous, d.current = cmp.Or(d.current, took), took
+	}
+	d.trips, d.current = d.trips+1, min(d.current, took)
 }
 
-// group puts jobs into as few scripts as the servers allow.
-func (l *lane) group(jobs []*job, sharded bool) []*batch {
-	clear(l.byTag)
-	for _, j := range jobs {
-		tag := ""
-		if sharded {
-			tag = string(hashTag([]byte(j.keys[0])))
-		}
-		b := l.byTag[tag]
-		if b == nil {
-			if len(l.byTag) == len(l.batches) {
-				l.batches = append(l.batches, newBatch())
-			}
-			b = l.batches[len(l.byTag)]
-			b.reset(l.store.scriptClock())
-			l.byTag[tag] = b
-		}
-		b.add(j)
+// shortest is 0 until there have been a few, since the first also connects.
+func (d *distance) shortest() time.Duration {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.trips < 4 {
+		return 0
 	}
-	return l.batches[:len(l.byTag)]
-}
-
-// execute leaves each batch's outcome in its command.
-func execute(ctx context.Context, conn *connection, batches []*batch, withSource bool) {
-	if len(batches) == 1 {
-		b := batches[0]
-		if err := conn.Process(ctx, b.command(ctx, withSource)); err != nil {
-			b.cmd.SetErr(err)
-		}
-		return
-	}
-	pipeline := conn.Pipeline()
-	for _, b := range batches {
-		_ = pipeline.Process(ctx, b.command(ctx, withSource))
-	}
-	_, _ = pipeline.Exec(ctx)
-}
-
-// trip opens the breaker and returns once a write beside key succeeds. A read
-// would not do: a replica, or a server out of memory, still answers those.
-func (l *lane) trip(ctx context.Context, cause error, key string) {
-	l.open.Store(true)
-	defer l.open.Store(false)
-	log := l.store.log.With("server", l.server)
-	log.Error("Redis is failing; answering by on_store_error", "error", cause)
-
-	probe := []backend.Request{{
-		Key:   []byte("{" + string(hashTag([]byte(key))) + "}probe"),
-		Shape: &backend.Shape{Algorithm: backend.FixedWindow, Price: 1, Period: 1e6},
-		Cost:  1, Always: true,
-	}}
-	ticker := time.NewTicker(probeInterval)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case j := <-l.queue:
-			l.queued.Add(-int64(len(j.requests)))
-			j.finish(errBreakerOpen)
-		case <-ticker.C:
-			if l.send(ctx, []*job{l.store.newJob(probe, 0)}) == nil {
-				log.Info("Redis has recovered")
-				return
-			}
-		}
-	}
+	return min(d.current, d.previous)
 }

@@ -1,16 +1,13 @@
 package redisstore
 
 import (
-	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net"
-	"net/url"
 	"os"
-	"strconv"
 	"strings"
 	"time"
 
@@ -22,20 +19,31 @@ import (
 // soon callers give up, so that load alone does not open the breaker.
 const minReplyTimeout = 300 * time.Millisecond
 
+// tokenTimeout bounds the wait for the credentials that sign a token.
+const tokenTimeout = 5 * time.Second
+
 // Options say how to reach Redis.
 type Options struct {
 	// URL is redis[s]://[user:password@]host[:port][,host[:port]...][/db][?query]
 	// or unix://[user:password@]/path[?query].
 	URL          string
-	PasswordFile string             // read at each new connection
-	TLS          func() *tls.Config // asked at each new connection; turns TLS on whatever the scheme
-	Timeout      time.Duration
-	Log          *slog.Logger
+	PasswordFile string // read at each new connection
+	// Token, if set, makes the user's password for each new connection, which is then
+	// replaced before it is TokenLifetime old.
+	Token         func(ctx context.Context, user string) (string, error)
+	TokenLifetime time.Duration
+	TLS           func() *tls.Config // asked at each new connection; turns TLS on whatever the scheme
+	Timeout       time.Duration
+	Log           *slog.Logger
 
 	// Scope is the --key-prefix. Replicas count, and learn from, those with the same.
 	Scope string
 	// PolicyPrefix keeps a policy table apart from others in the same Redis.
 	PolicyPrefix string
+
+	// CountersOnly sends nothing that envoyproxy/ratelimit would not, until Need is called
+	// or a call needs a script.
+	CountersOnly bool
 
 	// RememberDenials is how long a denial may be repeated without asking Redis.
 	// With SkipSpentCounters that goes for counters that are always charged, too.
@@ -53,6 +61,8 @@ type endpoint struct {
 	// sharded is for a proxy that spreads keys over servers and, unlike a
 	// cluster, would send a whole script to the server of its first key.
 	sharded bool
+	// maybeCluster asks at once whether a lone address is a cluster's node.
+	maybeCluster bool
 }
 
 func (o *Options) endpoint() (*endpoint, error) {
@@ -69,9 +79,22 @@ func (o *Options) endpoint() (*endpoint, error) {
 			return nil, fmt.Errorf("redis password file: %w", err)
 		}
 	}
+	if o.Token != nil {
+		if e.Username == "" || e.Password != "" || o.PasswordFile != "" || e.TLSConfig == nil && o.TLS == nil {
+			return nil, errors.New("redis: AWS IAM authentication needs a user, no password, and TLS, as in rediss://user@host")
+		}
+		e.ConnMaxLifetime, e.ConnMaxLifetimeJitter = o.TokenLifetime, o.TokenLifetime/10
+		e.CredentialsProviderContext = func(ctx context.Context) (string, string, error) {
+			ctx, cancel := context.WithTimeout(ctx, tokenTimeout)
+			defer cancel()
+			token, err := o.Token(ctx, e.Username)
+			return e.Username, token, err
+		}
+	}
 	timeout := max(o.Timeout, minReplyTimeout)
 	e.ReadTimeout, e.WriteTimeout, e.PoolTimeout, e.DialTimeout = timeout, timeout, timeout, 2*timeout
 	if o.TLS != nil {
+		e.TLSConfig = o.TLS() // by this, go-redis chooses a cluster's TLS ports
 		e.Dialer = func(ctx context.Context, network, addr string) (net.Conn, error) {
 			dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: e.DialTimeout}, Config: o.TLS()}
 			return dialer.DialContext(ctx, network, addr)
@@ -79,96 +102,34 @@ func (o *Options) endpoint() (*endpoint, error) {
 	}
 	// go-redis would send a script again when its reply is lost, and charge twice.
 	e.MaxRetries, e.DialerRetries = -1, 1
-	e.PoolSize, e.Protocol, e.DisableIdentity = 8, 2, true
+	// It would also sleep before it follows a redirect.
+	e.MinRetryBackoff, e.MaxRetryBackoff = -1, -1
+	e.PoolSize, e.PipelinePoolSize, e.Protocol, e.DisableIdentity = 2*maxInFlight+maxDetours, -1, 2, true
 	e.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return e, nil
 }
 
-// parseURL never quotes its input in an error, since it may hold a password.
-func parseURL(raw string) (*endpoint, error) {
-	scheme, rest, _ := strings.Cut(raw, "://")
-	if scheme != "redis" && scheme != "rediss" && scheme != "unix" {
-		return nil, errors.New("it must start with redis://, rediss:// or unix://")
-	}
-	// net/url does not take a list of hosts, so they are cut out first.
-	end := strings.IndexAny(rest+"/", "/?")
-	start := strings.LastIndexByte(rest[:end], '@') + 1
-	u, err := url.Parse("redis://" + rest[:start] + "host" + rest[end:])
-	if err != nil || strings.Contains(rest, "#") || scheme != "unix" && strings.Contains(u.Path, "@") {
-		return nil, errors.New("it is malformed; write characters such as / ? # % in a password as %2F %3F %23 %25")
-	}
-
-	e := &endpoint{unix: scheme == "unix"}
-	e.Username = u.User.Username()
-	e.Password, _ = u.User.Password()
-	if scheme == "rediss" {
-		e.TLSConfig = &tls.Config{MinVersion: tls.VersionTLS12}
-	}
-	query, err := url.ParseQuery(u.RawQuery)
-	if err != nil {
-		return nil, errors.New("its query is malformed")
-	}
-	take := func(name string) []string {
-		defer query.Del(name)
-		return query[name]
-	}
-	e.MasterName = cmp.Or(take("master_name")...)
-	e.SentinelUsername, e.SentinelPassword = cmp.Or(take("sentinel_username")...), cmp.Or(take("sentinel_password")...)
-	if e.sharded, err = strconv.ParseBool(cmp.Or(cmp.Or(take("sharded")...), "false")); err != nil {
-		return nil, errors.New("sharded must be true or false")
-	}
-	db, hosts := cmp.Or(take("db")...), append(strings.Split(rest[start:end], ","), take("addr")...)
-	if len(query) > 0 {
-		return nil, errors.New("its query may only hold addr, db, master_name, sentinel_username, sentinel_password and sharded")
-	}
-
-	if e.unix {
-		e.Addrs = []string{u.Path}
-	} else {
-		db = cmp.Or(db, strings.Trim(u.Path, "/"))
-		if e.Addrs, err = withPorts(hosts, e.MasterName != ""); err != nil {
-			return nil, err
-		}
-	}
-	if e.DB, err = strconv.Atoi(cmp.Or(db, "0")); err != nil || e.DB < 0 {
-		return nil, errors.New("the database must be a number")
-	}
-	return e, nil
-}
-
-func withPorts(hosts []string, sentinels bool) ([]string, error) {
-	usual := "6379"
-	if sentinels {
-		usual = "26379"
-	}
-	for i, addr := range hosts {
-		host, port, err := net.SplitHostPort(addr)
-		if err != nil {
-			host, port = strings.Trim(addr, "[]"), usual
-		}
-		if _, err := strconv.ParseUint(port, 10, 16); err != nil || host == "" {
-			return nil, errors.New("each server must be a host or host:port")
-		}
-		hosts[i] = net.JoinHostPort(host, port)
-	}
-	return hosts, nil
-}
-
 // client connects as the URL says. A lone address may yet prove to be a cluster.
 func (e *endpoint) client() goredis.UniversalClient {
+	var client *goredis.Client
 	switch {
 	case e.MasterName != "":
-		return goredis.NewFailoverClient(e.Failover())
+		client = goredis.NewFailoverClient(e.Failover())
 	case len(e.Addrs) > 1:
 		return e.cluster()
+	default:
+		options := e.Simple()
+		if e.unix {
+			options.Network = "unix"
+		}
+		client = goredis.NewClient(options)
 	}
-	options := e.Simple()
-	if e.unix {
-		options.Network = "unix"
-	}
-	return goredis.NewClient(options)
+	client.AddHook(plainHandshake{})
+	return client
 }
 
 func (e *endpoint) cluster() *goredis.ClusterClient {
-	return goredis.NewClusterClient(e.Cluster())
+	cluster := goredis.NewClusterClient(e.Cluster())
+	cluster.OnNewNode(func(node *goredis.Client) { node.AddHook(plainHandshake{}) })
+	return cluster
 }

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"hash/maphash"
 	"log/slog"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ import (
 var (
 	errTimeout     = errors.New("redis did not answer in time")
 	errBreakerOpen = errors.New("redis is failing")
+	errCrossSlot   = errors.New("redis refuses a script across slots")
 	errOverloaded  = errors.New("too many calls are waiting for redis")
 )
 
@@ -34,7 +36,7 @@ func Cause(err error) string {
 }
 
 // Store is a backend.Store in Redis. A call takes one round trip and is decided
-// on Redis's clock. Its requests must share a Partition.
+// on Redis's clock, unless it is on counters.
 type Store struct {
 	endpoint  *endpoint
 	timeout   time.Duration
@@ -44,13 +46,19 @@ type Store struct {
 	scope     string
 	tableKeys []string
 
-	conn      atomic.Pointer[connection]
-	presence  presence
-	denials   denials
-	spareJobs sync.Pool
+	conn     atomic.Pointer[connection]
+	joining  sync.Mutex
+	replaced []*connection
 
-	lanesMu sync.RWMutex
-	lanes   map[string]*lane // by server
+	needsScripts, needsReplicas atomic.Bool
+	checkNow                    chan struct{}
+	health                      health
+	presence                    presence
+	denials                     denials
+
+	lanesMu   sync.RWMutex
+	lanes     map[laneName]*lane
+	spareJobs sync.Pool
 
 	lifetime context.Context
 	end      context.CancelFunc
@@ -66,13 +74,16 @@ func Open(options Options) (*Store, error) {
 	s := &Store{
 		endpoint: endpoint, timeout: options.Timeout, clock: options.Clock, log: options.Log,
 		scope: options.Scope, tableKeys: tableKeys(options.PolicyPrefix),
-		seed: maphash.MakeSeed(), lanes: map[string]*lane{}, presence: presence{id: rand.Text()[:12]},
+		seed: maphash.MakeSeed(), lanes: map[laneName]*lane{}, presence: presence{id: rand.Text()[:12]},
+		checkNow: make(chan struct{}, 1), health: health{judgedAt: time.Now()},
 		denials: denials{lifetime: options.RememberDenials.Microseconds(), skipSpent: options.SkipSpentCounters, results: map[string]recollection{}},
 	}
+	s.needsScripts.Store(!options.CountersOnly)
+	s.needsReplicas.Store(!options.CountersOnly)
 	s.lifetime, s.end = context.WithCancel(context.Background())
 	s.conn.Store(newConnection(endpoint.client(), endpoint))
-	s.checkIn()
-	s.workers.Go(s.keepCheckingIn)
+	s.check()
+	s.workers.Go(s.keepChecking)
 	return s, nil
 }
 
@@ -83,43 +94,82 @@ func (s *Store) Close() error {
 	s.lanesMu.Unlock()
 	s.workers.Wait()
 	s.checkOut()
-	return s.conn.Load().Close()
+	err := s.conn.Load().Close()
+	for _, conn := range s.replaced {
+		err = errors.Join(err, conn.Close())
+	}
+	return err
 }
 
-// Partition returns a number that is equal for requests one script can reach.
+// Partition returns a number that is equal for requests that can be decided together.
 func (s *Store) Partition(r *backend.Request) uint64 {
-	if !s.conn.Load().sharded {
+	spread := s.conn.Load().spread()
+	switch {
+	case r.Shape.Algorithm == backend.Counter:
+		return math.MaxUint64
+	case spread == oneServer:
 		return 0
 	}
-	var buffer [256]byte
-	return maphash.Bytes(s.seed, hashTag(appendKey(buffer[:0], r, 0)))
+	return maphash.String(s.seed, spread.placeOf(string(r.Key)))
 }
 
 // Take implements backend.Store.
 func (s *Store) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	if len(requests) == 0 {
+	err := backend.Split(s.route).Take(deadline, requests, results)
+	if err != nil && len(requests) > 1 && errors.Is(err, errCrossSlot) {
+		// Nothing ran, and the call now falls into parts.
+		err = backend.Split(s.route).Take(deadline, requests, results)
+	}
+	s.health.count(err)
+	return err
+}
+
+func (s *Store) route(r *backend.Request) backend.Route {
+	if r.Shape.Algorithm == backend.Counter {
+		return backend.Route{Store: (*counters)(s)}
+	}
+	return backend.Route{Store: (*scripted)(s), Partition: s.Partition(r)}
+}
+
+// scripted is the backend.Store for Tollgate's own buckets, which one script can reach.
+type scripted Store
+
+// Take implements backend.Store.
+func (b *scripted) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
+	s := (*Store)(b)
+	now, patience := s.begin(deadline)
+	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	now, patience := time.Now(), s.timeout
+	j := s.newJob(requests, now)
+	if err := s.submit(j); err != nil {
+		return err
+	}
+	return j.await(patience, results)
+}
+
+// begin returns this replica's time, and how long a call may wait.
+func (s *Store) begin(deadline time.Time) (now int64, patience time.Duration) {
+	t, patience := time.Now(), s.timeout
 	if !deadline.IsZero() {
-		patience = min(patience, deadline.Sub(now))
+		patience = min(patience, deadline.Sub(t))
 	}
 	if s.clock != nil {
-		now = s.clock()
+		t = s.clock()
 	}
-	if s.denials.recall(requests, results, now.UnixMicro()) {
-		return nil
-	}
-	j := s.newJob(requests, now.UnixMicro())
-	l, err := s.laneFor(j.keys[0])
+	return t.UnixMicro(), patience
+}
+
+// submit takes the job back if it fails.
+func (s *Store) submit(j *job) error {
+	l, err := s.laneFor(j.keys[0], j.shapes[0].Algorithm == backend.Counter)
 	if err == nil {
 		err = l.submit(j)
 	}
 	if err != nil {
 		s.spareJobs.Put(j)
-		return err
 	}
-	return j.await(patience, results)
+	return err
 }
 
 // scriptClock returns the time to tell a script, 0 for Redis's own, and how long
@@ -131,13 +181,14 @@ func (s *Store) scriptClock() (now int64, grace time.Duration) {
 	return 0, time.Second
 }
 
-func (s *Store) laneFor(key string) (*lane, error) {
+func (s *Store) laneFor(key string, counters bool) (*lane, error) {
 	server, err := s.conn.Load().serverOf(s.lifetime, key)
 	if err != nil {
 		return nil, err
 	}
+	name := laneName{server, counters}
 	s.lanesMu.RLock()
-	l := s.lanes[server]
+	l := s.lanes[name]
 	s.lanesMu.RUnlock()
 	if l != nil {
 		return l, nil
@@ -148,23 +199,26 @@ func (s *Store) laneFor(key string) (*lane, error) {
 	if err := s.lifetime.Err(); err != nil {
 		return nil, err
 	}
-	if s.lanes[server] == nil {
+	if s.lanes[name] == nil {
 		ctx, stop := context.WithCancel(s.lifetime)
-		l := &lane{store: s, server: server, stop: stop, queue: make(chan *job, maxQueued), byTag: map[string]*batch{}}
-		s.lanes[server] = l
+		l := &lane{
+			laneName: name, store: s, stop: stop, queue: make(chan *job, maxQueued),
+			inFlight: make(chan struct{}, maxInFlight), detours: make(chan struct{}, maxDetours), breaker: breaker{suspicion: make(chan sample, 1)},
+		}
+		s.lanes[name] = l
 		s.workers.Go(func() { l.run(ctx) })
 	}
-	return s.lanes[server], nil
+	return s.lanes[name], nil
 }
 
 // closeLanesExcept ends the lanes of servers that are no longer masters.
 func (s *Store) closeLanesExcept(servers map[string]bool) {
 	s.lanesMu.Lock()
 	defer s.lanesMu.Unlock()
-	for server, l := range s.lanes {
-		if !servers[server] {
+	for name, l := range s.lanes {
+		if !servers[name.server] {
 			l.stop()
-			delete(s.lanes, server)
+			delete(s.lanes, name)
 		}
 	}
 }
@@ -173,16 +227,4 @@ func (s *Store) closeLanesExcept(servers map[string]bool) {
 func (s *Store) Connections() (open, opened int64) {
 	stats := s.conn.Load().PoolStats()
 	return int64(stats.TotalConns), int64(max(stats.Misses, stats.TotalConns))
-}
-
-// Healthy reports whether Redis answered the last check-in and no breaker is open.
-func (s *Store) Healthy() bool {
-	s.lanesMu.RLock()
-	defer s.lanesMu.RUnlock()
-	for _, l := range s.lanes {
-		if l.open.Load() {
-			return false
-		}
-	}
-	return s.presence.reachable.Load()
 }

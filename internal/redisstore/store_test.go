@@ -185,6 +185,7 @@ func stall(t *testing.T, server *testenv.Redis, store *Store) {
 func TestWaitingCallsShareOneScriptAndAHotKeyIsWrittenOnce(t *testing.T) {
 	server := testenv.StartRedis(t)
 	store := open(t, Options{URL: server.URL()})
+	surveyed := server.Calls("setex")
 	stall(t, server, store)
 	var calls sync.WaitGroup
 	var passed atomic.Int64
@@ -198,8 +199,8 @@ func TestWaitingCallsShareOneScriptAndAHotKeyIsWrittenOnce(t *testing.T) {
 	testenv.Eventually(t, "all are queued", func() bool { return store.queuedRequests() == 300 })
 	server.Signal(syscall.SIGCONT)
 	calls.Wait()
-	// The other reads are the survey and the two calls of stall, one of which wrote.
-	if reads, writes := server.Calls("mget"), server.Calls("setex"); passed.Load() != 100 || reads > 5 || writes != 2 {
+	// The other reads are the two calls of stall, one of which wrote.
+	if reads, writes := server.Calls("mget"), server.Calls("setex")-surveyed; passed.Load() != 100 || reads > 5 || writes != 2 {
 		t.Errorf("%d passed, with %d reads and %d writes", passed.Load(), reads, writes)
 	}
 }

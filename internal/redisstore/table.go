@@ -16,6 +16,7 @@ const rowsPerScript = 250
 
 var (
 	writeScript   = loadScript("table_write")
+	listScript    = loadScript("table_list")
 	changesScript = loadScript("table_changes")
 )
 
@@ -56,15 +57,15 @@ func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	for i, reply := range replies {
 		if text, ok := reply.(string); ok {
 			values[i] = []byte(text)
+		} else if reply != nil {
+			return nil, unexpected(reply, "a record")
 		}
 	}
 	return values, err
 }
 
 func (t table) List(ctx context.Context, from, to string, limit int) ([]backend.Row, error) {
-	keys, err := t.store.conn.Load().ZRangeArgs(ctx, goredis.ZRangeArgs{
-		Key: t.store.tableKeys[1], Start: "[" + from, Stop: "(" + to, ByLex: true, Count: int64(limit),
-	}).Result()
+	keys, err := listScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, "["+from, "("+to, limit).StringSlice()
 	if err != nil {
 		return nil, err
 	}
@@ -91,6 +92,9 @@ func (t table) Write(ctx context.Context, rows []backend.Row) error {
 
 func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
 	reply, err := changesScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, cursor).StringSlice()
+	if err == nil && len(reply) < 2 {
+		err = unexpected(reply, "a cursor")
+	}
 	if err != nil {
 		return backend.Changes{}, err
 	}

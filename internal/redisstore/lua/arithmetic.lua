@@ -1,24 +1,15 @@
--- This file, the algorithms and take.lua are joined into one script. They
--- mirror internal/bucket, where the algorithms are explained.
+-- The files of the take script are joined in the order that scripts.go gives. They
+-- mirror internal/bucket, where the algorithms are explained, as far as it changes a
+-- bucket. Waits and levels are worked out there, from the values that the script read.
 --
 -- Lua has only doubles. Tokens stay below 2^53 and divisors below 2^50, so sums
 -- are exact; products are not, and go through muldiv.
 
-local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
-local pack, unpack_at = struct.pack, struct.unpack
+local pack, unpack_at, call = struct.pack, struct.unpack, redis.call
 
 local MAX_TOKENS = 4e15
--- Redis runs all of a script each time, so an algorithm is built only when used.
-local algorithms = {}
-
--- What rounding took from product = a * b (Dekker's method: the halves of each
--- factor multiply without loss).
-local function rounding_error(a, b, product)
-  local split_a, split_b = a * 134217729, b * 134217729
-  local a_high, b_high = split_a - (split_a - a), split_b - (split_b - b)
-  local a_low, b_low = a - a_high, b - b_high
-  return a_high * b_high - product + a_high * b_low + a_low * b_high + a_low * b_low
-end
+local CLOCK_SLACK, EXPIRY_SLACK = 1e5, 1000
+local STATE, STATE_SIZE = '<ddddd', 40
 
 -- The exact quotient and remainder of a * b / c. The quotient saturates.
 local function muldiv(a, b, c)
@@ -28,7 +19,16 @@ local function muldiv(a, b, c)
     remainder = product % c
     return (product - remainder) / c, remainder
   end
-  quotient = floor(product / c)
+
+  -- What rounding took from p = x * y (Dekker's method: the halves of each factor
+  -- multiply without loss).
+  local function rounding_error(x, y, p)
+    local split_x, split_y = x * 134217729, y * 134217729
+    local x_high, y_high = split_x - (split_x - x), split_y - (split_y - y)
+    local x_low, y_low = x - x_high, y - y_high
+    return x_high * y_high - p + x_high * y_low + x_low * y_high + x_low * y_low
+  end
+  quotient = math.floor(product / c)
   if quotient > MAX_TOKENS + 8 then return MAX_TOKENS, 0 end
   local back = quotient * c
   remainder = (product - back) + (rounding_error(a, b, product) - rounding_error(quotient, c, back))
@@ -36,12 +36,4 @@ local function muldiv(a, b, c)
   while remainder >= c do quotient, remainder = quotient + 1, remainder - c end
   if quotient >= MAX_TOKENS then return MAX_TOKENS, 0 end
   return quotient, remainder
-end
-
-local function repriced(tokens, b, s)
-  return floor(min(tokens * s.price / b.price, MAX_TOKENS))
-end
-
-local function outgrows(tokens, b, s)
-  return s.price > b.price and repriced(tokens, b, s) > s.capacity
 end

@@ -1,7 +1,8 @@
 -- Each of KEYS is a hash of notes by replica. ARGV is this replica, the clock,
 -- and then its note and KeepUntil for each key. Returns the time, and each key's notes.
 local now = clock(tonumber(ARGV[2]))
-local reply = {now}
+-- As text, since some servers would round it on its way out as a double.
+local reply = {string.format('%.0f', now)}
 
 for i, key in ipairs(KEYS) do
   local note, keep = ARGV[2 * i + 1], tonumber(ARGV[2 * i + 2])

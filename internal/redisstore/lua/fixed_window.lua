@@ -3,7 +3,7 @@ algorithms[2] = function()
 
   -- Lua knows no time zones. The caller sends the calendar's boundaries around
   -- its own time, and Redis's clock chooses among them.
-  function fixed_window.start(b, s, now)
+  function fixed_window.start(b, s)
     b.at, b.aux = now - now % s.period + s.period, now
     for i = 3, 1, -1 do
       if s.edges[i] > now then b.at = s.edges[i] end
@@ -16,11 +16,17 @@ algorithms[2] = function()
     return true
   end
 
+  function fixed_window.rewind(b, s)
+    if b.aux <= now + CLOCK_SLACK then return false end
+    fixed_window.start(b, s)
+    return true
+  end
+
   function fixed_window.advance(b)
     return b.used
   end
 
-  function fixed_window.charge(b, _, _, cost)
+  function fixed_window.charge(b, _, cost)
     b.used = min(b.used + cost, MAX_TOKENS)
   end
 
@@ -28,12 +34,8 @@ algorithms[2] = function()
     if undo_at == 0 or undo_at >= b.aux then b.used = max(b.used - cost, 0) end
   end
 
-  function fixed_window.time_until(b, _, now)
-    return b.at - now
-  end
-
-  function fixed_window.horizon(b, _, now)
-    return b.at - now, b.used > 0 and b.at - now or 0
+  function fixed_window.keep(b)
+    return b.used > 0 and b.at - now or 0
   end
 
   return fixed_window

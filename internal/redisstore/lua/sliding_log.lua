@@ -1,95 +1,98 @@
--- The log is one string of (time, tokens) pairs, oldest first.
 algorithms[4] = function()
-  local ENTRY, SIZE, MAX_ENTRIES = '<dd', 16, 10000
-  local sliding_log = {}
+  local MAX_ENTRIES, FINE_PRICE, LONGEST_WALK = 10000, 1e5, 128
+  local pages = log_pages()
+  local entry, set = pages.entry, pages.set
+  local sliding_log = {load = pages.load, save = pages.save, entry = entry, set = set}
 
-  -- Visits entries from the newest while change returns the tokens they keep,
-  -- and returns the older part of the log and the rewritten rest.
-  local function rewrite(log, change)
-    local kept, stop = {}, #log
-    while stop > 0 do
-      local at, tokens = unpack_at(ENTRY, log, stop - SIZE + 1)
-      local left, keep = change(at, tokens)
-      if not left then break end
-      if keep then kept[#kept + 1] = pack(ENTRY, at, left) end
-      stop = stop - SIZE
+  -- Returns the first entry that is no older than a time.
+  local function search(b, at)
+    local low, high = b.first, b.last + 1
+    while low < high do
+      local middle = floor((low + high) / 2)
+      if entry(b, middle) < at then low = middle + 1 else high = middle end
     end
-    for i = 1, #kept / 2 do kept[i], kept[#kept + 1 - i] = kept[#kept + 1 - i], kept[i] end
-    return log:sub(1, stop), table.concat(kept)
+    return low
   end
 
-  local function add_to_entry(b, position, tokens)
-    local at, before = unpack_at(ENTRY, b.log, position)
-    local entry = before + tokens > 0 and pack(ENTRY, at, before + tokens) or ''
-    b.log = b.log:sub(1, position - 1) .. entry .. b.log:sub(position + SIZE)
+  function sliding_log.start(b)
+    b.first = b.last + 1
   end
-
-  function sliding_log.start() end
 
   function sliding_log.rescale(b, s)
-    if outgrows(b.used, b, s) then return false end
+    if outgrows(b.used, b, s) or s.price > b.price and b.price >= FINE_PRICE then return false end
     b.used = 0
-    b.log = select(2, rewrite(b.log, function(_, tokens)
+    for i = b.first, b.last do
+      local at, tokens = entry(b, i)
       tokens = repriced(tokens, b, s)
+      set(b, i, at, tokens)
       b.used = b.used + tokens
-      return tokens, true
-    end))
+    end
+    pages.drop_empty_end(b)
     return true
   end
 
-  function sliding_log.advance(b, s, now)
-    local first = 1
-    while first < #b.log do
-      local at, tokens = unpack_at(ENTRY, b.log, first)
-      if at > now - s.period then break end
-      b.used, first = b.used - tokens, first + SIZE
+  function sliding_log.rewind(b)
+    local ahead = b.last >= b.first and entry(b, b.last) - now or 0
+    if ahead <= CLOCK_SLACK then return false end
+    for i = b.first, b.last do
+      local at, tokens = entry(b, i)
+      set(b, i, at - ahead, tokens)
     end
-    if first > 1 then b.log = b.log:sub(first) end
-    return b.used
+    return true
   end
 
-  function sliding_log.charge(b, _, now, cost, beside)
+  function sliding_log.advance(b, s)
+    while b.first <= b.last do
+      local at, tokens = entry(b, b.first)
+      if at + s.period > now then return b.used end
+      b.used, b.first = b.used - tokens, b.first + 1
+    end
+    b.used = 0
+    return 0
+  end
+
+  function sliding_log.charge(b, _, cost, beside)
     b.used = b.used + cost
-    while b.used > MAX_TOKENS do
-      local excess = min(b.used - MAX_TOKENS, (select(2, unpack_at(ENTRY, b.log))))
+    while b.used > MAX_TOKENS and b.first <= b.last do
+      local at, tokens = entry(b, b.first)
+      local excess = min(b.used - MAX_TOKENS, tokens)
       b.used = b.used - excess
-      add_to_entry(b, 1, -excess)
+      if excess == tokens then b.first = b.first + 1 else set(b, b.first, at, tokens - excess) end
     end
-    for position = 1, beside > 0 and #b.log or 0, SIZE do
-      if unpack_at(ENTRY, b.log, position) == beside then return add_to_entry(b, position, cost) end
-    end
-    if #b.log > 0 then
-      local at, tokens = unpack_at(ENTRY, b.log, #b.log - SIZE + 1)
-      now = max(now, at)
-      if #b.log >= MAX_ENTRIES * SIZE then cost, b.log = cost + tokens, b.log:sub(1, -SIZE - 1) end
-    end
-    b.log = b.log .. pack(ENTRY, now, cost)
+
+    local i = beside > 0 and search(b, beside) or b.last + 1
+    if i <= b.last and entry(b, i) == beside then return set(b, i, beside, select(2, entry(b, i)) + cost) end
+    local at, tokens = now, 0
+    if b.last >= b.first then at, tokens = entry(b, b.last) end
+    if b.last - b.first + 1 < MAX_ENTRIES then b.last, tokens = b.last + 1, 0 end
+    set(b, b.last, max(now, at), tokens + cost)
   end
 
   function sliding_log.refund(b, _, cost, undo_at)
-    local older, newer = rewrite(b.log, function(at, tokens)
-      if cost == 0 then return end
-      if undo_at ~= 0 and at ~= undo_at then return tokens, true end
+    local from, to = b.first, b.last
+    if undo_at ~= 0 then from, to = search(b, undo_at), search(b, undo_at + 1) - 1 end
+    for i = to, from, -1 do
+      if cost == 0 then break end
+      local at, tokens = entry(b, i)
       local back = min(cost, tokens)
+      set(b, i, at, tokens - back)
       b.used, cost = b.used - back, cost - back
-      return tokens - back, tokens > back
-    end)
-    b.log = older .. newer
-  end
-
-  function sliding_log.time_until(b, s, now, level)
-    local used, position, wait = b.used, 1, 0
-    while used > level do
-      local at, tokens = unpack_at(ENTRY, b.log, position)
-      used, position, wait = used - tokens, position + SIZE, at + s.period - now
     end
-    return wait
+    pages.drop_empty_end(b)
   end
 
-  function sliding_log.horizon(b, s, now)
-    local reset = 0
-    if #b.log > 0 then reset = unpack_at(ENTRY, b.log, #b.log - SIZE + 1) + s.period - now end
-    return reset, reset
+  -- The caller never sees a log, so this is the one algorithm that works out a wait.
+  function sliding_log.time_until(b, s, level)
+    local used, lapsing, count = b.used, 0, b.last - b.first + 1
+    while used > level and lapsing < min(LONGEST_WALK, count) do
+      used, lapsing = used - select(2, entry(b, b.first + lapsing)), lapsing + 1
+    end
+    if used > level then lapsing = lapsing + ceil((count - lapsing) * ((used - level) / used)) end
+    return lapsing > 0 and entry(b, b.first + lapsing - 1) + s.period - now or 0
+  end
+
+  function sliding_log.keep(b, s)
+    return b.last >= b.first and entry(b, b.last) + s.period - now or 0
   end
 
   return sliding_log

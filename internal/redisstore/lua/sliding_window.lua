@@ -1,7 +1,7 @@
 algorithms[3] = function()
   local sliding_window = {}
 
-  function sliding_window.start(b, s, now)
+  function sliding_window.start(b, s)
     b.at = now - now % s.period + s.period
   end
 
@@ -11,7 +11,13 @@ algorithms[3] = function()
     return true
   end
 
-  function sliding_window.advance(b, s, now)
+  function sliding_window.rewind(b, s)
+    if b.at - s.period <= now + CLOCK_SLACK then return false end
+    sliding_window.start(b, s)
+    return true
+  end
+
+  function sliding_window.advance(b, s)
     if now >= b.at then
       b.used, b.aux, b.at = 0, b.used, b.at + s.period
     end
@@ -23,7 +29,7 @@ algorithms[3] = function()
     return at >= b.at - s.period and 'used' or at >= b.at - 2 * s.period and 'aux'
   end
 
-  function sliding_window.charge(b, s, _, cost, beside)
+  function sliding_window.charge(b, s, cost, beside)
     local count = count_of(b, s, beside) or 'used'
     b[count] = min(b[count] + cost, MAX_TOKENS)
   end
@@ -37,18 +43,8 @@ algorithms[3] = function()
     end
   end
 
-  function sliding_window.time_until(b, s, now, level)
-    local finish, fading, room = b.at, min(b.aux, s.capacity), level - b.used
-    if room < 0 then finish, fading, room = b.at + s.period, min(b.used, s.capacity), level end
-    local early = s.period
-    if fading > room then early = muldiv(room, s.period, fading) end
-    return max(finish - early - now, 0)
-  end
-
-  function sliding_window.horizon(b, s, now)
-    local reset = b.at - now
-    if b.used > 0 then return reset, reset + s.period end
-    return reset, b.aux > 0 and reset or 0
+  function sliding_window.keep(b, s)
+    return b.used > 0 and b.at - now + s.period or b.aux > 0 and b.at - now or 0
   end
 
   return sliding_window

@@ -1,141 +1,135 @@
--- Decides a batch of calls in order, each all or nothing. Every key is read once
--- and written at most once, after the last call. protocol.go describes ARGV and
--- the reply.
+-- Decides any batch that take_plain.lua has not.
 
 local TAKE, REFUND, PEEK, RESET = 0, 2, 3, 4
 local LEAKY_BUCKET = 1
-local STATE, STATE_SIZE = '<ddddd', 40
-
-local head, body = ARGV[1], ARGV[2]
-local now, grace, position = unpack_at('<dd', head)
-if now == 0 then
-  local time = redis.call('TIME')
-  now = time[1] * 1e6 + time[2]
-end
+local FOREIGN = '!'
+-- About 5 ms of reading log entries. The calls after that are left for another batch.
+local MOST_WORK = 10000
 
 local shapes, built = {}, {}
-while position < #head do
-  local algorithm, stepped, capacity, spent, period, price, gain, every, edge1, edge2, edge3
-  algorithm, stepped, capacity, spent, period, price, gain, every, edge1, edge2, edge3, position =
-    unpack_at('<BBddddddddd', head, position)
-  built[algorithm] = built[algorithm] or algorithms[algorithm]()
-  shapes[#shapes + 1] = {
-    alg = built[algorithm], queues = algorithm == LEAKY_BUCKET, stepped = stepped == 1,
-    capacity = capacity, spent = spent, period = period, price = price, gain = gain, every = every,
-    edges = {edge1, edge2, edge3},
-  }
+local function shape_at(position)
+  if not shapes[position] then
+    local capacity, price, gain, every, algorithm, stepped, spent, period, edge1, edge2, edge3 =
+      unpack_at('<ddddBBddddd', head, position)
+    built[algorithm] = built[algorithm] or algorithms[algorithm]()
+    shapes[position] = {
+      alg = built[algorithm], queues = algorithm == LEAKY_BUCKET, stepped = stepped == 1,
+      capacity = capacity, spent = spent, period = period, price = price, gain = gain, every = every,
+      edges = {edge1, edge2, edge3},
+    }
+  end
+  return shapes[position]
 end
 
--- unpack has room for a few thousand values.
-local stored = redis.call('MGET', unpack(KEYS, 1, min(#KEYS, 2048)))
-for first = 2049, #KEYS, 2048 do
-  for i, value in ipairs(redis.call('MGET', unpack(KEYS, first, min(#KEYS, first + 2047)))) do
-    stored[first + i - 1] = value
-  end
-end
-
-local function load(value, alg)
-  local used, at, aux, price, expires, log = 0, 0, 0, 0, 0, ''
-  if value and alg.decode then
-    used, at, aux, price, expires = alg.decode(value, now)
-  elseif value and #value >= STATE_SIZE then
-    used, at, aux, price, expires = unpack_at(STATE, value)
-    if #value > STATE_SIZE then log = value:sub(STATE_SIZE + 1) end
-  end
-  return {used = used, at = at, aux = aux, price = price, expires = expires, log = log, dirty = false, alg = alg}
+-- Returns nothing if the key holds something that is not a bucket, which is left alone.
+local function load(key, alg)
+  if alg.load then return alg.load(keys[key]) end
+  if stored[key] == nil then stored[key] = call('MGET', keys[key])[1] end
+  local value = stored[key]
+  local b = decode(value)
+  if b and value and #value > STATE_SIZE and not (alg.read_rest and alg.read_rest(b, value:sub(STATE_SIZE + 1))) then b = nil end
+  if not b then stored[key] = FOREIGN end
+  return b
 end
 
 local function copy(b)
-  return {used = b.used, at = b.at, aux = b.aux, price = b.price, expires = b.expires, log = b.log, dirty = b.dirty, alg = b.alg}
+  return {
+    used = b.used, at = b.at, aux = b.aux, price = b.price, expires = b.expires, log = b.log, dirty = b.dirty,
+    file = b.file, first = b.first, last = b.last,
+  }
 end
 
 -- For a refund, time and level are the reading it undoes. Otherwise time is the
 -- longest the call may queue, and level is when the charge it adds to was made.
+-- It returns the bucket as it is afterwards, and the request's result.
 local function apply(b, s, op, always, cost, time, level, admitted)
-  local alg, exists, unscaled = s.alg, b.expires > now, nil
+  local alg, exists, before, mark = s.alg, b.expires > now, b, journal_size
+  local rescaled = exists and b.price ~= s.price
+  b = copy(b)
   if not exists or op == RESET then
     b.used, b.at, b.aux, b.log = 0, 0, 0, ''
-    alg.start(b, s, now)
-  elseif b.price ~= s.price then
-    unscaled = copy(b)
-    if not alg.rescale(b, s) then
-      local part = setmetatable({capacity = ceil(s.capacity * b.price / s.price), price = b.price}, {__index = s})
-      cost = max(floor(cost * b.price / s.price), min(cost, 1))
-      local denied, wait, used, reset = apply(b, part, op, always, cost, time, level, admitted)
-      return denied, wait, repriced(used, b, s), reset
-    end
+    alg.start(b, s)
+  elseif rescaled and not alg.rescale(b, s) then
+    local part = setmetatable({capacity = ceil(s.capacity * b.price / s.price), price = b.price}, {__index = s})
+    cost = max(floor(cost * b.price / s.price), min(cost, 1))
+    local after, denied, wait, used, keep = apply(b, part, op, always, cost, time, level, admitted)
+    return after, denied, wait, repriced(used, b, s), keep
   end
   b.price = s.price
-  local used = alg.advance(b, s, now)
+  local changed = alg.rewind(b, s)
+  local used = alg.advance(b, s)
 
-  local denied, changed, wait = false, false, 0
+  local denied, wait = false, 0
   if op == RESET then
-    b.used, changed, used = 0, true, 0
+    b.used, changed = 0, true
   elseif op == REFUND then
     alg.refund(b, s, cost, time, level)
-    changed, used = exists, alg.advance(b, s, now)
+    changed = exists
   else
-    if s.queues then wait = alg.time_until(b, s, now, 0) end
-    denied = used + cost > s.capacity or wait > time
+    denied = used + cost > s.capacity or s.queues and alg.drains_in(b, s) > time
     if op == TAKE and cost > 0 and (always or admitted and not denied) then
-      alg.charge(b, s, now, cost, level)
-      changed, used = true, alg.advance(b, s, now)
+      alg.charge(b, s, cost, level)
+      changed = true
     end
-    if denied then
-      wait = alg.time_until(b, s, now, max(s.capacity - cost, 0))
-      if s.queues then wait = max(wait, alg.time_until(b, s, now, 0) - time) end
-    end
+    if denied and alg.time_until then wait = alg.time_until(b, s, max(s.capacity - cost, 0)) end
   end
+  used = alg.advance(b, s)
+  local keep = alg.keep(b, s)
 
-  if changed then b.dirty = true end
-  local reset, keep = alg.horizon(b, s, now, always and op == TAKE)
-  if unscaled and not changed then
-    for field, value in pairs(unscaled) do b[field] = value end
-    keep = max(keep, b.expires - now)
+  if op == PEEK or rescaled and not changed then
+    b = copy(before)
+    roll_back(mark)
   end
-  if (keep > 0 or exists and not alg.encode) and b.expires ~= now + keep then
+  if op ~= PEEK and (changed or keep > 0 and (not exists or now + keep > b.expires + EXPIRY_SLACK)) then
     b.expires, b.dirty = now + keep, true
   end
-  return denied, wait, used, reset
+  return b, denied, wait, used, keep
 end
 
-local buckets, reply, replied = {}, {pack('<d', now)}, 1
+local buckets, algorithm_of, log_results, logged = {}, {}, {}, 0
 
-local undo, undoable = {}, 0 -- keys and their buckets as they were, in turn
+local function bucket_at(key, alg)
+  if buckets[key] == nil then buckets[key], algorithm_of[key] = load(key, alg) or false, alg end
+  return buckets[key]
+end
 
--- Runs the count requests at position and returns whether the call passes, and
--- the position after it. A first pass assumes that it does; a second does not.
-local function run(position, count, admitted)
+-- A log is copied entry by entry, since it has its own key to be written to.
+local function inherit(b, parent, alg)
+  local heir = copy(parent)
+  if b.file then
+    heir.file, heir.first, heir.last = b.file, b.last + 1, b.last + parent.last - parent.first + 1
+    for i = heir.first, heir.last do alg.set(heir, i, alg.entry(parent, parent.first + i - heir.first)) end
+  end
+  heir.dirty = true
+  return heir
+end
+
+-- Runs the call at position and returns whether it passes, and the position after
+-- it. A first pass assumes that it does; a second does not.
+local function run(position, admitted)
   local passes, groups, spent, last_group, last_spent = true, 0, 0, 0, 0
-  for i = replied + 1, replied + count do
-    local key, parent, shape, op, flags, group, cost, time, level
-    key, parent, shape, op, flags, group, cost, time, level, position = unpack_at('<HHHBBHddd', body, position)
-    local s = shapes[shape]
-    local b = buckets[key]
-    if count > 1 and admitted then
-      undo[undoable + 1], undo[undoable + 2], undoable = key, b or false, undoable + 2
-    end
-    if not b then
-      b = load(stored[key], s.alg)
-    elseif count > 1 or op == PEEK then
-      b = copy(b)
-    end
-    if parent > 0 and b.expires <= now then
-      local origin = buckets[parent] or load(stored[parent], s.alg)
-      if origin.expires > now then
-        b = copy(origin)
-        b.dirty = true
+  repeat
+    local key, shape, remaining, cost, parent, op, flags, group, time, level
+    key, shape, remaining, cost, parent, op, flags, group, time, level, position = unpack_at('<HI4HdHBBHdd', body, position)
+    local s = shape_at(shape)
+    local b, denied, wait, used, reset = bucket_at(key, s.alg), false, 0, 0, 0
+    if b then
+      local mark, origin = journal_size, parent > 0 and b.expires <= now and bucket_at(parent, s.alg)
+      if origin and origin.expires > now then b = inherit(b, origin, s.alg) end
+      b, denied, wait, used, reset = apply(b, s, op, flags % 2 == 1, cost, time, level, admitted)
+      if op == PEEK then
+        roll_back(mark)
+      else
+        remember(buckets, key)
+        buckets[key] = b
       end
     end
-    if op ~= PEEK then buckets[key] = b end
 
-    local denied, wait, used, reset = apply(b, s, op, flags % 2 == 1, cost, time, level, admitted)
-    if admitted then
-      reply[i] = pack('<Bddd', denied and 1 or 0, wait, used, reset)
-    else
-      reply[i] = reply[i]:sub(1, 9) .. pack('<dd', used, reset)
+    if s.alg.load then
+      local status = (not b or b.file.foreign) and 2 or denied and 1 or 0
+      logged, denied = logged + 1, status == 1
+      log_results[logged] = (admitted and pack('<Bd', status, wait) or log_results[logged]:sub(1, 9)) .. pack('<dd', used, reset)
     end
-
     denied = denied and flags < 2
     if group == 0 then
       passes = passes and not denied
@@ -143,32 +137,31 @@ local function run(position, count, admitted)
       if group ~= last_group then groups, last_group = groups + 1, group end
       if denied and group ~= last_spent then spent, last_spent = spent + 1, group end
     end
-  end
+  until remaining == 0
   return passes and (groups == 0 or spent < groups), position
 end
 
-position = 1
-while position < #body do
-  local low, high = body:byte(position, position + 1)
-  local count, first = low + high * 256, position + 2
+local position = 1
+while position < #body and batch_work < MOST_WORK do
+  local first, logged_before = position, logged
   local passes
-  passes, position = run(first, count, true)
-  if count > 1 and not passes then
-    for i = undoable, 2, -2 do buckets[undo[i - 1]] = undo[i] end
-    run(first, count, false)
+  passes, position = run(first, true)
+  if not passes and position - first > REQUEST_SIZE then
+    roll_back(0)
+    logged = logged_before
+    run(first, false)
   end
-  replied, undoable = replied + count, 0
+  journal_size = 0
 end
 
--- Formatting a number is slow, and whole seconds repeat.
-local call, keys, digits = redis.call, KEYS, {}
 for key = 1, #keys do
   local b = buckets[key]
-  if b and b.dirty then
-    local value = b.alg.encode and b.alg.encode(b) or pack(STATE, b.used, b.at, b.aux, b.price, b.expires) .. b.log
-    local seconds = ceil(((b.expires > now and b.expires - now or 0) + grace) / 1e6)
-    digits[seconds] = digits[seconds] or string.format('%d', seconds)
-    call('SETEX', keys[key], digits[seconds], value)
+  if b and b.dirty and b.file then
+    if not b.file.foreign then algorithm_of[key].save(b) end
+  elseif b and b.dirty then
+    call('SETEX', keys[key], seconds_to_keep(b), pack(STATE, b.used, b.at, b.aux, b.price, b.expires) .. b.log)
   end
+  stored[key] = stored[key] or false
 end
-return table.concat(reply)
+stored[#keys + 1] = pack('<dd', now, (position - 1) / REQUEST_SIZE) .. table.concat(log_results)
+return stored

@@ -20,7 +20,14 @@ algorithms[0] = function()
     set_hidden(b, ends, amount - floor(max(spilled, 0) * 1e6 / s.price))
   end
 
-  function token_bucket.start(b, s, now)
+  function token_bucket.read_rest(b, rest)
+    if #rest ~= 16 then return false end
+    local ends, amount = unpack_at(HIDDEN, rest)
+    b.log = rest
+    return is_count(ends, 2 ^ 53) and is_count(amount, MAX_HIDDEN)
+  end
+
+  function token_bucket.start(b, s)
     b.used, b.at = s.spent, now
   end
 
@@ -38,7 +45,13 @@ algorithms[0] = function()
     return true
   end
 
-  function token_bucket.advance(b, s, now)
+  function token_bucket.rewind(b)
+    if b.at <= now + CLOCK_SLACK then return false end
+    b.at = now
+    return true
+  end
+
+  function token_bucket.advance(b, s)
     if b.aux >= s.every then b.aux = 0 end
     local elapsed = now - b.at
     if s.stepped then elapsed = elapsed - elapsed % s.period end
@@ -52,7 +65,7 @@ algorithms[0] = function()
     return b.used
   end
 
-  function token_bucket.charge(b, s, _, cost)
+  function token_bucket.charge(b, s, cost)
     b.used = max(min(b.used + cost, 2 * s.capacity), b.used)
   end
 
@@ -67,24 +80,20 @@ algorithms[0] = function()
     if b.used <= 0 then b.used, b.aux = 0, 0 end
   end
 
-  local function time_until(b, s, now, level)
-    if b.used <= level then return 0 end
-    local span, remainder = muldiv(b.used - level, s.every, s.gain)
-    span = span + ceil((remainder - b.aux) / s.gain)
+  function token_bucket.drains_in(b, s)
+    if b.used == 0 then return 0 end
+    local span = min(ceil((b.used * s.every - b.aux) / s.gain), MAX_TOKENS)
     if s.stepped then span = ceil(span / s.period) * s.period end
     return b.at - now + span
   end
-  token_bucket.time_until = time_until
 
-  function token_bucket.horizon(b, s, now)
-    local reset = time_until(b, s, now, 0)
-    local keep = reset
+  function token_bucket.keep(b, s)
+    local keep = token_bucket.drains_in(b, s)
     if b.log ~= '' then
       local refill = ceil((b.used + hidden_tokens(b, s)) * s.every / s.gain)
       keep = max(keep, min(unpack_at(HIDDEN, b.log), b.at + min(refill, MAX_FACTOR)) - now)
     end
-    if s.spent > 0 or s.stepped then keep = keep + LINGER end
-    return reset, keep
+    return (s.spent > 0 or s.stepped) and keep + LINGER or keep
   end
 
   return token_bucket

@@ -232,13 +232,26 @@ func TestProbesAndRefunds(t *testing.T) {
 	})
 }
 
-func TestClockSteppingBackGivesNothing(t *testing.T) {
+func TestClockSteppingBackNeitherGivesNorTakes(t *testing.T) {
 	forEveryAlgorithm(t, oneLimit("unit: minute, requests_per_unit: 5, ALGORITHM"), func(r *rig, _ func(string)) {
 		r.admits(5, 9, "k=1")
 		r.clock.Advance(-10 * time.Minute)
 		r.admits(0, 3, "k=1")
-		r.clock.Advance(10 * time.Minute)
-		r.admits(0, 3, "k=1")
+		r.clock.Advance(2 * time.Minute)
+		r.admits(5, 9, "k=1")
+	})
+}
+
+func TestASteadyCallerIsNotDeniedByAClockThatFallsBehind(t *testing.T) {
+	forEveryAlgorithm(t, oneLimit("unit: second, requests_per_unit: 10, ALGORITHM"), func(r *rig, _ func(string)) {
+		passed := 0
+		for i := range 75 {
+			if r.clock.Advance(200 * time.Millisecond); i == 12 {
+				r.clock.Advance(-8 * time.Second)
+			}
+			passed += r.count(1, "k=1")
+		}
+		r.equal("the calls passed", passed, 75)
 	})
 }
 
