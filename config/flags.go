@@ -10,13 +10,18 @@ import (
 	"github.com/tollgate-rls/tollgate/config/internal/suggest"
 )
 
-var dialects = []string{"tollgate", "ratelimit"}
+var (
+	dialects    = []string{"tollgate", "ratelimit"}
+	awsServices = []string{"elasticache", "elasticache-serverless", "memorydb"}
+)
 
 // AddRuleFlags adds the flags that bear on what rules mean. Here and in
 // AddServeFlags, the settings' present values are the defaults.
 func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
 	f.Var(choice(&s.Algorithm, algorithmNames), "algorithm", "algorithm of limits that name none: "+oneOf(algorithmNames))
-	f.Var(toggle(&s.Always, chargeNames...), "charge", "which calls are charged unless a limit says: "+oneOf(chargeNames))
+	charge := toggle(&s.Always, chargeNames...)
+	charge.set = func(i int) { s.Always, s.Overdraws = i == 1, false }
+	f.Var(charge, "charge", "which calls are charged unless a limit says: "+oneOf(chargeNames))
 	f.Var(choice(&s.OnStoreError, policyNames), "on-store-error", "answer when Redis fails, unless a limit says: "+oneOf(policyNames))
 	f.DurationVar(&s.SyncInterval, "sync-interval", s.SyncInterval, "how often replicas share estimated counts (default 100ms, or a fiftieth of the shortest period)")
 	f.BoolVar(&s.MergeDomains, "merge-domains", s.MergeDomains, "let several files add to one domain")
@@ -52,6 +57,9 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 
 	f.Var(secret{&s.Redis.URL}, "redis-url", "redis://, rediss:// or unix:// URL; without one, buckets are in memory")
 	f.StringVar(&s.Redis.PasswordFile, "redis-password-file", s.Redis.PasswordFile, "`file` with the password, read at each connection")
+	f.StringVar(&s.Redis.AWSCache, "redis-aws-iam-cache", s.Redis.AWSCache, "`name` of the AWS cache, to sign in to it as the URL's user by IAM")
+	f.StringVar(&s.Redis.AWSService, "redis-aws-iam-service", s.Redis.AWSService, "its `kind`: "+oneOf(awsServices)+" (default elasticache)")
+	f.StringVar(&s.Redis.AWSRegion, "redis-aws-iam-region", s.Redis.AWSRegion, "its `region` (default from AWS_REGION or the AWS profile)")
 	s.Redis.TLS.AddFlags(f, "redis-", "Redis")
 	f.Var(secret{&s.PerSecondRedis.URL}, "per-second-redis-url", "a second Redis, for limits with a period of one second")
 	f.StringVar(&s.PolicyPrefix, "policy-prefix", s.PolicyPrefix, "text that keeps these consumers and groups apart from others in the same Redis")

@@ -19,6 +19,7 @@ type RuleOptions struct {
 	Algorithm    backend.Algorithm
 	Always       bool
 	OnStoreError backend.Policy
+	Overdraws    bool
 
 	MergeDomains bool
 	// RatelimitSyntax reads files as envoyproxy/ratelimit does: the first

@@ -76,7 +76,7 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 
 	l.OnExceeded = readResponse(fields.Get("on_exceeded"))
 	delays := l.OnExceeded.Action == Delay
-	l.Always = s.Always && !delays
+	l.Always, l.Overdraws = s.Always && !delays, s.Overdraws && !delays && !fields.Get("charge").Present()
 	if charge := fields.Get("charge"); charge.Present() {
 		if l.Always = charge.Choice(chargeNames, 0) == 1; l.Always && delays {
 			charge.Faultf("charge: always cannot go with action: delay, which tries a call more than once")

@@ -89,8 +89,11 @@ type Limit struct {
 	Stepped   bool // refill: interval
 	Zone      *time.Location
 
-	Per            []string
-	Always         bool // charge: always
+	Per    []string
+	Always bool // charge: always
+	// Overdraws charges a denied call to this limit if it is the one that is over. It is
+	// only for envoyproxy/ratelimit's counters.
+	Overdraws      bool
 	Capacity       int64
 	RandomRounding bool
 	OnStoreError   backend.Policy

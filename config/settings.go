@@ -8,6 +8,7 @@ import (
 	"net/url"
 	"os"
 	"regexp"
+	"slices"
 	"time"
 )
 
@@ -118,6 +119,9 @@ type Redis struct {
 	PasswordFile string
 	TLS          TLS
 	Timeout      time.Duration // in place of StoreTimeout, if set
+	// AWSCache, if set, is the name of an ElastiCache or MemoryDB cluster, which takes
+	// the URL's user by AWS IAM. AWSService says which, and is ElastiCache if empty.
+	AWSCache, AWSService, AWSRegion string
 }
 
 // Answers says what goes into an answer besides its statuses.
@@ -184,6 +188,8 @@ func (s *Settings) Validate() error {
 
 	require((s.GRPCTLS.Cert == "") == (s.GRPCTLS.Key == ""), "--grpc-tls-cert and --grpc-tls-key go together")
 	require((s.Redis.TLS.Cert == "") == (s.Redis.TLS.Key == ""), "--redis-tls-cert and --redis-tls-key go together")
+	require(s.Redis.AWSCache != "" || s.Redis.AWSService+s.Redis.AWSRegion == "", "the other --redis-aws-iam flags need --redis-aws-iam-cache")
+	require(slices.Contains(awsServices, cmp.Or(s.Redis.AWSService, awsServices[0])), "--redis-aws-iam-service must be %s", oneOf(awsServices))
 	require(s.GRPCTLS.CA == "" || s.GRPCTLS.Cert != "", "--grpc-tls-ca needs --grpc-tls-cert")
 	require(s.GRPCTLS.Name == "" || s.GRPCTLS.CA != "", "--grpc-tls-name needs --grpc-tls-ca")
 	require(s.Redis.URL != "" || s.Redis == Redis{} && s.PerSecondRedis == Redis{}, "the other Redis flags need --redis-url")

@@ -122,7 +122,7 @@ func gcd(a, b int64) int64 {
 
 func bareLimit(options config.RuleOptions) *config.Limit {
 	return &config.Limit{
-		Algorithm: options.Algorithm, Always: options.Always, OnStoreError: options.OnStoreError,
+		Algorithm: options.Algorithm, Always: options.Always, Overdraws: options.Overdraws, OnStoreError: options.OnStoreError,
 		Capacity: backend.MaxCapacity,
 	}
 }

@@ -134,6 +134,7 @@ func (b *Bill) makeRequests() {
 		r := backend.Request{
 			Key: b.keys[start:len(b.keys):len(b.keys)], Shape: &limit.shape,
 			Always: limit.Always || b.Settles, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
+			Overdraws: limit.Overdraws && limit.shape.Algorithm == backend.Counter,
 		}
 		if limit.inherits {
 			r.Parent = len(r.Key) - len(displacedSuffix)

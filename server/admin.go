@@ -44,7 +44,7 @@ func (s *server) serveAdmin() error {
 }
 
 func (s *server) adminHealth() admin.Health {
-	h := admin.Health{Store: "memory", StoreUp: s.storeUp(), Replicas: 1, PolicyLasts: s.DataDir != ""}
+	h := admin.Health{Store: "memory", StoreUp: s.storeKeepsUp(), Replicas: 1, PolicyLasts: s.DataDir != ""}
 	h.Replica, _ = os.Hostname()
 	if len(s.redis) > 0 {
 		h.Store, h.Replicas, h.PolicyLasts = "redis", s.redis[0].Replicas(), true

@@ -12,6 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/awsiam"
 	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
@@ -102,7 +103,7 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 	s.openEstimated(main, main.Replicas)
 	s.openLearned(main)
 	s.openPolicy(main.Table())
-	s.metrics.Flag("store.up", "Whether Redis is answering.", s.storeUp)
+	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.storeKeepsUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
 	return route, nil
 }
@@ -111,18 +112,51 @@ func (s *server) storeUp() bool {
 	return !slices.ContainsFunc(s.redis, func(store *redisstore.Store) bool { return !store.Healthy() })
 }
 
+func (s *server) storeKeepsUp() bool {
+	return s.storeUp() && !slices.ContainsFunc(s.redis, (*redisstore.Store).Slow)
+}
+
+// prepareRedisFor starts what rules need of Redis beyond envoyproxy/ratelimit's commands.
+func (s *server) prepareRedisFor(rules *config.Rules) {
+	scripts, replicas := s.Algorithm != backend.FixedWindow, s.OnStoreError == backend.FailLocal
+	for _, domain := range rules.Domains {
+		scripts = scripts || len(domain.Plans) > 0 || slices.ContainsFunc(domain.Nodes, needsScripts)
+		for limit := range domain.Limits() {
+			replicas = replicas || !limit.Unlimited && (limit.OnStoreError == backend.FailLocal || limit.Algorithm == backend.Estimated)
+		}
+	}
+	for _, store := range s.redis {
+		store.Need(scripts, replicas)
+	}
+}
+
+// needsScripts errs towards no, since a script works without notice, only one key at a time.
+func needsScripts(node *config.Node) bool {
+	return len(node.Limits) > 1 || slices.ContainsFunc(node.Children, needsScripts) || slices.ContainsFunc(node.Limits, func(l *config.Limit) bool {
+		return !l.Unlimited && (l.Algorithm != backend.FixedWindow || l.Meter != nil || l.Per != nil)
+	})
+}
+
 // openRedis returns the route to a Redis, by way of on_store_error.
 func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.Split, error) {
 	secure, err := certs.Client(settings.TLS)
 	if err != nil {
 		return nil, err
 	}
-	store, err := redisstore.Open(redisstore.Options{
+	options := redisstore.Options{
 		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
 		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log,
-		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix,
+		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix, CountersOnly: s.RatelimitKeys,
 		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
-	})
+	}
+	if settings.AWSCache != "" {
+		signer, err := awsiam.New(s.lifetime, settings.AWSCache, cmp.Or(settings.AWSService, awsiam.ElastiCache), settings.AWSRegion, time.Now)
+		if err != nil {
+			return nil, err
+		}
+		options.Token, options.TokenLifetime = signer.Token, awsiam.ConnectionLifetime
+	}
+	store, err := redisstore.Open(options)
 	if err != nil {
 		return nil, err
 	}

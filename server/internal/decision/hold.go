@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bucket"
 )
 
 // maxHold bounds the wait of a call that has no deadline.
@@ -85,7 +86,7 @@ func (d *Decision) allowQueuing(longest time.Duration) {
 // takeAgain is take for a later try. What the first charged or refunded regardless stands.
 func (e *Decider) takeAgain(d *Decision, deadline time.Time) error {
 	for _, c := range d.buckets {
-		if r := c.Request; r.Always && r.Op == backend.Take || r.Op == backend.Refund {
+		if r := c.Request; r.Op == backend.Take && bucket.IsCharged(r, false, c.Result.Denied) || r.Op == backend.Refund {
 			request, result := *r, *c.Result
 			defer func() { *r, *c.Result = request, result }()
 			r.Op, r.Advisory = backend.Peek, true

@@ -63,7 +63,7 @@ func (w *PostPaidWatch) Observe(d *Decision) {
 	for i := 0; d.Err == nil && !d.Settles && i < len(d.Checks); i++ {
 		c := &d.Checks[i]
 		probe := c.IsProbe()
-		if c.Limit.Always || !probe && !c.wasDroppedWithRoomLeft() {
+		if c.Limit.Always || c.Request.Overdraws || !probe && !c.wasDroppedWithRoomLeft() {
 			continue
 		}
 		name := limitName{d.DomainName(), d.RuleName(c.Item), c.Limit.Label}
@@ -71,7 +71,7 @@ func (w *PostPaidWatch) Observe(d *Decision) {
 		if l == nil {
 			continue
 		}
-		// envoyproxy/ratelimit's counters must need nothing else of Redis.
+		// The mark takes a script, which Redis may not allow beside plain counters.
 		shares := w.shared != nil && c.Request.Shape.Algorithm != backend.Counter
 		if probe {
 			if l.probed.Store(true); shares && isDue(&l.toldAt, d.Started, tellInterval) {

@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/internal/bucket"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
@@ -126,7 +127,7 @@ func (s *Stats) count(counts *ruleCounts, d *decision.Decision, c *decision.Chec
 	counts[totalHits].Add(hits)
 
 	limit, after := uint64(line.Limit.Burst/config.One), uint64(line.Limit.Units(result.Used)/config.One)
-	if !line.Limit.Always && (result.Denied || d.Over) {
+	if !bucket.IsCharged(c.Request, !d.Over, result.Denied) {
 		after += hits // as if it had been charged
 	}
 	after = max(after, hits)
