@@ -26,7 +26,8 @@ func translate(getenv func(string) string) (config.Settings, error) {
 func translateCounting(e *environment, s *config.Settings) {
 	s.Algorithm, s.OnStoreError = backend.FixedWindow, backend.FailError
 	s.RatelimitSyntax, s.RatelimitKeys, s.ProbeAtLimit = true, true, true
-	s.Always = !e.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false)
+	s.Overdraws = e.flag("STOP_CACHE_KEY_INCREMENT_WHEN_OVERLIMIT", false)
+	s.Always = !s.Overdraws
 	s.CalendarMonths = e.flag("USE_CALENDAR_MONTH_RATE_LIMIT", false)
 	s.KeyPrefix = e.get("CACHE_KEY_PREFIX")
 	s.QuotaMode = e.flag("QUOTA_MODE", false)
@@ -134,11 +135,6 @@ func translateTracing(e *environment, s *config.Settings) {
 func refuseUnsupported(e *environment, _ *config.Settings) {
 	if e.word("BACKEND_TYPE", "redis", "memcache") != "redis" {
 		e.fault("BACKEND_TYPE", "Memcached is not supported, since it cannot decide a call atomically; use Redis")
-	}
-	for _, name := range []string{"REDIS_AWS_IAM_AUTH", "REDIS_PERSECOND_AWS_IAM_AUTH"} {
-		if e.flag(name, false) {
-			e.fault(name, "not supported; have a sidecar keep the token in a file, and name it in REDIS_AUTH_FILE")
-		}
 	}
 	if e.flag("LIMIT_PER_UNIT_HEADERS_ENABLED", false) {
 		e.fault("LIMIT_PER_UNIT_HEADERS_ENABLED", "not supported; TOLLGATE_HEADERS=ietf lists every limit of a call")

@@ -1,12 +1,11 @@
 package main
 
 import (
-	"net/url"
 	"os"
-	"path/filepath"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/awsiam"
 )
 
 func translateRedis(e *environment, s *config.Settings) {
@@ -22,34 +21,37 @@ func translateRedis(e *environment, s *config.Settings) {
 	}
 }
 
-// redisFrom reads the variables of one Redis into a URL.
+// redisFrom reads the variables of one Redis.
 func redisFrom(e *environment, prefix, usualSocket string) (r config.Redis) {
-	servers, query := e.text(prefix+"URL", usualSocket), url.Values{}
-	kind, scheme := e.word(prefix+"TYPE", "single", "sentinel", "cluster"), "redis"
-	if e.word(prefix+"SOCKET_TYPE", "unix", "tcp", "tcp4", "tcp6") == "unix" && kind == "single" {
-		scheme = "unix"
+	kind := e.word(prefix+"TYPE", "single", "sentinel", "cluster")
+	overUnix := e.word(prefix+"SOCKET_TYPE", "unix", "tcp", "tcp4", "tcp6") == "unix" && kind == "single"
+	servers, master := splitServers(e.text(prefix+"URL", usualSocket)), ""
+	if kind == "sentinel" && len(servers) > 1 && !strings.Contains(servers[0], "://") {
+		master, servers = servers[0], servers[1:]
+	} else if kind == "sentinel" {
+		e.fault(prefix+"URL", "for Sentinel it must be MASTER_NAME,HOST:PORT,...")
 	}
-	sentinelAuth := credentials(e.get(prefix + "SENTINEL_AUTH"))
-	if kind == "sentinel" {
-		master, sentinels, ok := strings.Cut(servers, ",")
-		if servers = sentinels; !ok {
-			e.fault(prefix+"URL", "for Sentinel it must be MASTER_NAME,HOST:PORT,...")
-		}
-		query.Set("master_name", master)
-		if password, ok := sentinelAuth.Password(); ok {
-			query.Set("sentinel_username", sentinelAuth.Username())
-			query.Set("sentinel_password", password)
-		}
+	a, err := joinAddresses(servers, overUnix)
+	if err != nil {
+		e.fault(prefix+"URL", "%v", err)
 	}
 
-	user := credentials(e.get(prefix + "AUTH"))
+	if kind == "cluster" {
+		a.query.Set("cluster", "true")
+	}
+	if sentinelAuth := e.get(prefix + "SENTINEL_AUTH"); kind == "sentinel" {
+		a.aimAtSentinels(master, sentinelAuth)
+	}
+	a.setCredentials(e.get(prefix + "AUTH"))
 	if r.PasswordFile = e.get(prefix + "AUTH_FILE"); r.PasswordFile != "" {
 		// Only a file with a password alone can be followed as it rotates.
 		if text, err := os.ReadFile(r.PasswordFile); err == nil && strings.Contains(string(text), ":") {
-			user, r.PasswordFile = credentials(strings.TrimSpace(string(text))), ""
+			a.setCredentials(strings.TrimSpace(string(text)))
+			r.PasswordFile = ""
 		}
 	}
-	r.URL = joinURL(scheme, servers, user, query)
+	readAWS(e, prefix, &a, &r)
+	r.URL = a.url()
 
 	files := config.TLS{
 		On: true, Cert: e.get("REDIS_TLS_CLIENT_CERT"), Key: e.get("REDIS_TLS_CLIENT_KEY"), CA: e.get("REDIS_TLS_CACERT"),
@@ -61,38 +63,19 @@ func redisFrom(e *environment, prefix, usualSocket string) (r config.Redis) {
 	return r
 }
 
-// credentials reads "password" or "user:password".
-func credentials(auth string) *url.Userinfo {
-	if auth == "" {
-		return nil
+func readAWS(e *environment, prefix string, a *redisAddress, r *config.Redis) {
+	cache, user, region := e.get(prefix+"AWS_IAM_CACHE_NAME"), e.get(prefix+"AWS_IAM_USER_ID"), e.get(prefix+"AWS_IAM_REGION")
+	service := awsiam.ElastiCache
+	if e.flag(prefix+"AWS_IAM_SERVERLESS", false) {
+		service = awsiam.ElastiCacheServerless
+	} else if strings.Contains(a.host, ".memorydb.") {
+		service = awsiam.MemoryDB
 	}
-	if user, password, ok := strings.Cut(auth, ":"); ok {
-		return url.UserPassword(user, password)
+	if !e.flag(prefix+"AWS_IAM_AUTH", false) {
+		return
 	}
-	return url.UserPassword("", auth)
-}
-
-// joinURL takes servers that are addresses or URLs, with commas between. The
-// scheme, credentials, database and query of a URL carry over.
-func joinURL(scheme, servers string, user *url.Userinfo, query url.Values) string {
-	var hosts []string
-	joined := url.URL{Scheme: scheme, User: user}
-	for server := range strings.SplitSeq(servers, ",") {
-		server = strings.TrimSpace(server)
-		if u, err := url.Parse(server); err == nil && strings.Contains(server, "://") {
-			server, joined.Scheme, joined.Path = u.Host, u.Scheme, u.Path
-			if user == nil && u.User != nil {
-				joined.User = u.User
-			}
-			for key, values := range u.Query() {
-				query[key] = values
-			}
-		} else if scheme == "unix" {
-			joined.Path, _ = filepath.Abs(server)
-			continue
-		}
-		hosts = append(hosts, server)
+	if cache == "" || user == "" {
+		e.fault(prefix+"AWS_IAM_AUTH", "it needs %sAWS_IAM_CACHE_NAME and %[1]sAWS_IAM_USER_ID", prefix)
 	}
-	joined.Host, joined.RawQuery = strings.Join(hosts, ","), query.Encode()
-	return joined.String()
+	a.user, r.AWSCache, r.AWSService, r.AWSRegion = user, cache, service, region
 }

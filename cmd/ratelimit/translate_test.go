@@ -37,10 +37,17 @@ func TestAddresses(t *testing.T) {
 func TestRedisURLs(t *testing.T) {
 	for env, want := range map[string]string{
 		"": "unix:///var/run/nutcracker/ratelimit.sock",
-		"REDIS_SOCKET_TYPE=tcp REDIS_URL=[::1]:1 REDIS_AUTH=p/w":                        "redis://:p%2Fw@[::1]:1",
-		"REDIS_SOCKET_TYPE=tcp REDIS_URL=redis://u:p@host:1/2":                          "redis://u:p@host:1/2",
-		"REDIS_TYPE=CLUSTER REDIS_URL=a:1,redis://b:2 REDIS_AUTH=u:p:w":                 "redis://u:p%3Aw@a:1,b:2",
-		"REDIS_TYPE=sentinel REDIS_URL=main,a:1,b:2 REDIS_SENTINEL_AUTH=s REDIS_AUTH=p": "redis://:p@a:1,b:2?master_name=main&sentinel_password=s&sentinel_username=",
+		"REDIS_SOCKET_TYPE=tcp REDIS_URL=[::1]:1 REDIS_AUTH=p/w":                                 "redis://:p%2Fw@[::1]:1",
+		"REDIS_SOCKET_TYPE=tcp REDIS_URL=redis://u:p@host:1/2":                                   "redis://u:p@host:1/2",
+		"REDIS_TYPE=CLUSTER REDIS_URL=a:1,redis://b:2 REDIS_AUTH=u:p:w":                          "redis://u:p%3Aw@a:1,b:2?cluster=true",
+		"REDIS_SOCKET_TYPE=tcp REDIS_URL=redis://:p,w@host:1":                                    "redis://:p,w@host:1",
+		"REDIS_TYPE=CLUSTER REDIS_URL=redis://:p,w@a:1,redis://:p,w@b:2,c:3":                     "redis://:p,w@a:1,b:2,c:3?cluster=true",
+		"REDIS_SOCKET_TYPE=tcp REDIS_URL=redis://host:1?username=u&password=p,w&db=3&timeout=1s": "redis://u:p,w@host:1/3",
+		"REDIS_SOCKET_TYPE=tcp REDIS_URL=redis://u:old@host:1/2?db=3 REDIS_AUTH=new":             "redis://u:new@host:1/2",
+		"REDIS_SOCKET_TYPE=tcp REDIS_URL=:6380":                                                  "redis://localhost:6380",
+		"REDIS_URL=@redis":                                                                       "unix:///?addr=%40redis",
+		"REDIS_TYPE=sentinel REDIS_URL=main,redis://u:s@a:1 REDIS_AUTH=p":                        "redis://:p@a:1?master_name=main&sentinel_password=s&sentinel_username=u",
+		"REDIS_TYPE=sentinel REDIS_URL=main,a:1,b:2 REDIS_SENTINEL_AUTH=s REDIS_AUTH=p":          "redis://:p@a:1,b:2?master_name=main&sentinel_password=s&sentinel_username=",
 	} {
 		if got := translated(t, env).Redis.URL; got != want {
 			t.Errorf("%q gave %s, want %s", env, got, want)
