@@ -18,6 +18,7 @@ import (
 var (
 	ratelimitPath = flag.String("ratelimit", "", "an envoyproxy/ratelimit `binary` to compare with")
 	limitadorPath = flag.String("limitador", "", "a limitador-server `binary` to compare with")
+	earlierDir    = flag.String("earlier", "", "a `directory` with the tollgate and ratelimit of another commit, to compare with")
 	rounds        = flag.Int("rounds", 5, "runs of each pair, whose medians are reported")
 	duration      = flag.Duration("duration", 2*time.Second, "length of a run, after a warm-up")
 	workloadMatch = flag.String("workloads", "", "run only workloads that match this `regexp`")

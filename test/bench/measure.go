@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/test/internal/load"
 )
 
@@ -39,6 +40,14 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 			return f, err
 		}
 		defer redis.stop()
+		if w.distance > 0 {
+			far, err := startFarAway(loopback(at.redis), w.distance)
+			if err != nil {
+				return f, err
+			}
+			defer far.Close()
+			at.redis = testenv.Port(far.Addr().String())
+		}
 	}
 	server, err := start(s.command(at), at.grpc)
 	if err != nil {

@@ -36,6 +36,11 @@ func subjects() []subject {
 		{"Tollgate, Redis", true, exact, tollgateCommand},
 		{"Drop-in", true, exact, func(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(s.bin, "ratelimit"), s) }},
 	}
+	if *earlierDir != "" {
+		all = append(all,
+			subject{"Earlier Tollgate, Redis", true, exact, func(s site) *exec.Cmd { s.bin = *earlierDir; return tollgateCommand(s) }},
+			subject{"Earlier drop-in", true, exact, func(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(*earlierDir, "ratelimit"), s) }})
+	}
 	if *ratelimitPath != "" {
 		all = append(all, subject{"ratelimit, tuned", true, exact, func(s site) *exec.Cmd {
 			return ratelimitCommand(*ratelimitPath, s, "GOGC=800", "REDIS_POOL_SIZE=1", "DISABLE_STATS=true")

@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"strings"
+	"time"
 )
 
 // A workload is rules, and traffic for them. Every limit is by the day.
@@ -20,6 +21,7 @@ type workload struct {
 	reload   bool // the rules change during the run
 	filled   bool // every key is used before the run
 	viaEnvoy bool
+	distance time.Duration // added to each round trip to Redis
 
 	only string // a word that the subjects' names must hold
 }
@@ -41,6 +43,8 @@ var workloads = []workload{
 	{name: "One call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true},
 	{name: "5,000 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 5000},
 	{name: "Through Envoy at 1,000 a second", descriptors: one, keys: manyKeys, limit: ample, rate: 1000, viaEnvoy: true},
+	{name: "Redis 10 ms away, one call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true, distance: 10 * time.Millisecond},
+	{name: "Redis 10 ms away, 300 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 300, distance: 10 * time.Millisecond},
 
 	{name: "Scale: 10,000 rules", descriptors: one, keys: 10_000, limit: ample, rules: 10_000, only: "Tollgate, memory"},
 	{name: "Scale: 100,000 rules", descriptors: one, keys: 100_000, limit: ample, rules: 100_000, only: "Tollgate, memory"},
@@ -50,7 +54,8 @@ var workloads = []workload{
 }
 
 func (w workload) suits(s subject) bool {
-	return (strings.Contains(s.name, w.only) || s.name == floorName && !w.reload) && (s.name != noFilterName || w.viaEnvoy)
+	return (strings.Contains(s.name, w.only) || s.name == floorName && !w.reload) && (s.name != noFilterName || w.viaEnvoy) &&
+		(s.usesRedis || w.distance == 0)
 }
 
 // ruleFile is in the format that Tollgate and envoyproxy/ratelimit share. more
