@@ -3,9 +3,7 @@ package test
 import (
 	"context"
 	"fmt"
-	"io"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"strconv"
 	"strings"
@@ -253,51 +251,6 @@ func TestClusterReshardsAndLosesAShard(t *testing.T) {
 	}
 	nodes[2].Signal(syscall.SIGCONT)
 	f.sharesCounting()
-}
-
-// A relay passes connections on to a server, which can be changed. Told to drop,
-// it hangs up in place of the next reply to a script.
-type relay struct {
-	addr   string
-	target atomic.Pointer[string]
-	drop   atomic.Int64
-}
-
-func startRelay(t *testing.T, target string) *relay {
-	r := &relay{addr: testenv.FreeAddr(t)}
-	r.target.Store(&target)
-	listener, err := net.Listen("tcp", r.addr)
-	testenv.Must(t, err)
-	t.Cleanup(func() { _ = listener.Close() })
-	go func() {
-		for {
-			client, err := listener.Accept()
-			if err != nil {
-				return
-			}
-			go r.pass(client)
-		}
-	}()
-	return r
-}
-
-func (r *relay) pass(client net.Conn) {
-	defer client.Close()
-	server, err := net.Dial("tcp", *r.target.Load())
-	if err != nil {
-		return
-	}
-	defer server.Close()
-	go func() { _, _ = io.Copy(server, client); _ = server.Close() }()
-	for buffer := make([]byte, 1<<16); ; {
-		n, err := server.Read(buffer)
-		var size int
-		_, _ = fmt.Sscanf(string(buffer[:min(n, 16)]), "$%d", &size)
-		if isDecision := size > 8 && (size-8)%25 == 0; err != nil || isDecision && r.drop.Swap(0) == 1 {
-			return
-		}
-		_, _ = client.Write(buffer[:n])
-	}
 }
 
 func TestALostReplyIsNeverChargedTwice(t *testing.T) {

@@ -86,14 +86,7 @@ func TestRedisWithMutualTLSAnACLUserAndARotatingPassword(t *testing.T) {
 	t.Parallel()
 	id, addr := newIdentity(t, t.TempDir(), "redis"), testenv.FreeAddr(t)
 	redis := testenv.StartRedis(t, "--tls-port", testenv.Port(addr), "--tls-cert-file", id.cert, "--tls-key-file", id.key, "--tls-ca-cert-file", id.ca)
-	// The permissions are the ones that the manual gives.
-	_, acl, _ := strings.Cut(testenv.ReadFile(t, testenv.Root(), "docs", "operations.md"), "ACL SETUSER tollgate on >PASSWORD ")
-	acl, _, _ = strings.Cut(acl, "\n")
-	args := []any{"acl", "setuser", "tollgate", "on", ">hunter2"}
-	for _, permission := range strings.Fields(acl) {
-		args = append(args, permission)
-	}
-	redis.Do(args...)
+	addUser(redis, "hunter2", manualsACL(t))
 
 	password := testenv.WriteFile(t, filepath.Join(t.TempDir(), "password"), "hunter2\n")
 	s := serve(t, ruleList(t, yearly("k", 5, "on_store_error: error")), "--log-level", "debug", "--redis-url", "rediss://tollgate@"+addr,

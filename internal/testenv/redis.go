@@ -64,14 +64,19 @@ func (r *Redis) Calls(command string) (calls int) {
 	return calls
 }
 
-// StartCluster starts a cluster of masters that share the slots evenly.
-func StartCluster(t testing.TB, shards int) []*Redis {
+// StartCluster starts a cluster of masters that share the slots evenly. more gives
+// each its further arguments.
+func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
 	t.Helper()
 	const slots = 16384
 	nodes := make([]*Redis, shards)
 	for i := range nodes {
 		bus := Port(FreeAddr(t))
-		nodes[i] = StartRedis(t, "--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-require-full-coverage", "no")
+		args := []string{"--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-require-full-coverage", "no"}
+		for _, f := range more {
+			args = append(args, f()...)
+		}
+		nodes[i] = StartRedis(t, args...)
 		nodes[i].Do("cluster", "addslotsrange", i*slots/shards, (i+1)*slots/shards-1)
 		nodes[i].Do("cluster", "set-config-epoch", i+1)
 		for _, earlier := range nodes[:i] {
