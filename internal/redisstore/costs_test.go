@@ -2,8 +2,11 @@ package redisstore
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
 	"fmt"
 	"io"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"strings"
@@ -183,6 +186,54 @@ func TestNumbersAreReadWhateverTheirType(t *testing.T) {
 			posts := make([]backend.Post, 1)
 			if now, err := readNotes(client.Eval(t.Context(), "return "+reply, nil), posts); (err == nil) != ok || (now == 5) != ok || (posts[0].Notes != nil) != ok {
 				t.Errorf("%s gave %d, %q, %v", reply, now, posts[0].Notes, err)
+			}
+		}
+	}
+}
+
+func TestAKeyThatIsChangedInPlaceOutlivesItsBucket(t *testing.T) {
+	server := testenv.StartRedis(t)
+	store := open(t, Options{URL: server.URL()})
+	shape := &backend.Shape{Capacity: 1000, Price: 1, Period: 5000e6, Gain: 1, Every: 5e6}
+	for i := range 100 {
+		// An advisory request goes the other way through the script.
+		results := make([]backend.Result, 1)
+		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("{a}"), Shape: shape, Cost: 1, Advisory: i%30 == 29}}, results))
+		expiry := server.Client.PExpireTime(t.Context(), keyPrefix+"{a}").Val()
+		if spare := expiry - results[0].Reset - time.Duration(results[0].At)*time.Microsecond; spare < 0 || spare > 2*time.Minute {
+			t.Fatalf("after %d calls the key outlives its bucket by %v", i+1, spare)
+		}
+	}
+	if inPlace := server.Calls("setrange"); inPlace < 75 {
+		t.Errorf("only %d writes were in place", inPlace)
+	}
+}
+
+// This is the other half of TestLuaAndGoAgreeToTheToken, whose calls are seldom plain.
+func TestThePlainLoopAgreesWithGo(t *testing.T) {
+	clock := testenv.NewClock()
+	remote := open(t, Options{URL: testenv.StartRedis(t).URL(), Clock: clock.Now})
+	for seed := range uint64(30) {
+		random, local := rand.New(rand.NewPCG(seed, 2)), memory.New(1000, clock.Now)
+		var shapes [4]*backend.Shape
+		for step := range 150 {
+			clock.Advance(time.Duration(magnitude(random, 1<<49)%30e6-2e5) * time.Microsecond)
+			var requests []backend.Request
+			for _, key := range random.Perm(len(shapes))[:1+random.IntN(3)] {
+				if shapes[key] == nil || random.IntN(25) == 0 {
+					price := cmp.Or(shapes[key], &backend.Shape{Price: 1}).Price * float64(1+random.IntN(4)/3)
+					shapes[key] = randomShape(random, backend.TokenBucket, 60e6)
+					if s := shapes[key]; random.IntN(3) > 0 {
+						s.Capacity, s.Gain, s.Every = backend.MaxCapacity, 1e9*(1+random.Int64N(9)), 60+random.Int64N(900)
+					}
+					shapes[key].Price, shapes[key].Stepped, shapes[key].Spent = price, false, 0
+				}
+				requests = append(requests, backend.Request{Key: fmt.Appendf(nil, "{%d}%d", seed, key), Shape: shapes[key], Cost: 1 + random.Int64N(shapes[key].Capacity/2+1)})
+			}
+			want, got := make([]backend.Result, len(requests)), make([]backend.Result, len(requests))
+			testenv.Must(t, errors.Join(local.Take(time.Time{}, requests, want), remote.Take(time.Time{}, requests, got)))
+			if !slices.Equal(got, want) {
+				t.Fatalf("seed %d, step %d: %+v\nLua: %+v\nGo:  %+v", seed, step, requests, got, want)
 			}
 		}
 	}

@@ -84,7 +84,7 @@ func (p *replay) read(b *batch) (now int64, decided int, _ error) {
 }
 
 func decodeBucket(value string, now int64) (b bucket.Bucket) {
-	if len(value) < stateSize || !(double(value[32:]) > float64(now)) {
+	if len(value) < stateSize || !(math.Floor(double(value[32:])) > float64(now)) {
 		return b
 	}
 	b.State = bucket.State{Used: number(value), At: number(value[8:]), Aux: number(value[16:]), Price: double(value[24:]), Expires: number(value[32:])}

@@ -19,6 +19,7 @@ local function decode(value)
   if not value then return b end
   if #value < STATE_SIZE then return end
   local used, at, aux, price, expires = unpack_at(STATE, value)
+  expires = floor(expires) -- take_plain.lua may have marked it
   if expires > now then
     if not (is_count(used, 2 * MAX_TOKENS) and is_count(at, 2 ^ 53) and is_count(aux, 2 ^ 53) and
       is_count(expires, 2 ^ 53) and price > 0 and price < 1e30) then return end

@@ -17,6 +17,11 @@ end
 local stored = read_all == 1 and call('MGET', unpack(keys)) or {}
 
 if plain == 1 then
+  -- Setting a TTL costs as much as the rest of a write. So a key that lasts is kept to
+  -- the next multiple of TTL_STEP, and changed in place while it expires before that.
+  -- Half a microsecond on its expiry says so, and any other writer takes that off.
+  local TTL_STEP, LASTING = 64e6, 4e6
+  -- A lifetime is in seconds, or 0 to leave the TTL as it is.
   local values, lifetimes = {}, {}
   -- Those of a call with several requests wait here until all have passed.
   local held, holding, passes = nil, 0, true
@@ -28,18 +33,32 @@ if plain == 1 then
       shape, capacity, price, gain, every = shape_at, unpack_at('<dddd', head, shape_at)
     end
 
-    local value, used, at, aux, expires = values[key] or stored[key], 0, now, 0, nil
+    local value, used, at, aux, kept_until = values[key] or stored[key], 0, now, 0, 0
     if value then
-      local stored_price
+      local stored_price, expires
       if #value == STATE_SIZE then used, at, aux, stored_price, expires = unpack_at(STATE, value) end
       if stored_price ~= price or at > now + CLOCK_SLACK or aux >= every then
         plain = 0
         break
       end
+      if expires % 1 > 0 then
+        expires = expires - 0.5
+        kept_until = expires + -expires % TTL_STEP
+      end
+
       if expires <= now then
-        used, at, aux, expires = 0, now, 0, nil
+        used, at, aux = 0, now, 0
+      elseif at + (used * every - aux) / gain > expires + 2 then
+        plain = 0 -- its rate has been lowered, so even a denial must put off its expiry
+        break
       elseif at < now then
-        local gained, fraction = muldiv(now - at, gain, every)
+        local gained, fraction = (now - at) * gain, nil
+        if gained < MAX_TOKENS then
+          fraction = gained % every
+          gained = (gained - fraction) / every
+        else
+          gained, fraction = muldiv(now - at, gain, every)
+        end
         aux = aux + fraction
         if aux >= every then gained, aux = gained + 1, aux - every end
         used, at = used - gained, now
@@ -47,22 +66,22 @@ if plain == 1 then
       end
     end
 
-    -- A slower rate means a later expiry, even if the call is denied.
-    if expires and at + (used * every - aux) / gain > expires + 2 then
-      plain = 0
-      break
-    end
     used = used + cost
     passes = passes and used <= capacity
     if passes then
-      local span = (used * every - aux) / gain
-      span = span < MAX_TOKENS and span + -span % 1 or MAX_TOKENS
-      value = pack(STATE, used, at, aux, price, at + span)
+      local span, lifetime = (used * every - aux) / gain, lifetimes[key] or 0
+      local expires = at + (span < MAX_TOKENS and span + -span % 1 or MAX_TOKENS)
+      local lasts = span > LASTING and expires < 2 ^ 52
+      if not lasts or expires > kept_until then
+        lifetime = (expires + (lasts and -expires % TTL_STEP or 0) - now + grace) / 1e6
+        lifetime = lifetime + -lifetime % 1
+      end
+      value = pack(STATE, used, at, aux, price, lasts and expires + 0.5 or expires)
       if remaining + holding == 0 then
-        values[key], lifetimes[key] = value, at - now + span
+        values[key], lifetimes[key] = value, lifetime
       else
         held = held or {}
-        held[holding + 1], held[holding + 2], held[holding + 3], holding = key, value, at - now + span, holding + 3
+        held[holding + 1], held[holding + 2], held[holding + 3], holding = key, value, lifetime, holding + 3
       end
     end
     if remaining == 0 then
@@ -72,16 +91,15 @@ if plain == 1 then
   end
 
   if plain == 1 then
-    local digits = {}
+    local last, digits
     for key = 1, #keys do
-      local value = values[key]
-      if value then
-        -- Formatting a number is slow, so lifetimes are rounded up until they repeat.
-        local seconds = (lifetimes[key] + grace) / 1e6
-        local step = seconds > 3600 and 512 or seconds > 60 and 64 or 1
-        seconds = seconds + -seconds % step
-        digits[seconds] = digits[seconds] or string.format('%d', seconds)
-        call('SETEX', keys[key], digits[seconds], value)
+      local lifetime = lifetimes[key]
+      if lifetime == 0 then
+        call('SETRANGE', keys[key], '0', values[key])
+      elseif lifetime then
+        -- Formatting a number is slow, and lifetimes mostly repeat.
+        if lifetime ~= last then last, digits = lifetime, string.format('%d', lifetime) end
+        call('SETEX', keys[key], digits, values[key])
       end
     end
     stored[#keys + 1] = pack('<dd', now, #body / REQUEST_SIZE)
