@@ -1,8 +1,11 @@
 package backend
 
 import (
+	"errors"
 	"slices"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // Fallback is a Store that answers by each request's Policy when Shared fails.
@@ -29,8 +32,8 @@ type sharedFirst Fallback
 func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Result) error {
 	clear(results)
 	err := f.Shared.Take(deadline, requests, results)
-	if err == nil {
-		return nil
+	if err == nil || errors.Is(err, nowait.Err) {
+		return err
 	}
 	f.Failed(err)
 

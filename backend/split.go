@@ -5,6 +5,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // A Route says where a request is decided. Requests with equal routes are
@@ -41,6 +43,9 @@ func (route Split) Take(deadline time.Time, requests []Request, results []Result
 	first := route(&requests[0])
 	for i := 1; i < len(requests); i++ {
 		if route(&requests[i]) != first {
+			if nowait.Is(deadline) {
+				return nowait.Err // a later part might wait, with an earlier one charged
+			}
 			return route.takeParts(deadline, requests, results)
 		}
 	}

@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // Options are what a Store works with.
@@ -96,6 +97,9 @@ func (s *Store) Take(deadline time.Time, requests []backend.Request, results []b
 		return s.exchange(context.Background(), requests) // to publish any reset
 	}
 	if l, until := s.decideOrAsk(requests, results); l != nil {
+		if nowait.Is(deadline) {
+			return nowait.Err
+		}
 		l.await(until, deadline)
 		s.decide(requests, results)
 	}

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 const (
@@ -98,6 +99,12 @@ func (s *Store) Resolve(entries []Entry, patience time.Duration) {
 		}
 	}
 	if awaited == nil {
+		return
+	}
+	if patience == nowait.Patience {
+		for i := range awaited {
+			entries[i] = Entry{} // which tells the caller to come back when it can wait
+		}
 		return
 	}
 	timeout := time.NewTimer(patience)

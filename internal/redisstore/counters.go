@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/bucket"
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // counters is the backend.Store for envoyproxy/ratelimit's keys: a plain integer
@@ -24,6 +25,9 @@ func (c *counters) Take(deadline time.Time, requests []backend.Request, results 
 	now, patience := s.begin(deadline)
 	if s.denials.recall(requests, results, now) {
 		return nil
+	}
+	if nowait.Is(deadline) {
+		return nowait.Err
 	}
 	call := counterCall{store: s, requests: requests, results: results, now: now, patience: patience}
 	if !slices.ContainsFunc(requests, func(r backend.Request) bool { return !isUnconditional(&r, len(requests)) }) {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 var (
@@ -140,6 +141,9 @@ func (b *scripted) Take(deadline time.Time, requests []backend.Request, results 
 	now, patience := s.begin(deadline)
 	if s.denials.recall(requests, results, now) {
 		return nil
+	}
+	if nowait.Is(deadline) {
+		return nowait.Err
 	}
 	j := s.newJob(requests, now)
 	if err := s.submit(j); err != nil {

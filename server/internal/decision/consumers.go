@@ -1,25 +1,28 @@
 package decision
 
 import (
+	"slices"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
-// findConsumers fills in what policy says of the call's consumers and their groups.
-func (e *Decider) findConsumers(d *Decision, deadline time.Time) {
-	e.lookUp(d, deadline, policy.Consumer, func(c *descriptors.Consumer) string { return c.ID },
+// findConsumers fills in what policy says of the call's consumers and their groups. It
+// reports false if it was told not to wait, and would have to.
+func (e *Decider) findConsumers(d *Decision, deadline time.Time) bool {
+	return e.lookUp(d, deadline, policy.Consumer, func(c *descriptors.Consumer) string { return c.ID },
 		func(c *descriptors.Consumer, r *policy.Record) {
 			c.Plan, c.Group, c.Overrides = r.Plan, r.Group, r.Overrides
-		})
-	e.lookUp(d, deadline, policy.Group, func(c *descriptors.Consumer) string { return c.Group },
-		func(c *descriptors.Consumer, r *policy.Record) { c.GroupPlan = r.Plan })
+		}) &&
+		e.lookUp(d, deadline, policy.Group, func(c *descriptors.Consumer) string { return c.Group },
+			func(c *descriptors.Consumer, r *policy.Record) { c.GroupPlan = r.Plan })
 }
 
 func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
 	idOf func(*descriptors.Consumer) string, fill func(*descriptors.Consumer, *policy.Record),
-) {
+) bool {
 	d.lookups = d.lookups[:0]
 	for i := range d.Items {
 		if id := idOf(&d.Items[i].Consumer); id != "" {
@@ -27,13 +30,17 @@ func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
 		}
 	}
 	if len(d.lookups) == 0 {
-		return
+		return true
 	}
 	patience := e.PolicyTimeout
-	if !deadline.IsZero() {
+	if nowait.Is(deadline) {
+		patience = nowait.Patience
+	} else if !deadline.IsZero() {
 		patience = min(patience, time.Until(deadline)/2) // the rest is for the buckets
 	}
-	e.Policy.Resolve(d.lookups, patience)
+	if e.Policy.Resolve(d.lookups, patience); slices.ContainsFunc(d.lookups, func(entry policy.Entry) bool { return entry.ID == "" }) {
+		return false
+	}
 
 	found := d.lookups
 	for i := range d.Items {
@@ -47,4 +54,5 @@ func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
 		}
 		found = found[1:]
 	}
+	return true
 }

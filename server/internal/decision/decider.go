@@ -6,6 +6,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -14,6 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/learning"
+	"github.com/tollgate-rls/tollgate/internal/nowait"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
@@ -70,30 +72,56 @@ func (e *Decider) Rules() *descriptors.Index { return e.index.Load() }
 // Decide answers d.Message in d.Response. An error wraps descriptors.ErrInvalid
 // if the call is at fault.
 func (e *Decider) Decide(ctx context.Context, d *Decision) error {
-	d.Started, d.Held, d.Over = e.Clock.Now(), 0, false
-	d.Response.Reset()
-	d.Err = e.decide(ctx, d)
-	d.Took = max(e.Clock.Now().Sub(d.Started)-d.Held, 0)
-	for _, observer := range e.Observers {
-		observer.Observe(d)
+	if !e.Begin(ctx, d) {
+		e.Finish(ctx, d)
 	}
 	return d.Err
 }
 
-func (e *Decider) decide(ctx context.Context, d *Decision) error {
+// Begin is the part of Decide that waits for nothing. Unless it reports that the
+// decision is made, Finish must follow.
+func (e *Decider) Begin(ctx context.Context, d *Decision) (made bool) {
+	d.Started, d.Held, d.Over, d.priced = e.Clock.Now(), 0, false, false
+	d.Response.Reset()
+	if d.Err = e.Match(d); d.Err == nil {
+		if !e.findConsumers(d, nowait.Deadline) {
+			return false
+		}
+		if e.price(d); d.Settles || slices.ContainsFunc(d.buckets, Check.mayWait) {
+			return false
+		}
+		if d.Err = e.take(d, nowait.Deadline); errors.Is(d.Err, nowait.Err) {
+			return false
+		}
+	}
+	e.conclude(d)
+	return true
+}
+
+// Finish is the rest of Decide.
+func (e *Decider) Finish(ctx context.Context, d *Decision) {
 	deadline := answerBy(ctx)
-	if err := e.Match(d); err != nil {
-		return err
+	if !d.priced {
+		e.findConsumers(d, deadline)
+		e.price(d)
 	}
-	e.price(d, deadline)
-	if d.Settles {
+	if d.Err = nil; d.Settles {
 		e.settle(d)
-	} else if err := e.admit(ctx, d, deadline); err != nil {
-		return err
+	} else {
+		d.Err = e.admit(ctx, d, deadline)
 	}
-	d.judge()
-	e.answer(d)
-	return nil
+	e.conclude(d)
+}
+
+func (e *Decider) conclude(d *Decision) {
+	if d.Err == nil {
+		d.judge()
+		e.answer(d)
+	}
+	d.Took = max(e.Clock.Now().Sub(d.Started)-d.Held, 0)
+	for _, observer := range e.Observers {
+		observer.Observe(d)
+	}
 }
 
 // answerBy leaves a quarter of the caller's time, up to 50 ms, for the answer
@@ -119,8 +147,8 @@ func (e *Decider) Match(d *Decision) error {
 }
 
 // price works out what the call asks of each bucket.
-func (e *Decider) price(d *Decision, deadline time.Time) {
-	e.findConsumers(d, deadline)
+func (e *Decider) price(d *Decision) {
+	d.priced = true
 	d.Price(e.Learned)
 	d.listBuckets()
 	for _, c := range d.buckets {

@@ -34,6 +34,7 @@ type Decision struct {
 	Took    time.Duration // not counting Held
 	Held    time.Duration
 
+	priced bool
 	// buckets has a Check for each request to the store, whose answers are results.
 	buckets []Check
 	results []backend.Result

@@ -11,7 +11,8 @@ import (
 // The buckets of lines that reset chooses, if it is not nil, are filled first.
 func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
 	deadline := answerBy(ctx)
-	e.price(d, deadline)
+	e.findConsumers(d, deadline)
+	e.price(d)
 	for _, c := range d.buckets {
 		r := c.Request
 		if r.Op == backend.Refund {
