@@ -45,6 +45,7 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 	s.XDS.TLS.AddFlags(f, "xds-", "the xDS server")
 
 	f.StringVar(&s.GRPCAddr, "grpc-addr", s.GRPCAddr, "gRPC `address`: host:port or unix:PATH")
+	f.Var(toggle(&s.StandardGRPC, "framed", "standard"), "grpc-transport", "framed, which answers ShouldRateLimit at less cost, or standard for grpc-go alone")
 	f.StringVar(&s.HTTPAddr, "http-addr", s.HTTPAddr, "`address` of /json, /healthcheck, /livez and /metrics")
 	f.Var(toggle(&s.JSONErrorsAs400, "503", "400"), "json-error-status", "status of /json for a store error: 503 or 400")
 	f.StringVar(&s.AdminAddr, "admin-addr", s.AdminAddr, "`address` of the admin API and console; empty for none")

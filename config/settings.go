@@ -28,7 +28,9 @@ type Settings struct {
 	// DebugRoutes adds /rlconfig, /stats and pprof to the admin address.
 	DebugRoutes bool
 	// JSONErrorsAs400 makes /json answer a store error as it does a bad call.
-	JSONErrorsAs400  bool
+	JSONErrorsAs400 bool
+	// StandardGRPC leaves all of the gRPC port to grpc-go.
+	StandardGRPC     bool
 	GRPCTLS          TLS
 	MaxConnectionAge time.Duration
 	ConnectionGrace  time.Duration

@@ -53,9 +53,13 @@ func (s *server) serveGRPC() error {
 		listener = tls.NewListener(listener, secure)
 	}
 
+	var workers uint32
+	if s.StandardGRPC {
+		workers = streamWorkers
+	}
 	server := grpc.NewServer(
 		grpc.ForceServerCodecV2(codec{encoding.GetCodecV2(protocodec.Name)}),
-		grpc.NumStreamWorkers(streamWorkers),
+		grpc.NumStreamWorkers(workers),
 		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connectionWindow),
 		grpc.MaxRecvMsgSize(wire.MaxCallSize), grpc.MaxHeaderListSize(64<<10), grpc.ConnectionTimeout(10*time.Second),
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionAge: s.MaxConnectionAge, MaxConnectionAgeGrace: s.ConnectionGrace}),
@@ -70,6 +74,12 @@ func (s *server) serveGRPC() error {
 	healthv1.RegisterHealthServer(server, s.health)
 	reflection.Register(server)
 
+	if !s.StandardGRPC {
+		front := s.newFramedServer(server)
+		s.serve("grpc", func() error { return front.Serve(listener) })
+		s.listeners = append(s.listeners, front.Shutdown)
+		return nil
+	}
 	s.serve("grpc", func() error { return server.Serve(listener) })
 	s.listeners = append(s.listeners, func(ctx context.Context) {
 		defer context.AfterFunc(ctx, server.Stop)()
@@ -101,10 +111,14 @@ func (s *server) shouldRateLimit(_ any, ctx context.Context, receive func(any) e
 		return d, nil // the codec releases it
 	}
 	d.Release()
+	return nil, status.Error(codeOf(err), err.Error())
+}
+
+func codeOf(err error) codes.Code {
 	if errors.Is(err, descriptors.ErrInvalid) {
-		return nil, status.Error(codes.InvalidArgument, err.Error())
+		return codes.InvalidArgument
 	}
-	return nil, status.Error(codes.Unavailable, err.Error())
+	return codes.Unavailable
 }
 
 // codec moves bytes in and out of a Decision, and leaves the messages of other
