@@ -45,6 +45,7 @@ type server struct {
 
 	store         backend.Store
 	redis         []*redisstore.Store // none with the memory backend; the main one first
+	redisClock    func() time.Time    // stands in for Redis's own in tests
 	estimated     *estimated.Store
 	learned       *learning.Memory
 	policy        *policy.Store

@@ -145,7 +145,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 	}
 	options := redisstore.Options{
 		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
-		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log,
+		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log, Clock: s.redisClock,
 		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix, CountersOnly: s.RatelimitKeys,
 		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
 	}
