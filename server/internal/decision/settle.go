@@ -59,7 +59,7 @@ func (e *Decider) voidRepeats(d *Decision) {
 	places := map[settlement]int{}
 	var claims []backend.Request
 	for _, c := range d.buckets {
-		if c.Correction == nil || c.Correction.Receipt == 0 || c.Request.Op == backend.Peek || c.Limit.Algorithm == backend.Estimated {
+		if c.Correction == nil || c.Correction.Receipt == 0 || c.Limit.Algorithm == backend.Estimated {
 			continue
 		}
 		if s := (settlement{c.Correction.Receipt, c.Correction.Meter}); places[s] == 0 {

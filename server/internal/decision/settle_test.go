@@ -128,6 +128,15 @@ func TestSettlingTwiceCorrectsOnce(t *testing.T) {
 	})
 }
 
+func TestSettlingTwiceTeachesOnceEvenIfNothingIsOwed(t *testing.T) {
+	r := inMemory(t, "meters: {m: {default: 90, learn: {by: [k]}}}\n"+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
+	asEstimated := byReceipt(r.call("k=1"), 90)
+	r.call(asEstimated...)
+	r.call(byReceipt(r.call("k=1"), 30)...)
+	r.call(asEstimated...)
+	r.equal("the prediction", shortReceipt(r.call("k=1"), "m"), "m=70")
+}
+
 func TestEachMeterOfAReceiptSettlesAlone(t *testing.T) {
 	r := inMemory(t, `meters: {m: {default: 10}, n: {default: 20}, unused: {}}
 descriptors:
