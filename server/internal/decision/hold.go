@@ -13,6 +13,10 @@ import (
 // maxHold bounds the wait of a call that has no deadline.
 const maxHold = time.Hour
 
+// lastTry is kept back for the store. A try with no time left would be answered by
+// on_store_error, and so could pass a bucket that is empty.
+const lastTry = 10 * time.Millisecond
+
 // Holding returns the number of calls that have leave to wait.
 func (e *Decider) Holding() int64 { return e.holding.Load() }
 
@@ -62,7 +66,7 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Du
 			break
 		}
 		wait, longest := e.delay(d, turnstiles, left, deadline)
-		if waited += wait; wait > left || waited > longest || !e.hold(ctx, d, wait) {
+		if waited += wait; wait > left-min(lastTry, patience/4) || waited > longest || !e.hold(ctx, d, wait) {
 			e.closeTurnstiles(d, turnstiles, 0, deadline)
 			return nil
 		}

@@ -1,6 +1,7 @@
 package decision
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"sync"
@@ -8,6 +9,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
@@ -56,6 +58,32 @@ func TestACallInTwoQueuesKeepsTheSpacingOfBoth(t *testing.T) {
 			}
 		})
 	}
+}
+
+// A deadlineStore fails a call that it is given no time for, as Redis does.
+type deadlineStore struct{ backend.Store }
+
+func (s deadlineStore) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
+	if time.Until(deadline) < time.Millisecond {
+		return context.DeadlineExceeded
+	}
+	return s.Store.Take(deadline, requests, results)
+}
+
+func TestAHeldCallIsNotTriedTooLateForTheStore(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, deadlineStore{memory.New(100, time.Now)}, testenv.NewClock(),
+			oneLimit("unit: second, requests_per_unit: 1, on_exceeded: {action: delay, max_delay: 2s}"))
+		r.Clock = Clock{time.Now, time.After}
+		// The second call's token comes just as it must be answered.
+		ctx, cancel := context.WithTimeout(t.Context(), 1050*time.Millisecond)
+		defer cancel()
+		for _, want := range []string{"OK: OK 0/1 1s", "OVER_LIMIT: OVER_LIMIT 0/1 1s"} {
+			response, err := r.send(ctx, testenv.Call("d", "k=1"))
+			testenv.Must(t, err)
+			r.equal("the answer", testenv.Summary(response), want)
+		}
+	})
 }
 
 func TestShadowModeReportsOnlyWhatWouldBeDenied(t *testing.T) {
