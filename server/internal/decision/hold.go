@@ -100,9 +100,11 @@ func (e *Decider) takeAgain(d *Decision, deadline time.Time) error {
 }
 
 // turn returns how long an admitted call must wait for its place in every queue.
+// One that only flags or degrades gives way to any that denies, whose calls it would bunch.
 func (d *Decision) turn() (wait time.Duration) {
+	enforced := slices.ContainsFunc(d.buckets, func(c Check) bool { return c.queues() && c.Enforced() })
 	for _, c := range d.buckets {
-		if c.queues() && !c.Result.Denied && !c.Shadow {
+		if c.queues() && !c.Result.Denied && !c.Shadow && c.Enforced() == enforced {
 			wait = max(wait, c.Result.Wait)
 		}
 	}

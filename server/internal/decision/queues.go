@@ -42,9 +42,11 @@ func (d *Decision) findTurnstiles() (turnstiles []*turnstile) {
 			fastest = c
 		}
 	}
+	// A quota's queue cannot be a turnstile, since the call need not pass it.
+	inQuota := slices.ContainsFunc(d.buckets, func(c Check) bool { return c.queues() && c.Enforced() && c.Request.Quota != 0 })
 	var seen map[string]bool
 	for _, c := range d.buckets {
-		if !binds(&c) || c.holdsSameCallsAs(fastest) || seen[string(c.Request.Key)] {
+		if !binds(&c) || !inQuota && c.holdsSameCallsAs(fastest) || seen[string(c.Request.Key)] {
 			continue
 		}
 		if seen == nil {
@@ -60,7 +62,8 @@ func (d *Decision) findTurnstiles() (turnstiles []*turnstile) {
 // holdsSameCallsAs reports whether two queues move in step, and so cannot bunch.
 func (c *Check) holdsSameCallsAs(other *Check) bool {
 	return slices.Equal(c.Request.Key, other.Request.Key) ||
-		c.Item == other.Item && c.Holder == other.Holder && c.Limit.Meter == other.Limit.Meter && c.Limit.Per == nil && other.Limit.Per == nil
+		c.Item == other.Item && c.Holder == other.Holder && c.Limit.Meter == other.Limit.Meter &&
+			c.Limit.Always == other.Limit.Always && c.Limit.Per == nil && other.Limit.Per == nil
 }
 
 // awaitTurnstile returns how long a call that the turnstile has stopped should wait,

@@ -60,6 +60,52 @@ func TestACallInTwoQueuesKeepsTheSpacingOfBoth(t *testing.T) {
 	}
 }
 
+// releases starts calls one after another at one instant, and returns when each
+// passed, or -1.
+func releases(t *testing.T, rules string, calls ...[]string) (after []time.Duration) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, memory.New(100, time.Now), testenv.NewClock(), rules)
+		r.Clock, after = Clock{time.Now, time.After}, slices.Repeat([]time.Duration{-1}, len(calls))
+		var held sync.WaitGroup
+		defer held.Wait()
+		start := time.Now()
+		for i, descriptors := range calls {
+			held.Go(func() {
+				if r.count(1, descriptors...) == 1 {
+					after[i] = time.Since(start)
+				}
+			})
+			synctest.Wait()
+		}
+	})
+	return after
+}
+
+func TestAQueueThatNeedNotPassLeavesAnotherItsSpacing(t *testing.T) {
+	const fast = "algorithm: leaky_bucket, unit: second, requests_per_unit: 5"
+	for _, optional := range []string{"rate_limit: {" + fast + ", on_exceeded: {action: flag}}", "quota_mode: true, rate_limit: {" + fast + "}"} {
+		after := releases(t, `descriptors:
+- {key: user, rate_limit: {algorithm: leaky_bucket, unit: second, requests_per_unit: 1, burst: 5}}
+- {key: all, `+optional+`}`, []string{"all=1"}, []string{"user=1", "all=1"}, []string{"user=1", "all=1"})
+		if after[1] < 0 || after[2]-after[1] < time.Second {
+			t.Errorf("beside %s, a user's calls passed after %v", optional, after[1:])
+		}
+	}
+}
+
+func TestQueuesOfOneListKeepTheirSpacingIfOneChargesDeniedCalls(t *testing.T) {
+	denied, admitted := []string{"user=1", "barred=1"}, []string{"user=1"}
+	after := releases(t, `descriptors:
+- {key: barred, rate_limit: {unit: second, requests_per_unit: 0}}
+- key: user
+  rate_limits:
+  - {algorithm: leaky_bucket, unit: second, requests_per_unit: 10, charge: always}
+  - {algorithm: leaky_bucket, unit: minute, requests_per_unit: 60}`, denied, denied, admitted, admitted)
+	if after[2] < 0 || after[3]-after[2] < time.Second {
+		t.Errorf("the calls passed after %v", after[2:])
+	}
+}
+
 // A deadlineStore fails a call that it is given no time for, as Redis does.
 type deadlineStore struct{ backend.Store }
 
