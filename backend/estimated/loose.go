@@ -129,16 +129,32 @@ func (o *outlook) at(t int64) float64 {
 
 // chargedBy returns how much of the count may leave by a time.
 func (o *outlook) chargedBy(leaves int64) float64 {
-	return max(o.levels[0].count-max(o.at(leaves+o.lag)-o.blur, 0), 0)
+	return max(o.levels[0].count-o.outlasting(leaves), 0)
 }
 
-// takeLatest lowers the count by some units for as long as it stays above zero,
-// up to a time, and tells how long each part lasts.
+// outlasting returns how much of the count is sure to stay past a time.
+func (o *outlook) outlasting(leaves int64) float64 { return max(o.at(leaves+o.lag)-o.blur, 0) }
+
+// backing returns, for each level up to a time, the charges still to leave by then.
+// An earlier refund outlasts its own charge by a moment, and that dip is passed over.
+func (o *outlook) backing(leaves int64) []float64 {
+	last := slices.IndexFunc(o.levels, func(l level) bool { return l.until >= leaves })
+	backing, later, most := make([]float64, last+1), o.outlasting(leaves), 0.0
+	for i := last; i >= 0; i-- {
+		most = max(most, o.levels[i].count-later)
+		backing[i] = most
+	}
+	return backing
+}
+
+// takeLatest lowers the count by some units for as long as charges that leave by
+// a time cover them, and tells how long each part lasts.
 func (o *outlook) takeLatest(units float64, leaves int64, lasts func(units float64, until int64)) {
 	var from int64
+	backing := o.backing(leaves)
 	for i := 0; units > 0; i++ {
 		l := &o.levels[i]
-		covered := min(units, max(l.count, 0))
+		covered := min(units, max(l.count, 0), backing[i])
 		if covered < units && i > 0 {
 			lasts(units-covered, from)
 		}

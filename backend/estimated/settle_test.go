@@ -150,6 +150,20 @@ func TestAPlainRefundTakesBackTheLatestCharges(t *testing.T) {
 	})
 }
 
+func TestAPlainRefundLeavesWithItsChargeDespiteALaterOne(t *testing.T) {
+	wherever(t, func(c *cluster, settler int) {
+		c.charge(0, 40)
+		c.pass(50 * time.Second)
+		c.settle(settler, backend.Reading{}, -40)
+		c.pass(100 * time.Millisecond)
+		c.charge(settler, 30)
+		c.pass(20 * time.Second)
+		if used := c.usage(settler, hundred); used < 30-100/16 || used > 30 {
+			c.Errorf("the usage is %d once the refunded charge has left", used)
+		}
+	})
+}
+
 func TestPlainRefundsStopAtFull(t *testing.T) {
 	c := newCluster(t, 3)
 	c.charge(0, 40)
