@@ -64,6 +64,10 @@ func (slidingLog) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 
 func (slidingLog) charge(b *Bucket, _ *backend.Shape, now, cost, beside int64) {
 	b.Used += cost
+	i, joins := slices.BinarySearchFunc(b.Log, beside, compareTime)
+	if joins {
+		b.Log = withAdded(b.Log, i, cost)
+	}
 	// An overdraft past MaxTokens comes off the oldest charges.
 	for b.Used > backend.MaxTokens {
 		excess := min(b.Used-backend.MaxTokens, b.Log[0].Tokens)
@@ -73,8 +77,7 @@ func (slidingLog) charge(b *Bucket, _ *backend.Shape, now, cost, beside int64) {
 			b.Log = withAdded(b.Log, 0, -excess)
 		}
 	}
-	if i, found := slices.BinarySearchFunc(b.Log, beside, compareTime); found {
-		b.Log = withAdded(b.Log, i, cost)
+	if joins {
 		return
 	}
 	entry := Entry{At: now, Tokens: cost}

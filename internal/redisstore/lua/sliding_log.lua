@@ -53,15 +53,17 @@ algorithms[4] = function()
 
   function sliding_log.charge(b, _, cost, beside)
     b.used = b.used + cost
+    local i = beside > 0 and search(b, beside) or b.last + 1
+    local joins = i <= b.last and entry(b, i) == beside
+    if joins then set(b, i, beside, select(2, entry(b, i)) + cost) end
     while b.used > MAX_TOKENS and b.first <= b.last do
       local at, tokens = entry(b, b.first)
       local excess = min(b.used - MAX_TOKENS, tokens)
       b.used = b.used - excess
       if excess == tokens then b.first = b.first + 1 else set(b, b.first, at, tokens - excess) end
     end
+    if joins then return end
 
-    local i = beside > 0 and search(b, beside) or b.last + 1
-    if i <= b.last and entry(b, i) == beside then return set(b, i, beside, select(2, entry(b, i)) + cost) end
     local at, tokens = now, 0
     if b.last >= b.first then at, tokens = entry(b, b.last) end
     if b.last - b.first + 1 < MAX_ENTRIES then b.last, tokens = b.last + 1, 0 end

@@ -119,6 +119,17 @@ func TestAReceiptOutlastsItsRules(t *testing.T) {
 	})
 }
 
+func TestAnExtraPastTheOverdraftLeavesWithItsCharge(t *testing.T) {
+	onBothBackends(t, strings.Replace(thousandInThreeSeconds, "ALGORITHM", "algorithm: sliding_log", 1), func(r *rig) {
+		first := r.call("k=1")
+		r.clock.Advance(time.Second)
+		r.call("k=1")
+		r.call(byReceipt(first, 5000)...)
+		r.clock.Advance(2 * time.Second)
+		r.equal("what the second call alone leaves", r.left("k=1"), 800)
+	})
+}
+
 func TestSettlingTwiceCorrectsOnce(t *testing.T) {
 	forEveryAlgorithm(t, budgets, func(r *rig, _ func(string)) {
 		r.call("k=1 x4")
