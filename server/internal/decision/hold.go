@@ -75,9 +75,8 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Du
 		}
 	}
 	turn := d.turn()
-	e.closeTurnstiles(d, turnstiles, turn, deadline)
 	e.chargeShadowDelays(d, patience, deadline)
-	e.hold(ctx, d, turn)
+	e.awaitTurn(ctx, d, turnstiles, turn, deadline)
 	return nil
 }
 

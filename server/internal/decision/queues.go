@@ -1,6 +1,7 @@
 package decision
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -87,6 +88,22 @@ func (e *Decider) awaitTurnstile(t *turnstile, left time.Duration, deadline time
 		return wait, 0
 	}
 	return wait + place.Wait, longest
+}
+
+// awaitTurn holds an admitted call, and keeps its turnstiles shut meanwhile. A bucket
+// overdraws only by its own size, so a long wait shuts them a spell at a time.
+func (e *Decider) awaitTurn(ctx context.Context, d *Decision, turnstiles []*turnstile, turn time.Duration, deadline time.Time) {
+	const shortestSpell = 10 * time.Millisecond
+	spell := turn
+	for _, t := range turnstiles {
+		spell = min(spell, max(t.drainTime(t.Request.Shape.Capacity), shortestSpell))
+	}
+	for ; turn > 0; turn -= spell {
+		spell = min(spell, turn)
+		if e.closeTurnstiles(d, turnstiles, spell, deadline); !e.hold(ctx, d, spell) {
+			return
+		}
+	}
 }
 
 // closeTurnstiles charges them for what the call's own tries did not.

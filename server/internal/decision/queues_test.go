@@ -106,6 +106,17 @@ func TestQueuesOfOneListKeepTheirSpacingIfOneChargesDeniedCalls(t *testing.T) {
 	}
 }
 
+func TestATurnstileStaysShutHoweverLongTheQueue(t *testing.T) {
+	both := []string{"all=1", "user=1"}
+	after := releases(t, `descriptors:
+- {key: user, rate_limit: {algorithm: leaky_bucket, unit: second, requests_per_unit: 1, burst: 2}}
+- {key: all, rate_limit: {algorithm: leaky_bucket, unit: second, requests_per_unit: 5, burst: 50}}`,
+		append(slices.Repeat([][]string{{"all=1"}}, 40), both, both)...)[40:]
+	if after[0] != 8*time.Second || after[1] >= 0 && after[1] < 9*time.Second {
+		t.Errorf("a user's calls passed after %v", after)
+	}
+}
+
 // A deadlineStore fails a call that it is given no time for, as Redis does.
 type deadlineStore struct{ backend.Store }
 
