@@ -92,7 +92,9 @@ func (f *localShare) Take(deadline time.Time, requests []Request, results []Resu
 		}
 		*result = answer
 		result.Used, result.Fallback = min(answer.Used, MaxTokens/replicas)*replicas, true
-		if r.OnError == FailDeny && result.Denied {
+		if r.OnError == FailAllow {
+			result.Denied, result.Wait = false, 0
+		} else if r.OnError == FailDeny && result.Denied {
 			result.Used, result.Wait = r.Shape.Capacity, time.Second
 		}
 	}
@@ -106,7 +108,8 @@ func standIn(r Request, replicas int64) Request {
 	case r.OnError == FailDeny && r.Op != Refund:
 		r.Op, r.Cost = Peek, MaxTokens
 	case r.OnError != FailLocal, r.Op == Refund && undoesShared:
-		r.Op, r.Cost = Peek, 0
+		// Another limit may have left the bucket overdrawn, or with a queue.
+		r.Op, r.Cost, r.Advisory = Peek, 0, true
 	case undoesShared:
 		r.Undoes = Reading{}
 	}

@@ -36,6 +36,15 @@ func TestAShareOfASmallBucketKeepsToAShareOfItsRate(t *testing.T) {
 	}
 }
 
+func TestAllowPassesWhateverTheLocalBucketHolds(t *testing.T) {
+	store, r := outage(testenv.NewClock(), new(true)), perSecond(backend.LeakyBucket, "a", 2)
+	_, _, _ = decide(store, r)
+	r.OnError = backend.FailAllow
+	if admitted, results, _ := decide(store, r); !admitted || results[0].Denied || results[0].Wait > 0 {
+		t.Errorf("behind a call that was counted locally, the answer is %+v", results[0])
+	}
+}
+
 func TestARefundGoesOnlyWhereItsChargeWent(t *testing.T) {
 	for algorithm := range backend.Counter + 1 {
 		down := false
