@@ -42,7 +42,7 @@ func setHidden(b *Bucket, until int64, amount float64) {
 
 // drainHidden lets time pass from b.At, and takes off the tokens that the shown
 // bucket had no room for.
-func drainHidden(b *Bucket, s *backend.Shape, elapsed, spilled int64) {
+func drainHidden(b *Bucket, s *backend.Shape, elapsed int64, spilled float64) {
 	if len(b.Log) == 0 {
 		return
 	}
@@ -50,7 +50,7 @@ func drainHidden(b *Bucket, s *backend.Shape, elapsed, spilled int64) {
 	if left := hidden.At - b.At; left > elapsed {
 		amount = math.Ceil(float64(hidden.Tokens) * (float64(left-elapsed) / float64(left)))
 	}
-	setHidden(b, hidden.At, amount-math.Floor(restate(max(spilled, 0), s.Price, millionths)))
+	setHidden(b, hidden.At, amount-math.Floor(max(spilled, 0)*millionths/s.Price))
 }
 
 // hiddenFor returns the time until nothing is hidden, if nothing more is charged.

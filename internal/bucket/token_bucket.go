@@ -59,7 +59,11 @@ func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	if fraction += b.Aux; fraction >= s.Every {
 		gained, fraction = gained+1, fraction-s.Every
 	}
-	drainHidden(b, s, elapsed, gained-b.Used)
+	regained := float64(gained)
+	if gained >= backend.MaxTokens {
+		regained = float64(elapsed) * float64(s.Gain) / float64(s.Every) // more than that may be hidden
+	}
+	drainHidden(b, s, elapsed, regained-float64(b.Used))
 	b.At, b.Used, b.Aux = b.At+elapsed, b.Used-gained, fraction
 	if b.Used <= 0 {
 		b.Used, b.Aux = 0, 0
@@ -80,7 +84,7 @@ func (tokenBucket) refund(b *Bucket, s *backend.Shape, cost int64, undoes backen
 		drained, _ := mulDiv(elapsed, s.Gain, s.Every)
 		cost = min(cost, max(undoes.Used-drained, 0))
 	}
-	drainHidden(b, s, 0, cost-b.Used)
+	drainHidden(b, s, 0, float64(cost-b.Used))
 	if b.Used -= cost; b.Used <= 0 {
 		b.Used, b.Aux = 0, 0
 	}

@@ -59,7 +59,9 @@ algorithms[0] = function()
     local gained, fraction = muldiv(elapsed, s.gain, s.every)
     fraction = fraction + b.aux
     if fraction >= s.every then gained, fraction = gained + 1, fraction - s.every end
-    if b.log ~= '' then drain_hidden(b, s, elapsed, gained - b.used) end
+    if b.log ~= '' then
+      drain_hidden(b, s, elapsed, (gained >= MAX_TOKENS and elapsed * s.gain / s.every or gained) - b.used)
+    end
     b.at, b.used, b.aux = b.at + elapsed, b.used - gained, fraction
     if b.used <= 0 then b.used, b.aux = 0, 0 end
     return b.used

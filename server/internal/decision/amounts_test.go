@@ -28,6 +28,15 @@ func TestALowOverrideDoesNotRefillABucket(t *testing.T) {
 	})
 }
 
+func TestHiddenUsageFadesNoSlowerThanTheLowerLimitRefills(t *testing.T) {
+	onBothBackends(t, oneLimit("unit: second, requests_per_unit: 100, initial: 99"), func(r *rig) {
+		r.admits(1, 1, "k=1 x99")
+		r.clock.Advance(time.Minute)
+		r.admits(1, 1, "k=1 @2/SECOND")
+		r.admits(99, 100, "k=1")
+	})
+}
+
 func TestUsageOutlastsADowngrade(t *testing.T) {
 	limit := func(amount string) string {
 		return "meters: {m: {}}\n" + oneLimit("unit: minute, meter: m, ALGORITHM, requests_per_unit: "+amount)
