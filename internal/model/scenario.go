@@ -1,0 +1,122 @@
+package model
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+)
+
+// A Scenario is a fleet, its first rules, and a timeline. Any part of a timeline is
+// also one, since a step that makes no sense where it stands does nothing.
+type Scenario struct {
+	Setup
+	rules rules
+	steps []step
+}
+
+// Setup is how the replicas are started.
+type Setup struct {
+	Replicas   int
+	Redis      bool
+	ShadowMode bool
+}
+
+// Rules returns the first rule file.
+func (s Scenario) Rules() string { return s.rules.String() }
+
+// Steps returns the length of the timeline.
+func (s Scenario) Steps() int { return len(s.steps) }
+
+func (s Scenario) clone() Scenario {
+	s.rules, s.steps = s.rules.clone(), slices.Clone(s.steps)
+	return s
+}
+
+type step struct {
+	wait    time.Duration // since the step before
+	replica int
+	event   event
+}
+
+// An event is one kind of thing that can happen.
+type event interface {
+	play(p *player, replica int)
+}
+
+// callEvent has a number, by which a settleEvent finds its receipt.
+type callEvent struct {
+	number int
+	call   Call
+}
+
+// crowdEvent is calls that arrive together, so that some are held beside others.
+type crowdEvent struct{ calls []Call }
+
+type lookEvent struct{ call Call }
+
+type settleEvent struct {
+	number int
+	meter  string
+	// total is the weight of each hit if the receipt is short.
+	total int
+	short bool
+	// postPaid is the hits of another descriptor, which Envoy joins to the receipt.
+	postPaid int
+}
+
+type (
+	reloadEvent  struct{ edit edit }
+	recordEvent  struct{ record Record }
+	restartEvent struct{}
+	outageEvent  struct{ on bool }
+	wipeEvent    struct{}
+)
+
+func (s Setup) String() string {
+	text := "1 replica in memory"
+	if s.Redis {
+		text = fmt.Sprintf("%d on Redis", s.Replicas)
+	}
+	if s.ShadowMode {
+		text += ", with --shadow-mode"
+	}
+	return text
+}
+
+func (c Call) String() string {
+	var words []string
+	for _, d := range c.Descriptors {
+		var text phrase
+		for i, entry := range d.Entries {
+			text.addIf(i > 0, ",")
+			fmt.Fprintf(&text, "%s=%.16s", entry.Key, entry.Value)
+		}
+		text.addIf(d.Refund, " refund")
+		text.addIf(d.Hits != 1, " x%d", d.Hits)
+		text.addIf(d.Override.Amount > 0, " override %d/%ds", d.Override.Amount, d.Override.Seconds)
+		words = append(words, text.String())
+	}
+	return "[" + strings.Join(words, "; ") + "]"
+}
+
+func (a Answer) String() string {
+	var text phrase
+	switch {
+	case a.Err != nil:
+		return "error: " + a.Err.Error()
+	case a.Denied:
+		text.WriteString("OVER_LIMIT")
+	default:
+		text.WriteString("OK")
+	}
+	for _, c := range a.Checks {
+		fmt.Fprintf(&text, "; %s %.6g left", c.Limit, c.Remaining)
+		text.addIf(c.Weight != 1, " at weight %v", c.Weight)
+		text.addIf(c.Exceeded, ", exceeded")
+		text.addIf(c.TooHeavy, ", too heavy")
+		text.addIf(c.Remembered, ", remembered")
+		text.addIf(c.Fallback, ", by on_store_error")
+	}
+	return text.String()
+}

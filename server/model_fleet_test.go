@@ -1,0 +1,213 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	commonv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
+	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	typev3 "github.com/envoyproxy/go-control-plane/envoy/type/v3"
+	goredis "github.com/redis/go-redis/v9"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/model"
+	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+)
+
+// A fleet is a model.Fleet of servers with no listeners, in a synctest bubble. Its
+// clock stands still while any of them waits for Redis, so nothing times out.
+type fleet struct {
+	t        *testing.T
+	redis    *goredis.Client
+	settings config.Settings
+	rules    *config.Rules
+	records  map[policy.Key]*policy.Record
+	replicas []fleetReplica
+}
+
+type fleetReplica struct {
+	*server
+	end context.CancelFunc
+}
+
+func startFleet(t *testing.T, redisAddr string, s model.Scenario) *fleet {
+	f := &fleet{t: t, settings: config.DefaultSettings(), records: map[policy.Key]*policy.Record{}}
+	f.settings.AdminAddr, f.settings.Tracing.On, f.settings.MaxBuckets = "", false, 1000
+	f.settings.Answers.Shadow = s.ShadowMode
+	f.settings.StoreTimeout = time.Minute // sockets keep real time
+	if s.Redis {
+		// A client cannot be shared between bubbles.
+		f.redis = goredis.NewClient(&goredis.Options{Addr: redisAddr, ReadTimeout: time.Minute})
+		t.Cleanup(func() { testenv.Must(t, f.redis.Close()) })
+		f.tellRedis("flushall")
+		f.tellRedis("acl", "setuser", "fleet", "on", ">fleet", "~*", "+@all")
+		f.settings.Redis.URL = "redis://fleet:fleet@" + redisAddr
+	} else {
+		f.settings.DataDir, f.settings.SnapshotInterval = t.TempDir(), time.Hour
+	}
+	f.Reload(s.Rules())
+	t.Cleanup(func() {
+		for _, r := range f.replicas {
+			f.stop(r)
+		}
+	})
+	for range s.Replicas {
+		f.replicas = append(f.replicas, f.start())
+	}
+	return f
+}
+
+func (f *fleet) start() fleetReplica {
+	lifetime, end := context.WithCancel(context.Background())
+	s := &server{Settings: f.settings, log: slog.New(slog.DiscardHandler), lifetime: lifetime, redisClock: time.Now}
+	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
+		testenv.Must(f.t, step())
+	}
+	s.applyRules(f.rules, nil)
+	return fleetReplica{s, end}
+}
+
+func (f *fleet) stop(r fleetReplica) {
+	r.stopListening()
+	r.end()
+	r.background.Wait()
+	for _, closer := range slices.Backward(r.closers) {
+		testenv.Must(f.t, closer())
+	}
+}
+
+func (f *fleet) tellRedis(command ...any) {
+	testenv.Must(f.t, f.redis.Do(f.t.Context(), command...).Err())
+}
+
+func (f *fleet) Sleep(d time.Duration) {
+	time.Sleep(d)
+	synctest.Wait()
+}
+
+func (f *fleet) Reload(rules string) {
+	var err error
+	if f.rules, err = config.Parse([]config.File{{Data: []byte(rules)}}, f.settings.RuleOptions); err != nil {
+		f.t.Fatalf("%v in\n%s", err, rules)
+	}
+	for _, r := range f.replicas {
+		r.applyRules(f.rules, nil)
+	}
+}
+
+func (f *fleet) Restart(replica int) {
+	f.stop(f.replicas[replica])
+	f.replicas[replica] = f.start()
+}
+
+func (f *fleet) SetRecord(replica int, r model.Record) {
+	key := policy.Key{Kind: policy.Consumer, Domain: model.Domain, ID: r.ID}
+	if r.IsGroup {
+		key.Kind = policy.Group
+	}
+	f.records[key] = &policy.Record{Plan: r.Plan, Group: r.Group, Overrides: map[string]config.Amount{}}
+	for name, amount := range r.Overrides {
+		f.records[key].Overrides[name] = config.Amount(amount * float64(config.One))
+	}
+	testenv.Must(f.t, f.replicas[replica].policy.Write(f.t.Context(), policy.Entry{Key: key, Record: f.records[key]}))
+}
+
+// SetOutage makes every command fail at once. Replicas first cache the records,
+// since a consumer that is not cached gets the default plan.
+func (f *fleet) SetOutage(on bool) {
+	if !on {
+		f.tellRedis("acl", "setuser", "fleet", "+@all")
+		return
+	}
+	for _, r := range f.replicas {
+		for key := range f.records {
+			r.policy.Resolve([]policy.Entry{{Key: key}}, time.Second)
+		}
+	}
+	f.tellRedis("acl", "setuser", "fleet", "-@all")
+}
+
+func (f *fleet) WipeRedis() {
+	f.tellRedis("flushall")
+	for key, record := range f.records {
+		testenv.Must(f.t, f.replicas[0].policy.Write(f.t.Context(), policy.Entry{Key: key, Record: record}))
+	}
+}
+
+func (f *fleet) Call(replica int, call model.Call) model.Answer {
+	ctx, cancel := context.WithTimeout(f.t.Context(), call.Timeout)
+	defer cancel()
+	d := f.decisionFor(call)
+	defer d.Release()
+	if err := f.replicas[replica].decider.Decide(ctx, d); err != nil {
+		return model.Answer{Err: err}
+	}
+	encoded, err := d.Response.Append(nil)
+	testenv.Must(f.t, err)
+	var response rlsv3.RateLimitResponse
+	testenv.Must(f.t, proto.Unmarshal(encoded, &response))
+
+	metadata := response.GetDynamicMetadata().GetFields()
+	answer := model.Answer{
+		Denied: response.GetOverallCode() != rlsv3.RateLimitResponse_OK, Checks: checksOf(d),
+		Receipt: metadata["receipt_"+model.Domain].GetStringValue(), ShortReceipts: map[string]string{},
+	}
+	for meter, text := range metadata["receipts"].GetStructValue().GetFields() {
+		answer.ShortReceipts[meter] = text.GetStringValue()
+	}
+	return answer
+}
+
+func (f *fleet) Look(replica int, call model.Call) model.Answer {
+	d, decider := f.decisionFor(call), f.replicas[replica].decider
+	defer d.Release()
+	testenv.Must(f.t, decider.Match(d))
+	d.KeepSkipped = true
+	if err := decider.Inspect(f.t.Context(), d, nil); err != nil {
+		return model.Answer{Err: err}
+	}
+	return model.Answer{Checks: checksOf(d)}
+}
+
+func (f *fleet) decisionFor(call model.Call) *decision.Decision {
+	request := &rlsv3.RateLimitRequest{Domain: model.Domain}
+	for _, d := range call.Descriptors {
+		descriptor := &commonv3.RateLimitDescriptor{HitsAddend: wrapperspb.UInt64(uint64(d.Hits)), IsNegativeHits: d.Refund}
+		for _, entry := range d.Entries {
+			descriptor.Entries = append(descriptor.Entries, &commonv3.RateLimitDescriptor_Entry{Key: entry.Key, Value: entry.Value})
+		}
+		if o := d.Override; o.Amount > 0 {
+			descriptor.Limit = &commonv3.RateLimitDescriptor_RateLimitOverride{
+				RequestsPerUnit: uint32(o.Amount), Unit: typev3.RateLimitUnit_SECOND, UnitMultiplier: wrapperspb.UInt32(uint32(o.Seconds)),
+			}
+		}
+		request.Descriptors = append(request.Descriptors, descriptor)
+	}
+	d := decision.Acquire()
+	var err error
+	d.Message, err = proto.Marshal(request)
+	testenv.Must(f.t, err)
+	return d
+}
+
+func checksOf(d *decision.Decision) (checks []model.Check) {
+	for _, c := range d.Checks {
+		checks = append(checks, model.Check{
+			Descriptor: c.Item, Limit: strings.TrimSpace(string(c.Holder) + " " + c.Limit.Label),
+			Weight: c.Weight.Float(), Remaining: c.Remaining().Float(), At: time.UnixMicro(c.Result.At),
+			Exceeded: c.Result.Denied, TooHeavy: c.Refusal == descriptors.TooHeavy,
+			Remembered: c.Result.Remembered, Fallback: c.Result.Fallback,
+		})
+	}
+	return checks
+}
