@@ -106,9 +106,7 @@ func (c *connection) hangUp() {
 func (c *connection) Read(p []byte) (int, error) {
 	c.startWaiting()
 	c.mu.Lock()
-	for c.flushing && len(c.unwritten) > maxUnwritten {
-		c.flushed.Wait()
-	}
+	c.makeRoom()
 	c.flush()
 	c.mu.Unlock()
 	n, err := c.socket.Read(p)

@@ -133,7 +133,9 @@ func (c *connection) open(r request, wellFormed bool) error {
 	b := &c.block
 	refuse := func(code http2.ErrCode) error { return http2.StreamError{StreamID: b.stream, Code: code} }
 	if b.stream%2 == 0 || b.stream <= c.lastStream {
-		// gRPC's clients send no trailers, so this is never about an open stream.
+		if isTrailers := b.endsStream && (len(b.fields) == 0 || !b.fields[0].IsPseudo()); isTrailers && b.stream%2 == 1 {
+			return nil
+		}
 		return http2.ConnectionError(http2.ErrCodeProtocol)
 	}
 	c.lastStream = b.stream

@@ -108,14 +108,12 @@ func (o *otherStream) Write(p []byte) (int, error) {
 	c := o.conn
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for c.flushing && len(c.unwritten) > maxUnwritten {
-		c.flushed.Wait()
-	}
+	c.makeRoom()
 	if !o.closed {
 		o.sendHeaders()
 		c.sendData(o.stream, p)
 	}
-	if len(o.unsent) > 0 || len(c.unwritten) > maxUnwritten {
+	if len(o.unsent) > 0 {
 		c.flush()
 	}
 	for len(o.unsent) > 0 {

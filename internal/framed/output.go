@@ -238,6 +238,17 @@ func (c *connection) flush() {
 	}
 }
 
+// makeRoom waits until the client has read enough of what it has been sent.
+func (c *connection) makeRoom() {
+	for len(c.unwritten) > maxUnwritten {
+		if c.flushing {
+			c.flushed.Wait()
+		} else {
+			c.flush()
+		}
+	}
+}
+
 func (c *connection) lockAndFlush() {
 	c.mu.Lock()
 	defer c.mu.Unlock()

@@ -108,6 +108,7 @@ func (c *connection) receive(id uint32, data []byte, padding int, last bool) (er
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.answer(st)
+	c.makeRoom()
 	return nil
 }
 

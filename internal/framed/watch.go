@@ -21,7 +21,7 @@ var drainPing, idlePing = [8]byte{'d', 'r', 'a', 'i', 'n'}, [8]byte{'i', 'd', 'l
 
 // watch does all that a connection does by the clock, until it is gone.
 func (c *connection) watch(gone <-chan struct{}) {
-	look, draining, heardAt := time.NewTicker(lookInterval), c.server.draining.Done(), time.Now()
+	look, draining, silence := time.NewTicker(lookInterval), c.server.draining.Done(), time.Duration(0)
 	defer look.Stop()
 	var old, overdue, unacknowledged <-chan time.Time
 	if age := c.server.MaxAge; age > 0 {
@@ -50,10 +50,10 @@ func (c *connection) watch(gone <-chan struct{}) {
 		case <-unacknowledged:
 			c.apart(c.leave)
 		case now := <-look.C:
-			if c.heard.Swap(false) {
-				heardAt = now
+			if silence += lookInterval; c.heard.Swap(false) {
+				silence = 0
 			}
-			c.look(now, now.Sub(heardAt))
+			c.look(now, silence)
 		}
 	}
 }
@@ -72,17 +72,24 @@ func (c *connection) look(now time.Time, silence time.Duration) {
 		_ = c.socket.Close()
 	}
 	c.apart(func() {
-		if silence >= idleTimeout {
+		if silence == idleTimeout {
 			c.writeFrame(http2.FramePing, 0, 0, idlePing[:])
 		}
 		for _, st := range c.streams {
-			// Only the other handler's streams may stay open, and not with a token for large calls.
-			stalled := (!st.received && (st.large == admitted || st.other == nil && st.large == small) || st.place != nil && st.other == nil) && now.Sub(st.movedAt) > stallTimeout
-			if stalled || !st.deadline.IsZero() && now.After(st.deadline) {
+			if st.awaitsClient() && now.Sub(st.movedAt) > stallTimeout || !st.deadline.IsZero() && now.After(st.deadline) {
 				c.reset(st.id, http2.ErrCodeCancel)
 			}
 		}
 	})
+}
+
+// awaitsClient reports whether the client owes the stream a request, or room for an answer.
+func (st *stream) awaitsClient() bool {
+	if st.other != nil {
+		// These may stay open for ever, but not with a token for large calls.
+		return st.large == admitted
+	}
+	return !st.received && st.large != queued || st.place != nil
 }
 
 // warn asks the client to open no more streams. It may have some on the way, so those
