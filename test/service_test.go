@@ -1,6 +1,7 @@
 package test
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"io"
@@ -23,6 +24,8 @@ import (
 )
 
 var binDir string
+
+var transport = cmp.Or(os.Getenv("TOLLGATE_GRPC_TRANSPORT"), "framed")
 
 func TestMain(m *testing.M) {
 	var err error
@@ -93,7 +96,7 @@ func serve(t testing.TB, rules string, flags ...string) *service {
 
 func (s *service) launch() *service {
 	cmd := exec.Command(s.argv[0], s.argv[1:]...)
-	cmd.Env, cmd.Dir = append([]string{"GORACE=atexit_sleep_ms=0"}, s.env...), "/"
+	cmd.Env, cmd.Dir = append([]string{"GORACE=atexit_sleep_ms=0", "TOLLGATE_GRPC_TRANSPORT=" + transport}, s.env...), "/"
 	process := testenv.Start(s.t, cmd)
 	s.Process = process
 	s.t.Cleanup(func() {
