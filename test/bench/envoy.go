@@ -27,14 +27,17 @@ type envoy struct {
 	client http.Client
 }
 
-func startEnvoy(at site, limited bool) (*envoy, error) {
+func startEnvoy(w workload, at site, limited bool) (*envoy, error) {
 	var front, back string
 	if err := freePorts(&front, &back); err != nil {
 		return nil, err
 	}
-	config := testenv.EnvoyConfig(filter, "[{actions: [{request_headers: {header_name: x-key, descriptor_key: a}}]}]", "service", "")
+	config := testenv.EnvoyConfig(filter, "[{actions: [{request_headers: {header_name: ':path', descriptor_key: a}}]}]", "service", "")
 	if !limited {
 		config = strings.Replace(config, filter+", ", "", 1)
+	} else if w.rate == 0 {
+		// A saturated Envoy can miss its own timeout.
+		config = strings.Replace(config, "domain: bench,", "domain: bench, timeout: 5s,", 1)
 	}
 	path := filepath.Join(at.bin, "envoy.yaml")
 	if err := os.WriteFile(path, []byte(strings.NewReplacer("10000", front, "10001", back, "8081", at.grpc).Replace(config)), 0o600); err != nil {
@@ -72,12 +75,7 @@ func (e *envoy) send(w workload, d time.Duration) (result load.Result) {
 }
 
 func (e *envoy) get(key int) bool {
-	request, err := http.NewRequest(http.MethodGet, e.url, nil)
-	if err != nil {
-		return false
-	}
-	request.Header.Set("x-key", strconv.Itoa(key))
-	response, err := e.client.Do(request)
+	response, err := e.client.Get(e.url + "/" + strconv.Itoa(key))
 	if err != nil {
 		return false
 	}

@@ -1,5 +1,5 @@
 // Command bench measures Tollgate beside the floor that gRPC sets, and beside any
-// peers it is given. It needs Linux, for /proc, and redis-server.
+// peers it is given. It needs Linux, for /proc, redis-server, Envoy and h2load.
 package main
 
 import (

@@ -15,11 +15,11 @@ import (
 	"github.com/tollgate-rls/tollgate/test/internal/load"
 )
 
-type figures [8]float64
+type figures [9]float64
 
 var (
-	headings = [...]string{"CPU µs", "of it Redis", "calls/s", "p50 ms", "p99 ms", "worst ms", "failed %", "peak MB"}
-	formats  = [...]string{"%.1f", "%.1f", "%.0f", "%.2f", "%.2f", "%.0f", "%.2f", "%.0f"}
+	headings = [...]string{"CPU µs", "of it Redis", "calls/s", "p50 ms", "p99 ms", "worst ms", "failed %", "peak MB", "Envoy's CPU µs"}
+	formats  = [...]string{"%.1f", "%.1f", "%.0f", "%.2f", "%.2f", "%.0f", "%.2f", "%.0f", "%.0f"}
 )
 
 const warmUp = time.Second
@@ -59,13 +59,19 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 	}
 
 	send := func(d time.Duration) (load.Result, error) { return load.Run(w.traffic(at, d)) }
+	var proxy process
 	if w.viaEnvoy {
-		envoy, err := startEnvoy(at, s.name != noFilterName)
+		envoy, err := startEnvoy(w, at, s.name != noFilterName)
 		if err != nil {
 			return f, err
 		}
 		defer envoy.stop()
-		send = func(d time.Duration) (load.Result, error) { return envoy.send(w, d), nil }
+		proxy, send = envoy.process, func(d time.Duration) (load.Result, error) {
+			if w.rate == 0 {
+				return envoy.saturate(w, d, bin)
+			}
+			return envoy.send(w, d), nil
+		}
 	}
 	if _, err := send(warmUp); err != nil {
 		return f, err
@@ -75,9 +81,9 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 			return f, err
 		}
 	}
-	serverBefore, redisBefore := server.cpu(), redis.cpu()
+	serverBefore, redisBefore, proxyBefore := server.cpu(), redis.cpu(), proxy.cpu()
 	result, err := send(*duration)
-	inServer, inRedis := server.cpu()-serverBefore, redis.cpu()-redisBefore
+	inServer, inRedis, inProxy := server.cpu()-serverBefore, redis.cpu()-redisBefore, proxy.cpu()-proxyBefore
 	if s.name != floorName && (w.denied && result.OK > 0 || !w.denied && result.Over > 0) {
 		err = errors.Join(err, fmt.Errorf("some answers are wrong: %d OK and %d over the limit", result.OK, result.Over))
 	}
@@ -88,7 +94,7 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 	ms := func(q float64) float64 { return result.Quantile(q).Seconds() * 1e3 }
 	return figures{
 		(inServer + inRedis).Seconds() * 1e6 / calls, inRedis.Seconds() * 1e6 / calls, calls / result.Elapsed.Seconds(),
-		ms(0.5), ms(0.99), ms(1), 100 * float64(result.Failed) / calls, server.peakMegabytes(),
+		ms(0.5), ms(0.99), ms(1), 100 * float64(result.Failed) / calls, server.peakMegabytes(), inProxy.Seconds() * 1e6 / calls,
 	}, err
 }
 

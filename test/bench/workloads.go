@@ -43,6 +43,7 @@ var workloads = []workload{
 	{name: "One call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true},
 	{name: "5,000 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 5000},
 	{name: "Through Envoy at 1,000 a second", descriptors: one, keys: manyKeys, limit: ample, rate: 1000, viaEnvoy: true},
+	{name: "Behind a busy Envoy", descriptors: one, keys: manyKeys, limit: ample, viaEnvoy: true},
 	{name: "Redis 10 ms away, one call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true, distance: 10 * time.Millisecond},
 	{name: "Redis 10 ms away, 300 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 300, distance: 10 * time.Millisecond},
 
