@@ -2,6 +2,7 @@ package framed
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -193,4 +194,22 @@ func TestFaultsOfOneStreamSpareTheConnection(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestRepeatedHeadersFollowTheTable(t *testing.T) {
+	inBubble(t, Options{}, func(_ *fixture, c *client) {
+		// 0xbe is the newest entry of the table.
+		const usual, newest = "\x83\x86\x0f\x10\x10application/grpc", "\xbe"
+		indexPath := func(path string) string { return "\x44" + string(rune(len(path))) + path }
+		for i, step := range []struct{ block, want string }{
+			{indexPath(method), "echo"}, {newest, "echo"}, {newest, "echo"},
+			{indexPath("/other"), "other 9"}, {indexPath("/other"), "other 9"}, {newest, "other 9"},
+			{"\xbf", "other 9"}, {"\xc0", "echo"},
+		} {
+			id := uint32(2*i + 1)
+			_ = c.Open(id, []byte(step.block+usual), maxFrameSize)
+			c.send(id, testenv.Prefixed([]byte("echo")), true)
+			c.expect(fmt.Sprint(id, ": ", step.want))
+		}
+	})
 }

@@ -1,6 +1,8 @@
 package framed
 
 import (
+	"bytes"
+	"encoding/binary"
 	"slices"
 	"strconv"
 	"strings"
@@ -15,12 +17,18 @@ import (
 type headerBlock struct {
 	decoder *hpack.Decoder
 
-	stream     uint32
-	endsStream bool
-	received   int // bytes of its frames
+	stream      uint32
+	endsStream  bool
+	selfDepends bool
+	received    int // bytes of its frames
+
 	fields     []hpack.HeaderField
 	size       int // of the fields, as the protocol counts it
-	malformed  bool
+	request    request
+	wellFormed bool
+	// repeatable is the bytes that gave those, if they would again. A proxy sends
+	// the same ones for call after call.
+	repeatable []byte
 }
 
 func (b *headerBlock) init() {
@@ -29,17 +37,68 @@ func (b *headerBlock) init() {
 }
 
 func (b *headerBlock) begin(f *http2.HeadersFrame) {
-	clear(b.fields)
-	*b = headerBlock{
-		decoder: b.decoder, stream: f.StreamID, endsStream: f.StreamEnded(), fields: b.fields[:0],
-		malformed: f.HasPriority() && f.Priority.StreamDep == f.StreamID,
+	b.stream, b.endsStream, b.received = f.StreamID, f.StreamEnded(), 0
+	b.selfDepends = f.HasPriority() && f.Priority.StreamDep == f.StreamID
+}
+
+func (b *headerBlock) decode(fragment []byte, last bool, method string) error {
+	first := b.received == 0
+	// A frame's own header counts, so that empty ones cannot go on for ever.
+	if b.received += frameHeaderSize + len(fragment); b.received > 2*maxHeaderList {
+		return http2.ConnectionError(http2.ErrCodeEnhanceYourCalm)
 	}
+	if first {
+		if last && len(fragment) > 0 && bytes.Equal(fragment, b.repeatable) {
+			return nil
+		}
+		clear(b.fields)
+		b.fields, b.size, b.repeatable = b.fields[:0], 0, b.repeatable[:0]
+	}
+	if _, err := b.decoder.Write(fragment); err != nil || last && b.decoder.Close() != nil {
+		return http2.ConnectionError(http2.ErrCodeCompression)
+	}
+	if last {
+		if b.request, b.wellFormed = b.parse(method); first && leavesTable(fragment) {
+			b.repeatable = append(b.repeatable, fragment...)
+		}
+	}
+	return nil
 }
 
 func (b *headerBlock) add(field hpack.HeaderField) {
 	if b.size += int(field.Size()); b.size <= maxHeaderList {
 		b.fields = append(b.fields, field)
 	}
+}
+
+// leavesTable reports whether a valid block leaves HPACK's table as it is (RFC 7541, section 6).
+func leavesTable(block []byte) bool {
+	number := func(mask byte) uint64 {
+		n := uint64(block[0] & mask)
+		if block = block[1:]; n == uint64(mask) {
+			more, size := binary.Uvarint(block)
+			n, block = n+more, block[size:]
+		}
+		return n
+	}
+	skipText := func() {
+		size := number(0x7f)
+		block = block[size:]
+	}
+	for len(block) > 0 {
+		switch kind := block[0]; {
+		case kind >= 0x80: // an index
+			number(0x7f)
+		case kind >= 0x20: // a literal to be indexed, or a new size for the table
+			return false
+		default:
+			if number(0x0f) == 0 {
+				skipText()
+			}
+			skipText()
+		}
+	}
+	return true
 }
 
 // A request is what its headers say of a stream.
@@ -50,8 +109,8 @@ type request struct {
 	hasTimeout bool
 }
 
-// request reports false if the headers are malformed.
-func (b *headerBlock) request(method string) (r request, ok bool) {
+// parse reports false if the headers are malformed.
+func (b *headerBlock) parse(method string) (r request, ok bool) {
 	const plainHeaders = 3 // the method, the path and the type
 	usual, unusual := 0, false
 	count := func(isUsual bool) {
@@ -104,60 +163,4 @@ func parseTimeout(text string) (time.Duration, bool) {
 		return 0, false
 	}
 	return min(time.Duration(count), longest/unit) * unit, true
-}
-
-func (c *connection) onHeaders(fragment []byte, last bool) error {
-	b := &c.block
-	// A frame's own header counts, so that empty ones cannot go on for ever.
-	if b.received += frameHeaderSize + len(fragment); b.received > 2*maxHeaderList {
-		return http2.ConnectionError(http2.ErrCodeEnhanceYourCalm)
-	}
-	if _, err := b.decoder.Write(fragment); err != nil || last && b.decoder.Close() != nil {
-		return http2.ConnectionError(http2.ErrCodeCompression)
-	}
-	if !last {
-		return nil
-	}
-	r, wellFormed := b.request(c.server.Method)
-	c.mu.Lock()
-	err := c.open(r, wellFormed && !b.malformed)
-	c.mu.Unlock()
-	if err == nil && b.endsStream {
-		return c.receive(b.stream, nil, 0, true)
-	}
-	return err
-}
-
-// open starts the stream of the block that has been read.
-func (c *connection) open(r request, wellFormed bool) error {
-	b := &c.block
-	refuse := func(code http2.ErrCode) error { return http2.StreamError{StreamID: b.stream, Code: code} }
-	if b.stream%2 == 0 || b.stream <= c.lastStream {
-		if isTrailers := b.endsStream && (len(b.fields) == 0 || !b.fields[0].IsPseudo()); isTrailers && b.stream%2 == 1 {
-			return nil
-		}
-		return http2.ConnectionError(http2.ErrCodeProtocol)
-	}
-	c.lastStream = b.stream
-	switch {
-	case b.size > maxHeaderList:
-		return refuse(http2.ErrCodeFrameSize)
-	case !wellFormed:
-		return refuse(http2.ErrCodeProtocol)
-	case c.stage >= leaving, c.live >= maxStreams, c.buffered > maxBuffered, c.withheld > maxBuffered, !r.plain && c.others >= maxOtherStreams:
-		return refuse(http2.ErrCodeRefusedStream)
-	}
-
-	st := c.newStream(b.stream)
-	if st.plain = r.plain; r.hasTimeout {
-		st.deadline = c.now.Add(r.timeout)
-	}
-	if !r.plain || c.server.KeepHeaders {
-		st.headers = append(st.headers, b.fields...)
-		st.hold(b.size)
-	}
-	if !r.plain {
-		c.handOver(st)
-	}
-	return nil
 }

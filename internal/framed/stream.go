@@ -66,6 +66,54 @@ func (st *stream) hold(bytes int) {
 	}
 }
 
+func (c *connection) onHeaders(fragment []byte, last bool) error {
+	b := &c.block
+	if err := b.decode(fragment, last, c.server.Method); err != nil || !last {
+		return err
+	}
+	c.mu.Lock()
+	err := c.open()
+	c.mu.Unlock()
+	if err == nil && b.endsStream {
+		return c.receive(b.stream, nil, 0, true)
+	}
+	return err
+}
+
+// open starts the stream of the block that has been read.
+func (c *connection) open() error {
+	b, r := &c.block, &c.block.request
+	refuse := func(code http2.ErrCode) error { return http2.StreamError{StreamID: b.stream, Code: code} }
+	if b.stream%2 == 0 || b.stream <= c.lastStream {
+		if isTrailers := b.endsStream && (len(b.fields) == 0 || !b.fields[0].IsPseudo()); isTrailers && b.stream%2 == 1 {
+			return nil
+		}
+		return http2.ConnectionError(http2.ErrCodeProtocol)
+	}
+	c.lastStream = b.stream
+	switch {
+	case b.size > maxHeaderList:
+		return refuse(http2.ErrCodeFrameSize)
+	case !b.wellFormed, b.selfDepends:
+		return refuse(http2.ErrCodeProtocol)
+	case c.stage >= leaving, c.live >= maxStreams, c.buffered > maxBuffered, c.withheld > maxBuffered, !r.plain && c.others >= maxOtherStreams:
+		return refuse(http2.ErrCodeRefusedStream)
+	}
+
+	st := c.newStream(b.stream)
+	if st.plain = r.plain; r.hasTimeout {
+		st.deadline = c.now.Add(r.timeout)
+	}
+	if !r.plain || c.server.KeepHeaders {
+		st.headers = append(st.headers, b.fields...)
+		st.hold(b.size)
+	}
+	if !r.plain {
+		c.handOver(st)
+	}
+	return nil
+}
+
 func (c *connection) onData(f *http2.DataFrame) error {
 	if c.unreturned += f.Length; c.unreturned >= connectionWindow/4 {
 		c.mu.Lock()
