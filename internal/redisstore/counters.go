@@ -26,7 +26,7 @@ func (c *counters) Take(deadline time.Time, requests []backend.Request, results 
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	if nowait.Is(deadline) {
+	if s.putsOff(deadline) {
 		return nowait.Err
 	}
 	call := counterCall{store: s, requests: requests, results: results, now: now, patience: patience}

@@ -3,6 +3,7 @@ package redisstore
 import (
 	"cmp"
 	"context"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -82,6 +83,9 @@ func (l *lane) run(ctx context.Context) {
 }
 
 func (l *lane) dispatch(ctx context.Context, first *job) {
+	if l.store.returning.Load() > 0 {
+		runtime.Gosched() // so that calls which were read together go together
+	}
 	t := l.newTrip()
 	shortest := l.distance.shortest()
 	if shortest < farAway {

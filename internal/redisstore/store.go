@@ -60,6 +60,7 @@ type Store struct {
 	lanesMu   sync.RWMutex
 	lanes     map[laneName]*lane
 	spareJobs sync.Pool
+	returning atomic.Int64 // about how many calls were put off, and are not back yet
 
 	lifetime context.Context
 	end      context.CancelFunc
@@ -142,7 +143,7 @@ func (b *scripted) Take(deadline time.Time, requests []backend.Request, results 
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	if nowait.Is(deadline) {
+	if s.putsOff(deadline) {
 		return nowait.Err
 	}
 	j := s.newJob(requests, now)
@@ -150,6 +151,18 @@ func (b *scripted) Take(deadline time.Time, requests []backend.Request, results 
 		return err
 	}
 	return j.await(patience, results)
+}
+
+// putsOff reports whether a caller cannot wait, and notes that it will be back.
+func (s *Store) putsOff(deadline time.Time) bool {
+	if nowait.Is(deadline) {
+		s.returning.Add(1)
+		return true
+	}
+	if s.returning.Load() > 0 {
+		s.returning.Add(-1)
+	}
+	return false
 }
 
 // begin returns this replica's time, and how long a call may wait.
