@@ -43,7 +43,8 @@ type Request struct {
 	// always be decided in one atomic step.
 	Key []byte
 	// Parent, if not zero, is the length of a start of Key that names another
-	// bucket of the call. A new bucket begins as a copy of that one.
+	// bucket of the call. A new bucket begins as a copy of that one, if it is stored
+	// at the same Price.
 	Parent int
 	Shape  *Shape
 	Cost   int64 // tokens, at most MaxTokens

@@ -20,7 +20,7 @@ type Limit struct {
 	// overridden is set when a call brought the amount and period.
 	overridden bool
 	// These are for twins: whether it is a copy of a limit under another key, and
-	// whether its new buckets start from the strictest twin's.
+	// whether its new buckets start from what it left under the strictest twin's key.
 	mirror, inherits bool
 }
 

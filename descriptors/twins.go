@@ -65,8 +65,8 @@ func (l *Limit) placeAmongTwins(list []*config.Limit) (mirror *Limit) {
 	switch {
 	case place == 1 && l.Limit != strictest:
 		l.keyEnd += displacedSuffix
-		// Its usage may be under the bare key. A bucket that can fill sooner than
-		// that one must not look there, or it would inherit each time it did.
+		// Its usage may be under the bare key, until the strictest restates that at
+		// its own price. With another burst, the two prices could be the same.
 		l.inherits = l.Amount <= strictest.Amount && l.Burst == l.Amount && strictest.Burst == strictest.Amount
 	case place > 1 && l.Limit == strictest:
 		mirror = new(*l)

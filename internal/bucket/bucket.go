@@ -71,9 +71,10 @@ type Slot struct {
 	before Bucket
 }
 
-// Inherit starts a new bucket as a copy of its request's Parent.
+// Inherit starts a new bucket as a copy of its request's Parent, if that was last charged
+// at the request's price. At another, the usage is another limit's.
 func (s *Slot) Inherit(parent *Slot, r *backend.Request, now int64) {
-	if s.Expires <= now && parent.Expires > now {
+	if s.Expires <= now && parent.Expires > now && parent.Price == r.Shape.Price {
 		s.Bucket = parent.Bucket
 		s.Dirty = r.Op != backend.Peek
 	}

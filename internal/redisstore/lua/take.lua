@@ -115,7 +115,7 @@ local function run(position, admitted)
     local b, denied, wait, used, reset = bucket_at(key, s.alg), false, 0, 0, 0
     if b then
       local mark, origin = journal_size, parent > 0 and b.expires <= now and bucket_at(parent, s.alg)
-      if origin and origin.expires > now then b = inherit(b, origin, s.alg) end
+      if origin and origin.expires > now and origin.price == s.price then b = inherit(b, origin, s.alg) end
       b, denied, wait, used, reset = apply(b, s, op, flags % 2 == 1, cost, time, level, admitted)
       if op == PEEK then
         roll_back(mark)

@@ -2,6 +2,7 @@ package decision
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -69,11 +70,34 @@ func TestEditingTheLimitsAroundOneKeepsItsUsage(t *testing.T) {
 	})
 }
 
-func TestAWarningAddedAboveALimitStartsFromItsUsage(t *testing.T) {
-	forEveryAlgorithm(t, listOf(hardLimit, ""), func(r *rig, reload func(string)) {
+func TestAWarningKeepsItsUsageWhenALimitIsAddedBelowIt(t *testing.T) {
+	forEveryAlgorithm(t, listOf(warnLimit, ""), func(r *rig, reload func(string)) {
 		r.admits(79, 79, "k=1")
 		reload(listOf(warnLimit, hardLimit))
 		r.equal("the actions", note(r.call("k=1"), "action")+","+note(r.call("k=1"), "action"), ",flag")
+	})
+}
+
+func TestAWarningListedFirstIsNotChargedForTheCallsItFlags(t *testing.T) {
+	forEveryAlgorithm(t, listOf(warnLimit, hardLimit), func(r *rig, _ func(string)) {
+		r.equal("the action on a large call", note(r.call("k=1 x90"), "action"), "flag")
+		r.equal("the action on the next", note(r.call("k=1"), "action"), "")
+	})
+}
+
+func TestAWarningListedFirstRecoversWhileTheLimitIsInUse(t *testing.T) {
+	rules := strings.ReplaceAll(listOf(strings.Replace(warnLimit, "80", "5", 1), hardLimit), "ALGORITHM", "algorithm: sliding_log")
+	onBothBackends(t, rules, func(r *rig) {
+		var unflagged [5]int
+		for i := range unflagged {
+			for range 8 {
+				if note(r.call("k=1"), "action") == "" {
+					unflagged[i]++
+				}
+			}
+			r.clock.Advance(35 * time.Second)
+		}
+		r.equal("the calls that were not flagged", unflagged, [5]int{5, 0, 5, 0, 5})
 	})
 }
 
