@@ -42,13 +42,14 @@ func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Res
 	some := slices.ContainsFunc(results, func(r Result) bool { return r.Failed }) &&
 		slices.ContainsFunc(results, func(r Result) bool { return !r.Failed })
 	for i, r := range requests {
-		if some && !results[i].Failed {
+		switch {
+		case !some:
+			failed.positions, failed.requests = append(failed.positions, i), append(failed.requests, r)
+		case results[i].Failed:
+			failed.add(i, r)
+		default:
 			decided.add(i, r)
 			decided.results = append(decided.results, results[i])
-		} else if some {
-			failed.add(i, r)
-		} else {
-			failed.positions, failed.requests = append(failed.positions, i), append(failed.requests, r)
 		}
 	}
 	charged := some && Admits(requests, results)

@@ -32,7 +32,7 @@ func (s *server) beginCall(call *framed.Call) framed.Rest {
 	defer s.recoverCall(call)
 	d := decision.Acquire()
 	d.Message = append(d.Message[:0], call.Message...)
-	if s.decider.Begin(call, d) {
+	if s.decider.Begin(d) {
 		s.answerCall(call, d)
 		return nil
 	}

@@ -55,7 +55,7 @@ const (
 
 func newConnection(server *Server, socket net.Conn) *connection {
 	c := &connection{server: server, socket: socket, streams: map[uint32]*stream{}}
-	c.output.init(&c.mu)
+	c.init(&c.mu)
 	c.block.init()
 	return c
 }

@@ -14,8 +14,10 @@ import (
 )
 
 const (
-	// MaxKinds and MaxTrends bound what is kept, on a replica and in the store.
-	MaxKinds, MaxTrends = 10_000, 100_000
+	// MaxKinds bounds the predictions that are kept, on a replica and in the store.
+	MaxKinds = 10_000
+	// MaxTrends does the same for growth.
+	MaxTrends = 100_000
 	// Lifetime is how long a prediction outlasts its last settlement. A kind that is
 	// refused as too heavy never settles again, so this is its next chance.
 	Lifetime = 10 * time.Minute

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// Deadline, given to a store's Take, asks for an answer only if it has one at hand.
+// Deadline asks a store's Take for an answer only if it has one at hand.
 var Deadline = time.Unix(0, 1)
 
 // Patience is the same for a policy lookup.

@@ -72,7 +72,7 @@ func (e *Decider) Rules() *descriptors.Index { return e.index.Load() }
 // Decide answers d.Message in d.Response. An error wraps descriptors.ErrInvalid
 // if the call is at fault.
 func (e *Decider) Decide(ctx context.Context, d *Decision) error {
-	if !e.Begin(ctx, d) {
+	if !e.Begin(d) {
 		e.Finish(ctx, d)
 	}
 	return d.Err
@@ -80,7 +80,7 @@ func (e *Decider) Decide(ctx context.Context, d *Decision) error {
 
 // Begin is the part of Decide that waits for nothing. Unless it reports that the
 // decision is made, Finish must follow.
-func (e *Decider) Begin(ctx context.Context, d *Decision) (made bool) {
+func (e *Decider) Begin(d *Decision) (made bool) {
 	d.Started, d.Held, d.Over, d.priced = e.Clock.Now(), 0, false, false
 	d.Response.Reset()
 	if d.Err = e.Match(d); d.Err == nil {
