@@ -187,7 +187,8 @@ func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend
 		result.Denied, result.Wait = true, microseconds(c.waitFor(excess, now))
 	case cost > 0 && r.Op != backend.Peek && !s.allows(c, limit, now):
 		result.Denied, result.Wait = true, microseconds(s.interval)
-	case r.Op == backend.Take:
+	}
+	if r.Op == backend.Take && (r.Always || !result.Denied) {
 		c.pending += cost
 	}
 	return result

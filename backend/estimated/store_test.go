@@ -165,6 +165,13 @@ func TestAloneItIsASlidingLog(t *testing.T) {
 	c.equal("the buckets left", int(buckets), 0)
 }
 
+func TestAnOverdraftCountsAgainstTheRestOfItsCall(t *testing.T) {
+	c, overdraft := newCluster(t, 1), always(with(hundred, backend.Take, 150))
+	if results := c.take(0, overdraft, hundred); !results[1].Denied {
+		t.Error("a charge passed behind one that overdrew its bucket")
+	}
+}
+
 func TestAReplicaSpendsOnlyItsShareUntilItHears(t *testing.T) {
 	c := newCluster(t, 4)
 	c.equal("before", c.count(0, 200, hundred), 25)
