@@ -151,7 +151,11 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 func applyAtStoredPrice(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
 	shape, part := *r.Shape, *r
 	shape.Capacity, shape.Price = int64(math.Ceil(restate(shape.Capacity, shape.Price, b.Price))), b.Price
-	part.Shape, part.Cost = &shape, max(int64(restate(r.Cost, r.Shape.Price, b.Price)), min(r.Cost, 1))
+	cost := restate(r.Cost, r.Shape.Price, b.Price)
+	if r.Op == backend.Refund {
+		cost += 0.5 // or it could come a token short of a call
+	}
+	part.Shape, part.Cost = &shape, max(int64(cost), min(r.Cost, 1))
 	result := apply(b, &part, now, admitted)
 	result.Used = repriced(result.Used, b, r.Shape)
 	return result

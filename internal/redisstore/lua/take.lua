@@ -51,7 +51,7 @@ local function apply(b, s, op, always, cost, time, level, admitted)
     alg.start(b, s)
   elseif rescaled and not alg.rescale(b, s) then
     local part = setmetatable({capacity = ceil(s.capacity * b.price / s.price), price = b.price}, {__index = s})
-    cost = max(floor(cost * b.price / s.price), min(cost, 1))
+    cost = max(floor(cost * b.price / s.price + (op == REFUND and 0.5 or 0)), min(cost, 1))
     local after, denied, wait, used, keep = apply(b, part, op, always, cost, time, level, admitted)
     return after, denied, wait, repriced(used, b, s), keep
   end

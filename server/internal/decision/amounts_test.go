@@ -37,6 +37,14 @@ func TestHiddenUsageFadesNoSlowerThanTheLowerLimitRefills(t *testing.T) {
 	})
 }
 
+func TestARefundAtALowerAmountGivesBackAWholeCall(t *testing.T) {
+	onBothBackends(t, oneLimit("unit: minute, requests_per_unit: 5, algorithm: fixed_window"), func(r *rig) {
+		r.admits(5, 5, "k=1")
+		r.call("k=1 -1 @2/MINUTE")
+		r.admits(1, 2, "k=1")
+	})
+}
+
 func TestUsageOutlastsADowngrade(t *testing.T) {
 	limit := func(amount string) string {
 		return "meters: {m: {}}\n" + oneLimit("unit: minute, meter: m, ALGORITHM, requests_per_unit: "+amount)
