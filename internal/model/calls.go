@@ -30,8 +30,7 @@ func (g *ledger) call(number int, x exchange) *Fault {
 	case fault != nil:
 		return fault
 	case x.Err != nil || h.tangled():
-		h.bookLoosely()
-		return nil
+		return h.bookLoosely()
 	case slices.ContainsFunc(h.lines, func(l *line) bool { return l.said.Remembered }):
 		return h.checkRemembered()
 	}
@@ -130,13 +129,12 @@ func (h *hearing) tangled() bool {
 }
 
 // bookLoosely allows for anything that the call may have charged.
-func (h *hearing) bookLoosely() {
+func (h *hearing) bookLoosely() *Fault {
 	for _, l := range h.lines {
 		if h.inOutage(l.limit) {
-			if l.refund {
-				h.bookShare(l)
+			if fault := h.bookShare(l); fault != nil {
+				return fault
 			}
-			l.buckets[0].shares.used = true
 			continue
 		}
 		units := perhaps(l.units(l.said.Weight))
@@ -150,6 +148,7 @@ func (h *hearing) bookLoosely() {
 			h.change(b, l.terms, h.replica, h.answered, units, l.refund, nil)
 		}
 	}
+	return nil
 }
 
 // touch notes a use of a bucket, which is sure or else only possible.
@@ -180,8 +179,7 @@ func (h *hearing) checkRemembered() *Fault {
 		}
 	}
 	h.lines = slices.DeleteFunc(h.lines, func(l *line) bool { return l.said.Remembered && !h.held() })
-	h.bookLoosely()
-	return nil
+	return h.bookLoosely()
 }
 
 // checkAndBook goes through the lines in order, since two may share a bucket.

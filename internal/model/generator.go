@@ -49,7 +49,14 @@ func Generate(seed uint64) Scenario {
 	}
 	g.writeRules()
 	s := Scenario{Setup: g.setup, rules: g.rules.clone()}
-	for range stepsInScenario {
+	if g.uses("plans", 2) {
+		// Both consumers start in one group.
+		s.steps = append(s.steps, step{event: recordEvent{Record{IsGroup: true, ID: "g", Plan: pick(g, planNames...)}}})
+		for _, id := range []string{"d", "e"} {
+			s.steps = append(s.steps, step{event: recordEvent{Record{ID: id, Group: "g"}}})
+		}
+	}
+	for len(s.steps) < stepsInScenario {
 		s.steps = append(s.steps, step{g.wait(), g.IntN(g.setup.Replicas), g.event()})
 	}
 	return s
@@ -206,7 +213,7 @@ func (g *generator) event() event {
 		return lookEvent{g.recentCall().call}
 	case g.uses("refunds", 12):
 		return callEvent{call: g.refund()}
-	case g.uses("crowds", 30):
+	case g.uses("crowds", 30), g.outage && g.oneIn(8):
 		return g.crowd()
 	}
 	e := callEvent{len(g.calls) + 1, g.call()}

@@ -91,7 +91,9 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 				}
 			}
 		}
-		h.bookLoosely()
+		if fault := h.bookLoosely(); fault != nil {
+			return fault
+		}
 	}
 	return nil
 }

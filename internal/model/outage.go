@@ -1,6 +1,9 @@
 package model
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // This file checks "When Redis fails" in docs/operations.md.
 
@@ -33,46 +36,44 @@ func (h *hearing) checkStore(l *line) *Fault {
 }
 
 func (h *hearing) checkShare(l *line) *Fault {
-	s := &l.buckets[0].shares
-	if l.onStoreError != "" {
-		return nil
-	}
-	unused := !h.sharesBucket(l, anyLine) && l.lacking == 0 && !l.displaced
-	for _, b := range l.buckets {
-		unused, b.shares.used = unused && !b.shares.used, true
-	}
+	unused := l.onStoreError == "" && l.lacking == 0 && !l.displaced && !h.sharesBucket(l, anyLine) &&
+		!slices.ContainsFunc(l.buckets, func(b *bucket) bool { return b.shares.used })
 	if unused && l.said.Exceeded && !l.said.TooHeavy && l.asks() <= l.burst {
 		return faultf(wronglyDenied, "%v has an unused share, and denies %v", l, l.asks())
 	}
-	if h.bookShare(l); s.admitted-s.refunded > s.bound(h.Replicas, h.answered)+slack {
-		return faultf("C: replicas admit more than their shares", "%v admits %v in %v, and may admit %v",
-			l, s.admitted-s.refunded, h.answered.Sub(s.since), s.bound(h.Replicas, h.answered))
-	}
-	return nil
+	return h.bookShare(l)
 }
 
-func (h *hearing) bookShare(l *line) {
+// bookShare adds a line to what its bucket's shares have admitted, and checks the sum.
+func (h *hearing) bookShare(l *line) *Fault {
+	if l.onStoreError != "" {
+		return nil
+	}
+	for _, b := range l.buckets {
+		if b.shares.used = true; l.refund {
+			b.shares.refunded += l.units(h.weightOf(l).most)
+		}
+	}
 	s := &l.buckets[0].shares
 	if s.since.IsZero() {
 		s.since, s.terms = h.sent, l.terms
 	}
 	s.terms.amount, s.terms.burst, s.terms.stepped = max(s.terms.amount, l.amount), max(s.terms.burst, l.burst), s.terms.stepped || l.stepped
-	switch {
-	case l.refund:
-		s.refunded += l.units(h.weightOf(l).most)
-	case l.charges() && h.admitted && !l.said.Exceeded && l.enforced() && !h.ShadowMode:
-		if s.admitted += l.asks(); l.asks() > l.burst/float64(h.Replicas)-slack {
-			s.largestCall = max(s.largestCall, l.asks())
-		} else {
-			s.smallCalls = true
-		}
+	if !l.charges() || !h.admitted || l.said.Exceeded || !l.enforced() || h.ShadowMode {
+		return nil
 	}
+	if s.admitted += l.asks(); l.asks() > l.burst/float64(h.Replicas)-slack {
+		s.largestCall = max(s.largestCall, l.asks())
+	} else {
+		s.smallCalls = true
+	}
+	if admitted, most := s.admitted-s.refunded, s.bound(h.Replicas, h.answered); admitted > most+slack {
+		return faultf("C: replicas admit more than their shares", "%v admits %v in %v, and may admit %v", l, admitted, h.answered.Sub(s.since), most)
+	}
+	return nil
 }
 
 func (s *shares) bound(replicas int, now time.Time) float64 {
-	if s.since.IsZero() {
-		return 0
-	}
 	most := mostAdmitted(s.terms, now.Sub(s.since))
 	if isWindow := s.terms.algorithm != tokenBucket && s.terms.algorithm != leakyBucket; isWindow && s.smallCalls && s.largestCall > 0 {
 		most *= 2
