@@ -316,7 +316,9 @@ func (h *hearing) book(l *line, before span, now time.Time) payment {
 	for _, b := range l.buckets {
 		p.usedAfterIn = append(p.usedAfterIn, b.used(l.terms, now))
 		if h.pays(l) && h.waitsElsewhere(l) && h.answered.After(now) {
-			b.charge(l.terms, h.answered, perhaps(units), nil) // it may be kept shut until the call passes
+			// It may be kept shut until the call passes.
+			b.charge(l.terms, now, perhaps(h.answered.Sub(now).Seconds()*l.rate()), nil)
+			b.charge(l.terms, h.answered, span{}, nil)
 		}
 	}
 	return p
@@ -325,7 +327,7 @@ func (h *hearing) book(l *line, before span, now time.Time) payment {
 // mayUndo allows for peers hearing of a charge that a denial in another store took back.
 func (h *hearing) mayUndo(b *bucket, units float64) {
 	if b.news != nil && !h.admitted {
-		b.news.change(h.processes[h.replica], h.answered, perhaps(units), true, true, h.outage)
+		b.news.change(h.processes[h.replica], h.answered, perhaps(units), true, &payment{}, h.outage)
 	}
 }
 

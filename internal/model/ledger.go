@@ -115,7 +115,7 @@ func (g *ledger) change(b *bucket, t terms, replica int, now time.Time, units sp
 		b.easedAt, b.lastTerms = now, t
 	}
 	if b.news != nil {
-		units = b.news.change(g.processes[replica], now, units, refund, earlier != nil, g.outage)
+		units = b.news.change(g.processes[replica], now, units, refund, earlier, g.outage)
 	}
 	if refund {
 		b.refund(t, now, units, earlier)

@@ -38,6 +38,7 @@ type news struct {
 type change struct {
 	process    int
 	at, posted time.Time
+	belongsAt  time.Time // that of the charge it corrects, if any
 	units      float64
 	loose      bool // a refund with no time
 }
@@ -75,8 +76,11 @@ func (n *news) fetch(process int, now time.Time) {
 func (n *news) busy(now time.Time) bool { return now.Sub(n.lastButOne) < peerLag }
 
 // change returns how much of some units the tally can count on.
-func (n *news) change(process int, now time.Time, units span, refund, timed, outage bool) span {
-	c := change{process, now, now.Add(reportLag), units.most, refund && !timed}
+func (n *news) change(process int, now time.Time, units span, refund bool, earlier *payment, outage bool) span {
+	c := change{process: process, at: now, posted: now.Add(reportLag), belongsAt: now, units: units.most, loose: refund && earlier == nil}
+	if earlier != nil {
+		c.belongsAt = earlier.at
+	}
 	if n.lastUse[process] = now; outage {
 		c.posted = never
 	}
@@ -84,7 +88,7 @@ func (n *news) change(process int, now time.Time, units span, refund, timed, out
 		c.units = -c.units
 	}
 	n.changes = append(n.changes, c)
-	if refund && !timed && len(n.lastUse) > 1 {
+	if c.loose && len(n.lastUse) > 1 {
 		return perhaps(units.most) // it may fall short, or find other charges than the latest
 	}
 	return units
@@ -128,7 +132,7 @@ func (n *news) blur(counted tally, t terms, process int, now time.Time) span {
 // chargedJustAfter returns the later charges that a refund with no time may take back.
 func (n *news) chargedJustAfter(refund int) (units float64) {
 	for _, c := range n.changes[refund+1:] {
-		if c.at.Sub(n.changes[refund].at) <= syncInterval/16 {
+		if at := n.changes[refund].at; c.belongsAt.Sub(at) <= syncInterval/16 && c.at.Sub(at) <= reportLag {
 			units += max(c.units, 0)
 		}
 	}
