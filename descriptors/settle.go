@@ -150,6 +150,10 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 		return
 	}
 	if owed := line.Limit.tokens(line.Hits, line.Cost, line.Weight) - charge.Tokens; owed > 0 {
+		if charge.Tokens > 0 && owed > 1 {
+			// The difference of two rounded prices can be a token too high.
+			owed -= int64(line.Limit.leeway(1))
+		}
 		r.Op, r.Cost, r.Always, r.Undoes = backend.Take, owed, true, charge.Reading
 	} else if owed < 0 {
 		r.Op, r.Cost, r.Undoes = backend.Refund, -owed, charge.Reading

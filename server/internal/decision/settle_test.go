@@ -130,6 +130,19 @@ func TestAnExtraPastTheOverdraftLeavesWithItsCharge(t *testing.T) {
 	})
 }
 
+func TestLateExtrasLeaveRoomForTheLastCallThatFits(t *testing.T) {
+	r := inMemory(t, "meters: {m: {default: 2}}\n"+oneLimit("unit: second, requests_per_unit: 12, meter: m, algorithm: fixed_window"))
+	var settlements [][]string
+	for range 4 {
+		settlements = append(settlements, byReceipt(r.call("k=1"), 3))
+	}
+	r.clock.Advance(time.Second)
+	for _, settling := range settlements {
+		r.call(settling...)
+	}
+	r.admits(1, 1, "k=1 x4")
+}
+
 func TestSettlingTwiceCorrectsOnce(t *testing.T) {
 	forEveryAlgorithm(t, budgets, func(r *rig, _ func(string)) {
 		r.call("k=1 x4")
