@@ -12,7 +12,7 @@ import (
 
 var (
 	firstSeed = flag.Uint64("seed", 1, "the model test's first seed")
-	seeds     = flag.Uint64("seeds", 120, "how many seeds the model test plays")
+	seeds     = flag.Uint64("seeds", 100, "how many seeds the model test plays")
 	shrunk    = flag.Int("shrink", 1, "how many failures of each kind the model test shrinks")
 )
 

@@ -30,7 +30,7 @@ func (g *ledger) call(number int, x exchange) *Fault {
 	case fault != nil:
 		return fault
 	case x.Err != nil || h.tangled():
-		return h.bookLoosely()
+		return h.bookLoosely(h.answered)
 	case slices.ContainsFunc(h.lines, func(l *line) bool { return l.said.Remembered }):
 		return h.checkRemembered()
 	}
@@ -128,8 +128,8 @@ func (h *hearing) tangled() bool {
 	})
 }
 
-// bookLoosely allows for anything that the call may have charged.
-func (h *hearing) bookLoosely() *Fault {
+// bookLoosely allows for anything that the call may have charged by some time.
+func (h *hearing) bookLoosely(by time.Time) *Fault {
 	for _, l := range h.lines {
 		if h.inOutage(l.limit) {
 			if fault := h.bookShare(l); fault != nil {
@@ -141,11 +141,11 @@ func (h *hearing) bookLoosely() *Fault {
 		if h.Err != nil {
 			units = perhaps(l.units(h.weightOf(l).most))
 		}
-		l.allowForCopy(h.answered)
+		l.allowForCopy(by)
 		for _, b := range l.buckets {
 			h.touch(l, b, h.sent, false)
 			h.mayUndo(b, units.most)
-			h.change(b, l.terms, h.replica, h.answered, units, l.refund, nil)
+			h.change(b, l.terms, h.replica, by, units, l.refund, nil)
 		}
 	}
 	return nil
@@ -179,7 +179,7 @@ func (h *hearing) checkRemembered() *Fault {
 		}
 	}
 	h.lines = slices.DeleteFunc(h.lines, func(l *line) bool { return l.said.Remembered && !h.held() })
-	return h.bookLoosely()
+	return h.bookLoosely(h.answered)
 }
 
 // checkAndBook goes through the lines in order, since two may share a bucket.

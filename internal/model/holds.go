@@ -91,7 +91,8 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 				}
 			}
 		}
-		if fault := h.bookLoosely(); fault != nil {
+		// A bucket that was kept shut for one call regains nothing of another's charge.
+		if fault := h.bookLoosely(crowd[len(crowd)-1].answered); fault != nil {
 			return fault
 		}
 	}
