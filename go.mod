@@ -39,6 +39,7 @@ require (
 require (
 	github.com/aws/aws-sdk-go-v2 v1.49.0
 	github.com/aws/aws-sdk-go-v2/config v1.33.26
+	golang.org/x/sync v0.25.0
 )
 
 require (

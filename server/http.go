@@ -15,18 +15,23 @@ import (
 )
 
 func (s *server) publicRoutes() http.Handler {
-	mux := http.NewServeMux()
-	mux.HandleFunc("/json", s.serveJSON)
+	mux, gate := http.NewServeMux(), wire.NewGate()
+	mux.HandleFunc("/json", func(w http.ResponseWriter, r *http.Request) { s.serveJSON(w, r, gate) })
 	mux.HandleFunc("/healthcheck", s.serveReadiness)
 	mux.HandleFunc("/livez", serveLiveness)
 	mux.Handle("GET /metrics", s.metrics)
 	return mux
 }
 
-func (s *server) serveJSON(w http.ResponseWriter, r *http.Request) {
+func (s *server) serveJSON(w http.ResponseWriter, r *http.Request, gate *wire.Gate) {
 	d := decision.Acquire()
 	defer d.Release()
-	body, err := s.decideJSON(w, r, d)
+	var body []byte
+	message, turn, err := gate.ReadJSON(w, r)
+	defer turn.End()
+	if d.Message = message; err == nil {
+		body, err = s.decideJSON(r, d)
+	}
 	switch {
 	case errors.Is(err, descriptors.ErrInvalid), err != nil && s.JSONErrorsAs400:
 		http.Error(w, err.Error(), http.StatusBadRequest)
@@ -53,13 +58,10 @@ func isRateLimitHeader(name string) bool {
 	return name == "retry-after" || strings.HasPrefix(strings.TrimPrefix(name, "x-"), "ratelimit")
 }
 
-func (s *server) decideJSON(w http.ResponseWriter, r *http.Request, d *decision.Decision) (_ []byte, err error) {
-	if d.Message, err = wire.ReadJSON(w, r); err != nil {
-		return nil, err
-	}
+func (s *server) decideJSON(r *http.Request, d *decision.Decision) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(r.Context(), httpTimeout/2)
 	defer cancel()
-	err = s.decider.Decide(ctx, d)
+	err := s.decider.Decide(ctx, d)
 	if s.tracer != nil {
 		s.tracer.Record(ctx, propagation.HeaderCarrier(r.Header), d)
 	}

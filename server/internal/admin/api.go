@@ -16,6 +16,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
 //go:embed console openapi.json
@@ -31,14 +32,17 @@ type Options struct {
 	Log       *slog.Logger
 }
 
-type api struct{ Options }
+type api struct {
+	Options
+	gate *wire.Gate
+}
 
 // An endpoint writes its answer, unless it fails.
 type endpoint func(http.ResponseWriter, *http.Request) error
 
 // New returns the handler of the API and the console.
 func New(options Options) (http.Handler, error) {
-	a := &api{options}
+	a := &api{options, wire.NewGate()}
 	if a.TokenFile != "" {
 		if _, err := adminapi.ReadToken(a.TokenFile); err != nil {
 			return nil, err
@@ -65,9 +69,9 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/domains/{domain}/plans":                   a.listPlans,
 		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
 		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
-		"POST /v1/usage":                                   a.usage,
-		"POST /v1/reset":                                   a.reset,
-		"POST /v1/explain":                                 a.explain,
+		"POST /v1/usage":                                   a.withCall(a.usage),
+		"POST /v1/reset":                                   a.withCall(a.reset),
+		"POST /v1/explain":                                 a.withCall(a.explain),
 		"GET /v1/policy":                                   a.exportPolicy,
 		"POST /v1/policy":                                  a.importPolicy,
 		"GET /v1/overview":                                 a.overview,

@@ -7,7 +7,6 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
 type explained struct {
@@ -20,33 +19,38 @@ type explainedDescriptor struct {
 	Buckets []adminapi.Bucket `json:"buckets"`
 }
 
-func (a *api) matchBody(w http.ResponseWriter, r *http.Request) (d *decision.Decision, err error) {
-	d = new(decision.Decision)
-	if d.Message, err = wire.ReadJSON(w, r); err != nil {
-		return nil, err
+// withCall makes an endpoint of a route whose body is a call.
+func (a *api) withCall(serve func(http.ResponseWriter, *http.Request, *decision.Decision) error) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		message, turn, err := a.gate.ReadJSON(w, r)
+		defer turn.End()
+		if err != nil {
+			return err
+		}
+		d := &decision.Decision{Message: message}
+		if err := a.Decider.Match(d); err != nil {
+			return err
+		}
+		return serve(w, r, d)
 	}
-	return d, a.Decider.Match(d)
 }
 
-func (a *api) explain(w http.ResponseWriter, r *http.Request) error {
-	d, err := a.matchBody(w, r)
-	if err == nil {
-		err = a.Decider.Inspect(r.Context(), d, nil)
-	}
-	if err != nil {
+func (a *api) explain(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
+	if err := a.Decider.Inspect(r.Context(), d, nil); err != nil {
 		return err
 	}
 	return respond(w, explained{Allowed: !d.Over || a.Decider.Answers.Shadow, Descriptors: describe(d)})
 }
 
-func (a *api) usage(w http.ResponseWriter, r *http.Request) error { return a.callUsage(w, r, false) }
-func (a *api) reset(w http.ResponseWriter, r *http.Request) error { return a.callUsage(w, r, true) }
+func (a *api) usage(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
+	return a.callUsage(w, r, d, false)
+}
 
-func (a *api) callUsage(w http.ResponseWriter, r *http.Request, reset bool) error {
-	d, err := a.matchBody(w, r)
-	if err != nil {
-		return err
-	}
+func (a *api) reset(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
+	return a.callUsage(w, r, d, true)
+}
+
+func (a *api) callUsage(w http.ResponseWriter, r *http.Request, d *decision.Decision, reset bool) error {
 	usage, err := a.inspect(r, d, reset)
 	if err != nil {
 		return err
