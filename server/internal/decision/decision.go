@@ -50,7 +50,14 @@ func Acquire() *Decision {
 }
 
 // Release ends the use of the Decision and everything in it.
-func (d *Decision) Release() { pool.Put(d) }
+func (d *Decision) Release() {
+	// Small calls would keep a large one's slices alive for ever, and its text
+	// through the entries that they do not overwrite.
+	const mostDescriptors, mostLines = 128, 256
+	if cap(d.Message) <= wire.SmallCallSize && cap(d.Call.Descriptors) <= mostDescriptors && cap(d.Lines) <= mostLines {
+		pool.Put(d)
+	}
+}
 
 // A Check is one limit applied to one descriptor: what it asked of its bucket,
 // and what the bucket answered.
