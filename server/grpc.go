@@ -32,8 +32,9 @@ const (
 	// A worker keeps its grown stack from call to call. Past this many calls in
 	// progress, each further one gets a new goroutine.
 	streamWorkers = 256
-	// Fixed windows stop gRPC from pinging to estimate bandwidth.
-	streamWindow, connectionWindow = 1 << 20, 16 << 20
+	// Fixed windows stop gRPC from pinging to estimate bandwidth. A stream's is
+	// what a large call can send before its turn.
+	streamWindow, connectionWindow = 64 << 10, 16 << 20
 )
 
 func (s *server) serveGRPC() error {
@@ -57,7 +58,7 @@ func (s *server) serveGRPC() error {
 	if s.StandardGRPC {
 		workers = streamWorkers
 	}
-	server := grpc.NewServer(
+	server := withGate(grpc.NewServer(
 		grpc.ForceServerCodecV2(codec{encoding.GetCodecV2(protocodec.Name)}),
 		grpc.NumStreamWorkers(workers),
 		grpc.StaticStreamWindowSize(streamWindow), grpc.StaticConnWindowSize(connectionWindow),
@@ -65,7 +66,7 @@ func (s *server) serveGRPC() error {
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionAge: s.MaxConnectionAge, MaxConnectionAgeGrace: s.ConnectionGrace}),
 		// The default policy hangs up on Envoy's connection_keepalive.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Millisecond, PermitWithoutStream: true}),
-	)
+	))
 	server.RegisterService(&grpc.ServiceDesc{
 		ServiceName: serviceName,
 		Methods:     []grpc.MethodDesc{{MethodName: "ShouldRateLimit", Handler: s.shouldRateLimit}},
@@ -75,7 +76,7 @@ func (s *server) serveGRPC() error {
 	reflection.Register(server)
 
 	if !s.StandardGRPC {
-		front := s.newFramedServer(server)
+		front := s.newFramedServer(server.Server)
 		s.serve("grpc", func() error { return front.Serve(listener) })
 		s.listeners = append(s.listeners, front.Shutdown)
 		return nil
