@@ -1,8 +1,11 @@
 package config
 
 import (
+	"bytes"
+	"crypto/sha256"
 	"errors"
 	"fmt"
+	"hash"
 	"io"
 	"io/fs"
 	"os"
@@ -15,14 +18,11 @@ import (
 
 // Load reads the rules at some paths, each a file or a directory.
 func Load(paths []string, options RuleOptions) (*Rules, error) {
-	found, err := scan(paths...)
+	found, err := read(options, paths...)
 	if err != nil {
 		return nil, err
 	}
-	if err := found.requireFiles(paths, options); err != nil {
-		return nil, err
-	}
-	return Parse(found.files, options)
+	return found.parse(paths, options)
 }
 
 // A listing is what was found at the rule paths.
@@ -31,23 +31,40 @@ type listing struct {
 	// real holds each file and directory visited, with links resolved.
 	real map[string]bool
 	size int64
+	hash hash.Hash
+	// purse pays for the files' data. Without one, only their hash is kept.
+	purse *yamlfile.Purse
 }
 
-func scan(paths ...string) (*listing, error) {
-	l := &listing{real: map[string]bool{}}
+// scan lists the files at some paths without keeping their data.
+func scan(paths ...string) (*listing, error) { return list(nil, paths) }
+
+func read(options RuleOptions, paths ...string) (*listing, error) {
+	return list(&yamlfile.Purse{Budget: options.Budget}, paths)
+}
+
+func list(purse *yamlfile.Purse, paths []string) (*listing, error) {
+	l := &listing{real: map[string]bool{}, hash: sha256.New(), purse: purse}
 	var faults []error
 	for _, path := range paths {
 		faults = append(faults, l.visit(path, true))
 	}
-	return l, errors.Join(faults...)
+	err := errors.Join(faults...)
+	_, _ = fmt.Fprintln(l.hash, err)
+	return l, err
 }
 
-// requireFiles refuses an empty directory, which is usually a missing mount.
-func (l *listing) requireFiles(paths []string, options RuleOptions) error {
-	if len(l.files) == 0 && !options.RatelimitSyntax {
-		return fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
+// fingerprint stands for the files' names and content, and any faults in reading them.
+func (l *listing) fingerprint() [sha256.Size]byte { return [sha256.Size]byte(l.hash.Sum(nil)) }
+
+func (l *listing) parse(paths []string, options RuleOptions) (*Rules, error) {
+	switch {
+	case l.purse.Err != nil:
+		return nil, l.purse.Err
+	case len(l.files) == 0 && !options.RatelimitSyntax: // usually a missing mount
+		return nil, fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
 	}
-	return nil
+	return Parse(l.files, options)
 }
 
 func (l *listing) visit(path string, named bool) error {
@@ -68,7 +85,7 @@ func (l *listing) visit(path string, named bool) error {
 	case info.IsDir():
 		return l.visitDirectory(path)
 	case named || info.Mode().IsRegular():
-		return l.read(path)
+		return l.read(path, info.Size())
 	}
 	return nil
 }
@@ -87,20 +104,27 @@ func (l *listing) visitDirectory(path string) error {
 	return errors.Join(faults...)
 }
 
-func (l *listing) read(path string) error {
+func (l *listing) read(path string, expected int64) error {
 	file, err := os.Open(path)
 	if err != nil {
 		return pathFault(path, err)
 	}
 	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, yamlfile.MaxSize-l.size+1))
+	var data bytes.Buffer
+	into, most := io.Writer(l.hash), yamlfile.MaxSize-l.size+1
+	if room := int(max(min(expected, most), 0)); l.purse != nil && l.purse.Spend(room) {
+		data.Grow(room)
+		into = io.MultiWriter(l.hash, &data)
+	}
+	size, err := io.Copy(into, io.LimitReader(file, most))
 	if err != nil {
 		return pathFault(path, err)
 	}
-	if l.size += int64(len(data)); l.size > yamlfile.MaxSize {
+	if l.size += size; l.size > yamlfile.MaxSize {
 		return fmt.Errorf("%s: the rules exceed the limit of 64 MiB", path)
 	}
-	l.files = append(l.files, File{path, data})
+	_, _ = fmt.Fprintf(l.hash, "%q %d\n", path, size)
+	l.files = append(l.files, File{path, data.Bytes()})
 	return nil
 }
 

@@ -29,6 +29,9 @@ type RuleOptions struct {
 	// CalendarMonths gives monthly fixed windows the UTC calendar by default.
 	CalendarMonths bool
 	SyncInterval   time.Duration // chosen from the rules if 0
+
+	// Budget, if set, paces a load and can refuse it for want of memory.
+	Budget yamlfile.Budget
 }
 
 // A File is the name and content of a rule file.
@@ -56,7 +59,10 @@ type parser struct {
 	RuleOptions
 	reader yamlfile.Reader
 	scopes map[string]*scope
-	rules  Rules
+	// shared holds recent lists of one limit, and zones those that are loaded.
+	shared        map[likeness][]*Limit
+	zones         map[string]*time.Location
+	indexedLimits int
 }
 
 // A scope is a domain being read, from one document or several merged.
@@ -68,26 +74,41 @@ type scope struct {
 }
 
 func newParser(options RuleOptions) *parser {
-	return &parser{RuleOptions: options, reader: yamlfile.Reader{Lenient: options.RatelimitSyntax}, scopes: map[string]*scope{}}
+	return &parser{
+		RuleOptions: options, reader: yamlfile.Reader{Lenient: options.RatelimitSyntax, Purse: yamlfile.Purse{Budget: options.Budget}},
+		scopes: map[string]*scope{}, shared: map[likeness][]*Limit{}, zones: map[string]*time.Location{},
+	}
 }
 
 func (p *parser) parse(documents []yamlfile.Value) (*Rules, error) {
 	var scopes []*scope
+	rules := new(Rules) // apart from the parser, which it would keep alive
 	for _, document := range documents {
 		if s := p.declare(document); s != nil {
 			scopes = append(scopes, s)
-			p.rules.Domains = append(p.rules.Domains, s.Domain)
+			rules.Domains = append(rules.Domains, s.Domain)
 		}
 	}
 	for _, s := range scopes {
 		s.read()
 	}
+	if p.reader.Err != nil {
+		return nil, p.reader.Err // any faults may come of having stopped
+	}
 	if faults := p.reader.Faults; len(faults) > 0 {
 		slices.SortStableFunc(faults, byPosition)
 		return nil, errors.Join(faults...)
 	}
-	p.rules.Warnings = p.reader.Warnings
-	return &p.rules, nil
+	rules.Warnings = p.reader.Warnings
+	p.reader.Forget()
+	index := p.indexedLimits * indexedLimitCost
+	for _, domain := range rules.Domains {
+		index += indexedBranchCost + indexedCost(domain.Nodes, 0)
+	}
+	if !p.reader.Spend(index) {
+		return nil, p.reader.Err
+	}
+	return rules, nil
 }
 
 func byPosition(a, b error) int {
@@ -162,6 +183,7 @@ func lookUp[T any](v yamlfile.Value, kind string, defined map[string]T) T {
 func (s *scope) readPlan(v yamlfile.Value) []*Limit {
 	items := v.List()
 	limits := s.readLimits(items)
+	s.indexedLimits += len(limits)
 	for i, limit := range limits {
 		if limit.Name == "" && !limit.Unlimited {
 			items[i].Faultf("a plan's limit needs \"name\", which ties it to the same limit in other plans")

@@ -165,7 +165,7 @@ func (s *scope) readAlgorithmOptions(l *Limit, v yamlfile.Value, fields yamlfile
 
 	l.Stepped = fields.Get("refill").Choice([]string{"greedy", "interval"}, 0) == 1
 	l.MaxAcceleration = readPositive(fields.Get("max_acceleration"), 0).Float()
-	l.Zone = readZone(fields.Get("calendar"), l.Unit)
+	l.Zone = s.readZone(fields.Get("calendar"), l.Unit)
 
 	if l.Algorithm == backend.SlidingLog && l.Amount > backend.MaxLogEntries*One {
 		fields.Get("requests_per_unit").Faultf("a sliding_log remembers every call, so its limit is at most %d; use sliding_window for more",
@@ -205,7 +205,7 @@ func (o RuleOptions) SyncIntervalFor(rules *Rules) (interval time.Duration) {
 	return interval
 }
 
-func readZone(v yamlfile.Value, unit Unit) *time.Location {
+func (p *parser) readZone(v yamlfile.Value, unit Unit) *time.Location {
 	name := v.Text()
 	if !v.IsScalar() {
 		return nil
@@ -213,11 +213,16 @@ func readZone(v yamlfile.Value, unit Unit) *time.Location {
 	if unit < Day {
 		v.Faultf("calendar needs a unit of day, week, month or year")
 	}
+	if zone := p.zones[name]; zone != nil {
+		return zone
+	}
 	// "Local" would differ from one replica to the next.
 	zone, err := time.LoadLocation(name)
 	if err != nil || name == "" || name == "Local" {
 		v.Faultf("unknown time zone %.60q; use a name such as UTC or Europe/Paris", name)
+		return zone
 	}
+	p.zones[name] = zone
 	return zone
 }
 

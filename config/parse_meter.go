@@ -34,6 +34,9 @@ func readWeight(v yamlfile.Value) (w Weight) {
 		return w
 	}
 	forbid(fields, "cannot go with expr", "weight")
+	if !expr.Spend(formulaCost) {
+		return w
+	}
 	var err error
 	if w.Formula, err = compileFormula(expr.Text()); err != nil {
 		expr.Faultf("expr: %v", err)

@@ -3,6 +3,7 @@ package config
 import (
 	"net/netip"
 	"regexp"
+	"regexp/syntax"
 	"slices"
 	"strings"
 
@@ -13,7 +14,7 @@ const maxLevels = 64
 
 // readNodes reads siblings. path holds the keys of their ancestors.
 func (s *scope) readNodes(items []yamlfile.Value, path []string) []*Node {
-	if len(items) == 0 {
+	if len(items) == 0 || !items[0].Spend(len(items)*siblingCost) {
 		return nil
 	}
 	if len(path) == maxLevels {
@@ -21,8 +22,8 @@ func (s *scope) readNodes(items []yamlfile.Value, path []string) []*Node {
 		return nil
 	}
 	nodes := make([]*Node, 0, len(items))
-	taken := make(map[selector]yamlfile.Value, len(items))
-	for _, item := range items {
+	taken := make(map[selector]int, len(items))
+	for i, item := range items {
 		node := s.readNode(item, path)
 		if node == nil {
 			continue
@@ -30,9 +31,9 @@ func (s *scope) readNodes(items []yamlfile.Value, path []string) []*Node {
 		for _, claim := range s.selectors(node) {
 			if first, ok := taken[claim]; ok {
 				item.Faultf("%s is also matched by the descriptor at %s; put several limits under one rate_limits",
-					node.Selector(), first.Where())
+					node.Selector(), items[first].Where())
 			}
-			taken[claim] = item
+			taken[claim] = i
 		}
 		nodes = append(nodes, node)
 	}
@@ -41,23 +42,23 @@ func (s *scope) readNodes(items []yamlfile.Value, path []string) []*Node {
 
 // A selector is something that only one of a set of siblings may match.
 type selector struct {
-	key, value, regex string
-	network           netip.Prefix
+	key, text string
+	kind      byte // ~ for an expression, and / for a network
 }
 
 func (s *scope) selectors(n *Node) (claims []selector) {
 	switch {
 	case n.Key == "":
-	case n.Regex != nil:
-		claims = append(claims, selector{key: n.Key, regex: n.Regex.Source})
+	case n.Regex != nil && n.Regex.Source != "":
+		claims = append(claims, selector{n.Key, n.Regex.Source, '~'})
 	case n.Networks != nil:
 		for _, network := range n.Networks {
-			claims = append(claims, selector{key: n.Key, network: network})
+			claims = append(claims, selector{n.Key, network.String(), '/'})
 		}
 	case s.RatelimitSyntax && n.Value != "":
 		claims = append(claims, selector{key: n.Key + "_" + n.Value})
 	default:
-		claims = append(claims, selector{key: n.Key, value: n.Value})
+		claims = append(claims, selector{key: n.Key, text: n.Value})
 	}
 	return claims
 }
@@ -126,9 +127,10 @@ func readSelector(n *Node, fields yamlfile.Fields) {
 }
 
 func readRegex(v yamlfile.Value) *Regex {
-	// Compiled alone first, so that a stray ) cannot close the anchoring group.
-	compiled, err := regexp.Compile(v.Text())
-	if err == nil {
+	// Parsed alone first, so that a stray ) cannot close the anchoring group.
+	var compiled *regexp.Regexp
+	parsed, err := syntax.Parse(v.Text(), syntax.Perl)
+	if err == nil && v.Spend((instructions(parsed)+16)*instructionCost) {
 		compiled, err = regexp.Compile(`^(?:` + v.Text() + `)$`)
 	}
 	if err != nil {
@@ -173,7 +175,7 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 		forbid(fields, "cannot go with rate_limit; put every limit in the list", "rate_limits")
 		items = []yamlfile.Value{single}
 	}
-	n.Limits = s.readLimits(items)
+	n.Limits = s.share(s.readLimits(items))
 	for i, limit := range n.Limits {
 		if !limit.RandomRounding && n.Cost > 0 && float64(limit.Capacity)*float64(n.Cost) < float64(limit.Burst) {
 			items[i].Faultf("a hit would cost less than one of this limit's %d tokens; raise capacity or cost, or use rounding: random",

@@ -7,6 +7,8 @@ import (
 
 	xdsv3 "github.com/envoyproxy/go-control-plane/ratelimit/config/ratelimit/v3"
 	"go.yaml.in/yaml/v4"
+	"google.golang.org/protobuf/encoding/protowire"
+	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/types/known/anypb"
 	"google.golang.org/protobuf/types/known/structpb"
@@ -21,72 +23,124 @@ func parseResources(resources []*anypb.Any, options RuleOptions) (*Rules, error)
 	var documents []yamlfile.Value
 	for _, resource := range resources {
 		var domain xdsv3.RateLimitConfig
-		if err := resource.UnmarshalTo(&domain); err != nil {
+		var root yamlfile.Node
+		var err error
+		if resource.MessageIs(&domain) {
+			root, err = transcriber{&p.reader}.encoded(resource.GetValue(), &domain, 0)
+		} else {
+			err = resource.UnmarshalTo(&domain) // for its words
+		}
+		if p.reader.Err != nil {
+			return nil, p.reader.Err
+		}
+		if err != nil {
 			return nil, fmt.Errorf("an xDS resource is not a RateLimitConfig: %w", err)
 		}
-		source := fmt.Sprintf("xDS resource %q", cmp.Or(domain.GetName(), domain.GetDomain()))
-		domain.Name = ""
-		documents = append(documents, p.reader.Root(source, messageNode(domain.ProtoReflect())))
+		documents = append(documents, p.reader.Root(fmt.Sprintf("xDS resource %q", cmp.Or(domain.GetName(), domain.GetDomain())), root))
 	}
 	return p.parse(documents)
 }
 
-func messageNode(message protoreflect.Message) *yaml.Node {
-	if data, ok := message.Interface().(*structpb.Struct); ok {
-		return dataNode(structpb.NewStructValue(data))
+// A transcriber writes messages as nodes.
+type transcriber struct{ *yamlfile.Reader }
+
+// encoded decodes all of a message but its descriptors into a scratch one. Those it
+// takes one at a time, since decoded they are many times their size.
+func (t transcriber) encoded(data []byte, scratch proto.Message, depth int) (none yamlfile.Node, err error) {
+	// Two bytes can be a message, which then has to be transcribed.
+	const messageCost, costPerByte = 512, 64
+	nested := scratch.ProtoReflect().Descriptor().Fields().ByName("descriptors").Number()
+	var own []byte
+	var children []yamlfile.Node
+	for len(data) > 0 {
+		number, kind, size := protowire.ConsumeField(data)
+		switch {
+		case size < 0:
+			return none, protowire.ParseError(size)
+		case number != nested || kind != protowire.BytesType:
+			own = append(own, data[:size]...)
+		case depth <= maxLevels: // one level too many is enough for the parser to refuse
+			_, _, tagSize := protowire.ConsumeTag(data)
+			value, _ := protowire.ConsumeBytes(data[tagSize:])
+			child, err := t.encoded(value, new(xdsv3.RateLimitDescriptor), depth+1)
+			if err != nil {
+				return none, err
+			}
+			children = append(children, child)
+		}
+		data = data[size:]
 	}
-	node := &yaml.Node{Kind: yaml.MappingNode}
+	if !t.Spend(messageCost + len(own)*costPerByte) {
+		return none, t.Err
+	}
+	if err := proto.Unmarshal(own, scratch); err != nil {
+		return none, err
+	}
+	pairs := t.fields(scratch.ProtoReflect())
+	if children != nil {
+		pairs = append(pairs, t.Text("descriptors"), t.List(children))
+	}
+	return t.Map(pairs), nil
+}
+
+func (t transcriber) message(message protoreflect.Message) yamlfile.Node {
+	if data, ok := message.Interface().(*structpb.Struct); ok {
+		return t.data(structpb.NewStructValue(data))
+	}
+	return t.Map(t.fields(message))
+}
+
+func (t transcriber) fields(message protoreflect.Message) (pairs []yamlfile.Node) {
+	_, isResource := message.Interface().(*xdsv3.RateLimitConfig)
 	fields := message.Descriptor().Fields()
 	for i := range fields.Len() {
+		switch field := fields.Get(i); {
+		case isResource && field.Name() == "name": // no rule key
 		// A limit of 0 is meant, though protobuf cannot tell it from none.
-		if field := fields.Get(i); message.Has(field) || field.Name() == "requests_per_unit" {
-			node.Content = append(node.Content, textNode(string(field.Name())), fieldNode(field, message.Get(field)))
+		case message.Has(field) || field.Name() == "requests_per_unit":
+			pairs = append(pairs, t.Text(string(field.Name())), t.field(field, message.Get(field)))
 		}
 	}
-	return node
+	return pairs
 }
 
-func fieldNode(field protoreflect.FieldDescriptor, value protoreflect.Value) *yaml.Node {
+func (t transcriber) field(field protoreflect.FieldDescriptor, value protoreflect.Value) yamlfile.Node {
 	switch {
 	case field.IsList():
-		node := &yaml.Node{Kind: yaml.SequenceNode}
-		for i := range value.List().Len() {
-			node.Content = append(node.Content, messageNode(value.List().Get(i).Message()))
+		items := make([]yamlfile.Node, value.List().Len())
+		for i := range items {
+			items[i] = t.message(value.List().Get(i).Message())
 		}
-		return node
+		return t.List(items)
 	case field.Message() != nil:
-		return messageNode(value.Message())
+		return t.message(value.Message())
 	case field.Enum() != nil:
 		if known := field.Enum().Values().ByNumber(value.Enum()); known != nil {
-			return textNode(string(known.Name()))
+			return t.Text(string(known.Name()))
 		}
 	}
-	return textNode(value.String())
+	return t.Text(value.String())
 }
 
-func dataNode(value *structpb.Value) *yaml.Node {
-	node := &yaml.Node{Kind: yaml.ScalarNode, Tag: "!!null"}
+func (t transcriber) data(value *structpb.Value) yamlfile.Node {
+	var children []yamlfile.Node
 	switch kind := value.GetKind().(type) {
 	case *structpb.Value_StringValue:
-		return textNode(kind.StringValue)
+		return t.Text(kind.StringValue)
 	case *structpb.Value_BoolValue:
-		node.Tag, node.Value = "!!bool", strconv.FormatBool(kind.BoolValue)
+		return t.Scalar(&yaml.Node{Tag: "!!bool", Value: strconv.FormatBool(kind.BoolValue)})
 	case *structpb.Value_NumberValue:
-		node.Tag, node.Value = "!!float", strconv.FormatFloat(kind.NumberValue, 'e', -1, 64)
+		return t.Scalar(&yaml.Node{Tag: "!!float", Value: strconv.FormatFloat(kind.NumberValue, 'e', -1, 64)})
 	case *structpb.Value_ListValue:
-		node = &yaml.Node{Kind: yaml.SequenceNode}
 		for _, item := range kind.ListValue.GetValues() {
-			node.Content = append(node.Content, dataNode(item))
+			children = append(children, t.data(item))
 		}
+		return t.List(children)
 	case *structpb.Value_StructValue:
-		node = &yaml.Node{Kind: yaml.MappingNode}
 		for key, item := range kind.StructValue.GetFields() {
-			node.Content = append(node.Content, textNode(key), dataNode(item))
+			children = append(children, t.Text(key), t.data(item))
 		}
+		return t.Map(children)
 	}
-	return node
-}
-
-func textNode(text string) *yaml.Node {
-	return &yaml.Node{Kind: yaml.ScalarNode, Style: yaml.DoubleQuotedStyle, Tag: "!!str", Value: text}
+	return yamlfile.Node{}
 }

@@ -3,7 +3,6 @@ package config
 
 import (
 	"iter"
-	"maps"
 	"net/netip"
 	"regexp"
 	"slices"
@@ -34,12 +33,26 @@ type Domain struct {
 // Limits yields every limit of the domain's plans and nodes.
 func (d *Domain) Limits() iter.Seq[*Limit] {
 	return func(yield func(*Limit) bool) {
-		lists, nodes := slices.Collect(maps.Values(d.Plans)), slices.Clone(d.Nodes)
-		for i := 0; i < len(nodes); i++ {
-			lists, nodes = append(lists, nodes[i].Limits), append(nodes, nodes[i].Children...)
+		for _, plan := range d.Plans {
+			if !yieldEach(plan, yield) {
+				return
+			}
 		}
-		slices.Values(slices.Concat(lists...))(yield)
+		for levels := [][]*Node{d.Nodes}; len(levels) > 0; levels = levels[1:] {
+			for _, node := range levels[0] {
+				if !yieldEach(node.Limits, yield) {
+					return
+				}
+				if node.Children != nil {
+					levels = append(levels, node.Children)
+				}
+			}
+		}
 	}
+}
+
+func yieldEach(limits []*Limit, yield func(*Limit) bool) bool {
+	return !slices.ContainsFunc(limits, func(l *Limit) bool { return !yield(l) })
 }
 
 // A Node matches one entry of a descriptor. At most one of Value, Regex and

@@ -3,7 +3,6 @@ package config
 import (
 	"context"
 	"crypto/sha256"
-	"fmt"
 	"log/slog"
 	"os"
 	"path/filepath"
@@ -48,16 +47,14 @@ type fileWatcher struct {
 // them again, changed or not.
 func WatchFiles(path string, options RuleOptions, reload <-chan os.Signal, log *slog.Logger) (*Rules, Source, error) {
 	w := &fileWatcher{path: path, options: options, reload: reload, log: log, poll: pollInterval}
-	found, err := scan(path)
-	if err == nil {
-		err = found.requireFiles([]string{path}, options)
-	}
+	found, err := read(options, path)
 	if err != nil {
 		return nil, w, err
 	}
-	rules, err := Parse(found.files, options)
+	sum := found.fingerprint()
+	rules, err := found.parse([]string{path}, options)
 	if err == nil {
-		w.seen = fingerprint(found, nil)
+		w.seen = sum
 	}
 	return rules, w, err
 }
@@ -108,35 +105,22 @@ func (w *fileWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
 // look applies any change. It returns false if the files are still changing, or
 // were not all watched while it read them.
 func (w *fileWatcher) look(apply func(*Rules, error)) (settled bool) {
-	found, err := scan(w.path)
+	found, _ := scan(w.path)
 	settled = !w.watch(found)
-	sum := fingerprint(found, err)
+	sum := found.fingerprint()
 	if sum == w.seen {
 		return settled
 	}
-	if fingerprint(scan(w.path)) != sum {
+	found, err := read(w.options, w.path)
+	if found.fingerprint() != sum {
 		return false
 	}
-	if w.seen = sum; err == nil {
-		err = found.requireFiles([]string{w.path}, w.options)
-	}
-	if err != nil {
+	if w.seen = sum; err != nil {
 		apply(nil, err)
 	} else {
-		apply(Parse(found.files, w.options))
+		apply(found.parse([]string{w.path}, w.options))
 	}
 	return settled
-}
-
-func fingerprint(found *listing, err error) (sum [sha256.Size]byte) {
-	hash := sha256.New()
-	_, _ = fmt.Fprintln(hash, err)
-	for _, file := range found.files {
-		_, _ = fmt.Fprintf(hash, "%q %d\n", file.Name, len(file.Data))
-		hash.Write(file.Data)
-	}
-	hash.Sum(sum[:0])
-	return sum
 }
 
 // watch aims the events at what was found and at each link that leads there,

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
+	"strings"
 	"time"
 
 	corev3 "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
@@ -47,7 +48,11 @@ func (w *xdsWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
 		if ctx.Err() != nil {
 			return
 		}
-		w.log.Warn("no connection to the xDS server; any rules it sent stay in force", "server", w.Addr, "error", err)
+		if status.Code(err) == codes.ResourceExhausted && strings.Contains(err.Error(), "received message") {
+			apply(nil, fmt.Errorf("the xDS response is too large; the most is 64 MiB, or a sixteenth of the memory limit: %w", err))
+		} else {
+			w.log.Warn("no connection to the xDS server; any rules it sent stay in force", "server", w.Addr, "error", err)
+		}
 		select {
 		case <-ctx.Done():
 			return
@@ -69,7 +74,7 @@ func (w *xdsWatcher) subscribe(ctx context.Context, apply func(*Rules, error)) e
 	}
 	defer conn.Close()
 	stream, err := discoveryv3.NewAggregatedDiscoveryServiceClient(conn).StreamAggregatedResources(
-		metadata.NewOutgoingContext(ctx, metadata.New(w.Headers)), grpc.MaxCallRecvMsgSize(yamlfile.MaxSize))
+		metadata.NewOutgoingContext(ctx, metadata.New(w.Headers)), grpc.MaxCallRecvMsgSize(w.maxResponseSize()))
 	if err != nil {
 		return err
 	}
@@ -95,6 +100,15 @@ func (w *xdsWatcher) subscribe(ctx context.Context, apply func(*Rules, error)) e
 		}
 		request.VersionInfo = accepted
 	}
+}
+
+// maxResponseSize allows for gRPC making three copies of a response before the budget
+// can be asked about it.
+func (w *xdsWatcher) maxResponseSize() int {
+	if w.options.Budget == nil {
+		return yamlfile.MaxSize
+	}
+	return int(min(yamlfile.MaxSize, w.options.Budget.Limit()/16))
 }
 
 func (w *xdsWatcher) node() *corev3.Node {

@@ -6,7 +6,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"io"
 	"strings"
 	"unicode/utf8"
 
@@ -39,7 +38,9 @@ type Reader struct {
 	// Lenient lets the last of a repeated key win, with a warning.
 	Lenient          bool
 	Faults, Warnings []error
+	Purse
 
+	tree
 	reported map[Fault]bool
 	size     int
 }
@@ -51,7 +52,7 @@ func (r *Reader) report(list *[]error, fault Fault) {
 	if r.reported == nil {
 		r.reported = map[Fault]bool{}
 	}
-	if len(*list) < maxFaults && !r.reported[fault] {
+	if len(*list) < maxFaults && !r.reported[fault] && r.Spend(len(fault.Message)) {
 		r.reported[fault], *list = true, append(*list, fault)
 	}
 }
@@ -59,55 +60,68 @@ func (r *Reader) report(list *[]error, fault Fault) {
 // Documents parses a file and returns at most limit of its documents, leaving
 // out empty ones. It stops at the first that is not sound YAML.
 func (r *Reader) Documents(file string, data []byte, limit int) []Value {
+	const pieceSize = 16 << 10
+	return r.documents(file, data, limit, pieceSize)
+}
+
+func (r *Reader) documents(file string, data []byte, limit, pieceSize int) (documents []Value) {
+	if r.Err != nil || isUTF16(data) && !r.Spend(3*len(data)) {
+		return nil
+	}
 	text, fault := decode(data)
 	if fault != nil {
 		fault.File = file
 		r.report(&r.Faults, *fault)
 		return nil
 	}
-	var documents []Value
-	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	for len(documents) < limit {
-		var document yaml.Node
-		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
-			break
-		} else if err != nil {
-			r.report(&r.Faults, syntaxFault(file, text, err))
+	roots, err := r.compose(text, limit, pieceSize)
+	r.margin = 0
+	for _, root := range roots {
+		document := r.Root(file, root.Node)
+		if !r.admit(document, root.extent) {
 			return documents
 		}
-		if len(document.Content) == 0 {
-			continue
-		}
-		root := r.Root(file, document.Content[0])
-		if !r.admit(root) {
-			return documents
-		}
-		if root.Present() {
-			documents = append(documents, root)
-		}
+		documents = append(documents, document)
 	}
-	if len(documents) == 0 {
+	cause, placed := errors.AsType[*yaml.LoadError](err)
+	switch {
+	case r.Err != nil && placed && cause.Mark.Line > 0 && cause.Stage != yaml.ReaderStage:
+		r.Err = errors.Join(syntaxFault(file, text, err), r.Err)
+	case r.Err != nil:
+	case err != nil:
+		r.report(&r.Faults, syntaxFault(file, text, err))
+	case len(documents) == 0:
 		r.report(&r.Faults, Fault{file, 1, 1, "the file is empty"})
 	}
 	return documents
 }
 
-// Root wraps a tree that holds no aliases.
-func (r *Reader) Root(file string, node *yaml.Node) Value {
+// Root wraps a node that the Reader made.
+func (r *Reader) Root(file string, node Node) Value {
 	return Value{source: &source{r, file}, node: node, name: "a document"}
+}
+
+// Forget frees the documents, whose Values must not be used again.
+func (r *Reader) Forget() { r.tree = tree{} }
+
+func isUTF16(data []byte) bool {
+	return len(data) >= 2 && (isLittleEndian(data) || data[0] == 0xFE && data[1] == 0xFF || data[0] == 0 && data[1] != 0)
+}
+
+func isLittleEndian(data []byte) bool {
+	return data[0] == 0xFF && data[1] == 0xFE || data[0] != 0 && data[1] == 0
 }
 
 // decode returns the file as UTF-8 without a byte-order mark.
 func decode(data []byte) ([]byte, *Fault) {
-	if len(data) >= 2 {
-		little := data[0] == 0xFF && data[1] == 0xFE || data[0] != 0 && data[1] == 0
-		big := data[0] == 0xFE && data[1] == 0xFF || data[0] == 0 && data[1] != 0
-		if little || big {
-			// Malformed UTF-16 is replaced, not refused, so there is no error.
-			data, _ = unicode.UTF16(unicode.Endianness(little), unicode.UseBOM).NewDecoder().Bytes(data)
-		}
+	if isUTF16(data) {
+		// Malformed UTF-16 is replaced, not refused, so there is no error.
+		data, _ = unicode.UTF16(unicode.Endianness(isLittleEndian(data)), unicode.UseBOM).NewDecoder().Bytes(data)
 	}
 	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
+	if utf8.Valid(data) && bytes.IndexByte(data, 0) < 0 {
+		return data, nil
+	}
 	for i := 0; i < len(data); {
 		r, size := utf8.DecodeRune(data[i:])
 		if r == utf8.RuneError && size == 1 || r == 0 {
@@ -134,8 +148,14 @@ func syntaxFault(file string, text []byte, err error) Fault {
 	if fault.Line == 0 {
 		fault.Line, fault.Column = locate(text, cause.Mark.Index)
 	}
-	if lines := bytes.SplitN(text, []byte{'\n'}, fault.Line+1); len(lines) >= fault.Line {
-		fault.Message += likelyCause(string(lines[fault.Line-1]), string(lines[max(fault.Line-2, 0)]))
+	var previous []byte
+	number := 0
+	for line := range bytes.SplitSeq(text, []byte{'\n'}) {
+		if number++; number == fault.Line {
+			fault.Message += likelyCause(string(line), string(previous))
+			break
+		}
+		previous = line
 	}
 	return fault
 }
@@ -154,9 +174,7 @@ func likelyCause(line, previous string) string {
 }
 
 // admit checks a document against the bounds without expanding its aliases.
-func (r *Reader) admit(root Value) bool {
-	m := measurer{anchored: map[*yaml.Node]extent{}}
-	extent := m.measure(root.node)
+func (r *Reader) admit(root Value, extent extent) bool {
 	r.size += extent.size
 	switch {
 	case extent.depth > maxNesting:
@@ -167,27 +185,4 @@ func (r *Reader) admit(root Value) bool {
 		return true
 	}
 	return false
-}
-
-type extent struct{ size, depth int }
-
-type measurer struct{ anchored map[*yaml.Node]extent }
-
-func (m measurer) measure(n *yaml.Node) extent {
-	if n.Kind == yaml.AliasNode {
-		if known, ok := m.anchored[n.Alias]; ok {
-			return known
-		}
-		return extent{depth: maxNesting} // it is inside its own anchor
-	}
-	const punctuation = 2
-	total := extent{size: len(n.Value) + punctuation}
-	for _, child := range n.Content {
-		e := m.measure(child)
-		total = extent{min(total.size+e.size, MaxSize+1), max(total.depth, e.depth+1)}
-	}
-	if n.Anchor != "" {
-		m.anchored[n] = total
-	}
-	return total
 }

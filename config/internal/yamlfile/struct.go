@@ -1,11 +1,6 @@
 package yamlfile
 
-import (
-	"math"
-
-	"go.yaml.in/yaml/v4"
-	"google.golang.org/protobuf/types/known/structpb"
-)
+import "google.golang.org/protobuf/types/known/structpb"
 
 // Struct returns a map of free-form data, or nil if it is absent or empty.
 func (v Value) Struct() *structpb.Struct {
@@ -24,25 +19,22 @@ func (v Value) data() *structpb.Value {
 	switch {
 	case !v.Present():
 		return structpb.NewNullValue()
-	case v.node.Kind == yaml.MappingNode:
+	case v.node.kind == mapping:
 		return structpb.NewStructValue(&structpb.Struct{Fields: v.Struct().GetFields()})
-	case v.node.Kind == yaml.SequenceNode:
-		list := &structpb.ListValue{}
+	case v.node.kind == list:
+		items := &structpb.ListValue{}
 		for _, item := range v.List() {
-			list.Values = append(list.Values, item.data())
+			items.Values = append(items.Values, item.data())
 		}
-		return structpb.NewListValue(list)
+		return structpb.NewListValue(items)
 	case v.Quoted():
-		return structpb.NewStringValue(v.node.Value)
+		return structpb.NewStringValue(v.text())
 	}
-	if truth, ok := parseBool(v.node.Value); ok {
+	if truth, ok := parseBool(v.text()); ok {
 		return structpb.NewBoolValue(truth)
 	}
-	// JSON has no way to write the numbers that are left as text here.
-	var number float64
-	if tag := v.node.ShortTag(); (tag == "!!int" || tag == "!!float") && v.node.Decode(&number) == nil &&
-		!math.IsNaN(number) && !math.IsInf(number, 0) {
+	if number, ok := v.source.number(v.node); ok {
 		return structpb.NewNumberValue(number)
 	}
-	return structpb.NewStringValue(v.node.Value)
+	return structpb.NewStringValue(v.text())
 }

@@ -5,8 +5,6 @@ import (
 	"slices"
 	"strings"
 
-	"go.yaml.in/yaml/v4"
-
 	"github.com/tollgate-rls/tollgate/config/internal/suggest"
 )
 
@@ -20,37 +18,37 @@ type source struct {
 // every fault.
 type Value struct {
 	source *source
-	node   *yaml.Node
+	node   Node
 	name   string
 }
 
-func (v Value) child(name string, node *yaml.Node) Value {
-	if node.Kind == yaml.AliasNode {
-		node = node.Alias
-	}
-	return Value{v.source, node, name}
+func (v Value) child(name string, i int) Value {
+	return Value{v.source, v.source.nodes.at(v.node.first + uint32(i)), name}
 }
+
+func (v Value) text() string { return v.source.texts.at(v.node.first) }
 
 // Present reports whether the value was given and is not null.
-func (v Value) Present() bool {
-	return v.node != nil && (v.node.Kind != yaml.ScalarNode || v.node.ShortTag() != "!!null")
-}
+func (v Value) Present() bool { return v.node.kind != null }
 
 // IsScalar reports whether the value is present and neither a list nor a map.
-func (v Value) IsScalar() bool { return v.Present() && v.node.Kind == yaml.ScalarNode }
+func (v Value) IsScalar() bool { return v.Present() && v.node.kind < list }
 
 // Quoted reports whether the value was written as a string on purpose.
-func (v Value) Quoted() bool { return v.node.Style != 0 }
+func (v Value) Quoted() bool { return v.node.quoted }
+
+// Spend reports whether there is memory for some bytes more, to read a value that is present.
+func (v Value) Spend(bytes int) bool { return v.source.Spend(bytes) }
 
 // Name returns the key that the value stands under.
 func (v Value) Name() string { return v.name }
 
 // Where returns the value's file and line.
 func (v Value) Where() string {
-	if v.node.Line == 0 {
+	if v.node.line == 0 {
 		return v.source.file
 	}
-	return fmt.Sprintf("%s:%d", v.source.file, v.node.Line)
+	return fmt.Sprintf("%s:%d", v.source.file, v.node.line)
 }
 
 // Faultf reports a fault at the value.
@@ -64,11 +62,11 @@ func (v Value) Warnf(format string, args ...any) {
 }
 
 func (v Value) fault(format string, args []any) Fault {
-	return Fault{v.source.file, v.node.Line, v.node.Column, fmt.Sprintf(format, args...)}
+	return Fault{v.source.file, int(v.node.line), int(v.node.column), fmt.Sprintf(format, args...)}
 }
 
-func (v Value) is(kind yaml.Kind, description string) bool {
-	if v.Present() && v.node.Kind != kind {
+func (v Value) is(right bool, description string) bool {
+	if v.Present() && !right {
 		v.Faultf("%s must be %s", v.name, description)
 		return false
 	}
@@ -77,17 +75,17 @@ func (v Value) is(kind yaml.Kind, description string) bool {
 
 // Text returns a scalar as it was typed.
 func (v Value) Text() string {
-	if !v.is(yaml.ScalarNode, "a single value") {
+	if !v.is(v.IsScalar(), "a single value") {
 		return ""
 	}
-	return v.node.Value
+	return v.text()
 }
 
 // Bool accepts the spellings of YAML 1.1, as envoyproxy/ratelimit does.
 func (v Value) Bool() bool {
 	value, ok := parseBool(v.Text())
 	if !ok && v.IsScalar() {
-		v.Faultf("%s must be true or false, not %.40q", v.name, v.node.Value)
+		v.Faultf("%s must be true or false, not %.40q", v.name, v.text())
 	}
 	return value
 }
@@ -115,14 +113,17 @@ func (v Value) Choice(words []string, fallback int) int {
 	return fallback
 }
 
+// childCost is for a Value and for what is usually made of it.
+const childCost = 160
+
 // List returns the items of a list.
 func (v Value) List() []Value {
-	if !v.is(yaml.SequenceNode, "a list, with - before each item") {
+	if !v.is(v.node.kind == list, "a list, with - before each item") || !v.Spend(int(v.node.count)*childCost) {
 		return nil
 	}
-	items, name := make([]Value, len(v.node.Content)), "each item of "+v.name
-	for i, item := range v.node.Content {
-		items[i] = v.child(name, item)
+	items, name := make([]Value, int(v.node.count)), "each item of "+v.name
+	for i := range items {
+		items[i] = v.child(name, i)
 	}
 	return items
 }
@@ -154,18 +155,18 @@ func (f Fields) Get(key string) Value {
 // Map returns the entries of a map. Its own keys win over merged ones, and
 // earlier merges over later.
 func (v Value) Map() (fields Fields, ok bool) {
-	if !v.is(yaml.MappingNode, "a map of keys and values") {
+	if !v.is(v.node.kind == mapping, "a map of keys and values") || !v.Spend(int(v.node.count)*childCost) {
 		return nil, false
 	}
-	fields = make(Fields, 0, len(v.node.Content)/2)
+	fields = make(Fields, 0, int(v.node.count)/2)
 	index := make(map[string]int)
 	var merged []Value
-	for i := 0; i < len(v.node.Content); i += 2 {
-		key := v.child("a key", v.node.Content[i])
-		field := Field{key, v.child(key.Text(), v.node.Content[i+1])}
+	for i := 0; i < int(v.node.count); i += 2 {
+		key := v.child("a key", i)
+		field := Field{key, v.child(key.Text(), i+1)}
 		at, repeated := index[field.Value.name]
 		switch {
-		case field.Value.name == "<<" && field.Value.node.Kind == yaml.SequenceNode:
+		case field.Value.name == "<<" && field.Value.node.kind == list:
 			merged = append(merged, field.Value.List()...)
 		case field.Value.name == "<<":
 			merged = append(merged, field.Value)
@@ -175,7 +176,7 @@ func (v Value) Map() (fields Fields, ok bool) {
 			key.Warnf("%q is given twice; the first is ignored", field.Value.name)
 			fields[at] = field
 		default:
-			key.Faultf("%q is given twice; the first is on line %d", field.Value.name, fields[at].Key.node.Line)
+			key.Faultf("%q is given twice; the first is on line %d", field.Value.name, fields[at].Key.node.line)
 		}
 	}
 	for _, base := range merged {
