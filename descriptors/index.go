@@ -55,6 +55,7 @@ func Compile(rules *config.Rules, options Options) *Index {
 		ix.joiner = '_'
 	}
 	ix.bare = bareLimit(options.RuleOptions)
+	c := &compiler{Index: ix, shared: map[sharedLimit][]*Limit{}}
 	for _, source := range rules.Domains {
 		d := &domain{
 			Domain: source, keyStart: keyStart(options.KeyPrefix, source.Name),
@@ -69,21 +70,49 @@ func Compile(rules *config.Rules, options Options) *Index {
 				d.plans[name] = append(d.plans[name], compileLimit(limit, false))
 			}
 		}
-		d.root = ix.compileBranch(d, source.Nodes, nil)
+		d.root = c.compileBranch(d, source.Nodes, nil)
 		ix.domains[source.Name] = d
 	}
 	return ix
 }
 
-func (ix *Index) compileBranch(d *domain, nodes []*config.Node, parent *Rule) *branch {
+// A compiler holds what is needed only while an Index is built.
+type compiler struct {
+	*Index
+	shared   map[sharedLimit][]*Limit
+	compiled int
+}
+
+type sharedLimit struct {
+	source   *config.Limit
+	mayCount bool
+}
+
+// limitsOf compiles once a limit that many nodes have as their only one.
+func (c *compiler) limitsOf(node *config.Node) []*Limit {
+	if len(node.Limits) != 1 {
+		return compileLimits(node.Limits, c.mayCount(node.Cost))
+	}
+	key := sharedLimit{node.Limits[0], c.mayCount(node.Cost)}
+	if c.shared[key] == nil {
+		c.shared[key] = compileLimits(node.Limits, key.mayCount)
+	}
+	return c.shared[key]
+}
+
+func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) *branch {
 	if len(nodes) == 0 {
 		return nil
 	}
 	b := &branch{exact: make(map[string]*Rule, len(nodes))}
 	for _, node := range nodes {
+		const nodesBetweenPauses = 1024
+		if c.compiled++; c.compiled%nodesBetweenPauses == 0 && c.options.Budget != nil {
+			c.options.Budget.Pause()
+		}
 		rule := &Rule{
 			Node: node, Name: node.Selector(), selected: selected(node), parent: parent,
-			limits:          compileLimits(node.Limits, ix.mayCount(node.Cost)),
+			limits:          c.limitsOf(node),
 			valuesInMetrics: node.ValueToMetric,
 		}
 		if parent != nil {
@@ -91,8 +120,8 @@ func (ix *Index) compileBranch(d *domain, nodes []*config.Node, parent *Rule) *b
 			rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
 		}
 		d.planChoice = cmp.Or(d.planChoice, node.Plan)
-		rule.children = ix.compileBranch(d, node.Children, rule)
-		b.add(rule, ix.joiner)
+		rule.children = c.compileBranch(d, node.Children, rule)
+		b.add(rule, c.joiner)
 	}
 	return b
 }
