@@ -9,6 +9,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/certs"
+	"github.com/tollgate-rls/tollgate/server/internal/collector"
 )
 
 // A load is the latest attempt to load rules.
@@ -18,6 +19,7 @@ type load struct {
 }
 
 func (s *server) openRules(reload <-chan os.Signal) (*config.Rules, config.Source, error) {
+	s.Budget = &collector.Budget{Serving: func() bool { return s.lastLoad.Load() != nil }}
 	if s.XDS.Addr != "" {
 		secure, err := certs.Client(s.XDS.TLS)
 		return nil, config.WatchXDS(s.XDS, secure, s.RuleOptions, s.log), err
@@ -62,9 +64,9 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 	}
 	count, notifies := 0, false
 	for _, domain := range rules.Domains {
-		limits := slices.Collect(domain.Limits())
-		count += len(limits)
-		notifies = notifies || slices.ContainsFunc(limits, func(l *config.Limit) bool { return l.OnExceeded.Notify })
+		for limit := range domain.Limits() {
+			count, notifies = count+1, notifies || limit.OnExceeded.Notify
+		}
 	}
 	if notifies && s.NotifyURL == "" {
 		s.log.Warn("a limit has notify: true, but there is no --notify-url to post to")
