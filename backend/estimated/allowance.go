@@ -20,11 +20,11 @@ type survey struct {
 
 // survey counts room that is about to be freed, since an allowance lasts into
 // that time. The estimate keeps it from being spent early.
-func (s *Store) survey(c *counter, now int64) survey {
-	sh, ahead := c.shared, now+s.interval
+func (s *Store) survey(c counter, now int64) survey {
+	sh, ahead := c.sharing(), now+s.interval
 	v := survey{room: c.limit - c.ownAt(ahead) + sh.credit + sh.forecast.credit}
 	for _, peer := range sh.peers {
-		if peer.time(resetAt) < sh.resetAt {
+		if peer.time(resetAt) < c.resetAt {
 			continue
 		}
 		left, _ := peer.left(ahead + s.offset)
@@ -38,11 +38,11 @@ func (s *Store) survey(c *counter, now int64) survey {
 }
 
 // claim returns what this replica asks for in its report.
-func (s *Store) claim(c *counter, now int64) float64 {
-	sh, room := c.shared, s.survey(c, now).room
-	if now-sh.heardAt >= s.silence() {
+func (s *Store) claim(c counter, now int64) float64 {
+	sh, room := c.sharing(), s.survey(c, now).room
+	if now-c.heardAt >= s.silence() {
 		sh.portion, sh.blindShare = 1/s.replicas, min(room+c.unreported, c.limit)/s.replicas
-		if !s.cutOff(sh) {
+		if !s.cutOff(c) {
 			sh.reserve = sh.portion
 		}
 	} else {
@@ -53,8 +53,8 @@ func (s *Store) claim(c *counter, now int64) float64 {
 
 // allot grants the claim, as far as the peers' claims leave room. Each replica
 // posts before it reads, so of any two, at least one sees the other's claim.
-func (s *Store) allot(c *counter, now int64) {
-	sh, v := c.shared, s.survey(c, now)
+func (s *Store) allot(c counter, now int64) {
+	sh, v := c.sharing(), s.survey(c, now)
 	free, silent := v.room+c.unreported-v.claims, max(s.replicas-v.live-1, 0)
 	if now-sh.wokeAt < s.interval {
 		// Those yet to report may be spending their share of the same burst.
@@ -77,34 +77,34 @@ func (s *Store) allot(c *counter, now int64) {
 
 // allows reports whether this replica may spend more before it next hears from
 // its peers. The last call may overdraw, or a small allowance could never be used.
-func (s *Store) allows(c *counter, limit float64, now int64) bool {
-	spent, sh := c.unreported+c.pending+limit*tolerance, c.shared
+func (s *Store) allows(c counter, limit float64, now int64) bool {
+	spent, sh := c.unreported+c.pending+limit*tolerance, c.sharing()
 	switch {
 	case s.replicas == 1 && (sh == nil || len(sh.peers) == 0):
 		return true
-	case sh == nil:
+	case !c.shared:
 		return spent < limit/s.replicas
-	case now-sh.heardAt < s.silence() && limit >= sh.allottedFor:
+	case s.awake(c, now) && limit >= sh.allottedFor:
 		return spent < sh.allowance
 	}
 	room := limit - s.estimate(c, now) + c.unreported
-	if now-sh.heardAt < s.silence() {
+	if s.awake(c, now) {
 		// A lower amount has the same part of its smaller room.
 		return spent < min(sh.allowance, max(sh.allowance*room/(room+sh.allottedFor-limit), 2*limit*tolerance))
 	}
 	// With no news, each replica keeps to its part of the room as it is freed: an
 	// even part, unless it is the board that has gone quiet.
 	portion := 1 / s.replicas
-	if s.cutOff(sh) {
+	if s.cutOff(c) {
 		portion = sh.reserve
 	}
 	return spent < portion*room
 }
 
 // cutOff reports whether a bucket was awake when the board last answered.
-func (s *Store) cutOff(sh *shared) bool { return sh.heardAt > 0 && s.heardAt-sh.heardAt < s.silence() }
+func (s *Store) cutOff(c counter) bool { return c.heardAt > 0 && s.awake(c, s.heardAt) }
 
 // outgrown reports whether a bucket with room to spare is about to run through its allowance.
-func (s *Store) outgrown(c *counter, now int64) bool {
-	return s.replicas > 1 && c.unreported > c.shared.allowance/2 && s.estimate(c, now) < (1-plenty)*c.limit
+func (s *Store) outgrown(c counter, now int64) bool {
+	return s.replicas > 1 && c.unreported > c.sharing().allowance/2 && s.estimate(c, now) < (1-plenty)*c.limit
 }

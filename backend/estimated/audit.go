@@ -53,9 +53,9 @@ func (s *Store) addAudit(r *round) {
 		return
 	}
 	seen := 0
-	for _, c := range s.counters {
-		if sh := c.shared; sh != nil && sh.posted.lapses > now+s.offset && now-sh.measuredAt >= s.silence() {
-			r.audit.expected, r.posts = sh.posted, append(r.posts, backend.Post{Key: c.key})
+	for c := range s.counters.shuffled() {
+		if c.posted.lapses > now+s.offset && now-c.measuredAt >= s.silence() {
+			r.audit.expected, r.posts = c.posted, append(r.posts, backend.Post{Key: string(c.key())})
 			return
 		}
 		if seen++; seen == auditSample {
@@ -91,9 +91,9 @@ func (s *Store) readAudit(r *round) {
 }
 
 func (s *Store) postAllAgain(now int64) {
-	for _, c := range s.counters {
-		if sh := c.shared; sh != nil && (sh.posted.lapses > now+s.offset || len(sh.peers) > 0) {
-			sh.keptUntil = 0
+	for c := range s.counters.shuffled() {
+		if sh := c.sharing(); c.posted.lapses > now+s.offset || sh != nil && len(sh.peers) > 0 {
+			c.keptUntil = 0
 			s.enqueue(c, again)
 		}
 	}

@@ -25,26 +25,26 @@ const (
 )
 
 // idle reports whether the counter holds nothing worth keeping.
-func (c *counter) idle(now int64) bool {
-	return c.emptyAt() <= now && c.lastLeaves() <= now && c.queued != promptly && c.lookup == nil &&
-		(c.surge == nil || c.surge.idle(now, c.period)) &&
-		(c.shared == nil || c.shared.measuredAt+c.period <= now)
+func (c counter) idle(now int64) bool {
+	a := c.annex()
+	return c.emptyAt() <= now && c.lastLeaves() <= now && c.queued != promptly && c.lookup == noLookup &&
+		(a == nil || a.surge == nil || a.surge.idle(now, c.period)) &&
+		(!c.shared || c.measuredAt+c.period <= now)
 }
 
-func (s *Store) drop(c *counter) {
-	s.entries -= len(c.log)
-	c.dropped, c.log, c.shared = true, nil, nil
-	delete(s.counters, c.key)
+func (s *Store) drop(c counter) {
+	s.entries -= len(c.log())
+	s.counters.remove(c)
 }
 
-func (s *Store) noteUse(c *counter, r *backend.Request, denied bool) {
+func (s *Store) noteUse(c counter, r *backend.Request, denied bool) {
 	// Asking for more than any bucket holds says nothing about this one.
 	c.used, c.throttled = s.created, c.throttled || denied && r.Cost <= r.Shape.Capacity
 }
 
 // makeRoom evicts until more counters fit.
 func (s *Store) makeRoom(more int, now int64) {
-	for len(s.counters) > more && len(s.counters)+more+s.entries/entriesPerBucket > s.MaxBuckets {
+	for s.counters.size > more && s.counters.size+more+s.entries/entriesPerBucket > s.MaxBuckets {
 		victim := s.leastUsed(now)
 		if !victim.idle(now) {
 			s.evicted++
@@ -54,9 +54,9 @@ func (s *Store) makeRoom(more int, now int64) {
 }
 
 // leastUsed picks from a sample, which grows while all of it is worth keeping.
-func (s *Store) leastUsed(now int64) (victim *counter) {
+func (s *Store) leastUsed(now int64) (victim counter) {
 	least, seen := math.Inf(1), 0
-	for _, c := range s.counters {
+	for c := range s.counters.shuffled() {
 		if rank := s.rank(c, now); rank < least {
 			victim, least = c, rank
 		}
@@ -67,10 +67,10 @@ func (s *Store) leastUsed(now int64) (victim *counter) {
 	return victim
 }
 
-func (s *Store) rank(c *counter, now int64) float64 {
-	count, spell := c.own, int64(len(s.counters)/spellsPerTable)
-	if c.shared != nil {
-		count += c.shared.forecast.counted
+func (s *Store) rank(c counter, now int64) float64 {
+	count, spell := c.own, uint32(s.counters.size/spellsPerTable)
+	if sh := c.sharing(); sh != nil {
+		count += sh.forecast.counted
 	}
 	fill := 0.0
 	if count > 0 {
@@ -89,27 +89,9 @@ func (s *Store) rank(c *counter, now int64) float64 {
 	return rankStale + fill
 }
 
-// sweep drops the idle among some counters, and queues any that found the queue
-// full. Map order makes it a new sample each time.
-func (s *Store) sweep() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	now, left := s.now(), min(len(s.counters)/256+256, 4096)
-	for _, c := range s.counters {
-		if c.idle(now) {
-			s.drop(c)
-		} else if c.unposted && len(s.quiet) < maxQuietQueue {
-			s.enqueue(c, eventually)
-		}
-		if left--; left == 0 {
-			return
-		}
-	}
-}
-
 // Stats returns the buckets held, and the live ones evicted so far.
 func (s *Store) Stats() (buckets, evicted int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return int64(len(s.counters)), s.evicted
+	return int64(s.counters.size), s.evicted
 }

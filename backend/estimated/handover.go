@@ -36,7 +36,7 @@ func (s *Store) queueEverything() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := s.now()
-	for _, c := range s.counters {
+	for c := range s.counters.shuffled() {
 		if s.placeLoose(c, now, now); c.unposted || c.queued != unqueued {
 			s.enqueue(c, promptly)
 		}

@@ -24,38 +24,40 @@ type entry struct {
 }
 
 // dropEntries drops those that have left the window by a time.
-func (s *Store) dropEntries(c *counter, by int64) {
-	gone := 0
-	for ; gone < len(c.log) && c.log[gone].leaves <= by; gone++ {
-		c.own -= c.log[gone].units
+func (s *Store) dropEntries(c counter, by int64) {
+	log, gone := c.log(), 0
+	for ; gone < len(log) && log[gone].leaves <= by; gone++ {
+		c.own -= log[gone].units
 	}
-	if gone == len(c.log) {
-		c.log, c.own = c.log[:0], 0
-	} else {
-		c.log = c.log[gone:]
+	if gone == len(log) {
+		c.own = 0
+		c.setLog(log[:0])
+	} else if gone > 0 {
+		c.setLog(log[gone:])
 	}
 	s.entries -= gone
 	// What has gone unreported for a whole period is leaving too.
-	if sh := c.shared; gone > 0 && (sh == nil || sh.heardAt == 0 || sh.heardAt+c.period <= by || len(c.log) == 0) {
+	if gone > 0 && (c.heardAt == 0 || c.heardAt+c.period <= by || gone == len(log)) {
 		c.unreported = max(min(c.unreported, max(c.own, 0)), min(c.own, 0))
 	}
 }
 
 // entrySize is the most that several charges may add up to in one entry.
-func (s *Store) entrySize(c *counter) float64 {
+func (s *Store) entrySize(c counter) float64 {
 	own := math.Abs(c.own)
 	return max(c.limit/s.replicas, min(own, c.limit), own*2*entriesPerCount/maxEntries) / entriesPerCount
 }
 
-func (s *Store) charge(c *counter, units float64, now int64) {
+func (s *Store) charge(c counter, units float64, now int64) {
 	if units <= 0 {
 		return
 	}
-	last, leaves := len(c.log)-1, max(s.chargeTime(c, now)+c.period, c.lastLeaves())
+	log := c.log()
+	last, leaves := len(log)-1, max(s.chargeTime(c, now)+c.period, c.lastLeaves())
 	// Charges of one instant always share an entry, since a receipt cannot tell them apart.
-	if last >= 0 && (c.log[last].leaves == leaves ||
-		now-c.openedAt < c.period/entriesPerPeriod && c.log[last].units >= 0 && c.log[last].units+units <= s.entrySize(c)) {
-		c.log[last], c.own = entry{leaves, c.log[last].units + units}, c.own+units
+	if last >= 0 && (log[last].leaves == leaves ||
+		now-c.openedAt < c.period/entriesPerPeriod && log[last].units >= 0 && log[last].units+units <= s.entrySize(c)) {
+		log[last], c.own = entry{leaves, log[last].units + units}, c.own+units
 	} else {
 		s.insert(c, last+1, entry{leaves, units})
 		c.openedAt = now
@@ -64,21 +66,22 @@ func (s *Store) charge(c *counter, units float64, now int64) {
 }
 
 // insert adds an entry at an index. Later charges do not join it.
-func (s *Store) insert(c *counter, i int, e entry) {
-	if i == len(c.log) {
+func (s *Store) insert(c counter, i int, e entry) {
+	if i == len(c.log()) {
 		c.openedAt = math.MinInt64 / 2
 	}
-	c.log, c.own = slices.Insert(c.log, i, e), c.own+e.units
-	if s.entries++; len(c.log) > maxEntries {
+	c.setLog(slices.Insert(c.log(), i, e))
+	c.own += e.units
+	if s.entries++; len(c.log()) > maxEntries {
 		s.compact(c)
 	}
 }
 
 // compact joins neighbours that are small beside the rest, which at least a
 // quarter of the pairs must be.
-func (s *Store) compact(c *counter) {
-	small, kept := 4*c.turnover()/maxEntries, c.log[:0]
-	for pair := range slices.Chunk(c.log, 2) {
+func (s *Store) compact(c counter) {
+	small, kept := 4*c.turnover()/maxEntries, c.log()[:0]
+	for pair := range slices.Chunk(c.log(), 2) {
 		a, b := pair[0], pair[len(pair)-1]
 		switch sum := a.units + b.units; {
 		case len(pair) == 1 || math.Abs(a.units)+math.Abs(b.units) > small:
@@ -89,44 +92,47 @@ func (s *Store) compact(c *counter) {
 			kept = append(kept, entry{b.leaves, sum})
 		}
 	}
-	c.log, s.entries = kept, s.entries-len(c.log)+len(kept)
+	s.entries -= len(c.log()) - len(kept)
+	c.setLog(kept)
 }
 
 // turnover adds up the entries, whatever their sign.
-func (c *counter) turnover() (sum float64) {
-	for _, e := range c.log {
+func (c counter) turnover() (sum float64) {
+	for _, e := range c.log() {
 		sum += math.Abs(e.units)
 	}
 	return sum
 }
 
 // find returns the index of the first entry that leaves at or after a time.
-func (c *counter) find(leaves int64) int {
-	i, _ := slices.BinarySearchFunc(c.log, leaves, func(e entry, t int64) int { return cmp.Compare(e.leaves, t) })
+func (c counter) find(leaves int64) int {
+	i, _ := slices.BinarySearchFunc(c.log(), leaves, func(e entry, t int64) int { return cmp.Compare(e.leaves, t) })
 	return i
 }
 
 // adjust changes an entry's units.
-func (c *counter) adjust(i int, units float64) {
-	before := c.log[i].units
+func (c counter) adjust(i int, units float64) {
+	e := &c.log()[i]
+	before := e.units
 	if math.Abs(before+units) <= math.Abs(before)*tolerance {
 		units = -before
 	}
-	c.log[i].units, c.own = before+units, c.own+units
+	e.units, c.own = before+units, c.own+units
 }
 
-func (c *counter) lastLeaves() int64 {
-	if len(c.log) == 0 {
+func (c counter) lastLeaves() int64 {
+	log := c.log()
+	if len(log) == 0 {
 		return 0
 	}
-	return c.log[len(c.log)-1].leaves
+	return log[len(log)-1].leaves
 }
 
 // ownAt returns this replica's count at a later time, if it admits no more.
-func (c *counter) ownAt(t int64) float64 {
-	own := c.own
-	for i := 0; i < len(c.log) && c.log[i].leaves <= t; i++ {
-		own -= c.log[i].units
+func (c counter) ownAt(t int64) float64 {
+	own, log := c.own, c.log()
+	for i := 0; i < len(log) && log[i].leaves <= t; i++ {
+		own -= log[i].units
 	}
 	return own
 }

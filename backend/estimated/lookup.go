@@ -18,16 +18,37 @@ const (
 // A lookup reads the reports of buckets that this replica has never heard of.
 // Calls that come while one is under way share the next.
 type lookup struct {
-	counters []*counter
+	turn     turn
+	counters []ref
 	done     chan struct{}
 }
 
+// A turn tells the lookup under way from the next, so that a record can name its
+// own without a pointer.
+type turn uint8
+
+const noLookup turn = 0
+
+func (t turn) following() turn { return t%2 + 1 }
+
 type lookups struct {
-	next *lookup
+	underWay, next *lookup
+	latest         turn
 	// sentAt is when the one under way began. Like a deadline, it is on the real clock.
 	sentAt time.Time
 	// failing spares calls the wait until the board answers again.
 	failing bool
+}
+
+// of returns the lookup that a counter waits for, or nil.
+func (q *lookups) of(c counter) *lookup {
+	switch {
+	case c.lookup == noLookup:
+		return nil
+	case q.next != nil && q.next.turn == c.lookup:
+		return q.next
+	}
+	return q.underWay
 }
 
 // ask returns a lookup to wait for if the call should not be decided blind, and
@@ -41,24 +62,25 @@ func (s *Store) ask(requests []backend.Request, now int64) (l *lookup, until tim
 		if c.informed || !offers(r) || now >= (headStart+youth).Microseconds() && c.own+units(r) < quietPart*limitOf(r)/s.replicas {
 			continue
 		}
-		if c.lookup == nil {
+		if c.lookup == noLookup {
 			s.join(c)
 		}
 		// They finish in order, so the last will do for all.
-		if c.lookup != nil && (l == nil || c.lookup == s.lookups.next) {
-			l, until = c.lookup, s.lookups.sentAt.Add(cmp.Or(s.Timeout, defaultTimeout))
+		if awaited := s.lookups.of(c); awaited != nil && (l == nil || awaited == s.lookups.next) {
+			l, until = awaited, s.lookups.sentAt.Add(cmp.Or(s.Timeout, defaultTimeout))
 		}
 	}
 	return l, until
 }
 
-func (s *Store) join(c *counter) {
+func (s *Store) join(c counter) {
 	q := &s.lookups
 	if q.next == nil {
-		q.next = &lookup{done: make(chan struct{})}
+		q.latest = q.latest.following()
+		q.next = &lookup{turn: q.latest, done: make(chan struct{})}
 	}
 	if len(q.next.counters) < maxKeysPerSync {
-		c.lookup, q.next.counters = q.next, append(q.next.counters, c)
+		c.lookup, q.next.counters = q.next.turn, append(q.next.counters, c.ref)
 	}
 	if q.sentAt.IsZero() {
 		q.sentAt = time.Now()
@@ -86,24 +108,27 @@ func (s *Store) lookUp() {
 	defer s.mu.Unlock()
 	for q := &s.lookups; q.next != nil; {
 		l := q.next
-		q.next, q.sentAt = nil, time.Now()
+		q.underWay, q.next, q.sentAt = l, nil, time.Now()
 		if !q.failing {
 			s.fetch(l.counters)
 		}
-		for _, c := range l.counters {
-			c.lookup = nil
+		for c := range s.counters.each(l.counters) {
+			c.lookup = noLookup
 		}
 		close(l.done)
 	}
-	s.lookups.sentAt = time.Time{}
+	s.lookups.underWay, s.lookups.sentAt = nil, time.Time{}
 }
 
 // fetch lets go of the lock while it waits. It posts no claim, so each bucket
 // keeps to its even part of the room that it finds.
-func (s *Store) fetch(counters []*counter) {
-	posts, began := make([]backend.Post, len(counters)), s.now()
-	for i, c := range counters {
-		posts[i].Key = c.key
+func (s *Store) fetch(refs []ref) {
+	asked, posts, began := make([]ref, 0, len(refs)), make([]backend.Post, 0, len(refs)), s.now()
+	for c := range s.counters.each(refs) {
+		asked, posts = append(asked, c.ref), append(posts, backend.Post{Key: string(c.key())})
+	}
+	if len(posts) == 0 {
+		return
 	}
 	s.mu.Unlock()
 	boardTime, err := s.Board.Exchange(context.Background(), posts)
@@ -115,9 +140,14 @@ func (s *Store) fetch(counters []*counter) {
 		s.setClock(boardTime, began)
 	}
 	now := s.now()
-	for i, c := range counters {
+	for i, r := range asked {
+		c, held := s.counters.follow(r)
+		if !held || c.informed {
+			continue
+		}
 		// A part of the board that has failed is left to the exchanges to retry.
-		if !c.informed && !c.dropped {
+		c.shared, c.informed = true, true
+		if len(posts[i].Notes) > 0 {
 			s.learn(c, posts[i].Notes, now)
 			s.adoptReset(c)
 		}

@@ -16,14 +16,19 @@ type looseRefund struct {
 
 const maxLoose = 64
 
-func (s *Store) refundLatest(c *counter, units float64, now int64) {
+func (c counter) hasLoose() bool {
+	sh := c.sharing()
+	return sh != nil && len(sh.loose) > 0
+}
+
+func (s *Store) refundLatest(c counter, units float64, now int64) {
 	known := s.estimate(c, now)
 	var back float64
-	if c.shared == nil || c.shared.forecast.emptyAt <= now {
+	if sh := c.sharing(); sh == nil || sh.forecast.emptyAt <= now {
 		back = s.takeBack(c, min(units, known), 0, now)
 	} else if !s.awake(c, now) {
 		// With no news, its own charges since are the latest that it knows of.
-		back = s.takeBack(c, min(units, known), c.shared.heardAt+c.period, now)
+		back = s.takeBack(c, min(units, known), c.heardAt+c.period, now)
 	}
 	units, known = units-back, known-back
 	if s.Board == nil || units <= c.limit*tolerance {
@@ -44,11 +49,12 @@ func (s *Store) moment() int64 { return max(s.grain()/4, 1) }
 
 // takeBack refunds this replica's latest charges, of those that leave at or after
 // a time, and returns how much of them it found.
-func (s *Store) takeBack(c *counter, units float64, from, now int64) (found float64) {
-	for i := len(c.log) - 1; i >= 0 && c.log[i].leaves >= from && units-found > c.limit*tolerance; i-- {
-		if back := min(units-found, c.log[i].units); back > 0 {
+func (s *Store) takeBack(c counter, units float64, from, now int64) (found float64) {
+	log := c.log()
+	for i := len(log) - 1; i >= 0 && log[i].leaves >= from && units-found > c.limit*tolerance; i-- {
+		if back := min(units-found, log[i].units); back > 0 {
 			c.adjust(i, -back)
-			s.gaveBack(c, back, c.log[i].leaves-c.period, now)
+			s.gaveBack(c, back, log[i].leaves-c.period, now)
 			found += back
 		}
 	}
@@ -56,13 +62,13 @@ func (s *Store) takeBack(c *counter, units float64, from, now int64) (found floa
 }
 
 // placeLoose logs the loose refunds made by some time, and drops what no charge covers.
-func (s *Store) placeLoose(c *counter, madeBy, now int64) {
-	sh := c.shared
-	if sh == nil || len(sh.loose) == 0 {
+func (s *Store) placeLoose(c counter, madeBy, now int64) {
+	if !c.hasLoose() {
 		return
 	}
+	sh := c.sharing()
 	// Peers' loose refunds may be of the same charges.
-	usage, promised := s.outlook(c, now), s.foresee(sh, now).credit
+	usage, promised := s.outlook(c, now), s.foresee(c, now).credit
 	for ; len(sh.loose) > 0 && sh.loose[0].at <= madeBy; sh.loose = sh.loose[1:] {
 		r := sh.loose[0]
 		leaves := r.at + c.period
@@ -92,12 +98,12 @@ type level struct {
 	count float64
 }
 
-func (s *Store) outlook(c *counter, now int64) (o outlook) {
+func (s *Store) outlook(c counter, now int64) (o outlook) {
 	const float32Bits = 22
 	o.lag = s.moment() + c.period>>float32Bits
-	falls := slices.Clone(c.log)
-	for _, peer := range c.shared.peers {
-		if peer.time(resetAt) < c.shared.resetAt {
+	falls := slices.Clone(c.log())
+	for _, peer := range c.sharing().peers {
+		if peer.time(resetAt) < c.resetAt {
 			continue
 		}
 		before, turnover := peer.get(count), 0.0

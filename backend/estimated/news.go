@@ -32,7 +32,7 @@ func newNews() news {
 	return news{own: bulletin{map[string]int64{}, map[string]int64{}}, surges: map[string]int64{}, resets: map[string]int64{}}
 }
 
-func record(in map[string]int64, key string, t int64) {
+func keepLatest(in map[string]int64, key string, t int64) {
 	if _, known := in[key]; known || len(in) < maxNews {
 		in[key] = max(in[key], t)
 	}
@@ -46,7 +46,7 @@ func dropUpTo(t int64, from ...map[string]int64) {
 
 func (n *news) reset(key string, now int64) {
 	dropUpTo(now-newsLifetime, n.own.Resets)
-	record(n.own.Resets, key, now)
+	keepLatest(n.own.Resets, key, now)
 }
 
 // note returns this replica's bulletin, or "" if it has none.
@@ -76,13 +76,16 @@ func (s *Store) readNews(notes []string) {
 		}
 		for key, until := range b.Surges {
 			if until -= s.offset; until > s.heardAt {
-				record(s.news.surges, key, until)
+				keepLatest(s.news.surges, key, until)
 			}
 		}
 		// The bucket's own reports say the rest.
 		for key, at := range b.Resets {
-			if resets[key] = max(resets[key], at); at > s.news.resets[key] && s.counters[key] != nil {
-				s.rush(s.counters[key])
+			if resets[key] = max(resets[key], at); at <= s.news.resets[key] {
+				continue
+			}
+			if c, held := s.counters.find([]byte(key)); held {
+				s.rush(c)
 			}
 		}
 	}

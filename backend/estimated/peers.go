@@ -8,20 +8,17 @@ func (s *Store) silence() int64 { return 3 * s.interval }
 // grain is how long one forecast serves.
 func (s *Store) grain() int64 { return max(s.interval/4, 1) }
 
-// shared is the part of a counter that concerns its peers.
-type shared struct {
-	peers              []report
-	relayed            []report // those of them that go in this replica's note
-	forecast           forecast
-	heardAt            int64
-	resetAt, keptUntil int64 // on the board's clock
-	posted             stamp
+// sharing is what a counter needs while it has peers or is exchanging reports.
+type sharing struct {
+	peers    []report
+	relayed  []report // those of them that go in this replica's note
+	forecast forecast
 
-	// admitted and offered are since measuredAt.
+	// admitted and offered are since the counter's measuredAt.
 	admitted, offered              float64
-	measuredAt                     int64
 	velocity, acceleration, demand float64
 
+	awaitsReply bool
 	inFlight    float64 // of the counter's unreported, what the latest report holds
 	claim       float64
 	allowance   float64
@@ -37,19 +34,15 @@ type shared struct {
 	credit float64       // how much of them counts for now
 }
 
-func (c *counter) share() *shared {
-	if c.shared == nil {
-		c.shared = new(shared)
-	}
-	return c.shared
-}
+// After this many intervals without a report, a bucket's rates say nothing.
+const staleIntervals = 4
 
 // measure updates the rates, smoothed over about an interval. For a bucket that
 // was asleep, all it knows is what it has not reported.
-func (sh *shared) measure(unreported float64, now, interval int64) {
-	elapsed := now - sh.measuredAt
-	if elapsed > 4*interval {
-		rate := unreported / seconds(interval)
+func (c counter) measure(now, interval int64) {
+	sh, elapsed := c.sharing(), now-c.measuredAt
+	if elapsed > staleIntervals*interval {
+		rate := c.unreported / seconds(interval)
 		sh.velocity, sh.acceleration, sh.demand = rate, 0, rate
 	} else if elapsed > 0 {
 		span := seconds(elapsed + interval)
@@ -58,7 +51,7 @@ func (sh *shared) measure(unreported float64, now, interval int64) {
 		sh.velocity += change
 		sh.demand += (sh.offered - sh.demand*seconds(elapsed)) / span
 	}
-	sh.admitted, sh.offered, sh.measuredAt = 0, 0, now
+	sh.admitted, sh.offered, c.measuredAt = 0, 0, now
 }
 
 func seconds(microseconds int64) float64 { return float64(microseconds) / 1e6 }
@@ -74,24 +67,25 @@ type forecast struct {
 }
 
 // estimate returns the whole cluster's count.
-func (s *Store) estimate(c *counter, now int64) float64 { return max(s.balance(c, now), 0) }
+func (s *Store) estimate(c counter, now int64) float64 { return max(s.balance(c, now), 0) }
 
 // balance is below zero when refunds are known before their charges.
-func (s *Store) balance(c *counter, now int64) float64 {
-	if c.shared == nil {
+func (s *Store) balance(c counter, now int64) float64 {
+	sh := c.sharing()
+	if sh == nil {
 		return c.own
 	}
-	f := &c.shared.forecast
+	f := &sh.forecast
 	if now >= f.until {
-		*f = s.foresee(c.shared, now)
+		*f = s.foresee(c, now)
 	}
-	return c.own - c.shared.credit + f.counted + f.expected + f.growth*float64(now-f.from) - f.credit
+	return c.own - sh.credit + f.counted + f.expected + f.growth*float64(now-f.from) - f.credit
 }
 
-func (s *Store) foresee(sh *shared, now int64) forecast {
+func (s *Store) foresee(c counter, now int64) forecast {
 	f, t := forecast{from: now, until: now + s.grain()}, now+s.offset
-	for _, peer := range sh.peers {
-		if peer.time(resetAt) < sh.resetAt {
+	for _, peer := range c.sharing().peers {
+		if peer.time(resetAt) < c.resetAt {
 			continue
 		}
 		left, nextFall := peer.left(t)
@@ -121,14 +115,14 @@ func (s *Store) live(peer report, now int64) bool {
 }
 
 // hear takes in the notes that an exchange brought.
-func (s *Store) hear(c *counter, notes []string, now int64) {
+func (s *Store) hear(c counter, notes []string, now int64) {
 	sh := c.share()
 	s.learn(c, notes, now)
 	c.unreported -= sh.inFlight
-	if now-sh.heardAt >= s.silence() {
+	if now-c.heardAt >= s.silence() {
 		sh.wokeAt = now
 	}
-	sh.heardAt = now
+	c.heardAt, sh.awaitsReply = now, false
 	s.placeLoose(c, now-s.silence(), now)
 	s.allot(c, now)
 	if s.adoptReset(c) {
@@ -137,7 +131,7 @@ func (s *Store) hear(c *counter, notes []string, now int64) {
 }
 
 // learn replaces what is known of the peers.
-func (s *Store) learn(c *counter, notes []string, now int64) {
+func (s *Store) learn(c counter, notes []string, now int64) {
 	sh := c.share()
 	earlier, counts := sh.peers, func(r report) bool { return r.get(reporter) != float64(s.id) && r.time(lapsesAt) > now+s.offset }
 	sh.peers = make([]report, 0, len(notes))
@@ -165,12 +159,12 @@ func (s *Store) learn(c *counter, notes []string, now int64) {
 		}
 	}
 	s.chooseRelays(c, sh.peers[direct:], relays)
-	c.informed, sh.forecast = true, s.foresee(sh, now)
+	c.informed, sh.forecast = true, s.foresee(c, now)
 }
 
 // keep adds a report unless there is a later one by the same peer, who is
 // probably at the given index.
-func (sh *shared) keep(r report, i int) {
+func (sh *sharing) keep(r report, i int) {
 	if i >= len(sh.peers) || !r.sameReporter(sh.peers[i]) {
 		i = slices.IndexFunc(sh.peers, r.sameReporter)
 	}
@@ -182,9 +176,9 @@ func (sh *shared) keep(r report, i int) {
 }
 
 // adoptReset reports whether a peer knew of a later reset.
-func (s *Store) adoptReset(c *counter) (found bool) {
-	for _, peer := range c.shared.peers {
-		if at := peer.time(resetAt); at > c.shared.resetAt {
+func (s *Store) adoptReset(c counter) (found bool) {
+	for _, peer := range c.sharing().peers {
+		if at := peer.time(resetAt); at > c.resetAt {
 			s.forget(c, at-s.offset)
 			found = true
 		}

@@ -62,15 +62,15 @@ func splitNote(note string) (own report, relayed []report) {
 
 // chooseRelays takes on the reports that have no note of their own, except those
 // that a peer with a lower id passes on.
-func (s *Store) chooseRelays(c *counter, orphans []report, relays []relay) {
+func (s *Store) chooseRelays(c counter, orphans []report, relays []relay) {
 	var chosen []report
 	for _, r := range orphans {
 		if len(chosen) < maxRelayed && !slices.ContainsFunc(relays, func(other relay) bool { return other.by < float64(s.id) && r.sameReporter(other.report) }) {
 			chosen = append(chosen, r)
 		}
 	}
-	if !slices.Equal(chosen, c.shared.relayed) {
-		c.shared.relayed = chosen
+	if !slices.Equal(chosen, c.sharing().relayed) {
+		c.sharing().relayed = chosen
 		s.enqueue(c, again)
 	}
 }

@@ -82,19 +82,19 @@ func (r report) since(t int64) float64 {
 }
 
 // report writes the counter's report, and starts measuring for the next.
-func (s *Store) report(c *counter, now int64) report {
+func (s *Store) report(c counter, now int64) report {
 	sh := c.share()
 	c.unposted, c.refunded = false, 0
 	// Once a refund is posted, the room it made is everyone's.
 	c.unreported = max(c.unreported, 0)
-	sh.measure(c.unreported, now, s.interval)
-	sh.claim, sh.inFlight = s.claim(c, now), c.unreported
+	c.measure(now, s.interval)
+	sh.claim, sh.inFlight, sh.awaitsReply = s.claim(c, now), c.unreported, true
 	v, a := sh.velocity, sh.acceleration
 	if v < 0 {
 		v, a = 0, 0
 	}
 	// A reset must outlast the reports that it overrides.
-	lapses, creditEnds := max(now+s.silence(), sh.resetAt-s.offset+c.period, c.lastLeaves()), now
+	lapses, creditEnds := max(now+s.silence(), c.resetAt-s.offset+c.period, c.lastLeaves()), now
 	if sh.credit > 0 {
 		creditEnds += 2 * s.silence()
 		lapses = max(lapses, creditEnds)
@@ -104,9 +104,9 @@ func (s *Store) report(c *counter, now int64) report {
 		lapses = max(lapses, peer.time(lapsesAt)-s.offset)
 	}
 
-	b := make([]byte, 0, firstStep+stepSize*min(len(c.log), 3*farSteps))
+	b := make([]byte, 0, firstStep+stepSize*min(len(c.log()), 3*farSteps))
 	for _, field := range [...]float64{
-		float64(lapses + s.offset), float64(s.id), float64(now + s.offset), float64(sh.resetAt), c.own,
+		float64(lapses + s.offset), float64(s.id), float64(now + s.offset), float64(c.resetAt), c.own,
 		v, a, sh.demand, sh.claim, sh.reserve, sh.credit, float64(creditEnds + s.offset),
 	} {
 		b = binary.LittleEndian.AppendUint64(b, math.Float64bits(field))
@@ -122,16 +122,16 @@ func stepHeight(turnover, limit float64) float64 {
 // appendSteps is fine for as long as the report is live and coarse after that.
 // Each step shows the highest count until the next, so no charge leaves early
 // and no refund late.
-func (s *Store) appendSteps(b []byte, c *counter, now int64) []byte {
-	height := stepHeight(c.turnover(), c.limit)
+func (s *Store) appendSteps(b []byte, c counter, now int64) []byte {
+	log, height := c.log(), stepHeight(c.turnover(), c.limit)
 	left, high, low := c.own, c.own, c.own
 	var from int64 // of the latest step; 0 before the first
 	alike := func(earlier, later int64) bool { return earlier > s.silence() || earlier/s.grain() == later/s.grain() }
-	for i, e := range c.log {
+	for i, e := range log {
 		after := e.leaves - now
-		if left -= e.units; i == len(c.log)-1 {
+		if left -= e.units; i == len(log)-1 {
 			left = 0
-		} else if next := c.log[i+1].leaves - now; max(high, left)-min(low, left) < height && next-after < c.period/farSteps {
+		} else if next := log[i+1].leaves - now; max(high, left)-min(low, left) < height && next-after < c.period/farSteps {
 			if left <= high && alike(after, next) {
 				low = min(low, left)
 				continue

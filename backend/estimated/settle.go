@@ -4,8 +4,8 @@ import "github.com/tollgate-rls/tollgate/backend"
 
 // chargeOf returns when the charge that a request corrects leaves the window,
 // unless it has left or been wiped.
-func (s *Store) chargeOf(c *counter, r *backend.Request, now int64) (leaves int64, counts bool) {
-	if r.Undoes.At <= 0 || c.shared != nil && r.Undoes.At <= c.shared.resetAt {
+func (s *Store) chargeOf(c counter, r *backend.Request, now int64) (leaves int64, counts bool) {
+	if r.Undoes.At <= 0 || r.Undoes.At <= c.resetAt {
 		return 0, false
 	}
 	leaves = min(r.Undoes.At-s.offset, s.chargeTime(c, now)) + c.period
@@ -13,20 +13,21 @@ func (s *Store) chargeOf(c *counter, r *backend.Request, now int64) (leaves int6
 }
 
 // holder returns the index of the only entry that can hold a charge, and whether it might.
-func (c *counter) holder(leaves int64) (i int, might bool) {
+func (c counter) holder(leaves int64) (i int, might bool) {
 	i = c.find(leaves)
-	return i, i < len(c.log) && c.log[i].leaves-leaves <= c.period/entriesPerPeriod
+	return i, i < len(c.log()) && c.log()[i].leaves-leaves <= c.period/entriesPerPeriod
 }
 
 // pay charges a Take, beside the earlier charge that it adds to if that still counts.
-func (s *Store) pay(c *counter, r *backend.Request, now int64) {
+func (s *Store) pay(c counter, r *backend.Request, now int64) {
 	extra := units(r)
 	leaves, counts := s.chargeOf(c, r, now)
 	if !counts || extra <= 0 {
 		s.charge(c, extra, now)
 		return
 	}
-	if i, might := c.holder(leaves); might && (s.Board == nil || c.log[i].leaves == leaves || c.log[i].units >= 0 && c.log[i].units+extra <= s.entrySize(c)) {
+	log := c.log()
+	if i, might := c.holder(leaves); might && (s.Board == nil || log[i].leaves == leaves || log[i].units >= 0 && log[i].units+extra <= s.entrySize(c)) {
 		c.adjust(i, extra)
 	} else {
 		s.insert(c, i, entry{leaves, extra})
@@ -34,7 +35,7 @@ func (s *Store) pay(c *counter, r *backend.Request, now int64) {
 	c.spent(extra)
 }
 
-func (s *Store) refund(c *counter, r *backend.Request, now int64) {
+func (s *Store) refund(c counter, r *backend.Request, now int64) {
 	if r.Undoes.At == 0 {
 		s.refundLatest(c, units(r), now)
 		return
@@ -48,36 +49,37 @@ func (s *Store) refund(c *counter, r *backend.Request, now int64) {
 		s.credit(c, back, leaves)
 		s.gaveBack(c, back, leaves-c.period, now)
 	} else if i, might := c.holder(leaves); might {
-		c.adjust(i, -min(units(r), c.log[i].units))
+		c.adjust(i, -min(units(r), c.log()[i].units))
 	}
 }
 
 // refundable keeps refunds from going beyond full, but allows for what peers may
 // not have reported of a charge made at some time.
-func (s *Store) refundable(c *counter, units float64, chargedAt, now int64) float64 {
+func (s *Store) refundable(c counter, units float64, chargedAt, now int64) float64 {
 	known := s.balance(c, now)
-	if sh := c.shared; sh == nil || sh.heardAt < chargedAt+s.silence() {
+	if !c.shared || c.heardAt < chargedAt+s.silence() {
 		return known + max(c.limit, units)
 	}
 	return known + quietPart*c.limit
 }
 
 // credit logs a refund of a charge that any replica may hold.
-func (s *Store) credit(c *counter, units float64, leaves int64) {
+func (s *Store) credit(c counter, units float64, leaves int64) {
+	log := c.log()
 	i, might := c.holder(leaves)
-	if might && c.log[i].leaves == leaves {
+	if might && log[i].leaves == leaves {
 		c.adjust(i, -units)
 		return
 	}
 	// If the charge is not in this entry after all, the error is at most its size.
-	if might && c.log[i].units > 0 && c.log[i].units <= s.entrySize(c) {
-		back := min(units, c.log[i].units)
+	if might && log[i].units > 0 && log[i].units <= s.entrySize(c) {
+		back := min(units, log[i].units)
 		c.adjust(i, -back)
 		units -= back
 	}
 	switch {
 	case units <= c.limit*tolerance:
-	case i > 0 && c.log[i-1].units < 0 && units-c.log[i-1].units <= s.entrySize(c) && leaves-c.log[i-1].leaves < c.period/entriesPerPeriod:
+	case i > 0 && log[i-1].units < 0 && units-log[i-1].units <= s.entrySize(c) && leaves-log[i-1].leaves < c.period/entriesPerPeriod:
 		c.adjust(i-1, -units)
 	default:
 		s.insert(c, i, entry{leaves, -units})

@@ -101,12 +101,12 @@ func TestSimulationOfSettling(t *testing.T) {
 		for _, row.timed = range []bool{true, false} {
 			for _, row.random = range []bool{false, true} {
 				o := row.simulate()
-				if line += fmt.Sprintf(" %+.1f / %+.1f (%+.1f) |", o.most, o.least, o.peak); !*table && (o.peak > row.over || o.least < -row.under) {
+				if line += fmt.Sprintf(" %+.1f / %+.1f (%+.1f) |", o.most, o.least, o.peak); !*printsTable && (o.peak > row.over || o.least < -row.under) {
 					t.Errorf("%+v: %+v", row.budget, o)
 				}
 			}
 		}
-		if *table {
+		if *printsTable {
 			fmt.Println(line)
 		}
 	}

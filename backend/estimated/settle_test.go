@@ -204,7 +204,8 @@ func TestSettlingKeepsLogsAndReportsBounded(t *testing.T) {
 		}
 	}
 	for i, s := range c.stores {
-		if entries, size := len(s.counters["k"].log), len(c.board.notes["k"][i]); entries > 4096 || entries != s.entries || size > 4096 {
+		k, _ := s.counters.find([]byte("k"))
+		if entries, size := len(k.log()), len(c.board.notes["k"][i]); entries > 4096 || entries != s.entries || size > 4096 {
 			t.Errorf("a log has %d entries, counted as %d, and its report %d bytes", entries, s.entries, size)
 		}
 	}

@@ -18,7 +18,7 @@ import (
 )
 
 var (
-	table       = flag.Bool("table", false, "print the errors, beside those of two simpler methods")
+	printsTable = flag.Bool("table", false, "print the errors, beside those of two simpler methods")
 	simPeriod   = flag.Duration("period", time.Minute, "the simulated limit's period")
 	simLimit    = flag.Float64("limit", 60_000, "the simulated limit")
 	simInterval = flag.Duration("interval", 100*time.Millisecond, "the simulated --sync-interval")
@@ -243,7 +243,7 @@ func simulate(sc scenario, count int, m method) outcome {
 
 func TestSimulation(t *testing.T) {
 	counts := []int{3, 10, 100}
-	if *table {
+	if *printsTable {
 		printTable(counts)
 		return
 	}

@@ -2,7 +2,6 @@ package estimated
 
 import (
 	"io"
-	"maps"
 	"math"
 	"slices"
 	"time"
@@ -10,7 +9,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/snapshot"
 )
 
-// A record is the words for a key's length and its log's, the key, and two words
+// A bucket is the words for a key's length and its log's, the key, and two words
 // for each entry: when it leaves, in Unix microseconds, and its units.
 var format = snapshot.Format{Magic: "tollgate estimates", Version: 1}
 
@@ -26,16 +25,16 @@ func (s *Store) toUnix() int64 {
 // Save implements backend.Saver, for a replica that is alone.
 func (s *Store) Save(w io.Writer) error {
 	s.mu.Lock()
-	counters, toUnix := slices.Collect(maps.Values(s.counters)), s.toUnix()
+	refs, toUnix := s.counters.refs(), s.toUnix()
 	s.mu.Unlock()
 	return format.Write(w, func(w io.Writer) error {
 		var b []byte
-		for some := range slices.Chunk(counters, 1024) {
+		for some := range slices.Chunk(refs, 1024) {
 			b = b[:0]
 			s.mu.Lock()
-			for _, c := range some {
-				b = append(snapshot.AppendWords(b, uint64(len(c.key)), uint64(len(c.log))), c.key...)
-				for _, e := range c.log {
+			for c := range s.counters.each(some) {
+				b = append(snapshot.AppendWords(b, uint64(len(c.key())), uint64(len(c.log()))), c.key()...)
+				for _, e := range c.log() {
 					b = snapshot.AppendWords(b, uint64(e.leaves+toUnix), math.Float64bits(e.units))
 				}
 			}
@@ -55,13 +54,25 @@ func (s *Store) Restore(file *io.SectionReader) error {
 	toUnix := s.toUnix()
 	return format.Read(file, func(r *snapshot.Reader) {
 		keyLength, entries := r.Word(), r.Word()
-		c := &counter{key: string(r.Bytes(keyLength))}
+		key := slices.Clone(r.Bytes(keyLength))
+		var log []entry
 		for ; entries > 0 && r.OK(); entries-- {
-			e := entry{int64(r.Word()) - toUnix, math.Float64frombits(r.Word())}
-			c.log, c.own = append(c.log, e), c.own+e.units
+			log = append(log, entry{int64(r.Word()) - toUnix, math.Float64frombits(r.Word())})
 		}
 		if r.OK() {
-			s.counters[c.key], s.entries = c, s.entries+len(c.log)
+			s.restore(key, log)
 		}
 	})
+}
+
+func (s *Store) restore(key []byte, log []entry) {
+	if earlier, held := s.counters.find(key); held {
+		s.drop(earlier)
+	}
+	c := s.counters.add(key)
+	c.setLog(log)
+	for _, e := range log {
+		c.own += e.units
+	}
+	s.entries += len(log)
 }

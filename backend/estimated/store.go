@@ -49,11 +49,11 @@ type Store struct {
 	hurry      chan struct{}
 
 	mu       sync.Mutex
-	counters map[string]*counter
-	entries  int // of every log, which count towards MaxBuckets
-	created  int64
+	counters table
+	entries  int    // of every log, which count towards MaxBuckets
+	created  uint32 // it wraps, so only differences mean anything
 	evicted  int64
-	call     []*counter
+	call     []counter
 	queues
 	news    news
 	audits  audits
@@ -74,7 +74,7 @@ func New(options Options) *Store {
 	s := &Store{
 		Options: options, id: rand.Uint32(), interval: time.Second.Microseconds(), hurry: make(chan struct{}, 1),
 		started:  options.Now().Add(-headStart),
-		counters: map[string]*counter{}, news: newNews(), replicas: 1,
+		counters: newTable(), news: newNews(), replicas: 1,
 	}
 	s.offset = s.started.UnixMicro()
 	if s.Board != nil {
@@ -162,11 +162,11 @@ func offers(r *backend.Request) bool {
 }
 
 // check applies refunds and resets, and tests the rest.
-func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend.Result) {
+func (s *Store) check(c counter, r *backend.Request, now int64) (result backend.Result) {
 	switch r.Op {
 	case backend.Reset:
 		s.forget(c, now)
-		s.news.reset(c.key, now)
+		s.news.reset(string(c.key()), now)
 		return result
 	case backend.Refund:
 		s.refund(c, r, now)
@@ -178,8 +178,8 @@ func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend
 		}
 	}
 	cost, limit := units(r), limitOf(r)
-	if r.Op == backend.Take && c.shared != nil {
-		c.shared.offered += cost
+	if sh := c.sharing(); sh != nil && r.Op == backend.Take {
+		sh.offered += cost
 	}
 	excess := s.estimate(c, now) + c.pending + cost - limit*(1+tolerance)
 	switch {
@@ -197,7 +197,7 @@ func (s *Store) check(c *counter, r *backend.Request, now int64) (result backend
 // tolerance is for what adding up floats gets wrong.
 const tolerance = 1e-12
 
-func (s *Store) read(c *counter, r *backend.Request, result *backend.Result, now int64) {
+func (s *Store) read(c counter, r *backend.Request, result *backend.Result, now int64) {
 	result.At = s.chargeTime(c, now) + s.offset
 	result.Used = int64(min(s.estimate(c, now)*r.Shape.Price*(1-tolerance), backend.MaxTokens))
 	result.Reset = microseconds(max(c.emptyAt()-now, 0))

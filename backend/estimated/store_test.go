@@ -281,8 +281,8 @@ func TestAFloodOfKeysIsBoundedAndFreesNoThrottledCaller(t *testing.T) {
 		}
 	}
 	s := c.stores[0]
-	if len(s.counters) > s.MaxBuckets || len(s.prompt) > 4*s.MaxBuckets {
-		t.Errorf("%d buckets are held, and %d queued", len(s.counters), len(s.prompt))
+	if s.counters.size > s.MaxBuckets || len(s.prompt) > 4*s.MaxBuckets {
+		t.Errorf("%d buckets are held, and %d queued", s.counters.size, len(s.prompt))
 	}
 	c.equal("the throttled caller's calls", c.count(0, 1, hundred), 0)
 }

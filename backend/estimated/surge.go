@@ -26,24 +26,25 @@ type surge struct {
 }
 
 // guard counts the call, and returns until when the bucket's guard is tripped.
-func (s *Store) guard(c *counter, r *backend.Request, now int64) int64 {
-	if c.surge == nil {
-		c.surge = &surge{first: now / binLength, latest: now / binLength}
+func (s *Store) guard(c counter, r *backend.Request, now int64) int64 {
+	a := c.extend()
+	if a.surge == nil {
+		a.surge = &surge{first: now / binLength, latest: now / binLength}
 	}
-	g := c.surge
+	g := a.surge
 	if g.advance(now/binLength) && g.exceeds(r.Shape.MaxAcceleration) {
 		if g.until <= now {
 			s.Surged()
 		}
 		g.until = now + surgeHold
 		if s.Board != nil {
-			record(s.news.own.Surges, c.key, g.until)
+			keepLatest(s.news.own.Surges, string(c.key()), g.until)
 		}
 	}
 	if r.Op != backend.Peek {
 		g.bins[len(g.bins)-1]++
 	}
-	return max(g.until, s.news.surges[c.key])
+	return max(g.until, s.news.surges[string(c.key())])
 }
 
 // advance reports whether a new bin has begun.

@@ -31,10 +31,10 @@ const (
 )
 
 // queues hold the counters to report. One that has moved up is also left where it was.
-type queues struct{ prompt, lost, quiet []*counter }
+type queues struct{ prompt, lost, quiet []ref }
 
 // touch puts a bucket that a call has used in line for an exchange.
-func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
+func (s *Store) touch(c counter, limit float64, denied bool, now int64) {
 	if s.Board == nil {
 		return
 	}
@@ -49,14 +49,14 @@ func (s *Store) touch(c *counter, limit float64, denied bool, now int64) {
 	case s.replicas > 1 && (c.unreported < -plenty*limit || !awake && c.refunded > plenty*limit):
 		// It holds room that it is not using.
 		s.rush(c)
-	case awake || denied || c.refunded >= quietPart*limit/s.replicas || c.shared != nil && len(c.shared.loose) > 0:
+	case awake || denied || c.refunded >= quietPart*limit/s.replicas || c.hasLoose():
 		s.enqueue(c, promptly)
 	case len(s.quiet) < maxQuietQueue:
 		s.enqueue(c, eventually)
 	}
 }
 
-func (s *Store) rush(c *counter) {
+func (s *Store) rush(c counter) {
 	s.enqueue(c, promptly)
 	s.bringForward()
 }
@@ -68,17 +68,17 @@ func (s *Store) bringForward() {
 	}
 }
 
-func (s *Store) enqueue(c *counter, in queue) {
+func (s *Store) enqueue(c counter, in queue) {
 	if c.queued >= in {
 		return
 	}
 	switch c.queued = in; in {
 	case promptly:
-		s.prompt = append(s.prompt, c)
+		s.prompt = append(s.prompt, c.ref)
 	case again:
-		s.lost = append(s.lost, c)
+		s.lost = append(s.lost, c.ref)
 	default:
-		s.quiet = append(s.quiet, c)
+		s.quiet = append(s.quiet, c.ref)
 	}
 }
 
@@ -136,29 +136,19 @@ func (s *Store) exchange(ctx context.Context, also []backend.Request) error {
 type round struct {
 	began     int64
 	posts     []backend.Post
-	counters  []*counter
+	counters  []ref
 	audit     audit
 	clockOnly bool // the board's time is not known, so nothing can be stamped yet
 }
 
 func (s *Store) begin(also []backend.Request) *round {
-	r := s.choose(also)
+	r, due := s.choose(also)
 	if r == nil {
 		return nil
 	}
 	// Calls get the lock between one report and the next.
-	for _, c := range r.counters {
-		s.mu.Lock()
-		now := s.now()
-		s.dropEntries(c, now)
-		r.posts = append(r.posts, backend.Post{Key: c.key})
-		if !c.dropped {
-			post, note := &r.posts[len(r.posts)-1], s.report(c, now)
-			if post.Note = joinNote(note, c.shared.relayed); note.time(lapsesAt) > c.shared.keptUntil {
-				post.KeepUntil = note.time(lapsesAt) + keepAhead
-			}
-		}
-		s.mu.Unlock()
+	for _, chosen := range due {
+		s.addReport(r, chosen)
 	}
 	if !r.clockOnly {
 		s.addAudit(r)
@@ -167,7 +157,25 @@ func (s *Store) begin(also []backend.Request) *round {
 	return r
 }
 
-func (s *Store) choose(also []backend.Request) *round {
+// addReport passes over a counter that has been dropped since it was chosen.
+func (s *Store) addReport(r *round, chosen ref) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c, held := s.counters.follow(chosen)
+	if !held {
+		return
+	}
+	now := s.now()
+	s.dropEntries(c, now)
+	note := s.report(c, now)
+	post := backend.Post{Key: string(c.key()), Note: joinNote(note, c.sharing().relayed)}
+	if note.time(lapsesAt) > c.keptUntil {
+		post.KeepUntil = note.time(lapsesAt) + keepAhead
+	}
+	r.counters, r.posts = append(r.counters, chosen), append(r.posts, post)
+}
+
+func (s *Store) choose(also []backend.Request) (r *round, due []ref) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := s.now()
@@ -175,24 +183,24 @@ func (s *Store) choose(also []backend.Request) *round {
 		s.enqueue(s.counterOf(&also[i], now), promptly)
 	}
 	if !s.inUse && len(s.prompt)+len(s.lost)+len(s.quiet) == 0 {
-		return nil
+		return nil, nil
 	}
 	if s.heardAt == 0 || now-s.heardAt > 10*s.silence() {
-		s.prompt = slices.DeleteFunc(s.prompt, func(c *counter) bool { return c.dropped })
-		return &round{posts: []backend.Post{{Key: newsKey}}, clockOnly: true}
+		s.prompt = slices.DeleteFunc(s.prompt, s.counters.lacks)
+		return &round{posts: []backend.Post{{Key: newsKey}}, clockOnly: true}, nil
 	}
-	r := &round{posts: []backend.Post{{Key: newsKey, Note: s.news.note(now, s.offset), KeepUntil: now + s.offset + newsLifetime}}}
-	take := func(from *[]*counter, in queue, most int) {
+	r = &round{posts: []backend.Post{{Key: newsKey, Note: s.news.note(now, s.offset), KeepUntil: now + s.offset + newsLifetime}}}
+	take := func(from *[]ref, in queue, most int) {
 		for ; len(*from) > 0 && most > 0; *from = (*from)[1:] {
-			if c := (*from)[0]; c.queued == in && !c.dropped {
-				c.queued, r.counters, most = unqueued, append(r.counters, c), most-1
+			if c, held := s.counters.follow((*from)[0]); held && c.queued == in {
+				c.queued, due, most = unqueued, append(due, c.ref), most-1
 			}
 		}
 	}
 	take(&s.prompt, promptly, maxKeysPerSync)
 	take(&s.lost, again, lostPerSync)
 	take(&s.quiet, eventually, quietPerSync)
-	return r
+	return r, due
 }
 
 func (s *Store) finish(r *round, boardTime int64, err error) {
@@ -203,20 +211,27 @@ func (s *Store) finish(r *round, boardTime int64, err error) {
 		s.readNews(r.posts[0].Notes)
 	}
 	s.mu.Unlock()
-	for i, c := range r.counters {
-		s.mu.Lock()
-		if notes := r.posts[i+1].Notes; notes != nil && !c.dropped {
-			c.shared.keptUntil = max(c.shared.keptUntil, r.posts[i+1].KeepUntil)
-			c.shared.posted = stampOf(report(r.posts[i+1].Note))
-			s.hear(c, notes, s.now())
-		} else {
-			s.enqueue(c, promptly)
-		}
-		s.mu.Unlock()
+	for i, reported := range r.counters {
+		s.readReply(reported, &r.posts[i+1])
 	}
 	if err == nil && !r.clockOnly {
 		s.readAudit(r)
 	}
+}
+
+func (s *Store) readReply(reported ref, post *backend.Post) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c, held := s.counters.follow(reported)
+	if !held {
+		return
+	}
+	if post.Notes == nil {
+		s.enqueue(c, promptly)
+		return
+	}
+	c.keptUntil, c.posted = max(c.keptUntil, post.KeepUntil), stampOf(report(post.Note))
+	s.hear(c, post.Notes, s.now())
 }
 
 // setClock moves the offset only as far as it must for the board's time to fall
