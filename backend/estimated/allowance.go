@@ -24,7 +24,7 @@ func (s *Store) survey(c counter, now int64) survey {
 	sh, ahead := c.sharing(), now+s.interval
 	v := survey{room: c.limit - c.ownAt(ahead) + sh.credit + sh.forecast.credit}
 	for _, peer := range sh.peers {
-		if peer.time(resetAt) < c.resetAt {
+		if peer.time(resetAt) < sh.resetAt {
 			continue
 		}
 		left, _ := peer.left(ahead + s.offset)
@@ -40,7 +40,7 @@ func (s *Store) survey(c counter, now int64) survey {
 // claim returns what this replica asks for in its report.
 func (s *Store) claim(c counter, now int64) float64 {
 	sh, room := c.sharing(), s.survey(c, now).room
-	if now-c.heardAt >= s.silence() {
+	if now-c.heardAt() >= s.silence() {
 		sh.portion, sh.blindShare = 1/s.replicas, min(room+c.unreported, c.limit)/s.replicas
 		if !s.cutOff(c) {
 			sh.reserve = sh.portion
@@ -102,7 +102,7 @@ func (s *Store) allows(c counter, limit float64, now int64) bool {
 }
 
 // cutOff reports whether a bucket was awake when the board last answered.
-func (s *Store) cutOff(c counter) bool { return c.heardAt > 0 && s.awake(c, s.heardAt) }
+func (s *Store) cutOff(c counter) bool { return c.heardAt() > 0 && s.awake(c, s.heardAt) }
 
 // outgrown reports whether a bucket with room to spare is about to run through its allowance.
 func (s *Store) outgrown(c counter, now int64) bool {

@@ -54,8 +54,8 @@ func (s *Store) addAudit(r *round) {
 	}
 	seen := 0
 	for c := range s.counters.shuffled() {
-		if c.posted.lapses > now+s.offset && now-c.measuredAt >= s.silence() {
-			r.audit.expected, r.posts = c.posted, append(r.posts, backend.Post{Key: string(c.key())})
+		if st := c.standing(); st.posted.lapses > now+s.offset && now-st.measuredAt >= s.silence() {
+			r.audit.expected, r.posts = st.posted, append(r.posts, backend.Post{Key: string(c.key())})
 			return
 		}
 		if seen++; seen == auditSample {
@@ -92,8 +92,9 @@ func (s *Store) readAudit(r *round) {
 
 func (s *Store) postAllAgain(now int64) {
 	for c := range s.counters.shuffled() {
-		if sh := c.sharing(); c.posted.lapses > now+s.offset || sh != nil && len(sh.peers) > 0 {
-			c.keptUntil = 0
+		if st, sh := c.standing(), c.sharing(); st.posted.lapses > now+s.offset || sh != nil && len(sh.peers) > 0 {
+			st.keptUntil = 0
+			c.setStanding(st)
 			s.enqueue(c, again)
 		}
 	}

@@ -1,15 +1,14 @@
 package estimated
 
-import "slices"
-
 // chunkSize makes a chunk's records a whole number of the allocator's pages.
 const chunkSize = 1024
 
-// A chunk is a run of records, with their keys and annexes.
+// A chunk is a run of records, with their keys, standings and annexes.
 type chunk struct {
-	records *[chunkSize]record
-	keys    []byte   // end to end, with gaps where records have gone
-	annexes []*annex // nil where one has gone
+	records   *[chunkSize]record
+	keys      []byte // end to end, with gaps where records have gone
+	standings shelf[standing]
+	annexes   shelf[*annex]
 }
 
 // setKey gives a key to a record that has none.
@@ -36,42 +35,20 @@ func (h *chunk) packKeys(more int) {
 	h.keys = packed
 }
 
-// attach gives an annex to a record that has none.
-func (h *chunk) attach(r *record, a *annex) {
-	free := slices.Index(h.annexes, nil)
-	if free < 0 {
-		free, h.annexes = len(h.annexes), append(h.annexes, nil)
-	}
-	h.annexes[free], r.annexNumber = a, uint16(free+1)
-}
-
-// detach frees a record's annex, if it has one.
-func (h *chunk) detach(r *record) {
-	if r.annexNumber != 0 {
-		h.annexes[r.annexNumber-1], r.annexNumber = nil, 0
-	}
-	for len(h.annexes) > 0 && h.annexes[len(h.annexes)-1] == nil {
-		h.annexes = h.annexes[:len(h.annexes)-1]
-	}
-	if len(h.annexes) == 0 {
-		h.annexes = nil
-	}
-}
-
 // vacate frees all that a record holds.
 func (h *chunk) vacate(r *record) {
-	h.detach(r)
+	h.annexes.clear(&r.annexSlot)
+	h.standings.clear(&r.standingSlot)
 	*r = record{}
 }
 
 // moveTo fills a vacant record with the counter, and vacates its own.
 func (c counter) moveTo(vacant counter) {
-	moved, key, annex := *c.record, c.key(), c.annex()
+	moved, key, annex, standing := *c.record, c.key(), c.annex(), c.standing()
 	c.home.vacate(c.record)
-	moved.annexNumber = 0
+	moved.annexSlot, moved.standingSlot = 0, 0
 	vacant.home.setKey(&moved, key)
-	if annex != nil {
-		vacant.home.attach(&moved, annex)
-	}
 	*vacant.record = moved
+	vacant.setAnnex(annex)
+	vacant.setStanding(standing)
 }

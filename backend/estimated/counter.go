@@ -39,13 +39,13 @@ func (c counter) spent(units float64) {
 // will take the same room when the charge leaves, unless they never heard of it.
 func (s *Store) gaveBack(c counter, units float64, chargedAt, now int64) {
 	c.refunded += units
-	if !c.shared || s.awake(c, now) || chargedAt >= c.heardAt {
+	if !c.shared || s.awake(c, now) || chargedAt >= c.heardAt() {
 		c.spent(-units)
 	}
 }
 
 func (s *Store) awake(c counter, now int64) bool {
-	return c.sharing() != nil && now-c.heardAt < s.silence()
+	return c.sharing() != nil && now-c.heardAt() < s.silence()
 }
 
 // forget drops what was admitted up to a reset.
@@ -59,14 +59,16 @@ func (s *Store) forget(c counter, resetAt int64) {
 	}
 	sh := c.share()
 	// Its allowance was of the old room, so it starts as if it had not heard.
-	c.resetAt, sh.forecast, c.heardAt = resetAt+s.offset, forecast{}, 0
+	sh.resetAt, sh.forecast = resetAt+s.offset, forecast{}
+	c.setHeardAt(0)
 	sh.loose, sh.credit = slices.DeleteFunc(sh.loose, func(r looseRefund) bool { return r.at <= resetAt }), 0
 }
 
 // chargeTime is now, or just after a reset made in the same microsecond, so that
 // a receipt's time tells whether the reset wiped its charge.
 func (s *Store) chargeTime(c counter, now int64) int64 {
-	if c.resetAt == now+s.offset || s.Board == nil && len(c.log()) > 0 && c.log()[0] == (entry{leaves: now + c.period}) {
+	if sh := c.sharing(); sh != nil && sh.resetAt == now+s.offset ||
+		s.Board == nil && len(c.log()) > 0 && c.log()[0] == (entry{leaves: now + c.period}) {
 		return now + 1
 	}
 	return now

@@ -29,7 +29,7 @@ func (c counter) idle(now int64) bool {
 	a := c.annex()
 	return c.emptyAt() <= now && c.lastLeaves() <= now && c.queued != promptly && c.lookup == noLookup &&
 		(a == nil || a.surge == nil || a.surge.idle(now, c.period)) &&
-		(!c.shared || c.measuredAt+c.period <= now)
+		(!c.shared || c.standing().measuredAt+c.period <= now)
 }
 
 func (s *Store) drop(c counter) {

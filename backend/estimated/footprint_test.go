@@ -51,7 +51,7 @@ func holdsPointer(t reflect.Type) bool {
 }
 
 func TestARecordHoldsNoPointer(t *testing.T) {
-	if holdsPointer(reflect.TypeFor[record]()) {
+	if holdsPointer(reflect.TypeFor[record]()) || holdsPointer(reflect.TypeFor[standing]()) {
 		t.Error("the collector would scan every record")
 	}
 }
@@ -80,9 +80,9 @@ func TestABucketIsSmallAndIsNotScanned(t *testing.T) {
 	for i := range keys {
 		c.count(0, 2, request("domain|descriptor|"+strconv.Itoa(i), 10_000, 24*time.Hour, 1))
 	}
-	atMost("once looked up", 230, 4)
+	atMost("once looked up", 175, 4)
 	exchange(1500)
-	atMost("once reported", 230, 4)
+	atMost("once reported", 225, 4)
 	c.clock.Advance(48 * time.Hour)
 	exchange(200)
 	atMost("once idle", 30, 4)

@@ -37,7 +37,7 @@ func (s *Store) dropEntries(c counter, by int64) {
 	}
 	s.entries -= gone
 	// What has gone unreported for a whole period is leaving too.
-	if gone > 0 && (c.heardAt == 0 || c.heardAt+c.period <= by || gone == len(log)) {
+	if gone > 0 && (c.heardAt() == 0 || c.heardAt()+c.period <= by || gone == len(log)) {
 		c.unreported = max(min(c.unreported, max(c.own, 0)), min(c.own, 0))
 	}
 }

@@ -28,7 +28,7 @@ func (s *Store) refundLatest(c counter, units float64, now int64) {
 		back = s.takeBack(c, min(units, known), 0, now)
 	} else if !s.awake(c, now) {
 		// With no news, its own charges since are the latest that it knows of.
-		back = s.takeBack(c, min(units, known), c.heardAt+c.period, now)
+		back = s.takeBack(c, min(units, known), c.heardAt()+c.period, now)
 	}
 	units, known = units-back, known-back
 	if s.Board == nil || units <= c.limit*tolerance {
@@ -68,7 +68,7 @@ func (s *Store) placeLoose(c counter, madeBy, now int64) {
 	}
 	sh := c.sharing()
 	// Peers' loose refunds may be of the same charges.
-	usage, promised := s.outlook(c, now), s.foresee(c, now).credit
+	usage, promised := s.outlook(c, now), s.foresee(sh, now).credit
 	for ; len(sh.loose) > 0 && sh.loose[0].at <= madeBy; sh.loose = sh.loose[1:] {
 		r := sh.loose[0]
 		leaves := r.at + c.period
@@ -103,7 +103,7 @@ func (s *Store) outlook(c counter, now int64) (o outlook) {
 	o.lag = s.moment() + c.period>>float32Bits
 	falls := slices.Clone(c.log())
 	for _, peer := range c.sharing().peers {
-		if peer.time(resetAt) < c.resetAt {
+		if peer.time(resetAt) < c.sharing().resetAt {
 			continue
 		}
 		before, turnover := peer.get(count), 0.0

@@ -13,8 +13,9 @@ type sharing struct {
 	peers    []report
 	relayed  []report // those of them that go in this replica's note
 	forecast forecast
+	resetAt  int64 // on the board's clock
 
-	// admitted and offered are since the counter's measuredAt.
+	// admitted and offered are since the standing's measuredAt.
 	admitted, offered              float64
 	velocity, acceleration, demand float64
 
@@ -40,7 +41,8 @@ const staleIntervals = 4
 // measure updates the rates, smoothed over about an interval. For a bucket that
 // was asleep, all it knows is what it has not reported.
 func (c counter) measure(now, interval int64) {
-	sh, elapsed := c.sharing(), now-c.measuredAt
+	sh, st := c.sharing(), c.standing()
+	elapsed := now - st.measuredAt
 	if elapsed > staleIntervals*interval {
 		rate := c.unreported / seconds(interval)
 		sh.velocity, sh.acceleration, sh.demand = rate, 0, rate
@@ -51,7 +53,8 @@ func (c counter) measure(now, interval int64) {
 		sh.velocity += change
 		sh.demand += (sh.offered - sh.demand*seconds(elapsed)) / span
 	}
-	sh.admitted, sh.offered, c.measuredAt = 0, 0, now
+	sh.admitted, sh.offered, st.measuredAt = 0, 0, now
+	c.setStanding(st)
 }
 
 func seconds(microseconds int64) float64 { return float64(microseconds) / 1e6 }
@@ -77,15 +80,15 @@ func (s *Store) balance(c counter, now int64) float64 {
 	}
 	f := &sh.forecast
 	if now >= f.until {
-		*f = s.foresee(c, now)
+		*f = s.foresee(sh, now)
 	}
 	return c.own - sh.credit + f.counted + f.expected + f.growth*float64(now-f.from) - f.credit
 }
 
-func (s *Store) foresee(c counter, now int64) forecast {
+func (s *Store) foresee(sh *sharing, now int64) forecast {
 	f, t := forecast{from: now, until: now + s.grain()}, now+s.offset
-	for _, peer := range c.sharing().peers {
-		if peer.time(resetAt) < c.resetAt {
+	for _, peer := range sh.peers {
+		if peer.time(resetAt) < sh.resetAt {
 			continue
 		}
 		left, nextFall := peer.left(t)
@@ -119,10 +122,11 @@ func (s *Store) hear(c counter, notes []string, now int64) {
 	sh := c.share()
 	s.learn(c, notes, now)
 	c.unreported -= sh.inFlight
-	if now-c.heardAt >= s.silence() {
+	if now-c.heardAt() >= s.silence() {
 		sh.wokeAt = now
 	}
-	c.heardAt, sh.awaitsReply = now, false
+	sh.awaitsReply = false
+	c.setHeardAt(now)
 	s.placeLoose(c, now-s.silence(), now)
 	s.allot(c, now)
 	if s.adoptReset(c) {
@@ -159,7 +163,7 @@ func (s *Store) learn(c counter, notes []string, now int64) {
 		}
 	}
 	s.chooseRelays(c, sh.peers[direct:], relays)
-	c.informed, sh.forecast = true, s.foresee(c, now)
+	c.informed, sh.forecast = true, s.foresee(sh, now)
 }
 
 // keep adds a report unless there is a later one by the same peer, who is
@@ -178,7 +182,7 @@ func (sh *sharing) keep(r report, i int) {
 // adoptReset reports whether a peer knew of a later reset.
 func (s *Store) adoptReset(c counter) (found bool) {
 	for _, peer := range c.sharing().peers {
-		if at := peer.time(resetAt); at > c.resetAt {
+		if at := peer.time(resetAt); at > c.sharing().resetAt {
 			s.forget(c, at-s.offset)
 			found = true
 		}

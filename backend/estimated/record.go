@@ -1,13 +1,13 @@
 package estimated
 
 // A record is what every bucket needs. It holds no pointer, so the collector
-// never scans it. What only some need is in an annex.
+// never scans it. What only some need is in a standing or an annex.
 type record struct {
 	ref  ref
 	next position // in its chain
 	// These are places in its chunk.
-	keyStart, keyLength uint32
-	annexNumber         uint16 // from 1, leaving 0 for none
+	keyStart, keyLength     uint32
+	standingSlot, annexSlot slot
 
 	shortLength uint8
 	lookup      turn
@@ -33,9 +33,13 @@ type record struct {
 	unreported float64
 	refunded   float64 // since the latest report
 	pending    float64 // passed earlier in the call being decided
+}
 
-	heardAt, measuredAt int64
-	resetAt, keptUntil  int64 // on the board's clock
+// A standing is what a bucket keeps of its latest exchange. Most keys of a flood
+// never have one.
+type standing struct {
+	measuredAt, heardAt int64
+	keptUntil           int64 // on the board's clock
 	posted              stamp
 }
 
@@ -55,18 +59,28 @@ type counter struct {
 
 func (c counter) key() []byte { return c.home.keys[c.keyStart:][:c.keyLength] }
 
-// annex returns nil if there is none.
-func (c counter) annex() *annex {
-	if c.annexNumber == 0 {
-		return nil
-	}
-	return c.home.annexes[c.annexNumber-1]
+// standing returns zeros if there is none.
+func (c counter) standing() standing { return c.home.standings.get(c.standingSlot) }
+
+func (c counter) setStanding(st standing) { c.home.standings.set(&c.standingSlot, st) }
+
+func (c counter) heardAt() int64 { return c.standing().heardAt }
+
+func (c counter) setHeardAt(t int64) {
+	st := c.standing()
+	st.heardAt = t
+	c.setStanding(st)
 }
+
+// annex returns nil if there is none.
+func (c counter) annex() *annex { return c.home.annexes.get(c.annexSlot) }
+
+func (c counter) setAnnex(a *annex) { c.home.annexes.set(&c.annexSlot, a) }
 
 // extend returns the annex, which it adds if need be.
 func (c counter) extend() *annex {
-	if c.annexNumber == 0 {
-		c.home.attach(c.record, new(annex))
+	if c.annex() == nil {
+		c.setAnnex(new(annex))
 	}
 	return c.annex()
 }

@@ -94,7 +94,7 @@ func (s *Store) report(c counter, now int64) report {
 		v, a = 0, 0
 	}
 	// A reset must outlast the reports that it overrides.
-	lapses, creditEnds := max(now+s.silence(), c.resetAt-s.offset+c.period, c.lastLeaves()), now
+	lapses, creditEnds := max(now+s.silence(), sh.resetAt-s.offset+c.period, c.lastLeaves()), now
 	if sh.credit > 0 {
 		creditEnds += 2 * s.silence()
 		lapses = max(lapses, creditEnds)
@@ -106,7 +106,7 @@ func (s *Store) report(c counter, now int64) report {
 
 	b := make([]byte, 0, firstStep+stepSize*min(len(c.log()), 3*farSteps))
 	for _, field := range [...]float64{
-		float64(lapses + s.offset), float64(s.id), float64(now + s.offset), float64(c.resetAt), c.own,
+		float64(lapses + s.offset), float64(s.id), float64(now + s.offset), float64(sh.resetAt), c.own,
 		v, a, sh.demand, sh.claim, sh.reserve, sh.credit, float64(creditEnds + s.offset),
 	} {
 		b = binary.LittleEndian.AppendUint64(b, math.Float64bits(field))

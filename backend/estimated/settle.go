@@ -5,7 +5,7 @@ import "github.com/tollgate-rls/tollgate/backend"
 // chargeOf returns when the charge that a request corrects leaves the window,
 // unless it has left or been wiped.
 func (s *Store) chargeOf(c counter, r *backend.Request, now int64) (leaves int64, counts bool) {
-	if r.Undoes.At <= 0 || r.Undoes.At <= c.resetAt {
+	if sh := c.sharing(); r.Undoes.At <= 0 || sh != nil && r.Undoes.At <= sh.resetAt {
 		return 0, false
 	}
 	leaves = min(r.Undoes.At-s.offset, s.chargeTime(c, now)) + c.period
@@ -57,7 +57,7 @@ func (s *Store) refund(c counter, r *backend.Request, now int64) {
 // not have reported of a charge made at some time.
 func (s *Store) refundable(c counter, units float64, chargedAt, now int64) float64 {
 	known := s.balance(c, now)
-	if !c.shared || c.heardAt < chargedAt+s.silence() {
+	if !c.shared || c.heardAt() < chargedAt+s.silence() {
 		return known + max(c.limit, units)
 	}
 	return known + quietPart*c.limit

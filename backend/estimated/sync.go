@@ -169,7 +169,7 @@ func (s *Store) addReport(r *round, chosen ref) {
 	s.dropEntries(c, now)
 	note := s.report(c, now)
 	post := backend.Post{Key: string(c.key()), Note: joinNote(note, c.sharing().relayed)}
-	if note.time(lapsesAt) > c.keptUntil {
+	if note.time(lapsesAt) > c.standing().keptUntil {
 		post.KeepUntil = note.time(lapsesAt) + keepAhead
 	}
 	r.counters, r.posts = append(r.counters, chosen), append(r.posts, post)
@@ -230,7 +230,9 @@ func (s *Store) readReply(reported ref, post *backend.Post) {
 		s.enqueue(c, promptly)
 		return
 	}
-	c.keptUntil, c.posted = max(c.keptUntil, post.KeepUntil), stampOf(report(post.Note))
+	st := c.standing()
+	st.keptUntil, st.posted = max(st.keptUntil, post.KeepUntil), stampOf(report(post.Note))
+	c.setStanding(st)
 	s.hear(c, post.Notes, s.now())
 }
 

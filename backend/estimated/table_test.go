@@ -10,9 +10,10 @@ import (
 
 func TestATableKeepsEachBucketWholeAsRecordsMove(t *testing.T) {
 	type bucket struct {
-		key string
-		ref ref
-		log []entry
+		key     string
+		ref     ref
+		log     []entry
+		heardAt int64
 	}
 	var held, gone []bucket
 	table, random := newTable(), rand.New(rand.NewPCG(1, 1))
@@ -20,7 +21,8 @@ func TestATableKeepsEachBucketWholeAsRecordsMove(t *testing.T) {
 		if _, found := table.find([]byte(key)); !found {
 			c, log := table.add([]byte(key)), slices.Repeat([]entry{{leaves: random.Int64()}}, random.IntN(3))
 			c.setLog(slices.Clone(log))
-			held = append(held, bucket{key, c.ref, log})
+			c.setHeardAt(random.Int64N(3))
+			held = append(held, bucket{key, c.ref, log, c.heardAt()})
 		}
 	}
 	remove := func(i int) {
@@ -40,7 +42,7 @@ func TestATableKeepsEachBucketWholeAsRecordsMove(t *testing.T) {
 			}
 		}
 		for _, b := range held {
-			if c, found := table.find([]byte(b.key)); !found || c.ref != b.ref || table.lacks(b.ref) || !slices.Equal(c.log(), b.log) {
+			if c, found := table.find([]byte(b.key)); !found || c.ref != b.ref || table.lacks(b.ref) || !slices.Equal(c.log(), b.log) || c.heardAt() != b.heardAt {
 				t.Fatalf("among %d, %q is lost or changed", size, b.key)
 			}
 		}
