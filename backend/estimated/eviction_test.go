@@ -36,3 +36,17 @@ func TestAFloodOfHopelessCallsFreesNoThrottledCaller(t *testing.T) {
 	}
 	c.equal("the throttled caller's calls", c.count(0, 1, hundred), 0)
 }
+
+func TestAReplyForAnEvictedBucketIsNotTakenByItsSuccessor(t *testing.T) {
+	c := newCluster(t, 2)
+	s := c.stores[0]
+	c.count(0, 10, hundred)
+	round := s.begin(nil)
+	boardTime, err := s.Board.Exchange(t.Context(), round.posts)
+
+	evicted, _ := s.counters.find(hundred.Key)
+	s.drop(evicted)
+	c.count(0, 20, hundred)
+	s.finish(round, boardTime, err)
+	c.equal("the rest of the successor's even share", c.count(0, 100, hundred), 30)
+}
