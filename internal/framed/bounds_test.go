@@ -4,9 +4,14 @@ import (
 	"runtime"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"golang.org/x/net/http2"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/reflection"
 
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
@@ -100,4 +105,53 @@ func TestEndlessHeadersEndTheConnection(t *testing.T) {
 			c.expect("go away after 0: ENHANCE_YOUR_CALM", "closed")
 		})
 	}
+}
+
+func TestAMessageSentByteByByteHoldsLittleOfTheOtherHandler(t *testing.T) {
+	inBubble(t, Options{}, func(f *fixture, c *client) {
+		other := grpc.NewServer()
+		healthv1.RegisterHealthServer(other, health.NewServer())
+		f.Other = other
+		// One unknown field, of 3,000 bytes.
+		message := testenv.Prefixed(append([]byte{0x12, 0xb8, 0x17}, make([]byte, 3000)...))
+		before, id := liveHeap(), c.open(healthv1.Health_Check_FullMethodName)
+		for i := range len(message) - 1 {
+			c.send(id, message[i:i+1], false)
+			_ = c.out.Flush()
+			synctest.Wait()
+		}
+		if grown := liveHeap() - before; grown > 2<<20 {
+			t.Errorf("the heap grew by %d MB", grown>>20)
+		}
+		c.send(id, message[len(message)-1:], true)
+		c.expect("1: \x08\x01")
+	})
+}
+
+func TestMessagesSentToABlockedHandlerHoldLittleOfIt(t *testing.T) {
+	inBubble(t, Options{}, func(f *fixture, c *client) {
+		other := grpc.NewServer()
+		reflection.Register(other)
+		f.Other = other
+		// Each asks for the list of services, from a host with a long name.
+		message := testenv.Prefixed([]byte("\x0a\x3c" + strings.Repeat("h", 60) + "\x3a\x00"))
+		before, id := liveHeap(), c.open("/grpc.reflection.v1.ServerReflection/ServerReflectionInfo")
+		for range firstWindow / len(message) {
+			c.send(id, message, false)
+			_ = c.out.Flush()
+			synctest.Wait()
+		}
+		if grown := liveHeap() - before; grown > 2<<20 {
+			t.Errorf("the heap grew by %d MB", grown>>20)
+		}
+		c.expect("1: send on")
+		_ = c.WriteWindowUpdate(0, 1<<20)
+		_ = c.WriteWindowUpdate(id, 1<<20)
+		_ = c.out.Flush()
+		synctest.Wait()
+		c.send(id, nil, true)
+		if heard := c.next(); !strings.HasSuffix(heard, " bytes)") {
+			t.Errorf("heard %q, want the answers", heard)
+		}
+	}, http2.Setting{ID: http2.SettingInitialWindowSize})
 }

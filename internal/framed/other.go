@@ -21,6 +21,8 @@ type otherStream struct {
 	*stream
 	changed    sync.Cond // data has come or gone, or the stream has closed
 	bodyClosed bool
+	writing    bool // the handler is in Write or Flush
+	nextPrefix int  // where the next message starts, from the start of body
 
 	// These belong to the handler.
 	header      http.Header
@@ -74,18 +76,48 @@ func (o *otherStream) Read(p []byte) (int, error) {
 	o.conn.mu.Lock()
 	defer o.conn.mu.Unlock()
 	for {
-		switch {
+		switch ready := o.ready(len(p)); {
 		case o.closed || o.bodyClosed:
 			return 0, errStreamClosed
-		case len(o.body) > 0:
-			n := copy(p, o.body)
-			o.body = o.body[n:]
+		case ready > 0:
+			n := copy(p, o.body[:ready])
+			o.body, o.nextPrefix = o.body[n:], o.nextPrefix-n
 			return n, nil
 		case o.received:
 			return 0, io.EOF
 		}
 		o.changed.Wait()
 	}
+}
+
+// ready returns how much of the body is worth a read. grpc-go keeps 16 KiB for each
+// read, however short, so one waits until the handler can act on it.
+func (o *otherStream) ready(room int) int {
+	if o.received {
+		return len(o.body)
+	} else if o.writing {
+		return 0
+	}
+	enough := min(o.nextPrefix, room)
+	for o.nextPrefix+prefixSize <= len(o.body) {
+		// A prefix alone may be grounds to refuse the call.
+		o.nextPrefix, enough = o.nextPrefix+prefixSize+declaredSize(o.body[o.nextPrefix:]), 0
+	}
+	if len(o.body) < enough {
+		return 0
+	}
+	return min(len(o.body), o.nextPrefix)
+}
+
+func (o *otherStream) beginWrite() {
+	o.conn.mu.Lock()
+	o.writing = true
+}
+
+func (o *otherStream) endWrite() {
+	o.writing = false
+	o.changed.Broadcast()
+	o.conn.mu.Unlock()
 }
 
 // Close implements io.Closer.
@@ -106,8 +138,8 @@ func (o *otherStream) WriteHeader(status int) { o.status = status }
 // Write implements http.ResponseWriter. It waits for the client to have room.
 func (o *otherStream) Write(p []byte) (int, error) {
 	c := o.conn
-	c.mu.Lock()
-	defer c.mu.Unlock()
+	o.beginWrite()
+	defer o.endWrite()
 	c.makeRoom()
 	if !o.closed {
 		o.sendHeaders()
@@ -127,8 +159,8 @@ func (o *otherStream) Write(p []byte) (int, error) {
 
 // Flush implements http.Flusher.
 func (o *otherStream) Flush() {
-	o.conn.mu.Lock()
-	defer o.conn.mu.Unlock()
+	o.beginWrite()
+	defer o.endWrite()
 	if !o.closed {
 		o.sendHeaders()
 		o.conn.flush()

@@ -204,7 +204,8 @@ func (c *connection) collect(st *stream, data []byte, padding int, last bool) (m
 	return nil, nil
 }
 
-func declaredSize(message []byte) int { return int(binary.BigEndian.Uint32(message[1:])) }
+// declaredSize is capped, so that sums with it fit an int of 32 bits.
+func declaredSize(message []byte) int { return int(min(binary.BigEndian.Uint32(message[1:]), 1<<30)) }
 
 func isWhole(message []byte) bool {
 	return len(message) >= prefixSize && message[0] == 0 && declaredSize(message) == len(message)-prefixSize
