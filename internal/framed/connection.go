@@ -41,6 +41,7 @@ type connection struct {
 	others     int // those that are the other handler's
 	buffered   int // bytes that they hold of requests
 	stage      stage
+	finished   chan struct{} // made once the client has gone, and closed when nothing is live
 	output
 }
 
@@ -77,6 +78,21 @@ func (c *connection) serve() {
 	c.mu.Unlock()
 	c.startWaiting()
 	c.hangUp()
+	c.awaitHandlers()
+}
+
+// awaitHandlers keeps Shutdown waiting for calls whose client has gone, which may be charges.
+func (c *connection) awaitHandlers() {
+	c.mu.Lock()
+	live := c.live
+	c.finished = make(chan struct{})
+	c.mu.Unlock()
+	if live > 0 {
+		select {
+		case <-c.finished:
+		case <-c.server.alive.Done():
+		}
+	}
 }
 
 func errorCode(err error) (_ http2.ErrCode, ok bool) {

@@ -114,6 +114,26 @@ func TestShutdownAnswersEveryCallThatWasSent(t *testing.T) {
 	})
 }
 
+func TestShutdownWaitsForACallWhoseClientHasGone(t *testing.T) {
+	for _, finishes := range []bool{true, false} {
+		inBubble(t, Options{}, func(f *fixture, c *client) {
+			c.call("stuck")
+			_, _ = c.out.Flush(), c.socket.Close()
+			want := time.Minute
+			if finishes {
+				want = 10 * time.Second
+				time.AfterFunc(want, func() { f.release <- struct{}{} })
+			}
+			ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+			defer cancel()
+			start := time.Now()
+			if f.Shutdown(ctx); time.Since(start) != want {
+				t.Errorf("it took %v, want %v", time.Since(start), want)
+			}
+		})
+	}
+}
+
 func TestAnOldConnectionIsAskedToGoAndThenClosed(t *testing.T) {
 	inBubble(t, Options{MaxAge: 100 * time.Second, AgeGrace: time.Minute}, func(_ *fixture, c *client) {
 		c.call("wait")

@@ -294,6 +294,9 @@ func (c *connection) closeStream(st *stream) {
 func (c *connection) retire(st *stream) {
 	const maxSpare, maxKept = 256, 1024
 	c.live, c.buffered = c.live-1, c.buffered-st.held
+	if c.live == 0 && c.finished != nil {
+		close(c.finished)
+	}
 	if st.large == admitted {
 		<-c.server.large
 	}
