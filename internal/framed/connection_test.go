@@ -134,6 +134,19 @@ func TestShutdownWaitsForACallWhoseClientHasGone(t *testing.T) {
 	}
 }
 
+func TestALaterGoAwayNamesNoRefusedStream(t *testing.T) {
+	inBubble(t, Options{}, func(f *fixture, c *client) {
+		c.call("wait")
+		c.call("sent")
+		c.expect("3: sent")
+		go f.Shutdown(context.Background())
+		c.expect("go away after 2147483647: NO_ERROR", "ping", "go away after 3: NO_ERROR")
+		c.call("too late")
+		_ = c.WriteWindowUpdate(0, maxWindow)
+		c.expect("5: REFUSED_STREAM", "go away after 3: FLOW_CONTROL_ERROR")
+	})
+}
+
 func TestAnOldConnectionIsAskedToGoAndThenClosed(t *testing.T) {
 	inBubble(t, Options{MaxAge: 100 * time.Second, AgeGrace: time.Minute}, func(_ *fixture, c *client) {
 		c.call("wait")

@@ -30,7 +30,8 @@ type output struct {
 	gathering          bool   // one is about to
 	flushed            sync.Cond
 	sentHeaders        bool
-	shut               bool // nothing more can be written
+	shut               bool   // nothing more can be written
+	lastTaken          uint32 // the stream that GOAWAY has named, which may only fall
 
 	window, streamWindow int64     // the connection's, and what each stream starts with
 	blocked              list.List // of streams with data that those hold back
@@ -46,7 +47,7 @@ type outgoing struct {
 }
 
 func (o *output) init(mu *sync.Mutex) {
-	o.flushed.L, o.window, o.streamWindow = mu, firstWindow, firstWindow
+	o.flushed.L, o.window, o.streamWindow, o.lastTaken = mu, firstWindow, firstWindow, maxWindow
 	var settings []byte
 	for _, s := range []http2.Setting{{ID: http2.SettingMaxConcurrentStreams, Val: maxStreams}, {ID: http2.SettingMaxHeaderListSize, Val: maxHeaderList}} {
 		settings = binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint16(settings, uint16(s.ID)), s.Val)
@@ -70,7 +71,8 @@ func (o *output) writeNumber(kind http2.FrameType, id, number uint32) {
 }
 
 func (o *output) writeGoAway(last uint32, code http2.ErrCode) {
-	o.writeFrame(http2.FrameGoAway, 0, 0, binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, last), uint32(code)))
+	o.lastTaken = min(o.lastTaken, last)
+	o.writeFrame(http2.FrameGoAway, 0, 0, binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, o.lastTaken), uint32(code)))
 }
 
 func (o *output) writeHeaders(id uint32, block []byte, flags http2.Flags) {
