@@ -147,6 +147,14 @@ func TestALaterGoAwayNamesNoRefusedStream(t *testing.T) {
 	})
 }
 
+func TestARepeatedHeaderDoesNotStandInForThePath(t *testing.T) {
+	inBubble(t, Options{}, func(_ *fixture, c *client) {
+		_ = c.Open(1, []byte("\x83\x86"+strings.Repeat("\x0f\x10\x10application/grpc", 2)), maxFrameSize)
+		c.send(1, testenv.Prefixed([]byte("echo")), true)
+		c.expect("1: other 9")
+	})
+}
+
 func TestAnOldConnectionIsAskedToGoAndThenClosed(t *testing.T) {
 	inBubble(t, Options{MaxAge: 100 * time.Second, AgeGrace: time.Minute}, func(_ *fixture, c *client) {
 		c.call("wait")

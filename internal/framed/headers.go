@@ -112,7 +112,7 @@ type request struct {
 // parse reports false if the headers are malformed.
 func (b *headerBlock) parse(method string) (r request, ok bool) {
 	const plainHeaders = 3 // the method, the path and the type
-	usual, unusual := 0, false
+	usual, unusual, typed := 0, false, false
 	count := func(isUsual bool) {
 		if isUsual {
 			usual++
@@ -131,7 +131,8 @@ func (b *headerBlock) parse(method string) (r request, ok bool) {
 		case ":path":
 			count(f.Value == method)
 		case "content-type":
-			count(f.Value == contentType)
+			count(f.Value == contentType && !typed)
+			typed = true
 		case "grpc-encoding":
 			unusual = unusual || f.Value != "identity"
 		case "grpc-timeout":
