@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"sync"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
 	"github.com/tollgate-rls/tollgate/internal/framed"
@@ -13,9 +12,16 @@ import (
 )
 
 // newFramedServer answers plain calls of ShouldRateLimit, and leaves the rest to grpc-go.
-func (s *server) newFramedServer(rest *grpc.Server) *framed.Server {
+func (s *server) newFramedServer(rest *gatedServer) *framed.Server {
+	large := &largeCalls{s, rest.gate}
+	begin := func(call *framed.Call) framed.Rest {
+		if len(call.Message) > wire.SmallCallSize {
+			return large
+		}
+		return s.beginCall(call)
+	}
 	return framed.NewServer(framed.Options{
-		Method: "/" + serviceName + "/ShouldRateLimit", Handler: s.beginCall, KeepHeaders: s.tracer != nil, Other: rest,
+		Method: "/" + serviceName + "/ShouldRateLimit", Handler: begin, KeepHeaders: s.tracer != nil, Other: rest,
 		MaxMessage: wire.MaxCallSize, MaxAge: s.MaxConnectionAge, AgeGrace: s.ConnectionGrace,
 	})
 }
@@ -49,6 +55,25 @@ func (w *waitingCall) Finish(call *framed.Call) {
 	defer s.recoverCall(call)
 	s.decider.Finish(call, d)
 	s.answerCall(call, d)
+}
+
+// largeCalls are decided in turn, since decoding one takes many times its size.
+type largeCalls struct {
+	*server
+	gate *wire.Gate
+}
+
+// Finish implements framed.Rest.
+func (l *largeCalls) Finish(call *framed.Call) {
+	turn, err := l.gate.Enter(call, len(call.Message))
+	if err != nil {
+		call.Fail(codes.ResourceExhausted, err.Error())
+		return
+	}
+	defer turn.End()
+	if rest := l.beginCall(call); rest != nil {
+		rest.Finish(call)
+	}
 }
 
 func (s *server) answerCall(call *framed.Call, d *decision.Decision) {

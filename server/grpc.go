@@ -76,7 +76,7 @@ func (s *server) serveGRPC() error {
 	reflection.Register(server)
 
 	if !s.StandardGRPC {
-		front := s.newFramedServer(server.Server)
+		front := s.newFramedServer(server)
 		s.serve("grpc", func() error { return front.Serve(listener) })
 		s.listeners = append(s.listeners, front.Shutdown)
 		return nil

@@ -49,7 +49,7 @@ func serveHealth(t *testing.T, server grpcServer) func(encoding string, body io.
 	}
 }
 
-func framed(format byte, message []byte) []byte {
+func prefixed(format byte, message []byte) []byte {
 	return append(binary.BigEndian.AppendUint32([]byte{format}, uint32(len(message))), message...)
 }
 
@@ -66,15 +66,15 @@ func TestTheGateAnswersAsGRPCDoes(t *testing.T) {
 		return out.Bytes()
 	}
 	const fits = 4<<20 - 5
-	small, large := framed(0, check(0)), framed(0, check(300_000))
+	small, large := prefixed(0, check(0)), prefixed(0, check(300_000))
 	gated, standard := serveHealth(t, withGate(grpc.NewServer())), serveHealth(t, grpc.NewServer())
 	for name, body := range map[string][]byte{
-		"nothing": nil, "small": small, "large": large, "largest": framed(0, check(fits)), "too large": framed(0, check(fits+1))[:9],
-		"half a header": small[:3], "half a small one": framed(0, check(9))[:8], "half a large one": large[:100_000],
-		"two small": slices.Concat(small, small), "two large": slices.Concat(large, large), "unknown format": framed(2, nil),
-		"not protobuf": framed(0, []byte{0xFF}), "not gzip": framed(1, check(20)), "cut gzip": framed(1, zipped(1, check(99_999))[:40]),
-		"small gzip": framed(1, zipped(1, nil)), "large gzip": framed(1, zipped(0, check(300_000))),
-		"largest gzip": framed(1, zipped(1, check(fits))), "too large gzip": framed(1, zipped(1, check(fits+1))),
+		"nothing": nil, "small": small, "large": large, "largest": prefixed(0, check(fits)), "too large": prefixed(0, check(fits+1))[:9],
+		"half a header": small[:3], "half a small one": prefixed(0, check(9))[:8], "half a large one": large[:100_000],
+		"two small": slices.Concat(small, small), "two large": slices.Concat(large, large), "unknown format": prefixed(2, nil),
+		"not protobuf": prefixed(0, []byte{0xFF}), "not gzip": prefixed(1, check(20)), "cut gzip": prefixed(1, zipped(1, check(99_999))[:40]),
+		"small gzip": prefixed(1, zipped(1, nil)), "large gzip": prefixed(1, zipped(0, check(300_000))),
+		"largest gzip": prefixed(1, zipped(1, check(fits))), "too large gzip": prefixed(1, zipped(1, check(fits+1))),
 	} {
 		for _, encoding := range []string{"identity", "gzip"} {
 			if got, want := gated(encoding, bytes.NewReader(body)), standard(encoding, bytes.NewReader(body)); got != want {
@@ -91,7 +91,7 @@ func TestAStalledLargeCallLosesItsTurn(t *testing.T) {
 	post := serveHealth(t, server)
 	for range 5 { // more than there are turns
 		body, sender := io.Pipe()
-		go func() { _, _ = sender.Write(framed(0, make([]byte, 1<<20))[:9]) }()
+		go func() { _, _ = sender.Write(prefixed(0, make([]byte, 1<<20))[:9]) }()
 		if got, want := post("identity", body), "4 the call did not arrive within 30s"; got != want {
 			t.Errorf("got %q, want %q", got, want)
 		}

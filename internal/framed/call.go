@@ -11,7 +11,7 @@ import (
 // A Call is one of the method, and its context.Context. It must not be used once it
 // has been answered.
 type Call struct {
-	// Message is the request. It is valid only until the Handler returns.
+	// Message is the request. Unless it is over 16 KiB, it is valid only until the Handler returns.
 	Message []byte
 	// Answer is empty at first, and the response is appended to it.
 	Answer []byte
