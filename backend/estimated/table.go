@@ -123,19 +123,34 @@ func (t *table) rechain(p position) {
 	}
 }
 
-// shuffled yields every counter, in hash order from a random start, so the first
-// few are a sample. None may be added or removed meanwhile.
+// shuffled yields every counter, by a random stride from a random start, so the
+// first few are a fair sample. None may be added or removed meanwhile.
 func (t *table) shuffled() iter.Seq[counter] {
 	return func(yield func(counter) bool) {
-		start := rand.IntN(len(t.heads))
-		for i := range t.heads {
-			for p := t.heads[(start+i)%len(t.heads)]; p != 0; p = t.at(p).next {
-				if !yield(t.at(p)) {
-					return
-				}
-			}
+		if t.size == 0 {
+			return
+		}
+		i, stride := rand.IntN(t.size), randomCoprime(t.size)
+		for left := t.size; left > 0 && yield(t.at(position(i+1))); left-- {
+			i = (i + stride) % t.size
 		}
 	}
+}
+
+// randomCoprime returns a stride that comes to each of n places once.
+func randomCoprime(n int) int {
+	for {
+		if stride := rand.IntN(n) + 1; greatestCommonDivisor(n, stride) == 1 {
+			return stride
+		}
+	}
+}
+
+func greatestCommonDivisor(a, b int) int {
+	for b != 0 {
+		a, b = b, a%b
+	}
+	return a
 }
 
 // each yields the counters of those refs that are still held.

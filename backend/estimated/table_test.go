@@ -51,8 +51,12 @@ func TestATableKeepsEachBucketWholeAsRecordsMove(t *testing.T) {
 				t.Fatalf("among %d, a ref outlived %q", size, b.key)
 			}
 		}
-		if visited := len(slices.Collect(table.shuffled())); visited != size {
-			t.Fatalf("%d of %d were visited", visited, size)
+		visited := map[ref]bool{}
+		for c := range table.shuffled() {
+			visited[c.ref] = true
+		}
+		if len(visited) != size {
+			t.Fatalf("%d of %d were visited", len(visited), size)
 		}
 	}
 }
