@@ -15,6 +15,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/framed"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
@@ -31,6 +32,7 @@ func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 	})
 	testenv.Must(t, s.startTelemetry())
 	s.openEstimated(nil, nil)
+	s.openLearned(nil)
 	testenv.Must(t, s.startDecider())
 	s.applyRules(config.Parse([]config.File{{Data: []byte("domain: d\ndescriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 9}}]")}}, s.RuleOptions))
 
@@ -47,11 +49,16 @@ func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 		reply := httptest.NewRecorder()
 		s.guardHTTP(s.publicRoutes()).ServeHTTP(reply, httptest.NewRequest(http.MethodPost, "/json",
 			strings.NewReader(`{"domain": "d", "descriptors": [{"entries": [{"key": "k"}]}]}`)))
+		call := new(framed.Call)
+		call.Message, _ = proto.Marshal(testenv.Call("d", "k="))
+		if s.beginCall(call); (len(call.Answer) == 0) != broken {
+			t.Errorf("the framed transport answered %q", call.Answer)
+		}
 		if status.Code(err) != want.code || reply.Code != want.status {
 			t.Errorf("got %v and %d, want %+v", err, reply.Code, want)
 		}
 	}
-	if grpc, http := s.metrics.Panics.Count("grpc"), s.metrics.Panics.Count("http"); grpc != 1 || http != 1 {
+	if grpc, http := s.metrics.Panics.Count("grpc"), s.metrics.Panics.Count("http"); grpc != 2 || http != 1 {
 		t.Errorf("%d and %d panics were counted", grpc, http)
 	}
 }
