@@ -24,6 +24,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/internal/learning"
+	"github.com/tollgate-rls/tollgate/internal/logqueue"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/collector"
@@ -75,6 +76,7 @@ func Run(settings config.Settings) (err error) {
 	signal.Notify(reload, syscall.SIGHUP)
 
 	lifetime, end := context.WithCancel(context.Background())
+	defer stderr().Flush()
 	s := &server{Settings: settings, log: newLogger(settings), health: health.NewServer(), lifetime: lifetime, failed: make(chan error, 1)}
 	defer func() {
 		s.stopListening()
@@ -107,6 +109,8 @@ func Run(settings config.Settings) (err error) {
 	}
 }
 
+var stderr = sync.OnceValue(func() *logqueue.Writer { return logqueue.New(os.Stderr) })
+
 func newLogger(settings config.Settings) *slog.Logger {
 	options := &slog.HandlerOptions{Level: settings.LogLevel}
 	if names := map[string]string{slog.TimeKey: settings.LogTimeKey, slog.MessageKey: settings.LogMessageKey}; settings.LogTimeKey != "" {
@@ -114,9 +118,9 @@ func newLogger(settings config.Settings) *slog.Logger {
 			return slog.Attr{Key: cmp.Or(names[a.Key], a.Key), Value: a.Value}
 		}
 	}
-	log := slog.New(slog.NewTextHandler(os.Stderr, options))
+	log := slog.New(slog.NewTextHandler(stderr(), options))
 	if settings.LogJSON {
-		log = slog.New(slog.NewJSONHandler(os.Stderr, options))
+		log = slog.New(slog.NewJSONHandler(stderr(), options))
 	}
 	slog.SetDefault(log)
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("telemetry failed", "error", err) }))

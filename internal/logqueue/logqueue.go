@@ -1,0 +1,69 @@
+// Package logqueue keeps a log that has stopped draining from stalling the calls that write to it.
+package logqueue
+
+import (
+	"bytes"
+	"io"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	maxLines = 1024
+	patience = 50 * time.Millisecond
+)
+
+// A Writer passes lines on in order. It waits a moment for each, unless an earlier
+// one is still unwritten, and drops those that its queue has no room for.
+type Writer struct {
+	lines     chan line
+	unwritten atomic.Int64
+}
+
+type line struct {
+	text    []byte
+	written chan struct{}
+}
+
+// New returns a Writer to out, which lasts as long as the process.
+func New(out io.Writer) *Writer {
+	w := &Writer{lines: make(chan line, maxLines)}
+	go func() {
+		for l := range w.lines {
+			if len(l.text) > 0 {
+				_, _ = out.Write(l.text)
+			}
+			w.unwritten.Add(-1)
+			close(l.written)
+		}
+	}()
+	return w
+}
+
+// Write implements io.Writer.
+func (w *Writer) Write(text []byte) (int, error) {
+	wait := patience
+	if w.unwritten.Load() > 0 {
+		wait = 0
+	}
+	w.add(bytes.Clone(text), wait)
+	return len(text), nil
+}
+
+// Flush waits up to a second for what has been written so far.
+func (w *Writer) Flush() { w.add(nil, time.Second) }
+
+func (w *Writer) add(text []byte, wait time.Duration) {
+	l := line{text, make(chan struct{})}
+	w.unwritten.Add(1)
+	select {
+	case w.lines <- l:
+	default:
+		w.unwritten.Add(-1)
+		return
+	}
+	select {
+	case <-l.written:
+	case <-time.After(wait):
+	}
+}
