@@ -254,3 +254,20 @@ func TestRepeatedHeadersFollowTheTable(t *testing.T) {
 		}
 	})
 }
+
+func TestLargeCallsThatWaitLeaveRoomForSmallOnes(t *testing.T) {
+	inBubble(t, Options{}, func(_ *fixture, c *client) {
+		start := testenv.Prefixed(make([]byte, 1<<20))[:3*maxFrameSize]
+		for range 2 * maxBuffered / firstWindow {
+			c.send(c.open(method), start, false)
+		}
+		prefix := fmt.Sprint(c.call("small"), ": ")
+		heard := c.next()
+		for !strings.HasPrefix(heard, prefix) {
+			heard = c.next()
+		}
+		if heard != prefix+"small" {
+			t.Error(heard)
+		}
+	})
+}

@@ -198,6 +198,10 @@ func (c *connection) collect(st *stream, data []byte, padding int, last bool) (m
 		return nil, nil
 	}
 	if !last && st.large == small && st.window < firstWindow/2 && (st.other != nil || prefixSize+declaredSize(message) > firstWindow) {
+		// Those that wait must leave room for small calls.
+		if c.buffered > maxBuffered/2 {
+			return fault(http2.ErrCodeRefusedStream)
+		}
 		st.large = queued
 		go c.admitLarge(st.contextLocked(), st)
 	}
