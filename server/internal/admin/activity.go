@@ -23,6 +23,9 @@ const (
 	minutesKept  = 30
 	maxRules     = 1000
 	maxConsumers = 10_000
+	// maxNewcomers may displace others between samples. With far more consumers than
+	// are kept, most calls would otherwise pay for an entry that does not last.
+	maxNewcomers = 2000
 )
 
 // Traffic is calls in each of a run of equal spans, the latest last.
@@ -54,6 +57,7 @@ type Activity struct {
 	calls      counter
 	rules      *bounded.Table[name, counter]
 	consumers  *otter.Cache[name, *minutes]
+	newcomers  atomic.Int64
 	throttled  throttled
 
 	sampling sync.Mutex // guards each counter's history
@@ -114,7 +118,9 @@ func (a *Activity) Observe(d *decision.Decision) {
 			a.throttled.add(d, verdict.Governing)
 		}
 		if id := verdict.Consumer.ID; id != "" && len(id) <= policy.MaxIDLength {
-			a.minutesOf(d.DomainName(), id).add(d.Started, denied)
+			if m := a.minutesOf(d.DomainName(), id); m != nil {
+				m.add(d.Started, denied)
+			}
 		}
 	}
 }
@@ -124,6 +130,7 @@ func (a *Activity) Sample() {
 	a.sampling.Lock()
 	defer a.sampling.Unlock()
 	a.calls.sample()
+	a.newcomers.Store(0)
 	rules, _ := a.rules.Snapshot()
 	for rule, c := range rules {
 		if c.sample(); c.history.total() == 0 {
@@ -162,11 +169,17 @@ type minutes struct {
 	traffic Traffic
 }
 
+// minutesOf returns nil if there is no room for the consumer.
 func (a *Activity) minutesOf(domain, id string) *minutes {
 	m, ok := a.consumers.GetIfPresent(name{domain, id})
-	if !ok {
-		m, _ = a.consumers.SetIfAbsent(name{domain, strings.Clone(id)}, &minutes{traffic: newTraffic(minutesKept)})
+	if ok {
+		return m
 	}
+	if a.newcomers.Add(1) > maxNewcomers && a.consumers.EstimatedSize() >= maxConsumers {
+		a.overflowed()
+		return nil
+	}
+	m, _ = a.consumers.SetIfAbsent(name{domain, strings.Clone(id)}, &minutes{traffic: newTraffic(minutesKept)})
 	return m
 }
 
