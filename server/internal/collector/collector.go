@@ -14,7 +14,7 @@ import (
 )
 
 const (
-	minHeadroom = 12 << 20
+	minHeadroom = 6 << 20
 	// A collection costs what it scans, so room in proportion keeps the cost of a
 	// call the same however large the rules are.
 	headroomPerScanned = 2
