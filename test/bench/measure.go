@@ -76,13 +76,15 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 	if _, err := send(warmUp); err != nil {
 		return f, err
 	}
+	length := *duration
 	if w.reload {
+		length = max(length, 8*time.Second) // to see the reload through
 		if err := os.WriteFile(at.rulesFile(), []byte(s.rules(w)+"# edited\n"), 0o600); err != nil {
 			return f, err
 		}
 	}
 	serverBefore, redisBefore, proxyBefore := server.cpu(), redis.cpu(), proxy.cpu()
-	result, err := send(*duration)
+	result, err := send(length)
 	inServer, inRedis, inProxy := server.cpu()-serverBefore, redis.cpu()-redisBefore, proxy.cpu()-proxyBefore
 	if s.name != floorName && (w.denied && result.OK > 0 || !w.denied && result.Over > 0) {
 		err = errors.Join(err, fmt.Errorf("some answers are wrong: %d OK and %d over the limit", result.OK, result.Over))

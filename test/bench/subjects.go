@@ -7,8 +7,9 @@ import (
 )
 
 const (
-	floorName    = "Floor"
-	noFilterName = "Envoy with no filter"
+	floorName     = "Floor"
+	noFilterName  = "Envoy with no filter"
+	earlierPrefix = "Earlier "
 )
 
 // A subject is a server to measure.
@@ -38,8 +39,8 @@ func subjects() []subject {
 	}
 	if *earlierDir != "" {
 		all = append(all,
-			subject{"Earlier Tollgate, Redis", true, exact, func(s site) *exec.Cmd { s.bin = *earlierDir; return tollgateCommand(s) }},
-			subject{"Earlier drop-in", true, exact, func(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(*earlierDir, "ratelimit"), s) }})
+			subject{earlierPrefix + "Tollgate, Redis", true, exact, func(s site) *exec.Cmd { s.bin = *earlierDir; return tollgateCommand(s) }},
+			subject{earlierPrefix + "drop-in", true, exact, func(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(*earlierDir, "ratelimit"), s) }})
 	}
 	if *ratelimitPath != "" {
 		all = append(all, subject{"ratelimit, tuned", true, exact, func(s site) *exec.Cmd {

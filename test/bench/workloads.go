@@ -24,6 +24,8 @@ type workload struct {
 	distance time.Duration // added to each round trip to Redis
 
 	only string // a word that the subjects' names must hold
+	// tracked workloads also run on the earlier commit.
+	tracked bool
 }
 
 var one = []string{"a"}
@@ -35,12 +37,12 @@ const (
 )
 
 var workloads = []workload{
-	{name: "Many keys", descriptors: one, keys: manyKeys, limit: ample, filled: true},
+	{name: "Many keys", descriptors: one, keys: manyKeys, limit: ample, filled: true, tracked: true},
 	{name: "One hot key", descriptors: one, keys: 1, limit: endless},
-	{name: "Three descriptors", descriptors: []string{"a", "b", "c"}, keys: manyKeys, limit: ample},
+	{name: "Three descriptors", descriptors: []string{"a", "b", "c"}, keys: manyKeys, limit: ample, tracked: true},
 	{name: "A flood of denied calls", descriptors: one, keys: 1, limit: 10, denied: true},
 	{name: "A plan with three limits", descriptors: one, keys: manyKeys, limit: ample, plan: true, filled: true, only: "Tollgate"},
-	{name: "One call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true},
+	{name: "One call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true, tracked: true},
 	{name: "5,000 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 5000},
 	{name: "Through Envoy at 1,000 a second", descriptors: one, keys: manyKeys, limit: ample, rate: 1000, viaEnvoy: true},
 	{name: "Behind a busy Envoy", descriptors: one, keys: manyKeys, limit: ample, viaEnvoy: true},
@@ -56,7 +58,7 @@ var workloads = []workload{
 
 func (w workload) suits(s subject) bool {
 	return (strings.Contains(s.name, w.only) || s.name == floorName && !w.reload) && (s.name != noFilterName || w.viaEnvoy) &&
-		(s.usesRedis || w.distance == 0)
+		(s.usesRedis || w.distance == 0) && (w.tracked || !strings.HasPrefix(s.name, earlierPrefix))
 }
 
 // ruleFile is in the format that Tollgate and envoyproxy/ratelimit share. more
