@@ -89,6 +89,7 @@ func (s *Server) Serve(listener net.Listener) error {
 		switch {
 		case err == nil:
 			pause = 0
+			limitRetransmission(conn)
 			s.start(conn)
 		case s.draining.Err() != nil:
 			return nil

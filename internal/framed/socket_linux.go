@@ -1,0 +1,21 @@
+package framed
+
+import (
+	"net"
+
+	"golang.org/x/sys/unix"
+)
+
+// limitRetransmission gives up on a client that has vanished with answers on their way,
+// which the kernel would otherwise try for a quarter of an hour.
+func limitRetransmission(socket net.Conn) {
+	tcp, ok := socket.(*net.TCPConn)
+	if !ok {
+		return
+	}
+	if raw, err := tcp.SyscallConn(); err == nil {
+		_ = raw.Control(func(fd uintptr) {
+			_ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(stallTimeout.Milliseconds()))
+		})
+	}
+}
