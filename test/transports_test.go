@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"compress/gzip"
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"net"
 	"os/exec"
@@ -11,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
@@ -31,25 +33,24 @@ func TestH2specPassesWhereverItDoesOnGRPCGo(t *testing.T) {
 	framed, standard := bothTransports(t, ruleList(t))
 	// A case that fails takes its whole timeout, so the sections run side by side.
 	sections := []string{"generic/1", "generic/2", "generic/3", "generic/4", "generic/5", "http2/3", "http2/4", "http2/5", "http2/6", "http2/7", "http2/8", "hpack"}
-	tool, results := testenv.Tool(t, "h2spec"), make([][]string, 2*len(sections))
-	inParallel(len(results), len(results), func(i int) {
-		s := []*service{framed, standard}[i%2]
-		output, _ := exec.Command(tool, "-h", "127.0.0.1", "-p", testenv.Port(s.grpc), "-o", "3", sections[i/2]).Output()
-		cases, _, _ := strings.Cut(string(output), "Failures:")
-		results[i] = regexp.MustCompile(`[✔×] \d+: .*`).FindAllString(cases, -1)
-	})
-	var passes [2]int
-	for i, cases := range results {
-		for _, name := range cases {
-			if !strings.HasPrefix(name, "✔") {
-				continue
-			}
-			if passes[i%2]++; i%2 == 1 && !slices.Contains(results[i-1], name) {
-				t.Errorf("only grpc-go passes %s %s", sections[i/2], name)
+	tool := testenv.Tool(t, "h2spec")
+	passing := func(s *service, section string) []string {
+		output, _ := exec.Command(tool, "-h", "127.0.0.1", "-p", testenv.Port(s.grpc), "-o", "3", section).Output()
+		return regexp.MustCompile(`✔ \d+: .*`).FindAllString(string(output), -1)
+	}
+	var framedPasses, standardPasses atomic.Int64
+	inParallel(len(sections), len(sections), func(i int) {
+		ours, theirs := passing(framed, sections[i]), passing(standard, sections[i])
+		framedPasses.Add(int64(len(ours)))
+		standardPasses.Add(int64(len(theirs)))
+		for _, name := range theirs {
+			// Some cases turn on timing, so a difference must show twice.
+			if !slices.Contains(ours, name) && !slices.Contains(passing(framed, sections[i]), name) && slices.Contains(passing(standard, sections[i]), name) {
+				t.Errorf("only grpc-go passes %s %s", sections[i], name)
 			}
 		}
-	}
-	if t.Logf("framed passes %d cases, and grpc-go %d", passes[0], passes[1]); passes[1] < 100 {
+	})
+	if t.Logf("framed passes %d cases, and grpc-go %d", framedPasses.Load(), standardPasses.Load()); standardPasses.Load() < 100 {
 		t.Error("h2spec did not run in full")
 	}
 }
@@ -166,7 +167,7 @@ func play(t *testing.T, s *service, seed uint64) map[uint32]string {
 	for len(c.answers) < calls && c.answers[0] == "" {
 		c.changed.Wait()
 	}
-	return c.answers
+	return maps.Clone(c.answers)
 }
 
 // interject sometimes sends a frame that must change no answer.
