@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"runtime"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,6 +20,9 @@ const (
 	maxWindow    = 1<<31 - 1
 	// connectionWindow is given back as it is used: streams are bounded one by one.
 	connectionWindow = 16 << 20
+	// A reader whose input never runs dry yields this often. That wakes a thread to poll
+	// the other connections, which Go would otherwise leave for 10 ms or more.
+	framesPerTurn = 1024
 )
 
 type connection struct {
@@ -151,9 +155,12 @@ func (c *connection) read() error {
 	c.framer.SetMaxReadFrameSize(maxFrameSize)
 	c.framer.SetReuseFrames()
 
-	for first := true; ; first = false {
+	for count := uint64(1); ; count++ {
+		if count%framesPerTurn == 0 {
+			runtime.Gosched()
+		}
 		frame, err := c.framer.ReadFrame()
-		if first && err == nil {
+		if count == 1 && err == nil {
 			if frame.Header().Type != http2.FrameSettings {
 				return http2.ConnectionError(http2.ErrCodeProtocol)
 			}
