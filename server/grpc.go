@@ -22,6 +22,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/certs"
+	"github.com/tollgate-rls/tollgate/internal/quicksock"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
@@ -48,6 +49,9 @@ func (s *server) serveGRPC() error {
 	listener, err := s.open("grpc", s.GRPCAddr)
 	if err != nil {
 		return err
+	}
+	if !s.StandardGRPC {
+		listener = quicksock.Listener(listener)
 	}
 	if secure != nil {
 		// gRPC's own credentials would turn away a client that offers no ALPN.

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"os"
 	"strings"
 	"time"
@@ -93,13 +92,13 @@ func (o *Options) endpoint() (*endpoint, error) {
 	}
 	timeout := max(o.Timeout, minReplyTimeout)
 	e.ReadTimeout, e.WriteTimeout, e.PoolTimeout, e.DialTimeout = timeout, timeout, timeout, 2*timeout
-	if o.TLS != nil {
-		e.TLSConfig = o.TLS() // by this, go-redis chooses a cluster's TLS ports
-		e.Dialer = func(ctx context.Context, network, addr string) (net.Conn, error) {
-			dialer := tls.Dialer{NetDialer: &net.Dialer{Timeout: e.DialTimeout}, Config: o.TLS()}
-			return dialer.DialContext(ctx, network, addr)
-		}
+	secure := o.TLS
+	if secure != nil {
+		e.TLSConfig = secure() // by this, go-redis chooses a cluster's TLS ports
+	} else if e.TLSConfig != nil {
+		secure = e.TLSConfig.Clone
 	}
+	e.Dialer = dialer{e.DialTimeout, secure}.dial
 	// go-redis would send a script again when its reply is lost, and charge twice.
 	e.MaxRetries, e.DialerRetries = -1, 1
 	// It would also sleep before it follows a redirect.
