@@ -1,7 +1,9 @@
 package framed
 
 import (
+	"crypto/tls"
 	"net"
+	"syscall"
 
 	"golang.org/x/sys/unix"
 )
@@ -9,7 +11,10 @@ import (
 // limitRetransmission gives up on a client that has vanished with answers on their way,
 // which the kernel would otherwise try for a quarter of an hour.
 func limitRetransmission(socket net.Conn) {
-	tcp, ok := socket.(*net.TCPConn)
+	if secured, ok := socket.(*tls.Conn); ok {
+		socket = secured.NetConn()
+	}
+	tcp, ok := socket.(syscall.Conn)
 	if !ok {
 		return
 	}
