@@ -65,6 +65,7 @@ type Server struct {
 
 	work        chan *stream // to an idle worker
 	idleWorkers atomic.Int32
+	dismiss     sync.Once // closes work, once no connection is left to send on it
 
 	mu          sync.Mutex
 	connections sync.WaitGroup
@@ -121,6 +122,7 @@ func (s *Server) Shutdown(ctx context.Context) {
 	defer context.AfterFunc(ctx, s.kill)()
 	s.connections.Wait()
 	s.kill()
+	s.dismiss.Do(func() { close(s.work) })
 }
 
 // assign finishes a call on a worker, which has a grown stack if it has run before.
@@ -137,10 +139,7 @@ func (s *Server) keepWorking(st *stream) {
 	for st != nil {
 		st.finish()
 		if st = nil; s.idleWorkers.Add(1) <= maxIdleWorkers {
-			select {
-			case st = <-s.work:
-			case <-s.alive.Done():
-			}
+			st = <-s.work
 		}
 		s.idleWorkers.Add(-1)
 	}

@@ -1,6 +1,7 @@
 package redisstore
 
 import (
+	"errors"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -22,8 +23,8 @@ type job struct {
 	// steps is for counters: what to do to each, in place of its request.
 	steps []step
 
-	done      chan error
-	partly    bool // the error is only about the results that are marked Failed
+	done      chan error // has room for both the lane and the timer
+	partly    bool       // the error is only about the results that are marked Failed
 	timer     *time.Timer
 	abandoned atomic.Bool
 
@@ -38,7 +39,8 @@ const plainWork, otherWork, logWork = 1, 3, 8
 func (s *Store) newJob(requests []backend.Request, now int64) *job {
 	j, _ := s.spareJobs.Get().(*job)
 	if j == nil {
-		j = &job{pool: &s.spareJobs, done: make(chan error, 1), timer: time.NewTimer(time.Hour)}
+		j = &job{pool: &s.spareJobs, done: make(chan error, 2)}
+		j.timer = time.AfterFunc(time.Hour, j.abandon)
 		j.timer.Stop()
 	}
 	n := len(requests)
@@ -74,21 +76,28 @@ func (j *job) finishPartly(err error) {
 	j.finish(err)
 }
 
+// errAbandoned is the timer's word to await.
+var errAbandoned = errors.New("abandoned")
+
+func (j *job) abandon() {
+	j.abandoned.Store(true)
+	j.done <- errAbandoned
+}
+
 // await copies the job's results out, and the job must not be used again.
 func (j *job) await(patience time.Duration, results []backend.Result) error {
 	j.timer.Reset(patience)
-	select {
-	case <-j.timer.C:
-		j.abandoned.Store(true)
+	err := <-j.done
+	if errors.Is(err, errAbandoned) {
 		return errTimeout
-	case err := <-j.done:
-		j.timer.Stop()
-		if err == nil || j.partly {
-			copy(results, j.results)
-		}
-		j.pool.Put(j)
-		return err
 	}
+	if err == nil || j.partly {
+		copy(results, j.results)
+	}
+	if j.timer.Stop() {
+		j.pool.Put(j)
+	}
+	return err
 }
 
 // isNeedless reports whether the job can be dropped unsent: its caller has had another
