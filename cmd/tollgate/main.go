@@ -5,8 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"runtime"
-	"runtime/debug"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -15,19 +13,28 @@ import (
 	"github.com/tollgate-rls/tollgate/server"
 )
 
-// version is set at link time for releases.
-var version string
-
 // errOverLimit is an answer, not a fault, so it has its own exit status.
 var errOverLimit = errors.New("over limit")
 
 func main() {
-	if err := newRoot().Execute(); errors.Is(err, errOverLimit) {
+	if err := run(); errors.Is(err, errOverLimit) {
 		os.Exit(2)
 	} else if err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
+}
+
+func run() error {
+	if len(os.Args) > 1 && os.Args[1] == dropInPath {
+		return execDropIn()
+	}
+	cmd, err := newRoot().ExecuteC()
+	if err == nil && cmd.HasSubCommands() && cmd.Flags().NArg() > 0 {
+		// Cobra answers --help before it looks at the arguments.
+		return unknownCommand(cmd, cmd.Flags().Arg(0))
+	}
+	return err
 }
 
 func newRoot() *cobra.Command {
@@ -38,6 +45,7 @@ func newRoot() *cobra.Command {
 
 Every flag is also a variable (--redis-url is TOLLGATE_REDIS_URL) and a key of
 the --config file. A flag wins over a variable, and a variable over the file.`,
+		Version:       describeBuild(),
 		SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
 			return config.Resolve(cmd.Flags(), allFlags(cmd.Root())...)
@@ -52,6 +60,8 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 		newRecords("consumer", "Put consumers on plans"), newRecords("group", "Manage groups whose members share a plan"),
 		newUsage("usage", "Show what a call's buckets hold, without charging them"), newUsage("reset", "Fill a call's buckets"),
 		newPolicy(), newVersion())
+	root.SetVersionTemplate("{{.Version}}\n")
+	refuseUnknownCommands(root)
 	return root
 }
 
@@ -89,16 +99,4 @@ stops; SIGINT stops without draining.`,
 	}
 	settings.AddServeFlags(cmd.Flags())
 	return cmd
-}
-
-func newVersion() *cobra.Command {
-	return &cobra.Command{
-		Use: "version", Short: "Print the version", Args: needs(0, 0),
-		Run: func(cmd *cobra.Command, _ []string) {
-			if info, ok := debug.ReadBuildInfo(); ok && version == "" {
-				version = info.Main.Version
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "tollgate %s %s %s/%s\n", version, runtime.Version(), runtime.GOOS, runtime.GOARCH)
-		},
-	}
 }

@@ -16,7 +16,7 @@ import (
 
 func newPolicy() *cobra.Command {
 	c := new(client)
-	cmd := &cobra.Command{Use: "policy", Short: "Export or import all consumers and groups", Args: cobra.NoArgs, RunE: showHelp}
+	cmd := &cobra.Command{Use: "policy", Short: "Export or import all consumers and groups"}
 	c.addFlags(cmd.PersistentFlags())
 	cmd.AddCommand(newExport(c), newImport(c))
 	return cmd

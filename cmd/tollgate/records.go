@@ -29,7 +29,7 @@ type records struct {
 
 func newRecords(kind, short string) *cobra.Command {
 	r := &records{kind: kind}
-	cmd := &cobra.Command{Use: kind, Short: short, Args: cobra.NoArgs, RunE: showHelp}
+	cmd := &cobra.Command{Use: kind, Short: short}
 	r.addFlags(cmd.PersistentFlags())
 	cmd.PersistentFlags().BoolVar(&r.asJSON, "json", false, "print JSON, a record to a line")
 	cmd.AddCommand(r.newSet(),
@@ -38,9 +38,6 @@ func newRecords(kind, short string) *cobra.Command {
 		&cobra.Command{Use: "delete DOMAIN ID", Short: "Delete a " + kind, Args: needs(2, 2), RunE: r.delete})
 	return cmd
 }
-
-// showHelp makes a command runnable, so that an unknown one beneath it is an error.
-func showHelp(cmd *cobra.Command, _ []string) error { return cmd.Help() }
 
 func (r *records) collection(domain string) string {
 	return "/v1/domains/" + url.PathEscape(domain) + "/" + r.kind + "s"
