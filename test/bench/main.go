@@ -44,7 +44,7 @@ func compare() error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	if output, err := exec.Command("go", "build", "-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...").CombinedOutput(); err != nil {
+	if output, err := exec.Command("go", "build", "-tags", "grpcnotrace", "-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...").CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}
 	for _, w := range workloads {
