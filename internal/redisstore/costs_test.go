@@ -238,3 +238,36 @@ func TestThePlainLoopAgreesWithGo(t *testing.T) {
 		}
 	}
 }
+
+func TestThePlainLoopAgreesWithGoAcrossTheCallsOfABatch(t *testing.T) {
+	clock, random := testenv.NewClock(), rand.New(rand.NewPCG(1, 3))
+	remote, local := open(t, Options{URL: testenv.StartRedis(t).URL(), Clock: clock.Now}), memory.New(10_000, clock.Now)
+	remote.conn.Load().surveyed.Store(true)
+	lane, err := remote.laneFor("", false)
+	testenv.Must(t, err)
+	shapes := []*backend.Shape{{Capacity: 4, Price: 1, Period: 4e6, Gain: 1, Every: 1e6}, {Capacity: 9, Price: 1, Period: 90e6, Gain: 1, Every: 10e6}}
+	for step := range 400 {
+		clock.Advance(time.Duration(random.IntN(1500)) * time.Millisecond)
+		trip := lane.newTrip()
+		var wanted [][]backend.Result
+		for range 1 + random.IntN(8) {
+			var requests []backend.Request
+			// The keys in use move on, so that some are always new.
+			for _, key := range random.Perm(8)[:1+random.IntN(3)] {
+				key += step / 2 * 3
+				requests = append(requests, backend.Request{Key: fmt.Appendf(nil, "{a}%d", key), Shape: shapes[key%2], Cost: 1 + random.Int64N(5)/2*2})
+			}
+			want := make([]backend.Result, len(requests))
+			testenv.Must(t, local.Take(time.Time{}, requests, want))
+			trip.jobs, wanted = append(trip.jobs, remote.newJob(requests, clock.Now().UnixMicro())), append(wanted, want)
+		}
+		jobs := slices.Clone(trip.jobs)
+		trip.run(t.Context())
+		for i, want := range wanted {
+			got := make([]backend.Result, len(want))
+			if err := jobs[i].await(time.Minute, got); err != nil || !slices.Equal(got, want) {
+				t.Fatalf("step %d, call %d: %v\nLua: %+v\nGo:  %+v", step, i, err, got, want)
+			}
+		}
+	}
+}
