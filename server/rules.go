@@ -36,9 +36,9 @@ func (s *server) followRules(first *config.Rules, source config.Source) {
 		s.applyRules(first, nil)
 	}
 	s.run(func(ctx context.Context) { source.Run(ctx, s.applyRules) })
-	s.metrics.Flag("rules.current", "Whether the rules in force are the latest ones offered.", func() bool {
+	s.metrics.Flag("rules.current", "1, unless the latest rules offered were refused.", func() bool {
 		last := s.lastLoad.Load()
-		return last != nil && last.err == nil
+		return last == nil || last.err == nil
 	})
 }
 
