@@ -114,6 +114,10 @@ func standIn(r Request, replicas int64) Request {
 	case undoesShared:
 		r.Undoes = Reading{}
 	}
+	// A place is as likely to be freed on another replica, which cannot know its name.
+	if replicas > 1 {
+		r.Place = 0
+	}
 	// A call that the whole limit could admit still fits a full share, or a small
 	// limit would deny everything. The share then takes that much longer to refill.
 	share := *r.Shape
@@ -126,7 +130,7 @@ func standIn(r Request, replicas int64) Request {
 // needsPace reports whether a call is larger than a share of its window, so that
 // one in each window on every replica would be too many.
 func needsPace(r *Request, replicas int64) bool {
-	return r.OnError == FailLocal && r.Op == Take && r.Shape.Algorithm > LeakyBucket &&
+	return r.OnError == FailLocal && r.Op == Take && r.Shape.Algorithm > LeakyBucket && r.Shape.Algorithm < Concurrent &&
 		r.Cost > r.Shape.Capacity/replicas && r.Cost <= r.Shape.Capacity
 }
 

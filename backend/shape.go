@@ -29,6 +29,13 @@ const (
 	Counter
 	// Estimated is a trailing window counted by each replica and shared later.
 	Estimated
+	// Concurrent counts places, which calls hold until they are freed or a Period has
+	// passed. A Take asks for one, and a Refund frees it.
+	Concurrent
+	// Acceleration denies once more is offered in a Period than in the one before, by
+	// over Capacity. It holds until a Period is back at that level, or under Spent. It
+	// forgets a caller after Every.
+	Acceleration
 )
 
 // A Shape holds the numbers of a limit. It travels with each request and is

@@ -70,6 +70,11 @@ type Request struct {
 	// charge alone, so that what has lapsed since is not given back a second time.
 	// A Take adds to it, or is a new charge if it has lapsed.
 	Undoes Reading
+
+	// Place names the place that a Concurrent request takes or frees. It is under 2^53.
+	Place uint64
+	// Deferred lets a store answer from what it last heard, and count the request later.
+	Deferred bool
 }
 
 // A Reading is the level of a bucket at one instant.
@@ -83,7 +88,8 @@ type Reading struct {
 type Result struct {
 	Reading
 	Denied     bool
-	Surging    bool // denied by MaxAcceleration
+	Surging    bool // denied by an acceleration guard
+	Trips      bool // it is the request that trips an Acceleration guard
 	Remembered bool // from a denial moments ago
 	// Failed marks the requests that Take's error is about, if it is not about all.
 	// The others were then decided as if these had passed.

@@ -48,8 +48,12 @@ type digest [2]uint64
 
 func digestOf(key []byte, shape *backend.Shape) digest {
 	sum := sha256.Sum256(key)
-	// A Counter's key does not name its period.
-	return digest{binary.LittleEndian.Uint64(sum[:]), binary.LittleEndian.Uint64(sum[8:]) ^ uint64(shape.Period)}
+	d := digest{binary.LittleEndian.Uint64(sum[:]), binary.LittleEndian.Uint64(sum[8:])}
+	// A Counter's key does not name its period. Places outlast a change of lease.
+	if shape.Algorithm != backend.Concurrent {
+		d[1] ^= uint64(shape.Period)
+	}
+	return d
 }
 
 func (s *Store) shardOf(key digest) int {

@@ -22,8 +22,8 @@ type State struct {
 // A Bucket is a State being worked on. The zero value is a new bucket.
 type Bucket struct {
 	State
-	// Log holds a sliding log's charges, or what a lowered token bucket hides. Its
-	// entries are never changed in place, so a copy of the Bucket is a snapshot.
+	// Log holds a sliding log's charges, places, or what a lowered token bucket hides.
+	// Only free changes its entries in place, so a copy of the Bucket is a snapshot.
 	Log   []Entry
 	Dirty bool // the store must write it back
 }
@@ -83,6 +83,11 @@ func (s *Slot) Inherit(parent *Slot, r *backend.Request, now int64) {
 // Decide applies one call, all or nothing. slots[i] holds the bucket of
 // requests[i]; requests with one key share a slot.
 func Decide(requests []backend.Request, slots []*Slot, now int64, results []backend.Result) {
+	for i := range requests {
+		if frees(&requests[i]) {
+			free(&slots[i].Bucket, &requests[i], now)
+		}
+	}
 	for _, slot := range slots {
 		slot.before = slot.Bucket
 	}
@@ -104,6 +109,17 @@ func Decide(requests []backend.Request, slots []*Slot, now int64, results []back
 }
 
 func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
+	switch r.Shape.Algorithm {
+	case backend.Concurrent:
+		return applyToPlaces(b, r, now, admitted)
+	case backend.Acceleration:
+		return applyToGuard(b, r, now)
+	default:
+		return applyToTokens(b, r, now, admitted)
+	}
+}
+
+func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
 	s, alg, before := r.Shape, algorithms[r.Shape.Algorithm], *b
 	exists := b.Expires > now
 	rescaled := exists && b.Price != s.Price
@@ -156,7 +172,7 @@ func applyAtStoredPrice(b *Bucket, r *backend.Request, now int64, admitted bool)
 		cost += 0.5 // or it could come a token short of a call
 	}
 	part.Shape, part.Cost = &shape, max(int64(cost), min(r.Cost, 1))
-	result := apply(b, &part, now, admitted)
+	result := applyToTokens(b, &part, now, admitted)
 	result.Used = repriced(result.Used, b, r.Shape)
 	return result
 }

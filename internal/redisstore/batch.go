@@ -13,7 +13,7 @@ import (
 )
 
 var takeScript = loadScript("arithmetic", "take_plain", "prices", "journal",
-	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "take")
+	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "places", "acceleration", "take")
 
 // maxReadAtOnce is within what Lua can pass to one command.
 const maxReadAtOnce = 4096
@@ -26,7 +26,7 @@ const maxReadAtOnce = 4096
 //	       to read all keys at once, and then each distinct shape
 //	body   each request, with the number that follow it in its call
 //	reply  each key's value before the batch; then now, the number of requests
-//	       decided, and the result of each that is on a sliding log
+//	       decided, and the result of each that only the script can read
 type batch struct {
 	command
 	jobs       []*job
@@ -68,9 +68,12 @@ func (b *batch) add(j *job) {
 			parent = b.indexKey(j.parentKey(i))
 		}
 		b.body = append(order.AppendUint16(b.body, parent), byte(r.Op), bit(r.Always)|bit(r.Advisory)<<1)
-		if b.body = order.AppendUint16(b.body, r.Quota); r.Op == backend.Refund {
+		switch b.body = order.AppendUint16(b.body, r.Quota); {
+		case r.Shape.Algorithm == backend.Concurrent:
+			b.body = appendNumbers(b.body, int64(r.Place), 0)
+		case r.Op == backend.Refund:
 			b.body = appendNumbers(b.body, r.Undoes.At, r.Undoes.Used)
-		} else {
+		default:
 			b.body = appendNumbers(b.body, r.MaxDelay.Microseconds(), r.Undoes.At)
 		}
 	}

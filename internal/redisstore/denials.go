@@ -35,7 +35,7 @@ type recollection struct {
 }
 
 func (d *denials) canStandFor(r *backend.Request, result *backend.Result) bool {
-	if r.Fresh || r.Op == backend.Refund || r.Op == backend.Reset || r.Shape.Algorithm == backend.LeakyBucket {
+	if r.Fresh || r.Op == backend.Refund || r.Op == backend.Reset || r.Shape.Algorithm == backend.LeakyBucket || r.Shape.Algorithm == backend.Concurrent {
 		return false
 	}
 	return !r.Always && !r.Overdraws || r.Op != backend.Take || d.skipSpent && result.Denied && r.Shape.Algorithm == backend.Counter

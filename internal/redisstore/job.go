@@ -58,7 +58,7 @@ func (s *Store) newJob(requests []backend.Request, now int64) *job {
 		switch algorithm := j.shapes[i].Algorithm; {
 		case j.plain || algorithm == backend.Counter:
 			j.work += plainWork
-		case algorithm == backend.SlidingLog:
+		case algorithm == backend.SlidingLog || algorithm == backend.Concurrent:
 			j.work += logWork
 		default:
 			j.work += otherWork

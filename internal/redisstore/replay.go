@@ -27,7 +27,7 @@ var errForeign = errors.New("its key in Redis holds something that is not a buck
 type replay struct {
 	slots   []bucket.Slot // by key
 	foreign []bool
-	logs    string // the results for sliding logs, which only the script can read
+	logs    string // the results for sliding logs and places, which only the script can read
 
 	// For one call.
 	requests []backend.Request
@@ -103,7 +103,7 @@ func (p *replay) decide(b *batch, j *job, now int64) error {
 	for i := range p.requests {
 		r, key := &p.requests[i], b.keyIndex[j.keys[i]]-1
 		slot := &p.slots[key]
-		if isLog := r.Shape.Algorithm == backend.SlidingLog; isLog || p.foreign[key] {
+		if isLog := r.Shape.Algorithm == backend.SlidingLog || r.Shape.Algorithm == backend.Concurrent; isLog || p.foreign[key] {
 			result := backend.Result{Failed: true}
 			if isLog && !p.nextLogResult(&result, now) {
 				return errors.New("the script returned too few results")

@@ -56,6 +56,7 @@ type Store struct {
 	health                      health
 	presence                    presence
 	denials                     denials
+	owed                        owedFrees
 
 	lanesMu   sync.RWMutex
 	lanes     map[laneName]*lane
@@ -77,7 +78,7 @@ func Open(options Options) (*Store, error) {
 		endpoint: endpoint, timeout: options.Timeout, clock: options.Clock, log: options.Log,
 		scope: options.Scope, tableKeys: tableKeys(options.PolicyPrefix),
 		seed: maphash.MakeSeed(), lanes: map[laneName]*lane{}, presence: presence{id: rand.Text()[:12]},
-		checkNow: make(chan struct{}, 1), health: health{judgedAt: time.Now()},
+		checkNow: make(chan struct{}, 1), health: health{judgedAt: time.Now()}, owed: owedFrees{added: make(chan struct{}, 1)},
 		denials: denials{lifetime: options.RememberDenials.Microseconds(), skipSpent: options.SkipSpentCounters, results: map[string]recollection{}},
 	}
 	s.needsScripts.Store(!options.CountersOnly)
@@ -86,6 +87,7 @@ func Open(options Options) (*Store, error) {
 	s.conn.Store(newConnection(endpoint.client(), endpoint))
 	s.check()
 	s.workers.Go(s.keepChecking)
+	s.workers.Go(s.keepFreeing)
 	return s, nil
 }
 
@@ -147,10 +149,15 @@ func (b *scripted) Take(deadline time.Time, requests []backend.Request, results 
 		return nowait.Err
 	}
 	j := s.newJob(requests, now)
-	if err := s.submit(j); err != nil {
-		return err
+	err := s.submit(j)
+	sent := err == nil
+	if sent {
+		err = j.await(patience, results)
 	}
-	return j.await(patience, results)
+	if err != nil {
+		s.oweFrees(requests, err, sent)
+	}
+	return err
 }
 
 // putsOff reports whether a caller cannot wait, and notes that it will be back.

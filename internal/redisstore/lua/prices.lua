@@ -1,5 +1,7 @@
 local floor, ceil, min, max = math.floor, math.ceil, math.min, math.max
 
+local TAKE, REFUND, PEEK, RESET = 0, 2, 3, 4
+
 -- Redis runs all of a script each time, so an algorithm is built only when used.
 local algorithms = {}
 

@@ -1,6 +1,5 @@
 -- Decides any batch that take_plain.lua has not.
 
-local TAKE, REFUND, PEEK, RESET = 0, 2, 3, 4
 local LEAKY_BUCKET = 1
 local FOREIGN = '!'
 -- About 5 ms of reading log entries. The calls after that are left for another batch.
@@ -41,6 +40,7 @@ end
 
 -- For a refund, time and level are the reading it undoes. Otherwise time is the
 -- longest the call may queue, and level is when the charge it adds to was made.
+-- An algorithm may have its own apply, in place of this one and the steps it calls.
 -- It returns the bucket as it is afterwards, and the request's result.
 local function apply(b, s, op, always, cost, time, level, admitted)
   local alg, exists, before, mark = s.alg, b.expires > now, b, journal_size
@@ -116,7 +116,7 @@ local function run(position, admitted)
     if b then
       local mark, origin = journal_size, parent > 0 and b.expires <= now and bucket_at(parent, s.alg)
       if origin and origin.expires > now and origin.price == s.price then b = inherit(b, origin, s.alg) end
-      b, denied, wait, used, reset = apply(b, s, op, flags % 2 == 1, cost, time, level, admitted)
+      b, denied, wait, used, reset = (s.alg.apply or apply)(b, s, op, flags % 2 == 1, cost, time, level, admitted)
       if op == PEEK then
         roll_back(mark)
       else
