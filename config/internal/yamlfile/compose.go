@@ -1,6 +1,7 @@
 package yamlfile
 
 import (
+	"bytes"
 	"errors"
 	"io"
 
@@ -54,6 +55,9 @@ func (c *composer) copy(from *yaml.Node, in *piece) (n measured, err error) {
 		n.Node = c.Scalar(from)
 	}
 	c.pending, n.line, n.column = c.pending[:start], uint32(in.linesBefore+from.Line), uint32(from.Column)
+	if from.Line == 1 {
+		n.column -= uint32(len(in.lead))
+	}
 	if anchored != nil {
 		*anchored = n
 	}
@@ -136,7 +140,10 @@ func (r *Reader) compose(text []byte, limit, pieceSize int) ([]measured, error) 
 	if canBeCut(text) {
 		file.cutLongRuns(pieceSize)
 	}
-	whole := len(file.cuts) == 0
+	if len(text) > pieceSize && bytes.HasPrefix(text, []byte("{")) {
+		file.lead = documentMark
+	}
+	whole := len(file.cuts) == 0 && file.lead == ""
 	roots, err := (&composer{Reader: r, pieceSize: pieceSize}).documents(file, limit)
 	if err == nil || whole || r.Err != nil {
 		return roots, err

@@ -18,6 +18,9 @@ import (
 
 const (
 	standIn = "~"
+	// Without this before it, a file of JSON might be one long key, and the library would
+	// keep all of its tokens until it knew.
+	documentMark = "--- "
 	// Each level of cuts scans its text again.
 	maxCutDepth = 8
 )
@@ -27,6 +30,7 @@ var errBadCut = errors.New("a run of items was not part of a list")
 // A piece is a file, or some items of one of its lists.
 type piece struct {
 	text        []byte
+	lead        string // is parsed before the text, on its first line
 	linesBefore int
 	indent      int // of its items; -1 for a file
 	depth       int
@@ -102,7 +106,7 @@ func (p *piece) take(item *yaml.Node) (c cut, ok bool) {
 
 // loader parses what the cuts leave, with each line where it was.
 func (p *piece) loader(purse *Purse) (*yaml.Loader, error) {
-	var parts []io.Reader
+	parts := []io.Reader{strings.NewReader(p.lead)}
 	from := 0
 	for _, c := range p.cuts {
 		lines := bytes.Count(p.text[c.start:c.end], []byte("\n"))

@@ -35,6 +35,7 @@ func FuzzPiecesReadAsTheWholeDoes(f *testing.F) {
 		"a: |\n  - no\n  - list\nb: \"\n- nor\n- this\"\n", "a:\n- \"x\n- y\"\n- [1,\n- 2]\n", "a: b\n  - c\n  - d\n",
 		"a: &a\n- *a\n- 1\n", "a:\n- 1\n- *b\n- &b 2\n", "a:\n- 1\n\t- 2\n- 3: [\n", "a:\n  - 1\n  - 2\n - 3\n", "a:\r- 1\n- 2\u2028- 3\n- 4\n",
 		"%TAG !! tag:x,\n---\n- !!null 1\n- 2\n", "? - 1\n  - 2\n: - 3\n  - 4\n", "- &a 1\n- 2\n---\n- *a\n- 3\n",
+		"{\"a\": [1, {\"b\": null}],\n \"c\": 2}\n---\n{d: 1}", "{a: 1}: b\n", "{a: [1,, 2]}", "{a: *b}",
 	} {
 		f.Add(seed, uint8(0), false)
 		f.Add(seed, uint8(8), true)
