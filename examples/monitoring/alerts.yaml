@@ -7,6 +7,13 @@ spec:
   groups:
     - name: tollgate
       rules:
+        - alert: TollgateDown
+          # Every replica serves this metric, whatever its job is called.
+          expr: absent(tollgate_rules_current)
+          for: 2m
+          labels: {severity: critical}
+          annotations:
+            summary: "No replica is being scraped. If they are gone, Envoy's failure mode decides every call."
         - alert: TollgateFailingCalls
           expr: sum(rate(tollgate_calls_total{result=~"error|invalid"}[5m])) / sum(rate(tollgate_calls_total[5m])) > 0.01
           for: 5m
