@@ -13,6 +13,7 @@ spec:
       labels: {app.kubernetes.io/name: tollgate}
     spec:
       automountServiceAccountToken: false
+      enableServiceLinks: false
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
