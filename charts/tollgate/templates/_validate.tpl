@@ -1,0 +1,32 @@
+{{/* Refuses values that would start and limit wrongly, or not start at all. */}}
+{{- define "tollgate.validate" -}}
+{{- $v := .Values }}
+{{- $redis := or $v.redis.url $v.redis.urlSecret.name }}
+{{- $replicas := $v.autoscaling.enabled | ternary $v.autoscaling.maxReplicas $v.replicaCount | int }}
+{{- if and (gt $replicas 1) (not $redis) }}
+{{- fail (printf "%d replicas without Redis would each admit the whole limit: set redis.url or redis.urlSecret.name, or run one replica" $replicas) }}
+{{- end }}
+{{- if and $v.redis.url $v.redis.urlSecret.name }}
+{{- fail "set redis.url or redis.urlSecret.name, not both" }}
+{{- end }}
+{{- if and $v.redis.passwordSecret.name (not $redis) }}
+{{- fail "redis.passwordSecret needs redis.url or redis.urlSecret.name" }}
+{{- end }}
+{{- if ne 1 (list $v.rules.files $v.rules.existingConfigMap (get $v.settings "xds-addr") | compact | len) }}
+{{- fail "set exactly one of rules.files, rules.existingConfigMap and settings.xds-addr" }}
+{{- end }}
+{{- if and $v.autoscaling.enabled (gt (int $v.autoscaling.minReplicas) $replicas) }}
+{{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas" }}
+{{- end }}
+{{- if and $v.alerts.enabled (not (or $v.serviceMonitor.enabled $v.alerts.selector)) }}
+{{- fail "alerts need serviceMonitor.enabled, or an alerts.selector that matches this release's series" }}
+{{- end }}
+{{- range $flag, $instead := dict
+  "rules" "rules.files" "redis-url" "redis.url" "redis-password-file" "redis.passwordSecret"
+  "grpc-addr" "ports.grpc" "http-addr" "ports.http" "admin-addr" "ports.admin"
+  "admin-token-file" "admin.tokenSecret" "drain-delay" "drainSeconds" }}
+{{- if hasKey $v.settings $flag }}
+{{- fail (printf "the chart sets settings.%s itself: use %s" $flag $instead) }}
+{{- end }}
+{{- end }}
+{{- end }}

@@ -1,0 +1,107 @@
+image:
+  repository: tollgate
+  # The chart's appVersion if empty. A digest wins over a tag.
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+imagePullSecrets: []
+
+# Give one of these, or settings.xds-addr. Running pods reload edits to either.
+rules:
+  # File names and their text. Text, because Helm would read "value: no" as false.
+  files: {}
+  existingConfigMap: ""
+
+# Without a URL, buckets are in one replica's memory.
+redis:
+  # Kept in a Secret that the chart makes.
+  url: ""
+  # Or a Secret of yours that holds the URL.
+  urlSecret: {name: "", key: url}
+  # Mounted as a file, so the password can be rotated without a restart.
+  passwordSecret: {name: "", key: password}
+
+admin:
+  # With a token, the admin API and console join the Service. Without, they are
+  # reached by kubectl port-forward.
+  tokenSecret: {name: "", key: token}
+
+# Flags of tollgate serve, without their dashes.
+settings:
+  log-format: json
+  # A million buckets fit the memory limit below.
+  max-buckets: 1000000
+
+# More than one needs Redis.
+replicaCount: 1
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  maxReplicas: 10
+  targetCPUUtilizationPercentage: 70
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+# How long a stopping pod keeps serving while unready. Its grace period follows.
+drainSeconds: 5
+probes:
+  startup: {periodSeconds: 1, failureThreshold: 120}
+  readiness: {periodSeconds: 2}
+  liveness: {periodSeconds: 10, timeoutSeconds: 5}
+
+ports: {grpc: 8081, http: 8080, admin: 6070}
+service:
+  # Gives each pod's address in DNS, so that Envoy can balance calls among them.
+  headless: false
+  annotations: {}
+
+networkPolicy:
+  enabled: false
+  # The peers that may reach each port. An empty list closes it.
+  from:
+    grpc: [{podSelector: {}}]
+    http: [{podSelector: {}}]
+    admin: []
+  # If there are rules here, only they and DNS are let out.
+  egress: []
+
+# These two need the Prometheus operator.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+alerts:
+  enabled: false
+  # PromQL matchers for this release's series, if not scraped by serviceMonitor.
+  selector: ""
+  labels: {}
+# A ConfigMap for Grafana's dashboard sidecar.
+dashboard:
+  enabled: false
+  labels: {grafana_dashboard: "1"}
+
+resources:
+  requests: {cpu: 250m, memory: 128Mi}
+  limits: {memory: 256Mi}
+podSecurityContext:
+  runAsNonRoot: true
+  seccompProfile: {type: RuntimeDefault}
+securityContext:
+  readOnlyRootFilesystem: true
+  allowPrivilegeEscalation: false
+  capabilities: {drop: [ALL]}
+
+fullnameOverride: ""
+serviceAccountName: ""
+priorityClassName: ""
+podLabels: {}
+podAnnotations: {}
+nodeSelector: {}
+affinity: {}
+tolerations: []
+# If empty, pods are spread over nodes where that is possible.
+topologySpreadConstraints: []
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []
