@@ -68,7 +68,7 @@ func TestDashboardAlertsAndManualNameOnlyMetricsThatExist(t *testing.T) {
 func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
-	help := "--build "
+	help := "--build --snapshot --clean "
 	for _, command := range []string{"serve", "explain", "call", "consumer set", "reset", "policy import"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
