@@ -1,11 +1,12 @@
-// Package manifests checks the example manifests against their API types. It is
-// a module of its own, to keep those out of the product's dependencies.
+// Package manifests tests the Helm chart, the alerts and the example manifests. It
+// is a module of its own, to keep their API types out of the product's dependencies.
 package manifests
 
 import (
 	"encoding/json"
-	"os"
 	"path/filepath"
+	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -14,11 +15,15 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 	istiov1alpha3 "istio.io/api/networking/v1alpha3"
 	appsv1 "k8s.io/api/apps/v1"
+	autoscalingv2 "k8s.io/api/autoscaling/v2"
 	corev1 "k8s.io/api/core/v1"
+	networkingv1 "k8s.io/api/networking/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	strictjson "sigs.k8s.io/json"
+	"sigs.k8s.io/kustomize/api/krusty"
 	kustomize "sigs.k8s.io/kustomize/api/types"
+	"sigs.k8s.io/kustomize/kyaml/filesys"
 	"sigs.k8s.io/yaml"
 )
 
@@ -32,6 +37,9 @@ type envoyFilter struct {
 func newObject(kind metav1.TypeMeta) any {
 	return map[string]any{
 		"v1 ConfigMap":                                        new(corev1.ConfigMap),
+		"v1 Secret":                                           new(corev1.Secret),
+		"autoscaling/v2 HorizontalPodAutoscaler":              new(autoscalingv2.HorizontalPodAutoscaler),
+		"networking.k8s.io/v1 NetworkPolicy":                  new(networkingv1.NetworkPolicy),
 		"v1 Service":                                          new(corev1.Service),
 		"apps/v1 Deployment":                                  new(appsv1.Deployment),
 		"policy/v1 PodDisruptionBudget":                       new(policyv1.PodDisruptionBudget),
@@ -51,40 +59,69 @@ func TestManifestsDecodeStrictly(t *testing.T) {
 			t.Errorf("%s has no manifests", folder)
 		}
 		for _, path := range paths {
-			text, err := os.ReadFile(path)
-			if err != nil {
-				t.Fatal(err)
-			}
-			for document := range strings.SplitSeq(string(text), "\n---\n") {
-				if filepath.Base(path) != "rules.yaml" {
-					check(t, path, document)
-				}
+			if filepath.Base(path) != "rules.yaml" {
+				t.Run(folder+"/"+filepath.Base(path), func(t *testing.T) { decode(t, readFile(t, path)) })
 			}
 		}
 	}
 }
 
-func check(t *testing.T, path, document string) {
-	var kind metav1.TypeMeta
-	data, err := yaml.YAMLToJSONStrict([]byte(document))
-	if err != nil || json.Unmarshal(data, &kind) != nil || newObject(kind) == nil {
-		t.Errorf("%s: %v of kind %v", path, err, kind)
-		return
+func TestOnlyTheMonitoringExampleNeedsThePrometheusOperator(t *testing.T) {
+	for folder, want := range map[string]string{
+		"kubernetes": "ConfigMap Deployment PodDisruptionBudget Service",
+		"monitoring": "ConfigMap PrometheusRule ServiceMonitor",
+	} {
+		built, err := krusty.MakeKustomizer(krusty.MakeDefaultOptions()).Run(filesys.MakeFsOnDisk(), "../../examples/"+folder)
+		must(t, err)
+		text, err := built.AsYaml()
+		must(t, err)
+		equal(t, "the kinds in "+folder, decode(t, string(text)).kinds(), want)
 	}
-	object := newObject(kind)
-	if faults, err := strictjson.UnmarshalStrict(data, object); err != nil || len(faults) > 0 {
-		t.Errorf("%s: %v %v", path, err, faults)
-	}
-	switch object := object.(type) {
-	case *envoyFilter:
-		if err := protojson.Unmarshal(object.Spec, new(istiov1alpha3.EnvoyFilter)); err != nil {
-			t.Errorf("%s: %v", path, err)
+}
+
+// A manifest is a set of objects, by "Kind/name". Each is a pointer to its API type.
+type manifest map[string]any
+
+// decode refuses unknown kinds, unknown fields and repeated keys.
+func decode(t *testing.T, text string) manifest {
+	t.Helper()
+	objects := manifest{}
+	for document := range strings.SplitSeq(text, "\n---\n") {
+		data, err := yaml.YAMLToJSONStrict([]byte(document))
+		must(t, err)
+		var head metav1.PartialObjectMetadata
+		must(t, json.Unmarshal(data, &head))
+		object, key := newObject(head.TypeMeta), head.Kind+"/"+head.Name
+		if object == nil || objects[key] != nil {
+			t.Fatalf("%s %s is unknown or repeated", head.APIVersion, key)
 		}
-	case *kustomize.Kustomization:
-		for _, name := range append(object.Resources, object.ConfigMapGenerator[0].FileSources...) {
-			if _, err := os.Stat(filepath.Join(filepath.Dir(path), name)); err != nil {
-				t.Error(err)
-			}
+		if faults, err := strictjson.UnmarshalStrict(data, object); err != nil || len(faults) > 0 {
+			t.Errorf("%s: %v %v", key, err, faults)
 		}
+		if filter, ok := object.(*envoyFilter); ok {
+			must(t, protojson.Unmarshal(filter.Spec, new(istiov1alpha3.EnvoyFilter)))
+		}
+		objects[key] = object
 	}
+	return objects
+}
+
+func (m manifest) kinds() string {
+	var kinds []string
+	for key := range m {
+		kind, _, _ := strings.Cut(key, "/")
+		kinds = append(kinds, kind)
+	}
+	slices.Sort(kinds)
+	return strings.Join(kinds, " ")
+}
+
+func find[Kind any](t *testing.T, m manifest, name string) *Kind {
+	t.Helper()
+	key := reflect.TypeFor[Kind]().Name() + "/" + name
+	object, ok := m[key].(*Kind)
+	if !ok {
+		t.Fatalf("there is no %s", key)
+	}
+	return object
 }
