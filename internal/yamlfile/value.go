@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/config/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/suggest"
 )
 
 type source struct {
