@@ -16,7 +16,7 @@ const maxMissingPlanWarnings = 100
 
 func (s *server) openPolicy(table backend.Table) {
 	s.policy = policy.New(table, policy.Options{
-		Now:        time.Now,
+		Now:        s.clock().Now,
 		Failed:     func() { s.metrics.StoreErrors.Add("policy") },
 		Overflowed: func() { s.metrics.Overflows.Add("policy_cache") },
 	})

@@ -55,6 +55,8 @@ type server struct {
 	missingPlans  atomic.Pointer[bounded.Table[[2]string, sync.Once]]
 	policyChecked sync.Once
 
+	virtualClock *decision.Clock // set only for tests of rules
+
 	lastLoad atomic.Pointer[load]
 	draining atomic.Bool
 
@@ -160,7 +162,7 @@ func (s *server) startTelemetry() (err error) {
 func (s *server) startDecider() error {
 	options := decision.Options{
 		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log)}, Answers: s.Answers, MaxHeld: s.MaxHeld,
-		Clock: decision.Clock{Now: time.Now, After: time.After}, Overflowed: s.metrics.Overflows.Add,
+		Clock: s.clock(), Overflowed: s.metrics.Overflows.Add,
 		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}
 	if s.servesAdmin() {
@@ -187,6 +189,14 @@ func (s *server) startDecider() error {
 	s.decider = decision.New(options)
 	s.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", s.decider.Holding)
 	return nil
+}
+
+// clock is for everything whose time bears on an answer, so that tests of rules can move it.
+func (s *server) clock() decision.Clock {
+	if s.virtualClock != nil {
+		return *s.virtualClock
+	}
+	return decision.Clock{Now: time.Now, After: time.After}
 }
 
 // run starts work that lasts until the listeners have stopped.

@@ -23,7 +23,7 @@ import (
 const denialMemory = 150 * time.Millisecond
 
 func (s *server) openStores() error {
-	local := memory.New(s.MaxBuckets, time.Now)
+	local := memory.New(s.MaxBuckets, s.clock().Now)
 	s.run(local.Run)
 	open := s.keepInRedis
 	if s.Redis.URL == "" {
@@ -60,7 +60,7 @@ func localRoute(store backend.Store) backend.Split {
 func (s *server) openEstimated(board backend.Board, replicas func() int) {
 	var trips atomic.Int64
 	s.estimated = estimated.New(estimated.Options{
-		Board: board, Replicas: replicas, Timeout: s.StoreTimeout, MaxBuckets: s.MaxBuckets, Now: time.Now,
+		Board: board, Replicas: replicas, Timeout: s.StoreTimeout, MaxBuckets: s.MaxBuckets, Now: s.clock().Now,
 		Surged: func() { trips.Add(1) }, Failed: func(error) { s.metrics.StoreErrors.Add("sync") },
 	})
 	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", trips.Load)
@@ -69,7 +69,7 @@ func (s *server) openEstimated(board backend.Board, replicas func() int) {
 
 func (s *server) openLearned(shared learning.Shared) {
 	s.learned = learning.New(learning.Options{
-		Shared: shared, Now: time.Now, Overflowed: s.metrics.Overflows.Add, Failed: func() { s.metrics.StoreErrors.Add("sync") },
+		Shared: shared, Now: s.clock().Now, Overflowed: s.metrics.Overflows.Add, Failed: func() { s.metrics.StoreErrors.Add("sync") },
 	})
 	s.run(s.learned.Run)
 }
