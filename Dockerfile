@@ -9,7 +9,8 @@ RUN go mod download
 COPY . .
 ARG TARGETARCH
 ARG VERSION=dev
-RUN CGO_ENABLED=0 go build -trimpath -ldflags "-s -w -X main.version=${VERSION}" -o /linux/${TARGETARCH}/ ./cmd/...
+# Without gRPC's trace pages the linker can drop unused methods, which are a third of the program.
+RUN CGO_ENABLED=0 go build -tags grpcnotrace -trimpath -ldflags "-s -w -X main.version=${VERSION}" -o /linux/${TARGETARCH}/ ./cmd/...
 
 FROM ${DISTROLESS} AS distroless
 
