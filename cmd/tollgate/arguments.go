@@ -1,15 +1,13 @@
 package main
 
 import (
-	"fmt"
-	"strings"
-
 	commonv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"github.com/spf13/pflag"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/calltext"
 )
 
 const descriptorHelp = `Each argument after the domain is one descriptor: its entries as key=value,
@@ -30,26 +28,13 @@ func (c *callFlags) add(f *pflag.FlagSet) {
 func (c *callFlags) parse(args []string) (*descriptors.Call, error) {
 	call := &descriptors.Call{Domain: args[0]}
 	for _, arg := range args[1:] {
-		d := descriptors.Descriptor{Hits: c.hits, HasHits: true, Refund: c.refund}
-		for _, entry := range splitEntries(arg) {
-			key, value, ok := strings.Cut(entry, "=")
-			if !ok || key == "" {
-				return nil, fmt.Errorf("%q is not key=value; a descriptor looks like developer=alice,api=search", entry)
-			}
-			d.Entries = append(d.Entries, descriptors.Entry{Key: key, Value: value})
+		entries, err := calltext.Entries(arg)
+		if err != nil {
+			return nil, err
 		}
-		call.Descriptors = append(call.Descriptors, d)
+		call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries, Hits: c.hits, HasHits: true, Refund: c.refund})
 	}
 	return call, nil
-}
-
-func splitEntries(arg string) []string {
-	// No argument can hold a NUL, so it can stand for an escaped comma.
-	entries := strings.Split(strings.ReplaceAll(arg, `\,`, "\x00"), ",")
-	for i := range entries {
-		entries[i] = strings.ReplaceAll(entries[i], "\x00", ",")
-	}
-	return entries
 }
 
 func toProto(call *descriptors.Call) *rlsv3.RateLimitRequest {
