@@ -1,0 +1,98 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/ruletest"
+)
+
+var errNoRulesFlag = errors.New("--rules is required: a rule file, or a directory of them")
+
+func newTest() *cobra.Command {
+	settings := config.DefaultSettings()
+	cmd := &cobra.Command{
+		Use:   "test --rules PATH FILE...",
+		Short: "Run timelines of calls against rules, without a server",
+		Long: `Play each test through the service's own decision code, on a virtual clock.
+
+  tests:
+    - name: two an hour
+      steps:
+        - {domain: d, descriptors: ["a=1,b=2"], times: 5, allowed: 2}
+        - {wait: 30m}
+        - {domain: d, descriptors: ["a=1,b=2"], times: 5, allowed: 1}
+
+It exits 0 if all pass, or 1 with the file, line, and expected and actual result of
+each that fails. docs/testing.md lists the keys.`,
+		Example: "  tollgate test --rules examples/envoy/rules.yaml examples/envoy/rules_test.yaml",
+		Args:    needs(1, -1),
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			if settings.Rules == "" {
+				return errNoRulesFlag
+			}
+			rules, err := loadRules(cmd, []string{settings.Rules}, settings.RuleOptions)
+			if err != nil {
+				return err
+			}
+			tests, err := loadTests(paths, rules)
+			if err != nil {
+				return err
+			}
+			return runTests(cmd.OutOrStdout(), tests, settings, rules)
+		},
+	}
+	serve := pflag.NewFlagSet("", pflag.ContinueOnError)
+	settings.AddServeFlags(serve)
+	cmd.Flags().StringVar(&settings.Rules, "rules", "", "rule file or directory")
+	cmd.Flags().AddFlag(serve.Lookup("headers"))
+	settings.AddRuleFlags(cmd.Flags())
+	return cmd
+}
+
+func loadTests(paths []string, rules *config.Rules) (all []*ruletest.Test, _ error) {
+	var faults []error
+	for _, path := range paths {
+		data, err := os.ReadFile(path)
+		if err != nil {
+			faults = append(faults, err)
+			continue
+		}
+		tests, err := ruletest.Parse(config.File{Name: path, Data: data}, rules)
+		all, faults = append(all, tests...), append(faults, err)
+	}
+	return all, errors.Join(faults...)
+}
+
+func runTests(w io.Writer, tests []*ruletest.Test, settings config.Settings, rules *config.Rules) error {
+	failed := 0
+	for _, test := range tests {
+		failures, err := test.Run(settings, rules)
+		if err != nil {
+			return fmt.Errorf("%s: %w", test.Where, err)
+		}
+		if failures == nil {
+			fmt.Fprintln(w, "ok  ", plain(test.Name))
+			continue
+		}
+		failed++
+		fmt.Fprintln(w, "FAIL", plain(test.Name))
+		for _, failure := range failures {
+			fmt.Fprintf(w, "  %s: %s\n", failure.Where, failure.Message)
+			for _, note := range failure.Notes {
+				fmt.Fprintln(w, "    note:", plain(note))
+			}
+		}
+	}
+	if failed > 0 {
+		return fmt.Errorf("FAIL: %d of %s", failed, count(len(tests), "test"))
+	}
+	fmt.Fprintln(w, "OK:", count(len(tests), "test"))
+	return nil
+}
