@@ -3,6 +3,7 @@ package redisstore
 import (
 	"context"
 	"slices"
+	"strings"
 	"sync/atomic"
 )
 
@@ -21,6 +22,23 @@ type presence struct {
 
 // Replicas returns how many replicas were last seen, this one included.
 func (s *Store) Replicas() int { return int(max(s.presence.replicas.Load(), 1)) }
+
+// ReplicaID returns what tells this replica from the others. It is new at each start.
+func (s *Store) ReplicaID() string { return s.presence.id }
+
+// ReplicaIDs returns the ids of the replicas that are checked in, whatever their release.
+func (s *Store) ReplicaIDs(ctx context.Context) (ids []string, err error) {
+	if !s.SharesReports() {
+		return nil, ErrCountersOnly
+	}
+	members, err := s.conn.Load().ZRange(ctx, replicasKey, 0, -1).Result()
+	for _, member := range members {
+		if id, scope, scoped := strings.Cut(member, "@"); !scoped || scope == s.scope {
+			ids = append(ids, id)
+		}
+	}
+	return ids, err
+}
 
 // member is this replica's name in the list of them.
 func (s *Store) member() string { return s.presence.id + "@" + s.scope }
