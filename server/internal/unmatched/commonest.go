@@ -1,0 +1,150 @@
+package unmatched
+
+import (
+	"cmp"
+	"fmt"
+	"hash/maphash"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/descriptors"
+)
+
+const (
+	groupCount, slotsInGroup = 64, 4
+	// A pattern keeps this many keys, and this many bytes of each and of its domain.
+	maxKeys, maxText = 16, 128
+	// listedFor is how long a pattern is listed after it was last seen.
+	listedFor = 15 * time.Minute
+)
+
+// A Pattern is the unmatched descriptors that have one domain and list of keys.
+type Pattern struct {
+	Domain string   `json:"domain"`
+	Keys   []string `json:"keys"`
+	Reason Reason   `json:"reason"`
+	// Count is a lower bound, since a rare pattern can lose its place and start again.
+	Count    int64     `json:"count"`
+	LastSeen time.Time `json:"last_seen"`
+}
+
+// Merge adds up the patterns that are the same, and puts the commonest first.
+func Merge(patterns []Pattern) []Pattern {
+	merged, places := []Pattern{}, map[string]int{}
+	for _, p := range patterns {
+		name := fmt.Sprintf("%q%q%s", p.Domain, p.Keys, p.Reason)
+		i, known := places[name]
+		if !known {
+			places[name], merged = len(merged), append(merged, p)
+			continue
+		}
+		if merged[i].Count += p.Count; p.LastSeen.After(merged[i].LastSeen) {
+			merged[i].LastSeen = p.LastSeen
+		}
+	}
+	slices.SortFunc(merged, func(a, b Pattern) int {
+		return cmp.Or(cmp.Compare(b.Count, a.Count), strings.Compare(a.Domain, b.Domain), slices.Compare(a.Keys, b.Keys), cmp.Compare(a.Reason, b.Reason))
+	})
+	return merged
+}
+
+// commonest finds frequent patterns in fixed space and time. A pattern's hash picks
+// a group of slots. If it is not there, it takes a vote from the group's weakest,
+// and the slot once that has none. So a flood of patterns that never recur fights
+// over one slot of each group, and leaves the others alone.
+type commonest struct {
+	groups [groupCount]struct {
+		sync.Mutex
+		slots [slotsInGroup]slot
+	}
+}
+
+type slot struct {
+	hash         uint64
+	votes, count int64
+	last         time.Time
+	reason       Reason
+	// text is the domain and then each key, with a byte for its length before each.
+	text []byte
+}
+
+func (s *slot) strength(now time.Time) int64 {
+	if s.votes == 0 || now.Sub(s.last) > listedFor {
+		return 0
+	}
+	return s.votes
+}
+
+func (c *commonest) add(domain string, entries []descriptors.Entry, reason Reason, now time.Time) {
+	const oddMultiplier = 0x9E3779B97F4A7C15
+	entries = entries[:min(len(entries), maxKeys)]
+	hash := maphash.String(seed, clip(domain))
+	for _, entry := range entries {
+		hash = hash*oddMultiplier + maphash.String(seed, clip(entry.Key))
+	}
+	group := &c.groups[hash%groupCount]
+	group.Lock()
+	defer group.Unlock()
+
+	weakest, least := &group.slots[0], int64(-1)
+	for i := range group.slots {
+		s := &group.slots[i]
+		strength := s.strength(now)
+		if s.hash == hash && s.reason == reason && strength > 0 {
+			s.votes, s.count, s.last = s.votes+1, s.count+1, now
+			return
+		}
+		if least < 0 || strength < least {
+			weakest, least = s, strength
+		}
+	}
+	if least > 1 {
+		weakest.votes--
+		return
+	}
+	text := appendText(weakest.text[:0], domain)
+	for _, entry := range entries {
+		text = appendText(text, entry.Key)
+	}
+	*weakest = slot{hash: hash, votes: 1, count: 1, last: now, reason: reason, text: text}
+}
+
+func clip(text string) string { return text[:min(len(text), maxText)] }
+
+func appendText(to []byte, text string) []byte {
+	text = clip(text)
+	return append(append(to, byte(len(text))), text...)
+}
+
+func (s *slot) pattern() Pattern {
+	var texts []string
+	for rest := s.text; len(rest) > 0; {
+		end := 1 + int(rest[0])
+		texts, rest = append(texts, strings.ToValidUTF8(string(rest[1:end]), "\uFFFD")), rest[end:]
+	}
+	return Pattern{Domain: texts[0], Keys: texts[1:], Reason: s.reason, Count: s.count, LastSeen: s.last.UTC()}
+}
+
+func (c *commonest) list(now time.Time) (patterns []Pattern) {
+	c.eachSlot(func(s *slot) {
+		if s.strength(now) > 0 {
+			patterns = append(patterns, s.pattern())
+		}
+	})
+	return patterns
+}
+
+func (c *commonest) clear() { c.eachSlot(func(s *slot) { s.votes = 0 }) }
+
+func (c *commonest) eachSlot(visit func(*slot)) {
+	for i := range c.groups {
+		group := &c.groups[i]
+		group.Lock()
+		for j := range group.slots {
+			visit(&group.slots[j])
+		}
+		group.Unlock()
+	}
+}
