@@ -81,6 +81,9 @@ func (r *Rules) observe(d *decision.Decision) {
 	}
 }
 
+// ResultOf returns what became of a check, as the metrics name it.
+func ResultOf(d *decision.Decision, c *decision.Check) string { return resultNames[resultOf(d, c)] }
+
 func resultOf(d *decision.Decision, c *decision.Check) result {
 	switch exceeded := c.Result.Denied; {
 	case c.Correction != nil || c.Refund:
