@@ -34,7 +34,8 @@ func (s *server) serveAdmin() error {
 		return fmt.Errorf("--admin-addr %s is not loopback, so it needs --admin-token-file", s.AdminAddr)
 	}
 	api, err := admin.New(admin.Options{
-		Decider: s.decider, Policy: s.policy, Activity: s.activity, Health: s.adminHealth, TokenFile: s.AdminTokenFile, Log: s.log,
+		Decider: s.decider, Policy: s.policy, TokenFile: s.AdminTokenFile, Log: s.log,
+		Activity: s.watch.reporter.Activity, Reporter: s.watch.reporter, Tail: s.watch.tail,
 	})
 	if err != nil {
 		return err

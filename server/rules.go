@@ -57,6 +57,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 	s.estimated.SetInterval(options.SyncInterval)
 	s.learned.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, learns))
 	s.decider.SetRules(descriptors.Compile(rules, options))
+	s.watch.follow(rules)
 	s.metrics.Reloads.Add("success")
 
 	for _, warning := range rules.Warnings {

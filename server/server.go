@@ -26,7 +26,6 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/logqueue"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
-	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/collector"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
@@ -51,7 +50,7 @@ type server struct {
 	learned       *learning.Memory
 	policy        *policy.Store
 	decider       *decision.Decider
-	activity      *admin.Activity // nil unless the console is served
+	watch         watch
 	missingPlans  atomic.Pointer[bounded.Table[[2]string, sync.Once]]
 	policyChecked sync.Once
 
@@ -141,6 +140,7 @@ func (s *server) start(reload <-chan os.Signal) error {
 		}
 	}
 	s.followRules(rules, source)
+	s.startReports()
 	return s.listen()
 }
 
@@ -165,11 +165,7 @@ func (s *server) startDecider() error {
 		Clock: s.clock(), Overflowed: s.metrics.Overflows.Add,
 		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}
-	if s.servesAdmin() {
-		s.activity = admin.NewActivity(func() { s.metrics.Overflows.Add("console_history") })
-		options.Observers = append(options.Observers, s.activity)
-		s.every(admin.SampleInterval, s.activity.Sample)
-	}
+	options.Observers = append(options.Observers, s.openWatch()...)
 	if s.stats != nil {
 		options.Observers = append(options.Observers, s.stats)
 	}

@@ -44,6 +44,17 @@ func (t Traffic) shift(allowed, denied uint32) {
 	t.Denied[copy(t.Denied, t.Denied[1:])] = denied
 }
 
+// add adds in traffic whose latest span was some spans ago.
+func (t Traffic) add(other Traffic, spansAgo int) {
+	addCounts := func(to, from []uint32) {
+		for i, j := len(to)-1-spansAgo, len(from)-1; i >= 0 && j >= 0; i, j = i-1, j-1 {
+			to[i] += from[j]
+		}
+	}
+	addCounts(t.Allowed, other.Allowed)
+	addCounts(t.Denied, other.Denied)
+}
+
 func (t Traffic) total() (sum uint64) {
 	for i := range t.Allowed {
 		sum += uint64(t.Allowed[i]) + uint64(t.Denied[i])
@@ -99,6 +110,20 @@ func NewActivity(overflowed func()) *Activity {
 
 // Observe implements decision.Observer.
 func (a *Activity) Observe(d *decision.Decision) {
+	a.observeRules(d)
+	if d.Err != nil || d.Settles {
+		return
+	}
+	for _, verdict := range d.Verdicts {
+		if id := verdict.Consumer.ID; verdict.Governing != nil && id != "" && len(id) <= policy.MaxIDLength {
+			if m := a.minutesOf(d.DomainName(), id); m != nil {
+				m.add(d.Started, d.Response.Denied)
+			}
+		}
+	}
+}
+
+func (a *Activity) observeRules(d *decision.Decision) {
 	if d.Err != nil || d.Settles {
 		return
 	}
@@ -116,11 +141,6 @@ func (a *Activity) Observe(d *decision.Decision) {
 		}
 		if over {
 			a.throttled.add(d, verdict.Governing)
-		}
-		if id := verdict.Consumer.ID; id != "" && len(id) <= policy.MaxIDLength {
-			if m := a.minutesOf(d.DomainName(), id); m != nil {
-				m.add(d.Started, denied)
-			}
 		}
 	}
 }
@@ -150,17 +170,40 @@ func (a *Activity) busiest(most int) (Traffic, []ruleTraffic) {
 	a.sampling.Lock()
 	defer a.sampling.Unlock()
 	counters, _ := a.rules.Snapshot()
-	rules := []ruleTraffic{}
+	rules := make([]ruleTraffic, 0, len(counters))
 	for rule, c := range counters {
-		if c.history.total() > 0 {
-			rules = append(rules, ruleTraffic{rule.domain, rule.within, c.history.clone()})
+		rules = append(rules, ruleTraffic{rule.domain, rule.within, c.history})
+	}
+	rules = busiestOf(rules, most)
+	for i := range rules {
+		rules[i].Traffic = rules[i].clone()
+	}
+	return a.calls.history.clone(), rules
+}
+
+// busiestOf leaves out the rules with no traffic.
+func busiestOf(rules []ruleTraffic, most int) []ruleTraffic {
+	type ranked struct {
+		*ruleTraffic
+		calls uint64
+	}
+	ranking := make([]ranked, 0, len(rules))
+	for i := range rules {
+		if calls := rules[i].total(); calls > 0 {
+			ranking = append(ranking, ranked{&rules[i], calls})
 		}
 	}
-	slices.SortFunc(rules, func(x, y ruleTraffic) int {
-		return cmp.Or(cmp.Compare(y.total(), x.total()), strings.Compare(x.Rule, y.Rule))
+	slices.SortFunc(ranking, func(x, y ranked) int {
+		return cmp.Or(cmp.Compare(y.calls, x.calls), strings.Compare(x.Rule, y.Rule), strings.Compare(x.Domain, y.Domain))
 	})
-	return a.calls.history.clone(), rules[:min(len(rules), most)]
+	busiest := []ruleTraffic{}
+	for _, rule := range first(ranking, most) {
+		busiest = append(busiest, *rule.ruleTraffic)
+	}
+	return busiest
 }
+
+func first[T any](list []T, most int) []T { return list[:min(len(list), most)] }
 
 // minutes is one consumer's traffic.
 type minutes struct {

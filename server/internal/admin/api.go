@@ -16,6 +16,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
@@ -27,7 +28,8 @@ type Options struct {
 	Decider   *decision.Decider
 	Policy    *policy.Store
 	Activity  *Activity
-	Health    func() Health
+	Reporter  *Reporter
+	Tail      *tail.Hub
 	TokenFile string // if empty, only local callers are served
 	Log       *slog.Logger
 }
@@ -75,6 +77,11 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/policy":                                   a.exportPolicy,
 		"POST /v1/policy":                                  a.importPolicy,
 		"GET /v1/overview":                                 a.overview,
+		"GET /v1/unmatched":                                taking(a.listUnmatched, "domain", "limit"),
+		"GET /v1/tail":                                     taking(a.tail, "domain", "entry...", "result...", "reveal", "rate"),
+		"GET /v1/replicas":                                 taking(a.listReplicas),
+		"GET /v1/domains/{domain}/rules":                   taking(a.listRules, "search", "after", "limit"),
+		"GET /v1/domains/{domain}/meters":                  taking(a.listMeters, "after", "limit"),
 		"GET /v1/openapi.json": func(w http.ResponseWriter, r *http.Request) error {
 			http.ServeFileFS(w, r, files, "openapi.json")
 			return nil

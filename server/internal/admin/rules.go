@@ -71,11 +71,14 @@ type planView struct {
 }
 
 type limitView struct {
-	Name   string        `json:"name"`
-	Amount config.Amount `json:"limit"`
-	Period string        `json:"period"`
-	Meter  string        `json:"meter,omitempty"`
-	Per    []string      `json:"per,omitempty"`
+	Name      string        `json:"name"`
+	Amount    config.Amount `json:"limit"`
+	Period    string        `json:"period"`
+	Meter     string        `json:"meter,omitempty"`
+	Per       []string      `json:"per,omitempty"`
+	Burst     config.Amount `json:"burst"`
+	Algorithm string        `json:"algorithm"`
+	Action    string        `json:"action"`
 }
 
 func (a *api) listPlans(w http.ResponseWriter, r *http.Request) error {
@@ -84,18 +87,27 @@ func (a *api) listPlans(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	return respondWithPage(w, r, slices.Collect(maps.Keys(domain.Plans)), func(name string) planView {
-		plan := planView{Name: name, Limits: []limitView{}}
-		for _, limit := range domain.Plans[name] {
-			view := limitView{Name: limit.Name, Amount: limit.Amount, Period: limit.PeriodName(), Per: limit.Per}
-			if limit.Meter != nil {
-				view.Meter = limit.Meter.Name
-			}
-			if !limit.Unlimited {
-				plan.Limits = append(plan.Limits, view)
-			}
-		}
-		return plan
+		return planView{name, viewLimits(domain.Plans[name])}
 	})
+}
+
+// viewLimits leaves out those that are unlimited.
+func viewLimits(limits []*config.Limit) []limitView {
+	views := []limitView{}
+	for _, limit := range limits {
+		if limit.Unlimited {
+			continue
+		}
+		view := limitView{
+			Name: limit.Name, Amount: limit.Amount, Period: limit.PeriodName(), Per: limit.Per,
+			Burst: limit.Burst, Algorithm: config.AlgorithmName(limit.Algorithm), Action: limit.OnExceeded.Action.String(),
+		}
+		if limit.Meter != nil {
+			view.Meter = limit.Meter.Name
+		}
+		views = append(views, view)
+	}
+	return views
 }
 
 func (a *api) domain(name string) (*config.Domain, error) {

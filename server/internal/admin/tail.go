@@ -1,0 +1,138 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/server/internal/tail"
+)
+
+const (
+	// tailPatience is how long a watcher may leave a line unread, and lastWordPatience
+	// the same once the server is stopping.
+	tailPatience, lastWordPatience = 30 * time.Second, 100 * time.Millisecond
+	// tailPulse is how often a quiet stream shows that it is alive, which also keeps proxies from closing it.
+	tailPulse       = 2 * time.Second
+	maxEntryChoices = 8
+)
+
+func readChoice(query url.Values) (c tail.Choice, err error) {
+	c.Domain = query.Get("domain")
+	if c.Rate, err = strconv.Atoi(cmp.Or(query.Get("rate"), strconv.Itoa(adminapi.DefaultTailRate))); err != nil || c.Rate < 1 || c.Rate > adminapi.MaxTailRate {
+		return c, invalid("rate must be from 1 to %d calls a second", adminapi.MaxTailRate)
+	}
+	reveal := cmp.Or(query.Get("reveal"), "false")
+	if c.WithValues = reveal == "true"; !c.WithValues && reveal != "false" {
+		return c, invalid("reveal must be true or false")
+	}
+	if len(query["entry"]) > maxEntryChoices {
+		return c, invalid("entry may be given at most %d times", maxEntryChoices)
+	}
+	for _, text := range query["entry"] {
+		var entry tail.EntryChoice
+		if entry.Key, entry.Value, entry.HasValue = strings.Cut(text, "="); entry.Key == "" {
+			return c, invalid("entry must be a key, or key=value")
+		}
+		c.Entries = append(c.Entries, entry)
+	}
+	for _, result := range query["result"] {
+		if !slices.Contains(adminapi.TailResults, result) {
+			return c, invalid("unknown result %.40q; expected one of %s", result, strings.Join(adminapi.TailResults, ", "))
+		}
+		if !slices.Contains(c.Results, result) {
+			c.Results = append(c.Results, result)
+		}
+	}
+	return c, nil
+}
+
+// tail streams a line of JSON for each call, until either end has had enough.
+func (a *api) tail(w http.ResponseWriter, r *http.Request) error {
+	choice, err := readChoice(r.URL.Query())
+	if err != nil {
+		return err
+	}
+	watcher, err := a.Tail.Watch(choice)
+	if errors.Is(err, tail.ErrCrowded) {
+		return refuse(http.StatusTooManyRequests, "%v", err)
+	} else if err != nil {
+		return err
+	}
+	defer a.Tail.Leave(watcher)
+
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	w.Header().Set("X-Accel-Buffering", "no")
+	// The stream's deadlines must not pass to another request.
+	w.Header().Set("Connection", "close")
+	if r.Method == http.MethodHead {
+		return nil
+	}
+	if choice.WithValues {
+		a.Log.Info("a tail shows descriptor values", "from", r.RemoteAddr)
+	}
+	stream := tailStream{json.NewEncoder(w), http.NewResponseController(w), watcher}
+	// This frees a write that is stuck on a watcher who has stopped reading.
+	defer context.AfterFunc(watcher.Open, stream.hurry)()
+	stream.run(r.Context(), a.Reporter.Health().Replica, a.tokenWatch())
+	return nil
+}
+
+// tokenWatch returns a check that the admin token is still the one that it is now.
+func (a *api) tokenWatch() (unchanged func() bool) {
+	if a.TokenFile == "" {
+		return func() bool { return true }
+	}
+	before, _ := adminapi.ReadToken(a.TokenFile)
+	return func() bool {
+		now, err := adminapi.ReadToken(a.TokenFile)
+		return err == nil && now == before
+	}
+}
+
+type tailStream struct {
+	encoder    *json.Encoder
+	controller *http.ResponseController
+	watcher    *tail.Watcher
+}
+
+func (s tailStream) run(ctx context.Context, replica string, stillAllowed func() bool) {
+	pulse := time.NewTicker(tailPulse)
+	defer pulse.Stop()
+	for event := (adminapi.TailEvent{Replica: replica}); s.send(event) == nil && event.End == ""; {
+		event = adminapi.TailEvent{}
+		select {
+		case event.Call = <-s.watcher.Calls:
+		case <-pulse.C:
+			if !stillAllowed() {
+				event.End = "the admin token has changed"
+			}
+		case <-s.watcher.Open.Done():
+			event.End = tail.ErrStopping.Error()
+		case <-ctx.Done():
+			return
+		}
+		event.Skipped = s.watcher.Skipped()
+	}
+}
+
+func (s tailStream) send(event adminapi.TailEvent) error {
+	_ = s.controller.SetWriteDeadline(time.Now().Add(tailPatience))
+	if s.watcher.Open.Err() != nil {
+		s.hurry()
+	}
+	if err := s.encoder.Encode(event); err != nil {
+		return err
+	}
+	return s.controller.Flush()
+}
+
+func (s tailStream) hurry() { _ = s.controller.SetWriteDeadline(time.Now().Add(lastWordPatience)) }
