@@ -5,10 +5,12 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 
@@ -35,7 +37,19 @@ type apiError struct {
 func (e *apiError) Error() string { return e.Message }
 
 func (c *client) do(method, path string, body []byte) ([]byte, error) {
-	web, base := http.Client{Timeout: 2 * time.Minute}, strings.TrimSuffix(c.address, "/")
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
+	defer cancel()
+	answer, err := c.open(ctx, method, path, body)
+	if err != nil {
+		return nil, err
+	}
+	defer answer.Close()
+	return io.ReadAll(answer)
+}
+
+// open returns the body of an answer that is not a refusal.
+func (c *client) open(ctx context.Context, method, path string, body []byte) (io.ReadCloser, error) {
+	web, base := http.Client{}, strings.TrimSuffix(c.address, "/")
 	if socket, ok := strings.CutPrefix(base, "unix:"); ok {
 		base, web.Transport = "localhost", &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", socket)
@@ -44,7 +58,7 @@ func (c *client) do(method, path string, body []byte) ([]byte, error) {
 	if !strings.Contains(base, "://") {
 		base = "http://" + base
 	}
-	request, err := http.NewRequest(method, base+path, bytes.NewReader(body))
+	request, err := http.NewRequestWithContext(ctx, method, base+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
@@ -57,12 +71,18 @@ func (c *client) do(method, path string, body []byte) ([]byte, error) {
 	}
 	response, err := web.Do(request)
 	if err != nil {
+		if failure, ok := errors.AsType[*url.Error](err); ok {
+			failure.URL, _, _ = strings.Cut(failure.URL, "?") // a query can hold a descriptor's value
+		}
 		return nil, fmt.Errorf("%w\nIs the server running, and is --admin-addr its admin address?", err)
+	}
+	if response.StatusCode < http.StatusMultipleChoices {
+		return response.Body, nil
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)
-	if err != nil || response.StatusCode < http.StatusMultipleChoices {
-		return answer, err
+	if err != nil {
+		return nil, err
 	}
 	refusal := &apiError{status: response.StatusCode}
 	_ = json.Unmarshal(answer, refusal)
