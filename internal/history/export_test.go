@@ -1,0 +1,4 @@
+package history
+
+// ShardOf lets benchmarks write a shard at a time.
+var ShardOf = shardOf

@@ -1,0 +1,133 @@
+package history
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// rowOverhead is about what a row takes in a map, besides its text.
+const rowOverhead = 64
+
+// Memory is a Store that lasts as long as the process. Past its size, it forgets the
+// tables that would lapse soonest.
+type Memory struct {
+	// Evicted counts the tables that were forgotten early.
+	Evicted atomic.Int64
+
+	maxSize int
+	now     func() time.Time
+
+	mu     sync.RWMutex
+	tables map[tableName]*memoryTable
+	size   int
+}
+
+type tableName struct {
+	Volume
+	Table
+}
+
+type memoryTable struct {
+	rows   map[string]string
+	size   int
+	lapses time.Time
+}
+
+// NewMemory returns a store of about maxSize bytes.
+func NewMemory(maxSize int, now func() time.Time) *Memory {
+	return &Memory{maxSize: maxSize, now: now, tables: map[tableName]*memoryTable{}}
+}
+
+func (m *Memory) rowsOf(v Volume, t Table) map[string]string {
+	if table := m.tables[tableName{v, t}]; table != nil {
+		return table.rows
+	}
+	return nil
+}
+
+// Read implements Store.
+func (m *Memory) Read(_ context.Context, v Volume, rows []Rows) error {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for i := range rows {
+		stored, values := m.rowsOf(v, rows[i].Table), make([]string, len(rows[i].IDs))
+		for j, id := range rows[i].IDs {
+			values[j] = stored[id]
+		}
+		rows[i].Values = values
+	}
+	return nil
+}
+
+// Scan implements Store.
+func (m *Memory) Scan(_ context.Context, v Volume, visit func(id, value string)) error {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	for id, value := range m.rowsOf(v, Main) {
+		visit(id, value)
+	}
+	return nil
+}
+
+// Write implements Store.
+func (m *Memory) Write(_ context.Context, w *Write) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.rowsOf(w.Volume, Main)[headerID] != w.Expected {
+		return ErrConflict
+	}
+	for _, rows := range w.Rows {
+		name := tableName{w.Volume, rows.Table}
+		table := m.tables[name]
+		if table == nil {
+			table = &memoryTable{rows: map[string]string{}}
+			m.tables[name] = table
+		}
+		growth := 0
+		for i, id := range rows.IDs {
+			old, existed := table.rows[id]
+			if growth += len(rows.Values[i]) - len(old); !existed {
+				growth += len(id) + rowOverhead
+			}
+			table.rows[id] = rows.Values[i]
+		}
+		table.lapses, table.size, m.size = m.now().Add(rows.Lifetime), table.size+growth, m.size+growth
+	}
+	for m.size > m.maxSize {
+		m.evict()
+	}
+	return nil
+}
+
+func (m *Memory) evict() {
+	var soonest tableName
+	var lapses time.Time
+	for name, table := range m.tables {
+		if lapses.IsZero() || table.lapses.Before(lapses) {
+			soonest, lapses = name, table.lapses
+		}
+	}
+	m.forget(soonest)
+	if lapses.After(m.now()) {
+		m.Evicted.Add(1)
+	}
+}
+
+func (m *Memory) forget(name tableName) {
+	m.size -= m.tables[name].size
+	delete(m.tables, name)
+}
+
+// Sweep frees the tables that have lapsed.
+func (m *Memory) Sweep() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	now := m.now()
+	for name, table := range m.tables {
+		if !table.lapses.After(now) {
+			m.forget(name)
+		}
+	}
+}

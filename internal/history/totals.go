@@ -1,0 +1,150 @@
+package history
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+)
+
+// SpanOfTotals returns the kept hours that start from one time and before another, so
+// that totals of times that adjoin share no hour. It fails if the span would split a
+// day whose hours are no longer kept.
+func (b *Book) SpanOfTotals(from, to time.Time) (Span, error) {
+	span := Span{Hour.ceiling(from), Hour.ceiling(to)}.within(b.kept(Day))
+	hoursFrom := b.kept(Hour).from
+	// Of a split day, the start needs the hours from it on, and the end those before it.
+	if span.from < span.to && (span.from%hoursPerDay != 0 && span.from < hoursFrom ||
+		span.to%hoursPerDay != 0 && max(Day.floor(span.to), span.from) < hoursFrom) {
+		return span, fmt.Errorf("hours are kept only from %s, so a from or to on an earlier day must be midnight UTC", startOf(hoursFrom).Format(time.RFC3339))
+	}
+	return span, nil
+}
+
+// Totals returns the usage in a span of each consumer of a shard that has any.
+func (b *Book) Totals(ctx context.Context, shard int, span Span) (map[string]*Usage, error) {
+	if err := b.flush(ctx, shard); err != nil {
+		return nil, err
+	}
+	t := totals{span, map[string]*Usage{}}
+	for _, v := range span.volumes(b.domain, shard) {
+		main, err := b.scan(ctx, v)
+		if err != nil {
+			return nil, err
+		}
+		delete(main, PooledID)
+		if len(span.splitDays(v)) > 0 {
+			// Main is read again with the days' tables, since hours move from it to them.
+			err = t.read(ctx, b.recorder.Store, v, slices.Collect(maps.Keys(main)))
+		} else {
+			for id, value := range main {
+				err = cmp.Or(err, t.add(v, id, value))
+			}
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return t.sums, nil
+}
+
+// PooledTotal returns the usage in a span of the ids that have no rows of their own.
+// Each shard has a part of it.
+func (b *Book) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
+	var parts [Shards]totals
+	var reads errgroup.Group
+	reads.SetLimit(shardsPerTurn)
+	for shard := range parts {
+		parts[shard] = totals{span, map[string]*Usage{}}
+		reads.Go(func() error {
+			err := b.flush(ctx, shard)
+			for _, v := range span.volumes(b.domain, shard) {
+				if err == nil {
+					err = parts[shard].read(ctx, b.recorder.Store, v, []string{PooledID})
+				}
+			}
+			return err
+		})
+	}
+	if err := reads.Wait(); err != nil {
+		return nil, err
+	}
+	total := new(Usage)
+	for _, part := range parts {
+		total.Add(sumFor(part.sums, PooledID))
+	}
+	return total, nil
+}
+
+// totals sums consumers' usage in a span.
+type totals struct {
+	span Span
+	sums map[string]*Usage
+}
+
+func (t totals) add(v Volume, id, value string) error {
+	return sumRow(v, id, value, func(hour int, length Step) *Usage {
+		if !t.span.holds(hour, int(length)) {
+			return nil
+		}
+		return sumFor(t.sums, id)
+	})
+}
+
+func (t totals) read(ctx context.Context, store Store, v Volume, ids []string) error {
+	for ids := range slices.Chunk(ids, rowsPerBatch) {
+		rows := []Rows{{Table: Main, IDs: ids}}
+		for _, day := range t.span.splitDays(v) {
+			rows = append(rows, Rows{Table: day, IDs: ids})
+		}
+		err := store.Read(ctx, v, rows)
+		for _, table := range rows {
+			for i := 0; err == nil && i < len(ids); i++ {
+				err = t.add(v, ids[i], table.Values[i])
+			}
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// splitDays returns the days of a volume that the span has only some hours of.
+func (s Span) splitDays(v Volume) (days []Table) {
+	for _, edge := range []int{s.from, s.to} {
+		if day := edge/hoursPerDay - v.firstDay(); edge%hoursPerDay != 0 && day >= 0 && day < daysPerVolume {
+			days = append(days, Table(day))
+		}
+	}
+	return slices.Compact(days)
+}
+
+// scan returns the consumers' rows of a Main table, by id.
+func (b *Book) scan(ctx context.Context, v Volume) (map[string]string, error) {
+	first := []Rows{{Table: Main, IDs: []string{headerID}}}
+	if err := b.recorder.Store.Read(ctx, v, first); err != nil {
+		return nil, err
+	}
+	h, err := parseHeader(first[0].Values[0])
+	if err != nil {
+		return nil, fmt.Errorf("the stored history of shard %d %w", v.Shard, err)
+	}
+	rows := map[string]string{}
+	if h.rows == 0 {
+		return rows, nil
+	}
+	if err := b.recorder.Store.Scan(ctx, v, func(id, value string) { rows[id] = value }); err != nil {
+		return nil, err
+	}
+	// A scan that goes on after a failover can pass over rows.
+	if delete(rows, headerID); len(rows) < h.rows {
+		return nil, errors.New("some consumers' history went missing while it was read; try again")
+	}
+	return rows, nil
+}
