@@ -30,7 +30,7 @@ const watchedRules = `domain: d
 meters: {m: {default: 2.5}}
 plans: {free: [{name: spend, unit: year, requests_per_unit: 1e9, meter: m}]}
 descriptors:
-- {key: k, cost: 2, rate_limit: {name: few, unit: year, requests_per_unit: 4}}
+- {key: k, cost: 2, rate_limit: {name: few, unit: year, requests_per_unit: 3, burst: 4}}
 - {key: app, plan: {by: app, default: free}}
 - {key: a, descriptors: [{key: b, rate_limit: {unit: year, requests_per_unit: 0, name: n, per: [b]}}]}
 - {key: soft, rate_limit: {unit: year, requests_per_unit: 0, on_exceeded: {action: flag}}}
@@ -257,7 +257,7 @@ func TestDebugLevelLogsOneLineForEachCall(t *testing.T) {
 
 func TestTheRulesInForceAreListedInPages(t *testing.T) {
 	w := watchAlone(t)
-	expectText(t, w.get("domains/d/rules?limit=2"), `{"name":"k","cost":2,"limits":[{"name":"few","limit":4,"period":"year"`, `"default_plan":"free"`, `"next":"2"`, `!"a,b"`)
+	expectText(t, w.get("domains/d/rules?limit=2"), `{"name":"k","cost":2,"limits":[{"name":"few","limit":3,"period":"year"`, `"default_plan":"free"`, `"next":"2"`, `!"a,b"`)
 	expectText(t, w.get("domains/d/rules?limit=2&after=2"), `"name":"a,b"`, `"action":"flag"`, `!"next"`, `!"name":"a"`, `!"name":"k"`)
 	expectText(t, w.get("domains/d/rules?search=so"), `[{"name":"soft"`)
 	expectText(t, w.get("domains/d/meters"), `"name":"m","default":"2.5"`)

@@ -56,9 +56,9 @@ type Entry struct {
 
 // A Charge is what a call asked of one limit, and the limit's answer.
 type Charge struct {
-	Name   string  `json:"name"`
-	Amount float64 `json:"limit"`
-	Meter  string  `json:"meter,omitempty"`
+	Name  string  `json:"name"`
+	Burst float64 `json:"burst"` // what a full bucket holds
+	Meter string  `json:"meter,omitempty"`
 	// Price is hits x cost x weight, and negative for a refund.
 	Price       float64 `json:"price"`
 	Remaining   float64 `json:"remaining"`
@@ -102,7 +102,7 @@ func (c Charge) String() string {
 	if c.Reason != "" {
 		text += " by " + c.Reason
 	}
-	text += fmt.Sprintf(", price %s, %s of %s left", strings.TrimSpace(decimal(c.Price)+" "+c.Meter), decimal(c.Remaining), decimal(c.Amount))
+	text += fmt.Sprintf(", price %s, %s of %s left", strings.TrimSpace(decimal(c.Price)+" "+c.Meter), decimal(c.Remaining), decimal(c.Burst))
 	if c.WaitSeconds > 0 {
 		text += fmt.Sprintf(", room in %v", time.Duration(c.WaitSeconds)*time.Second)
 	}

@@ -93,7 +93,7 @@ func describeEntries(entries []descriptors.Entry, withValues bool) []adminapi.En
 func describeCheck(d *decision.Decision, c *decision.Check) adminapi.Charge {
 	const places = float64(config.One)
 	charge := adminapi.Charge{
-		Name: excerpt(c.Limit.Label), Amount: c.Limit.Amount.Float(), Remaining: c.Remaining().Float(),
+		Name: excerpt(c.Limit.Label), Burst: c.Limit.Burst.Float(), Remaining: c.Remaining().Float(),
 		Price:  math.Round(float64(c.Hits)*c.Cost.Float()*c.Weight.Float()*places) / places,
 		Result: telemetry.ResultOf(d, c), Reason: c.Reason(),
 	}
