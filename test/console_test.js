@@ -15,6 +15,11 @@ async function call(developer, times, ...more) {
   return status;
 }
 
+async function miscall(domain, ...keys) {
+  const descriptors = [{ entries: keys.map((key) => ({ key, value: "secret" })) }];
+  await fetch(`${SERVICE}/json`, { method: "POST", body: JSON.stringify({ domain, descriptors }) });
+}
+
 async function flows(page) {
   const sees = (text) => page.getByText(text).first().waitFor();
   const press = (name) => page.getByRole("button", { name, exact: true }).click();
@@ -64,6 +69,46 @@ async function flows(page) {
   await sees(`developer=${HOSTILE}`);
   await check("overview");
 
+  await miscall("mpas", "developer");
+  await miscall("maps", "develper");
+  await miscall(`\u202e${HOSTILE}`, HOSTILE + "x".repeat(200));
+  await sees('The domain is "mpas", and the rules have "maps".');
+  await sees('The key "develper" is "developer" in the rule.');
+  await sees(`\\u{202e}${HOSTILE}`);
+  assert.ok(!(await page.content()).includes("secret"));
+  await check("unmatched");
+
+  await page.getByRole("link", { name: "Watch these calls" }).click();
+  await sees(/^Live$/);
+  await call("carol", 1);
+  await miscall("maps", "develper");
+  await sees("no rule: unknown key");
+  assert.ok(!/secret|plan free/.test(await page.content()));
+  await page.getByLabel("Result").selectOption("");
+  await press("Reveal values");
+  await sees(/^Live$/);
+  await miscall(`\u202e${HOSTILE}`, HOSTILE + "x".repeat(200));
+  await call("carol", 1, ["end_user", "dan"], ["operation", "/geocode"]);
+  await call(HOSTILE, 11, ["end_user", "eve"]);
+  await sees("daily: allowed, price 1, 98 of 100 left");
+  await sees(`developer=${HOSTILE}`);
+  await press("Pause");
+  await sees("Paused");
+  await check("tail");
+  await press("Hide values");
+  assert.ok(!(await page.content()).includes("carol"));
+  await page.getByLabel("Entry").fill("=x");
+  await press("Filter");
+  await sees("Entry must be a key, or key=value.");
+
+  await open("Rules");
+  await sees("this one");
+  await sees("The plan of each developer");
+  await sees("daily: 100 per day");
+  await check("rules");
+  await page.getByLabel("Find a rule").fill("nothing");
+  await sees("No rule has that in its name.");
+
   await open("Try a request");
   await page.getByLabel("Descriptors").fill("developer");
   await press("Explain");
@@ -102,6 +147,8 @@ async function flows(page) {
   await open("Overview");
   await sees('did you mean "domain"?');
   await check("refused");
+  await open("Rules");
+  await sees("It refused the latest rules.");
   await page.context().setOffline(true);
   await sees("Tollgate is not answering.");
 }

@@ -2,7 +2,11 @@
  * The shapes are those of openapi.json.
  * @typedef {{name: string, plans: number, consumer_key?: string, default_plan?: string}} Domain
  * @typedef {{name: string, limit: number, period: string, meter?: string, per?: string[]}} Limit
- * @typedef {{name: string, limits: Limit[]}} Plan
+ * @typedef {Limit & {burst: number, algorithm: string, action: string}} RuleLimit
+ * @typedef {{name: string, limits: RuleLimit[]}} Plan
+ * @typedef {{name: string, cost: number, limits: RuleLimit[], unlimited?: boolean, consumer_key?: string, default_plan?: string,
+ *   shadow_mode?: boolean, quota_mode?: boolean}} Rule
+ * @typedef {{name: string, default: string, weights: {match: string[], weight: string}[], learn_by?: string[]}} Meter
  * @typedef {{id?: string, plan?: string, group?: string, overrides?: Record<string, number>, warning?: string}} Consumer
  * @typedef {{allowed: number[], denied: number[]}} Traffic
  * @typedef {Limit & {holder?: string, burst: number, action: string, hits: number, cost: number, weight: number,
@@ -11,8 +15,20 @@
  * @typedef {{buckets: Bucket[], notes?: string[], plan: string, recent: Traffic}} Usage
  * @typedef {{descriptor: string, rule?: string, consumer?: string, plan?: string, notes?: string[], buckets: Bucket[]}} Explained
  * @typedef {{domain: string, rule: string, limit: string, key: string, consumer?: string, denials: number}} Throttled
- * @typedef {{replica: string, store: string, store_up: boolean, replicas: number, policy_lasts: boolean,
- *   rules_tried_at?: string, rules_error?: string, span_seconds: number, calls: Traffic,
+ * @typedef {{domain: string, keys: string[], reason: string, count: number, last_seen: string,
+ *   nearest?: {domain: string, rule?: string, differences: {kind: string, detail: string}[]}}} Unmatched
+ * @typedef {{replicas_covered: number, replicas_silent: number, alone?: string}} Coverage
+ * @typedef {{id?: string, name?: string, reached?: boolean, silent?: boolean, rules_version?: string,
+ *   rules_loaded_at?: string, rules_error?: string}} Replica
+ * @typedef {{name: string, burst: number, meter?: string, price: number, remaining: number, result: string,
+ *   reason?: string, wait_seconds?: number}} Charge
+ * @typedef {{entries: {key: string, value?: string}[], rule?: string, plan?: string, unmatched?: string, limits?: Charge[]}} TailDescriptor
+ * @typedef {{time: string, domain: string, result: string, error?: string, held_seconds?: number, shortened?: boolean,
+ *   descriptors: TailDescriptor[]}} TailCall
+ * @typedef {{replica?: string, end?: string, skipped?: number, call?: TailCall}} TailEvent
+ * @typedef {Coverage & {replica: string, store: string, store_up: boolean, replicas: number, policy_lasts: boolean,
+ *   rules_tried_at?: string, rules_error?: string, rules_versions: number, rules_refusals: number,
+ *   span_seconds: number, calls: Traffic, unmatched: Unmatched[],
  *   rules: (Traffic & {domain: string, rule: string})[], throttled: Throttled[]}} Overview
  */
 
@@ -32,8 +48,26 @@ export class ApiError extends Error {
   }
 }
 
+function notAnswering() {
+  return Promise.reject(new ApiError(0, "Tollgate is not answering. Check that it is running."));
+}
+
 /**
- * Calls the admin API. A refusal for want of the token also raises "unauthorized" on the window.
+ * Throws a refusal. One for want of the token also raises "unauthorized" on the window.
+ * @param {string} path
+ * @param {RequestInit} request
+ */
+async function send(path, request) {
+  const token = sessionStorage.getItem("token");
+  const response = await fetch(`v1/${path}`, { ...request, headers: token ? { Authorization: `Bearer ${token}` } : {} }).catch(notAnswering);
+  if (response.ok) return response;
+  const answer = await response.json().catch(() => ({}));
+  if (response.status === 401) dispatchEvent(new Event("unauthorized"));
+  throw new ApiError(response.status, answer.error ?? `The server answered ${response.status}.`);
+}
+
+/**
+ * Calls the admin API.
  * @template T
  * @param {string} method
  * @param {string} path
@@ -41,19 +75,27 @@ export class ApiError extends Error {
  * @returns {Promise<T>}
  */
 export async function call(method, path, body) {
-  const token = sessionStorage.getItem("token");
-  const response = await fetch(`v1/${path}`, {
-    method,
-    headers: token ? { Authorization: `Bearer ${token}` } : {},
-    body: body && JSON.stringify(body),
-    signal: AbortSignal.timeout(15000),
-  }).catch(() => {
-    throw new ApiError(0, "Tollgate is not answering. Check that it is running.");
-  });
-  const answer = await response.json().catch(() => ({}));
-  if (response.status === 401) dispatchEvent(new Event("unauthorized"));
-  if (!response.ok) throw new ApiError(response.status, answer.error ?? `The server answered ${response.status}.`);
-  return answer;
+  const response = await send(path, { method, body: body && JSON.stringify(body), signal: AbortSignal.timeout(15000) });
+  return response.json().catch(() => ({}));
+}
+
+/**
+ * Reads lines of JSON as they arrive, until the server or the signal ends them.
+ * @template T
+ * @param {string} path
+ * @param {AbortSignal} signal
+ * @param {(line: T) => void} take
+ */
+export async function stream(path, signal, take) {
+  const { body } = await send(path, { signal });
+  const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+  for (let partial = ""; reader; ) {
+    const { done, value } = await reader.read().catch(notAnswering);
+    if (done || signal.aborted) return;
+    const lines = (partial + value).split("\n");
+    partial = lines.pop() ?? "";
+    for (const line of lines) take(JSON.parse(line));
+  }
 }
 
 /**

@@ -3,6 +3,8 @@ import { consumerPage } from "./consumer.js";
 import { consumersPage } from "./consumers.js";
 import { card, field, fill, form, h, sentence } from "./dom.js";
 import { overviewPage } from "./overview.js";
+import { rulesPage } from "./rules.js";
+import { tailPage } from "./tail.js";
 import { tryPage } from "./try.js";
 
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
@@ -17,11 +19,13 @@ function leave() {
 
 /** @param {AbortSignal} leaving */
 function build(leaving) {
-  const [section = "", domain, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
+  const [section = "", choice, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
   for (const link of document.querySelectorAll("nav a")) {
     link.ariaCurrent = link.getAttribute("href") === `#/${section}` ? "page" : null;
   }
-  if (section === "consumers") return id ? consumerPage(domain, id, leaving) : consumersPage(domain);
+  if (section === "consumers") return id ? consumerPage(choice, id, leaving) : consumersPage(choice);
+  if (section === "tail") return tailPage(choice, leaving);
+  if (section === "rules") return rulesPage(choice, leaving);
   return section === "try" ? tryPage() : overviewPage(leaving);
 }
 

@@ -17,6 +17,9 @@ export function duration(seconds) {
   return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
 }
 
+/** @param {string} time */
+export const ago = (time) => `${duration(Math.max(Date.now() - Date.parse(time), 0) / 1000)} ago`;
+
 /** @param {Limit} limit */
 export const rate = (limit) => `${exact(limit.limit)} ${limit.meter ? `${limit.meter} ` : ""}per ${limit.period}`;
 

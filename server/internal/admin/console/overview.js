@@ -1,7 +1,9 @@
 /** @import { Overview, Throttled } from "./api.js" */
 import { call, pathOf } from "./api.js";
-import { Status, card, empty, fill, h, keepFresh, quiet, table } from "./dom.js";
-import { chart, duration, number, sum } from "./figures.js";
+import { Status, card, empty, fill, h, keepFresh, quiet, sentence, table } from "./dom.js";
+import { ago, chart, duration, number, sum } from "./figures.js";
+import { plural, visible } from "./text.js";
+import { unmatchedCard } from "./unmatched.js";
 
 /** @param {AbortSignal} leaving */
 export async function overviewPage(leaving) {
@@ -11,8 +13,8 @@ export async function overviewPage(leaving) {
   const refresh = async () => {
     /** @type {Overview} */
     const overview = await call("GET", `overview?reveal=${reveal}`);
-    fill(replica, `Traffic is for this replica only (${overview.replica})`);
-    fill(top, ...health(overview), ...traffic(overview));
+    fill(replica, coverage(overview));
+    fill(top, ...health(overview), overview.unmatched.length > 0 && unmatchedCard(overview.unmatched), ...traffic(overview));
     fill(keys, throttled(overview.throttled));
   };
   const toggle = h("button", { className: "small" }, "Reveal values");
@@ -25,10 +27,27 @@ export async function overviewPage(leaving) {
   return [h("div", "row", h("h1", "", "Overview"), replica), status.element, top, card("Most throttled keys", toggle, keys)];
 }
 
+/** @param {Overview} o */
+function coverage(o) {
+  const all = o.replicas_covered + o.replicas_silent;
+  if (o.alone || all === 1) return `Traffic is for this replica only (${o.replica})${o.alone ? `. ${sentence(o.alone)}` : ""}`;
+  return o.replicas_silent ? `Traffic is for ${o.replicas_covered} of ${all} replicas. The rest send no reports.` : `Traffic is for all ${all} replicas`;
+}
+
+/** @param {Overview} o */
+function rulesTile(o) {
+  if (!o.rules_tried_at) return tile("Rules", "Waiting", "none have arrived", true);
+  if (o.rules_error) return tile("Rules", "Refused", `tried ${ago(o.rules_tried_at)}`, true);
+  const link = (/** @type {string} */ text) => h("a", { id: "see-replicas", href: "#/rules" }, text);
+  if (o.rules_refusals) return tile("Rules", "Refused", link(`by ${plural(o.rules_refusals, "other replica")}`), true);
+  if (o.rules_versions > 1) return tile("Rules", "Differ", link(`${o.rules_versions} versions in force`), true);
+  return tile("Rules", "Current", `loaded ${ago(o.rules_tried_at)}`);
+}
+
 /**
  * @param {string} name
  * @param {string} figure
- * @param {string} detail
+ * @param {string | Node} detail
  * @param {boolean} [bad]
  */
 const tile = (name, figure, detail, bad) =>
@@ -39,8 +58,7 @@ function health(o) {
   const recent = 5;
   const [allowed, denied] = [o.calls.allowed, o.calls.denied].map((counts) => sum(counts.slice(-recent)));
   const seconds = recent * o.span_seconds;
-  const replicas = o.replicas === 1 ? "1 replica" : `${o.replicas} replicas`;
-  const tried = o.rules_tried_at ? `${duration(Math.max(Date.now() - Date.parse(o.rules_tried_at), 0) / 1000)} ago` : "";
+  const replicas = plural(Math.max(o.replicas, o.replicas_covered), "replica");
   return [
     o.rules_error && h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),
     h("div", "tiles",
@@ -49,9 +67,7 @@ function health(o) {
       o.store === "memory"
         ? tile("Store", "Memory", o.policy_lasts ? "saved to disk" : "lost at restart")
         : tile("Store", o.store_up ? "Redis is up" : "Redis is failing", o.store_up ? `shared by ${replicas}` : "answering by on_store_error", !o.store_up),
-      tried
-        ? tile("Rules", o.rules_error ? "Refused" : "Current", `${o.rules_error ? "tried" : "loaded"} ${tried}`, !!o.rules_error)
-        : tile("Rules", "Waiting", "none have arrived", true)),
+      rulesTile(o)),
   ];
 }
 
@@ -72,11 +88,11 @@ function traffic(o) {
 
 /** @param {Throttled[]} keys */
 function throttled(keys) {
-  if (!keys.length) return empty("This replica has denied nothing in the last five minutes.");
+  if (!keys.length) return empty("Nothing has been denied in the last five minutes.");
   return table(["Key", "~Domain", "Limit", "Denials"], keys.map((key, i) => [
     key.consumer
-      ? h("a", { className: "code", id: `key-${i}`, href: `#/${pathOf("consumers", key.domain, key.consumer)}` }, key.key)
-      : h("code", "", key.key),
+      ? h("a", { className: "code", id: `key-${i}`, href: `#/${pathOf("consumers", key.domain, key.consumer)}` }, visible(key.key))
+      : h("code", "", visible(key.key)),
     key.domain, key.limit, number(key.denials),
   ]));
 }
