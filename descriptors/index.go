@@ -4,6 +4,7 @@ import (
 	"cmp"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
 
 // Options are the settings that bear on translation.
@@ -15,6 +16,9 @@ type Options struct {
 // An Index is a rule set arranged for matching. It is safe for concurrent use.
 type Index struct {
 	Rules *config.Rules
+	// Compare reports how these rules differ from earlier ones with the same options. It
+	// is a field because a released type can gain no method.
+	Compare func(before *Index, report func(rulediff.Change))
 
 	options Options
 	domains map[string]*domain
@@ -54,7 +58,7 @@ func Compile(rules *config.Rules, options Options) *Index {
 	if options.RatelimitSyntax {
 		ix.joiner = '_'
 	}
-	ix.bare = bareLimit(options.RuleOptions)
+	ix.bare, ix.Compare = bareLimit(options.RuleOptions), ix.compare
 	c := &compiler{Index: ix, shared: map[sharedLimit][]*Limit{}}
 	for _, source := range rules.Domains {
 		d := &domain{

@@ -56,7 +56,8 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 	options.SyncInterval = s.SyncIntervalFor(rules)
 	s.estimated.SetInterval(options.SyncInterval)
 	s.learned.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, learns))
-	s.decider.SetRules(descriptors.Compile(rules, options))
+	before, index := s.decider.Rules(), descriptors.Compile(rules, options)
+	s.decider.SetRules(index)
 	s.watch.follow(rules)
 	s.metrics.Reloads.Add("success")
 
@@ -73,6 +74,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 		s.log.Warn("a limit has notify: true, but there is no --notify-url to post to")
 	}
 	s.log.Info("rules loaded", "domains", len(rules.Domains), "limits", count)
+	s.logChanges(before, index)
 }
 
 // warnOfLostDomains names the domains whose calls will now all pass.

@@ -1,0 +1,178 @@
+package rulediff
+
+import (
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// A Limit is a limit as one rule or plan applies it.
+type Limit struct {
+	*config.Limit
+	Terms
+	// Keys name the buckets that count a sample caller, and GroupKey its group's.
+	Keys     []string
+	GroupKey string
+	// Heritage, if set, is the key of a bucket whose usage the limit takes over, if that
+	// was counted at the same amount.
+	Heritage string
+}
+
+// Terms are what a rule says about all of its limits.
+type Terms struct {
+	Cost          config.Amount
+	Shadow, Quota bool
+}
+
+// TermsOf returns a node's terms, or a plan's for nil.
+func TermsOf(n *config.Node) Terms {
+	if n == nil {
+		return Terms{Cost: config.One}
+	}
+	return Terms{n.Cost, n.Shadow, n.Quota}
+}
+
+func (l *Limit) sharesBucketWith(other *Limit) bool {
+	return slices.ContainsFunc(l.Keys, func(key string) bool { return slices.Contains(other.Keys, key) })
+}
+
+func restartOf(before, after *Limit) Restart {
+	switch {
+	case before.Unlimited || after.Unlimited || before.Amount == 0 || after.Amount == 0: // nothing is counted
+		return ""
+	case after.sharesBucketWith(before), slices.Contains(before.Keys, after.Heritage) && before.Burst == after.Burst:
+		if before.GroupKey != after.GroupKey {
+			return Groups
+		}
+		return ""
+	case after.GroupKey != "":
+		return Consumers
+	}
+	return Callers
+}
+
+func meterName(l *config.Limit) string {
+	if l.Meter == nil {
+		return ""
+	}
+	return l.Meter.Name
+}
+
+func direction(before, after *Limit) Kind {
+	if before.Unlimited || after.Unlimited {
+		return directionOf([]float64{oneIf(before.Unlimited)}, []float64{oneIf(after.Unlimited)})
+	}
+	if meterName(before.Limit) != meterName(after.Limit) || !slices.Equal(before.Per, after.Per) {
+		return Differs // they count different things
+	}
+	was, is := before.leniency(), after.leniency()
+	return directionOf(was[:], is[:])
+}
+
+// directionOf compares lists of measures, each of which is higher if more calls pass.
+func directionOf(before, after []float64) Kind {
+	const rounding = 1 + 1e-14
+	var tighter, looser bool
+	for i := range before {
+		tighter, looser = tighter || after[i]*rounding < before[i], looser || before[i]*rounding < after[i]
+	}
+	switch {
+	case tighter == looser:
+		return Differs
+	case tighter:
+		return Tightens
+	}
+	return Loosens
+}
+
+func (l *Limit) leniency() [8]float64 {
+	hits := func(units config.Amount) float64 {
+		if units == 0 {
+			return 0
+		}
+		return float64(units) / float64(l.Cost)
+	}
+	bound := func(most float64) float64 {
+		if most == 0 {
+			return math.Inf(1)
+		}
+		return most
+	}
+	action := float64(l.OnExceeded.Action)
+	if l.Shadow {
+		action = math.Inf(1)
+	}
+	return [...]float64{
+		hits(l.Amount) / l.Period().Seconds(), hits(l.Burst), hits(l.Initial), action,
+		bound(l.MaxWeight.Float()), bound(l.MaxAcceleration), oneIf(l.Quota), oneIf(!l.Always),
+	}
+}
+
+func oneIf(condition bool) float64 {
+	if condition {
+		return 1
+	}
+	return 0
+}
+
+// describe gives the limit's rate, and those of its settings that the other lacks.
+func (l *Limit) describe(other *Limit) string {
+	text := "unlimited"
+	if !l.Unlimited {
+		text = strings.TrimSpace(l.Amount.String()+" "+meterName(l.Limit)) + " per " + l.PeriodName()
+	}
+	if l.Name != "" {
+		text = strconv.Quote(l.Name) + " " + text
+	}
+	settings := l.settings()
+	if other != nil {
+		shared := other.settings()
+		settings = slices.DeleteFunc(settings, func(s string) bool { return slices.Contains(shared, s) })
+	}
+	return strings.Join(append([]string{text}, settings...), ", ")
+}
+
+// settings lists, in the words of rule files, those that are not the default.
+func (l *Limit) settings() []string {
+	settings := l.Terms.settings()
+	add := func(given bool, text string) {
+		if given {
+			settings = append(settings, text)
+		}
+	}
+	add(l.Burst != l.Amount, "burst "+l.Burst.String())
+	add(l.Initial != l.Burst, "initial "+l.Initial.String())
+	add(l.Algorithm != 0, config.AlgorithmName(l.Algorithm))
+	add(l.Stepped, "refill interval")
+	add(l.Zone != nil, "calendar "+l.Zone.String())
+	add(l.Per != nil, "per ["+strings.Join(l.Per, ", ")+"]")
+	add(l.Replaces != nil, "replaces ["+strings.Join(l.Replaces, ", ")+"]")
+	add(l.Always, "charge always")
+	add(l.MaxWeight > 0, "max_weight "+l.MaxWeight.String())
+	add(l.MaxAcceleration > 0, "max_acceleration "+strconv.FormatFloat(l.MaxAcceleration, 'f', -1, 64))
+	add(l.MaxGrowth != nil, "max_growth")
+	add(l.OnExceeded.Action != config.Deny, "action "+l.OnExceeded.Action.String())
+	add(l.OnExceeded.MaxDelay > 0, "max_delay "+l.OnExceeded.MaxDelay.String())
+	add(l.OnExceeded.Class != "", "class "+l.OnExceeded.Class)
+	return settings
+}
+
+func (t Terms) settings() (settings []string) {
+	if t.Cost != config.One {
+		settings = append(settings, "cost "+t.Cost.String())
+	}
+	if t.Shadow {
+		settings = append(settings, "shadow_mode")
+	}
+	if t.Quota {
+		settings = append(settings, "quota_mode")
+	}
+	return settings
+}
+
+func (t Terms) leniency() []float64 {
+	return []float64{1 / t.Cost.Float(), oneIf(t.Shadow), oneIf(t.Quota)}
+}
