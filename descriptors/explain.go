@@ -3,6 +3,7 @@ package descriptors
 import (
 	"fmt"
 	"maps"
+	"math"
 	"slices"
 	"strings"
 
@@ -42,6 +43,8 @@ type Sum struct {
 	Tokens       int64         `json:"tokens"`
 	Capacity     int64         `json:"capacity"`
 	Bucket       string        `json:"bucket"`
+	// Units is what the operation is for, in the limit's own unit, as Tokens is in the bucket's.
+	Units config.Amount `json:"-"`
 }
 
 // Explain describes a priced bill. Its sums are in the order of Lines, less mirrors.
@@ -83,8 +86,13 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 		Operation: operationNames[r.Op], Refusal: line.Refusal,
 		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: strings.ToValidUTF8(string(r.Key), "\uFFFD"),
 	}
-	if line.Refusal != "" {
+	switch {
+	case line.Refusal != "":
 		s.Tokens = 0
+	case line.Correction != nil, line.Hits == 0:
+		s.Units = limit.Units(r.Cost)
+	default:
+		s.Units = line.units()
 	}
 	if line.Correction != nil {
 		s.Meter, s.WeightReason = line.Correction.Meter, "the true weight, less what the receipt says was charged"
@@ -92,6 +100,17 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 		s.Meter, s.WeightReason = limit.Meter.Name, b.weightReason(b.weighing(limit.Meter, nil))
 	}
 	return s
+}
+
+// units returns hits x cost x weight, which tokens cannot give back once they are rounded or capped.
+func (l *Line) units() config.Amount {
+	each, rest, tooBig := mulAddDiv(uint64(l.Cost), uint64(l.Weight), 0, uint64(config.One))
+	carried, _, _ := mulAddDiv(l.Hits, rest, 0, uint64(config.One))
+	units, _, _ := mulAddDiv(l.Hits, each, carried, 1)
+	if tooBig || units > math.MaxInt64 {
+		return math.MaxInt64
+	}
+	return config.Amount(units)
 }
 
 func (b *Bill) weightReason(w *Weighing) string {

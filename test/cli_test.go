@@ -22,9 +22,9 @@ func TestCommands(t *testing.T) {
 		{"serve", 1, []string{"--rules is required"}},
 		{"serve --rules examples/envoy/rules.yaml --grpc-addr " + s.grpc, 1, []string{"address already in use"}},
 		{"serve --headers ietf,retryafter", 1, []string{`did you mean "retry-after"?`}},
-		{"explain --rules examples/envoy/token-budget/rules.yaml --hits 2 llm user=a max_tokens=125", 0, []string{
+		{"explain --rules examples/envoy/token-budget/rules.yaml --hits 2 --internals llm user=a max_tokens=125", 0, []string{
 			"budget: 1000 tokens per hour", "125 (matches max_tokens=*, from int(entries.max_tokens))",
-			"2 hits x cost 1 x weight 125: charge 250000000000000 of 1000000000000000 tokens", "{llm|user=a}tb:3600:tokens",
+			"250 of 1000 tokens (2 hits x cost 1 x weight 125)", "250000000000000 of 1000000000000000 internal tokens", "{llm|user=a}tb:3600:tokens",
 			"no rule matches max_tokens=125",
 		}},
 		{"explain --rules examples/envoy/rules.yaml map a=b", 0, []string{`the rules have no domain "map"; they have maps`}},

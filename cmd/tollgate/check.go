@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
 func newCheck() *cobra.Command {
@@ -45,6 +46,10 @@ func loadRules(cmd *cobra.Command, paths []string, options config.RuleOptions) (
 		fmt.Fprintln(cmd.ErrOrStderr(), warning, "(warning)")
 	}
 	return rules, nil
+}
+
+func compile(rules *config.Rules, settings config.Settings) *descriptors.Index {
+	return descriptors.Compile(rules, descriptors.Options{RuleOptions: settings.RuleOptions, Translation: settings.Translation})
 }
 
 func count[N int | uint64](n N, noun string) string {
