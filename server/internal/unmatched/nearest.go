@@ -2,20 +2,24 @@ package unmatched
 
 import (
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
 )
 
-// maxCompared bounds the lists of keys that one pattern is compared with, besides
-// those that have its keys.
-const maxCompared = 2000
+// candidates bounds what a pattern is compared with for spelling. A caller chooses
+// how many keys it has, so more of them buy fewer candidates.
+func candidates[T any](all []T, keys []string) []T {
+	const comparisons = 2000
+	return all[:min(len(all), comparisons/max(len(keys), 1))]
+}
 
 // Nearest is the rule that a pattern was most likely meant for.
 type Nearest struct {
 	Domain      string       `json:"domain"`
-	Rule        string       `json:"rule,omitempty"` // none if only the domain is near
+	Rule        string       `json:"rule,omitempty"` // none if only the domain or an input is near
 	Differences []Difference `json:"differences"`
 }
 
@@ -36,7 +40,12 @@ func (t *Tally) Nearest(p Pattern) *Nearest {
 	if o.name != p.Domain {
 		n.add("domain", "the domain is %q, and the rules have %q", p.Domain, o.name)
 	}
-	if c := o.nearestShape(p.Keys); c != nil {
+	c := o.nearestShape(p.Keys)
+	if asInputs := o.compareWithInputs(p.Keys); asInputs != nil && (c == nil || asInputs.distance() < c.distance()) {
+		for _, keys := range asInputs.misspelt {
+			n.add("spelling", "the key %q is %q where a meter, a per or a plan reads it", keys[0], keys[1])
+		}
+	} else if c != nil {
 		n.Rule = c.rule.examples[0]
 		c.describe(n)
 	}
@@ -71,15 +80,25 @@ func (r *ruleSet) nearestDomain(p Pattern) (nearest *outline) {
 func (o *outline) nearestShape(keys []string) (nearest *comparison) {
 	entries := entriesOf(keys)
 	likely := []*shape{o.follow(entries), o.byKeySet[keySet(entries)]}
-	for _, s := range append(likely, o.shapes[:min(len(o.shapes), maxCompared)]...) {
+	for _, s := range append(likely, candidates(o.shapes, keys)...) {
 		if s == nil || s.rules == 0 {
 			continue
 		}
-		if c := compare(keys, s); len(c.extra) < len(keys) && (nearest == nil || c.distance < nearest.distance) {
+		if c := compare(keys, s); len(c.extra) < len(keys) && (nearest == nil || c.distance() < nearest.distance()) {
 			nearest = c
 		}
 	}
 	return nearest
+}
+
+// compareWithInputs returns nil unless the keys are all inputs, but for their spelling.
+func (o *outline) compareWithInputs(keys []string) *comparison {
+	c := compare(keys, &shape{keys: candidates(slices.Sorted(maps.Keys(o.inputs)), keys)})
+	if len(c.extra) > 0 || len(c.misspelt) == 0 {
+		return nil
+	}
+	c.missing, c.reordered = nil, false // a descriptor may bring any of them, in any order
+	return c
 }
 
 const leastLikeness = 0.5
@@ -109,7 +128,7 @@ type comparison struct {
 	misspelt       [][2]string // the pattern's key, and the rule's
 	extra, missing []string
 	reordered      bool
-	distance       float64
+	unlikeness     float64 // of the misspelt keys, in all
 }
 
 func compare(keys []string, rule *shape) *comparison {
@@ -127,7 +146,7 @@ func compare(keys []string, rule *shape) *comparison {
 				}
 			}
 			if places[i] = place; place >= 0 && key != rule.keys[place] {
-				c.misspelt, c.distance = append(c.misspelt, [2]string{key, rule.keys[place]}), c.distance+2-best
+				c.misspelt, c.unlikeness = append(c.misspelt, [2]string{key, rule.keys[place]}), c.unlikeness+1-best
 			}
 		}
 	}
@@ -144,12 +163,17 @@ func compare(keys []string, rule *shape) *comparison {
 			c.missing = append(c.missing, key)
 		}
 	}
-	// An entry too many or too few is a larger slip than an order or a spelling.
-	c.distance += 2 * float64(len(c.extra)+len(c.missing))
-	if c.reordered = !slices.IsSorted(slices.DeleteFunc(places, func(place int) bool { return place < 0 })); c.reordered {
-		c.distance++
-	}
+	c.reordered = !slices.IsSorted(slices.DeleteFunc(places, func(place int) bool { return place < 0 }))
 	return c
+}
+
+// distance takes an entry too many or too few for a larger slip than an order or a spelling.
+func (c *comparison) distance() float64 {
+	slips := len(c.misspelt) + 2*(len(c.extra)+len(c.missing))
+	if c.reordered {
+		slips++
+	}
+	return float64(slips) + c.unlikeness
 }
 
 func sameness(a, b string) float64 {

@@ -89,6 +89,8 @@ func TestEachMistakeGetsItsReasonAndNearestRule(t *testing.T) {
 		"maps API=search,Developer=a":          "key: maps developer,api=search [spelling spelling order]",
 		"maps developer=a,verb=get":            "key: maps developer,api=search [key]",
 		"maps zone=1,ip=1":                     "key: maps ip [depth]",
+		"maps metered=1|enduser=u":             "key: maps  [spelling]",
+		"maps metered=1|model=m,operaton=/x":   "key: maps  [spelling]",
 		"maps unheard_of=1":                    "key",
 		"mpas ip=1":                            "domain: maps ip [domain]",
 		"maps-prod api=search,developer=a":     "domain: maps developer,api=search [domain order]",
