@@ -3,6 +3,7 @@ package policy
 import (
 	"context"
 	"encoding/json"
+	"sync"
 
 	"github.com/tollgate-rls/tollgate/backend"
 )
@@ -10,6 +11,8 @@ import (
 // A Store reads and writes records in a table, and has a cache of them.
 type Store struct {
 	table backend.Table
+	// writing orders the writes to a table that only this process has.
+	writing sync.Mutex
 	cache
 }
 
@@ -67,7 +70,7 @@ func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
 		}
 	}
 	// Even a write that failed may have landed.
-	err = s.table.Write(ctx, rows)
+	err = s.writeRows(ctx, rows)
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	s.invalidate(backend.Changes{Keys: keys})
