@@ -1,6 +1,9 @@
 package descriptors
 
-import "github.com/tollgate-rls/tollgate/config"
+import (
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/override"
+)
 
 // A Consumer is what policy says of the holder of a plan. With only an ID it is
 // on the rule's default plan.
@@ -10,6 +13,12 @@ type Consumer struct {
 	Overrides map[string]config.Amount // by limit name
 	Group     string
 	GroupPlan string
+
+	GroupOverrides map[string]config.Amount
+	// These are nil unless there are overrides that are more than an amount. Now, in Unix
+	// microseconds, is then the time by which they expire.
+	Special, GroupSpecial *override.List
+	Now                   int64
 }
 
 // A Holder says whose plan a limit comes from.
@@ -63,12 +72,9 @@ func (b *Bill) listPlanLimits(item *Item, d *Descriptor, add func(*Limit, Holder
 		return
 	}
 	for _, limit := range b.domain.plans[b.PlanOf(item)] {
-		if amount, ok := item.Consumer.Overrides[limit.Name]; ok && !limit.Unlimited {
-			limit = limit.resized(amount)
-		}
-		add(limit, Member)
+		b.addPlanLimit(item, d, limit, Member, add)
 	}
 	for _, limit := range b.domain.plans[item.Consumer.GroupPlan] {
-		add(limit, Group)
+		b.addPlanLimit(item, d, limit, Group, add)
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/override"
+	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 // MaxIDLength is in bytes.
@@ -57,11 +59,14 @@ func decodeKey(text string) Key {
 	return Key{Kind(text[0]), domain, id}
 }
 
-// A Record is a consumer or, with only a Plan, a group. It is stored as JSON.
+// A Record is a consumer or, with no Group of its own, a group. It is stored as JSON.
 type Record struct {
 	Plan      string                   `json:"plan,omitempty"`
 	Group     string                   `json:"group,omitempty"`
 	Overrides map[string]config.Amount `json:"overrides,omitempty"`
+	// Special are the overrides that are unlimited, expire or are for one entry. Releases skip
+	// fields that they do not know, so any further condition needs a field of the record's own.
+	Special override.List `json:"special_overrides,omitempty"`
 }
 
 // decodeRecord returns nil for no value.
@@ -71,7 +76,7 @@ func decodeRecord(value []byte) (*Record, error) {
 	}
 	record := new(Record)
 	if err := json.Unmarshal(value, record); err != nil {
-		return nil, fmt.Errorf("a stored record is damaged: %w", err)
+		return nil, fmt.Errorf("%w: %w", revision.ErrDamaged, err)
 	}
 	return record, nil
 }

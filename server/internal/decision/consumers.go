@@ -7,6 +7,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/nowait"
+	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
 // findConsumers fills in what policy says of the call's consumers and their groups. It
@@ -14,10 +15,21 @@ import (
 func (e *Decider) findConsumers(d *Decision, deadline time.Time) bool {
 	return e.lookUp(d, deadline, policy.Consumer, func(c *descriptors.Consumer) string { return c.ID },
 		func(c *descriptors.Consumer, r *policy.Record) {
-			c.Plan, c.Group, c.Overrides = r.Plan, r.Group, r.Overrides
+			c.Plan, c.Group, c.Overrides, c.Special = r.Plan, r.Group, r.Overrides, e.specialOverrides(c, r)
 		}) &&
 		e.lookUp(d, deadline, policy.Group, func(c *descriptors.Consumer) string { return c.Group },
-			func(c *descriptors.Consumer, r *policy.Record) { c.GroupPlan = r.Plan })
+			func(c *descriptors.Consumer, r *policy.Record) {
+				c.GroupPlan, c.GroupOverrides, c.GroupSpecial = r.Plan, r.Overrides, e.specialOverrides(c, r)
+			})
+}
+
+// specialOverrides returns a record's, if it has any, and then tells the consumer the time.
+func (e *Decider) specialOverrides(c *descriptors.Consumer, r *policy.Record) *override.List {
+	if len(r.Special) == 0 {
+		return nil
+	}
+	c.Now = e.Clock.Now().UnixMicro()
+	return &r.Special
 }
 
 func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
