@@ -1,17 +1,20 @@
 package admin
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
-	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/override"
+	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 const maxRecordSize = 64 << 10
@@ -27,35 +30,60 @@ func (c collection) key(r *http.Request) policy.Key {
 	return policy.Key{Kind: c.kind, Domain: r.PathValue("domain"), ID: r.PathValue("id")}
 }
 
-func (c collection) list(w http.ResponseWriter, r *http.Request) error {
-	size, err := pageSize(r)
-	if err != nil {
-		return err
-	}
-	like, after := c.key(r), c.key(r)
-	like.ID, after.ID = r.URL.Query().Get("prefix"), r.URL.Query().Get("after")
-	entries, next, err := c.Policy.List(r.Context(), like, after, size)
-	if err == nil && len(entries) == 0 && after.ID == "" {
-		_, err = c.domain(like.Domain)
-	}
-	if err != nil {
-		return err
-	}
-	page := adminapi.Page[adminapi.Record]{Items: []adminapi.Record{}, Next: next.ID}
+// views describes entries of one domain, without the overrides that have expired.
+func (c collection) views(r *http.Request, entries ...policy.Entry) []adminapi.Record {
+	views, gone := []adminapi.Record{}, c.missingGroups(r.Context(), entries)
 	for _, entry := range entries {
-		page.Items = append(page.Items, c.view(entry))
+		view := adminapi.Record{ID: entry.ID, Record: *entry.Record}
+		view.Special = view.Special.Unexpired(c.now())
+		var warnings []string
+		if domain, err := c.domain(entry.Domain); err != nil {
+			warnings = append(warnings, err.Error())
+		} else if _, ok := domain.Plans[entry.Plan]; !ok && entry.Plan != "" {
+			warnings = append(warnings, fmt.Sprintf("the plan %q is no longer in the rules, so it does not apply", entry.Plan))
+		}
+		if gone[entry.Group] {
+			warnings = append(warnings, fmt.Sprintf("the group %q does not exist, so it does not apply", entry.Group))
+		}
+		view.Warning = strings.Join(warnings, "; ")
+		views = append(views, view)
 	}
-	return respond(w, page)
+	return views
 }
 
-func (c collection) view(entry policy.Entry) adminapi.Record {
-	view := adminapi.Record{ID: entry.ID, Record: *entry.Record}
-	if domain, err := c.domain(entry.Domain); err != nil {
-		view.Warning = err.Error()
-	} else if _, ok := domain.Plans[entry.Plan]; !ok && entry.Plan != "" {
-		view.Warning = fmt.Sprintf("the plan %q is no longer in the rules, so it does not apply", entry.Plan)
+// missingGroups asks the cache for all the entries' groups at once, and then the store
+// about those that it lacks. It leaves out any that it cannot be sure of.
+func (a *api) missingGroups(ctx context.Context, entries []policy.Entry) map[string]bool {
+	missing := map[string]bool{}
+	var groups []policy.Entry
+	for _, entry := range entries {
+		if _, listed := missing[entry.Group]; !listed && entry.Group != "" {
+			missing[entry.Group] = false
+			groups = append(groups, policy.Entry{Key: policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}})
+		}
 	}
-	return view
+	a.Policy.Resolve(groups, time.Second)
+	for _, group := range groups {
+		if group.Record == nil {
+			record, err := a.Policy.Get(ctx, group.Key)
+			if err != nil {
+				break
+			}
+			missing[group.ID] = record == nil
+		}
+	}
+	return missing
+}
+
+// masked hides whom overrides are for, since that is a descriptor's value.
+func masked(list override.List) override.List {
+	list = slices.Clone(list)
+	for i := range list {
+		if key, _ := list[i].Entry(); key != "" {
+			list[i].For = key + "=" + adminapi.Mask
+		}
+	}
+	return list
 }
 
 func (c collection) find(r *http.Request) (entry policy.Entry, err error) {
@@ -71,7 +99,12 @@ func (c collection) get(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return respond(w, c.view(entry))
+	return c.respondWith(w, r, entry)
+}
+
+func (c collection) respondWith(w http.ResponseWriter, r *http.Request, entry policy.Entry) error {
+	w.Header().Set("ETag", entityTag(entry.Record))
+	return respond(w, c.views(r, entry)[0])
 }
 
 func (c collection) put(w http.ResponseWriter, r *http.Request) error {
@@ -86,92 +119,86 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 	if err := checkForm(entry); err != nil {
 		return err
 	}
-	if err := c.checkReferences(r.Context(), entry, map[policy.Key]bool{}); err != nil {
+	err = c.change(r, func(old *policy.Record) (_ *policy.Record, err error) {
+		old = cmp.Or(old, new(policy.Record))
+		if entry.Record, err = replacement(old, body.Record, c.now()); err != nil {
+			return nil, err
+		}
+		return entry.Record, c.checkReferences(r.Context(), policy.Entry{Key: entry.Key, Record: additions(old, *entry.Record)}, map[policy.Key]bool{})
+	})
+	if err != nil {
 		return err
 	}
-	if err := c.Policy.Write(r.Context(), entry); err != nil {
-		return err
+	details := []any{"domain", entry.Domain, "id", entry.ID, "plan", entry.Plan, "group", entry.Group, "overrides", entry.Overrides}
+	if len(entry.Special) > 0 {
+		details = append(details, "special_overrides", masked(entry.Special).String())
 	}
-	c.logChange(r, c.kind.String()+" set", "domain", entry.Domain, "id", entry.ID, "plan", entry.Plan, "group", entry.Group, "overrides", entry.Overrides)
-	return respond(w, c.view(entry))
+	c.logChange(r, c.kind.String()+" set", details...)
+	return c.respondWith(w, r, entry)
+}
+
+// replacement returns the record to store in place of old. A caller that says nothing of
+// special overrides may not know of them, so they stay.
+func replacement(old *policy.Record, given policy.Record, now time.Time) (*policy.Record, error) {
+	for _, o := range given.Special {
+		isOld := slices.ContainsFunc(old.Special, func(other override.Override) bool { return o.Replaces(other) && o.Expires.Equal(other.Expires) })
+		if o.HasExpired(now) && !isOld {
+			return nil, invalid("the override of %.80q expires at %s, which has passed", o.Limit, o.Expires.UTC().Format(time.RFC3339))
+		}
+	}
+	if given.Special == nil {
+		plain := override.Join(given.Overrides, nil)
+		given.Special = old.Special.Without(func(o override.Override) bool { return slices.ContainsFunc(plain, o.Replaces) })
+	}
+	given.Overrides, given.Special = override.Join(given.Overrides, given.Special).Unexpired(now).Split()
+	return &given, nil
+}
+
+// additions returns a record less what old has too. Only those are checked, so that a
+// record stays editable when its plan, its group or a limit has gone.
+func additions(old *policy.Record, record policy.Record) *policy.Record {
+	if record.Plan == old.Plan {
+		record.Plan = ""
+	}
+	if record.Group == old.Group {
+		record.Group = ""
+	}
+	had := map[[2]string]bool{}
+	for _, o := range override.Join(old.Overrides, old.Special) {
+		had[[2]string{o.Limit, o.Terms()}] = true
+	}
+	isOld := func(o override.Override) bool { return had[[2]string{o.Limit, o.Terms()}] }
+	record.Overrides, record.Special = override.Join(record.Overrides, record.Special).Without(isOld).Split()
+	return &record
 }
 
 func (c collection) delete(w http.ResponseWriter, r *http.Request) error {
 	entry, err := c.find(r)
-	if err != nil {
+	if err != nil && !errors.Is(err, revision.ErrDamaged) {
 		return err
 	}
-	if err := c.Policy.Write(r.Context(), policy.Entry{Key: entry.Key}); err != nil {
+	details := []any{"domain", entry.Domain, "id", entry.ID, "plan", cmp.Or(entry.Record, new(policy.Record)).Plan}
+	members := map[string]int{entry.ID: 0}
+	if c.kind == policy.Group {
+		if err := c.countMembers(r.Context(), entry.Domain, members); err != nil {
+			return err
+		}
+	}
+	if err := c.change(r, func(*policy.Record) (*policy.Record, error) { return nil, nil }); err != nil {
 		return err
 	}
-	c.logChange(r, c.kind.String()+" deleted", "domain", entry.Domain, "id", entry.ID, "plan", entry.Plan)
+	if c.kind == policy.Group {
+		w.Header().Set(adminapi.MembersHeader, strconv.Itoa(members[entry.ID]))
+		details = append(details, "members", members[entry.ID])
+	}
+	c.logChange(r, c.kind.String()+" deleted", details...)
 	w.WriteHeader(http.StatusNoContent)
 	return nil
 }
 
+func (a *api) now() time.Time { return a.Decider.Clock.Now() }
+
 // logChange logs at warn, which even the drop-in's default level shows.
 func (a *api) logChange(r *http.Request, change string, details ...any) {
 	a.Log.Warn(change, append(details, "by", r.RemoteAddr)...)
-}
-
-// checkForm checks what holds whatever the rules are.
-func checkForm(entry policy.Entry) error {
-	if err := entry.Validate(); err != nil {
-		return invalid("%v", err)
-	}
-	if entry.Kind == policy.Group && (entry.Plan == "" || entry.Group != "" || len(entry.Overrides) > 0) {
-		return invalid("a group has a plan, and nothing else")
-	}
-	return nil
-}
-
-// checkReferences checks an entry against the rules and the groups. groups holds
-// those known to exist, and gains any that are looked up.
-func (a *api) checkReferences(ctx context.Context, entry policy.Entry, groups map[policy.Key]bool) error {
-	domain, err := a.domain(entry.Domain)
-	if err != nil {
-		return err
-	}
-	if _, ok := domain.Plans[entry.Plan]; !ok && entry.Plan != "" {
-		return invalid("the domain %q has no plan %q; it has %s", domain.Name, entry.Plan, listed(slices.Collect(maps.Keys(domain.Plans))))
-	}
-	if err := checkOverrides(domain, entry.Overrides); err != nil {
-		return err
-	}
-	key := policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}
-	if entry.Group == "" || groups[key] {
-		return nil
-	}
-	group, err := a.Policy.Get(ctx, key)
-	if groups[key] = group != nil; err == nil && group == nil {
-		return invalid("the domain %q has no group %q; create it first", domain.Name, entry.Group)
-	}
-	return err
-}
-
-// checkOverrides takes a limit of any plan, since overrides outlast a change of plan.
-func checkOverrides(domain *config.Domain, overrides map[string]config.Amount) error {
-	for name, amount := range overrides {
-		var names []string
-		for _, limit := range slices.Concat(slices.Collect(maps.Values(domain.Plans))...) {
-			if !limit.Unlimited {
-				names = append(names, limit.Name)
-			}
-			if limit.Name == name && limit.Algorithm == backend.SlidingLog && amount > backend.MaxLogEntries*config.One {
-				return invalid("%q is a sliding_log, so its limit is at most %d", name, backend.MaxLogEntries)
-			}
-		}
-		if !slices.Contains(names, name) {
-			return invalid("no plan has a limit %q to override; they have %s", name, listed(names))
-		}
-	}
-	return nil
-}
-
-func listed(names []string) string {
-	if len(names) == 0 {
-		return "none"
-	}
-	slices.Sort(names)
-	return strings.Join(slices.Compact(names), ", ")
 }
