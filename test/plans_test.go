@@ -230,7 +230,7 @@ func TestAdminCommands(t *testing.T) {
 		for _, c := range [][2]string{
 			{"usage d app=a", "app=a calls: 2 per 10 years 2 0"},
 			{"reset d app=a", "per 10 years 0 2 0s passes"},
-			{"group set d g --plan team", "ID PLAN g team"},
+			{"group set d g --plan team", "ID PLAN OVERRIDES g team -"},
 			{"consumer set d a --plan pro --override calls=2.5", "a pro - calls=2.5"},
 			{"consumer set d a --group g", "a pro g calls=2.5"},
 			{"consumer set d b", "b (default) - -"},

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"net/http"
 	"net/url"
@@ -28,6 +29,9 @@ func (c *client) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.tokenFile, "admin-token-file", "", "`file` with the admin token")
 }
 
+// segment escapes a part of a path. That includes dots, which a server would take for a step.
+func segment(text string) string { return strings.ReplaceAll(url.PathEscape(text), ".", "%2E") }
+
 // An apiError is the server's refusal.
 type apiError struct {
 	status  int
@@ -36,19 +40,39 @@ type apiError struct {
 
 func (e *apiError) Error() string { return e.Message }
 
+func isRefusal(err error, status int) bool {
+	refusal, ok := errors.AsType[*apiError](err)
+	return ok && refusal.status == status
+}
+
 func (c *client) do(method, path string, body []byte) ([]byte, error) {
+	answer, _, err := c.exchange(method, path, nil, body)
+	return answer, err
+}
+
+// exchange is do with headers, both ways.
+func (c *client) exchange(method, path string, header http.Header, body []byte) ([]byte, http.Header, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
 	defer cancel()
-	answer, err := c.open(ctx, method, path, body)
+	response, err := c.send(ctx, method, path, header, body)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	defer answer.Close()
-	return io.ReadAll(answer)
+	defer response.Body.Close()
+	answer, err := io.ReadAll(response.Body)
+	return answer, response.Header, err
 }
 
 // open returns the body of an answer that is not a refusal.
 func (c *client) open(ctx context.Context, method, path string, body []byte) (io.ReadCloser, error) {
+	response, err := c.send(ctx, method, path, nil, body)
+	if err != nil {
+		return nil, err
+	}
+	return response.Body, nil
+}
+
+func (c *client) send(ctx context.Context, method, path string, header http.Header, body []byte) (*http.Response, error) {
 	web, base := http.Client{}, strings.TrimSuffix(c.address, "/")
 	if socket, ok := strings.CutPrefix(base, "unix:"); ok {
 		base, web.Transport = "localhost", &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
@@ -62,6 +86,7 @@ func (c *client) open(ctx context.Context, method, path string, body []byte) (io
 	if err != nil {
 		return nil, err
 	}
+	maps.Copy(request.Header, header)
 	if c.tokenFile != "" {
 		token, err := adminapi.ReadToken(c.tokenFile)
 		if err != nil {
@@ -77,7 +102,7 @@ func (c *client) open(ctx context.Context, method, path string, body []byte) (io
 		return nil, fmt.Errorf("%w\nIs the server running, and is --admin-addr its admin address?", err)
 	}
 	if response.StatusCode < http.StatusMultipleChoices {
-		return response.Body, nil
+		return response, nil
 	}
 	defer response.Body.Close()
 	answer, err := io.ReadAll(response.Body)

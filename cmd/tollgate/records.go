@@ -16,8 +16,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
 // records are the commands on consumers or on groups.
@@ -25,6 +25,9 @@ type records struct {
 	client
 	kind   string
 	asJSON bool
+	// These choose what list shows.
+	onPlan, inGroup string
+	onlyTotals      bool
 }
 
 func newRecords(kind, short string) *cobra.Command {
@@ -34,107 +37,120 @@ func newRecords(kind, short string) *cobra.Command {
 	cmd.PersistentFlags().BoolVar(&r.asJSON, "json", false, "print JSON, a record to a line")
 	cmd.AddCommand(r.newSet(),
 		&cobra.Command{Use: "get DOMAIN ID", Short: "Show a " + kind, Args: needs(2, 2), RunE: r.get},
-		&cobra.Command{Use: "list DOMAIN [PREFIX]", Short: "List " + kind + "s by id", Args: needs(1, 2), RunE: r.list},
+		r.newList(),
 		&cobra.Command{Use: "delete DOMAIN ID", Short: "Delete a " + kind, Args: needs(2, 2), RunE: r.delete})
 	return cmd
 }
 
 func (r *records) collection(domain string) string {
-	return "/v1/domains/" + url.PathEscape(domain) + "/" + r.kind + "s"
+	return "/v1/domains/" + segment(domain) + "/" + r.kind + "s"
 }
 
-// path also escapes dots, which a server would take for a step in the path.
-func (r *records) path(args []string) string {
-	return r.collection(args[0]) + "/" + strings.ReplaceAll(url.PathEscape(args[1]), ".", "%2E")
-}
-
-func (r *records) newSet() *cobra.Command {
-	var plan, group string
-	var overrides []string
-	cmd := &cobra.Command{
-		Use: "set DOMAIN ID", Short: "Create a " + r.kind + ", or change the parts that are given", Args: needs(2, 2),
-		Example: "  tollgate " + r.kind + " set maps acme --plan pro",
-		RunE: func(cmd *cobra.Command, args []string) error {
-			record, err := ask[adminapi.Record](&r.client, http.MethodGet, r.path(args), nil)
-			if refusal, ok := errors.AsType[*apiError](err); err != nil && (!ok || refusal.status != http.StatusNotFound) {
-				return err
-			}
-			if cmd.Flags().Changed("plan") || plan != "" {
-				record.Plan = plan
-			}
-			if cmd.Flags().Changed("group") || group != "" {
-				record.Group = group
-			}
-			if record.Overrides, err = withOverrides(record.Overrides, overrides); err != nil {
-				return err
-			}
-			body, err := json.Marshal(record.Record)
-			if err == nil {
-				record, err = ask[adminapi.Record](&r.client, http.MethodPut, r.path(args), body)
-			}
-			if err != nil {
-				return err
-			}
-			return r.print(cmd.OutOrStdout(), record)
-		},
-	}
-	cmd.Flags().StringVar(&plan, "plan", "", "the plan's `name`")
-	if r.kind == "consumer" {
-		cmd.Flags().StringVar(&group, "group", "", "the group's `id`, or \"\" to leave it")
-		cmd.Flags().StringSliceVar(&overrides, "override", nil, "`LIMIT=AMOUNT` in place of the plan's, or LIMIT= to remove that")
-	}
-	return cmd
-}
-
-func withOverrides(existing map[string]config.Amount, changes []string) (map[string]config.Amount, error) {
-	overrides := map[string]config.Amount{}
-	maps.Copy(overrides, existing)
-	for _, change := range changes {
-		name, text, ok := strings.Cut(change, "=")
-		if ok && text == "" {
-			delete(overrides, name)
-			continue
-		}
-		amount, err := config.ParseAmount(text)
-		if err != nil {
-			return nil, fmt.Errorf("--override %s: write LIMIT=AMOUNT, where the amount %w", change, err)
-		}
-		overrides[name] = amount
-	}
-	return overrides, nil
-}
+func (r *records) path(args []string) string { return r.collection(args[0]) + "/" + segment(args[1]) }
 
 func (r *records) get(cmd *cobra.Command, args []string) error {
 	record, err := ask[adminapi.Record](&r.client, http.MethodGet, r.path(args), nil)
 	if err != nil {
 		return err
 	}
-	return r.print(cmd.OutOrStdout(), record)
+	return r.print(cmd.OutOrStdout(), nil, record)
 }
 
-func (r *records) list(cmd *cobra.Command, args []string) error {
-	var all []adminapi.Record
-	for query := (url.Values{"limit": {"1000"}, "prefix": args[1:]}); ; {
-		page, err := ask[adminapi.Page[adminapi.Record]](&r.client, http.MethodGet, r.collection(args[0])+"?"+query.Encode(), nil)
+func (r *records) newList() *cobra.Command {
+	cmd := &cobra.Command{Use: "list DOMAIN [PREFIX]", Short: "List " + r.kind + "s by id", Args: needs(1, 2), RunE: r.list}
+	cmd.Flags().StringVar(&r.onPlan, "plan", "", "only those on the plan of this `name`")
+	if r.kind == "consumer" {
+		cmd.Flags().StringVar(&r.inGroup, "group", "", "only the members of the group with this `id`")
+	}
+	cmd.Flags().BoolVar(&r.onlyTotals, "totals", false, "print only how many there are, in all and on each plan")
+	return cmd
+}
+
+// eachPage fetches what the arguments and flags of list choose. A page has totals if it is
+// the first of a table or of a filtered list, or if it is a table of groups.
+func (r *records) eachPage(args []string, take func(adminapi.RecordPage) error) error {
+	query, filtered := url.Values{"limit": {"1000"}, "prefix": args[1:]}, false
+	for name, value := range map[string]string{"plan": r.onPlan, "group": r.inGroup} {
+		if value != "" {
+			query[name], filtered = []string{value}, true
+		}
+	}
+	for first := true; ; first = false {
+		needed := first && (filtered || r.onlyTotals)
+		query.Set("totals", strconv.FormatBool(needed || !r.asJSON && (first || r.kind == "group")))
+		page, err := ask[adminapi.RecordPage](&r.client, http.MethodGet, r.collection(args[0])+"?"+query.Encode(), nil)
 		if err != nil {
 			return err
 		}
-		if all = append(all, page.Items...); page.Next == "" {
-			return r.print(cmd.OutOrStdout(), all...)
+		// The first release ignores filters, and its whole list must not pass for the chosen part.
+		if needed && page.Totals == nil {
+			return errors.New("this server's release cannot filter or count " + r.kind + "s")
+		}
+		if err := take(page); err != nil || r.onlyTotals || page.Next == "" {
+			return err
 		}
 		query.Set("after", page.Next)
 	}
 }
 
-func (r *records) delete(cmd *cobra.Command, args []string) error {
-	_, err := r.do(http.MethodDelete, r.path(args), nil)
-	if err == nil && !r.asJSON {
-		fmt.Fprintf(cmd.OutOrStdout(), "deleted %s %s\n", r.kind, plain(args[1]))
+func (r *records) list(cmd *cobra.Command, args []string) error {
+	var all []adminapi.Record
+	var totals *adminapi.RecordTotals
+	members := map[string]int{}
+	err := r.eachPage(args, func(page adminapi.RecordPage) error {
+		if all = append(all, page.Items...); page.Totals != nil {
+			totals = page.Totals
+			maps.Copy(members, totals.Members)
+		}
+		return nil
+	})
+	switch out := cmd.OutOrStdout(); {
+	case err != nil:
+	case r.onlyTotals && r.asJSON:
+		totals.Members = nil
+		err = json.NewEncoder(out).Encode(totals)
+	case r.onlyTotals:
+		_, err = fmt.Fprintln(out, r.describeTotals(totals))
+	default:
+		if err = r.print(out, members, all...); totals != nil && !r.asJSON {
+			fmt.Fprintln(cmd.ErrOrStderr(), r.describeTotals(totals)) // apart from the table, which scripts read
+		}
 	}
 	return err
 }
 
-func (r *records) print(w io.Writer, all ...adminapi.Record) (err error) {
+func (r *records) describeTotals(totals *adminapi.RecordTotals) string {
+	var plans []string
+	for _, plan := range slices.Sorted(maps.Keys(totals.ByPlan)) {
+		plans = append(plans, fmt.Sprintf("%d on %s", totals.ByPlan[plan], cmp.Or(plain(plan), "no plan")))
+	}
+	return strings.TrimSuffix(count(totals.Total, r.kind)+": "+strings.Join(plans, ", "), ": ")
+}
+
+func (r *records) delete(cmd *cobra.Command, args []string) error {
+	_, header, err := r.exchange(http.MethodDelete, r.path(args), nil, nil)
+	if err != nil {
+		return err
+	}
+	out, said := cmd.OutOrStdout(), "deleted "+r.kind+" "+plain(args[1])
+	members, err := strconv.Atoi(header.Get(adminapi.MembersHeader))
+	switch {
+	case err == nil && members > 0:
+		said += "; its " + count(members, "member") + " will carry on without it"
+		if r.asJSON {
+			out = cmd.ErrOrStderr()
+		}
+	case r.asJSON:
+		return nil
+	case err == nil:
+		said += ", which had no members"
+	}
+	_, err = fmt.Fprintln(out, said)
+	return err
+}
+
+// print gives groups a column of their members, if those were counted.
+func (r *records) print(w io.Writer, members map[string]int, all ...adminapi.Record) (err error) {
 	if r.asJSON {
 		for i := 0; i < len(all) && err == nil; i++ {
 			err = json.NewEncoder(w).Encode(all[i])
@@ -142,20 +158,23 @@ func (r *records) print(w io.Writer, all ...adminapi.Record) (err error) {
 		return err
 	}
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	row := func(cells ...string) {
-		if r.kind == "group" {
-			cells = slices.Delete(cells, 2, 4)
+	row := func(id, plan, group, size, overrides, warning string) {
+		cells := []string{id, plan, group, overrides, warning}
+		if len(members) > 0 {
+			cells[2] = size
+		} else if r.kind == "group" {
+			cells = slices.Delete(cells, 2, 3)
 		}
 		fmt.Fprintln(table, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
 	}
-	row("ID", "PLAN", "GROUP", "OVERRIDES")
+	row("ID", "PLAN", "GROUP", "MEMBERS", "OVERRIDES", "")
 	for _, record := range all {
 		var overrides []string
-		for _, name := range slices.Sorted(maps.Keys(record.Overrides)) {
-			overrides = append(overrides, plain(name)+"="+record.Overrides[name].String())
+		for _, o := range override.Join(record.Overrides, record.Special) {
+			overrides = append(overrides, plain(o.Limit)+"="+o.Terms())
 		}
 		row(plain(record.ID), cmp.Or(plain(record.Plan), "(default)"), cmp.Or(plain(record.Group), "-"),
-			cmp.Or(strings.Join(overrides, ","), "-"), record.Warning)
+			strconv.Itoa(members[record.ID]), cmp.Or(strings.Join(overrides, ","), "-"), record.Warning)
 	}
 	return table.Flush()
 }

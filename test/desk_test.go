@@ -1,0 +1,140 @@
+package test
+
+import (
+	"fmt"
+	"net/http"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/tollgate-rls/tollgate/internal/testenv"
+)
+
+const deskPlans = `plans:
+  free: [{name: calls, unit: year, requests_per_unit: 4}, {name: fair, unit: year, requests_per_unit: 2, per: [user]}]
+  pro: [{name: calls, unit: year, requests_per_unit: 10}]
+  team: [{name: pool, unit: year, requests_per_unit: 20}]
+descriptors: [{key: app, plan: {by: app, default: free}}]
+`
+
+// commands runs each command in turn, and looks for a text in what it prints.
+func (s *service) commands(steps ...[2]string) {
+	s.t.Helper()
+	for _, step := range steps {
+		if _, output := s.cli(strings.Fields(step[0])...); !strings.Contains(output+"$", step[1]) {
+			s.t.Errorf("%s\n got %s\nwant %s", step[0], output, step[1])
+		}
+	}
+}
+
+func TestSettingEachFormOfOverride(t *testing.T) {
+	t.Parallel()
+	s := serve(t, rulesFile(t, deskPlans))
+	s.commands([][2]string{
+		{"consumer set d a --override calls=unlimited", "a (default) - calls=unlimited$"},
+		{"consumer set d a --override fair=5 --for user=bob --expires 2999-01-31", "calls=unlimited,fair=5 for user=bob until 2999-01-31T00:00:00Z$"},
+		{"consumer set d a --override calls=1 --for user=bob", `"calls" has no bucket for each "user"`},
+		{"consumer set d a --override calls=1 --expires 2001-01-01", "which has passed"},
+		{"consumer set d a --override calls=1 --expires soon", "such as 12h or 7d"},
+		{"consumer set d a --expires 7d", "need an --override"},
+		{"group set d g --plan team --override pool=30 --expires 7d", "g team pool=30 until 2"},
+		{"group set d g --override pool=25", "g team pool=25$"},
+	}...)
+	equal(t, "bob's calls, and another user's", fmt.Sprint(s.count(9, "app=a", "user=bob"), s.count(9, "app=a", "user=eve")), "5 2")
+
+	// This is what a client of the first release sends.
+	s.put("d/consumers/a", `{"plan": "free", "overrides": {"calls": 9}}`)
+	s.commands([][2]string{
+		{"consumer get d a", "calls=9,fair=5 for user=bob until"},
+		{"consumer set d a --override fair=", "calls=9,fair=5 for user=bob until"},
+		{"consumer set d a --override fair= --for user=bob", "calls=9$"},
+	}...)
+	contains(t, s.api(http.MethodPut, "domains/d/consumers/a", `{"special_overrides": [{"limit": "calls"}]}`).body, "either an amount or unlimited")
+	equal(t, "the log naming an end user", strings.Contains(s.Output(), "bob"), false)
+}
+
+func TestAStaleWriteIsRefused(t *testing.T) {
+	onBothBackends(t, func(t *testing.T, flags ...string) {
+		s := serve(t, rulesFile(t, deskPlans), flags...)
+		const a = "domains/d/consumers/a"
+		status := func(method, body string, header ...string) int { return s.api(method, a, body, header...).status }
+		equal(t, "replacing no record", status(http.MethodPut, "{}", "If-Match", "*"), 412)
+		first := s.api(http.MethodPut, a, `{"plan": "free"}`, "If-None-Match", "*").header.Get("ETag")
+		equal(t, "the tag when read", s.api(http.MethodGet, a, "").header.Get("ETag"), first)
+		equal(t, "creating it again", status(http.MethodPut, "{}", "If-None-Match", "*"), 412)
+		equal(t, "the first change", status(http.MethodPut, `{"plan": "pro"}`, "If-Match", `"other", `+first), 200)
+		equal(t, "stale changes", fmt.Sprint(status(http.MethodPut, "{}", "If-Match", first), status(http.MethodDelete, "", "If-Match", first)), "412 412")
+		contains(t, s.api(http.MethodGet, a, "").body, `"plan":"pro"`)
+	})
+}
+
+func TestOneOfManyWritersWinsAndSetLosesNoChange(t *testing.T) {
+	onBothBackends(t, func(t *testing.T, flags ...string) {
+		rules := rulesFile(t, deskPlans)
+		s := serve(t, rules, flags...)
+		replicas := []*service{s, s}
+		if len(flags) > 0 {
+			replicas[1] = serve(t, rules, flags...)
+		}
+		const a = "domains/d/consumers/a"
+		var writers sync.WaitGroup
+		for round := range 20 {
+			tag, statuses := s.api(http.MethodPut, a, "{}").header.Get("ETag"), make([]int, 8)
+			for i := range statuses {
+				writers.Go(func() {
+					statuses[i] = replicas[i%2].api(http.MethodPut, a, fmt.Sprintf(`{"overrides": {"calls": %d}}`, i), "If-Match", tag).status
+				})
+			}
+			writers.Wait()
+			equal(t, fmt.Sprint("the winners of round ", round), strings.Count(fmt.Sprint(statuses), "200"), 1)
+		}
+		for i := range 6 {
+			writers.Go(func() {
+				replicas[i%2].cli("consumer", "set", "d", "b", "--override", "fair=1", "--for", fmt.Sprint("user=", i))
+			})
+		}
+		writers.Wait()
+		equal(t, "the overrides kept", strings.Count(s.api(http.MethodGet, "domains/d/consumers/b", "").body, "user="), 6)
+	})
+}
+
+func TestRecordsOutliveTheirGroupAndPlan(t *testing.T) {
+	t.Parallel()
+	rules := rulesFile(t, deskPlans)
+	s := serve(t, rules)
+	s.put("d/groups/g", `{"plan": "team"}`)
+	s.put("d/consumers/a", `{"plan": "pro", "group": "g", "overrides": {"fair": 1}}`)
+	s.put("d/consumers/b", `{"group": "g"}`)
+	testenv.WriteFile(t, rules, "domain: d\n"+strings.NewReplacer("pro:", "gold:", "fair", "even").Replace(deskPlans))
+	s.await(2, "tollgate_reloads_total", "success")
+	s.commands([][2]string{
+		{"group delete d g", "deleted group g; its 2 members will carry on without it"},
+		{"consumer set d a --override calls=6", `a pro g calls=6,fair=1 the plan "pro" is no longer in the rules, so it does not apply; the group "g" does not exist`},
+		{"consumer set d c --group g", "create it first"},
+	}...)
+	equal(t, "a member's calls", s.count(9, "app=a"), 6)
+}
+
+func TestFiltersAndTotals(t *testing.T) {
+	onBothBackends(t, func(t *testing.T, flags ...string) {
+		s := serve(t, rulesFile(t, deskPlans), flags...)
+		var consumers []string
+		for i := range 2100 {
+			consumers = append(consumers, fmt.Sprintf(`{"domain": "d", "id": "c%04d", "plan": %q, "group": %q}`,
+				i, []string{"", "free", "pro"}[i%3], map[bool]string{true: "g"}[i%1000 == 2]))
+		}
+		equal(t, "the import", s.api(http.MethodPost, "policy", `{"version": 1, "groups": [{"domain": "d", "id": "g", "plan": "team"},
+			{"domain": "d", "id": "h", "plan": "pro"}], "consumers": [`+strings.Join(consumers, ",")+"]}").status, 200)
+		s.commands([][2]string{
+			{"consumer list d --totals", "2100 consumers: 1400 on free, 700 on pro$"},
+			{"consumer list d c20 --plan pro --totals --json", `{"total":34,"by_plan":{"pro":34}}`},
+			{"consumer list d --group g --plan free", "OVERRIDES c1002 (default) g - c2002 free g - 2 consumers: 2 on free$"},
+			{"consumer list d --plan por", "it has free, pro, team"},
+			{"group list d", "g team 3 - h pro 0 - 2 groups"},
+		}...)
+		_, output := s.cli("consumer", "list", "d", "--plan", "free", "--json")
+		equal(t, "the consumers listed", strings.Count(output, `"id"`), 1400)
+		contains(t, s.api(http.MethodGet, "domains/d/consumers?group=g&limit=1", "").body, `"next":"c0002","totals":{"total":3`)
+		contains(t, s.api(http.MethodGet, "domains/d/consumers?group=g&limit=1&after=c1002", "").body, `{"id":"c2002","plan":"free","group":"g"}]}`)
+	})
+}
