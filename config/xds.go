@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/tls"
 	"fmt"
+	"hash/maphash"
 	"log/slog"
 	"math/rand/v2"
 	"strings"
@@ -25,31 +26,55 @@ import (
 
 const xdsType = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig"
 
+// A snapshot cache answers a refusal with the same rules at once, so refusals after the
+// first wait. It sends no correction meanwhile, which is why the longest wait is short.
+const minRefusalWait, maxRefusalWait = 50 * time.Millisecond, time.Second
+
+// An offer tells one response from another. Its version alone will not do, since a
+// restarted server counts from 1 again.
+type offer struct {
+	version  string
+	contents uint64
+	tooLarge bool
+}
+
+var offerSeed = maphash.MakeSeed()
+
+func offerOf(response *discoveryv3.DiscoveryResponse) offer {
+	o := offer{version: response.GetVersionInfo()}
+	for _, resource := range response.GetResources() {
+		o.contents += maphash.Bytes(offerSeed, resource.GetValue()) // a sum, since they come in any order
+	}
+	return o
+}
+
 // An xdsWatcher subscribes to rules over ADS, state of the world.
 type xdsWatcher struct {
 	XDS
 	secure  func() *tls.Config
 	options RuleOptions
 	log     *slog.Logger
+	refused *offer // nil unless the latest was
 }
 
 // WatchXDS returns a Source of the rules that an xDS server sends. secure is nil
 // for a connection without TLS.
 func WatchXDS(settings XDS, secure func() *tls.Config, options RuleOptions, log *slog.Logger) Source {
-	return &xdsWatcher{settings, secure, options, log}
+	return &xdsWatcher{XDS: settings, secure: secure, options: options, log: log}
 }
 
 func (w *xdsWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
 	for backoff := w.MinBackoff; ; backoff = min(2*backoff, w.MaxBackoff) {
-		err := w.subscribe(ctx, func(rules *Rules, err error) {
+		err := w.subscribe(ctx, func(o offer, rules *Rules, err error) {
 			backoff = w.MinBackoff
-			apply(rules, err)
+			w.report(apply, o, rules, err)
 		})
 		if ctx.Err() != nil {
 			return
 		}
 		if status.Code(err) == codes.ResourceExhausted && strings.Contains(err.Error(), "received message") {
-			apply(nil, fmt.Errorf("the xDS response is too large; the most is 64 MiB, or a sixteenth of the memory limit: %w", err))
+			w.report(apply, offer{tooLarge: true}, nil,
+				fmt.Errorf("the xDS response is too large; the most is 64 MiB, or a sixteenth of the memory limit: %w", err))
 		} else {
 			w.log.Warn("no connection to the xDS server; any rules it sent stay in force", "server", w.Addr, "error", err)
 		}
@@ -61,7 +86,22 @@ func (w *xdsWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
 	}
 }
 
-func (w *xdsWatcher) subscribe(ctx context.Context, apply func(*Rules, error)) error {
+// report passes on all but a repeat of the last refusal.
+func (w *xdsWatcher) report(apply func(*Rules, error), o offer, rules *Rules, fault error) {
+	switch {
+	case fault == nil:
+		w.refused = nil
+		apply(rules, nil)
+	case w.refused == nil || *w.refused != o:
+		w.refused = &o
+		if o.version != "" {
+			fault = fmt.Errorf("xDS version %.100q: %w", o.version, fault)
+		}
+		apply(nil, fault)
+	}
+}
+
+func (w *xdsWatcher) subscribe(ctx context.Context, received func(offer, *Rules, error)) error {
 	security := insecure.NewCredentials()
 	if w.secure != nil {
 		security = credentials.NewTLS(w.secure())
@@ -83,6 +123,7 @@ func (w *xdsWatcher) subscribe(ctx context.Context, apply func(*Rules, error)) e
 	// and would take an old version for its own.
 	node, accepted := w.node(), ""
 	request := &discoveryv3.DiscoveryRequest{Node: node, TypeUrl: xdsType}
+	var wait time.Duration
 	for {
 		// A failure to send shows, with its cause, in Recv.
 		_ = stream.Send(request)
@@ -91,12 +132,18 @@ func (w *xdsWatcher) subscribe(ctx context.Context, apply func(*Rules, error)) e
 			return err
 		}
 		rules, fault := parseResources(response.GetResources(), w.options)
-		apply(rules, fault)
+		received(offerOf(response), rules, fault)
 		request = &discoveryv3.DiscoveryRequest{Node: node, TypeUrl: xdsType, ResponseNonce: response.GetNonce()}
 		if fault == nil {
-			accepted = response.GetVersionInfo()
+			accepted, wait = response.GetVersionInfo(), 0
 		} else {
 			request.ErrorDetail = status.New(codes.InvalidArgument, fmt.Sprintf("%.4000s", fault)).Proto()
+			select {
+			case <-ctx.Done():
+				return ctx.Err()
+			case <-time.After(wait):
+			}
+			wait = min(max(2*wait, minRefusalWait), maxRefusalWait)
 		}
 		request.VersionInfo = accepted
 	}

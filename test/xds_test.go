@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	discoveryv3 "github.com/envoyproxy/go-control-plane/envoy/service/discovery/v3"
 	"github.com/envoyproxy/go-control-plane/pkg/cache/types"
@@ -30,8 +31,9 @@ type controlPlane struct {
 	node  string
 	cache cache.SnapshotCache
 
-	mu   sync.Mutex
-	last *discoveryv3.DiscoveryRequest
+	mu       sync.Mutex
+	last     *discoveryv3.DiscoveryRequest
+	refusals []time.Time
 }
 
 func startControlPlane(t *testing.T, addr, node string, options ...grpc.ServerOption) *controlPlane {
@@ -41,6 +43,9 @@ func startControlPlane(t *testing.T, addr, node string, options ...grpc.ServerOp
 			c.mu.Lock()
 			defer c.mu.Unlock()
 			c.last = request
+			if request.GetErrorDetail() != nil {
+				c.refusals = append(c.refusals, time.Now())
+			}
 			return nil
 		},
 	}))
@@ -100,6 +105,35 @@ func TestServeTakesRulesFromXDS(t *testing.T) {
 	equal(t, "the calls admitted when it is back with the same version", s.count(5, "k=null"), 3)
 	plane.offer("2")
 	equal(t, "the calls admitted with no rules", s.count(5, "k=null"), 5)
+}
+
+func TestARefusedSnapshotIsLoggedOnceAndRefusedSlowly(t *testing.T) {
+	t.Parallel()
+	addr := testenv.FreeAddr(t)
+	plane := startControlPlane(t, addr, "default")
+	s := serve(t, "", "--xds-addr", addr)
+	other := `{"name": "other", "domain": "other"}`
+	plane.offer("bad", xdsRule(9, "UNKNOWN"), other)
+	var spread time.Duration
+	testenv.Eventually(t, "five refusals", func() bool {
+		plane.mu.Lock()
+		defer plane.mu.Unlock()
+		if len(plane.refusals) >= 5 {
+			spread = plane.refusals[4].Sub(plane.refusals[0])
+		}
+		return spread > 0
+	})
+	if least := (50 + 100 + 200 + 400) * time.Millisecond; spread < least {
+		t.Errorf("five refusals came in %s, less than the waits of %s", spread, least)
+	}
+	equal(t, "the failures counted", s.metric("tollgate_reloads_total", `result="failure"`), 1)
+
+	plane.offer("bad", xdsRule(8, "UNKNOWN"))
+	s.await(2, "tollgate_reloads_total", `result="failure"`)
+	plane.offer("2", xdsRule(2, "YEAR"))
+	equal(t, "the calls admitted by the correction", s.count(5, "k=null"), 2)
+	s.stop()
+	equal(t, "the refusals logged", strings.Count(s.Output(), "the new rules are refused"), 2)
 }
 
 // This maps the statistics that the test reads as Envoy Gateway's mapper does.
