@@ -1,11 +1,11 @@
 package main
 
 import (
-	"os"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/awsiam"
+	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 
 func translateRedis(e *environment, s *config.Settings) {
@@ -45,7 +45,7 @@ func redisFrom(e *environment, prefix, usualSocket string) (r config.Redis) {
 	a.setCredentials(e.get(prefix + "AUTH"))
 	if r.PasswordFile = e.get(prefix + "AUTH_FILE"); r.PasswordFile != "" {
 		// Only a file with a password alone can be followed as it rotates.
-		if text, err := os.ReadFile(r.PasswordFile); err == nil && strings.Contains(string(text), ":") {
+		if text, err := textfile.Read(r.PasswordFile); err == nil && strings.Contains(string(text), ":") {
 			a.setCredentials(strings.TrimSpace(string(text)))
 			r.PasswordFile = ""
 		}

@@ -3,12 +3,12 @@ package adminapi
 
 import (
 	"fmt"
-	"os"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 
 // A Page is part of a list. Next, if set, is the after of the page that follows.
@@ -50,11 +50,11 @@ type Imported struct {
 
 // ReadToken returns the token in a file, which must not be empty.
 func ReadToken(path string) (string, error) {
-	text, err := os.ReadFile(path)
+	text, err := textfile.Read(path)
 	if err != nil {
 		return "", fmt.Errorf("admin token: %w", err)
 	}
-	token := strings.TrimSpace(strings.TrimPrefix(string(text), "\uFEFF"))
+	token := strings.TrimSpace(string(text))
 	if token == "" {
 		return "", fmt.Errorf("admin token: %s is empty", path)
 	}

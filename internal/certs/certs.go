@@ -2,14 +2,17 @@
 package certs
 
 import (
+	"bytes"
 	"crypto/tls"
 	"crypto/x509"
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
 	"sync"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 
 // Server returns the configuration of a listener, which requires a client
@@ -90,15 +93,32 @@ func contents(files config.TLS) (all [3]string) {
 }
 
 func loadPair(files config.TLS) (*tls.Certificate, error) {
-	pair, err := tls.LoadX509KeyPair(files.Cert, files.Key)
+	cert, certErr := readPEM(files.Cert)
+	key, keyErr := readPEM(files.Key)
+	var pair tls.Certificate
+	err := errors.Join(certErr, keyErr)
+	if err == nil {
+		pair, err = tls.X509KeyPair(cert, key)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("certificate %s with key %s: %w", files.Cert, files.Key, err)
 	}
 	return &pair, nil
 }
 
+// readPEM clears what would make the parser skip a block without a word: indentation, and
+// the byte-order marks of files that were joined into a bundle.
+func readPEM(path string) ([]byte, error) {
+	text, err := textfile.Read(path)
+	var clean []byte
+	for line := range bytes.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' || r == '\uFEFF' }) {
+		clean = append(append(clean, bytes.TrimSpace(line)...), '\n')
+	}
+	return clean, err
+}
+
 func addAuthorities(pool *x509.CertPool, path string) error {
-	pem, err := os.ReadFile(path)
+	pem, err := readPEM(path)
 	if err == nil && !pool.AppendCertsFromPEM(pem) {
 		err = fmt.Errorf("%s holds no PEM certificate", path)
 	}

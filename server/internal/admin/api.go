@@ -2,7 +2,6 @@
 package admin
 
 import (
-	"bufio"
 	"embed"
 	"encoding/json"
 	"errors"
@@ -11,6 +10,9 @@ import (
 	"io/fs"
 	"log/slog"
 	"net/http"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
@@ -135,10 +137,7 @@ func respond[T any](w http.ResponseWriter, body T) error {
 
 // decode reads a body that is one JSON object with no unknown field.
 func decode[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, error) {
-	text := bufio.NewReader(http.MaxBytesReader(w, r.Body, limit))
-	if first, _, err := text.ReadRune(); err == nil && first != '\uFEFF' {
-		_ = text.UnreadRune()
-	}
+	text := transform.NewReader(http.MaxBytesReader(w, r.Body, limit), unicode.BOMOverride(transform.Nop))
 	decoder := json.NewDecoder(text)
 	decoder.DisallowUnknownFields()
 	var body *T

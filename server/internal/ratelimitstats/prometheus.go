@@ -13,6 +13,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/prometheus/statsd_exporter/pkg/mapper"
 	"github.com/prometheus/statsd_exporter/pkg/registry"
+
+	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 
 // PrometheusHandler serves the statistics as statsd_exporter would map them.
@@ -25,7 +27,11 @@ func (s *Stats) PrometheusHandler(log *slog.Logger) (http.Handler, error) {
 	}
 	// Envoy Gateway mounts the file from an optional ConfigMap.
 	if file := s.settings.MapperFile; file != "" {
-		if err := m.InitFromFile(file); err != nil {
+		text, err := textfile.Read(file)
+		if err == nil {
+			err = m.InitFromYAMLString(string(text))
+		}
+		if err != nil {
 			log.Warn("cannot load the Prometheus mapper; using the built-in one", "file", file, "error", err)
 		}
 	}
