@@ -2,12 +2,15 @@ package config
 
 import (
 	"fmt"
+	"log/slog"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/spf13/pflag"
 
 	"github.com/tollgate-rls/tollgate/config/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/flagvalue"
 )
 
 var (
@@ -31,6 +34,7 @@ func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
 	f.Var(toggle(&s.RatelimitSyntax, dialects...), "rule-syntax", "tollgate, or ratelimit to read and match rules just as envoyproxy/ratelimit does")
 	f.Var(toggle(&s.RatelimitKeys, dialects...), "key-layout", "tollgate, or ratelimit to keep fixed windows in envoyproxy/ratelimit's Redis keys")
 	f.BoolVar(&s.ProbeAtLimit, "probe-at-limit", s.ProbeAtLimit, "a call of no hits passes when exactly nothing is left")
+	flagvalue.Ease(f)
 }
 
 // AddServeFlags adds every flag of the service.
@@ -78,11 +82,12 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 	f.IntVar(&s.MaxHeld, "max-held", s.MaxHeld, "most answers held at once by leaky buckets and delays")
 	f.Var(secret{&s.NotifyURL}, "notify-url", "webhook for limits with notify: true")
 
-	f.TextVar(&s.LogLevel, "log-level", s.LogLevel, "least `level` logged: debug, info, warn or error")
+	f.Var(level{&s.LogLevel}, "log-level", "least `level` logged: debug, info, warn or error")
 	f.Var(toggle(&s.LogJSON, "text", "json"), "log-format", "text or json")
 	f.StringVar(&s.Tracing.Endpoint, "otlp-endpoint", s.Tracing.Endpoint, "`URL` of an OTLP collector for traces; OTEL_EXPORTER_OTLP_ENDPOINT also turns them on")
 	f.Var(toggle(&s.Tracing.GRPC, "http", "grpc"), "otlp-protocol", "http or grpc")
 	f.Float64Var(&s.Tracing.Ratio, "trace-ratio", s.Tracing.Ratio, "share of calls traced when Envoy has not decided")
+	flagvalue.Ease(f)
 }
 
 // AddFlags adds a flag for each file. peer says who is at the other end.
@@ -118,7 +123,7 @@ func (f wordFlag) Type() string   { return "word" }
 func (f wordFlag) String() string { return f.words[f.get()] }
 
 func (f wordFlag) Set(word string) error {
-	i := slices.Index(f.words, strings.ToLower(word))
+	i := slices.Index(f.words, strings.ToLower(strings.TrimSpace(word)))
 	if i < 0 {
 		return fmt.Errorf("unknown value %q; %s", word, suggest.Hint(word, f.words))
 	}
@@ -147,7 +152,7 @@ func (s switches) names(onlyOn bool) (names []string) {
 func (s switches) String() string { return strings.Join(s.names(true), ",") }
 
 func (s switches) Set(list string) error {
-	words := strings.FieldsFunc(strings.ToLower(list), func(r rune) bool { return r == ',' || r == ' ' })
+	words := strings.FieldsFunc(strings.ToLower(list), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	for _, word := range words {
 		if known := append(s.names(false), "none"); !slices.Contains(known, word) {
 			return fmt.Errorf("unknown value %q; %s", word, suggest.Hint(word, known))
@@ -165,3 +170,8 @@ type secret struct{ value *string }
 func (s secret) Type() string          { return "URL" }
 func (s secret) String() string        { return "" }
 func (s secret) Set(text string) error { *s.value = text; return nil }
+
+type level struct{ *slog.Level }
+
+func (l level) Type() string          { return "level" }
+func (l level) Set(text string) error { return l.UnmarshalText([]byte(text)) }

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/flagvalue"
 	"github.com/tollgate-rls/tollgate/server"
 )
 
@@ -62,6 +63,9 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 		newPolicy(), newVersion())
 	root.SetVersionTemplate("{{.Version}}\n")
 	refuseUnknownCommands(root)
+	for _, flags := range allFlags(root) {
+		flagvalue.Ease(flags)
+	}
 	return root
 }
 
