@@ -31,4 +31,6 @@ type Changes struct {
 	Keys    []string
 	Unknown bool
 	Cursor  string
+	// Lost is set from when rows vanish, other than by a Write, until an operator ends the loss.
+	Lost bool
 }

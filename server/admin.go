@@ -45,10 +45,10 @@ func (s *server) serveAdmin() error {
 }
 
 func (s *server) adminHealth() admin.Health {
-	h := admin.Health{Store: "memory", StoreUp: s.storeKeepsUp(), Replicas: 1, PolicyLasts: s.DataDir != ""}
+	h := admin.Health{Store: "memory", StoreUp: s.storeKeepsUp(), Replicas: 1, PolicyLasts: s.policyLasts(), PolicyLost: s.policyHealth.lost.Load()}
 	h.Replica, _ = os.Hostname()
 	if len(s.redis) > 0 {
-		h.Store, h.Replicas, h.PolicyLasts = "redis", s.redis[0].Replicas(), true
+		h.Store, h.Replicas = "redis", s.redis[0].Replicas()
 	}
 	if last := s.lastLoad.Load(); last != nil {
 		if h.RulesTriedAt = last.at; last.err != nil {

@@ -43,16 +43,17 @@ type server struct {
 	stats   *ratelimitstats.Stats // nil unless they are asked for
 	health  *health.Server
 
-	store         backend.Store
-	redis         []*redisstore.Store // none with the memory backend; the main one first
-	redisClock    func() time.Time    // stands in for Redis's own in tests
-	estimated     *estimated.Store
-	learned       *learning.Memory
-	policy        *policy.Store
-	decider       *decision.Decider
-	watch         watch
-	missingPlans  atomic.Pointer[bounded.Table[[2]string, sync.Once]]
-	policyChecked sync.Once
+	store        backend.Store
+	redis        []*redisstore.Store // none with the memory backend; the main one first
+	redisClock   func() time.Time    // stands in for Redis's own in tests
+	estimated    *estimated.Store
+	learned      *learning.Memory
+	policy       *policy.Store
+	policyTable  backend.Table
+	decider      *decision.Decider
+	watch        watch
+	missingPlans atomic.Pointer[bounded.Table[[2]string, sync.Once]]
+	policyHealth policyHealth
 
 	virtualClock *decision.Clock // set only for tests of rules
 

@@ -32,6 +32,11 @@ type Options struct {
 	// Failed is told of each fetch that fails, and Overflowed of each entry that
 	// a bound turns away.
 	Failed, Overflowed func()
+	// Lost, if set, is told when a shared table's records vanish, and when that is over.
+	// Meanwhile, cached records that the table lacks go on serving.
+	Lost func(lost bool)
+	// InUse, if set, says whether to watch for that even before a call needs a record.
+	InUse func() bool
 }
 
 type cache struct {
@@ -44,6 +49,7 @@ type cache struct {
 	// before a change cannot be cached after it.
 	turn   sync.Mutex
 	cursor string
+	lost   bool
 
 	mu            sync.Mutex
 	next, current *fetch
@@ -54,6 +60,7 @@ type cached struct {
 	record     *Record
 	generation int64
 	expires    int64 // Unix seconds
+	superseded bool  // it was written after a loss, so if it is gone it was deleted
 }
 
 // A fetch is the misses that arrive while the one before it is under way.
@@ -159,7 +166,7 @@ func (s *Store) Run(ctx context.Context) {
 			s.fetch(ctx)
 		case <-ticker.C:
 			// Until something is cached there is nothing to invalidate.
-			if s.cursor != "" || s.failing.Load() {
+			if s.cursor != "" || s.failing.Load() || s.InUse != nil && s.InUse() {
 				s.turn.Lock()
 				s.failing.Store(s.poll(ctx) != nil)
 				s.turn.Unlock()
@@ -186,7 +193,7 @@ func (s *Store) fetch(ctx context.Context) {
 		if record == nil {
 			into, other = other, into
 		}
-		into.Set(keys[i], cached{record, s.generation.Load(), s.Now().Add(lifetime).Unix()})
+		into.Set(keys[i], cached{record: record, generation: s.generation.Load(), expires: s.Now().Add(lifetime).Unix()})
 		other.Invalidate(keys[i])
 	}
 
@@ -199,12 +206,43 @@ func (s *Store) fetch(ctx context.Context) {
 	close(f.done)
 }
 
+// read returns the records to cache: the table's, and the cache's own for any that it has lost.
 func (s *Store) read(ctx context.Context, keys []Key) ([]*Record, error) {
 	if s.cursor == "" {
 		if err := s.poll(ctx); err != nil {
 			return nil, err
 		}
 	}
+	records, err := s.readTable(ctx, keys)
+	if err == nil && !s.lost && s.cursor != "" && s.anyGone(keys, records) {
+		// The table may have been lost since the last poll. This one may also pass changes
+		// that came after the read, so the read is repeated.
+		if err = s.poll(ctx); err == nil {
+			records, err = s.readTable(ctx, keys)
+		}
+	}
+	for i := 0; s.lost && err == nil && i < len(keys); i++ {
+		if entry, _ := s.known.GetIfPresent(keys[i]); records[i] == nil && !entry.superseded {
+			records[i] = entry.record
+		}
+	}
+	if err != nil {
+		return nil, err
+	}
+	return records, nil
+}
+
+// anyGone reports whether a cached record is missing from those that were read.
+func (c *cache) anyGone(keys []Key, records []*Record) bool {
+	for i, key := range keys {
+		if _, isCached := c.known.GetEntryQuietly(key); isCached && records[i] == nil {
+			return true
+		}
+	}
+	return false
+}
+
+func (s *Store) readTable(ctx context.Context, keys []Key) ([]*Record, error) {
 	encoded := make([]string, len(keys))
 	for i, key := range keys {
 		encoded[i] = key.encode()
@@ -229,11 +267,23 @@ func (s *Store) poll(ctx context.Context) error {
 		return nil
 	}
 	changes, err := shared.Changes(ctx, s.cursor)
-	if err == nil {
-		s.cursor = changes.Cursor
-		s.invalidate(changes)
+	if err != nil {
+		return err
 	}
-	return err
+	if changes.Lost != s.lost {
+		if s.lost, changes.Unknown = changes.Lost, true; s.Lost != nil {
+			s.Lost(s.lost)
+		}
+	}
+	s.cursor = changes.Cursor
+	s.invalidate(changes)
+	// Fetched now, so that a deleted record is not the last known one when Redis fails.
+	for _, encoded := range changes.Keys {
+		if _, isCached := s.known.GetEntryQuietly(decodeKey(encoded)); isCached {
+			s.request(decodeKey(encoded))
+		}
+	}
+	return nil
 }
 
 // invalidate keeps the records, to serve if they cannot be fetched again.
@@ -245,7 +295,7 @@ func (c *cache) invalidate(changes backend.Changes) {
 		key := decodeKey(encoded)
 		c.unknown.Invalidate(key)
 		c.known.ComputeIfPresent(key, func(entry cached) (cached, otter.ComputeOp) {
-			return cached{record: entry.record}, otter.WriteOp
+			return cached{record: entry.record, superseded: c.lost}, otter.WriteOp
 		})
 	}
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -17,7 +16,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
 
@@ -29,12 +27,16 @@ func start(t *testing.T, table backend.Table) *Store {
 	return s
 }
 
-func redisTable(t *testing.T, server *testenv.Redis) backend.Table {
-	store, err := redisstore.Open(redisstore.Options{URL: server.URL(), Timeout: 2 * time.Second, Log: slog.New(slog.DiscardHandler)})
-	testenv.Must(t, err)
-	t.Cleanup(func() { _ = store.Close() })
-	return store.Table()
+// A RedisTable is a table in Redis and a way to end a loss of its rows.
+type RedisTable struct {
+	backend.SharedTable
+	EndLoss func(context.Context) (bool, error)
 }
+
+// OpenRedisTable is set in redis_test.go, since the Redis store imports this package.
+var OpenRedisTable func(*testing.T, *testenv.Redis) RedisTable
+
+func redisTable(t *testing.T, server *testenv.Redis) backend.Table { return OpenRedisTable(t, server) }
 
 func fileTable(t *testing.T, path string) backend.Table {
 	file, err := OpenFile(path)
@@ -207,6 +209,6 @@ func TestChangesReachOtherReplicas(t *testing.T) {
 	reader.generation.Add(1)
 	sees("in a burst")
 	server.Signal(syscall.SIGCONT)
-	server.Do("flushall")
+	testenv.Must(t, writer.Write(t.Context(), Entry{Key: consumer("a", "").Key}))
 	sees("none")
 }

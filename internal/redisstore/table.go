@@ -4,9 +4,6 @@ import (
 	"context"
 	"net/url"
 	"slices"
-	"strings"
-
-	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-rls/tollgate/backend"
 )
@@ -32,21 +29,6 @@ type table struct{ store *Store }
 
 // Table returns the table that holds policy. Its keys have no TTL.
 func (s *Store) Table() backend.SharedTable { return table{s} }
-
-// MayEvictTable reports whether Redis is set to evict keys that have no TTL.
-func (s *Store) MayEvictTable(ctx context.Context) (bool, error) {
-	var server goredis.Cmdable = s.conn.Load()
-	if cluster := s.conn.Load().cluster; cluster != nil {
-		master, err := cluster.MasterForKey(ctx, s.tableKeys[0])
-		if err != nil {
-			return false, err
-		}
-		server = master
-	}
-	// Hosted servers often turn CONFIG off, but not INFO.
-	info, err := server.Info(ctx, "memory").Result()
-	return strings.Contains(info, "maxmemory_policy:allkeys"), err
-}
 
 func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	if len(keys) == 0 {
@@ -92,11 +74,11 @@ func (t table) Write(ctx context.Context, rows []backend.Row) error {
 
 func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
 	reply, err := changesScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, cursor).StringSlice()
-	if err == nil && len(reply) < 2 {
+	if err == nil && len(reply) < 3 {
 		err = unexpected(reply, "a cursor")
 	}
 	if err != nil {
 		return backend.Changes{}, err
 	}
-	return backend.Changes{Cursor: reply[0], Unknown: reply[1] != "known", Keys: reply[2:]}, nil
+	return backend.Changes{Cursor: reply[0], Unknown: reply[1] != "known", Lost: reply[2] == "lost", Keys: reply[3:]}, nil
 }

@@ -1,11 +1,40 @@
--- KEYS are as in table_write.lua, and ARGV[1] is an earlier cursor. Returns the
--- present cursor, whether the changes since are known, and their keys.
-local position = redis.call('HMGET', KEYS[4], 'epoch', 'writes')
-local epoch, writes = position[1] or '', position[2] or '0'
-local cursor = epoch .. ' ' .. writes
-if cursor == ARGV[1] then return {cursor, 'known'} end
+-- KEYS are as in table_write.lua, and ARGV[1] is an earlier cursor. Returns the present
+-- cursor, whether the changes since are known, whether rows are lost, and the changed keys.
+--
+-- A loss is recorded in the position, so that replicas which start later know of it too:
+--   lost     rows have vanished, and table_end_loss.lua has not run since
+--   noticed  the end of the epoch before this one is already accounted for
+--   marked   the values and the index hold MARK, so one that lacks it was evicted
+local MARK = '\0' -- it sorts before every row, so it is never listed
 
+local position = redis.call('HMGET', KEYS[4], 'epoch', 'writes', 'lost', 'noticed', 'marked')
+local epoch, writes = position[1] or '', position[2] or '0'
+local lost, noticed, marked = position[3], position[4], position[5]
 local old_epoch, old_writes = ARGV[1]:match('(.*) (%d+)')
+
+local whole = redis.call('HGET', KEYS[1], MARK) and redis.call('ZRANGEBYLEX', KEYS[2], '[' .. MARK, '[' .. MARK)[1]
+local ended = old_epoch and old_epoch ~= '' and old_epoch ~= epoch and not noticed
+local rewound = old_epoch == epoch and writes - old_writes < 0
+local evicted = marked and not whole
+
+-- Redis may be full or read-only, and changes must still be read.
+local function record(...) return type(redis.pcall('HSET', KEYS[4], ...)) == 'number' end
+
+if whole and not marked then
+  record('noticed', 1, 'marked', 1) -- only the position went
+elseif ended or rewound or evicted then
+  -- A new epoch has every replica read its rows again.
+  if not ended then epoch = table.concat(redis.call('TIME'), '.') end
+  if not record('epoch', epoch, 'lost', 1, 'noticed', 1) then return {ARGV[1], 'unknown', 'lost'} end
+  lost = true
+end
+if (epoch ~= '' or marked) and not whole and record('marked', 1) then
+  redis.call('HSET', KEYS[1], MARK, '1')
+  redis.call('ZADD', KEYS[2], 0, MARK)
+end
+
+local cursor, state = epoch .. ' ' .. writes, lost and 'lost' or 'kept'
+if cursor == ARGV[1] then return {cursor, 'known', state} end
 local missed = old_epoch == epoch and writes - old_writes or 0
-if missed <= 0 or missed > redis.call('LLEN', KEYS[3]) then return {cursor, 'unknown'} end
-return {cursor, 'known', unpack(redis.call('LRANGE', KEYS[3], 0, missed - 1))}
+if missed <= 0 or missed > redis.call('LLEN', KEYS[3]) then return {cursor, 'unknown', state} end
+return {cursor, 'known', state, unpack(redis.call('LRANGE', KEYS[3], 0, missed - 1))}

@@ -12,6 +12,7 @@ type Health struct {
 	StoreUp      bool      `json:"store_up"`
 	Replicas     int       `json:"replicas"`
 	PolicyLasts  bool      `json:"policy_lasts"`
+	PolicyLost   bool      `json:"policy_lost"`
 	RulesTriedAt time.Time `json:"rules_tried_at,omitzero"`
 	RulesError   string    `json:"rules_error,omitempty"`
 }
