@@ -57,7 +57,7 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 		return fmt.Errorf("%w\nRun '%s --help' for usage", err, cmd.CommandPath())
 	})
 	cobra.EnableCommandSorting = false
-	root.AddCommand(newServe(), newCheck(), newTest(), newExplain(), newCall(), newTail(),
+	root.AddCommand(newServe(), newCheck(), newTest(), newDiff(), newExplain(), newCall(), newTail(),
 		newRecords("consumer", "Put consumers on plans"), newRecords("group", "Manage groups whose members share a plan"),
 		newUsage("usage", "Show what a call's buckets hold, without charging them"), newUsage("reset", "Fill a call's buckets"),
 		newPolicy(), newVersion())

@@ -1,0 +1,45 @@
+package main
+
+import (
+	"bufio"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/rulediff"
+)
+
+func newDiff() *cobra.Command {
+	settings := config.DefaultSettings()
+	cmd := &cobra.Command{
+		Use:   "diff OLD NEW",
+		Short: "Show what a change of rules would do",
+		Long: `Compare two rule files or directories. It lists the limits that appear, go, tighten
+or loosen, whose usage would restart, and the plans and domains that vanish.
+
+It exits 0 whether or not they differ, and 1 if either does not load.`,
+		Example: "  tollgate diff <(git show main:rules.yaml) rules.yaml",
+		Args:    needs(2, 2),
+		RunE: func(cmd *cobra.Command, paths []string) error {
+			old, err := config.Load(paths[:1], settings.RuleOptions)
+			if err != nil {
+				return err
+			}
+			rules, err := loadRules(cmd, paths[1:], settings.RuleOptions)
+			if err != nil {
+				return err
+			}
+			w := bufio.NewWriter(cmd.OutOrStdout())
+			var tally rulediff.Tally
+			compile(rules, settings).Compare(compile(old, settings), func(change rulediff.Change) {
+				tally.Add(change)
+				fmt.Fprintf(w, "%-9s %s\n", change.Kind, plain(change.String()))
+			})
+			fmt.Fprintln(w, "In all:", &tally)
+			return w.Flush()
+		},
+	}
+	settings.AddRuleFlags(cmd.Flags())
+	return cmd
+}

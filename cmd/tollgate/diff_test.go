@@ -1,0 +1,77 @@
+package main
+
+import (
+	"regexp"
+	"strings"
+	"testing"
+)
+
+func TestDiffSaysWhatCallersWouldNotice(t *testing.T) {
+	expand := strings.NewReplacer("DAY", "unit: day, requests_per_unit:", "HOUR", "unit: hour, requests_per_unit:").Replace
+	rules := func(nodes string) string { return "domain: d\ndescriptors: [" + nodes + "]" }
+	limit := func(text string) string { return rules("{key: k, rate_limit: {" + text + "}}") }
+	plans := func(text, choice string) string { return rules("{key: k, "+choice+"}") + "\nplans: {" + text + "}" }
+	warning := regexp.MustCompile(`.*\(warning\)\n`)
+	const users = "{key: u, rate_limit: {DAY 10}, descriptors: [{key: api, rate_limit: {HOUR 5}}]}"
+	const twoPlans = "free: [{name: n, DAY 1}], pro: [{name: n, DAY 5}]"
+	for _, c := range []struct{ before, after, want string }{
+		{limit("DAY 10"), "# a comment\n" + limit("DAY 10, burst: 10"), ""},
+		{limit("DAY 10"), limit("DAY 5"), "tightens  d k: 10 per day -> 5 per day"},
+		{limit("DAY 10"), limit("DAY 10, burst: 20"), "loosens   d k: 10 per day -> 10 per day, burst 20"},
+		{limit("DAY 10"), limit("HOUR 10"), "loosens   d k: 10 per day -> 10 per hour; usage restarts for every caller"},
+		{limit("DAY 100"), limit("HOUR 10"), "changes   d k: 100 per day -> 10 per hour; usage restarts for every caller"},
+		{limit("DAY 10"), limit("unlimited: true"), "loosens   d k: 10 per day -> unlimited"},
+		{limit("DAY 10"), limit("DAY 10, on_exceeded: {action: flag}"), "loosens   d k: 10 per day -> 10 per day, action flag"},
+		{limit("DAY 10"), limit("DAY 10, on_store_error: deny"), "changes   d k: 10 per day, in its other settings"},
+		{limit("DAY 10"), rules("{key: k, cost: 2, rate_limit: {DAY 10}}"), "tightens  d k: 10 per day -> 10 per day, cost 2"},
+		{limit("DAY 10"), rules("{key: k, shadow_mode: true, rate_limit: {DAY 10}}"), "loosens   d k: 10 per day -> 10 per day, shadow_mode"},
+		{limit("DAY 10"), rules("{key: k, rate_limits: [{HOUR 1}, {DAY 10}]}"), "appears   d k: 1 per hour"},
+		{limit("DAY 10"), rules("{key: j, rate_limit: {DAY 10}}"), "goes      d k: 10 per day\nappears   d j: 10 per day"},
+		{limit("DAY 10"), "domain: e", "vanishes  d: every call to this domain is allowed\ngoes      d k: 10 per day"},
+		{
+			rules(users), rules(users + ", {key: u, value: bob, rate_limit: {DAY 99}}"),
+			"loosens   d u=bob (was under u): 10 per day -> 99 per day\ngoes      d u=bob,api (was under u): 5 per hour",
+		},
+		{
+			rules("{key: p, value: '/a/*', rate_limit: {DAY 1}}, {key: p, value: /a/b, rate_limit: {DAY 9}}"), rules("{key: p, value: '/a/*', rate_limit: {DAY 1}}"),
+			"tightens  d p=/a/b (now under p=/a/*): 9 per day -> 1 per day",
+		},
+		{
+			rules("{key: p, value: 'a*'}, {key: p, value: '*z'}"), rules("{key: p, value: '*z'}, {key: p, value: 'a*'}"),
+			"changes   d p=a*: it is now tried after p=*z",
+		},
+		{
+			rules("{key: ip, value_cidr: [10.0.0.0/8, 11.0.0.0/8], share_threshold: true, rate_limit: {DAY 1}}"),
+			rules("{key: ip, value_cidr: [10.0.0.0/8], share_threshold: true, rate_limit: {DAY 1}}"),
+			"goes      d ip=11.0.0.0/8: 1 per day\nchanges   d ip=10.0.0.0/8: 1 per day; usage restarts for every caller",
+		},
+		{
+			rules("{key: k, value_regex: 'a+', rate_limit: {DAY 1}}"), rules("{key: k, value_regex: 'a+', rate_limit: {DAY 2}}"),
+			"loosens   d k~a+: 1 per day -> 2 per day",
+		},
+		{
+			plans(twoPlans, "plan: {by: k}"), plans("free: [{name: n, HOUR 1}]", "plan: {by: k}"),
+			"vanishes  d plan pro: its consumers get the default plan, and its groups no limit\n" +
+				`loosens   d plan free: "n" 1 per day -> "n" 1 per hour; usage restarts for its consumers and groups`,
+		},
+		{
+			plans("p: [{name: n, DAY 1}]", "plan: {by: k}"), plans("p: [{name: n, DAY 1, per: [k]}]", "plan: {by: k}"),
+			`changes   d plan p: "n" 1 per day -> "n" 1 per day, per [k]; usage restarts for its groups`,
+		},
+		{
+			plans(twoPlans, "plan: {by: k, default: pro}"), plans(twoPlans, "plan: {by: k, default: free}"),
+			"changes   d k: plans by k, default pro -> plans by k, default free\n" + `tightens  d k plan by default: "n" 5 per day -> "n" 1 per day`,
+		},
+		{plans(twoPlans, "plan: {by: k}"), plans(twoPlans, "cost: 2, plan: {by: k}"), "tightens  d k: plans by k, default none -> plans by k, default none, cost 2"},
+		{plans(twoPlans, "plan: {by: k}"), plans(twoPlans, ""), "goes      d k: plans by k, default none"},
+		{"domain: d\nmeters: {m: {weights: [{expr: '1'}]}}", "domain: d\nmeters: {m: {weights: [{expr: '1'}]}}", ""},
+		{"domain: d\nmeters: {m: {weights: [{expr: '1'}]}}", "domain: d\nmeters: {m: {weights: [{expr: '2'}]}}", "changes   d meter m: it weighs calls differently"},
+	} {
+		inFolder(t, "old", expand(c.before), "new", expand(c.after))
+		output, ok := execute("diff", "old", "new")
+		changes, tally, _ := strings.Cut(warning.ReplaceAllString(output, ""), "In all: ")
+		if !ok || strings.TrimSpace(changes) != c.want || (c.want == "") != (tally == "no limit changes\n") {
+			t.Errorf("from\n%s\nto\n%s\ngot\n%swant\n%s", c.before, c.after, output, c.want)
+		}
+	}
+}
