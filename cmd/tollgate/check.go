@@ -12,12 +12,15 @@ import (
 
 func newCheck() *cobra.Command {
 	settings := config.DefaultSettings()
+	var strict bool
 	cmd := &cobra.Command{
 		Use:   "check PATH...",
 		Short: "Check rule files",
 		Long: `Load rule files and directories as one rule set, as serve would.
 
-It exits 0 with a summary, or 1 with every fault as file:line:column: message.`,
+It exits 0 with a summary, or 1 with every fault as file:line:column: message.
+It also warns of what loads but cannot work, such as a pattern behind a wider one,
+or a cost above its limit. With --strict, a warning makes it exit 1.`,
 		Example: "  tollgate check examples/envoy/rules.yaml",
 		Args:    needs(1, -1),
 		RunE: func(cmd *cobra.Command, paths []string) error {
@@ -29,10 +32,14 @@ It exits 0 with a summary, or 1 with every fault as file:line:column: message.`,
 				fmt.Fprintf(cmd.OutOrStdout(), "%s: %s, %s, %s\n", domain.Name, count(len(slices.Collect(domain.Limits())), "limit"),
 					count(len(domain.Meters), "meter"), count(len(domain.Plans), "plan"))
 			}
+			if strict && len(rules.Warnings) > 0 {
+				return fmt.Errorf("FAIL: %s, with --strict", count(len(rules.Warnings), "warning"))
+			}
 			fmt.Fprintf(cmd.OutOrStdout(), "OK: %s, %s\n", count(len(rules.Domains), "domain"), count(len(rules.Warnings), "warning"))
 			return nil
 		},
 	}
+	cmd.Flags().BoolVar(&strict, "strict", false, "fail on warnings too")
 	settings.AddRuleFlags(cmd.Flags())
 	return cmd
 }
