@@ -1,0 +1,40 @@
+package redisstore
+
+import (
+	"fmt"
+	"strconv"
+	"testing"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/testenv"
+)
+
+func TestReportsAgeLapseAndAreBoundedInNumber(t *testing.T) {
+	server, clock := testenv.StartRedis(t), testenv.NewClock()
+	gone, staying := open(t, Options{URL: server.URL(), Clock: clock.Now}), open(t, Options{URL: server.URL(), Clock: clock.Now})
+	postAndRead := func() map[string]Report {
+		testenv.Must(t, staying.PostReport(t.Context(), "still here"))
+		reports, err := staying.Reports(t.Context())
+		testenv.Must(t, err)
+		return reports
+	}
+	testenv.Must(t, gone.PostReport(t.Context(), "last words"))
+	clock.Advance(179 * time.Second)
+	if got := fmt.Sprint(postAndRead()[gone.ReplicaID()]); got != "{last words 2m59s}" {
+		t.Errorf("the stopped replica's report is %s", got)
+	}
+	clock.Advance(time.Second)
+	if reports := postAndRead(); len(reports) != 1 {
+		t.Errorf("after three minutes the reports are %v", reports)
+	}
+
+	keys, err := staying.reportKeys()
+	testenv.Must(t, err)
+	for i := range 600 {
+		testenv.Must(t, postReportScript.Run(t.Context(), server.Client, keys, clock.Now().UnixMicro(), strconv.Itoa(i), "{}").Err())
+	}
+	clock.Advance(time.Second)
+	if reports := postAndRead(); len(reports) != 512 || reports[staying.ReplicaID()].Text != "still here" {
+		t.Errorf("there are %d reports, and the latest is %v", len(reports), reports[staying.ReplicaID()])
+	}
+}
