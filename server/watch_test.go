@@ -86,7 +86,7 @@ func (w *watched) open(path string) (status int, body io.ReadCloser) {
 	request, err := http.NewRequestWithContext(w.t.Context(), http.MethodGet, "http://"+w.AdminAddr+"/v1/"+path, nil)
 	testenv.Must(w.t, err)
 	request.Header.Set("Authorization", "Bearer first")
-	response, err := http.DefaultClient.Do(request) //nolint:bodyclose // it ends with the test's context
+	response, err := http.DefaultClient.Do(request)
 	testenv.Must(w.t, err)
 	return response.StatusCode, response.Body
 }

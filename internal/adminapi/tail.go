@@ -11,7 +11,10 @@ import (
 const Mask = "••••••"
 
 // The calls a second that a tail gets unless it says, and at most.
-const DefaultTailRate, MaxTailRate = 50, 1000
+const (
+	DefaultTailRate = 50
+	MaxTailRate     = 1000
+)
 
 // TailResults are what a tail can choose by: a call's Result, or its having an unmatched descriptor.
 var TailResults = []string{"allowed", "denied", "delayed", "flagged", "degraded", "shadow", "settled", "invalid", "error", "unmatched"}

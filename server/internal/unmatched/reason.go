@@ -78,10 +78,11 @@ func (o *outline) reason(item *descriptors.Item, entries []descriptors.Entry, an
 
 func (o *outline) compareKeys(item *descriptors.Item, entries []descriptors.Entry) Reason {
 	s := o.follow(entries)
-	switch whole := len(s.keys) == len(entries); {
-	case whole && s.rules > 0 && item.Rule == nil:
+	whole := len(s.keys) == len(entries)
+	switch keysFit := whole && s.rules > 0; {
+	case keysFit && item.Rule == nil:
 		return Value
-	case !(whole && s.rules > 0) && len(entries) > 1 && o.byKeySet[keySet(entries)] != nil:
+	case !keysFit && len(entries) > 1 && o.byKeySet[keySet(entries)] != nil:
 		return Order
 	case whole || item.Rule != nil:
 		return TooShort
