@@ -1,22 +1,25 @@
 package main
 
 import (
+	"encoding/json"
 	"fmt"
+	"io"
 	"net/http"
 	"net/url"
 	"text/tabwriter"
-	"time"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/encoding/protojson"
 
+	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
 // newUsage returns the command usage or reset, which differ only in their route.
 func newUsage(name, short string) *cobra.Command {
 	var c client
-	var only string
+	var only, holder string
+	var asJSON bool
 	cmd := &cobra.Command{
 		Use: name + " DOMAIN k=v,k=v...", Short: short, Long: short + ".\n\n" + descriptorHelp, Args: needs(2, -1),
 		Example: "  tollgate " + name + " maps developer=alice end_user=bob",
@@ -29,29 +32,77 @@ func newUsage(name, short string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			usage, err := ask[adminapi.Usage](&c, http.MethodPost, "/v1/"+name+"?name="+url.QueryEscape(only), body)
+			path := "/v1/" + name
+			if name == "reset" {
+				path += "?" + url.Values{"name": {only}, "holder": {holder}}.Encode()
+			}
+			answer, err := c.do(http.MethodPost, path, body)
 			if err != nil {
 				return err
 			}
-			table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, 2, ' ', 0)
-			fmt.Fprintln(table, "DESCRIPTOR\tLIMIT\tUSED\tLEFT\tFULL IN\tNEXT CALL")
-			for _, b := range usage.Buckets {
-				next := "passes"
-				if b.Exceeded {
-					next = fmt.Sprintf("%s for %v", b.Action, time.Duration(b.WaitSeconds)*time.Second)
-				}
-				fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%v\t%s\n", plain(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining,
-					time.Duration(b.ResetSeconds)*time.Second, next)
+			if asJSON {
+				_, err := cmd.OutOrStdout().Write(answer)
+				return err
 			}
-			for _, note := range usage.Notes {
-				fmt.Fprintln(table, "note:", plain(note))
+			var usage adminapi.Usage
+			if err := json.Unmarshal(answer, &usage); err != nil {
+				return err
 			}
-			return table.Flush()
+			return printUsage(cmd.OutOrStdout(), usage)
 		},
 	}
 	c.addFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&asJSON, "json", false, "print the admin API's answer")
 	if name == "reset" {
 		cmd.Flags().StringVar(&only, "limit", "", "reset only the limits of this `name`")
+		cmd.Flags().StringVar(&holder, "holder", "", "reset only the limits of one `holder`: consumer, group or rule")
 	}
 	return cmd
+}
+
+func printUsage(w io.Writer, usage adminapi.Usage) error {
+	for _, b := range usage.Buckets {
+		if b.WasReset {
+			fmt.Fprintf(w, "reset %s of %s\n", plain(b.Name), describeHolder(&b))
+		}
+	}
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "DESCRIPTOR\tLIMIT\tUSED\tLEFT\tALL BACK IN\tNEXT CALL")
+	for _, b := range usage.Buckets {
+		back, next := "-", "passes"
+		if b.Used > 0 {
+			back = roughly(b.ResetSeconds)
+		}
+		if b.Exceeded {
+			next = b.Action + " for " + roughly(b.WaitSeconds)
+		}
+		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n", plain(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, back, next)
+	}
+	for _, note := range usage.Notes {
+		fmt.Fprintln(table, "note:", plain(note))
+	}
+	return table.Flush()
+}
+
+func describeHolder(b *adminapi.Bucket) string {
+	switch b.Holder {
+	case descriptors.Member:
+		return "the consumer " + plain(b.HolderID)
+	case descriptors.Group:
+		return "the group " + plain(b.HolderID) + ", which its members share"
+	}
+	return "the rule for " + plain(b.Descriptor)
+}
+
+// roughly gives a time in the largest unit of which it has two, to the nearest one.
+func roughly(seconds int64) string {
+	for _, unit := range []struct {
+		name    string
+		seconds int64
+	}{{"day", 86400}, {"hour", 3600}, {"minute", 60}} {
+		if seconds >= 2*unit.seconds {
+			return count(int((seconds+unit.seconds/2)/unit.seconds), unit.name)
+		}
+	}
+	return count(int(seconds), "second")
 }

@@ -21,7 +21,7 @@ type Page[T any] struct {
 type Record struct {
 	ID string `json:"id"`
 	policy.Record
-	// Warning says that its plan has left the rules.
+	// Warning says that its plan or its group has gone.
 	Warning string `json:"warning,omitempty"`
 }
 
@@ -40,6 +40,9 @@ type Bucket struct {
 	Exceeded     bool          `json:"exceeded"`
 	ResetSeconds int64         `json:"reset_seconds"`
 	WaitSeconds  int64         `json:"wait_seconds"`
+	// HolderID names the consumer or the group whose bucket it is.
+	HolderID string `json:"holder_id,omitempty"`
+	WasReset bool   `json:"was_reset,omitempty"`
 }
 
 // Imported counts the records that an import wrote.

@@ -1,11 +1,13 @@
 package admin
 
 import (
+	"cmp"
 	"net/http"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
@@ -72,7 +74,10 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 	}
 	var entries []descriptors.Entry
 	for _, entry := range r.URL.Query()["entry"] {
-		key, value, _ := strings.Cut(entry, "=")
+		key, value, ok := strings.Cut(entry, "=")
+		if !ok && entry != "" {
+			return invalid("entry must be key=value")
+		}
 		entries = append(entries, descriptors.Entry{Key: key, Value: value})
 	}
 	d, domain, id := new(decision.Decision), r.PathValue("domain"), r.PathValue("id")
@@ -91,11 +96,14 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 // inspect reads a call's buckets. To reset, it first fills those that the query's
 // name and holder choose: by default, all.
 func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
-	name, holder := r.URL.Query().Get("name"), descriptors.Holder(r.URL.Query().Get("holder"))
+	name, holder := r.URL.Query().Get("name"), r.URL.Query().Get("holder")
+	isChosen := func(label string, h descriptors.Holder) bool {
+		return reset && (name == "" || name == label) && (holder == "" || holder == cmp.Or(string(h), "rule"))
+	}
 	var filled []*descriptors.Line
 	d.KeepSkipped = true
 	err := a.Decider.Inspect(r.Context(), d, func(line *descriptors.Line) bool {
-		chosen := reset && (name == "" || name == line.Limit.Label) && (holder == "" || holder == line.Holder)
+		chosen := isChosen(line.Limit.Label, line.Holder)
 		if chosen && !line.Mirror {
 			filled = append(filled, line)
 		}
@@ -112,6 +120,9 @@ func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (admina
 	for _, descriptor := range describe(d) {
 		usage.Buckets, usage.Notes = append(usage.Buckets, descriptor.Buckets...), append(usage.Notes, descriptor.Notes...)
 	}
+	for i, bucket := range usage.Buckets {
+		usage.Buckets[i].WasReset = isChosen(bucket.Name, bucket.Holder)
+	}
 	if reset && len(filled) == 0 {
 		return usage, refuse(http.StatusNotFound, "%s", strings.Join(append([]string{"there is no such bucket to reset"}, usage.Notes...), "; "))
 	}
@@ -123,12 +134,16 @@ func describe(d *decision.Decision) []explainedDescriptor {
 	for i, explanation := range d.Explain() {
 		buckets := []adminapi.Bucket{}
 		for j, sum := range explanation.Limits {
+			if strings.HasSuffix(sum.Bucket, override.BucketSuffix) {
+				continue
+			}
 			c := &d.Verdicts[i].Checks[j]
 			result := c.Result
 			bucket := adminapi.Bucket{
 				Descriptor: explanation.Descriptor, Sum: sum, Exceeded: result.Denied, Remaining: c.Remaining(),
 				ResetSeconds: decision.Seconds(result.Reset), WaitSeconds: decision.Seconds(result.Wait),
 			}
+			bucket.HolderID = map[descriptors.Holder]string{descriptors.Member: explanation.Consumer, descriptors.Group: explanation.Group}[sum.Holder]
 			bucket.Refusal = descriptors.Refusal(c.Reason())
 			// An overdrawn bucket has used more than it holds.
 			bucket.Used = max(sum.Burst-bucket.Remaining, c.Limit.Units(result.Used))
