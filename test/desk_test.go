@@ -1,6 +1,7 @@
 package test
 
 import (
+	"encoding/json"
 	"fmt"
 	"net/http"
 	"strings"
@@ -137,4 +138,79 @@ func TestFiltersAndTotals(t *testing.T) {
 		contains(t, s.api(http.MethodGet, "domains/d/consumers?group=g&limit=1", "").body, `"next":"c0002","totals":{"total":3`)
 		contains(t, s.api(http.MethodGet, "domains/d/consumers?group=g&limit=1&after=c1002", "").body, `{"id":"c2002","plan":"free","group":"g"}]}`)
 	})
+}
+
+// routes returns each route that the service describes, as a method and a path for the consumer a.
+func (s *service) routes(headers ...string) (routes [][2]string) {
+	var document struct {
+		Paths map[string]map[string]json.RawMessage
+	}
+	testenv.Must(s.t, json.Unmarshal([]byte(s.api(http.MethodGet, "openapi.json", "", headers...).body), &document))
+	for path, operations := range document.Paths {
+		for method := range operations {
+			routes = append(routes, [2]string{strings.ToUpper(method), strings.NewReplacer("/v1/", "", "{domain}", "d", "{id}", "a").Replace(path)})
+		}
+	}
+	equal(s.t, "there being routes", len(routes) > 20, true)
+	return routes
+}
+
+func TestEveryRouteRefusesWhatItWouldIgnore(t *testing.T) {
+	t.Parallel()
+	s := serve(t, rulesFile(t, deskPlans))
+	for _, route := range s.routes() {
+		r := s.api(route[0], route[1]+"?since=", "{}")
+		contains(t, fmt.Sprint(route, r.status, r.body), "400", `unknown parameter \"since\"`)
+	}
+	s.put("d/consumers/usage", "{}")
+	for request, want := range map[string]string{
+		"GET domains/d/groups?group=g":                  "takes after, limit, plan, prefix, totals",
+		"GET domains?limit=1&limit=2":                   "more than once",
+		"GET domains?limit=1;after=d":                   "malformed",
+		"GET overview?reveal=1":                         "must be true or false",
+		"GET domains/d/consumers/a/usage?entry=bob":     "key=value",
+		"DELETE domains/d/consumers/a/usage?holder=own": "must be consumer, group or rule",
+		"PUT domains/d/consumers/%2E":                   "cannot be . or ..",
+	} {
+		method, path, _ := strings.Cut(request, " ")
+		r := s.api(method, path, "{}")
+		contains(t, fmt.Sprint(request, r.status, r.body), "400", want)
+	}
+	equal(t, "the status of the consumer named usage", s.api(http.MethodGet, "domains/d/consumers/usage", "").status, 200)
+}
+
+func TestResetSaysWhatItReset(t *testing.T) {
+	t.Parallel()
+	s := serve(t, rulesFile(t, strings.Replace(deskPlans, "default: free}}", "default: free}}, {key: ip, rate_limit: {unit: year, requests_per_unit: 9}}", 1)))
+	s.put("d/groups/g", `{"plan": "team"}`)
+	s.put("d/consumers/a", `{"plan": "pro", "group": "g"}`)
+	s.count(2, "app=a", "ip=1")
+	s.commands([][2]string{
+		{"usage d app=a", "2 8 73 days passes"},
+		{"usage d app=a --json", `"holder_id":"g"`},
+		{"reset d app=a ip=1 --holder consumer", "reset calls of the consumer a DESCRIPTOR"},
+		{"reset d app=a ip=1 --holder rule", "reset year of the rule for ip=1 DESCRIPTOR"},
+		{"usage d app=a", "0 10 - passes app=a pool: 20 per year, for the group 2 18"},
+		{"reset d app=a", "reset calls of the consumer a reset pool of the group g, which its members share"},
+		{"reset d app=a --holder me", "must be consumer, group or rule"},
+	}...)
+}
+
+func TestTopListsWhoIsThrottledOnAnyReplica(t *testing.T) {
+	t.Parallel()
+	rules, redis := rulesFile(t, deskPlans), testenv.StartRedis(t).URL()
+	s, other := serve(t, rules, "--redis-url", redis), serve(t, rules, "--redis-url", redis)
+	for id, calls := range map[string]int{"idle": 0, "light": 1, "heavy": 9} {
+		other.put("d/consumers/"+id, `{"plan": "pro"}`)
+		other.count(calls, "app="+id)
+	}
+	other.count(5, "app=stranger")
+	s.count(2, "app=local")
+	var output string
+	testenv.Eventually(t, "the other replica has reported", func() bool {
+		_, output = s.cli("consumer", "top", "d")
+		return strings.Contains(output, "stranger")
+	})
+	contains(t, output+"$", "stranger free calls 100% of 4 1 throttled for 91 days heavy pro calls 90% of 10 0 passes "+
+		"local free calls 50% of 4 0 passes light pro calls 10% of 10 0 passes$")
 }

@@ -183,12 +183,13 @@ func TestAdminValidation(t *testing.T) {
 func TestAnyIDWorks(t *testing.T) {
 	t.Parallel()
 	s := serve(t, rulesFile(t, plans))
-	for _, id := range []string{"a/b", "a//b/", "../x", "a b+c", "名前", "100%", "a?b#c", "a/usage", "line\nbreak"} {
+	for _, id := range []string{"a/b", "a//b/", "../x", "a b+c", "名前", "100%", "a?b#c", "a/usage", "/", "//", "%2F", "%FF%2F", "...", "./", "usage", " ", "\\", "\uFFFD", "line\nbreak"} {
 		s.put("d/consumers/"+url.PathEscape(id), `{"plan": "pro"}`)
 		request := testenv.Call("d", "app=")
 		request.Descriptors[0].Entries[0].Value = id
 		response, _ := s.try(request)
 		equal(t, "the limit of "+id, response.GetStatuses()[0].GetCurrentLimit().GetRequestsPerUnit(), 5)
+		equal(t, "resetting "+id, s.api(http.MethodDelete, "domains/d/consumers/"+url.PathEscape(id)+"/usage", "").status, 200)
 		status, output := s.cli("consumer", "delete", "d", id)
 		equal(t, "deleting it: "+output, status, 0)
 	}
@@ -229,7 +230,7 @@ func TestAdminCommands(t *testing.T) {
 		s.count(2, "app=a")
 		for _, c := range [][2]string{
 			{"usage d app=a", "app=a calls: 2 per 10 years 2 0"},
-			{"reset d app=a", "per 10 years 0 2 0s passes"},
+			{"reset d app=a", "per 10 years 0 2 - passes"},
 			{"group set d g --plan team", "ID PLAN OVERRIDES g team -"},
 			{"consumer set d a --plan pro --override calls=2.5", "a pro - calls=2.5"},
 			{"consumer set d a --group g", "a pro g calls=2.5"},

@@ -39,6 +39,9 @@ func newRecords(kind, short string) *cobra.Command {
 		&cobra.Command{Use: "get DOMAIN ID", Short: "Show a " + kind, Args: needs(2, 2), RunE: r.get},
 		r.newList(),
 		&cobra.Command{Use: "delete DOMAIN ID", Short: "Delete a " + kind, Args: needs(2, 2), RunE: r.delete})
+	if kind == "consumer" {
+		cmd.AddCommand(r.newTop())
+	}
 	return cmd
 }
 

@@ -2,6 +2,7 @@
 package admin
 
 import (
+	"cmp"
 	"embed"
 	"encoding/json"
 	"errors"
@@ -10,13 +11,13 @@ import (
 	"io/fs"
 	"log/slog"
 	"net/http"
+	"sync/atomic"
 
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
@@ -33,12 +34,17 @@ type Options struct {
 	Reporter  *Reporter
 	Tail      *tail.Hub
 	TokenFile string // if empty, only local callers are served
-	Log       *slog.Logger
+	// ReadTokenFile, if set, has a second token, for the routes in openToReaders.
+	ReadTokenFile string
+	Log           *slog.Logger
 }
 
 type api struct {
 	Options
-	gate *wire.Gate
+	gate          *wire.Gate
+	readTokenLost atomic.Bool
+	// rankingTurn lets one ranking of consumers run at a time.
+	rankingTurn chan struct{}
 }
 
 // An endpoint writes its answer, unless it fails.
@@ -46,11 +52,9 @@ type endpoint func(http.ResponseWriter, *http.Request) error
 
 // New returns the handler of the API and the console.
 func New(options Options) (http.Handler, error) {
-	a := &api{options, wire.NewGate()}
-	if a.TokenFile != "" {
-		if _, err := adminapi.ReadToken(a.TokenFile); err != nil {
-			return nil, err
-		}
+	a := &api{Options: options, gate: wire.NewGate(), rankingTurn: make(chan struct{}, 1)}
+	if err := a.checkTokenFiles(); err != nil {
+		return nil, err
 	}
 	console, err := fs.Sub(files, "console")
 	if err != nil {
@@ -58,18 +62,33 @@ func New(options Options) (http.Handler, error) {
 	}
 	v1 := http.NewServeMux()
 	for pattern, serve := range a.routes() {
-		v1.Handle(pattern, serve)
+		v1.Handle(pattern, checked(serve))
 	}
 	mux := http.NewServeMux()
 	mux.Handle("/v1/", a.requireToken(v1))
 	// The console's files hold no data, and must load before it can ask for the token.
 	mux.Handle("/", http.FileServerFS(console))
-	return a.guard(mux), nil
+	return a.guard(exactPaths(mux)), nil
 }
 
+// checked is what every route does first.
+func checked(serve endpoint) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		if err := cmp.Or(checkAccess(r), checkQuery(r)); err != nil {
+			return err
+		}
+		restoreSlashes(r)
+		return serve(w, r)
+	}
+}
+
+// routes take the query parameters that openapi.json gives them, and are closed to the
+// read token unless they are in openToReaders.
 func (a *api) routes() map[string]endpoint {
 	routes := map[string]endpoint{
 		"GET /v1/domains":                                  a.listDomains,
+		"GET /v1/access":                                   a.access,
+		"GET /v1/domains/{domain}/top":                     a.topConsumers,
 		"GET /v1/domains/{domain}/plans":                   a.listPlans,
 		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
 		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
@@ -79,11 +98,11 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/policy":                                   a.exportPolicy,
 		"POST /v1/policy":                                  a.importPolicy,
 		"GET /v1/overview":                                 a.overview,
-		"GET /v1/unmatched":                                taking(a.listUnmatched, "domain", "limit"),
-		"GET /v1/tail":                                     taking(a.tail, "domain", "entry...", "result...", "reveal", "rate"),
-		"GET /v1/replicas":                                 taking(a.listReplicas),
-		"GET /v1/domains/{domain}/rules":                   taking(a.listRules, "search", "after", "limit"),
-		"GET /v1/domains/{domain}/meters":                  taking(a.listMeters, "after", "limit"),
+		"GET /v1/unmatched":                                a.listUnmatched,
+		"GET /v1/tail":                                     a.tail,
+		"GET /v1/replicas":                                 a.listReplicas,
+		"GET /v1/domains/{domain}/rules":                   a.listRules,
+		"GET /v1/domains/{domain}/meters":                  a.listMeters,
 		"GET /v1/openapi.json": func(w http.ResponseWriter, r *http.Request) error {
 			http.ServeFileFS(w, r, files, "openapi.json")
 			return nil

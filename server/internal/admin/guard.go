@@ -3,6 +3,7 @@ package admin
 import (
 	"crypto/sha256"
 	"crypto/subtle"
+	"errors"
 	"net"
 	"net/http"
 	"net/netip"
@@ -41,7 +42,22 @@ func (a *api) guard(next http.Handler) http.Handler {
 	})
 }
 
-// requireToken reads the file each time, so that the token can be rotated.
+func (a *api) checkTokenFiles() error {
+	if a.TokenFile == "" {
+		return nil
+	}
+	token, err := adminapi.ReadToken(a.TokenFile)
+	if err != nil || a.ReadTokenFile == "" {
+		return err
+	}
+	readToken, err := adminapi.ReadToken(a.ReadTokenFile)
+	if readToken == token {
+		return errors.New("--admin-read-token-file has the same token as --admin-token-file")
+	}
+	return err
+}
+
+// requireToken reads the files each time, so that the tokens can be rotated.
 func (a *api) requireToken(next http.Handler) http.Handler {
 	if a.TokenFile == "" {
 		return next
@@ -52,13 +68,43 @@ func (a *api) requireToken(next http.Handler) http.Handler {
 			a.Log.Error("the admin API is closed", "error", err)
 			return refuse(http.StatusServiceUnavailable, "the server cannot read its admin token")
 		}
-		scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		want, got := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(given))
-		if !strings.EqualFold(scheme, "Bearer") || subtle.ConstantTimeCompare(want[:], got[:]) != 1 {
+		// The read token is first, so that it gains nothing if a rotation makes the two the same.
+		if a.bearsReadToken(r) {
+			r = asReader(r)
+		} else if !bears(r, token) {
 			w.Header().Set("WWW-Authenticate", "Bearer")
 			return refuse(http.StatusUnauthorized, "this needs the admin token, as Authorization: Bearer TOKEN")
 		}
 		next.ServeHTTP(w, r)
 		return nil
 	})
+}
+
+func (a *api) bearsReadToken(r *http.Request) bool {
+	if a.ReadTokenFile == "" {
+		return false
+	}
+	token, err := adminapi.ReadToken(a.ReadTokenFile)
+	if wasLost := a.readTokenLost.Swap(err != nil); err != nil && !wasLost {
+		a.Log.Error("the admin API is closed to the read token", "error", err)
+	}
+	return err == nil && bears(r, token)
+}
+
+func bears(r *http.Request, token string) bool {
+	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
+	want, got := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(given))
+	return strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(want[:], got[:]) == 1
+}
+
+// stillAllowed reports whether the token that a request was let in with is still in force.
+func (a *api) stillAllowed(r *http.Request) bool {
+	if isReader(r) {
+		return a.bearsReadToken(r)
+	}
+	if a.TokenFile == "" {
+		return true
+	}
+	token, err := adminapi.ReadToken(a.TokenFile)
+	return err == nil && bears(r, token)
 }

@@ -1,31 +1,90 @@
 package admin
 
 import (
+	"encoding/json"
+	"maps"
 	"net/http"
 	"net/url"
+	"path"
 	"slices"
 	"strings"
+	"sync"
 )
 
-// taking refuses a query that is malformed, or has a parameter other than those named.
-// Only one whose name is given with "..." after it may be repeated.
-func taking(serve endpoint, names ...string) endpoint {
-	return func(w http.ResponseWriter, r *http.Request) error {
-		query, err := url.ParseQuery(r.URL.RawQuery)
-		if err != nil {
-			return invalid("the query is malformed: %v", err)
-		}
-		for name, values := range query {
-			switch {
-			case slices.Contains(names, name+"..."):
-			case len(names) == 0:
-				return invalid("unknown parameter %.40q; this route takes none", name)
-			case !slices.Contains(names, name) || strings.HasSuffix(name, "..."):
-				return invalid("unknown parameter %.40q; this route takes %s", name, strings.ReplaceAll(strings.Join(names, ", "), "...", ""))
-			case len(values) > 1:
-				return invalid("%s is given more than once", name)
-			}
-		}
-		return serve(w, r)
+// A parameter is as openapi.json describes it. That file is the only list of what each
+// route takes, so a parameter that it lacks is refused.
+type parameter struct {
+	Reference string `json:"$ref"`
+	Name, In  string
+	Schema    struct {
+		Type string
+		Enum []string
 	}
+}
+
+// queryParameters returns those of each route, by its pattern and their name.
+var queryParameters = sync.OnceValues(func() (map[string]map[string]parameter, error) {
+	var document struct {
+		Paths      map[string]map[string]struct{ Parameters []parameter }
+		Components struct{ Parameters map[string]parameter }
+	}
+	text, err := files.ReadFile("openapi.json")
+	if err == nil {
+		err = json.Unmarshal(text, &document)
+	}
+	routes := map[string]map[string]parameter{}
+	for route, operations := range document.Paths {
+		for method, operation := range operations {
+			known := map[string]parameter{}
+			for _, p := range operation.Parameters {
+				if p.Reference != "" {
+					p = document.Components.Parameters[path.Base(p.Reference)]
+				}
+				if p.In == "query" {
+					known[p.Name] = p
+				}
+			}
+			routes[strings.ToUpper(method)+" "+route] = known
+		}
+	}
+	return routes, err
+})
+
+// checkQuery refuses a query that is malformed, or that the request's route would not honour.
+func checkQuery(r *http.Request) error {
+	routes, err := queryParameters()
+	if err != nil {
+		return err
+	}
+	query, err := url.ParseQuery(r.URL.RawQuery)
+	if err != nil {
+		return invalid("the query is malformed: %v", err)
+	}
+	known := routes[r.Pattern]
+	for _, name := range slices.Sorted(maps.Keys(query)) {
+		p, ok := known[name]
+		if !ok {
+			return invalid("unknown parameter %.40q; this route takes %s", name, listed(slices.Collect(maps.Keys(known))))
+		}
+		if err := p.check(query[name]); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// check takes an empty value for none, as forms send it. Numbers and times are the route's to read.
+func (p *parameter) check(values []string) error {
+	choices := p.Schema.Enum
+	if p.Schema.Type == "boolean" {
+		choices = []string{"true", "false"}
+	}
+	switch {
+	case len(values) > 1 && p.Schema.Type != "array":
+		return invalid("%s is given more than once", p.Name)
+	case choices != nil && values[0] != "" && !slices.Contains(choices, values[0]):
+		last := len(choices) - 1
+		return invalid("%s must be %s, not %.40q", p.Name, strings.TrimPrefix(strings.Join(choices[:last], ", ")+" or "+choices[last], " or "), values[0])
+	}
+	return nil
 }

@@ -35,7 +35,9 @@ func (c collection) views(r *http.Request, entries ...policy.Entry) []adminapi.R
 	views, gone := []adminapi.Record{}, c.missingGroups(r.Context(), entries)
 	for _, entry := range entries {
 		view := adminapi.Record{ID: entry.ID, Record: *entry.Record}
-		view.Special = view.Special.Unexpired(c.now())
+		if view.Special = view.Special.Unexpired(c.now()); isReader(r) {
+			view.Special = masked(view.Special)
+		}
 		var warnings []string
 		if domain, err := c.domain(entry.Domain); err != nil {
 			warnings = append(warnings, err.Error())

@@ -30,10 +30,7 @@ func readChoice(query url.Values) (c tail.Choice, err error) {
 	if c.Rate, err = strconv.Atoi(cmp.Or(query.Get("rate"), strconv.Itoa(adminapi.DefaultTailRate))); err != nil || c.Rate < 1 || c.Rate > adminapi.MaxTailRate {
 		return c, invalid("rate must be from 1 to %d calls a second", adminapi.MaxTailRate)
 	}
-	reveal := cmp.Or(query.Get("reveal"), "false")
-	if c.WithValues = reveal == "true"; !c.WithValues && reveal != "false" {
-		return c, invalid("reveal must be true or false")
-	}
+	c.WithValues = query.Get("reveal") == "true"
 	if len(query["entry"]) > maxEntryChoices {
 		return c, invalid("entry may be given at most %d times", maxEntryChoices)
 	}
@@ -82,20 +79,8 @@ func (a *api) tail(w http.ResponseWriter, r *http.Request) error {
 	stream := tailStream{json.NewEncoder(w), http.NewResponseController(w), watcher}
 	// This frees a write that is stuck on a watcher who has stopped reading.
 	defer context.AfterFunc(watcher.Open, stream.hurry)()
-	stream.run(r.Context(), a.Reporter.Health().Replica, a.tokenWatch())
+	stream.run(r.Context(), a.Reporter.Health().Replica, func() bool { return a.stillAllowed(r) })
 	return nil
-}
-
-// tokenWatch returns a check that the admin token is still the one that it is now.
-func (a *api) tokenWatch() (unchanged func() bool) {
-	if a.TokenFile == "" {
-		return func() bool { return true }
-	}
-	before, _ := adminapi.ReadToken(a.TokenFile)
-	return func() bool {
-		now, err := adminapi.ReadToken(a.TokenFile)
-		return err == nil && now == before
-	}
 }
 
 type tailStream struct {

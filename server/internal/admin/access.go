@@ -1,0 +1,83 @@
+package admin
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+)
+
+// openToReaders are the routes that the read token may call. Any other is closed to it.
+// Before listing one, see that it changes nothing, and that its answer has no descriptor's
+// value that the reader did not send. The ids of registered consumers do not count as such.
+var openToReaders = []string{
+	"GET /v1/access",
+	"GET /v1/openapi.json",
+	"GET /v1/domains",
+	"GET /v1/domains/{domain}/plans",
+	"GET /v1/domains/{domain}/rules",
+	"GET /v1/domains/{domain}/meters",
+	"GET /v1/replicas",
+	"GET /v1/unmatched",
+
+	// These are about a consumer or a call that the reader names.
+	"GET /v1/domains/{domain}/consumers/{id}/usage",
+	"POST /v1/usage",
+	"POST /v1/explain",
+
+	// These mask whom an override is for.
+	"GET /v1/domains/{domain}/consumers",
+	"GET /v1/domains/{domain}/consumers/{id}",
+	"GET /v1/domains/{domain}/groups",
+	"GET /v1/domains/{domain}/groups/{id}",
+
+	// These mask the ids that are not registered.
+	"GET /v1/domains/{domain}/top",
+
+	// These mask values unless asked to reveal them.
+	"GET /v1/overview",
+	tailRoute,
+}
+
+const tailRoute = "GET /v1/tail"
+
+type readerKey struct{}
+
+func asReader(r *http.Request) *http.Request {
+	return r.WithContext(context.WithValue(r.Context(), readerKey{}, true))
+}
+
+// isReader reports whether a request came with the read token.
+func isReader(r *http.Request) bool { return r.Context().Value(readerKey{}) != nil }
+
+func checkAccess(r *http.Request) error {
+	if !isReader(r) {
+		return nil
+	}
+	query, hasValue := r.URL.Query(), func(entry string) bool { return strings.Contains(entry, "=") }
+	switch {
+	case !slices.Contains(openToReaders, r.Pattern):
+		return refuse(http.StatusForbidden, "this needs the admin token; the read token cannot change anything, or see descriptor values")
+	case slices.ContainsFunc(query["reveal"], func(value string) bool { return value != "" && value != "false" }):
+		return refuse(http.StatusForbidden, "the read token cannot reveal descriptor values")
+	case r.Pattern == tailRoute && slices.ContainsFunc(query["entry"], hasValue):
+		return refuse(http.StatusForbidden, "the read token can choose calls by a key, but not by its value")
+	}
+	return nil
+}
+
+// shownID returns a consumer's id as a request may see it. One that is not registered is
+// only a value that some call had, and may be an address or a secret.
+func shownID(r *http.Request, entry policy.Entry) string {
+	if isReader(r) && entry.Record == nil {
+		return adminapi.Mask
+	}
+	return entry.ID
+}
+
+func (a *api) access(w http.ResponseWriter, r *http.Request) error {
+	return respond(w, map[string]bool{"read_only": isReader(r)})
+}
