@@ -84,6 +84,7 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 
 	f.Var(level{&s.LogLevel}, "log-level", "least `level` logged: debug, info, warn or error")
 	f.Var(toggle(&s.LogJSON, "text", "json"), "log-format", "text or json")
+	f.BoolVar(&s.LogValues, "log-values", s.LogValues, "put descriptor values, which may be API keys, in the debug line of each call")
 	f.StringVar(&s.Tracing.Endpoint, "otlp-endpoint", s.Tracing.Endpoint, "`URL` of an OTLP collector for traces; OTEL_EXPORTER_OTLP_ENDPOINT also turns them on")
 	f.Var(toggle(&s.Tracing.GRPC, "http", "grpc"), "otlp-protocol", "http or grpc")
 	f.Float64Var(&s.Tracing.Ratio, "trace-ratio", s.Tracing.Ratio, "share of calls traced when Envoy has not decided")

@@ -53,6 +53,8 @@ type Settings struct {
 
 	LogLevel slog.Level
 	LogJSON  bool
+	// LogValues puts descriptor values in the debug line of each call.
+	LogValues bool
 	// LogTimeKey and LogMessageKey rename those fields, if set.
 	LogTimeKey, LogMessageKey string
 	Tracing                   Tracing

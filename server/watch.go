@@ -23,9 +23,10 @@ type watch struct {
 func (s *server) openWatch() []decision.Observer {
 	w := &s.watch
 	w.unmatched = unmatched.NewTally(func() { s.metrics.Overflows.Add("metric_series") })
+	s.metrics.Unmatched(w.unmatched.Counts)
 	observers := []decision.Observer{w.unmatched}
 	if s.log.Enabled(context.Background(), slog.LevelDebug) {
-		observers = append(observers, &tail.DebugLog{Log: s.log, Unmatched: w.unmatched})
+		observers = append(observers, &tail.DebugLog{Log: s.log, Unmatched: w.unmatched, WithValues: s.LogValues})
 	}
 	if !s.servesAdmin() && len(s.redis) == 0 {
 		return observers

@@ -47,3 +47,30 @@ func TestTailPrintsCallsSafelyAndEndsWithTheServer(t *testing.T) {
 	equal(t, "the exit status with no server", unreachable.Wait(), 1)
 	equal(t, "the filter being in the error", strings.Contains(unreachable.Output(), "secret"), false)
 }
+
+func TestUnmatchedDescriptorsAreCountedWithoutTheCallersText(t *testing.T) {
+	t.Parallel()
+	s := serve(t, ruleList(t, yearly("k", 5, "name: n, per: [k, user]")))
+	s.call("k=secret", "user=secret")
+	s.call("k=secret,user=secret", "stray=secret", "stray=secret")
+	_, err := s.try(testenv.Call("stray", "k=secret"))
+	testenv.Must(t, err)
+	served := get(t, "http://"+s.http+"/metrics").body
+	contains(t, served, `tollgate_unmatched_total{domain="d",reason="key"} 2`, `tollgate_unmatched_total{domain="d",reason="too_long"} 1`,
+		`tollgate_unmatched_total{domain="(unknown)",reason="domain"} 1`)
+	equal(t, "the total", sumOf(served, "tollgate_unmatched_total"), 4)
+	equal(t, "a caller's text being served", strings.Contains(served, "stray") || strings.Contains(served, "secret"), false)
+}
+
+func TestTheDropInLogsEachCallAtDebugLevelWithValuesOnlyIfAsked(t *testing.T) {
+	t.Parallel()
+	redis := testenv.StartRedis(t)
+	for asked, value := range map[string]string{"false": "••••••", "true": "secret"} {
+		s := dropInWithRules(t, redis, threeAYear, "LOG_LEVEL=debug", "TOLLGATE_LOG_VALUES="+asked).start()
+		s.count(2, "k=secret")
+		s.stop()
+		equal(t, "the lines", strings.Count(s.Output(), "msg=call domain=d "), 2)
+		contains(t, s.Output(), "[k="+value+"] rule k; year: allowed, price 1, ")
+		equal(t, "the value being logged", strings.Contains(s.Output(), "secret"), asked == "true")
+	}
+}
