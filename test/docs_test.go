@@ -31,7 +31,9 @@ func TestEveryRuleExampleLoadsWithoutWarnings(t *testing.T) {
 	examples := filesNamed(t, "rules.yaml")
 	for path, text := range filesNamed(t, "*.md") {
 		for i, block := range regexp.MustCompile("(?s)```yaml\n(.*?)```").FindAllStringSubmatch(text, -1) {
-			examples[path+"#"+string(rune('1'+i))] = block[1]
+			if !strings.HasPrefix(block[1], "tests:") { // cmd/tollgate's tests run those
+				examples[path+"#"+string(rune('1'+i))] = block[1]
+			}
 		}
 	}
 	for name, text := range examples {
@@ -69,7 +71,7 @@ func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
 	help := "--build --snapshot --clean "
-	for _, command := range []string{"serve", "explain", "call", "consumer set", "reset", "policy import"} {
+	for _, command := range []string{"serve", "check", "explain", "call", "consumer set", "reset", "policy import"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
 	}
