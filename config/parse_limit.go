@@ -57,11 +57,12 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 		return l
 	}
 
+	l.Hidden = fields.Get("hidden").Bool()
 	readRate(l, v, fields)
 	l.Algorithm = s.chooseAlgorithm(fields)
 	s.readAlgorithmOptions(l, v, fields)
 	l.Capacity = readWhole(fields.Get("capacity"), backend.MaxCapacity, backend.MaxCapacity)
-	l.RandomRounding = fields.Get("rounding").Choice([]string{"down", "random"}, 0) == 1
+	l.RandomRounding = fields.Get("rounding").Choice(roundingNames, 0) == 1
 	l.OnStoreError = backend.Policy(fields.Get("on_store_error").Choice(policyNames, int(s.OnStoreError)))
 	if l.Per = readKeys(fields.Get("per")); l.Per != nil && l.Name == "" {
 		fields.Get("per").Faultf("per needs a \"name\" beside it, which names the shared bucket")
@@ -142,7 +143,7 @@ func (s *scope) chooseAlgorithm(fields yamlfile.Fields) backend.Algorithm {
 		implied = backend.TokenBucket
 	}
 	algorithm := backend.Algorithm(fields.Get("algorithm").Choice(algorithmNames, int(implied)))
-	if fields.Get("consistency").Choice([]string{"exact", "estimated"}, 0) == 0 {
+	if fields.Get("consistency").Choice(consistencyNames, 0) == 0 {
 		return algorithm
 	}
 	if algorithm != backend.SlidingWindow {
@@ -163,7 +164,7 @@ func (s *scope) readAlgorithmOptions(l *Limit, v yamlfile.Value, fields yamlfile
 	onlyFor("calendar", backend.FixedWindow)
 	onlyFor("max_acceleration", backend.Estimated)
 
-	l.Stepped = fields.Get("refill").Choice([]string{"greedy", "interval"}, 0) == 1
+	l.Stepped = fields.Get("refill").Choice(refillNames, 0) == 1
 	l.MaxAcceleration = readPositive(fields.Get("max_acceleration"), 0).Float()
 	l.Zone = s.readZone(fields.Get("calendar"), l.Unit)
 

@@ -91,6 +91,7 @@ type Limit struct {
 	Name      string
 	Replaces  []string
 	Unlimited bool
+	Hidden    bool // kept out of headers, and the statuses that Envoy makes them of
 
 	Amount     Amount
 	Unit       Unit
@@ -224,9 +225,12 @@ func AlgorithmName(a backend.Algorithm) string {
 
 // The words for each choice, by its value.
 var (
-	unitNames      = []string{"", "second", "minute", "hour", "day", "month", "year", "week"}
-	actionNames    = []string{"deny", "delay", "degrade", "flag"}
-	algorithmNames = []string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log"}
-	policyNames    = []string{"local", "allow", "deny", "error"}
-	chargeNames    = []string{"admitted", "always"}
+	unitNames        = []string{"", "second", "minute", "hour", "day", "month", "year", "week"}
+	actionNames      = []string{"deny", "delay", "degrade", "flag"}
+	algorithmNames   = []string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log"}
+	policyNames      = []string{"local", "allow", "deny", "error"}
+	chargeNames      = []string{"admitted", "always"}
+	roundingNames    = []string{"down", "random"}
+	refillNames      = []string{"greedy", "interval"}
+	consistencyNames = []string{"exact", "estimated"}
 )

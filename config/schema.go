@@ -12,34 +12,6 @@ import (
 	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
 )
 
-// A section is a kind of map in a rule file, and the keys it takes.
-type section struct {
-	name string
-	keys []string
-	// inherited sections are envoyproxy/ratelimit's. It accepts any of its keys
-	// in any of them, and ignores those that are out of place.
-	inherited bool
-}
-
-var (
-	domainSection = section{"the top level", strings.Fields("domain descriptors meters plans"), true}
-	nodeSection   = section{"a descriptor", strings.Fields(`key value value_regex value_cidr rate_limit rate_limits cost plan
-		descriptors shadow_mode quota_mode share_threshold detailed_metric value_to_metric metadata`), true}
-	limitSection = section{"a rate limit", strings.Fields(`unit requests_per_unit unit_multiplier unlimited name replaces
-		algorithm burst initial refill calendar per charge capacity rounding meter max_weight max_growth on_exceeded
-		on_store_error consistency max_acceleration`), true}
-	replacesSection = section{"replaces", []string{"name"}, true}
-	planSection     = section{"plan", []string{"by", "default"}, false}
-	meterSection    = section{"a meter", []string{"default", "weights", "learn"}, false}
-	weightSection   = section{"a weight", []string{"match", "weight", "expr"}, false}
-	learnSection    = section{"learn", []string{"by"}, false}
-	growthSection   = section{"max_growth", []string{"factor", "window"}, false}
-	responseSection = section{"on_exceeded", strings.Fields("action body headers class max_delay notify"), false}
-
-	inheritedKeys = strings.Fields(`domain key value descriptors rate_limit unit requests_per_unit unlimited shadow_mode
-		quota_mode name replaces detailed_metric value_to_metric share_threshold metadata`)
-)
-
 // read returns the fields of a map, and reports those that do not belong there.
 // It is not ok if the value is absent or not a map.
 func (s section) read(v yamlfile.Value) (yamlfile.Fields, bool) {

@@ -1,0 +1,158 @@
+package config
+
+import "strings"
+
+// This file lists every key of a rule file. The parser takes no others, and
+// docs/rules.schema.json is made from it.
+
+// A section is a kind of map in a rule file, and the keys it takes.
+type section struct {
+	name string
+	// inherited sections are envoyproxy/ratelimit's. It accepts any of its keys
+	// in any of them, and ignores those that are out of place.
+	inherited bool
+	entries   []entry
+	keys      []string // the entries' names
+}
+
+// An entry is a key of a section.
+type entry struct {
+	name        string
+	form        form
+	description string
+}
+
+// A form is what a key's value looks like.
+type form struct {
+	kind    formKind
+	words   []string // of a choice
+	section string   // the name of a section
+	item    *form    // of a list or a map
+	needed  bool
+}
+
+type formKind uint8
+
+const (
+	textForm formKind = iota
+	textsForm
+	boolForm
+	amountForm
+	positiveForm
+	amountOrSkipForm
+	wholeForm
+	durationForm
+	choiceForm
+	dataForm
+	sectionForm
+	listForm
+	mapForm
+)
+
+func plain(kind formKind) form     { return form{kind: kind} }
+func choiceOf(words []string) form { return form{kind: choiceForm, words: words} }
+func within(name string) form      { return form{kind: sectionForm, section: name} }
+func listOf(item form) form        { return form{kind: listForm, item: &item} }
+func mapOf(item form) form         { return form{kind: mapForm, item: &item} }
+
+func needed(f form) form {
+	f.needed = true
+	return f
+}
+
+func newSection(name string, inherited bool, entries []entry) section {
+	s := section{name: name, inherited: inherited, entries: entries}
+	for _, e := range entries {
+		s.keys = append(s.keys, e.name)
+	}
+	return s
+}
+
+// The name of the one section that holds itself.
+const nodeName = "a descriptor"
+
+var (
+	domainSection = newSection("the top level", true, []entry{
+		{"domain", needed(plain(textForm)), "The domain that calls name to get these rules."},
+		{"descriptors", listOf(within(nodeName)), "What the first entry of a descriptor is matched against."},
+		{"meters", mapOf(within(meterSection.name)), "Currencies by name. Each says what a call weighs."},
+		{"plans", mapOf(listOf(within(limitSection.name))), "Service levels by name. Each is a list of named limits."},
+	})
+	nodeSection = newSection(nodeName, true, []entry{
+		{"key", needed(plain(textForm)), "The entry key to match."},
+		{"value", plain(textForm), "The value to match, which may hold *. Without one, each value has its own bucket."},
+		{"value_regex", plain(textForm), "An RE2 expression that must match the whole value."},
+		{"value_cidr", plain(textsForm), "Networks to match, such as 10.0.0.0/8. The longest prefix wins."},
+		{"rate_limit", within(limitSection.name), "The limit of descriptors that end here."},
+		{"rate_limits", listOf(within(limitSection.name)), "Limits that must all pass."},
+		{"cost", plain(amountForm), "Units for each hit, on this node's limits. Default 1."},
+		{"plan", within(planSection.name), "Applies the limits of a consumer's plan."},
+		{"descriptors", listOf(within(nodeName)), "What the next entry is matched against."},
+		{"shadow_mode", plain(boolForm), "Counts and reports, but never denies."},
+		{"quota_mode", plain(boolForm), "Such descriptors are alternatives: they deny a call only when all are over."},
+		{"share_threshold", plain(boolForm), "All values that the pattern, expression or networks match share one bucket."},
+		{"detailed_metric", plain(boolForm), "Puts every entry's value in the metrics' rule label."},
+		{"value_to_metric", plain(boolForm), "Puts this entry's value in the metrics' rule label."},
+		{"metadata", plain(dataForm), "Returned as dynamic metadata when the descriptor passes."},
+	})
+	limitSection = newSection("a rate limit", true, []entry{
+		{"unit", choiceOf(unitNames[1:]), "The unit of the period. A month is 30 days and a year 365."},
+		{"requests_per_unit", plain(amountForm), "The amount for each period. 0 denies everything."},
+		{"unit_multiplier", plain(wholeForm), "The period is this many units, up to ten years."},
+		{"unlimited", plain(boolForm), "Allows every call, in place of an amount and a unit."},
+		{"name", plain(textForm), "Shown in headers, metrics and metadata."},
+		{"replaces", listOf(within(replacesSection.name)), "Limits that are dropped from any call that this one applies to."},
+		{"algorithm", choiceOf(algorithmNames), "How usage is counted and regained."},
+		{"burst", plain(positiveForm), "The size of a token or leaky bucket. Default: the amount."},
+		{"initial", plain(amountForm), "What a new token bucket holds. Default: full."},
+		{"refill", choiceOf(refillNames), "Whether a token bucket refills steadily, or once each period."},
+		{"calendar", plain(textForm), "A time zone, such as Europe/Paris, whose calendar a fixed window follows."},
+		{"per", plain(textsForm), "The entry keys that identify the bucket. Needs a name."},
+		{"charge", choiceOf(chargeNames), "Whether only admitted calls are charged, or denied ones too."},
+		{"capacity", plain(wholeForm), "The number of tokens that a full bucket is divided into."},
+		{"rounding", choiceOf(roundingNames), "How a price becomes whole tokens."},
+		{"meter", plain(textForm), "The meter that weighs calls for this limit."},
+		{"max_weight", plain(positiveForm), "Refuses a call that weighs more."},
+		{"max_growth", within(growthSection.name), "Refuses calls while their settled weight grows too fast. Needs a meter."},
+		{"on_exceeded", within(responseSection.name), "What happens to a call over the limit."},
+		{"on_store_error", choiceOf(policyNames), "What happens to a call when Redis fails."},
+		{"consistency", choiceOf(consistencyNames), "Whether each call asks the store, or replicas count locally and share estimates."},
+		{"max_acceleration", plain(positiveForm), "Refuses a sudden rise in the rate of calls. Needs consistency: estimated."},
+		{"hidden", plain(boolForm), "Keeps the limit out of rate-limit headers."},
+	})
+	replacesSection = newSection("replaces", true, []entry{
+		{"name", needed(plain(textForm)), "The name of the limit to drop."},
+	})
+	planSection = newSection("plan", false, []entry{
+		{"by", needed(plain(textForm)), "The entry key whose value names the consumer."},
+		{"default", plain(textForm), "The plan of consumers that have none."},
+	})
+	meterSection = newSection("a meter", false, []entry{
+		{"default", plain(amountOrSkipForm), "The weight of a call that nothing matches, or skip to leave the meter's limits out. Default 1."},
+		{"weights", listOf(within(weightSection.name)), "Weights for kinds of call. The first match wins."},
+		{"learn", within(learnSection.name), "Learns weights from settlements."},
+	})
+	weightSection = newSection("a weight", false, []entry{
+		{"match", mapOf(plain(textForm)), "Entries that the call must hold. Values may hold *."},
+		{"weight", plain(amountOrSkipForm), "The weight, or skip to leave the meter's limits out."},
+		{"expr", plain(textForm), "A CEL formula, in place of weight."},
+	})
+	learnSection = newSection("learn", false, []entry{
+		{"by", needed(plain(textsForm)), "The entry keys that make a kind of call."},
+	})
+	growthSection = newSection("max_growth", false, []entry{
+		{"factor", needed(plain(positiveForm)), "Trips when the mean weight is this many times that of the window before. Above 1."},
+		{"window", needed(plain(durationForm)), "The length of a window, such as 5m."},
+	})
+	responseSection = newSection("on_exceeded", false, []entry{
+		{"action", choiceOf(actionNames), "Deny the call, hold it until it fits, or allow it with a mark."},
+		{"body", plain(textForm), "The body of a denial."},
+		{"headers", mapOf(plain(textForm)), "Headers to send with a denial."},
+		{"class", plain(textForm), "For degrade: sent upstream in x-tollgate-class."},
+		{"max_delay", plain(durationForm), "For delay: the longest that a call is held, such as 500ms."},
+		{"notify", plain(boolForm), "Posts to --notify-url, at most once for a bucket and period."},
+	})
+
+	inheritedKeys = strings.Fields(`domain key value descriptors rate_limit unit requests_per_unit unlimited shadow_mode
+		quota_mode name replaces detailed_metric value_to_metric share_threshold metadata`)
+)
