@@ -177,6 +177,9 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 	}
 	n.Limits = s.share(s.readLimits(items))
 	for i, limit := range n.Limits {
+		if limit.Meter == nil && limit.Burst > 0 && limit.Burst < min(n.Cost, One) {
+			items[i].Warnf("this limit holds %v, less than one hit, so it denies every call; give it a burst or a longer period", limit.Burst)
+		}
 		if !limit.RandomRounding && n.Cost > 0 && float64(limit.Capacity)*float64(n.Cost) < float64(limit.Burst) {
 			items[i].Faultf("a hit would cost less than one of this limit's %d tokens; raise capacity or cost, or use rounding: random",
 				limit.Capacity)

@@ -133,6 +133,7 @@ type Answers struct {
 	RetryAfter, IETF, XRateLimit bool
 	// envoyproxy/ratelimit's own three headers, on the response and the request.
 	Response, Request                 LimitHeaders
+	PerUnit                           bool // its pair of headers for each unit of time
 	DecisionMetadata, RequestMetadata bool
 	Shadow                            bool // never deny
 }

@@ -44,6 +44,7 @@ func translateAnswers(e *environment, s *config.Settings) {
 	s.Answers = config.Answers{
 		Response:        headers("LIMIT_RESPONSE_HEADERS_ENABLED", "LIMIT_", s.Answers.Response),
 		Request:         headers("LIMIT_REQUEST_HEADERS_ENABLED", "LIMIT_REQUEST_", s.Answers.Request),
+		PerUnit:         e.flag("LIMIT_PER_UNIT_HEADERS_ENABLED", false),
 		RequestMetadata: e.flag("RESPONSE_DYNAMIC_METADATA", false),
 		Shadow:          e.flag("SHADOW_MODE", false),
 	}
@@ -135,9 +136,6 @@ func translateTracing(e *environment, s *config.Settings) {
 func refuseUnsupported(e *environment, _ *config.Settings) {
 	if e.word("BACKEND_TYPE", "redis", "memcache") != "redis" {
 		e.fault("BACKEND_TYPE", "Memcached is not supported, since it cannot decide a call atomically; use Redis")
-	}
-	if e.flag("LIMIT_PER_UNIT_HEADERS_ENABLED", false) {
-		e.fault("LIMIT_PER_UNIT_HEADERS_ENABLED", "not supported; TOLLGATE_HEADERS=ietf lists every limit of a call")
 	}
 	if !e.flag("ENABLE_NEGATIVE_HITS", true) {
 		e.fault("ENABLE_NEGATIVE_HITS", "refunds cannot be turned off; stop sending is_negative_hits instead")

@@ -35,28 +35,45 @@ func (e *Decider) answer(d *Decision) {
 	e.addMetadata(d)
 }
 
+// status leaves out a limit that is not advertised, since Envoy makes headers of it.
 func (v *Verdict) status() wire.Status {
+	speaker := v.Governing
+	if speaker != nil && !speaker.isAdvertised() {
+		if speaker.Denies() {
+			return wire.Status{Over: true}
+		}
+		speaker = nil
+		for i := range v.Checks {
+			if c := &v.Checks[i]; c.isAdvertised() && (speaker == nil || c.outranks(speaker)) {
+				speaker = c
+			}
+		}
+	}
 	switch {
-	case v.Governing != nil:
-		return v.Governing.status()
-	case v.Unlimited:
+	case speaker != nil:
+		return speaker.status()
+	case v.Unlimited || v.Governing != nil:
 		return wire.Status{Remaining: math.MaxUint32}
 	}
 	return wire.Status{}
 }
 
+// statusStep is a whole unit, or a call like this one if that is smaller.
+func (c *Check) statusStep() config.Amount { return min(c.callPrice(), config.One) }
+
 func (c *Check) status() wire.Status {
+	q := c.quotaIn(c.statusStep())
 	status := wire.Status{
-		Over: c.Denies(), Amount: whole(c.Limit.Amount), Unit: c.Limit.Unit, Multiplier: c.Limit.Multiplier,
-		Name: c.Limit.PublicName(), Remaining: whole(c.Remaining()), Reset: Seconds(c.Result.Reset),
+		Over: c.Denies(), Amount: saturated(q.amount), Unit: c.Limit.Unit, Multiplier: q.multiplier,
+		Name: c.Limit.PublicName(), Remaining: saturated(q.remaining), Reset: Seconds(c.Result.Reset),
 	}
-	if c.Result.Denied {
-		status.Reset = max(Seconds(c.Result.Wait), 1)
+	if c.isSpent() {
+		status.Reset = c.secondsToMore()
 	}
 	return status
 }
 
-func whole(a config.Amount) uint32 { return uint32(min(a/config.One, math.MaxUint32)) }
+func saturated(n int64) uint32 { return uint32(min(n, math.MaxUint32)) }
 
 // Seconds rounds up, because Envoy drops any fraction.
 func Seconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }

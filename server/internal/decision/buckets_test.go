@@ -115,7 +115,7 @@ func TestUsageStoredByOrderCarriesOver(t *testing.T) {
 		}
 		spend("{d|k=1}tb:86400", 80, 80)
 		spend("{d|k=1}tb:86400~2", 100, 95)
-		response := r.expect("OK: OK 0/80 1080s", "k=1")
+		response := r.expect("OK: OK 4/100 82944s", "k=1")
 		r.equal("the action", note(response, "action"), "flag")
 		r.admits(4, 30, "k=1")
 	})

@@ -325,7 +325,7 @@ func TestQuotaDescriptorsAreAlternatives(t *testing.T) {
 			return response.GetDynamicMetadata().GetFields()["metadata"].GetStructValue().GetFields()["use"].GetStringValue()
 		}
 		r.equal("the first choice", use(r.call(call...)), "large")
-		r.equal("the second", use(r.expect("OK: OVER_LIMIT 0/1 3600s; OK 0/2 3600s; OK 8/10 720s", call...)), "small")
+		r.equal("the second", use(r.expect("OK: OVER_LIMIT 0/1 3600s; OK 0/2 1800s; OK 8/10 720s", call...)), "small")
 		denial := r.expect("OVER_LIMIT: OVER_LIMIT 0/1 3600s; OVER_LIMIT 0/2 1800s; OK 8/10 720s", call...)
 		r.equal("Retry-After", header(denial.GetResponseHeadersToAdd(), "retry-after"), "1800")
 	})

@@ -17,7 +17,10 @@ const maxPolicies = 16
 func (e *Decider) addHeaders(d *Decision) {
 	r := &d.Response
 	if r.Denied && e.Answers.RetryAfter && !slices.ContainsFunc(r.ResponseHeaders, isRetryAfter) {
-		d.addHeader("retry-after", strconv.FormatInt(r.Statuses[d.Culprit.Item].Reset, 10))
+		d.addHeader("retry-after", strconv.FormatInt(d.retryAfter(), 10))
+	}
+	if e.Answers.PerUnit {
+		d.addPerUnitHeaders()
 	}
 	if e.Answers.Response.On {
 		r.ResponseHeaders = d.appendLimitHeaders(r.ResponseHeaders, &e.Answers.Response)
@@ -33,11 +36,22 @@ func (e *Decider) addHeaders(d *Decision) {
 		return
 	}
 	if e.Answers.IETF {
-		d.addIETFHeaders(shown, tightest)
+		d.addIETFHeaders(shown)
 	}
 	if e.Answers.XRateLimit {
 		d.addXRateLimitHeaders(shown, tightest)
 	}
+}
+
+// retryAfter also waits for the limits that the denied call has itself used up.
+func (d *Decision) retryAfter() int64 {
+	wait := d.Culprit.secondsToMore()
+	for i := range d.Checks {
+		if c := &d.Checks[i]; c.Limit.Always && c.Enforced() && !d.IsQuota(c.Item) && c.isSpent() {
+			wait = max(wait, c.secondsToMore())
+		}
+	}
+	return wait
 }
 
 func isRetryAfter(h config.Header) bool { return h.Name == "retry-after" }
@@ -52,9 +66,13 @@ func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.Lim
 	var chosen *wire.Status
 	least := uint32(math.MaxUint32)
 	for i := range d.Response.Statuses {
-		if status := &d.Response.Statuses[i]; status.Over && !d.IsQuota(i) {
+		status := &d.Response.Statuses[i]
+		if status.Unit == 0 {
+			continue
+		}
+		if status.Over && !d.IsQuota(i) {
 			chosen, least = status, 0
-		} else if status.Unit != 0 && status.Remaining < least {
+		} else if status.Remaining < least {
 			chosen, least = status, status.Remaining
 		}
 	}
@@ -71,11 +89,37 @@ func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, li
 		config.Header{Name: names.Reset, Value: strconv.FormatInt(status.Reset, 10)})
 }
 
+// addPerUnitHeaders describes, for each period, the limit with the least remaining.
+func (d *Decision) addPerUnitHeaders() {
+	var least []wire.Status
+	for i := range d.Checks {
+		if !d.Checks[i].isAdvertised() {
+			continue
+		}
+		status := d.Checks[i].status()
+		j := slices.IndexFunc(least, func(s wire.Status) bool { return s.Unit == status.Unit && s.Multiplier == status.Multiplier })
+		if j < 0 && len(least) < maxPolicies {
+			least = append(least, status)
+		} else if j >= 0 && status.Remaining < least[j].Remaining {
+			least[j] = status
+		}
+	}
+	for _, status := range least {
+		unit := status.Unit.String()
+		period := strings.ToUpper(unit[:1]) + unit[1:] + "s"
+		if status.Multiplier > 1 {
+			period = strconv.FormatUint(uint64(status.Multiplier), 10) + period
+		}
+		d.addHeader("RateLimit-Limit-"+period, strconv.FormatUint(uint64(status.Amount), 10))
+		d.addHeader("RateLimit-Remaining-"+period, strconv.FormatUint(uint64(status.Remaining), 10))
+	}
+}
+
 // publicChecks returns the limits that clients are told of, and the one that binds.
 func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 	for i := range d.Checks {
 		c := &d.Checks[i]
-		if c.Shadow {
+		if c.Shadow || !c.isAdvertised() {
 			continue
 		}
 		if tightest == nil || c.room() < tightest.room() {
@@ -85,7 +129,7 @@ func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 			shown = append(shown, c)
 		}
 	}
-	if d.Over {
+	if d.Over && d.Culprit.isAdvertised() {
 		tightest = d.Culprit
 	}
 	if len(shown) == maxPolicies && !slices.Contains(shown, tightest) {
@@ -94,24 +138,25 @@ func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 	return shown, tightest
 }
 
-// addIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10.
-func (d *Decision) addIETFHeaders(shown []*Check, tightest *Check) {
-	var policies []string
-	var state string
+// addIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10, whose unit is the request.
+func (d *Decision) addIETFHeaders(shown []*Check) {
+	const largestInteger = 999_999_999_999_999 // of a Structured Field
+	var policies, states []string
 	uses := map[string]int{}
 	for _, c := range shown {
-		limit := c.Limit
-		name := limit.Label
+		name := c.Limit.Label
 		if uses[name]++; uses[name] > 1 {
 			name += " #" + strconv.Itoa(uses[name])
 		}
-		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), limit.Amount/config.One, Seconds(limit.Period())))
-		if c == tightest {
-			state = fmt.Sprintf("%s;r=%d;t=%d", quote(name), c.Remaining()/config.One, c.status().Reset)
+		q := c.quotaIn(c.callPrice())
+		if c.Result.Denied {
+			q.remaining = 0 // a guard or a full queue can refuse a call that the bucket has room for
 		}
+		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), min(q.amount, largestInteger), min(q.windowSeconds(c.Limit.Unit), largestInteger)))
+		states = append(states, fmt.Sprintf("%s;r=%d;t=%d", quote(name), min(q.remaining, largestInteger), c.secondsToMore()))
 	}
 	d.addHeader("ratelimit-policy", strings.Join(policies, ", "))
-	d.addHeader("ratelimit", state)
+	d.addHeader("ratelimit", strings.Join(states, ", "))
 }
 
 // quote writes a Structured Field string, which holds only printable ASCII.
@@ -135,9 +180,9 @@ func (d *Decision) addXRateLimitHeaders(shown []*Check, tightest *Check) {
 	status := tightest.status()
 	limits := []string{strconv.FormatUint(uint64(status.Amount), 10)}
 	for _, c := range shown {
-		limit := c.Limit
-		policy := fmt.Sprintf("%d;w=%d", whole(limit.Amount), Seconds(limit.Period()))
-		if name := limit.PublicName(); name != "" {
+		q := c.quotaIn(c.statusStep())
+		policy := fmt.Sprintf("%d;w=%d", saturated(q.amount), q.windowSeconds(c.Limit.Unit))
+		if name := c.Limit.PublicName(); name != "" {
 			policy += ";name=" + quote(name)
 		}
 		limits = append(limits, policy)

@@ -17,7 +17,7 @@ func TestOptionalHeaders(t *testing.T) {
 	for name, want := range map[string]string{
 		"retry-after":           "30",
 		"ratelimit-policy":      `"minute";q=2;w=60, "a \"d%C3%ADa\"";q=50;w=86400`,
-		"ratelimit":             `"minute";r=0;t=30`,
+		"ratelimit":             `"minute";r=0;t=30, "a \"d%C3%ADa\"";r=48;t=1728`,
 		"x-ratelimit-limit":     `2, 2;w=60, 50;w=86400;name="a \"d%C3%ADa\""`,
 		"x-ratelimit-remaining": "0",
 		"x-ratelimit-reset":     "30",

@@ -152,7 +152,7 @@ func TestMemoryLuaAndModelAgree(t *testing.T) {
 				if admitted || hits[i] < 0 || models[key].always {
 					models[key] = models[key].add(now, hits[i])
 				}
-				if want := models[key].remaining(now); int64(got.GetStatuses()[i].GetLimitRemaining()) != want {
+				if want := min(models[key].remaining(now), models[key].limit); int64(got.GetStatuses()[i].GetLimitRemaining()) != want {
 					t.Fatalf("%sthe answer is %s, but the model leaves k%d with %d", where, testenv.Summary(got), key, want)
 				}
 			}
