@@ -227,12 +227,13 @@ func TestUnderIstio(t *testing.T) {
 		return fmt.Sprint(p.get(path, "x-user", "a").status, p.get(path, "x-user", "a").status, p.get(path, "x-user", "a").status)
 	}
 	equal(t, "the gateway's statuses", statuses(gateway, "/productpage"), "200 429 429")
+	equal(t, "the status with a query", gateway.get("/productpage?x=1").status, 429)
 	equal(t, "another path's", statuses(gateway, "/other?x=1"), "200 200 200")
 	equal(t, "the sidecar's", statuses(sidecar, "/"), "200 200 429")
 
 	mountConfigMap(t, root+"/ratelimit/config", "2", strings.Replace(rules, "requests_per_unit: 1}", "requests_per_unit: 5}", 1))
 	s.await(2, "tollgate_reloads_total", "success")
-	equal(t, "the statuses after an edit", statuses(gateway, "/productpage"), "200 200 429")
+	equal(t, "the statuses after an edit", statuses(gateway, "/productpage"), "200 429 429")
 
 	debug := "http://" + s.admin
 	contains(t, get(t, debug+"/rlconfig").body, "ratelimit.PATH_/productpage: unit=YEAR requests_per_unit=5, shadow_mode: false, quota_mode: false\n")

@@ -80,7 +80,7 @@ func TestEnvoyAnswers200Then429(t *testing.T) {
 			status    int
 			remaining string
 			reset     int
-		}{{200, "5", 43200}, {200, "0", 86400}, {429, "0", 43200}} {
+		}{{200, "5", 43200}, {200, "0", 43200}, {429, "0", 43200}} {
 			r := envoy.get("/export", "x-developer", "alice")
 			equal(t, "the status", r.status, want.status)
 			equal(t, "the limit", r.header.Get("x-ratelimit-limit"), "10, 10;w=86400")
@@ -278,4 +278,29 @@ func TestEnvoySmoothsABurst(t *testing.T) {
 			t.Errorf("the requests that passed took %v", finished)
 		}
 	})
+}
+
+func TestEnvoyCountsEverySpellingOfAPathAsOne(t *testing.T) {
+	t.Parallel()
+	envoy, s := startExample(t, "heavy-search")
+	for range 2 {
+		envoy.getSettled(s, "/search/everything", "x-consumer", "alice")
+	}
+	for _, path := range []string{"/search/everything?x=1", "//search/everything", "/a/../search/everything", "/search/%65verything"} {
+		equal(t, path, envoy.getSettled(s, path, "x-consumer", "alice").status, http.StatusTooManyRequests)
+	}
+}
+
+func TestEnvoyHeadersCountCallsThatCostLessThanAUnit(t *testing.T) {
+	t.Parallel()
+	rules := strings.NewReplacer("2.50", "0.01", "burst: 200", "burst: 200, hidden: true").Replace(testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))
+	s := serve(t, testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), rules), "--headers", "ietf,retry-after")
+	envoy := startEnvoy(t, testenv.ReadFile(t, example("envoy", "plans", "envoy.yaml")), s)
+	r := envoy.get("/geocode", "x-developer", "acme")
+	equal(t, "Envoy's limit", r.header.Get("x-ratelimit-limit"), `2, 2;w=86400;name="spend"`)
+	equal(t, "Envoy's remaining", r.header.Get("x-ratelimit-remaining"), "1")
+	equal(t, "the policies", r.header.Get("ratelimit-policy"), `"daily";q=100;w=86400, "spend";q=2;w=86400`)
+	equal(t, "the state", r.header.Get("ratelimit"), `"daily";r=99;t=864, "spend";r=1;t=43200`)
+	nearly(t, "the last call's reset", envoy.get("/geocode?q=1", "x-developer", "acme").header.Get("x-ratelimit-reset"), 43200)
+	nearly(t, "Retry-After", envoy.get("//%67eocode", "x-developer", "acme").header.Get("retry-after"), 43200)
 }

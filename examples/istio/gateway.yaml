@@ -40,4 +40,24 @@ spec:
         value:
           rate_limits:
             - actions:
-                - request_headers: {header_name: ":path", descriptor_key: PATH}
+                - extension:
+                    name: envoy.rate_limit_descriptors.expr
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                      descriptor_key: PATH
+                      text: request.url_path # unlike :path, it has no query for a client to vary
+    # One spelling for each path, so that //a, /b/../a and /%61 all count as /a.
+    - applyTo: NETWORK_FILTER
+      match:
+        context: GATEWAY
+        listener:
+          filterChain:
+            filter: {name: envoy.filters.network.http_connection_manager}
+      patch:
+        operation: MERGE
+        value:
+          name: envoy.filters.network.http_connection_manager
+          typed_config:
+            "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+            normalize_path: true
+            merge_slashes: true

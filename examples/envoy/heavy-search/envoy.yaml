@@ -8,6 +8,9 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
+                # One spelling for each path, so that //a, /b/../a and /%61 all count as /a.
+                normalize_path: true
+                merge_slashes: true
                 http_filters:
                   - name: envoy.filters.http.ratelimit
                     typed_config:
@@ -37,7 +40,12 @@ static_resources:
                                 - actions:
                                     - request_headers: {header_name: x-consumer, descriptor_key: consumer}
                                 - actions:
-                                    - request_headers: {header_name: ":path", descriptor_key: operation}
+                                    - extension:
+                                        name: envoy.rate_limit_descriptors.expr
+                                        typed_config:
+                                          "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                          descriptor_key: operation
+                                          text: request.url_path # unlike :path, it has no query for a client to vary
                                 # When the response is done: the receipt, with the true total. After a
                                 # denial there is no receipt, and Envoy leaves this descriptor out.
                                 - actions:
@@ -69,7 +77,7 @@ static_resources:
                     - name: backend
                       domains: ["*"]
                       routes:
-                        - match: {prefix: /search/everything}
+                        - match: {path: /search/everything}
                           direct_response: {status: 200, body: {inline_string: "many results\n"}}
                           response_headers_to_add:
                             - header: {key: x-db-ms, value: "400"}

@@ -8,6 +8,9 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
+                # One spelling for each path, so that //a, /b/../a and /%61 all count as /a.
+                normalize_path: true
+                merge_slashes: true
                 http_filters:
                   - name: envoy.filters.http.ratelimit
                     typed_config:
@@ -40,7 +43,12 @@ static_resources:
                                 - actions:
                                     - request_headers: {header_name: x-end-user, descriptor_key: end_user}
                                 - actions:
-                                    - request_headers: {header_name: ":path", descriptor_key: operation}
+                                    - extension:
+                                        name: envoy.rate_limit_descriptors.expr
+                                        typed_config:
+                                          "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                          descriptor_key: operation
+                                          text: request.url_path # unlike :path, it has no query for a client to vary
 
     # Stands in for the API.
     - address: {socket_address: {address: 127.0.0.1, port_value: 10001}}

@@ -1,4 +1,4 @@
-# The backend sees one call every 200 ms. Up to five wait their turn.
+# The backend sees one call every 200 ms. Of a burst, one goes at once and four wait their turn.
 domain: jobs
 descriptors:
   - key: user

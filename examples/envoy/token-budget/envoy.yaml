@@ -8,6 +8,9 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
+                # One spelling for each path, so that //a, /b/../a and /%61 all count as /a.
+                normalize_path: true
+                merge_slashes: true
                 http_filters:
                   - name: envoy.filters.http.ratelimit
                     typed_config:
@@ -38,7 +41,12 @@ static_resources:
                                     - request_headers: {header_name: x-user, descriptor_key: user}
                                 # No rule matches these two. They are here for the meter.
                                 - actions:
-                                    - request_headers: {header_name: ":path", descriptor_key: path}
+                                    - extension:
+                                        name: envoy.rate_limit_descriptors.expr
+                                        typed_config:
+                                          "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                          descriptor_key: path
+                                          text: request.url_path # unlike :path, it has no query for a client to vary
                                 - actions:
                                     - request_headers: {header_name: x-max-tokens, descriptor_key: max_tokens}
                                 # When the response is done: the receipt, with the true total. After a
