@@ -150,7 +150,9 @@ type Tracing struct {
 	Endpoint string
 	GRPC     bool
 	Ratio    float64
-	Resource map[string]string
+	// The OTEL_ variables win over Resource, and ResourceOverrides over them. Exported
+	// metrics carry both too.
+	Resource, ResourceOverrides map[string]string
 }
 
 // DefaultSettings returns the settings of tollgate serve without flags.
@@ -163,8 +165,8 @@ func DefaultSettings() Settings {
 		StoreTimeout: 250 * time.Millisecond, MaxBuckets: 5_000_000, SnapshotInterval: 30 * time.Second,
 		Answers: Answers{RetryAfter: true, DecisionMetadata: true, Response: headers, Request: headers}, MaxHeld: 10_000,
 		Tracing: Tracing{
-			On:    cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT"), os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")) != "",
-			GRPC:  os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL") == "grpc",
+			On:    cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_ENDPOINT"), os.Getenv("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"), os.Getenv("OTEL_TRACES_EXPORTER")) != "",
+			GRPC:  cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL")) == "grpc",
 			Ratio: 1, Resource: map[string]string{"service.name": "tollgate"},
 		},
 	}

@@ -146,18 +146,15 @@ func (s *server) start(reload <-chan os.Signal) error {
 }
 
 func (s *server) startTelemetry() (err error) {
-	if s.metrics, err = telemetry.NewMetrics(); err != nil {
+	if s.metrics, err = telemetry.NewMetrics(s.lifetime, s.Tracing); err != nil {
 		return err
 	}
-	if s.tracer, err = telemetry.NewTracer(s.lifetime, s.Tracing); s.tracer != nil {
-		s.closers = append(s.closers, func() error {
-			if err := s.tracer.Close(); err != nil {
-				s.log.Warn("the last traces were not sent", "error", err)
-			}
-			return nil
-		})
-	}
-	return err
+	s.tracer = telemetry.NewTracer(s.lifetime, s.Tracing)
+	s.closers = append(s.closers, func() error {
+		telemetry.Flush(s.metrics, s.tracer)
+		return nil
+	})
+	return nil
 }
 
 func (s *server) startDecider() error {

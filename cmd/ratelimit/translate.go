@@ -123,11 +123,16 @@ func translateLogs(e *environment, s *config.Settings) {
 }
 
 func translateTracing(e *environment, s *config.Settings) {
+	// As in envoyproxy/ratelimit, an endpoint alone turns nothing on.
+	on, grpc := e.flag("TRACING_ENABLED", e.get("OTEL_TRACES_EXPORTER") != ""), s.Tracing.GRPC
+	if e.get("TRACING_EXPORTER_PROTOCOL") != "" {
+		grpc = e.word("TRACING_EXPORTER_PROTOCOL", "http", "grpc") == "grpc"
+	}
+	ratio := min(max(e.number("TRACING_SAMPLING_RATE", 1), 0), 1)
 	s.Tracing = config.Tracing{
-		On: e.flag("TRACING_ENABLED", false), GRPC: e.word("TRACING_EXPORTER_PROTOCOL", "http", "grpc") == "grpc",
-		Ratio: min(max(e.number("TRACING_SAMPLING_RATE", 1), 0), 1),
-		Resource: map[string]string{
-			"service.name": e.text("TRACING_SERVICE_NAME", "RateLimit"), "service.namespace": e.get("TRACING_SERVICE_NAMESPACE"),
+		On: on, GRPC: grpc, Ratio: ratio, Resource: map[string]string{"service.name": "RateLimit"},
+		ResourceOverrides: map[string]string{
+			"service.name": e.get("TRACING_SERVICE_NAME"), "service.namespace": e.get("TRACING_SERVICE_NAMESPACE"),
 			"service.instance.id": e.get("TRACING_SERVICE_INSTANCE_ID"),
 		},
 	}

@@ -15,6 +15,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 	sdkmetric "go.opentelemetry.io/otel/sdk/metric"
 
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
@@ -35,10 +36,12 @@ type Metrics struct {
 	formulaFailures metric.Int64Counter
 	duration        metric.Float64Histogram
 	meter           metric.Meter
+	provider        *sdkmetric.MeterProvider
 }
 
-// NewMetrics returns metrics that all start at zero.
-func NewMetrics() (*Metrics, error) {
+// NewMetrics returns metrics that all start at zero. settings describe the service to
+// any exporter that OTEL_METRICS_EXPORTER names.
+func NewMetrics(ctx context.Context, settings config.Tracing) (*Metrics, error) {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	exporter, err := otelprometheus.New(otelprometheus.WithRegisterer(registry), otelprometheus.WithoutScopeInfo(), otelprometheus.WithoutTargetInfo())
@@ -46,8 +49,9 @@ func NewMetrics() (*Metrics, error) {
 		return nil, err
 	}
 	// Rules has its own bound, which the SDK's must not undercut.
-	provider := sdkmetric.NewMeterProvider(sdkmetric.WithReader(exporter), sdkmetric.WithCardinalityLimit((maxRuleSeries+1)*len(resultNames)+1))
-	m := &Metrics{Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), meter: provider.Meter("tollgate")}
+	provider := sdkmetric.NewMeterProvider(append(metricExport(ctx, settings),
+		sdkmetric.WithReader(exporter), sdkmetric.WithCardinalityLimit((maxRuleSeries+1)*len(resultNames)+1))...)
+	m := &Metrics{Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), meter: provider.Meter("tollgate"), provider: provider}
 
 	m.calls = m.counter("calls", "Calls by their answer.", "result", "ok", "over_limit", "invalid", "error")
 	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy or share estimates.", "cause", "timeout", "breaker_open", "overloaded", "redis", "policy", "sync")

@@ -1,19 +1,23 @@
 package telemetry
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"net/url"
+	"os"
 	"strings"
-	"time"
 
+	"go.opentelemetry.io/contrib/exporters/autoexport"
+	"go.opentelemetry.io/contrib/propagators/autoprop"
 	"go.opentelemetry.io/contrib/propagators/b3"
+	"go.opentelemetry.io/otel"
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracegrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
 	"go.opentelemetry.io/otel/propagation"
-	"go.opentelemetry.io/otel/sdk/resource"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/trace"
 
@@ -28,28 +32,41 @@ type Tracer struct {
 	propagator propagation.TextMapPropagator
 }
 
-// NewTracer returns nil if tracing is off. The standard OTEL_ variables apply.
-func NewTracer(ctx context.Context, settings config.Tracing) (*Tracer, error) {
-	if !settings.On && settings.Endpoint == "" {
-		return nil, nil
+// NewTracer returns nil if tracing is off or cannot start. The standard OTEL_ variables
+// apply where the settings are silent. Faults go to OpenTelemetry's error handler.
+func NewTracer(ctx context.Context, settings config.Tracing) *Tracer {
+	if !settings.On && settings.Endpoint == "" || sdkDisabled() {
+		return nil
 	}
-	exporter, err := otlptrace.New(ctx, client(settings))
+	exporter, err := spanExporter(ctx, settings)
 	if err != nil {
-		return nil, err
+		otel.Handle(fmt.Errorf("traces are not exported; check OTEL_TRACES_EXPORTER and OTEL_EXPORTER_OTLP_*: %w", err))
+		return nil
 	}
-	var attributes []attribute.KeyValue
-	for key, value := range settings.Resource {
-		if value != "" {
-			attributes = append(attributes, attribute.String(key, value))
-		}
+	if autoexport.IsNoneSpanExporter(exporter) {
+		return nil
 	}
-	service, err := resource.New(ctx, resource.WithAttributes(attributes...), resource.WithFromEnv())
-	if err != nil {
-		return nil, err
+	options := []sdktrace.TracerProviderOption{sdktrace.WithBatcher(exporter), sdktrace.WithResource(describeService(ctx, settings))}
+	// Without one, the SDK follows OTEL_TRACES_SAMPLER, whose default is a ratio of 1.
+	if settings.Ratio < 1 {
+		options = append(options, sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(settings.Ratio))))
 	}
-	provider := sdktrace.NewTracerProvider(sdktrace.WithBatcher(exporter), sdktrace.WithResource(service),
-		sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(settings.Ratio))))
-	return &Tracer{provider, provider.Tracer("tollgate"), propagation.NewCompositeTextMapPropagator(b3.New(), propagation.TraceContext{})}, nil
+	provider := sdktrace.NewTracerProvider(options...)
+	return &Tracer{provider, provider.Tracer("tollgate"), autoprop.NewTextMapPropagator(b3.New(), propagation.TraceContext{})}
+}
+
+// spanExporter leaves the choice to autoexport, which reads only the environment,
+// unless the settings name another endpoint or protocol.
+func spanExporter(ctx context.Context, settings config.Tracing) (sdktrace.SpanExporter, error) {
+	protocol := "http/protobuf"
+	if settings.GRPC {
+		protocol = "grpc"
+	}
+	standard := cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL"), "http/protobuf")
+	if settings.Endpoint != "" || cmp.Or(os.Getenv("OTEL_TRACES_EXPORTER"), "otlp") == "otlp" && protocol != standard {
+		return otlptrace.New(ctx, client(settings))
+	}
+	return autoexport.NewSpanExporter(ctx)
 }
 
 func client(settings config.Tracing) otlptrace.Client {
@@ -70,7 +87,7 @@ func client(settings config.Tracing) otlptrace.Client {
 
 // Record makes the span of a finished decision. It holds no descriptor's value.
 func (t *Tracer) Record(ctx context.Context, headers propagation.TextMapCarrier, d *decision.Decision) {
-	_, span := t.tracer.Start(t.propagator.Extract(ctx, headers), "ShouldRateLimit",
+	_, span := t.tracer.Start(t.propagator.Extract(ctx, lowerCased{headers}), "ShouldRateLimit",
 		trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(d.Started))
 	defer span.End()
 	if !span.IsRecording() {
@@ -87,9 +104,7 @@ func (t *Tracer) Record(ctx context.Context, headers propagation.TextMapCarrier,
 	}
 }
 
-// Close sends the spans that are still waiting.
-func (t *Tracer) Close() error {
-	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
-	defer cancel()
-	return t.provider.Shutdown(ctx)
-}
+// lowerCased asks for headers as HTTP/2 spells them, which X-Ray's propagator does not.
+type lowerCased struct{ propagation.TextMapCarrier }
+
+func (c lowerCased) Get(name string) string { return c.TextMapCarrier.Get(strings.ToLower(name)) }
