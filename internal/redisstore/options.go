@@ -6,12 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"strings"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 
 // Redis gets at least this long to answer before it counts as failing, however
@@ -71,7 +72,7 @@ func (o *Options) endpoint() (*endpoint, error) {
 	}
 	if o.PasswordFile != "" {
 		e.CredentialsProviderContext = func(context.Context) (string, string, error) {
-			password, err := os.ReadFile(o.PasswordFile)
+			password, err := textfile.Read(o.PasswordFile)
 			return e.Username, strings.TrimRight(string(password), "\r\n"), err
 		}
 		if _, _, err := e.CredentialsProviderContext(context.Background()); err != nil {
