@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/config/internal/suggest"
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 // RuleOptions are the settings that bear on what rules mean.
@@ -71,6 +71,7 @@ type scope struct {
 	*Domain
 	first     yamlfile.Value
 	documents []yamlfile.Fields
+	review    review
 }
 
 func newParser(options RuleOptions) *parser {
@@ -155,6 +156,7 @@ func (s *scope) read() {
 		nodes = append(nodes, document.Get("descriptors").List()...)
 	}
 	s.Nodes = s.readNodes(nodes, nil)
+	s.review.reviewDomain(s.Domain, s.first)
 }
 
 func define[T any](documents []yamlfile.Fields, key string, into map[string]T, read func(yamlfile.Value) T) {
@@ -184,6 +186,7 @@ func (s *scope) readPlan(v yamlfile.Value) []*Limit {
 	items := v.List()
 	limits := s.readLimits(items)
 	s.indexedLimits += len(limits)
+	s.review.reviewPlan(v.Name(), limits, items)
 	for i, limit := range limits {
 		if limit.Name == "" && !limit.Unlimited {
 			items[i].Faultf("a plan's limit needs \"name\", which ties it to the same limit in other plans")

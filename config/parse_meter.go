@@ -3,16 +3,18 @@ package config
 import (
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 func readMeter(v yamlfile.Value) *Meter {
 	fields, _ := meterSection.read(v)
 	m := &Meter{Name: v.Name()}
 	m.Default, m.Skip = readAmountOrSkip(fields.Get("default"))
-	for _, item := range fields.Get("weights").List() {
+	items := fields.Get("weights").List()
+	for _, item := range items {
 		m.Weights = append(m.Weights, readWeight(item))
 	}
+	warnOfHiddenWeights(m.Weights, items)
 	if learn, ok := learnSection.read(fields.Get("learn")); ok {
 		m.LearnBy = readKeys(learnSection.require(fields.Get("learn"), learn, "by"))
 	}

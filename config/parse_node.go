@@ -7,7 +7,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 const maxLevels = 64
@@ -37,6 +37,7 @@ func (s *scope) readNodes(items []yamlfile.Value, path []string) []*Node {
 		}
 		nodes = append(nodes, node)
 	}
+	warnOfHiddenNodes(nodes, items)
 	return nodes
 }
 
@@ -177,9 +178,6 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 	}
 	n.Limits = s.share(s.readLimits(items))
 	for i, limit := range n.Limits {
-		if limit.Meter == nil && limit.Burst > 0 && limit.Burst < min(n.Cost, One) {
-			items[i].Warnf("this limit holds %v, less than one hit, so it denies every call; give it a burst or a longer period", limit.Burst)
-		}
 		if !limit.RandomRounding && n.Cost > 0 && float64(limit.Capacity)*float64(n.Cost) < float64(limit.Burst) {
 			items[i].Faultf("a hit would cost less than one of this limit's %d tokens; raise capacity or cost, or use rounding: random",
 				limit.Capacity)
@@ -195,6 +193,7 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 			by.Warnf("%q is not a key of this descriptor, so the plan applies only when another descriptor of the call holds it", n.Plan.By)
 		}
 	}
+	s.review.reviewNode(n, items, v)
 	if len(items) == 0 && !v.Present() && !nodeSection.misspells(fields, "rate_limit") {
 		forbid(fields, "applies to the limits of its own descriptor, and this one has none", "cost")
 	}
