@@ -52,7 +52,20 @@ func Parse(files []File, options RuleOptions) (*Rules, error) {
 	for _, file := range files {
 		documents = append(documents, p.reader.Documents(file.Name, file.Data, limit)...)
 	}
-	return p.parse(documents)
+	return p.parse(withoutTests(documents))
+}
+
+// withoutTests lets the files of tollgate test sit among the rules. They are known by
+// their content, since a name could be that of a rule file whose limits would then lapse.
+func withoutTests(documents []yamlfile.Value) []yamlfile.Value {
+	rules := slices.DeleteFunc(slices.Clone(documents), func(document yamlfile.Value) bool {
+		fields, _ := document.Map()
+		return len(fields) == 1 && fields.Get("tests").Present()
+	})
+	if len(rules) == 0 && len(documents) > 0 {
+		documents[0].Faultf("there are only tests here, and no rules; run them with tollgate test --rules PATH FILE")
+	}
+	return rules
 }
 
 type parser struct {

@@ -113,3 +113,15 @@ func BenchmarkLoadWithWarnings(b *testing.B) {
 		}
 	}
 }
+
+func TestTestsMaySitAmongRulesButDoNotStandForThem(t *testing.T) {
+	tests, rules := File{"a", []byte("tests: [{name: n}]")}, File{"b", []byte("domain: d")}
+	if loaded, err := Parse([]File{tests, rules}, RuleOptions{}); err != nil || len(loaded.Domains) != 1 {
+		t.Errorf("beside rules: %v", err)
+	}
+	for text, want := range map[string]string{"tests: []": "only tests here", "tests: []\ndomain: d": `unknown key "tests"`} {
+		if _, err := Parse([]File{{"a", []byte(text)}}, RuleOptions{RatelimitSyntax: true}); !strings.Contains(fmt.Sprint(err), want) {
+			t.Errorf("%q: %v", text, err)
+		}
+	}
+}
