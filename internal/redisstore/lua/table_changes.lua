@@ -23,12 +23,14 @@ local function record(...) return type(redis.pcall('HSET', KEYS[4], ...)) == 'nu
 if whole and not marked then
   record('noticed', 1, 'marked', 1) -- only the position went
 elseif ended or rewound or evicted then
-  -- A new epoch has every replica read its rows again.
-  if not ended then epoch = table.concat(redis.call('TIME'), '.') end
-  if not record('epoch', epoch, 'lost', 1, 'noticed', 1) then return {ARGV[1], 'unknown', 'lost'} end
-  lost = true
+  lost = record('lost', 1, 'noticed', 1)
+  if not lost then return {ARGV[1], 'unknown', 'lost'} end
+  if not ended then
+    epoch = table.concat(redis.call('TIME'), '.') -- so that every replica reads its rows again
+    record('epoch', epoch)
+  end
 end
-if (epoch ~= '' or marked) and not whole and record('marked', 1) then
+if epoch ~= '' and not whole and record('marked', 1) then
   redis.call('HSET', KEYS[1], MARK, '1')
   redis.call('ZADD', KEYS[2], 0, MARK)
 end
