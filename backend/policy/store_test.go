@@ -102,7 +102,7 @@ func TestVersion1PolicyOpens(t *testing.T) {
 	testenv.WriteFile(t, path, testenv.ReadFile(t, "testdata", "policy-v1.db"))
 	for _, table := range []backend.Table{redisTable(t, server), fileTable(t, path)} {
 		record, err := start(t, table).Get(t.Context(), Key{Consumer, "d", "acme"})
-		if want := (&Record{"pro", "g", map[string]config.Amount{"daily": 2_500_000}}); fmt.Sprint(record) != fmt.Sprint(want) {
+		if want := (&Record{Plan: "pro", Group: "g", Overrides: map[string]config.Amount{"daily": 2_500_000}}); fmt.Sprint(record) != fmt.Sprint(want) {
 			t.Errorf("%T gave %v, %v", table, record, err)
 		}
 	}

@@ -17,6 +17,7 @@ type Volatile struct {
 	mu     sync.Mutex
 	values map[string][]byte
 	sorted []string // nil when out of date
+	writes int
 }
 
 // Get implements backend.Table.
@@ -31,15 +32,30 @@ func (v *Volatile) Get(_ context.Context, keys []string) (values [][]byte, _ err
 
 // List implements backend.Table.
 func (v *Volatile) List(_ context.Context, from, to string, limit int) (rows []backend.Row, _ error) {
+	keys := v.sortedKeys()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	if v.sorted == nil {
-		v.sorted = slices.Sorted(maps.Keys(v.values))
-	}
-	for i, _ := slices.BinarySearch(v.sorted, from); i < len(v.sorted) && v.sorted[i] < to && len(rows) < limit; i++ {
-		rows = append(rows, backend.Row{Key: v.sorted[i], Value: v.values[v.sorted[i]]})
+	for i, _ := slices.BinarySearch(keys, from); i < len(keys) && keys[i] < to && len(rows) < limit; i++ {
+		rows = append(rows, backend.Row{Key: keys[i], Value: v.values[keys[i]]})
 	}
 	return rows, nil
+}
+
+// sortedKeys lets go of the lock while it sorts, since calls wait for it in Get.
+func (v *Volatile) sortedKeys() []string {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	if v.sorted != nil {
+		return v.sorted
+	}
+	keys, writes := slices.AppendSeq(make([]string, 0, len(v.values)), maps.Keys(v.values)), v.writes
+	v.mu.Unlock()
+	slices.Sort(keys)
+	v.mu.Lock()
+	if v.writes == writes {
+		v.sorted = keys
+	}
+	return keys
 }
 
 // Write implements backend.Table.
@@ -55,7 +71,7 @@ func (v *Volatile) Write(_ context.Context, rows []backend.Row) error {
 	if size > maxVolatileRows {
 		return fmt.Errorf("policy in memory is limited to %d records; use --data-dir or Redis", maxVolatileRows)
 	}
-	if v.sorted = nil; v.values == nil {
+	if v.sorted, v.writes = nil, v.writes+1; v.values == nil {
 		v.values = map[string][]byte{}
 	}
 	for _, row := range rows {
