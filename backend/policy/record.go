@@ -10,6 +10,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/override"
+	"github.com/tollgate-rls/tollgate/internal/policykey"
 	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
@@ -51,8 +52,7 @@ func (k Key) Validate() error {
 	return nil
 }
 
-// encode sorts by kind, domain and id.
-func (k Key) encode() string { return string(rune(k.Kind)) + k.Domain + "\x00" + k.ID }
+func (k Key) encode() string { return policykey.Encode(byte(k.Kind), k.Domain, k.ID) }
 
 func decodeKey(text string) Key {
 	domain, id, _ := strings.Cut(text[1:], "\x00")

@@ -6,6 +6,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/nowait"
+	"github.com/tollgate-rls/tollgate/internal/policykey"
 )
 
 // Policy is the Registry of a policy store and the table under it.
@@ -19,7 +20,7 @@ type Policy struct {
 func (p Policy) Registered(ctx context.Context, domain string, ids []string) ([]bool, error) {
 	keys := make([]string, len(ids))
 	for i, id := range ids {
-		keys[i] = string(rune(policy.Consumer)) + domain + "\x00" + id
+		keys[i] = policykey.Encode(byte(policy.Consumer), domain, id)
 	}
 	records, err := p.Table.Get(ctx, keys)
 	registered := make([]bool, len(records))
