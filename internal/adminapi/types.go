@@ -45,12 +45,6 @@ type Bucket struct {
 	WasReset bool   `json:"was_reset,omitempty"`
 }
 
-// Imported counts the records that an import wrote.
-type Imported struct {
-	Consumers int `json:"consumers"`
-	Groups    int `json:"groups"`
-}
-
 // ReadToken returns the token in a file, which must not be empty.
 func ReadToken(path string) (string, error) {
 	text, err := textfile.Read(path)
