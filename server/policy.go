@@ -37,6 +37,7 @@ func (s *server) openPolicy(table backend.Table) {
 		InUse:      s.policyHealth.inUse.Load,
 		Lost:       s.reportPolicyLoss,
 	})
+	s.metrics.Flag("policy.lost", "Whether Redis has lost consumers and groups, and they have not been restored.", s.policyHealth.lost.Load)
 	s.run(s.policy.Run)
 }
 

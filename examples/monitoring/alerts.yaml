@@ -32,6 +32,12 @@ spec:
           labels: {severity: critical}
           annotations:
             summary: "Redis is failing, so limits answer by on_store_error."
+        - alert: TollgatePolicyLost
+          expr: max(tollgate_policy_lost) == 1
+          for: 0m
+          labels: {severity: critical}
+          annotations:
+            summary: "Redis has lost consumers and groups, so those not cached get the default plan. Restore them with tollgate policy import."
         - alert: TollgateStoreErrors
           expr: sum by (cause) (rate(tollgate_store_errors_total[5m])) > 1
           for: 10m

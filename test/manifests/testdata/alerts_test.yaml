@@ -149,6 +149,20 @@ tests:
             exp_annotations: {summary: "Buckets cannot be saved, so a restart would renew quotas."}
       - {alertname: TollgateSnapshotsFailing, eval_time: 47m}
 
+  # Policy is lost at 5m and restored at 15m. Two replicas raise one alert.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_policy_lost{pod="a"}', values: 0x4 1x9 0x5}
+      - {series: 'tollgate_policy_lost{pod="b"}', values: 0x4 1x9 0x5}
+    alert_rule_test:
+      - {alertname: TollgatePolicyLost, eval_time: 4m}
+      - alertname: TollgatePolicyLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Redis has lost consumers and groups, so those not cached get the default plan. Restore them with tollgate policy import."}
+      - {alertname: TollgatePolicyLost, eval_time: 15m}
+
   # One panic, at 5m.
   - interval: 1m
     input_series:
