@@ -6,6 +6,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 )
 
@@ -33,9 +34,14 @@ func (s *server) serveAdmin() error {
 	if s.AdminTokenFile == "" && !strings.HasPrefix(s.AdminAddr, "unix:") && !admin.IsLoopback(s.AdminAddr) {
 		return fmt.Errorf("--admin-addr %s is not loopback, so it needs --admin-token-file", s.AdminAddr)
 	}
+	var redis *redisstore.Store
+	if len(s.redis) > 0 {
+		redis = s.redis[0]
+	}
 	api, err := admin.New(admin.Options{
 		Decider: s.decider, Policy: s.policy, TokenFile: s.AdminTokenFile, Log: s.log,
 		Activity: s.watch.reporter.Activity, Reporter: s.watch.reporter, Tail: s.watch.tail,
+		PolicyTable: s.policyTable, Redis: redis,
 	})
 	if err != nil {
 		return err

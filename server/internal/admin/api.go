@@ -2,6 +2,7 @@
 package admin
 
 import (
+	"bytes"
 	"cmp"
 	"embed"
 	"encoding/json"
@@ -13,11 +14,10 @@ import (
 	"net/http"
 	"sync/atomic"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
+	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
@@ -28,8 +28,12 @@ var files embed.FS
 
 // Options are what the API works on.
 type Options struct {
-	Decider   *decision.Decider
-	Policy    *policy.Store
+	Decider *decision.Decider
+	Policy  *policy.Store
+	// PolicyTable is the table under Policy, and Redis is where that is, or nil.
+	PolicyTable backend.Table
+	Redis       *redisstore.Store
+
 	Activity  *Activity
 	Reporter  *Reporter
 	Tail      *tail.Hub
@@ -45,6 +49,8 @@ type api struct {
 	readTokenLost atomic.Bool
 	// rankingTurn lets one ranking of consumers run at a time.
 	rankingTurn chan struct{}
+	// These bound the memory of imports and exports.
+	transferTurn, changeTurns chan struct{}
 }
 
 // An endpoint writes its answer, unless it fails.
@@ -53,6 +59,7 @@ type endpoint func(http.ResponseWriter, *http.Request) error
 // New returns the handler of the API and the console.
 func New(options Options) (http.Handler, error) {
 	a := &api{Options: options, gate: wire.NewGate(), rankingTurn: make(chan struct{}, 1)}
+	a.transferTurn, a.changeTurns = make(chan struct{}, 1), make(chan struct{}, maxChangesAtOnce)
 	if err := a.checkTokenFiles(); err != nil {
 		return nil, err
 	}
@@ -95,8 +102,10 @@ func (a *api) routes() map[string]endpoint {
 		"POST /v1/usage":                                   a.withCall(a.usage),
 		"POST /v1/reset":                                   a.withCall(a.reset),
 		"POST /v1/explain":                                 a.withCall(a.explain),
-		"GET /v1/policy":                                   a.exportPolicy,
-		"POST /v1/policy":                                  a.importPolicy,
+		"GET /v1/policy":                                   inTurn(a.transferTurn, a.exportPolicy),
+		"POST /v1/policy":                                  inTurn(a.transferTurn, a.importPolicy),
+		"DELETE /v1/policy/loss":                           a.acceptLoss,
+		"PATCH /v1/domains/{domain}/consumers":             inTurn(a.changeTurns, a.changeConsumers),
 		"GET /v1/overview":                                 a.overview,
 		"GET /v1/unmatched":                                a.listUnmatched,
 		"GET /v1/tail":                                     a.tail,
@@ -156,14 +165,14 @@ func respond[T any](w http.ResponseWriter, body T) error {
 
 // decode reads a body that is one JSON object with no unknown field.
 func decode[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, error) {
-	text := transform.NewReader(http.MaxBytesReader(w, r.Body, limit), unicode.BOMOverride(transform.Nop))
-	decoder := json.NewDecoder(text)
+	text, err := readJSONText(w, r, limit)
+	if err != nil {
+		return nil, err
+	}
+	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
 	var body *T
-	err := decoder.Decode(&body)
-	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return nil, refuse(http.StatusRequestEntityTooLarge, "the body is past the limit of %d KiB", limit>>10)
-	}
+	err = decoder.Decode(&body)
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		return nil, invalid("the body is not valid: %q cannot be a JSON %s", wrong.Field, wrong.Value)
 	}

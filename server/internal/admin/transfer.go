@@ -7,46 +7,82 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
 const (
 	exportVersion = 1
-	maxImportSize = 256 << 20
+
+	// A whole export is held in memory, so they go out and come in one at a time.
+	maxTransferWait, maxTransferTime = 10 * time.Second, 10 * time.Minute
 )
 
-type export struct {
-	Version   int        `json:"version"`
-	Groups    []exported `json:"groups"`
-	Consumers []exported `json:"consumers"`
-}
-
+// exported is a line of an export.
 type exported struct {
 	Domain string `json:"domain"`
 	ID     string `json:"id"`
 	policy.Record
+	// Warning says why the record could not be made afresh. An import takes it even so.
+	Warning string `json:"warning,omitempty"`
+}
+
+// inTurn has requests wait, before their bodies are read, for one of a few places.
+func inTurn(places chan struct{}, serve endpoint) endpoint {
+	return func(w http.ResponseWriter, r *http.Request) error {
+		select {
+		case places <- struct{}{}:
+			defer func() { <-places }()
+			return serve(w, r)
+		case <-r.Context().Done():
+			return r.Context().Err()
+		case <-time.After(maxTransferWait):
+			w.Header().Set("Retry-After", "10")
+			return refuse(http.StatusTooManyRequests, "another import or export is under way on this replica; try again when it is done")
+		}
+	}
+}
+
+// allowLongAnswer lifts the listener's limit, which is for ordinary requests.
+func allowLongAnswer(w http.ResponseWriter, within time.Duration) {
+	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(within))
 }
 
 // exportPolicy writes a record to a line, so that exports compare well. It builds
 // the whole first: a failure must not look like a short file.
 func (a *api) exportPolicy(w http.ResponseWriter, r *http.Request) error {
-	out := bytes.NewBufferString(fmt.Sprintf(`{"version": %d`, exportVersion))
+	allowLongAnswer(w, maxTransferTime)
+	before, err := a.position(r.Context())
+	if err != nil {
+		return err
+	}
+	if before.Lost && r.URL.Query().Get("partial") != "true" {
+		return refuse(http.StatusConflict, "Redis has lost consumers and groups, so this export could replace a good one with less; "+
+			"restore them or accept the loss first, or ask for a partial export")
+	}
+	out, groups := bytes.NewBufferString(fmt.Sprintf(`{"version": %d`, exportVersion)), map[policy.Key]bool{}
 	for _, kind := range []policy.Kind{policy.Group, policy.Consumer} {
 		fmt.Fprintf(out, ",\n\"%vs\": [", kind)
-		if err := a.exportKind(r.Context(), out, kind); err != nil {
+		if err := a.exportKind(r.Context(), out, kind, groups); err != nil {
 			return err
 		}
 		out.WriteString("\n]")
 	}
 	out.WriteString("}\n")
+	if after, err := a.position(r.Context()); err != nil {
+		return err
+	} else if !after.Holds(before.String()) {
+		return errors.New("consumers and groups vanished from Redis during the export")
+	}
 	w.Header().Set("Content-Type", "application/json")
+	allowLongAnswer(w, time.Minute) // a reader that stalls holds the turn no longer
 	_, _ = out.WriteTo(w)
 	return nil
 }
 
-func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kind) error {
+// exportKind adds the groups that it meets to groups.
+func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kind, groups map[policy.Key]bool) error {
 	separator := "\n"
 	for after := (policy.Key{}); ; {
 		entries, next, err := a.Policy.List(ctx, policy.Key{Kind: kind}, after, maxPageSize)
@@ -54,7 +90,10 @@ func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kin
 			return err
 		}
 		for _, entry := range entries {
-			line, err := json.Marshal(exported{entry.Domain, entry.ID, *entry.Record})
+			if kind == policy.Group {
+				groups[entry.Key] = true
+			}
+			line, err := json.Marshal(exported{entry.Domain, entry.ID, *entry.Record, a.warningFor(ctx, entry, groups)})
 			if err != nil {
 				return err
 			}
@@ -68,43 +107,21 @@ func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kin
 	}
 }
 
-// importPolicy adds and replaces records, once every one has been checked.
-func (a *api) importPolicy(w http.ResponseWriter, r *http.Request) error {
-	file, err := decode[export](w, r, maxImportSize)
+// warningFor says why an import into an empty store would refuse an entry, if it would.
+func (a *api) warningFor(ctx context.Context, entry policy.Entry, groups map[policy.Key]bool) string {
+	if entry.Group != "" && !groups[groupOf(entry)] {
+		return fmt.Sprintf("the group %q no longer exists", entry.Group)
+	}
+	err := checkForm(entry)
+	if err == nil {
+		err = a.checkReferences(ctx, entry, groups)
+	}
 	if err != nil {
-		return err
+		return err.Error()
 	}
-	if file.Version != exportVersion {
-		return invalid("the file has version %d, and this release reads version %d", file.Version, exportVersion)
-	}
-	var entries []policy.Entry
-	seen, unchecked := map[policy.Key]bool{}, r.URL.Query().Get("unchecked") == "true"
-	groups := map[policy.Key]bool{}
-	for i, record := range append(file.Groups, file.Consumers...) {
-		entry := policy.Entry{Key: policy.Key{Kind: policy.Consumer, Domain: record.Domain, ID: record.ID}, Record: &record.Record}
-		if i < len(file.Groups) {
-			entry.Kind = policy.Group
-			groups[entry.Key] = true
-		}
-		hint := ""
-		if err = checkForm(entry); seen[entry.Key] {
-			err = invalid("it is in the file twice")
-		} else if err == nil && !unchecked {
-			err, hint = a.checkReferences(r.Context(), entry, groups), " (an unchecked import accepts this)"
-		}
-		if _, refused := errors.AsType[refusal](err); refused {
-			return invalid("nothing was imported: %v %.80q: %v%s", entry.Kind, entry.ID, err, hint)
-		} else if err != nil {
-			return err
-		}
-		seen[entry.Key], entries = true, append(entries, entry)
-	}
+	return ""
+}
 
-	// Once begun, it is finished even if the caller goes.
-	if err := a.Policy.Write(context.WithoutCancel(r.Context()), entries...); err != nil {
-		return fmt.Errorf("the store failed, perhaps part of the way through; import the file again: %w", err)
-	}
-	imported := adminapi.Imported{Consumers: len(file.Consumers), Groups: len(file.Groups)}
-	a.logChange(r, "policy imported", "consumers", imported.Consumers, "groups", imported.Groups)
-	return respond(w, imported)
+func groupOf(entry policy.Entry) policy.Key {
+	return policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}
 }

@@ -1,0 +1,203 @@
+package admin
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/override"
+	"github.com/tollgate-rls/tollgate/internal/policykey"
+)
+
+// These bound the memory of imports of consumers, however long their lists.
+const maxChangesSize, maxChangesAtOnce = 2 << 20, 4
+
+// changeConsumers makes a step's changes together, or none if any is refused.
+func (a *api) changeConsumers(w http.ResponseWriter, r *http.Request) error {
+	dryRun, unchecked := r.URL.Query().Get("dry_run") == "true", r.URL.Query().Get("unchecked") == "true"
+	body, err := decode[adminapi.ConsumerChanges](w, r, maxChangesSize)
+	if err != nil {
+		return err
+	}
+	if len(body.Changes) > adminapi.MaxChanges {
+		return invalid("a request can make %d changes, and this has %d", adminapi.MaxChanges, len(body.Changes))
+	}
+	step := changeStep{api: a, domain: r.PathValue("domain"), unchecked: unchecked, seen: map[string]bool{}}
+	results, entries, err := step.plan(r.Context(), body.Changes)
+	if err != nil {
+		return err
+	}
+	if dryRun {
+		entries = nil
+	}
+	for i := 0; i < len(results) && !dryRun; i++ {
+		if results[i].Outcome == adminapi.Refused {
+			return invalid("nothing was changed: consumer %.80q: %s", body.Changes[i].ID, results[i].Detail)
+		}
+		results[i].Detail = ""
+	}
+	position, err := a.writeAfter(context.WithoutCancel(r.Context()), body.After, entries)
+	if errors.Is(err, errRewound) {
+		return refuse(http.StatusConflict, "%v", err)
+	} else if err != nil {
+		return err
+	}
+	if len(entries) > 0 {
+		deleted := len(slices.DeleteFunc(slices.Clone(entries), func(e policy.Entry) bool { return e.Record != nil }))
+		a.logChange(r, "consumers changed", "domain", step.domain, "set", len(entries)-deleted, "deleted", deleted,
+			"first", entries[0].ID, "last", entries[len(entries)-1].ID)
+	}
+	return respond(w, adminapi.ChangeResults{Results: results, Position: position.String(), PolicyLost: position.Lost})
+}
+
+type changeStep struct {
+	*api
+	domain    string
+	unchecked bool
+	seen      map[string]bool
+	groups    map[policy.Key]bool
+}
+
+// plan returns what each change would do, and the entries to write for that.
+func (s *changeStep) plan(ctx context.Context, changes []adminapi.ConsumerChange) (results []adminapi.ChangeResult, entries []policy.Entry, err error) {
+	stored, err := s.read(ctx, changes)
+	if err != nil {
+		return nil, nil, err
+	}
+	results = make([]adminapi.ChangeResult, len(changes))
+	for i, change := range changes {
+		entry := policy.Entry{Key: policy.Key{Kind: policy.Consumer, Domain: s.domain, ID: change.ID}}
+		results[i], err = s.planOne(ctx, &entry, stored[i], change)
+		if _, refused := errors.AsType[refusal](err); refused {
+			results[i] = adminapi.ChangeResult{Outcome: adminapi.Refused, Detail: err.Error()}
+		} else if err != nil {
+			return nil, nil, err
+		} else if results[i].Outcome != adminapi.Unchanged {
+			entries = append(entries, entry)
+		}
+	}
+	return results, entries, nil
+}
+
+// read returns each consumer's stored value, and learns which of the groups exist. It goes
+// to the table, since the store reads one record a round trip.
+func (s *changeStep) read(ctx context.Context, changes []adminapi.ConsumerChange) ([][]byte, error) {
+	var keys []policy.Key
+	s.groups = map[policy.Key]bool{}
+	for _, change := range changes {
+		keys = append(keys, policy.Key{Kind: policy.Consumer, Domain: s.domain, ID: change.ID})
+		if change.Group != nil && *change.Group != "" {
+			s.groups[policy.Key{Kind: policy.Group, Domain: s.domain, ID: *change.Group}] = false
+		}
+	}
+	keys = slices.AppendSeq(keys, maps.Keys(s.groups))
+	encoded := make([]string, len(keys))
+	for i, key := range keys {
+		encoded[i] = policykey.Encode(byte(key.Kind), key.Domain, key.ID)
+	}
+	values, err := s.PolicyTable.Get(ctx, encoded)
+	if err != nil {
+		return nil, err
+	}
+	for i := len(changes); i < len(keys); i++ {
+		s.groups[keys[i]] = values[i] != nil
+	}
+	return values[:len(changes)], nil
+}
+
+// planOne gives entry the record that a change leaves.
+func (s *changeStep) planOne(ctx context.Context, entry *policy.Entry, stored []byte, change adminapi.ConsumerChange) (result adminapi.ChangeResult, err error) {
+	if s.seen[change.ID] {
+		return result, invalid("it is given twice")
+	}
+	s.seen[change.ID] = true
+	var old policy.Record
+	damaged := stored != nil && json.Unmarshal(stored, &old) != nil
+	switch {
+	case change.Delete && (change.Plan != nil || change.Group != nil || change.Overrides != nil || change.Replace):
+		return result, invalid("a change that deletes can give nothing else")
+	case change.Delete && stored == nil:
+		return adminapi.ChangeResult{Outcome: adminapi.Unchanged}, nil
+	case change.Delete:
+		return adminapi.ChangeResult{Outcome: adminapi.Deleted}, nil
+	case damaged && !change.Replace:
+		return result, invalid("its stored record is damaged; delete it first")
+	}
+	old.Special = old.Special.Unexpired(s.now())
+	if entry.Record, result.Expired, err = s.apply(old, change); err != nil {
+		return result, err
+	}
+	switch result.Detail = differences(&old, entry.Record); {
+	case stored == nil:
+		result.Outcome = adminapi.Added
+	case result.Detail != "" || damaged:
+		result.Outcome = adminapi.Changed
+	default:
+		result.Outcome = adminapi.Unchanged
+		return result, nil
+	}
+	if err := checkForm(*entry); err != nil || s.unchecked {
+		return result, err
+	}
+	return result, s.checkReferences(ctx, policy.Entry{Key: entry.Key, Record: additions(&old, *entry.Record)}, s.groups)
+}
+
+func (s *changeStep) apply(record policy.Record, change adminapi.ConsumerChange) (_ *policy.Record, expired int, _ error) {
+	if change.Replace {
+		record = policy.Record{}
+	}
+	record.Plan, record.Group = *cmp.Or(change.Plan, &record.Plan), *cmp.Or(change.Group, &record.Group)
+	all := override.Join(record.Overrides, record.Special).Without(func(o override.Override) bool {
+		_, given := change.Overrides[o.Limit]
+		return given
+	})
+	for limit, text := range change.Overrides {
+		given, err := override.Parse(limit, text)
+		if err == nil {
+			err = given.Validate()
+		}
+		if err != nil {
+			return nil, 0, invalid("override.%.80s: %v", limit, err)
+		}
+		if slices.ContainsFunc(given, func(o override.Override) bool { _, value := o.Entry(); return value == adminapi.Mask }) {
+			return nil, 0, invalid("override.%.80s: whom it is for is masked; list the consumers with the full admin token", limit)
+		}
+		lasting := given.Unexpired(s.now())
+		all, expired = append(all, lasting...), expired+len(given)-len(lasting)
+	}
+	record.Overrides, record.Special = all.Split()
+	if text, err := json.Marshal(record); err != nil || len(text) > maxRecordSize {
+		return nil, 0, invalid("the record would be past the limit of %d KiB", maxRecordSize>>10)
+	}
+	return &record, expired, nil
+}
+
+// differences names the parts as a list's columns do, and is "" for equal records.
+func differences(old, record *policy.Record) string {
+	var parts []string
+	compare := func(part, was, is string) {
+		if was != is {
+			parts = append(parts, fmt.Sprintf("%s %s -> %s", part, cmp.Or(was, "(none)"), cmp.Or(is, "(none)")))
+		}
+	}
+	compare("plan", old.Plan, record.Plan)
+	compare("group", old.Group, record.Group)
+	had, has := override.Join(old.Overrides, old.Special), override.Join(record.Overrides, record.Special)
+	var limits []string
+	for _, o := range slices.Concat(had, has) {
+		limits = append(limits, o.Limit)
+	}
+	slices.Sort(limits)
+	for _, limit := range slices.Compact(limits) {
+		compare("override."+limit, had.Text(limit), has.Text(limit))
+	}
+	return strings.Join(parts, ", ")
+}

@@ -1,0 +1,54 @@
+package admin
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
+)
+
+// position is always zero without Redis, where nothing can vanish under a running server.
+func (a *api) position(ctx context.Context) (redisstore.TablePosition, error) {
+	if a.Redis == nil {
+		return redisstore.TablePosition{}, nil
+	}
+	return a.Redis.TablePosition(ctx)
+}
+
+// endLoss reports whether Redis had lost records.
+func (a *api) endLoss(ctx context.Context) (bool, error) {
+	if a.Redis == nil {
+		return false, nil
+	}
+	return a.Redis.EndTableLoss(ctx)
+}
+
+func (a *api) acceptLoss(w http.ResponseWriter, r *http.Request) error {
+	ended, err := a.endLoss(r.Context())
+	if err != nil {
+		return err
+	}
+	if ended {
+		a.logChange(r, "loss of policy accepted")
+	}
+	return respond(w, adminapi.LossEnded{EndedLoss: ended})
+}
+
+// writeAfter fails with errRewound if the store no longer holds the writes up to an earlier
+// position, as when Redis has restarted between two steps of an import.
+func (a *api) writeAfter(ctx context.Context, earlier string, entries []policy.Entry) (redisstore.TablePosition, error) {
+	// Checked first as well, since the write could make up the count of those that were lost.
+	position, err := a.position(ctx)
+	if err == nil && position.Holds(earlier) && len(entries) > 0 {
+		earlier = position.String()
+		if err = a.Policy.Write(ctx, entries...); err == nil {
+			position, err = a.position(ctx)
+		}
+	}
+	if err == nil && !position.Holds(earlier) {
+		err = errRewound
+	}
+	return position, err
+}
