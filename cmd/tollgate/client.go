@@ -75,7 +75,7 @@ func (c *client) open(ctx context.Context, method, path string, body []byte) (io
 func (c *client) send(ctx context.Context, method, path string, header http.Header, body []byte) (*http.Response, error) {
 	web, base := http.Client{}, strings.TrimSuffix(c.address, "/")
 	if socket, ok := strings.CutPrefix(base, "unix:"); ok {
-		base, web.Transport = "localhost", &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		base, web.Transport = "localhost", &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", socket)
 		}}
 	}

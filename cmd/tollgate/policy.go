@@ -1,33 +1,62 @@
 package main
 
 import (
+	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"os"
-	"strconv"
+	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
+
+// transferTimeout is longer than the server allows an import or an export.
+const transferTimeout = 15 * time.Minute
 
 func newPolicy() *cobra.Command {
 	c := new(client)
 	cmd := &cobra.Command{Use: "policy", Short: "Export or import all consumers and groups"}
 	c.addFlags(cmd.PersistentFlags())
-	cmd.AddCommand(newExport(c), newImport(c))
+	cmd.AddCommand(newExport(c), newImport(c), newAcceptLoss(c))
 	return cmd
 }
 
+func (c *client) transfer(method string, query url.Values, body []byte) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(context.Background(), transferTimeout)
+	defer cancel()
+	answer, err := c.open(ctx, method, "/v1/policy?"+query.Encode(), body)
+	if err != nil {
+		return nil, err
+	}
+	defer answer.Close()
+	return io.ReadAll(answer)
+}
+
+// given returns the query for those of a command's flags that are not at their defaults.
+func given(cmd *cobra.Command, flags ...string) url.Values {
+	query := url.Values{}
+	for _, name := range flags {
+		if flag := cmd.Flag(name); flag.Value.String() != flag.DefValue {
+			query.Set(strings.ReplaceAll(name, "-", "_"), flag.Value.String())
+		}
+	}
+	return query
+}
+
 func newExport(c *client) *cobra.Command {
-	return &cobra.Command{
+	cmd := &cobra.Command{
 		Use: "export [FILE]", Short: "Write them as JSON, to a file or standard output", Args: needs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			export, err := c.do(http.MethodGet, "/v1/policy", nil)
-			if err != nil {
+			export, err := c.transfer(http.MethodGet, given(cmd, "partial"), nil)
+			if isRefusal(err, http.StatusConflict) {
+				return fmt.Errorf("%w with --partial", err)
+			} else if err != nil {
 				return err
 			}
 			if len(args) == 1 && args[0] != "-" {
@@ -37,35 +66,62 @@ func newExport(c *client) *cobra.Command {
 			return err
 		},
 	}
+	cmd.Flags().Bool("partial", false, "export what is left even if Redis has lost records")
+	return cmd
 }
 
 func newImport(c *client) *cobra.Command {
-	var unchecked bool
+	var file input
 	cmd := &cobra.Command{
 		Use: "import FILE", Short: "Add and replace those of an export; none if any is bad", Args: needs(1, 1),
 		Long: "Add and replace the records of an export, or of standard input if FILE is -.\nOthers are kept. If any record is bad, none is written.",
 		RunE: func(cmd *cobra.Command, args []string) error {
-			input := cmd.InOrStdin()
-			if args[0] != "-" {
-				file, err := os.Open(args[0])
-				if err != nil {
-					return err
-				}
-				defer file.Close()
-				input = file
-			}
-			// PowerShell saves redirected output as UTF-16.
-			body, err := io.ReadAll(transform.NewReader(input, unicode.BOMOverride(transform.Nop)))
+			body, err := file.read(cmd, args[0])
 			if err != nil {
 				return err
 			}
-			imported, err := ask[adminapi.Imported](c, http.MethodPost, "/v1/policy?unchecked="+strconv.FormatBool(unchecked), body)
-			if err == nil {
-				fmt.Fprintf(cmd.OutOrStdout(), "imported %s and %s\n", count(imported.Consumers, "consumer"), count(imported.Groups, "group"))
+			answer, err := c.transfer(http.MethodPost, given(cmd, "unchecked", "retry-for"), body)
+			if err != nil {
+				return err
+			}
+			var imported adminapi.Imported
+			if err := json.Unmarshal(answer, &imported); err != nil {
+				return err
+			}
+			printImported(cmd.OutOrStdout(), imported)
+			return nil
+		},
+	}
+	file.addFlags(cmd.Flags())
+	cmd.Flags().Bool("unchecked", false, "accept domains, plans, limits and groups that do not exist")
+	cmd.Flags().Duration("retry-for", adminapi.ImportPatience, "how long to wait for Redis if it fails part of the way")
+	return cmd
+}
+
+func printImported(w io.Writer, imported adminapi.Imported) {
+	fmt.Fprintf(w, "imported %s and %s\n", count(imported.Consumers, "consumer"), count(imported.Groups, "group"))
+	if imported.Warnings > 0 {
+		fmt.Fprintf(w, "%s named something that was already gone when exported; search the file for \"warning\"\n", count(imported.Warnings, "record"))
+	}
+	if imported.EndedLoss {
+		fmt.Fprintln(w, lossEnded)
+	}
+}
+
+const lossEnded = "Redis had lost records. That loss is now over, and calls follow what Redis holds"
+
+func newAcceptLoss(c *client) *cobra.Command {
+	return &cobra.Command{
+		Use: "accept-loss", Short: "Carry on without the records that Redis has lost", Args: needs(0, 0),
+		Long: "When Redis loses consumers and groups, replicas go on serving those that they have\ncached. This drops them, and clears the alert. An import of an export does so too.",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			answer, err := ask[adminapi.LossEnded](c, http.MethodDelete, "/v1/policy/loss", nil)
+			if err == nil && answer.EndedLoss {
+				fmt.Fprintln(cmd.OutOrStdout(), lossEnded)
+			} else if err == nil {
+				fmt.Fprintln(cmd.OutOrStdout(), "no records are known to be lost")
 			}
 			return err
 		},
 	}
-	cmd.Flags().BoolVar(&unchecked, "unchecked", false, "accept domains, plans, limits and groups that do not exist")
-	return cmd
 }

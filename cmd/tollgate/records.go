@@ -40,6 +40,9 @@ func newRecords(kind, short string) *cobra.Command {
 		r.newList(),
 		&cobra.Command{Use: "delete DOMAIN ID", Short: "Delete a " + kind, Args: needs(2, 2), RunE: r.delete})
 	if kind == "consumer" {
+		r.addListFiles(cmd)
+	}
+	if kind == "consumer" {
 		cmd.AddCommand(r.newTop())
 	}
 	return cmd
