@@ -4,6 +4,8 @@
 package bans
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
 	"math"
 	"strconv"
@@ -21,10 +23,20 @@ type Policy struct {
 	Max    time.Duration
 }
 
+// An ID names a bucket in hexadecimal, with none of its caller's text.
+type ID [32]byte
+
+// IDOf returns the ID of the bucket with this key.
+func IDOf(key []byte) (id ID) {
+	sum := sha256.Sum256(key)
+	hex.Encode(id[:], sum[:len(id)/2])
+	return id
+}
+
 // A Ban is the latest of one bucket, and is kept for a while after it ends. It is never
 // changed. Times are Unix microseconds, on the shared store's clock.
 type Ban struct {
-	Bucket string `json:"-"`
+	Bucket string `json:"-"` // its ID
 	// Revision rises with each change to the bucket's ban.
 	Revision int64 `json:"-"`
 	Subject
