@@ -19,6 +19,7 @@ type object = map[string]any
 
 var describedSections = []section{
 	nodeSection, limitSection, replacesSection, planSection, meterSection, weightSection, learnSection, growthSection, responseSection,
+	banSection, accelerationSection,
 }
 
 func definitionName(section string) string {
@@ -72,6 +73,8 @@ func (f form) schema() object {
 		return object{"type": types("object")}
 	case sectionForm:
 		return object{"allOf": []object{{"$ref": "#/definitions/" + definitionName(f.section)}}}
+	case positiveOrSectionForm:
+		return object{"anyOf": []object{plain(positiveForm).schema(), within(f.section).schema()}}
 	case listForm:
 		list := object{"type": types("array"), "items": f.item.schema()}
 		if f.item.section == limitSection.name {
@@ -95,8 +98,8 @@ func (s section) schema() object {
 	schema := object{"type": []string{"object", "null"}, "properties": properties, "additionalProperties": false, "required": required}
 	switch s.name {
 	case limitSection.name:
-		schema["anyOf"] = []object{{"required": []string{"unit"}}, {"required": []string{"unlimited"}}}
-		schema["dependencies"] = map[string][]string{"per": {"name"}, "max_growth": {"meter"}}
+		schema["anyOf"] = []object{{"required": []string{"unit"}}, {"required": []string{"unlimited"}}, {"required": []string{"max_concurrent"}}}
+		schema["dependencies"] = map[string][]string{"per": {"name"}, "max_growth": {"meter"}, "lease": {"max_concurrent"}}
 	case nodeSection.name:
 		schema["not"] = object{"type": "object", "required": []string{"rate_limit", "rate_limits"}}
 	case weightSection.name:

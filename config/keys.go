@@ -45,6 +45,7 @@ const (
 	choiceForm
 	dataForm
 	sectionForm
+	positiveOrSectionForm
 	listForm
 	mapForm
 )
@@ -99,6 +100,8 @@ var (
 		{"unit", choiceOf(unitNames[1:]), "The unit of the period. A month is 30 days and a year 365."},
 		{"requests_per_unit", plain(amountForm), "The amount for each period. 0 denies everything."},
 		{"unit_multiplier", plain(wholeForm), "The period is this many units, up to ten years."},
+		{"max_concurrent", plain(wholeForm), "The most requests in flight, in place of an amount and a unit."},
+		{"lease", plain(durationForm), "For max_concurrent: when a place that is never freed lapses. Default 5m."},
 		{"unlimited", plain(boolForm), "Allows every call, in place of an amount and a unit."},
 		{"name", plain(textForm), "Shown in headers, metrics and metadata."},
 		{"replaces", listOf(within(replacesSection.name)), "Limits that are dropped from any call that this one applies to."},
@@ -117,7 +120,8 @@ var (
 		{"on_exceeded", within(responseSection.name), "What happens to a call over the limit."},
 		{"on_store_error", choiceOf(policyNames), "What happens to a call when Redis fails."},
 		{"consistency", choiceOf(consistencyNames), "Whether each call asks the store, or replicas count locally and share estimates."},
-		{"max_acceleration", plain(positiveForm), "Refuses a sudden rise in the rate of calls. Needs consistency: estimated."},
+		{"max_acceleration", form{kind: positiveOrSectionForm, section: accelerationSection.name},
+			"Refuses a sudden rise in the rate of calls. A plain number is by the second, and needs consistency: estimated."},
 		{"hidden", plain(boolForm), "Keeps the limit out of rate-limit headers."},
 	})
 	replacesSection = newSection("replaces", true, []entry{
@@ -145,12 +149,24 @@ var (
 		{"window", needed(plain(durationForm)), "The length of a window, such as 5m."},
 	})
 	responseSection = newSection("on_exceeded", false, []entry{
-		{"action", choiceOf(actionNames), "Deny the call, hold it until it fits, or allow it with a mark."},
+		{"action", choiceOf(actionWords), "Deny the call, hold it until it fits, allow it with a mark, or only report it."},
 		{"body", plain(textForm), "The body of a denial."},
 		{"headers", mapOf(plain(textForm)), "Headers to send with a denial."},
 		{"class", plain(textForm), "For degrade: sent upstream in x-tollgate-class."},
 		{"max_delay", plain(durationForm), "For delay: the longest that a call is held, such as 500ms."},
 		{"notify", plain(boolForm), "Posts to --notify-url, at most once for a bucket and period."},
+		{"ban", within(banSection.name), "Refuses every call of a bucket for a while, after it has been denied too often."},
+	})
+	banSection = newSection("ban", false, []entry{
+		{"after", needed(plain(wholeForm)), "The number of denials that earns a ban."},
+		{"within", plain(durationForm), "The span that holds those denials, such as 10s. Needed if after is above 1."},
+		{"for", needed(plain(durationForm)), "The length of the first ban, such as 10m."},
+		{"factor", plain(positiveForm), "Each further ban is this many times longer. Default 1."},
+		{"max", plain(durationForm), "The longest ban, and the clean spell that forgets earlier ones. Default 24h with a factor."},
+	})
+	accelerationSection = newSection("max_acceleration", false, []entry{
+		{"rate", needed(plain(positiveForm)), "The most that one unit of time may be offered beyond the one before."},
+		{"unit", needed(choiceOf(unitNames[Second:Month])), "The unit of time."},
 	})
 
 	inheritedKeys = strings.Fields(`domain key value descriptors rate_limit unit requests_per_unit unlimited shadow_mode

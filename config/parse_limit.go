@@ -8,17 +8,15 @@ import (
 	"time"
 	_ "time/tzdata" // the image has no zone files
 
-	"golang.org/x/net/http/httpguts"
-
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
 )
 
 const (
 	maxLimitsInList = 16
-	// With fewer syncs in a period than this, the simulated error passes 5%.
-	minSyncsInPeriod  = 50
-	usualSyncInterval = 100 * time.Millisecond
+	// With fewer syncs in a period than this, the simulated error passes 5%, and then 15%.
+	minSyncsInPeriod, leastSyncsInPeriod = 50, 10
+	usualSyncInterval                    = 100 * time.Millisecond
 )
 
 // readLimits returns one limit for each item.
@@ -58,16 +56,23 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 	}
 
 	l.Hidden = fields.Get("hidden").Bool()
-	readRate(l, v, fields)
-	l.Algorithm = s.chooseAlgorithm(fields)
-	s.readAlgorithmOptions(l, v, fields)
-	l.Capacity = readWhole(fields.Get("capacity"), backend.MaxCapacity, backend.MaxCapacity)
-	l.RandomRounding = fields.Get("rounding").Choice(roundingNames, 0) == 1
+	l.OnExceeded = readResponse(fields.Get("on_exceeded"))
 	l.OnStoreError = backend.Policy(fields.Get("on_store_error").Choice(policyNames, int(s.OnStoreError)))
 	if l.Per = readKeys(fields.Get("per")); l.Per != nil && l.Name == "" {
 		fields.Get("per").Faultf("per needs a \"name\" beside it, which names the shared bucket")
 	}
 
+	if fields.Get("max_concurrent").Present() {
+		readConcurrency(l, fields)
+		return l
+	}
+
+	forbid(fields, "is for max_concurrent", "lease")
+	readRate(l, v, fields)
+	l.Algorithm = s.chooseAlgorithm(fields)
+	s.readAlgorithmOptions(l, v, fields)
+	l.Capacity = readWhole(fields.Get("capacity"), backend.MaxCapacity, backend.MaxCapacity)
+	l.RandomRounding = fields.Get("rounding").Choice(roundingNames, 0) == 1
 	l.Meter = lookUp(fields.Get("meter"), "meter", s.Meters)
 	l.MaxWeight = readPositive(fields.Get("max_weight"), 0)
 	l.MaxGrowth = readGrowth(fields.Get("max_growth"))
@@ -75,7 +80,6 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 		forbid(fields, "needs a meter, whose settlements it watches", "max_growth")
 	}
 
-	l.OnExceeded = readResponse(fields.Get("on_exceeded"))
 	delays := l.OnExceeded.Action == Delay
 	l.Always, l.Overdraws = s.Always && !delays, s.Overdraws && !delays && !fields.Get("charge").Present()
 	if charge := fields.Get("charge"); charge.Present() {
@@ -162,21 +166,31 @@ func (s *scope) readAlgorithmOptions(l *Limit, v yamlfile.Value, fields yamlfile
 	onlyFor("initial", backend.TokenBucket)
 	onlyFor("refill", backend.TokenBucket)
 	onlyFor("calendar", backend.FixedWindow)
-	onlyFor("max_acceleration", backend.Estimated)
 
 	l.Stepped = fields.Get("refill").Choice(refillNames, 0) == 1
-	l.MaxAcceleration = readPositive(fields.Get("max_acceleration"), 0).Float()
+	readAcceleration(l, fields.Get("max_acceleration"))
 	l.Zone = s.readZone(fields.Get("calendar"), l.Unit)
 
 	if l.Algorithm == backend.SlidingLog && l.Amount > backend.MaxLogEntries*One {
 		fields.Get("requests_per_unit").Faultf("a sliding_log remembers every call, so its limit is at most %d; use sliding_window for more",
 			backend.MaxLogEntries)
 	}
-	if shortest := minSyncsInPeriod * s.SyncInterval; l.Algorithm == backend.Estimated && l.Period() < shortest {
-		v.Faultf("consistency: estimated needs a period of at least %v, which is %d times --sync-interval; lengthen the period, shorten the interval or count exactly",
-			shortest, minSyncsInPeriod)
+	if l.Algorithm == backend.Estimated {
+		s.checkSyncInterval(l, v)
 	}
 	s.FitPeriod(l)
+}
+
+func (s *scope) checkSyncInterval(l *Limit, v yamlfile.Value) {
+	switch {
+	case l.Period() < leastSyncsInPeriod*s.SyncInterval:
+		v.Faultf("consistency: estimated needs a period of at least %v, which is %d times --sync-interval; lengthen the period, shorten the interval or count exactly",
+			leastSyncsInPeriod*s.SyncInterval, leastSyncsInPeriod)
+	case l.Period() < minSyncsInPeriod*s.SyncInterval:
+		// The simulation's error is within one and a half intervals' worth of the limit.
+		v.Warnf("with --sync-interval %v, expect this estimated limit to admit up to %.0f%% more or less than it says, and less still for a period after a sudden rise",
+			s.SyncInterval, math.Ceil(150*s.SyncInterval.Seconds()/l.Period().Seconds()))
+	}
 }
 
 // FitPeriod adjusts the parts of a limit that depend on its period, which a
@@ -188,7 +202,7 @@ func (o RuleOptions) FitPeriod(l *Limit) {
 	case l.Zone == nil && o.CalendarMonths && l.Unit == Month && l.Algorithm == backend.FixedWindow:
 		l.Zone = time.UTC
 	}
-	if l.Algorithm == backend.Estimated && l.Period() < minSyncsInPeriod*o.SyncInterval {
+	if l.Algorithm == backend.Estimated && l.Period() < leastSyncsInPeriod*o.SyncInterval {
 		l.Algorithm = backend.SlidingWindow
 	}
 }
@@ -243,37 +257,22 @@ func readGrowth(v yamlfile.Value) *Growth {
 	return growth
 }
 
-func readResponse(v yamlfile.Value) Response {
-	fields, ok := responseSection.read(v)
-	if !ok {
-		return Response{}
-	}
-	r := Response{
-		Action: Action(fields.Get("action").Choice(actionNames, int(Deny))),
-		Body:   fields.Get("body").Text(),
-		Notify: fields.Get("notify").Bool(),
-	}
-	headers, _ := fields.Get("headers").Map()
-	for _, header := range headers {
-		name := strings.ToLower(header.Value.Name())
-		if !httpguts.ValidHeaderFieldName(name) {
-			header.Key.Faultf("%.60q is not a valid header name", name)
+// readAcceleration reads either form of max_acceleration.
+func readAcceleration(l *Limit, v yamlfile.Value) {
+	const highest = 1_000_000_000 * One
+	if !v.Present() || v.IsScalar() {
+		if l.MaxAcceleration = readPositive(v, 0).Float(); v.Present() && l.Algorithm != backend.Estimated {
+			v.Faultf("max_acceleration as a plain number is for estimated limits, and this one is %s; write {rate: 20, unit: minute}",
+				AlgorithmName(l.Algorithm))
 		}
-		r.Headers = append(r.Headers, Header{name, readName(header.Value)})
+		return
 	}
-
-	if r.Action == Degrade {
-		r.Class = readName(responseSection.require(v, fields, "class"))
-	} else {
-		forbid(fields, "is for action: degrade", "class")
+	fields, ok := accelerationSection.read(v)
+	if !ok {
+		return
 	}
-	if r.Action == Delay {
-		r.MaxDelay = readDuration(responseSection.require(v, fields, "max_delay"), time.Hour)
-	} else {
-		forbid(fields, "is for action: delay", "max_delay")
+	l.AccelerationUnit = Unit(accelerationSection.require(v, fields, "unit").Choice(unitNames[Second:Month], 0) + 1)
+	if l.AccelerationRate = readPositive(accelerationSection.require(v, fields, "rate"), One); l.AccelerationRate > highest {
+		fields.Get("rate").Faultf("rate must be at most %v", highest)
 	}
-	if r.Action > Delay {
-		forbid(fields, "is sent with a denial, and this action allows the call", "body", "headers")
-	}
-	return r
 }

@@ -133,10 +133,17 @@ func TestFaultsNameThePlaceAndTheFix(t *testing.T) {
 		withLimit(rate + "on_exceeded: {headers: {'a b': c}}"):                             `"a b" is not a valid header name`,
 		withLimit(rate + "on_exceeded: {action: degrade}"):                                 `on_exceeded needs "class"`,
 		withLimit(rate + "on_exceeded: {action: delay, max_delay: 5}"):                     `max_delay must be a duration such as 500ms`,
-		withLimit(rate + "max_acceleration: 5"):                                            `max_acceleration is for estimated limits`,
-		withLimit("unit: second, requests_per_unit: 5, consistency: estimated"):            `needs a period of at least 50s, which is 50 times --sync-interval`,
+		withLimit(rate + "max_acceleration: 5"):                                            `max_acceleration as a plain number is for estimated limits`,
+		withLimit("unit: second, requests_per_unit: 5, consistency: estimated"):            `needs a period of at least 10s, which is 10 times --sync-interval`,
 		withLimit("unit: day, requests_per_unit: 10001, algorithm: sliding_log"):           `at most 10000; use sliding_window`,
 		withLimit(rate + "charge: always, on_exceeded: {action: delay, max_delay: 1s}"):    `charge: always cannot go with action: delay`,
+		withLimit("max_concurrent: 2, unit: day"):                                          `unit cannot go with max_concurrent`,
+		withLimit("max_concurrent: 1.5"):                                                   `max_concurrent must be a whole number from 1 to 100000`,
+		withLimit(rate + "lease: 1m"):                                                      `lease is for max_concurrent`,
+		withLimit(rate + "max_acceleration: {rate: 5}"):                                    `max_acceleration needs "unit"`,
+		withLimit(rate + "on_exceeded: {ban: {after: 3, for: 1m}}"):                        `ban needs "within"`,
+		withLimit(rate + "on_exceeded: {ban: {after: 1, for: 1h, max: 1m}}"):               `max must be at least 1h`,
+		withLimit(rate + "on_exceeded: {action: flag, ban: {after: 1, for: 1h}}"):          `ban follows denials`,
 	} {
 		_, err := parse(text, RuleOptions{SyncInterval: time.Second})
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "\n") {
@@ -155,10 +162,17 @@ func TestEveryFaultIsReportedInOrder(t *testing.T) {
 
 func TestWhatRatelimitIgnoresLoadsWithAWarning(t *testing.T) {
 	rules := mustParse(t, withLimit("unit: day, requests_per_unit: 010, shadow_mode: true")+"- {key: b, rate_limit: {unit: day}}", RuleOptions{})
-	want := `[f:5:51: "shadow_mode" is ignored in a rate limit; it belongs in a descriptor ` +
+	want := `[f:5:51: "shadow_mode" is ignored in a rate limit; it belongs in a descriptor, or give this limit on_exceeded: {action: shadow} ` +
 		`f:5:46: requests_per_unit 010 is octal for 8; drop the leading 0 if that is not meant ` +
 		`f:6:24: this limit has no requests_per_unit, so it denies every call]`
 	if got := fmt.Sprint(rules.Warnings); got != want || rules.Domains[0].Nodes[0].Limits[0].Amount != 8*One {
+		t.Errorf("got %s", got)
+	}
+}
+
+func TestAnEstimatedLimitWithFewSyncsWarnsOfItsError(t *testing.T) {
+	rules := mustParse(t, withLimit("unit: minute, requests_per_unit: 600, consistency: estimated"), RuleOptions{SyncInterval: 2 * time.Second})
+	if got := fmt.Sprint(rules.Warnings); !strings.Contains(got, "up to 5% more or less") || rules.Domains[0].Nodes[0].Limits[0].Algorithm != backend.Estimated {
 		t.Errorf("got %s", got)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 )
 
 // Rules is a valid rule set. Nothing changes it once it is loaded.
@@ -115,20 +116,29 @@ type Limit struct {
 	Meter           *Meter
 	MaxWeight       Amount // none if zero
 	MaxGrowth       *Growth
-	MaxAcceleration float64
-	OnExceeded      Response
+	MaxAcceleration float64 // in calls a second, each second
+	// AccelerationRate is the most that one AccelerationUnit may be offered beyond the last.
+	AccelerationRate Amount // none if zero
+	AccelerationUnit Unit
+	OnExceeded       Response
+
+	// Lease is set for a limit on requests in flight, which has no Unit.
+	Lease time.Duration
 }
 
 // MaxPeriod is the longest period of a limit.
 const MaxPeriod = 10 * 365 * 24 * time.Hour
 
-// Period returns the nominal length of the limit's period.
+// Period returns the nominal length of the limit's period, or its lease.
 func (l *Limit) Period() time.Duration {
-	return l.Unit.Duration() * time.Duration(l.Multiplier)
+	return l.Unit.Duration()*time.Duration(l.Multiplier) + l.Lease
 }
 
-// PeriodName returns the period in words, such as "day" or "15 minutes".
+// PeriodName returns the period in words, such as "day" or "15 minutes", or "in flight".
 func (l *Limit) PeriodName() string {
+	if l.Lease > 0 {
+		return "in flight"
+	}
 	if l.Multiplier == 1 {
 		return l.Unit.String()
 	}
@@ -150,6 +160,9 @@ type Response struct {
 	Class    string
 	MaxDelay time.Duration
 	Notify   bool
+	// Shadow counts and reports a denial without enforcing it.
+	Shadow bool
+	Ban    *bans.Policy // or nil
 }
 
 // A Header is an HTTP header.
@@ -217,10 +230,14 @@ func (u Unit) String() string { return unitNames[u] }
 
 // AlgorithmName returns what rule files call an algorithm.
 func AlgorithmName(a backend.Algorithm) string {
-	if a == backend.Estimated {
+	switch a {
+	case backend.Estimated:
 		return "estimated"
+	case backend.Concurrent:
+		return "concurrent"
+	default:
+		return algorithmNames[a]
 	}
-	return algorithmNames[a]
 }
 
 // The words for each choice, by its value.

@@ -22,6 +22,8 @@ func (s section) read(v yamlfile.Value) (yamlfile.Fields, bool) {
 			continue
 		}
 		switch home := homeOf(name); {
+		case s.name == limitSection.name && name == "shadow_mode":
+			key.Warnf("%q is ignored in %s; it belongs in %s, or give this limit on_exceeded: {action: shadow}", name, s.name, home)
 		case s.inherited && slices.Contains(inheritedKeys, name):
 			key.Warnf("%q is ignored in %s; it belongs in %s", name, s.name, home)
 		case home != "":
