@@ -79,6 +79,7 @@ const (
 	ZeroLimit Refusal = "requests_per_unit"
 	TooHeavy  Refusal = "max_weight"
 	Growing   Refusal = "max_growth"
+	Banned    Refusal = "ban"
 )
 
 // Match starts a bill by finding the rule of each descriptor. The call must not
@@ -200,6 +201,12 @@ func (b *Bill) charge(i int) {
 		b.Refuse(i, ZeroLimit)
 	case line.Refusal != "":
 		b.Refuse(i, line.Refusal)
+	case limit.Algorithm == backend.Concurrent:
+		if r.Op, r.Cost = backend.Take, 1; line.Hits == 0 {
+			r.Op = backend.Probe
+		}
+	case limit.isGuard() && line.Hits == 0:
+		r.Op = backend.Probe
 	case line.Hits > 0 || b.index.options.ProbeAtLimit:
 		r.Op, r.Cost = backend.Take, limit.tokens(line.Hits, line.Cost, line.Weight)
 	default:

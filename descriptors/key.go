@@ -18,7 +18,7 @@ import (
 //	{domain|+consumer}name|key=value|tb:60:meter  a plan's limit; * for a group
 //
 // Text is escaped, so that no value can pass for structure. The braces put a
-// descriptor's or consumer's buckets in one Redis Cluster slot. twins.go adds endings.
+// descriptor's or consumer's buckets in one Redis Cluster slot. twins.go and guard.go add endings.
 const (
 	maxPlainText  = 64
 	maxPlainTag   = 256
@@ -39,6 +39,9 @@ func keyStart(prefix, domain string) string {
 }
 
 func keyEnd(l *config.Limit) string {
+	if l.Algorithm == backend.Concurrent {
+		return "cc" // with no period, so that places outlast a change of lease
+	}
 	key := strconv.AppendInt([]byte(algorithmCodes[l.Algorithm]+":"), int64(l.Period().Seconds()), 10)
 	if l.Zone != nil {
 		key = appendText(append(key, '@'), l.Unit.String()+"/"+l.Zone.String())

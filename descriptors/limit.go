@@ -22,6 +22,9 @@ type Limit struct {
 	// These are for twins: whether it is a copy of a limit under another key, and
 	// whether its new buckets start from what it left under the strictest twin's key.
 	mirror, inherits bool
+	// guard watches the limit's acceleration, if it has one. An estimated limit's is deferred.
+	guard    *Limit
+	deferred bool
 }
 
 // PublicName returns the name to report to Envoy, which may be empty.
@@ -64,6 +67,8 @@ func compileLimit(source *config.Limit, mayCount bool) *Limit {
 	}
 	l.keyEnd = keyEnd(source)
 	switch {
+	case source.Algorithm == backend.Concurrent:
+		l.shape.Capacity, l.shape.Price = int64(source.Amount/config.One), 1
 	case mayCount && fitsCounter(source):
 		l.shape.Algorithm, l.shape.Capacity, l.shape.Price = backend.Counter, int64(source.Amount/config.One), 1
 	case source.Algorithm <= backend.LeakyBucket:
@@ -72,6 +77,7 @@ func compileLimit(source *config.Limit, mayCount bool) *Limit {
 			l.shape.Spent, _ = l.exactTokens(1, source.Burst-source.Initial, config.One)
 		}
 	}
+	l.attachGuard()
 	return l
 }
 
@@ -127,13 +133,21 @@ func bareLimit(options config.RuleOptions) *config.Limit {
 	}
 }
 
-// override returns the limit that stands in for all of a rule's own. It is
-// enforced as the first of them that denies is, or else as the first.
+// isRate reports whether an override can stand in for a limit, and be enforced as it is.
+func isRate(l *config.Limit) bool {
+	return !l.Unlimited && l.Algorithm != backend.Concurrent && !l.OnExceeded.Shadow
+}
+
+// override returns the limit that stands in for a rule's own rates. It is enforced as
+// the first of them that denies is, or else as the first.
 func (ix *Index) override(rule *Rule, o *Override) *Limit {
 	l, cost := *ix.bare, config.One
 	if rule != nil {
-		if cost = rule.Cost; len(rule.Limits) > 0 && !rule.Limits[0].Unlimited {
-			l = *rule.Limits[max(slices.IndexFunc(rule.Limits, denies), 0)]
+		cost = rule.Cost
+		if i := slices.IndexFunc(rule.Limits, func(l *config.Limit) bool { return isRate(l) && denies(l) }); i >= 0 {
+			l = *rule.Limits[i]
+		} else if i := slices.IndexFunc(rule.Limits, isRate); i >= 0 {
+			l = *rule.Limits[i]
 		}
 	}
 	l.Amount, l.Unit, l.Multiplier = config.Amount(o.Amount)*config.One, config.Unit(o.Unit), max(o.Multiplier, 1)
@@ -141,12 +155,16 @@ func (ix *Index) override(rule *Rule, o *Override) *Limit {
 	ix.options.FitPeriod(&l)
 	limit := compileLimit(&l, ix.mayCount(cost))
 	limit.Label, limit.overridden = "override", true
+	limit.attachGuard()
 	return limit
 }
 
 // resized returns the limit with another amount, and its burst in proportion.
 func (l *Limit) resized(amount config.Amount) *Limit {
 	source := *l.Limit
+	if l.Algorithm == backend.Concurrent {
+		amount = min(amount/config.One, config.MaxConcurrent) * config.One
+	}
 	source.Amount, source.Burst, source.Initial = amount, amount, amount
 	if l.Amount > 0 && amount > 0 {
 		scale := func(a config.Amount) config.Amount {

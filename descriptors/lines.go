@@ -28,16 +28,22 @@ func (b *Bill) listLimits() {
 	for i := range b.Items {
 		item, d := &b.Items[i], &b.call.Descriptors[i]
 		line := Line{Item: i, Hits: b.call.HitsOf(d), Cost: config.One, Weight: config.One}
+		shadow := item.Rule != nil && item.Rule.Shadow && d.Override == nil
 		add := func(limit *Limit, holder Holder) {
-			line.Limit, line.Holder, line.Mirror = limit, holder, limit.mirror
-			b.Lines = append(b.Lines, line)
+			line.Holder, line.Shadow = holder, shadow || limit.OnExceeded.Shadow
+			b.addLine(line, limit, d)
 		}
 		if item.Rule != nil {
-			line.Cost, line.Shadow = item.Rule.Cost, item.Rule.Shadow && d.Override == nil
+			line.Cost = item.Rule.Cost
 		}
 		switch {
 		case d.Override != nil && !isReceipt(d):
 			add(b.index.override(item.Rule, d.Override), Nobody)
+			for j := 0; item.Rule != nil && j < len(item.Rule.limits); j++ {
+				if limit := item.Rule.limits[j]; limit.Algorithm == backend.Concurrent {
+					add(limit, Nobody)
+				}
+			}
 		case item.Rule != nil:
 			for _, limit := range item.Rule.limits {
 				add(limit, Nobody)
@@ -46,6 +52,21 @@ func (b *Bill) listLimits() {
 		if item.Rule != nil && item.Rule.Plan != nil {
 			b.listPlanLimits(item, d, add)
 		}
+	}
+}
+
+// addLine adds a limit's line, and its guard's. Places and guards are only for calls
+// that seek admission, and a call takes one place whatever its hits and cost.
+func (b *Bill) addLine(line Line, limit *Limit, d *Descriptor) {
+	seeksAdmission := !b.Settles && !d.Refund
+	if line.Limit, line.Mirror = limit, limit.mirror; limit.Algorithm == backend.Concurrent {
+		if line.Hits, line.Cost = min(line.Hits, 1), config.One; !seeksAdmission {
+			return
+		}
+	}
+	if b.Lines = append(b.Lines, line); limit.guard != nil && seeksAdmission {
+		line.Limit, line.Mirror = limit.guard, true
+		b.Lines = append(b.Lines, line)
 	}
 }
 
@@ -109,7 +130,7 @@ func (b *Bill) dropReplaced() {
 
 func (b *Bill) namesReplacedBy(counts func(*Limit) bool) (names map[string]bool) {
 	for i := range b.Lines {
-		if limit := b.Lines[i].Limit; len(limit.Replaces) > 0 && counts(limit) {
+		if limit := b.Lines[i].Limit; len(limit.Replaces) > 0 && !limit.OnExceeded.Shadow && counts(limit) {
 			for _, name := range limit.Replaces {
 				put(&names, name, true)
 			}
@@ -134,7 +155,7 @@ func (b *Bill) makeRequests() {
 		r := backend.Request{
 			Key: b.keys[start:len(b.keys):len(b.keys)], Shape: &limit.shape,
 			Always: limit.Always || b.Settles, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
-			Overdraws: limit.Overdraws && limit.shape.Algorithm == backend.Counter,
+			Overdraws: limit.Overdraws && limit.shape.Algorithm == backend.Counter, Deferred: limit.deferred,
 		}
 		if limit.inherits {
 			r.Parent = len(r.Key) - len(displacedSuffix)

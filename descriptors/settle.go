@@ -23,7 +23,7 @@ type settlement struct {
 	item   int
 	meter  string
 	actual config.Amount
-	// receipt holds only that meter's charges. It is nil if the descriptor gave no
+	// receipt holds only that meter's charges, and any places to free. It is nil if the descriptor gave no
 	// more than a weight, and then short stands in for it.
 	receipt *receipt.Receipt
 	short   *shortReceipt
@@ -49,7 +49,10 @@ func (b *Bill) readSettlement(i int) (err error) {
 
 	b.Settles = true
 	if s.receipt != nil {
-		s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool { return c.Meter != s.meter })
+		freed := slices.ContainsFunc(b.settlements, func(earlier settlement) bool { return earlier.receipt != nil && earlier.receipt.ID == s.receipt.ID })
+		s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool {
+			return c.Place == 0 && c.Meter != s.meter || c.Place != 0 && freed
+		})
 		if b.corrections += len(s.receipt.Charges); b.corrections > maxCorrections {
 			return fmt.Errorf("%w: its receipts are past the limit of %d charges", ErrInvalid, maxCorrections)
 		}
@@ -116,13 +119,15 @@ func (b *Bill) listCorrections() {
 }
 
 func (b *Bill) correctCharges(s *settlement) {
-	hits := uint64(1)
+	hits, taught := uint64(1), false
 	for i := range s.receipt.Charges {
 		hits = max(hits, s.receipt.Charges[i].Hits)
 	}
 	for i := range s.receipt.Charges {
 		c := &s.receipt.Charges[i]
-		c.Limit.Meter = &config.Meter{Name: c.Meter}
+		if c.Place == 0 {
+			c.Limit.Meter = &config.Meter{Name: c.Meter}
+		}
 		line := Line{
 			Item: s.item, Limit: compileLimit(&c.Limit, false), Hits: 1, Cost: c.Cost, Weight: s.actual, Mirror: c.Mirror && i > 0, charge: c,
 			Correction: &receipt.Correction{Receipt: s.receipt.ID, Issuer: s.receipt.Issuer, Meter: c.Meter, Rule: c.Rule, Weight: s.actual},
@@ -132,8 +137,8 @@ func (b *Bill) correctCharges(s *settlement) {
 		} else {
 			line.Correction.Weight = config.Amount(uint64(s.actual) / hits)
 		}
-		if i == 0 && c.Kind != "" {
-			line.Correction.Kind = []byte(c.Kind)
+		if !taught && c.Kind != "" {
+			line.Correction.Kind, taught = []byte(c.Kind), true
 		}
 		b.Lines = append(b.Lines, line)
 	}
@@ -145,7 +150,10 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 	if charge == nil {
 		charge = b.shortSettlementOf(line.Limit.Meter).short.guessCharge(line, r.Key)
 	}
-	r.Op, r.Advisory = backend.Peek, true
+	if r.Op, r.Advisory = backend.Peek, true; charge.Place != 0 {
+		r.Op, r.Cost, r.Place, r.Undoes = backend.Refund, 1, charge.Place, charge.Reading
+		return
+	}
 	if charge.Unpaid || line.Limit.Amount == 0 {
 		return
 	}

@@ -31,18 +31,19 @@ func compileLimits(sources []*config.Limit, mayCount bool) []*Limit {
 		if mirror := limit.placeAmongTwins(sources); mirror != nil {
 			limits = append(limits, mirror)
 		}
+		limit.attachGuard() // under its final key
 		// The only limit that denies would be in a counter if it stood alone.
 		if mayCount && fitsCounter(source) && denies(source) &&
 			!slices.ContainsFunc(sources, func(l *config.Limit) bool { return l != source && denies(l) }) {
 			counter := compileLimit(source, true)
-			counter.Label, counter.mirror = limit.Label, true
+			counter.Label, counter.mirror, counter.guard = limit.Label, true, nil
 			limits = append(limits, counter)
 		}
 	}
 	return limits
 }
 
-func denies(l *config.Limit) bool { return l.OnExceeded.Action <= config.Delay }
+func denies(l *config.Limit) bool { return l.OnExceeded.Action <= config.Delay && !l.OnExceeded.Shadow }
 
 // placeAmongTwins gives a limit of a list its key. Twins after the first end
 // theirs with ~ and their place. If that is the strictest, it is counted under
@@ -55,7 +56,7 @@ func (l *Limit) placeAmongTwins(list []*config.Limit) (mirror *Limit) {
 	twins := slices.DeleteFunc(slices.Clone(list), func(other *config.Limit) bool { return other.Per != nil || keyEnd(other) != l.keyEnd })
 	strictest := slices.MinFunc(twins, func(a, b *config.Limit) int {
 		// A limit of 0 counts nothing, so the others' usage would be lost on it.
-		return cmp.Or(trueFirst(a.Amount > 0, b.Amount > 0),
+		return cmp.Or(trueFirst(a.Amount > 0, b.Amount > 0), trueFirst(!a.OnExceeded.Shadow, !b.OnExceeded.Shadow),
 			cmp.Compare(max(a.OnExceeded.Action, config.Delay), max(b.OnExceeded.Action, config.Delay)), cmp.Compare(a.Amount, b.Amount))
 	})
 	place := slices.Index(twins, l.Limit) + 1
@@ -67,10 +68,10 @@ func (l *Limit) placeAmongTwins(list []*config.Limit) (mirror *Limit) {
 		l.keyEnd += displacedSuffix
 		// Its usage may be under the bare key, until the strictest restates that at
 		// its own price. With another burst, the two prices could be the same.
-		l.inherits = l.Amount <= strictest.Amount && l.Burst == l.Amount && strictest.Burst == strictest.Amount
+		l.inherits = l.Algorithm != backend.Concurrent && l.Amount <= strictest.Amount && l.Burst == l.Amount && strictest.Burst == strictest.Amount
 	case place > 1 && l.Limit == strictest:
 		mirror = new(*l)
-		mirror.keyEnd, mirror.mirror = l.keyEnd+"~"+strconv.Itoa(place), true
+		mirror.keyEnd, mirror.mirror, mirror.guard = l.keyEnd+"~"+strconv.Itoa(place), true, nil
 	case place > 1:
 		l.keyEnd += "~" + strconv.Itoa(place)
 	}

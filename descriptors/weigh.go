@@ -66,7 +66,7 @@ func (b *Bill) weigh(learned Learned) {
 // kind would never run again, and never be seen to have become lighter.
 func (b *Bill) capLearned(w *Weighing) {
 	for _, line := range b.Lines {
-		if line.Limit.Meter == w.Meter && line.Enforced() && line.Cost > 0 && line.Limit.Amount > 0 {
+		if line.Limit.Meter == w.Meter && !line.Limit.isGuard() && line.Enforced() && line.Cost > 0 && line.Limit.Amount > 0 {
 			affordable, _, _ := mulAddDiv(uint64(line.Limit.Burst), uint64(config.One), 0, uint64(line.Cost))
 			w.Weight = config.Amount(min(uint64(w.Weight), affordable/max(line.Hits, 1)))
 		}

@@ -61,7 +61,7 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 				results[i] = backend.Result{Denied: true, Surging: true, Wait: max(wait, 0) + interval}
 			}
 		}
-		if r.Op == backend.Take {
+		if r.Op == backend.Take || r.Op == backend.Probe {
 			s.count(r)
 		}
 	}

@@ -103,12 +103,16 @@ func (c *Charge) append(b []byte) []byte {
 		growth = *l.MaxGrowth
 	}
 	// The usual values are written as 0, which takes one byte.
-	return appendRecord(b, []uint64{
+	numbers := []uint64{
 		flags, uint64(l.Algorithm), uint64(l.OnStoreError), uint64(l.Unit), uint64(l.Multiplier),
 		uint64(l.Amount), uint64(l.Burst), uint64(l.Burst - l.Initial), uint64(backend.MaxCapacity - l.Capacity),
 		uint64(math.Round(growth.Factor * float64(config.One))), uint64(growth.Window),
 		c.Hits, uint64(c.Cost), uint64(c.Tokens), uint64(c.Reading.At), uint64(c.Reading.Used),
-	}, c.Key, c.Meter, c.Kind, c.Rule, c.Label, zone)
+	}
+	if l.Algorithm == backend.Concurrent {
+		numbers = append(numbers, c.Place, uint64(l.Lease))
+	}
+	return appendRecord(b, numbers, c.Key, c.Meter, c.Kind, c.Rule, c.Label, zone)
 }
 
 // charge reads what append wrote. A checksum is no signature, so it also holds each
@@ -120,7 +124,7 @@ func (in *reader) charge() (c Charge) {
 	l.Stepped, l.RandomRounding = flags&stepped != 0, flags&randomRounding != 0
 	c.Reading.Fallback, c.Unpaid, c.Mirror = flags&fallback != 0, flags&unpaid != 0, flags&mirror != 0
 
-	l.Algorithm, l.OnStoreError = backend.Algorithm(in.number(uint64(backend.Estimated))), backend.Policy(in.number(uint64(backend.FailError)))
+	l.Algorithm, l.OnStoreError = backend.Algorithm(in.number(uint64(backend.Concurrent))), backend.Policy(in.number(uint64(backend.FailError)))
 	l.Unit = config.Unit(in.number(uint64(config.Week)))
 	l.Multiplier = uint32(in.number(uint64(config.MaxPeriod / max(l.Unit.Duration(), time.Second))))
 	l.Amount, l.Burst = amount(config.MaxAmount), amount(config.MaxAmount)
@@ -130,6 +134,10 @@ func (in *reader) charge() (c Charge) {
 	}
 	c.Hits, c.Cost, c.Tokens = in.number(math.MaxUint64), amount(config.MaxAmount), int64(in.number(backend.MaxTokens))
 	c.Reading.At, c.Reading.Used = int64(in.number(1<<53)), int64(in.number(2*backend.MaxTokens))
+	if l.Algorithm == backend.Concurrent {
+		c.Place, l.Lease = in.number(1<<53), time.Duration(in.number(uint64(config.MaxLease)))
+		in.failed = in.failed || c.Place == 0 || l.Lease < time.Millisecond || l.Unit != 0
+	}
 
 	c.Key, c.Meter, c.Kind, c.Rule, c.Label = in.text(), in.text(), in.text(), in.text(), in.text()
 	if zone := in.text(); zone != "" {

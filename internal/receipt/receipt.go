@@ -16,10 +16,10 @@ type Receipt struct {
 	Charges []Charge
 }
 
-// A Charge is what one bucket of a metered limit was paid.
+// A Charge is what one bucket of a metered limit was paid, or a place that the call holds.
 type Charge struct {
 	Key   string
-	Meter string
+	Meter string // empty for a place
 	Kind  string // of call, if the meter learns
 	// Rule and Label name the limit in metrics.
 	Rule, Label string
@@ -29,6 +29,7 @@ type Charge struct {
 	Hits    uint64
 	Cost    config.Amount
 	Tokens  int64
+	Place   uint64
 	Reading backend.Reading // of the bucket after the charge
 	// Unpaid is set if the limit was exceeded and let the call through uncharged.
 	Unpaid bool
