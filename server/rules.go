@@ -56,6 +56,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 	options.SyncInterval = s.SyncIntervalFor(rules)
 	s.estimated.SetInterval(options.SyncInterval)
 	s.learned.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, learns))
+	s.bans.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, hasBans))
 	before, index := s.decider.Rules(), descriptors.Compile(rules, options)
 	s.decider.SetRules(index)
 	s.watch.follow(rules)

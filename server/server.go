@@ -22,6 +22,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/logqueue"
@@ -48,6 +49,8 @@ type server struct {
 	redisClock   func() time.Time    // stands in for Redis's own in tests
 	estimated    *estimated.Store
 	learned      *learning.Memory
+	bans         *bans.Book
+	trips        atomic.Int64 // of acceleration guards
 	policy       *policy.Store
 	policyTable  backend.Table
 	decider      *decision.Decider
@@ -159,19 +162,22 @@ func (s *server) startTelemetry() (err error) {
 
 func (s *server) startDecider() error {
 	options := decision.Options{
-		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log)}, Answers: s.Answers, MaxHeld: s.MaxHeld,
-		Clock: s.clock(), Overflowed: s.metrics.Overflows.Add,
+		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log, func() { s.trips.Add(1) })},
+		Answers: s.Answers, MaxHeld: s.MaxHeld,
+		Clock: s.clock(), Bans: s.bans, Overflowed: s.metrics.Overflows.Add,
 		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}
 	options.Observers = append(options.Observers, s.openWatch()...)
 	if s.stats != nil {
 		options.Observers = append(options.Observers, s.stats)
 	}
+	var notifier *decision.Notifier
 	if s.NotifyURL != "" {
-		notifier := decision.NewNotifier(s.NotifyURL, s.store, s.log, s.metrics.Notifications.Add)
+		notifier = decision.NewNotifier(s.NotifyURL, s.store, s.log, s.metrics.Notifications.Add)
 		options.Observers = append(options.Observers, notifier)
 		s.run(notifier.Run)
 	}
+	options.Banned = s.announceBans(notifier)
 	var shared backend.Store
 	if len(s.redis) > 0 {
 		shared = s.store

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -14,6 +13,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/awsiam"
 	"github.com/tollgate-rls/tollgate/internal/certs"
+	"github.com/tollgate-rls/tollgate/internal/deferred"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/datadir"
@@ -58,12 +58,11 @@ func localRoute(store backend.Store) backend.Split {
 }
 
 func (s *server) openEstimated(board backend.Board, replicas func() int) {
-	var trips atomic.Int64
 	s.estimated = estimated.New(estimated.Options{
 		Board: board, Replicas: replicas, Timeout: s.StoreTimeout, MaxBuckets: s.MaxBuckets, Now: s.clock().Now,
-		Surged: func() { trips.Add(1) }, Failed: func(error) { s.metrics.StoreErrors.Add("sync") },
+		Surged: func() { s.trips.Add(1) }, Failed: func(error) { s.metrics.StoreErrors.Add("sync") },
 	})
-	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", trips.Load)
+	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", s.trips.Load)
 	s.run(s.estimated.Run)
 }
 
@@ -77,6 +76,7 @@ func (s *server) openLearned(shared learning.Shared) {
 func (s *server) keepInMemory(local *memory.Store) (backend.Split, error) {
 	s.openEstimated(nil, nil)
 	s.openLearned(nil)
+	s.openBans(nil)
 	if s.DataDir == "" {
 		s.openPolicy(new(policy.Volatile))
 		return localRoute(local), nil
@@ -102,10 +102,21 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 	main := s.redis[0]
 	s.openEstimated(main, main.Replicas)
 	s.openLearned(main)
+	s.openBans(main)
 	s.openPolicy(main.Table())
 	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.storeKeepsUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
-	return route, nil
+	return route.Except(func(r *backend.Request) bool { return r.Deferred && !r.Fresh }, localRoute(s.openDeferred(route))), nil
+}
+
+func (s *server) openDeferred(exact backend.Store) backend.Store {
+	const mostGuards = 100_000
+	store := deferred.New(deferred.Options{
+		Exact: exact, Now: s.clock().Now, Most: mostGuards,
+		Overflowed: func() { s.metrics.Overflows.Add("acceleration_guards") }, Tripped: func() { s.trips.Add(1) },
+	})
+	s.run(store.Run)
+	return store
 }
 
 func (s *server) storeUp() bool {
@@ -133,7 +144,7 @@ func (s *server) prepareRedisFor(rules *config.Rules) {
 // needsScripts errs towards no, since a script works without notice, only one key at a time.
 func needsScripts(node *config.Node) bool {
 	return len(node.Limits) > 1 || slices.ContainsFunc(node.Children, needsScripts) || slices.ContainsFunc(node.Limits, func(l *config.Limit) bool {
-		return !l.Unlimited && (l.Algorithm != backend.FixedWindow || l.Meter != nil || l.Per != nil)
+		return !l.Unlimited && (l.Algorithm != backend.FixedWindow || l.Meter != nil || l.Per != nil || l.AccelerationRate > 0 || l.OnExceeded.Ban != nil)
 	})
 }
 
@@ -171,7 +182,7 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 }
 
 func (s *server) openDataDir(buckets *memory.Store) error {
-	dir, err := datadir.Open(s.DataDir, map[string]backend.Saver{"buckets": buckets, "estimates": s.estimated, "learned": s.learned}, s.log)
+	dir, err := datadir.Open(s.DataDir, map[string]backend.Saver{"buckets": buckets, "estimates": s.estimated, "learned": s.learned, "bans": s.bans}, s.log)
 	if err != nil {
 		return err
 	}

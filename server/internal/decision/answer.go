@@ -38,13 +38,13 @@ func (e *Decider) answer(d *Decision) {
 // status leaves out a limit that is not advertised, since Envoy makes headers of it.
 func (v *Verdict) status() wire.Status {
 	speaker := v.Governing
-	if speaker != nil && !speaker.isAdvertised() {
-		if speaker.Denies() {
-			return wire.Status{Over: true}
-		}
+	if speaker != nil && speaker.Denies() && !speaker.isAdvertised() {
+		return wire.Status{Over: true}
+	}
+	if speaker != nil && !speaker.Denies() && (!speaker.isAdvertised() || speaker.countsPlaces()) {
 		speaker = nil
 		for i := range v.Checks {
-			if c := &v.Checks[i]; c.isAdvertised() && (speaker == nil || c.outranks(speaker)) {
+			if c := &v.Checks[i]; c.isAdvertised() && (speaker == nil || c.speaksBefore(speaker)) {
 				speaker = c
 			}
 		}
@@ -58,13 +58,22 @@ func (v *Verdict) status() wire.Status {
 	return wire.Status{}
 }
 
+// speaksBefore chooses the one limit to tell an admitted client of. A rate comes before
+// a number of places, which is nearly always smaller, and says less.
+func (c *Check) speaksBefore(other *Check) bool {
+	if c.countsPlaces() != other.countsPlaces() {
+		return other.countsPlaces()
+	}
+	return c.room() < other.room()
+}
+
 // statusStep is a whole unit, or a call like this one if that is smaller.
 func (c *Check) statusStep() config.Amount { return min(c.callPrice(), config.One) }
 
 func (c *Check) status() wire.Status {
 	q := c.quotaIn(c.statusStep())
 	status := wire.Status{
-		Over: c.Denies(), Amount: saturated(q.amount), Unit: c.Limit.Unit, Multiplier: q.multiplier,
+		Over: c.Denies(), InFlight: c.countsPlaces(), Amount: saturated(q.amount), Unit: c.Limit.Unit, Multiplier: q.multiplier,
 		Name: c.Limit.PublicName(), Remaining: saturated(q.remaining), Reset: Seconds(c.Result.Reset),
 	}
 	if c.isSpent() {

@@ -14,6 +14,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/nowait"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
@@ -40,10 +41,13 @@ type Options struct {
 	// PlanMissing is told when a record names a plan that the rules lack.
 	PlanMissing func(domain, plan string)
 	Learned     *learning.Memory
-	Observers   []Observer
-	Answers     config.Answers
-	MaxHeld     int
-	Clock       Clock
+	Bans        *bans.Book
+	// Banned is told of each new ban, on one replica. It must not wait.
+	Banned    func(*bans.Ban, *config.Limit)
+	Observers []Observer
+	Answers   config.Answers
+	MaxHeld   int
+	Clock     Clock
 	// Overflowed counts something that a bound turned away.
 	Overflowed func(what string)
 }
@@ -81,7 +85,7 @@ func (e *Decider) Decide(ctx context.Context, d *Decision) error {
 // Begin is the part of Decide that waits for nothing. Unless it reports that the
 // decision is made, Finish must follow.
 func (e *Decider) Begin(d *Decision) (made bool) {
-	d.Started, d.Held, d.Over, d.priced = e.Clock.Now(), 0, false, false
+	d.Started, d.Held, d.Over, d.priced, d.taken = e.Clock.Now(), 0, false, false, false
 	d.Response.Reset()
 	if d.Err = e.Match(d); d.Err == nil {
 		if !e.findConsumers(d, nowait.Deadline) {
@@ -91,6 +95,9 @@ func (e *Decider) Begin(d *Decision) (made bool) {
 			return false
 		}
 		if d.Err = e.take(d, nowait.Deadline); errors.Is(d.Err, nowait.Err) {
+			return false
+		}
+		if d.taken = d.Err == nil; d.taken && e.hasStrikes(d) {
 			return false
 		}
 	}
@@ -107,8 +114,15 @@ func (e *Decider) Finish(ctx context.Context, d *Decision) {
 	}
 	if d.Err = nil; d.Settles {
 		e.settle(d)
-	} else {
+	} else if !d.taken {
 		d.Err = e.admit(ctx, d, deadline)
+	}
+	switch {
+	case d.Err != nil:
+	case e.hasStrikes(d):
+		e.countStrikes(d, deadline)
+	case d.asksForPlaces && !d.Over && ctx.Err() != nil:
+		e.givePlacesBack(d)
 	}
 	e.conclude(d)
 }
@@ -148,14 +162,22 @@ func (e *Decider) Match(d *Decision) error {
 
 // price works out what the call asks of each bucket.
 func (e *Decider) price(d *Decision) {
-	d.priced = true
+	d.priced, d.asksForPlaces, d.bannable = true, false, d.bannable[:0]
 	d.Price(e.Learned)
 	d.listBuckets()
 	for _, c := range d.buckets {
-		if c.Limit.MaxGrowth != nil && !d.Settles && !c.Refund && e.Learned.Growing(c.Request.Key) > 0 {
+		if d.Settles || c.Refund {
+			continue
+		}
+		if c.Limit.MaxGrowth != nil && e.Learned.Growing(c.Request.Key) > 0 {
 			d.Refuse(c.line, descriptors.Growing)
 		}
+		if c.Limit.OnExceeded.Ban != nil && !c.Mirror {
+			e.lookUpBan(d, c)
+		}
+		d.asksForPlaces = d.asksForPlaces || c.countsPlaces()
 	}
+	d.onlyBans = len(d.bannable) > 0 && d.isBannedOutright()
 }
 
 // take asks the store once.
@@ -163,9 +185,15 @@ func (e *Decider) take(d *Decision, deadline time.Time) error {
 	if len(d.Requests) == 0 {
 		return nil
 	}
-	if err := e.Store.Take(deadline, d.Requests, d.results); err != nil {
-		return err
+	if d.asksForPlaces {
+		d.namePlaces()
 	}
+	if !d.onlyBans {
+		if err := e.Store.Take(deadline, d.Requests, d.results); err != nil {
+			return err
+		}
+	}
+	d.enforceBans()
 	d.Over = !backend.Admits(d.Requests, d.results)
 	for i := range d.buckets {
 		if c := &d.buckets[i]; c.Result.Denied && c.neverFits() && c.Correction == nil {
@@ -187,7 +215,7 @@ func (e *Decider) waitIfNeverFits(c *Check) time.Duration {
 	switch {
 	case c.Refusal == descriptors.Growing:
 		return e.Learned.Growing(c.Request.Key)
-	case c.Limit.Algorithm == backend.FixedWindow:
+	case c.Limit.Algorithm == backend.FixedWindow, c.Refusal == descriptors.Banned, c.Result.Surging, c.countsPlaces() && c.Refusal == "":
 		return c.Result.Wait
 	}
 	return max(c.Result.Wait, c.Limit.Period())

@@ -34,7 +34,11 @@ type Decision struct {
 	Took    time.Duration // not counting Held
 	Held    time.Duration
 
-	priced bool
+	// These say how far it has come, and whether its limits need more than buckets.
+	priced, taken, asksForPlaces bool
+	bannable                     []bannable
+	// onlyBans is set if bans have denied the call, and no other limit was asked.
+	onlyBans bool
 	// buckets has a Check for each request to the store, whose answers are results.
 	buckets []Check
 	results []backend.Result
@@ -127,6 +131,8 @@ func (c *Check) Reason() string {
 		return "max_acceleration"
 	case c.Result.Fallback:
 		return "on_store_error"
+	case c.Result.Denied && c.countsPlaces():
+		return "max_concurrent"
 	}
 	return ""
 }

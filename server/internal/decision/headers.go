@@ -93,7 +93,7 @@ func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, li
 func (d *Decision) addPerUnitHeaders() {
 	var least []wire.Status
 	for i := range d.Checks {
-		if !d.Checks[i].isAdvertised() {
+		if !d.Checks[i].isAdvertised() || d.Checks[i].countsPlaces() {
 			continue
 		}
 		status := d.Checks[i].status()
@@ -122,7 +122,7 @@ func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 		if c.Shadow || !c.isAdvertised() {
 			continue
 		}
-		if tightest == nil || c.room() < tightest.room() {
+		if tightest == nil || c.speaksBefore(tightest) {
 			tightest = c
 		}
 		if len(shown) < maxPolicies {
@@ -152,7 +152,11 @@ func (d *Decision) addIETFHeaders(shown []*Check) {
 		if c.Result.Denied {
 			q.remaining = 0 // a guard or a full queue can refuse a call that the bucket has room for
 		}
-		policies = append(policies, fmt.Sprintf("%s;q=%d;w=%d", quote(name), min(q.amount, largestInteger), min(q.windowSeconds(c.Limit.Unit), largestInteger)))
+		measure := `qu="concurrent-requests"`
+		if !c.countsPlaces() {
+			measure = "w=" + strconv.FormatInt(min(q.windowSeconds(c.Limit.Unit), largestInteger), 10)
+		}
+		policies = append(policies, fmt.Sprintf("%s;q=%d;%s", quote(name), min(q.amount, largestInteger), measure))
 		states = append(states, fmt.Sprintf("%s;r=%d;t=%d", quote(name), min(q.remaining, largestInteger), c.secondsToMore()))
 	}
 	d.addHeader("ratelimit-policy", strings.Join(policies, ", "))
@@ -180,6 +184,9 @@ func (d *Decision) addXRateLimitHeaders(shown []*Check, tightest *Check) {
 	status := tightest.status()
 	limits := []string{strconv.FormatUint(uint64(status.Amount), 10)}
 	for _, c := range shown {
+		if c.countsPlaces() {
+			continue // it has no window
+		}
 		q := c.quotaIn(c.statusStep())
 		policy := fmt.Sprintf("%d;w=%d", saturated(q.amount), q.windowSeconds(c.Limit.Unit))
 		if name := c.Limit.PublicName(); name != "" {

@@ -89,7 +89,9 @@ func (d *Decision) allowQueuing(longest time.Duration) {
 // takeAgain is take for a later try. What the first charged or refunded regardless stands.
 func (e *Decider) takeAgain(d *Decision, deadline time.Time) error {
 	for _, c := range d.buckets {
-		if r := c.Request; r.Op == backend.Take && bucket.IsCharged(r, false, c.Result.Denied) || r.Op == backend.Refund {
+		if r := c.Request; c.isGuard() {
+			r.Op, r.Cost = backend.Peek, 0 // it has counted the call, and may still refuse it
+		} else if r.Op == backend.Take && bucket.IsCharged(r, false, c.Result.Denied) || r.Op == backend.Refund {
 			request, result := *r, *c.Result
 			defer func() { *r, *c.Result = request, result }()
 			r.Op, r.Advisory = backend.Peek, true

@@ -27,7 +27,10 @@ func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descript
 			}
 		}
 	}
-	d.Over = false
+	d.Over, d.onlyBans = false, false
+	if err := e.pardon(ctx, d, deadline); err != nil {
+		return err
+	}
 	if err := e.take(d, deadline); err != nil {
 		return err
 	}

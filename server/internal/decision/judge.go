@@ -3,6 +3,9 @@ package decision
 import (
 	"math"
 	"slices"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
 // judge reads the buckets' answers as a verdict on each descriptor, and finds the culprit.
@@ -11,10 +14,12 @@ func (d *Decision) judge() {
 	for i := range d.Items {
 		item, first := &d.Items[i], len(d.Checks)
 		for _, c := range d.buckets[item.First:item.End] {
-			if !c.Mirror {
+			switch {
+			case d.onlyBans && c.Refusal != descriptors.Banned:
+			case !c.Mirror:
 				d.Checks = append(d.Checks, c)
-			} else if original := &d.Checks[len(d.Checks)-1]; c.isFuller(original) {
-				*original = c
+			default:
+				d.Checks[len(d.Checks)-1].absorb(c)
 			}
 		}
 		verdict := Verdict{Item: item, Checks: d.Checks[first:]}
@@ -29,6 +34,25 @@ func (d *Decision) judge() {
 		d.Culprit = d.longestDenial()
 	} else {
 		d.Culprit = d.strictestAllowance()
+	}
+}
+
+func (c *Check) isGuard() bool { return c.Limit.Algorithm == backend.Acceleration }
+
+// absorb takes in the answer of a further bucket for the same limit.
+func (c *Check) absorb(further Check) {
+	switch result := further.Result; {
+	case c.Refusal == descriptors.Banned:
+	case !further.isGuard():
+		if further.isFuller(c) {
+			*c = further
+		}
+	case result.Denied:
+		// The guard's count is no level of the limit's.
+		if result.Reading, result.Reset = c.Result.Reading, c.Result.Reset; c.Result.Denied {
+			result.Wait = max(result.Wait, c.Result.Wait)
+		}
+		c.Result = result
 	}
 }
 

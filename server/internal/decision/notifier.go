@@ -16,6 +16,8 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
@@ -40,17 +42,18 @@ type Notifier struct {
 }
 
 type notice struct {
-	Time    time.Time         `json:"time"`
-	Domain  string            `json:"domain"`
-	Rule    string            `json:"rule"`
-	Limit   string            `json:"limit"`
-	Amount  config.Amount     `json:"requests_per_unit"`
-	Period  string            `json:"period"`
-	Action  string            `json:"action"`
-	Reason  string            `json:"reason,omitempty"`
-	Entries map[string]string `json:"entries"`
+	Time        time.Time         `json:"time"`
+	Domain      string            `json:"domain"`
+	Rule        string            `json:"rule"`
+	Limit       string            `json:"limit"`
+	Amount      config.Amount     `json:"requests_per_unit"`
+	Period      string            `json:"period"`
+	Action      string            `json:"action"`
+	Reason      string            `json:"reason,omitempty"`
+	Entries     map[string]string `json:"entries"`
+	BannedUntil time.Time         `json:"banned_until,omitzero"`
 
-	bucket string
+	bucket string // empty if no other replica will send the same
 	period time.Duration
 }
 
@@ -74,7 +77,7 @@ func (n *Notifier) Observe(d *Decision) {
 		return
 	}
 	for i := range d.Checks {
-		if c := &d.Checks[i]; c.Result.Denied && c.Limit.OnExceeded.Notify {
+		if c := &d.Checks[i]; c.Result.Denied && c.Limit.OnExceeded.Notify && c.Refusal != descriptors.Banned {
 			n.enqueue(d, c)
 		}
 	}
@@ -101,6 +104,25 @@ func (n *Notifier) enqueue(d *Decision, c *Check) {
 	}
 }
 
+// Banned posts a new ban, if its limit has notify.
+func (n *Notifier) Banned(ban *bans.Ban, limit *config.Limit) {
+	if !limit.OnExceeded.Notify {
+		return
+	}
+	entries := map[string]string{}
+	for _, entry := range ban.Entries {
+		entries[entry.Key] = entry.Value
+	}
+	select {
+	case n.queue <- notice{
+		Time: time.UnixMicro(ban.Since).UTC(), Domain: ban.Domain, Rule: ban.Rule, Limit: ban.Limit, Amount: limit.Amount, Period: limit.PeriodName(),
+		Action: config.Deny.String(), Reason: string(descriptors.Banned), Entries: entries, BannedUntil: time.UnixMicro(ban.Until).UTC(),
+	}:
+	default:
+		n.counted("dropped")
+	}
+}
+
 // Run sends notices until ctx ends.
 func (n *Notifier) Run(ctx context.Context) {
 	var senders sync.WaitGroup
@@ -119,7 +141,8 @@ func (n *Notifier) Run(ctx context.Context) {
 	}
 }
 
-func (n *Notifier) send(ctx context.Context, notice *notice) {
+// isFirst reports whether no replica has sent the notice this period.
+func (n *Notifier) isFirst(notice *notice) bool {
 	claim := []backend.Request{{
 		Key: []byte(notice.bucket + "!notified"), Cost: 1,
 		Shape: &backend.Shape{Algorithm: backend.SlidingLog, Capacity: 1, Price: 1, Period: notice.period.Microseconds()},
@@ -127,6 +150,13 @@ func (n *Notifier) send(ctx context.Context, notice *notice) {
 	result := make([]backend.Result, 1)
 	if err := n.store.Take(time.Time{}, claim, result); err == nil && result[0].Denied {
 		n.quietUntil.Set(notice.bucket, notice.Time.Add(result[0].Wait))
+		return false
+	}
+	return true
+}
+
+func (n *Notifier) send(ctx context.Context, notice *notice) {
+	if notice.bucket != "" && !n.isFirst(notice) {
 		return
 	}
 	if err := n.post(ctx, notice); err != nil {

@@ -15,9 +15,9 @@ type quota struct {
 }
 
 // isAdvertised reports whether clients may be told of the limit. One that only
-// flags changes nothing for them.
+// flags, or is on trial, changes nothing for them.
 func (c *Check) isAdvertised() bool {
-	return !c.Limit.Hidden && c.Limit.OnExceeded.Action != config.Flag
+	return !c.Limit.Hidden && c.Limit.OnExceeded.Action != config.Flag && !c.Limit.OnExceeded.Shadow
 }
 
 // callPrice returns the units that another call like this one needs. It is one
@@ -52,6 +52,9 @@ func (q quota) windowSeconds(unit config.Unit) int64 {
 func (c *Check) secondsToMore() int64 {
 	if c.Result.Denied {
 		return max(Seconds(c.Result.Wait), 1)
+	}
+	if c.countsPlaces() {
+		return Seconds(c.Result.Reset)
 	}
 	price := c.callPrice()
 	wanted := (c.Remaining()/price + 1) * price

@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
@@ -31,6 +32,7 @@ type rig struct {
 	holds     []time.Duration
 	frozen    bool // a hold leaves the clock where it is, as for calls that arrive together
 	overflows atomic.Int64
+	bansMade  int
 }
 
 // onBothBackends runs a scenario in memory and in Redis, with rules for the domain "d".
@@ -56,6 +58,7 @@ func newRig(t *testing.T, store backend.Store, clock *testenv.Clock, rules strin
 	overflowed := func(string) { r.overflows.Add(1) }
 	r.Decider = New(Options{
 		Store: store, Answers: config.DefaultSettings().Answers, MaxHeld: 100,
+		Bans: bans.New(bans.Options{Now: clock.Now}), Banned: func(*bans.Ban, *config.Limit) { r.bansMade++ },
 		Overflowed: overflowed, Learned: learning.New(learning.Options{Now: clock.Now, Overflowed: overflowed}),
 		Clock: Clock{Now: clock.Now, After: func(d time.Duration) <-chan time.Time {
 			if r.holds = append(r.holds, d); !r.frozen {

@@ -18,7 +18,7 @@ import (
 func (e *Decider) settle(d *Decision) {
 	e.voidRepeats(d)
 	for _, c := range d.buckets {
-		if c.Correction != nil && c.Request.Undoes.Fallback {
+		if c.Correction != nil && c.Request.Undoes.Fallback && !c.countsPlaces() {
 			e.redirectLocalCorrection(&c)
 		}
 	}
@@ -59,7 +59,7 @@ func (e *Decider) voidRepeats(d *Decision) {
 	places := map[settlement]int{}
 	var claims []backend.Request
 	for _, c := range d.buckets {
-		if c.Correction == nil || c.Correction.Receipt == 0 || c.Limit.Algorithm == backend.Estimated {
+		if c.Correction == nil || c.Correction.Receipt == 0 || c.Limit.Algorithm == backend.Estimated || c.countsPlaces() {
 			continue
 		}
 		if s := (settlement{c.Correction.Receipt, c.Correction.Meter}); places[s] == 0 {
@@ -93,12 +93,12 @@ func (e *Decider) redirectLocalCorrection(c *Check) {
 	}
 }
 
-// addReceipts gives an admitted call the means to settle its meters.
+// addReceipts gives an admitted call the means to free its places and settle its meters.
 func (e *Decider) addReceipts(d *Decision) {
-	if len(d.Weighings) == 0 {
+	if len(d.Weighings) == 0 && !d.asksForPlaces {
 		return
 	}
-	id, all := rand.Uint64()|1, []receipt.Charge(nil)
+	id, all := rand.Uint64()|1, d.places()
 	encode := func(charges []receipt.Charge) string {
 		text, leftOut := (&receipt.Receipt{ID: id, Domain: d.DomainName(), Issuer: e.id, Charges: charges}).Encode()
 		if leftOut > 0 {
@@ -122,6 +122,8 @@ func (e *Decider) addReceipts(d *Decision) {
 	if len(all) > 0 {
 		// The key is the domain's own, since each of Envoy's filters overwrites the last's.
 		d.note("receipt_"+d.DomainName(), encode(all))
+	}
+	if len(short) > 0 {
 		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: short}))
 	}
 }
@@ -129,7 +131,7 @@ func (e *Decider) addReceipts(d *Decision) {
 // chargesOn returns what the buckets of one meter were paid.
 func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge) {
 	for _, c := range d.buckets {
-		if c.Limit.Meter != w.Meter || c.Refund {
+		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() {
 			continue
 		}
 		charge := receipt.Charge{

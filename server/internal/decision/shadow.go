@@ -57,7 +57,7 @@ func (e *Decider) chargeShadowDelays(d *Decision, patience time.Duration, deadli
 
 // canChargeAhead is false once those waiting are more than a bucket can count.
 func (c *Check) canChargeAhead() bool {
-	return !c.neverFits() && c.Result.Used+c.Request.Cost <= backend.MaxTokens
+	return !c.neverFits() && !c.countsPlaces() && !c.isGuard() && c.Result.Used+c.Request.Cost <= backend.MaxTokens
 }
 
 // chargeAhead overdraws a bucket for a call that would have waited for its tokens.

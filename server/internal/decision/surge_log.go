@@ -9,11 +9,14 @@ import (
 // most every few seconds.
 type SurgeLog struct {
 	log        *slog.Logger
+	tripped    func()
 	quietUntil atomic.Int64
 }
 
-// NewSurgeLog returns a SurgeLog that writes to log.
-func NewSurgeLog(log *slog.Logger) *SurgeLog { return &SurgeLog{log: log} }
+// NewSurgeLog returns a SurgeLog that writes to log, and tells of each call that trips a guard.
+func NewSurgeLog(log *slog.Logger, tripped func()) *SurgeLog {
+	return &SurgeLog{log: log, tripped: tripped}
+}
 
 // Observe implements Observer.
 func (l *SurgeLog) Observe(d *Decision) {
@@ -22,6 +25,9 @@ func (l *SurgeLog) Observe(d *Decision) {
 		c := &d.Checks[i]
 		if !c.Result.Surging {
 			continue
+		}
+		if c.Result.Trips {
+			l.tripped()
 		}
 		if until, now := l.quietUntil.Load(), d.Started.Unix(); now >= until && l.quietUntil.CompareAndSwap(until, now+quietSeconds) {
 			l.log.Warn("calls are rising faster than max_acceleration",

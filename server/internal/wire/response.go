@@ -23,9 +23,10 @@ type Response struct {
 	Metadata *structpb.Struct
 }
 
-// A Status is the answer for one descriptor. It has a limit if Unit is set.
+// A Status is the answer for one descriptor. It has a limit if Unit or InFlight is set.
 type Status struct {
 	Over       bool
+	InFlight   bool
 	Amount     uint32
 	Unit       config.Unit
 	Multiplier uint32
@@ -75,7 +76,7 @@ func (r *Response) Append(b []byte) ([]byte, error) {
 
 func (s *Status) append(b []byte) []byte {
 	b = appendCode(b, s.Over)
-	if s.Unit == 0 {
+	if s.Unit == 0 && !s.InFlight {
 		return appendNumber(b, 3, uint64(s.Remaining))
 	}
 	b = appendMessage(b, 2, func(b []byte) []byte {

@@ -1,0 +1,53 @@
+package decision
+
+import (
+	"math/rand/v2"
+	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/receipt"
+)
+
+// countsPlaces reports whether the limit is on requests in flight.
+func (c *Check) countsPlaces() bool { return c.Limit.Algorithm == backend.Concurrent }
+
+// namePlaces names the places that a try asks for. Each try has its own name, since
+// the store frees the places of one whose answer it lost.
+func (d *Decision) namePlaces() {
+	name := rand.Uint64()>>11 | 1
+	for _, c := range d.buckets {
+		if c.countsPlaces() && c.Request.Op == backend.Take {
+			c.Request.Place = name
+		}
+	}
+}
+
+// holdsPlace reports whether the bucket gave an admitted call a place.
+func (c *Check) holdsPlace() bool {
+	return c.countsPlaces() && c.Request.Op == backend.Take && !c.Result.Denied &&
+		(!c.Result.Fallback || c.Request.OnError == backend.FailLocal)
+}
+
+// places returns an admitted call's, for its receipt.
+func (d *Decision) places() (places []receipt.Charge) {
+	for i := 0; d.asksForPlaces && i < len(d.buckets); i++ {
+		if c := &d.buckets[i]; c.holdsPlace() {
+			places = append(places, receipt.Charge{
+				Key: string(c.Request.Key), Rule: d.MetricName(c.Item), Label: c.Limit.Label, Limit: *c.Limit.Limit,
+				Place: c.Request.Place, Reading: c.Result.Reading, Mirror: c.Mirror,
+			})
+		}
+	}
+	return places
+}
+
+// givePlacesBack is for an admitted call whose caller has gone, and so will never
+// bring its receipt.
+func (e *Decider) givePlacesBack(d *Decision) {
+	for _, c := range d.buckets {
+		if r := *c.Request; c.holdsPlace() {
+			r.Op, r.Undoes, r.Quota = backend.Refund, c.Result.Reading, 0
+			e.takeOne(r, time.Time{})
+		}
+	}
+}
