@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
@@ -93,7 +94,7 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 	return respond(w, consumerUsage{usage, d.PlanOf(&d.Items[0]), a.Activity.consumer(domain, id)})
 }
 
-// inspect reads a call's buckets. To reset, it first fills those that the query's
+// inspect reads a call's buckets, or those of the query's name. To reset, it first fills those that the query's
 // name and holder choose: by default, all.
 func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
 	name, holder := r.URL.Query().Get("name"), r.URL.Query().Get("holder")
@@ -122,6 +123,9 @@ func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (admina
 	}
 	for i, bucket := range usage.Buckets {
 		usage.Buckets[i].WasReset = isChosen(bucket.Name, bucket.Holder)
+	}
+	if !reset && name != "" {
+		usage.Buckets = slices.DeleteFunc(usage.Buckets, func(bucket adminapi.Bucket) bool { return bucket.Name != name })
 	}
 	if reset && len(filled) == 0 {
 		return usage, refuse(http.StatusNotFound, "%s", strings.Join(append([]string{"there is no such bucket to reset"}, usage.Notes...), "; "))
