@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"regexp"
 	"slices"
@@ -30,7 +31,7 @@ func (r *records) newSet() *cobra.Command {
   tollgate KIND set maps acme --override daily=unlimited --expires 7d
   tollgate KIND set maps acme --override fair=50 --for end_user=bob`, "KIND", r.kind),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			record, err := r.edit(r.path(args), func(record *policy.Record) error {
+			record, err := r.edit(cmd.ErrOrStderr(), r.path(args), func(record *policy.Record) error {
 				if cmd.Flags().Changed("plan") || plan != "" {
 					record.Plan = plan
 				}
@@ -58,16 +59,16 @@ func (r *records) newSet() *cobra.Command {
 }
 
 // edit changes a record, or a new one. If another writer comes between, it starts again from theirs.
-func (r *records) edit(path string, change func(*policy.Record) error) (written adminapi.Record, err error) {
+func (r *records) edit(warnings io.Writer, path string, change func(*policy.Record) error) (written adminapi.Record, err error) {
 	for range maxSetTries {
-		if written, err = r.editOnce(path, change); !isRefusal(err, http.StatusPreconditionFailed) {
+		if written, err = r.editOnce(warnings, path, change); !isRefusal(err, http.StatusPreconditionFailed) {
 			break
 		}
 	}
 	return written, err
 }
 
-func (r *records) editOnce(path string, change func(*policy.Record) error) (written adminapi.Record, err error) {
+func (r *records) editOnce(warnings io.Writer, path string, change func(*policy.Record) error) (written adminapi.Record, err error) {
 	var record policy.Record
 	condition := http.Header{}
 	text, header, err := r.exchange(http.MethodGet, path, nil, nil)
@@ -101,6 +102,9 @@ func (r *records) editOnce(path string, change func(*policy.Record) error) (writ
 	}
 	if text, _, err = r.exchange(http.MethodPut, path, condition, text); err != nil {
 		return written, err
+	}
+	if len(condition) == 0 {
+		fmt.Fprintln(warnings, "warning: that replica is of an earlier release, which drops any overrides that are unlimited, expire or are for one entry")
 	}
 	err = json.Unmarshal(text, &written)
 	return written, err
