@@ -54,6 +54,7 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 	f.Var(toggle(&s.JSONErrorsAs400, "503", "400"), "json-error-status", "status of /json for a store error: 503 or 400")
 	f.StringVar(&s.AdminAddr, "admin-addr", s.AdminAddr, "`address` of the admin API and console; empty for none")
 	f.StringVar(&s.AdminTokenFile, "admin-token-file", s.AdminTokenFile, "`file` with the bearer token that they require; needed off loopback")
+	f.StringVar(&s.AdminReadTokenFile, "admin-read-token-file", s.AdminReadTokenFile, "`file` with a second token, which can change nothing and sees no descriptor values")
 	f.BoolVar(&s.DebugRoutes, "debug-routes", s.DebugRoutes, "also serve /rlconfig, /stats and /debug/pprof there, to anyone; the admin API then needs a token")
 	s.GRPCTLS.AddFlags(f, "grpc-", "clients")
 	f.DurationVar(&s.MaxConnectionAge, "max-connection-age", s.MaxConnectionAge, "ask gRPC clients to reconnect after this long, so that load rebalances")

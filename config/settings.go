@@ -25,6 +25,8 @@ type Settings struct {
 
 	GRPCAddr, HTTPAddr, AdminAddr string
 	AdminTokenFile                string
+	// AdminReadTokenFile has a second token, which can only look.
+	AdminReadTokenFile string
 	// DebugRoutes adds /rlconfig, /stats and pprof to the admin address.
 	DebugRoutes bool
 	// JSONErrorsAs400 makes /json answer a store error as it does a bad call.

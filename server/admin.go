@@ -1,6 +1,7 @@
 package server
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -19,6 +20,9 @@ func (s *server) servesAdmin() bool {
 func (s *server) serveAdmin() error {
 	if s.AdminAddr == "" {
 		return nil
+	}
+	if s.AdminReadTokenFile != "" && s.AdminTokenFile == "" {
+		return errors.New("--admin-read-token-file needs --admin-token-file, or anyone could do more without a token")
 	}
 	mux := http.NewServeMux()
 	if s.DebugRoutes {
@@ -39,7 +43,7 @@ func (s *server) serveAdmin() error {
 		redis = s.redis[0]
 	}
 	api, err := admin.New(admin.Options{
-		Decider: s.decider, Policy: s.policy, TokenFile: s.AdminTokenFile, Log: s.log,
+		Decider: s.decider, Policy: s.policy, TokenFile: s.AdminTokenFile, ReadTokenFile: s.AdminReadTokenFile, Log: s.log,
 		Activity: s.watch.reporter.Activity, Reporter: s.watch.reporter, Tail: s.watch.tail,
 		PolicyTable: s.policyTable, Redis: redis,
 	})
@@ -47,7 +51,14 @@ func (s *server) serveAdmin() error {
 		return err
 	}
 	mux.Handle("/", api)
-	return s.serveHTTP("admin", s.AdminAddr, mux)
+	return s.serveHTTP("admin", s.AdminAddr, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		// A ServeMux would tidy the path, and so make it name another record.
+		if strings.HasPrefix(r.URL.Path, "/v1/") {
+			api.ServeHTTP(w, r)
+		} else {
+			mux.ServeHTTP(w, r)
+		}
+	}))
 }
 
 func (s *server) adminHealth() admin.Health {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"path/filepath"
 	"strings"
 	"sync"
 	"testing"
@@ -170,11 +171,19 @@ func TestEveryRouteRefusesWhatItWouldIgnore(t *testing.T) {
 		"GET overview?reveal=1":                         "must be true or false",
 		"GET domains/d/consumers/a/usage?entry=bob":     "key=value",
 		"DELETE domains/d/consumers/a/usage?holder=own": "must be consumer, group or rule",
+		"DELETE domains/d/consumers/./usage":            "no id can be",
+		"DELETE domains/d/consumers//usage":             "no id can be",
+		"DELETE domains/d/consumers/a/../usage":         "no id can be",
 		"PUT domains/d/consumers/%2E":                   "cannot be . or ..",
 	} {
 		method, path, _ := strings.Cut(request, " ")
 		r := s.api(method, path, "{}")
 		contains(t, fmt.Sprint(request, r.status, r.body), "400", want)
+	}
+	// The first release's usage command sends this.
+	const call = `{"domain": "d", "descriptors": [{"entries": [{"key": "app", "value": "a"}]}, {"entries": [{"key": "user", "value": "b"}]}]}`
+	for query, buckets := range map[string]int{"name=": 2, "name=fair": 1} {
+		equal(t, "the buckets with "+query, strings.Count(s.api(http.MethodPost, "usage?"+query, call).body, `"remaining"`), buckets)
 	}
 	equal(t, "the status of the consumer named usage", s.api(http.MethodGet, "domains/d/consumers/usage", "").status, 200)
 }
@@ -213,4 +222,54 @@ func TestTopListsWhoIsThrottledOnAnyReplica(t *testing.T) {
 	})
 	contains(t, output+"$", "stranger free calls 100% of 4 1 throttled for 91 days heavy pro calls 90% of 10 0 passes "+
 		"local free calls 50% of 4 0 passes light pro calls 10% of 10 0 passes$")
+}
+
+func TestTheReadTokenOnlyLooks(t *testing.T) {
+	t.Parallel()
+	file := func(text string) string { return testenv.WriteFile(t, filepath.Join(t.TempDir(), "token"), text) }
+	rules, full, read := rulesFile(t, deskPlans), file("full"), file("read")
+	s := serve(t, rules, "--admin-token-file", full, "--admin-read-token-file", read)
+	asAdmin, asReader := []string{"Authorization", "Bearer full"}, []string{"Authorization", "Bearer read"}
+	const record = `{"plan": "free", "special_overrides": [{"limit": "fair", "amount": 1, "for": "user=secret"}]}`
+	for _, kind := range []string{"consumers", "groups"} {
+		contains(t, s.api(http.MethodPut, "domains/d/"+kind+"/a", record, asAdmin...).body, "user=secret")
+	}
+	s.count(9, "app=a", "user=secret")
+	s.count(9, "app=secret", "unknown=secret")
+	before := s.api(http.MethodGet, "policy", "", asAdmin...).body
+
+	const call = `{"domain": "d", "descriptors": [{"entries": [{"key": "app", "value": "a"}]}]}`
+	for _, route := range s.routes(asReader...) {
+		method, path := route[0], route[1]
+		if path == "tail" {
+			method = http.MethodHead
+		}
+		r := s.api(method, path, call, asReader...)
+		looks := route[0] == http.MethodGet && !strings.HasPrefix(path, "policy") || path == "usage" || path == "explain"
+		if looks == (r.status == http.StatusForbidden) || strings.Contains(r.body, "secret") {
+			t.Errorf("%s answers %d %s", route, r.status, r.body)
+		}
+	}
+	for _, path := range []string{"overview?reveal=true", "tail?reveal=true", "tail?entry=app%3Da", "tail?reveal=false&reveal=true"} {
+		equal(t, "the status of "+path, s.api(http.MethodHead, path, "", asReader...).status, 403)
+	}
+	contains(t, s.api(http.MethodGet, "domains/d/top", "", asReader...).body, `"id":"••••••"`, `"id":"a"`)
+	masked := s.api(http.MethodGet, "domains/d/consumers/a", "", asReader...).body
+	contains(t, s.api(http.MethodPut, "domains/d/consumers/a", masked, asAdmin...).body, "for a masked value")
+	equal(t, "the policy", s.api(http.MethodGet, "policy", "", asAdmin...).body, before)
+
+	statuses := func() string {
+		return fmt.Sprint(s.api(http.MethodGet, "domains", "", asReader...).status, s.api(http.MethodGet, "policy", "", asAdmin...).status,
+			s.api(http.MethodGet, "domains", "", "Authorization", "Bearer ").status)
+	}
+	testenv.WriteFile(t, read, "")
+	equal(t, "the statuses once it is revoked", statuses(), "401 200 401")
+	testenv.WriteFile(t, read, "full")
+	equal(t, "those if it is rotated to the admin token", statuses(), "401 403 401")
+
+	for want, flags := range map[string][]string{"needs --admin-token-file": nil, "the same token": {"--admin-token-file", full}} {
+		refused := prepare(t, false, rules, append(flags, "--admin-read-token-file", read)...).launch()
+		equal(t, "the exit status", refused.Wait(), 1)
+		contains(t, refused.Output(), want)
+	}
 }

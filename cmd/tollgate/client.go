@@ -26,7 +26,7 @@ type client struct{ address, tokenFile string }
 
 func (c *client) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&c.address, "admin-addr", config.DefaultSettings().AdminAddr, "the server's admin `address`: host:port, a URL or unix:PATH")
-	f.StringVar(&c.tokenFile, "admin-token-file", "", "`file` with the admin token")
+	f.StringVar(&c.tokenFile, "admin-token-file", "", "`file` with the admin token, or the read token")
 }
 
 // segment escapes a part of a path. That includes dots, which a server would take for a step.

@@ -9,6 +9,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
@@ -19,6 +20,11 @@ func checkForm(entry policy.Entry) error {
 	}
 	if entry.Kind == policy.Group && (entry.Plan == "" || entry.Group != "") {
 		return invalid("a group has a plan, and cannot be in a group")
+	}
+	for _, o := range entry.Special {
+		if _, value := o.Entry(); value == adminapi.Mask {
+			return invalid("the override of %.80q is for a masked value; read the record again with the admin token", o.Limit)
+		}
 	}
 	if err := override.Join(entry.Overrides, entry.Special).Validate(); err != nil {
 		return invalid("%v", err)
