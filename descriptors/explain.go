@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 // An Explanation says, for people, what became of one descriptor.
@@ -34,6 +35,7 @@ type Sum struct {
 	Algorithm    string        `json:"algorithm"`
 	Meter        string        `json:"meter,omitempty"`
 	Action       string        `json:"action"`
+	Terms        []string      `json:"terms,omitempty"` // its lease, guard and ban, in words
 	Hits         uint64        `json:"hits"`
 	Cost         config.Amount `json:"cost"`
 	Weight       config.Amount `json:"weight"`
@@ -81,7 +83,7 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	limit := line.Limit
 	s := Sum{
 		Name: limit.Label, Holder: line.Holder, Amount: limit.Amount, Period: limit.PeriodName(), Burst: limit.Burst,
-		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(),
+		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: limittext.Terms(limit.Limit),
 		Hits: line.Hits, Cost: line.Cost, Weight: line.Weight, WeightReason: "the limit counts requests",
 		Operation: operationNames[r.Op], Refusal: line.Refusal,
 		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: strings.ToValidUTF8(string(r.Key), "\uFFFD"),
@@ -94,7 +96,9 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	default:
 		s.Units = line.units()
 	}
-	if line.Correction != nil {
+	if limit.Algorithm == backend.Concurrent {
+		s.WeightReason = "a call holds one place"
+	} else if line.Correction != nil {
 		s.Meter, s.WeightReason = line.Correction.Meter, "the true weight, less what the receipt says was charged"
 	} else if limit.Meter != nil {
 		s.Meter, s.WeightReason = limit.Meter.Name, b.weightReason(b.weighing(limit.Meter, nil))

@@ -104,10 +104,14 @@ func printResponse(w io.Writer, descriptors []string, response *rlsv3.RateLimitR
 func describeStatus(s *rlsv3.RateLimitResponse_DescriptorStatus) string {
 	limit := s.GetCurrentLimit()
 	switch {
+	case limit == nil && s.GetCode() == rlsv3.RateLimitResponse_OVER_LIMIT:
+		return "OVER_LIMIT, by a hidden limit"
 	case limit == nil && s.GetLimitRemaining() > 0:
 		return "unlimited"
 	case limit == nil:
 		return "no limit applies"
+	case limit.GetUnit() == rlsv3.RateLimitResponse_RateLimit_UNKNOWN:
+		return fmt.Sprintf("%v, %d left of %d in flight", s.GetCode(), s.GetLimitRemaining(), limit.GetRequestsPerUnit())
 	}
 	period := strings.ToLower(limit.GetUnit().String())
 	if n := limit.GetUnitMultiplier().GetValue(); n > 1 {

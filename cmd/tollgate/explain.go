@@ -6,11 +6,14 @@ import (
 	"io"
 	"maps"
 	"slices"
+	"strings"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 	"github.com/tollgate-rls/tollgate/internal/suggest"
 )
 
@@ -102,6 +105,9 @@ func printExplanation(w io.Writer, e *descriptors.Explanation, internals bool) {
 	}
 	for _, s := range e.Limits {
 		row("limit", "%s; %s, burst %v; over it: %s", describeLimit(&s), s.Algorithm, s.Burst, s.Action)
+		if s.Terms != nil {
+			row("  with", "%s", strings.Join(s.Terms, "; "))
+		}
 		if s.Meter != "" {
 			row("  weight", "%v (%s)", s.Weight, plain(s.WeightReason))
 		}
@@ -125,6 +131,9 @@ func describeSpending(s *descriptors.Sum) string {
 	}
 	if s.Hits == 0 {
 		return text + ", and nothing is charged"
+	}
+	if s.Algorithm == config.AlgorithmName(backend.Concurrent) {
+		return text + " places, until the call's receipt frees it"
 	}
 	if text += fmt.Sprintf(" (%s x cost %v", count(s.Hits, "hit"), s.Cost); s.Meter != "" {
 		text += fmt.Sprintf(" x weight %v", s.Weight)
@@ -173,11 +182,8 @@ func printExplanationsAsJSON(w io.Writer, explanations []descriptors.Explanation
 }
 
 func describeLimit(s *descriptors.Sum) string {
-	text := s.Amount.String()
-	if s.Meter != "" {
-		text += " " + s.Meter
-	}
-	if text += " per " + s.Period; s.Name != s.Period {
+	text := limittext.Rate(s.Amount, s.Meter, s.Period)
+	if s.Name != s.Period {
 		text = s.Name + ": " + text
 	}
 	if s.Holder == descriptors.Group {

@@ -11,6 +11,8 @@ import (
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/encoding/protojson"
 
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
@@ -70,10 +72,18 @@ func printUsage(w io.Writer, usage adminapi.Usage) error {
 	fmt.Fprintln(table, "DESCRIPTOR\tLIMIT\tUSED\tLEFT\tALL BACK IN\tNEXT CALL")
 	for _, b := range usage.Buckets {
 		back, next := "-", "passes"
-		if b.Used > 0 {
+		countsPlaces := b.Algorithm == config.AlgorithmName(backend.Concurrent)
+		if b.Used > 0 && !countsPlaces {
 			back = roughly(b.ResetSeconds)
 		}
-		if b.Exceeded {
+		switch {
+		case b.Refusal == descriptors.Banned:
+			next = "banned for " + roughly(b.WaitSeconds)
+		case b.Exceeded && countsPlaces:
+			next = b.Action + " until a place is free"
+		case b.Exceeded && b.Refusal != "":
+			next = fmt.Sprintf("%s for %s, by %s", b.Action, roughly(b.WaitSeconds), b.Refusal)
+		case b.Exceeded:
 			next = b.Action + " for " + roughly(b.WaitSeconds)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n", plain(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, back, next)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 // A Limit is a limit as one rule or plan applies it.
@@ -65,7 +66,7 @@ func direction(before, after *Limit) Kind {
 	if before.Unlimited || after.Unlimited {
 		return directionOf([]float64{oneIf(before.Unlimited)}, []float64{oneIf(after.Unlimited)})
 	}
-	if meterName(before.Limit) != meterName(after.Limit) || !slices.Equal(before.Per, after.Per) {
+	if meterName(before.Limit) != meterName(after.Limit) || !slices.Equal(before.Per, after.Per) || (before.Lease > 0) != (after.Lease > 0) {
 		return Differs // they count different things
 	}
 	was, is := before.leniency(), after.leniency()
@@ -88,7 +89,7 @@ func directionOf(before, after []float64) Kind {
 	return Loosens
 }
 
-func (l *Limit) leniency() [8]float64 {
+func (l *Limit) leniency() [12]float64 {
 	hits := func(units config.Amount) float64 {
 		if units == 0 {
 			return 0
@@ -102,11 +103,22 @@ func (l *Limit) leniency() [8]float64 {
 		return most
 	}
 	action := float64(l.OnExceeded.Action)
-	if l.Shadow {
+	if l.Shadow || l.OnExceeded.Shadow {
 		action = math.Inf(1)
 	}
+	rate, burst, initial := hits(l.Amount)/l.Period().Seconds(), hits(l.Burst), hits(l.Initial)
+	if l.Lease > 0 {
+		rate, burst, initial = 0, l.Amount.Float(), l.Amount.Float() // a place does not depend on cost
+	}
+	acceleration, denials, span, freedom := math.Inf(1), math.Inf(1), math.Inf(1), math.Inf(1)
+	if l.AccelerationRate > 0 {
+		acceleration = hits(l.AccelerationRate) / math.Pow(l.AccelerationUnit.Duration().Seconds(), 2)
+	}
+	if ban := l.OnExceeded.Ban; ban != nil {
+		denials, span, freedom = float64(ban.After), 1/ban.Within.Seconds(), 1/(ban.For.Seconds()*ban.Factor*ban.Max.Seconds())
+	}
 	return [...]float64{
-		hits(l.Amount) / l.Period().Seconds(), hits(l.Burst), hits(l.Initial), action,
+		rate, burst, initial, action, acceleration, denials, span, freedom,
 		bound(l.MaxWeight.Float()), bound(l.MaxAcceleration), oneIf(l.Quota), oneIf(!l.Always),
 	}
 }
@@ -122,7 +134,7 @@ func oneIf(condition bool) float64 {
 func (l *Limit) describe(other *Limit) string {
 	text := "unlimited"
 	if !l.Unlimited {
-		text = strings.TrimSpace(l.Amount.String()+" "+meterName(l.Limit)) + " per " + l.PeriodName()
+		text = limittext.Rate(l.Amount, meterName(l.Limit), l.PeriodName())
 	}
 	if l.Name != "" {
 		text = strconv.Quote(l.Name) + " " + text
@@ -145,19 +157,19 @@ func (l *Limit) settings() []string {
 	}
 	add(l.Burst != l.Amount, "burst "+l.Burst.String())
 	add(l.Initial != l.Burst, "initial "+l.Initial.String())
-	add(l.Algorithm != 0, config.AlgorithmName(l.Algorithm))
+	add(l.Algorithm != 0 && l.Lease == 0, config.AlgorithmName(l.Algorithm))
 	add(l.Stepped, "refill interval")
 	add(l.Zone != nil, "calendar "+l.Zone.String())
 	add(l.Per != nil, "per ["+strings.Join(l.Per, ", ")+"]")
 	add(l.Replaces != nil, "replaces ["+strings.Join(l.Replaces, ", ")+"]")
 	add(l.Always, "charge always")
+	add(l.Hidden, "hidden")
 	add(l.MaxWeight > 0, "max_weight "+l.MaxWeight.String())
-	add(l.MaxAcceleration > 0, "max_acceleration "+strconv.FormatFloat(l.MaxAcceleration, 'f', -1, 64))
 	add(l.MaxGrowth != nil, "max_growth")
-	add(l.OnExceeded.Action != config.Deny, "action "+l.OnExceeded.Action.String())
+	add(l.OnExceeded.Action != config.Deny || l.OnExceeded.Shadow, "action "+limittext.Action(l.Limit))
 	add(l.OnExceeded.MaxDelay > 0, "max_delay "+l.OnExceeded.MaxDelay.String())
 	add(l.OnExceeded.Class != "", "class "+l.OnExceeded.Class)
-	return settings
+	return append(settings, limittext.Terms(l.Limit)...)
 }
 
 func (t Terms) settings() (settings []string) {

@@ -76,6 +76,9 @@ func checkOverride(domain *config.Domain, o override.Override) error {
 			continue
 		}
 		per = append(per, limit.Per...)
+		if limit.Algorithm == backend.Concurrent && o.Amount != nil && (*o.Amount%config.One != 0 || *o.Amount > config.MaxConcurrent*config.One) {
+			return invalid("%q counts requests in flight, so its limit is a whole number up to %d", o.Limit, config.MaxConcurrent)
+		}
 		if limit.Algorithm == backend.SlidingLog && o.Amount != nil && *o.Amount > backend.MaxLogEntries*config.One {
 			return invalid("%q is a sliding_log, so its limit is at most %d", o.Limit, backend.MaxLogEntries)
 		}

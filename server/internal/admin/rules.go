@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 const maxPageSize = 1000
@@ -79,6 +80,7 @@ type limitView struct {
 	Burst     config.Amount `json:"burst"`
 	Algorithm string        `json:"algorithm"`
 	Action    string        `json:"action"`
+	Terms     []string      `json:"terms,omitempty"`
 }
 
 func (a *api) listPlans(w http.ResponseWriter, r *http.Request) error {
@@ -100,7 +102,7 @@ func viewLimits(limits []*config.Limit) []limitView {
 		}
 		view := limitView{
 			Name: limit.Name, Amount: limit.Amount, Period: limit.PeriodName(), Per: limit.Per,
-			Burst: limit.Burst, Algorithm: config.AlgorithmName(limit.Algorithm), Action: limit.OnExceeded.Action.String(),
+			Burst: limit.Burst, Algorithm: config.AlgorithmName(limit.Algorithm), Action: limittext.Action(limit), Terms: limittext.Terms(limit),
 		}
 		if limit.Meter != nil {
 			view.Meter = limit.Meter.Name

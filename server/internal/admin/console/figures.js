@@ -21,7 +21,10 @@ export function duration(seconds) {
 export const ago = (time) => `${duration(Math.max(Date.now() - Date.parse(time), 0) / 1000)} ago`;
 
 /** @param {Limit} limit */
-export const rate = (limit) => `${exact(limit.limit)} ${limit.meter ? `${limit.meter} ` : ""}per ${limit.period}`;
+export const rate = (limit) => `${exact(limit.limit)} ${limit.meter ? `${limit.meter} ` : ""}${isInFlight(limit) ? "" : "per "}${limit.period}`;
+
+/** @param {Limit} limit */
+const isInFlight = (limit) => limit.period === "in flight";
 
 /**
  * Draws allowed calls as bars with denied ones on top, and their totals.
@@ -62,6 +65,8 @@ export function gauge(bucket, action) {
   level.style.width = `${share * 100}%`;
   let state = bucket.used > 0 ? `all back in ${duration(bucket.reset_seconds)}` : "unused";
   if (bucket.exceeded) state = bucket.refusal ? `refused by ${bucket.refusal}` : `room again in ${duration(bucket.wait_seconds)}`;
+  if (isInFlight(bucket)) state = bucket.exceeded ? "no place is free" : `${exact(bucket.remaining)} free`;
+  if (bucket.refusal === "ban") state = `banned, with room again in ${duration(bucket.wait_seconds)}`;
   return h("div", "stack tight",
     h("div", "row",
       h("h3", "", bucket.name, " ", quiet(rate(bucket), bucket.holder === "group" && ", shared by the group"), " ",

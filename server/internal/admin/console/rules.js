@@ -111,7 +111,7 @@ function describeRule(rule) {
 /** @param {RuleLimit} limit */
 const describeLimit = (limit) => h("div", "", limit.name && `${limit.name}: `, rate(limit), " ", quiet([
   limit.algorithm.replaceAll("_", " "), limit.burst !== limit.limit && `burst ${exact(limit.burst)}`,
-  limit.per && `for each ${limit.per.join(" and ")}`, limit.action !== "deny" && `over it: ${limit.action}`,
+  limit.per && `for each ${limit.per.join(" and ")}`, limit.action !== "deny" && `over it: ${limit.action}`, ...(limit.terms ?? []),
 ].filter(Boolean).join(" · ")));
 
 /** @param {Meter} meter */
