@@ -100,18 +100,24 @@ func decode(bucket, row string) *Ban {
 	return ban
 }
 
-// bounded returns a copy that is small whatever the caller sent.
-func (s Subject) bounded() Subject {
-	const mostEntries, mostBytes = 8, 128
+// Shortened returns the entry as a ban keeps it.
+func (e Entry) Shortened() Entry {
+	const mostBytes = 128
 	cut := func(text string) string {
 		if len(text) > mostBytes {
 			text = text[:mostBytes] + "…"
 		}
 		return strings.Clone(strings.ToValidUTF8(text, "\uFFFD"))
 	}
+	return Entry{cut(e.Key), cut(e.Value)}
+}
+
+// bounded returns a copy that is small whatever the caller sent.
+func (s Subject) bounded() Subject {
+	const mostEntries = 8
 	entries := make([]Entry, min(len(s.Entries), mostEntries))
 	for i := range entries {
-		entries[i] = Entry{cut(s.Entries[i].Key), cut(s.Entries[i].Value)}
+		entries[i] = s.Entries[i].Shortened()
 	}
 	return Subject{s.Domain, s.Rule, s.Limit, entries}
 }
