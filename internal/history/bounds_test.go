@@ -1,6 +1,7 @@
 package history_test
 
 import (
+	"errors"
 	"strconv"
 	"strings"
 	"testing"
@@ -102,6 +103,20 @@ func TestRetention(t *testing.T) {
 	testenv.Must(t, file.Sweep())
 	keep(usual)
 	equal(t, "the days that are still stored", len(r.periods("alice", history.Day)), 0)
+}
+
+func TestPartOfADayIsRefusedIfItsHoursLapsedUnderAShorterRetention(t *testing.T) {
+	clock := testenv.NewClock()
+	r, start := newReplica(t, history.NewMemory(1<<20, clock.Now), clock), clock.Now()
+	r.Add("alice", start.Add(5*time.Hour), oneCall)
+	clock.Advance(9 * day)
+	r.Add("alice", clock.Now(), oneCall)
+	r.flush()
+	r.Keep(map[string]history.Retention{"a {domain}": {Hours: 1000, Days: 400}})
+	span, err := r.SpanOfTotals(start.Add(time.Hour), clock.Now())
+	testenv.Must(t, err)
+	_, err = r.Totals(t.Context(), history.ShardOf("alice"), span)
+	equal(t, "the refusal", errors.Is(err, history.ErrSplitDay), true)
 }
 
 func TestEveryKeyInRedisLapses(t *testing.T) {

@@ -1,15 +1,16 @@
 package history_test
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
-	"os"
 	"regexp"
-	"runtime"
 	"strconv"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/history"
@@ -94,19 +95,10 @@ func BenchmarkFootprint(b *testing.B) {
 		b.Run(h.name+"/file", func(b *testing.B) {
 			file, path := inFile(b, testenv.NewClock())
 			h.measure(b, file, func() float64 {
-				info, err := os.Stat(path)
-				if err != nil {
-					return 0
-				}
-				return float64(info.Size())
-			})
-		})
-		b.Run(h.name+"/memory", func(b *testing.B) {
-			h.measure(b, history.NewMemory(1<<32, testenv.NewClock().Now), func() float64 {
-				var stats runtime.MemStats
-				runtime.GC()
-				runtime.ReadMemStats(&stats)
-				return float64(stats.HeapAlloc)
+				// Not its length, since the file is extended ahead of need.
+				var stat syscall.Stat_t
+				_ = syscall.Stat(path, &stat)
+				return float64(stat.Blocks * 512)
 			})
 		})
 	}
@@ -115,9 +107,9 @@ func BenchmarkFootprint(b *testing.B) {
 // measure writes 100 to 1,000 calls an hour, with denials in one period of ten, and
 // on the meter about 500 units a call.
 func (h habit) measure(b *testing.B, store history.Store, size func() float64) {
-	clock, ids, random := testenv.NewClock(), consumerIDs(), rand.New(rand.NewPCG(1, 2))
+	clock, random := testenv.NewClock(), rand.New(rand.NewPCG(1, 2))
 	clock.Advance(12 * time.Hour)
-	r, before := newReplica(b, store, clock), size()
+	r, before := newReplica(b, everyShard{store}, clock), size()
 	var u history.Usage
 	add := func(id string, ago time.Duration, hours int64) {
 		u.Reset()
@@ -132,24 +124,34 @@ func (h habit) measure(b *testing.B, store history.Store, size func() float64) {
 		}
 		r.Add(id, clock.Now().Add(-ago), &u)
 	}
-	// A shard at a time, so that each row is written once.
-	var shards [history.Shards][]string
-	for _, id := range ids {
-		shards[history.ShardOf(id)] = append(shards[history.ShardOf(id)], id)
-	}
-	for _, shard := range shards {
-		for _, id := range shard {
-			for ago := h.days; ago > h.hours/24+1; ago-- {
-				add(id, time.Duration(ago)*day, 24)
-			}
-			for ago := range h.hours {
-				add(id, time.Duration(ago)*time.Hour, 1)
-			}
+	const perShard = (consumers + history.Shards - 1) / history.Shards
+	for i, found := 0, 0; found < perShard; i++ {
+		id := fmt.Sprintf("customer-%07d", i)
+		if history.ShardOf(id) != 0 {
+			continue
 		}
-		r.flush()
+		for ago := h.days; ago > h.hours/24; ago-- {
+			add(id, time.Duration(ago)*day, 24)
+		}
+		for ago := range h.hours {
+			add(id, time.Duration(ago)*time.Hour, 1)
+		}
+		found++
 	}
+	r.flush()
 	equal(b, "what was dropped or pooled", r.Dropped.Load()+r.Pooled.Load(), 0)
-	b.ReportMetric((size()-before)/consumers, "B/consumer")
-	runtime.KeepAlive(r)
-	runtime.KeepAlive(ids)
+	b.ReportMetric((size()-before)/(perShard*history.Shards), "B/consumer")
+}
+
+// everyShard repeats each write in all the shards, which spares working out 57 million periods.
+type everyShard struct{ history.Store }
+
+func (s everyShard) Write(ctx context.Context, w *history.Write) error {
+	var writes errgroup.Group
+	for shard := range history.Shards {
+		copied := *w
+		copied.Volume.Shard = shard
+		writes.Go(func() error { return s.Store.Write(ctx, &copied) })
+	}
+	return writes.Wait()
 }

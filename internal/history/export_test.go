@@ -1,4 +1,4 @@
 package history
 
-// ShardOf lets benchmarks write a shard at a time.
+// ShardOf lets tests work on one shard.
 var ShardOf = shardOf

@@ -54,7 +54,7 @@ func (b *Book) kept(step Step) Span {
 
 func (s Span) within(bounds Span) Span {
 	clamp := func(hour int) int { return min(max(hour, bounds.from), bounds.to) }
-	return Span{clamp(s.from), clamp(s.to)}
+	return Span{clamp(s.from), clamp(max(s.to, s.from))}
 }
 
 // A Period is a consumer's usage in one hour or day.

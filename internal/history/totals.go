@@ -12,6 +12,9 @@ import (
 	"golang.org/x/sync/errgroup"
 )
 
+// ErrSplitDay is wrapped by the error for totals of part of a day whose hours are gone.
+var ErrSplitDay = errors.New("from and to must be midnight UTC on days whose hours are no longer kept")
+
 // SpanOfTotals returns the kept hours that start from one time and before another, so
 // that totals of times that adjoin share no hour. It fails if the span would split a
 // day whose hours are no longer kept.
@@ -21,7 +24,7 @@ func (b *Book) SpanOfTotals(from, to time.Time) (Span, error) {
 	// Of a split day, the start needs the hours from it on, and the end those before it.
 	if span.from < span.to && (span.from%hoursPerDay != 0 && span.from < hoursFrom ||
 		span.to%hoursPerDay != 0 && max(Day.floor(span.to), span.from) < hoursFrom) {
-		return span, fmt.Errorf("hours are kept only from %s, so a from or to on an earlier day must be midnight UTC", startOf(hoursFrom).Format(time.RFC3339))
+		return span, fmt.Errorf("hours are kept only from %s; %w", startOf(hoursFrom).Format(time.RFC3339), ErrSplitDay)
 	}
 	return span, nil
 }
@@ -105,6 +108,10 @@ func (t totals) read(ctx context.Context, store Store, v Volume, ids []string) e
 		err := store.Read(ctx, v, rows)
 		for _, table := range rows {
 			for i := 0; err == nil && i < len(ids); i++ {
+				// Hours can be gone within their retention, if it was shorter or memory ran out.
+				if table.Table != Main && table.Values[i] == "" && hasClosed(rows[0].Values[i], table.Table) {
+					return fmt.Errorf("the hours of %s are gone; %w", startOf(v.firstHour()+int(table.Table)*hoursPerDay).Format(time.DateOnly), ErrSplitDay)
+				}
 				err = t.add(v, ids[i], table.Values[i])
 			}
 		}
@@ -113,6 +120,12 @@ func (t totals) read(ctx context.Context, store Store, v Volume, ids []string) e
 		}
 	}
 	return nil
+}
+
+// hasClosed reports whether a row of a Main table has moved out the hours of a day.
+func hasClosed(value string, day Table) bool {
+	var s sheet
+	return s.parse(value) == nil && slices.ContainsFunc(s.lines, func(l line) bool { return l.slot == int(day) })
 }
 
 // splitDays returns the days of a volume that the span has only some hours of.

@@ -146,9 +146,9 @@ func (h *historyStore) Write(ctx context.Context, w *history.Write) error {
 }
 
 // MayEvictHistory reports whether Redis is set to evict keys that have a TTL. Of a
-// cluster, it asks any one node.
+// cluster, it asks the node that holds policy.
 func (s *Store) MayEvictHistory(ctx context.Context) (bool, error) {
-	info, err := s.conn.Load().Info(ctx, "memory").Result()
+	info, err := s.conn.Load().clientFor(ctx, s.tableKeys[0]).Info(ctx, "memory").Result()
 	return strings.Contains(info, "maxmemory_policy:") && !strings.Contains(info, "maxmemory_policy:noeviction") &&
 		!strings.Contains(info, "\nmaxmemory:0\r"), err
 }
