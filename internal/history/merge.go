@@ -97,6 +97,7 @@ func (m *merge) admitNewcomers(ctx context.Context, h *header, stored *Rows, ent
 		case registered[i]:
 		case h.unregistered < m.recorder.Bounds.Unregistered:
 			h.unregistered++
+		case m.recorder.Registry.Remembers(m.domain, newcomers[i]): // the store has lost its record
 		default:
 			for e := entries[place]; e != nil; e = e.next {
 				entries[pool] = &entry{hour: e.hour, next: entries[pool], Usage: e.Usage}
