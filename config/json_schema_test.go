@@ -18,7 +18,7 @@ var updateSchema = flag.Bool("update-schema", false, "rewrite "+schemaPath)
 type object = map[string]any
 
 var describedSections = []section{
-	nodeSection, limitSection, replacesSection, planSection, meterSection, weightSection, learnSection, growthSection, responseSection,
+	nodeSection, limitSection, replacesSection, planSection, historySection, meterSection, weightSection, learnSection, growthSection, responseSection,
 	banSection, accelerationSection,
 }
 
@@ -75,6 +75,8 @@ func (f form) schema() object {
 		return object{"allOf": []object{{"$ref": "#/definitions/" + definitionName(f.section)}}}
 	case positiveOrSectionForm:
 		return object{"anyOf": []object{plain(positiveForm).schema(), within(f.section).schema()}}
+	case boolOrSectionForm:
+		return object{"anyOf": []object{plain(boolForm).schema(), within(f.section).schema()}}
 	case listForm:
 		list := object{"type": types("array"), "items": f.item.schema()}
 		if f.item.section == limitSection.name {

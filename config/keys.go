@@ -45,6 +45,7 @@ const (
 	choiceForm
 	dataForm
 	sectionForm
+	boolOrSectionForm
 	positiveOrSectionForm
 	listForm
 	mapForm
@@ -130,6 +131,11 @@ var (
 	planSection = newSection("plan", false, []entry{
 		{"by", needed(plain(textForm)), "The entry key whose value names the consumer."},
 		{"default", plain(textForm), "The plan of consumers that have none."},
+		{"history", form{kind: boolOrSectionForm, section: historySection.name}, "Keeps what each consumer used: true, or for how long."},
+	})
+	historySection = newSection("history", false, []entry{
+		{"hours", plain(wholeForm), "How many hours are kept. Default 168."},
+		{"days", plain(wholeForm), "How many days are kept. Default 400."},
 	})
 	meterSection = newSection("a meter", false, []entry{
 		{"default", plain(amountOrSkipForm), "The weight of a call that nothing matches, or skip to leave the meter's limits out. Default 1."},

@@ -188,6 +188,7 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 	if plan, ok := planSection.read(v); ok {
 		by := planSection.require(v, plan, "by")
 		n.Plan = &PlanChoice{By: by.Text(), Default: plan.Get("default").Text()}
+		n.Plan.HistoryHours, n.Plan.HistoryDays = readHistory(plan.Get("history"))
 		lookUp(plan.Get("default"), "plan", s.Plans)
 		if n.Plan.By != "" && !slices.Contains(path, n.Plan.By) {
 			by.Warnf("%q is not a key of this descriptor, so the plan applies only when another descriptor of the call holds it", n.Plan.By)

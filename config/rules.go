@@ -85,6 +85,9 @@ type Regex struct {
 type PlanChoice struct {
 	By      string
 	Default string // for consumers without a plan; none if empty
+	// HistoryHours and HistoryDays are how long usage is kept, by the hour and by the
+	// day. They are zero if it is not.
+	HistoryHours, HistoryDays int
 }
 
 // A Limit is an amount in a period, and how it is enforced.
