@@ -52,6 +52,7 @@ func (s *server) applyRules(rules *config.Rules, err error) {
 	s.checkPolicyAgainst(rules)
 	s.warnOfLostDomains(rules)
 	s.prepareRedisFor(rules)
+	s.keepHistoryFor(rules)
 	options := descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}
 	options.SyncInterval = s.SyncIntervalFor(rules)
 	s.estimated.SetInterval(options.SyncInterval)

@@ -24,6 +24,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/logqueue"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
@@ -57,6 +58,9 @@ type server struct {
 	watch        watch
 	missingPlans atomic.Pointer[bounded.Table[[2]string, sync.Once]]
 	policyHealth policyHealth
+
+	history        *history.Recorder
+	historyChecked sync.Once
 
 	virtualClock *decision.Clock // set only for tests of rules
 
@@ -168,6 +172,11 @@ func (s *server) startDecider() error {
 		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}
 	options.Observers = append(options.Observers, s.openWatch()...)
+	usage, err := s.openHistory()
+	if err != nil {
+		return err
+	}
+	options.Observers = append(options.Observers, usage)
 	if s.stats != nil {
 		options.Observers = append(options.Observers, s.stats)
 	}
