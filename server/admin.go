@@ -43,7 +43,7 @@ func (s *server) serveAdmin() error {
 		redis = s.redis[0]
 	}
 	api, err := admin.New(admin.Options{
-		Decider: s.decider, Policy: s.policy, TokenFile: s.AdminTokenFile, ReadTokenFile: s.AdminReadTokenFile, Log: s.log,
+		Decider: s.decider, Policy: s.policy, History: s.history, TokenFile: s.AdminTokenFile, ReadTokenFile: s.AdminReadTokenFile, Log: s.log,
 		Activity: s.watch.reporter.Activity, Reporter: s.watch.reporter, Tail: s.watch.tail,
 		PolicyTable: s.policyTable, Redis: redis,
 	})

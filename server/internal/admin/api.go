@@ -17,6 +17,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/tail"
@@ -34,6 +35,7 @@ type Options struct {
 	PolicyTable backend.Table
 	Redis       *redisstore.Store
 
+	History   *history.Recorder
 	Activity  *Activity
 	Reporter  *Reporter
 	Tail      *tail.Hub
@@ -99,6 +101,8 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/domains/{domain}/plans":                   a.listPlans,
 		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
 		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
+		"GET /v1/domains/{domain}/consumers/{id}/history":  a.consumerHistory,
+		"GET /v1/domains/{domain}/history":                 a.report,
 		"POST /v1/usage":                                   a.withCall(a.usage),
 		"POST /v1/reset":                                   a.withCall(a.reset),
 		"POST /v1/explain":                                 a.withCall(a.explain),

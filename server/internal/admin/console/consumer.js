@@ -2,6 +2,7 @@
 import { ApiError, call, listAll, pathOf } from "./api.js";
 import { Status, card, empty, field, fill, form, h, keepFresh, quiet, sentence } from "./dom.js";
 import { chart, gauge, sum } from "./figures.js";
+import { historyCard } from "./history.js";
 import { planPicker } from "./plans.js";
 
 /**
@@ -63,7 +64,8 @@ export async function consumerPage(name, id, leaving) {
       h("div", "stack",
         card("Buckets", resetAll, outcome.element, buckets,
           ...entries.map((entry) => field(`Show one ${entry.name}`, entry, `Each ${entry.name} has a bucket of its own.`))),
-        card("Recent calls", "last 30 minutes, on this replica only", recent)),
+        card("Recent calls", "last 30 minutes, on this replica only", recent),
+        historyCard(path, leaving)),
       settings(domain, plans, path, record, refresh)),
   ];
 }

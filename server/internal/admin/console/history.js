@@ -1,0 +1,148 @@
+import { ApiError, call } from "./api.js";
+import { Status, card, empty, fill, h, quiet, table } from "./dom.js";
+import { exact, sum } from "./figures.js";
+
+/**
+ * The shapes are those of openapi.json.
+ * @typedef {Record<string, number>} Figures
+ * @typedef {{start: string, allowed: number, denied: number, refused_probes: number,
+ *   units: Figures, estimated: Figures, denied_by: Figures}} Period
+ * @typedef {{from: string, to: string, step: string, items: Period[]}} History
+ */
+
+const HOUR = 3600e3, DAY = 24 * HOUR;
+const REFRESH_INTERVAL = 10e3;
+const THROTTLED_SHOWN = 8;
+
+const ranges = [
+  { name: "Last 24 hours", step: "hour", periods: 24 },
+  { name: "Last 7 days", step: "hour", periods: 168 },
+  { name: "Last 30 days", step: "day", periods: 30 },
+  { name: "Last 400 days", step: "day", periods: 400 },
+];
+
+const lengthOf = (/** @type {string} */ step) => (step === "day" ? DAY : HOUR);
+
+/**
+ * Shows what a consumer has used, on every replica.
+ * @param {string} path the consumer's
+ * @param {AbortSignal} leaving
+ */
+export function historyCard(path, leaving) {
+  const [status, body] = [new Status(), h("div", "stack")];
+  const picker = h("select", { ariaLabel: "Range of the history" }, ...ranges.map((range) => h("option", {}, range.name)));
+  picker.style.width = "auto";
+  let shown = "";
+
+  const refresh = () => status.run(async () => {
+    const range = ranges[picker.selectedIndex];
+    const from = new Date(Date.now() - (range.periods - 1) * lengthOf(range.step)).toISOString();
+    /** @type {History | undefined} */
+    const history = await call("GET", `${path}/history?${new URLSearchParams({ from, step: range.step })}`).catch((error) => {
+      if (error instanceof ApiError && error.status === 404) return undefined;
+      throw error;
+    });
+    // Drawing the same again would close the tooltip that is being read.
+    const latest = JSON.stringify(history ?? null);
+    if (range !== ranges[picker.selectedIndex] || latest === shown) return;
+    [shown, picker.hidden] = [latest, !history];
+    if (!history) fill(body, quiet("Add ", h("code", "", "history: true"), " to the rule's plan to keep each consumer's usage."));
+    else if (history.items.length === 0) fill(body, empty("No usage in this time."));
+    else fill(body, callsChart(history), ...metersOf(history).map((meter) => meterChart(history, meter)), throttling(history));
+  });
+  picker.onchange = refresh;
+  const timer = setInterval(() => leaving.aborted ? clearInterval(timer) : document.hidden || refresh(), REFRESH_INTERVAL);
+  refresh();
+  return card("History", picker, status.element, body);
+}
+
+/** @param {History} history */
+const metersOf = (history) => [...new Set(history.items.flatMap((period) => Object.keys(period.units)))].sort();
+
+/**
+ * @param {Figures} figures
+ * @param {string} name which may be that of a property of all objects
+ */
+const figure = (figures, name) => (Object.hasOwn(figures, name) ? figures[name] : 0);
+
+/**
+ * Days are UTC's, so hours are shown in it too.
+ * @param {string | number} time
+ * @param {string} step
+ */
+function when(time, step) {
+  const text = new Date(time).toISOString();
+  return step === "day" ? text.slice(0, 10) : `${text.slice(0, 10)} ${text.slice(11, 16)}`;
+}
+
+/** @param {History} history */
+function callsChart(history) {
+  const total = (/** @type {"allowed" | "denied"} */ kind) => h("b", kind, `${exact(sum(history.items.map((period) => period[kind])))} ${kind}`);
+  return bars(history, h("span", "", total("allowed"), " · ", total("denied")), (period) => [period.allowed, period.denied],
+    (period) => `${exact(period.allowed)} allowed, ${exact(period.denied)} denied`);
+}
+
+/**
+ * @param {History} history
+ * @param {string} meter
+ */
+function meterChart(history, meter) {
+  const total = (/** @type {"units" | "estimated"} */ kind) => exact(sum(history.items.map((period) => figure(period[kind], meter))));
+  const title = h("span", "", h("b", "allowed", `${total("units")} ${meter}`), total("estimated") !== total("units") && ` · ${total("estimated")} estimated`);
+  return bars(history, title, (period) => [Math.max(figure(period.units, meter), 0), 0],
+    (period) => `${exact(figure(period.units, meter))} ${meter}, ${exact(figure(period.estimated, meter))} estimated`);
+}
+
+/**
+ * @param {string} tag
+ * @param {Record<string, string | number>} attributes
+ * @param {(Node | string)[]} children
+ */
+function shape(tag, attributes, ...children) {
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));
+  element.append(...children);
+  return element;
+}
+
+/**
+ * Draws a bar for each period, at its place in time.
+ * @param {History} history
+ * @param {HTMLElement} title
+ * @param {(period: Period) => [allowed: number, denied: number]} heights
+ * @param {(period: Period) => string} describe
+ */
+function bars(history, title, heights, describe) {
+  const { step, items } = history;
+  const placeOf = (/** @type {string} */ time) => (Date.parse(time) - Date.parse(history.from)) / lengthOf(step);
+  const peak = Math.max(...items.map((period) => sum(heights(period))));
+  // A few denials must show beside a great many calls.
+  const share = (/** @type {number} */ n) => (n > 0 ? Math.max(n / peak, 0.025) : 0);
+  const svg = shape("svg", { class: "chart", viewBox: `0 -1.05 ${placeOf(history.to)} 1.05`, preserveAspectRatio: "none", "aria-hidden": "true" },
+    ...items.map((period) => {
+      const [x, [allowed, denied]] = [placeOf(period.start), heights(period).map(share)];
+      return shape("g", {}, shape("title", {}, `${when(period.start, step)}: ${describe(period)}`),
+        shape("rect", { x, y: -1.05, width: 1, height: 1.05, fill: "transparent" }),
+        shape("path", { class: "allowed", d: `M${x + 0.1} 0v${-allowed}h.8v${allowed}z` }),
+        shape("path", { class: "denied", d: `M${x + 0.1} ${-allowed}v${-denied}h.8v${denied}z` }));
+    }));
+  return h("div", "stack tight", h("div", "row quiet", title, `peak ${exact(peak)} ${step === "day" ? "a day" : "an hour"}`), svg,
+    h("div", "row quiet", h("span", "", when(history.from, step)), h("span", "", `${when(Date.parse(history.to) - lengthOf(step), step)} UTC`)));
+}
+
+/**
+ * Lists the latest periods in which the consumer was turned away.
+ * @param {History} history
+ */
+function throttling(history) {
+  const throttled = history.items.filter((period) => period.denied + period.refused_probes > 0).reverse();
+  if (throttled.length === 0) return quiet("Not throttled in this time.");
+  const causes = (/** @type {Period} */ period) => [
+    ...Object.entries(period.denied_by).sort((a, b) => b[1] - a[1]).map(([limit, calls], _, all) => (all.length > 1 ? `${limit} (${exact(calls)})` : limit)),
+    ...(period.refused_probes ? [`${exact(period.refused_probes)} refused probes`] : []),
+  ].join(", ");
+  const more = throttled.length - THROTTLED_SHOWN;
+  return h("div", "stack tight",
+    table(["Throttled (UTC)", "By", "Denied"], throttled.slice(0, THROTTLED_SHOWN).map((period) => [when(period.start, history.step), causes(period), exact(period.denied)])),
+    more > 0 && quiet(`and ${more} earlier`));
+}

@@ -1,0 +1,165 @@
+package admin
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/history"
+)
+
+// A page of a report has the consumers of this many shards.
+const shardsPerPage = 8
+
+// steps are the choices that openapi.json gives.
+var steps = map[string]history.Step{"hour": history.Hour, "day": history.Day}
+
+// A historyQuery is what both routes of the history are asked.
+type historyQuery struct {
+	url.Values
+	book     *history.Book
+	from, to time.Time
+}
+
+func (a *api) readHistoryQuery(r *http.Request) (q historyQuery, err error) {
+	q.Values = r.URL.Query()
+	if q.from, err = q.time("from", time.Time{}); err != nil {
+		return q, err
+	}
+	// By default the hour that begins at this very instant counts too.
+	if q.to, err = q.time("to", a.History.Now().Add(time.Nanosecond)); err != nil {
+		return q, err
+	}
+	if q.from.After(q.to) && q.Get("to") != "" {
+		return q, invalid("from is after to")
+	}
+	domain, err := a.domain(r.PathValue("domain"))
+	if err != nil {
+		return q, err
+	}
+	if q.book = a.History.Book(domain.Name); q.book == nil {
+		return q, refuse(http.StatusNotFound, "no rule of the domain %q keeps history; add history: true to its plan", domain.Name)
+	}
+	return q, nil
+}
+
+func (q historyQuery) time(name string, byDefault time.Time) (time.Time, error) {
+	text := q.Get(name)
+	if text == "" {
+		return byDefault, nil
+	}
+	// The + of a zone that was not escaped arrives as a space.
+	t, ok := adminapi.ParseTime(strings.Replace(text, " ", "+", 1))
+	if !ok {
+		return t, invalid("%s must be a date such as 2027-01-31 or a time such as 2027-01-31T09:00:00Z, not %.40q", name, text)
+	}
+	return t, nil
+}
+
+func (a *api) consumerHistory(w http.ResponseWriter, r *http.Request) error {
+	q, err := a.readHistoryQuery(r)
+	if err != nil {
+		return err
+	}
+	step, id := cmp.Or(q.Get("step"), "hour"), r.PathValue("id")
+	if err := (policy.Key{Domain: r.PathValue("domain"), ID: id}).Validate(); err != nil {
+		return invalid("%v", err)
+	}
+	periods, span, err := q.book.Periods(r.Context(), id, q.from, q.to, steps[step])
+	if err != nil {
+		return err
+	}
+	answer := adminapi.History{Span: viewOfSpan(span), Step: step, Items: []adminapi.Period{}}
+	for _, period := range periods {
+		answer.Items = append(answer.Items, adminapi.Period{Start: period.Start, Totals: totalsOf(&period.Usage)})
+	}
+	return respond(w, answer)
+}
+
+func (a *api) report(w http.ResponseWriter, r *http.Request) error {
+	err := a.respondWithTotals(w, r)
+	if errors.Is(err, history.ErrSplitDay) {
+		return invalid("%v", err)
+	}
+	return err
+}
+
+func (a *api) respondWithTotals(w http.ResponseWriter, r *http.Request) error {
+	q, err := a.readHistoryQuery(r)
+	if err != nil {
+		return err
+	}
+	first, err := strconv.Atoi(cmp.Or(q.Get("after"), "0"))
+	if err != nil || first < 0 || first >= history.Shards || first%shardsPerPage != 0 {
+		return invalid("after must be the next of the page before")
+	}
+	span, err := q.book.SpanOfTotals(q.from, q.to)
+	if err != nil {
+		return err
+	}
+	var shards [shardsPerPage]map[string]*history.Usage
+	var reads errgroup.Group
+	for i := range shards {
+		reads.Go(func() (err error) {
+			shards[i], err = q.book.Totals(r.Context(), first+i, span)
+			return err
+		})
+	}
+	if err := reads.Wait(); err != nil {
+		return err
+	}
+
+	answer := adminapi.Report{Span: viewOfSpan(span), Progress: float64(first+shardsPerPage) / history.Shards}
+	answer.Items = []adminapi.ConsumerTotals{}
+	for _, totals := range shards {
+		for _, id := range slices.Sorted(maps.Keys(totals)) {
+			answer.Items = append(answer.Items, adminapi.ConsumerTotals{ID: id, Totals: totalsOf(totals[id])})
+		}
+	}
+	if next := first + shardsPerPage; next < history.Shards {
+		answer.Next = strconv.Itoa(next)
+	} else if pooled, err := q.book.PooledTotal(r.Context(), span); err != nil {
+		return err
+	} else if !pooled.IsEmpty() {
+		answer.Items = append(answer.Items, adminapi.ConsumerTotals{ID: history.PooledID, Totals: totalsOf(pooled)})
+	}
+	return respond(w, answer)
+}
+
+func viewOfSpan(span history.Span) adminapi.Span {
+	return adminapi.Span{From: span.From(), To: span.To()}
+}
+
+func totalsOf(u *history.Usage) adminapi.Totals {
+	// Two limits' names can read the same, so figures are summed by their text.
+	var merged history.Usage
+	for _, f := range u.Figures {
+		merged.Count(history.Name{Kind: f.Kind, Label: f.Name.String()}, f.Quantity)
+	}
+	figures := func(kind history.Kind) map[string]json.Number {
+		byName := map[string]json.Number{}
+		for _, f := range merged.Figures {
+			if f.Kind == kind {
+				byName[f.Label] = json.Number(f.Quantity.String())
+			}
+		}
+		return byName
+	}
+	return adminapi.Totals{
+		Allowed: u.Allowed, Denied: u.Denied, Requests: json.Number(u.Requests.String()),
+		Units: figures(history.Units), Estimated: figures(history.Estimated),
+		DeniedBy: figures(history.DeniedBy), OverLimit: figures(history.OverLimit),
+		RefusedProbes: cmp.Or(figures(history.RefusedProbes)[""], "0"),
+	}
+}
