@@ -34,13 +34,15 @@ func TestTheManualsACLIsEnoughAndNoMore(t *testing.T) {
 	s := serve(t, rulesFile(t, `meters: {m: {learn: {by: [k]}}}
 plans: {p: [{name: a, unit: year, requests_per_unit: 2}]}
 descriptors:
-- {key: app, plan: {by: app}}
+- {key: app, plan: {by: app, history: true}}
 - {key: brief, rate_limit: {unit: second, requests_per_unit: 9, meter: m, max_growth: {factor: 2, window: 1ms}}}
 `+yearly("k", 3, "meter: m")+yearly("log", 100, "algorithm: sliding_log")+yearly("e", 3, estimated)),
 		"--redis-url", "redis://tollgate:p@"+nodes[0].Addr, "--on-store-error", "error")
 	s.cli("consumer", "set", "d", "alice", "--plan", "p")
 	contains(t, s.api(http.MethodGet, "domains/d/consumers", "").body, "alice")
 	equal(t, "the calls admitted", s.count(3, "app=alice")+s.count(120, "log=1")+s.spend("e=1"), 105)
+	_, report := s.cli("report", "d", "--csv")
+	contains(t, report, "alice,2,1")
 	s.cli("consumer", "delete", "d", "alice")
 	s.settle(s.call("k=1"), 2)
 	s.settle(s.call("brief=1"), 2)

@@ -1,0 +1,38 @@
+package main
+
+import (
+	"encoding/csv"
+	"encoding/json"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+)
+
+func TestAnIDStaysTextInASpreadsheet(t *testing.T) {
+	safe := []string{"alice", "market1", "truest", "日本", "a,b", "a;=1", `a"b`, "a\n=1", ""}
+	risky := []string{"=1+1", "+1", "-1", "@a", "\t=1", " =1", "＝1", "007", "1e5", "2027-01-04", "TRUE", "Mar-1", "sept2", "'quoted"}
+	table := totalsTable{heading: "id"}
+	for _, id := range slices.Concat(safe, risky) {
+		table.add(id, adminapi.Totals{Requests: "1", RefusedProbes: "0", Units: map[string]json.Number{"=a,b": "-0.5"}})
+	}
+	var text strings.Builder
+	if err := table.writeCSV(&text, spreadsheetText); err != nil {
+		t.Fatal(err)
+	}
+	rows, err := csv.NewReader(strings.NewReader(text.String())).ReadAll()
+	if err != nil {
+		t.Fatal(err)
+	}
+	want := [][]string{{"id", "allowed", "denied", "requests", "units.=a,b"}}
+	for i, id := range slices.Concat(safe, risky) {
+		if i >= len(safe) {
+			id = "'" + id
+		}
+		want = append(want, []string{id, "0", "0", "1", "-0.5"})
+	}
+	if !slices.EqualFunc(rows, want, slices.Equal) || !strings.Contains(text.String(), `"a;=1"`) {
+		t.Errorf("got %q\nwant %q", rows, want)
+	}
+}
