@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/test/internal/load"
 )
@@ -73,10 +74,17 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 			return envoy.send(w, d), nil
 		}
 	}
-	if _, err := send(warmUp); err != nil {
+	lead, length := warmUp, *duration
+	if w.plan {
+		// History's shards are written in turn. After one round each has a whole interval's
+		// usage to write, and whole rounds write as much as they count. The plan without
+		// history runs as long, to compare with.
+		const round = history.FlushInterval
+		lead, length = round, (length+round-1)/round*round
+	}
+	if _, err := send(lead); err != nil {
 		return f, err
 	}
-	length := *duration
 	if w.reload {
 		length = max(length, 8*time.Second) // to see the reload through
 		if err := os.WriteFile(at.rulesFile(), []byte(s.rules(w)+"# edited\n"), 0o600); err != nil {

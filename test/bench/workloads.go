@@ -17,6 +17,7 @@ type workload struct {
 	rate     int  // calls a second, in place of as many as possible
 	denied   bool
 	plan     bool // three limits of a plan, with each key a registered consumer
+	history  bool // the plan keeps usage history
 	rules    int  // one for each key, in place of one for all
 	reload   bool // the rules change during the run
 	filled   bool // every key is used before the run
@@ -42,6 +43,7 @@ var workloads = []workload{
 	{name: "Three descriptors", descriptors: []string{"a", "b", "c"}, keys: manyKeys, limit: ample, tracked: true},
 	{name: "A flood of denied calls", descriptors: one, keys: 1, limit: 10, denied: true},
 	{name: "A plan with three limits", descriptors: one, keys: manyKeys, limit: ample, plan: true, filled: true, only: "Tollgate"},
+	{name: "A plan with history", descriptors: one, keys: manyKeys, limit: ample, plan: true, history: true, filled: true, only: "Tollgate"},
 	{name: "One call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true, tracked: true},
 	{name: "5,000 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 5000},
 	{name: "Through Envoy at 1,000 a second", descriptors: one, keys: manyKeys, limit: ample, rate: 1000, viaEnvoy: true},
@@ -69,6 +71,9 @@ func (w workload) ruleFile(more string) string {
 	file.WriteString("domain: bench\n")
 	if w.plan {
 		fmt.Fprintf(&file, "plans: {pro: [{name: a, %s}, {name: b, %s}, {name: c, %s}]}\n", limit("day"), limit("week"), limit("month"))
+		if w.history {
+			return file.String() + "descriptors: [{key: a, plan: {by: a, history: true}}]\n"
+		}
 		return file.String() + "descriptors: [{key: a, plan: {by: a}}]\n"
 	}
 	file.WriteString("descriptors:\n")
