@@ -196,3 +196,19 @@ func TestCachedConsumersServeUntilLostPolicyIsRestored(t *testing.T) {
 	lost(false)
 	testenv.Eventually(t, "the cached consumer is dropped", func() bool { return limit(busy) != own })
 }
+
+func TestImportsAndLossesWhereRedisSpreadsItsKeys(t *testing.T) {
+	t.Parallel()
+	nodes, proxied := testenv.StartCluster(t, 2), testenv.StartServers(t, 2)
+	for address, servers := range map[string][]*testenv.Redis{nodes[0].Addr: nodes, testenv.StartTwemproxy(t, proxied, false): proxied} {
+		s := serve(t, rulesFile(t, plans), "--redis-url", "redis://"+address)
+		contains(t, s.load(importList, "id,plan\na,pro\nb,pro\n"), "0 2 added")
+		contains(t, s.load(importList, "id,plan\na,team\n", "--prune"), "0 0 added, 1 changed, 0 unchanged, 1 removed")
+		s.call("app=a")
+		for _, server := range servers {
+			server.Do("flushall")
+		}
+		s.await(1, "tollgate_policy_lost")
+		equal(t, "the calls admitted", s.count(9, "app=a"), 6)
+	}
+}

@@ -143,7 +143,7 @@ type importCounts struct {
 }
 
 func (c *consumerImport) check(list *consumerlist.List) (*importPlan, error) {
-	plan, problems := &importPlan{counts: importCounts{DryRun: c.dryRun}}, slices.Clone(list.Problems)
+	plan, problems := &importPlan{rows: make([]consumerlist.Row, 0, len(list.Rows)), counts: importCounts{DryRun: c.dryRun}}, slices.Clone(list.Problems)
 	err := c.sender.check(list.Rows, func(row consumerlist.Row, result adminapi.ChangeResult) {
 		switch plan.counts.Expired += result.Expired; result.Outcome {
 		case adminapi.Refused:

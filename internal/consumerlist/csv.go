@@ -65,6 +65,8 @@ func (l *List) readCSV(text string, options Options) error {
 	if options.Decimal == sheet.UnknownMark && h.separator == ',' {
 		options.Decimal = sheet.LikelyPoint
 	}
+	// Growing it row by row would leave several times its size behind.
+	l.Rows = make([]Row, 0, strings.Count(text, "\n"))
 	afterGap := false
 	for row := range sheet.Rows(text, h.separator) {
 		if row.Line <= h.Line || h.isRepeatedBy(row) {

@@ -3,6 +3,7 @@
 package consumerlist
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
@@ -26,6 +27,7 @@ type List struct {
 	Problems []Problem
 	Ignored  []string // the headings of columns that were not read
 	places   map[string]int
+	alike    map[string]adminapi.ConsumerChange
 }
 
 // A Row is a consumer of a list.
@@ -43,7 +45,7 @@ type Problem struct {
 // Read reads CSV, or JSON as tollgate consumer list writes it. It fails if it can make
 // nothing of the file, and lists the rows that are bad.
 func Read(text string, options Options) (*List, error) {
-	list := &List{places: map[string]int{}}
+	list := &List{places: map[string]int{}, alike: map[string]adminapi.ConsumerChange{}}
 	start := strings.TrimSpace(text)
 	if start == "" {
 		return nil, errors.New("the file is empty")
@@ -70,8 +72,24 @@ func (l *List) add(line int, change adminapi.ConsumerChange, err error) {
 	case err != nil:
 		l.Problems = append(l.Problems, Problem{line, err.Error()})
 	case !repeated:
-		l.places[change.ID], l.Rows = len(l.Rows), append(l.Rows, Row{line, change})
+		l.places[change.ID], l.Rows = len(l.Rows), append(l.Rows, Row{line, l.share(change)})
 	case !reflect.DeepEqual(l.Rows[place].ConsumerChange, change):
 		l.Problems = append(l.Problems, Problem{line, fmt.Sprintf("%q is also on line %d, with other values", change.ID, l.Rows[place].Line)})
 	}
+}
+
+// share has rows that differ only in their ids use one copy of the rest, since a long
+// list would otherwise be mostly that.
+func (l *List) share(change adminapi.ConsumerChange) adminapi.ConsumerChange {
+	const maxKinds = 10_000
+	id := change.ID
+	change.ID = ""
+	kind, _ := json.Marshal(change) // it is all text
+	if first, ok := l.alike[string(kind)]; ok {
+		change = first
+	} else if len(l.alike) < maxKinds {
+		l.alike[string(kind)] = change
+	}
+	change.ID = id
+	return change
 }
