@@ -60,7 +60,7 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 	root.AddCommand(newServe(), newCheck(), newTest(), newDiff(), newExplain(), newCall(), newTail(),
 		newRecords("consumer", "Put consumers on plans"), newRecords("group", "Manage groups whose members share a plan"),
 		newUsage("usage", "Show what a call's buckets hold, without charging them"), newUsage("reset", "Fill a call's buckets"),
-		newHistory(), newReport(), newPolicy(), newVersion())
+		newHistory(), newReport(), newBan(), newPolicy(), newVersion())
 	root.SetVersionTemplate("{{.Version}}\n")
 	refuseUnknownCommands(root)
 	for _, flags := range allFlags(root) {

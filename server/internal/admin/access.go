@@ -37,6 +37,9 @@ var openToReaders = []string{
 	// These mask the ids that are not registered.
 	"GET /v1/domains/{domain}/top",
 
+	// This masks every value.
+	"GET /v1/bans",
+
 	// These mask values unless asked to reveal them.
 	"GET /v1/overview",
 	tailRoute,

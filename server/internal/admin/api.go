@@ -110,6 +110,8 @@ func (a *api) routes() map[string]endpoint {
 		"POST /v1/policy":                                  inTurn(a.transferTurn, a.importPolicy),
 		"DELETE /v1/policy/loss":                           a.acceptLoss,
 		"PATCH /v1/domains/{domain}/consumers":             inTurn(a.changeTurns, a.changeConsumers),
+		"GET /v1/bans":                                     a.listBans,
+		"DELETE /v1/bans/{id}":                             a.liftBan,
 		"GET /v1/overview":                                 a.overview,
 		"GET /v1/unmatched":                                a.listUnmatched,
 		"GET /v1/tail":                                     a.tail,
