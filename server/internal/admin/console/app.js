@@ -1,4 +1,5 @@
 import { ApiError } from "./api.js";
+import { bansPage } from "./bans.js";
 import { consumerPage } from "./consumer.js";
 import { consumersPage } from "./consumers.js";
 import { card, field, fill, form, h, sentence } from "./dom.js";
@@ -25,6 +26,7 @@ function build(leaving) {
   }
   if (section === "consumers") return id ? consumerPage(choice, id, leaving) : consumersPage(choice);
   if (section === "tail") return tailPage(choice, leaving);
+  if (section === "bans") return bansPage(leaving);
   if (section === "rules") return rulesPage(choice, leaving);
   return section === "try" ? tryPage() : overviewPage(leaving);
 }
