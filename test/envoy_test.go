@@ -24,15 +24,16 @@ func example(path ...string) string {
 
 // A proxy is a running Envoy.
 type proxy struct {
-	t    testing.TB
-	addr string
+	t       testing.TB
+	addr    string
+	process *testenv.Process
 }
 
 // startEnvoy runs a config whose ports are moved to free ones on loopback, and
 // whose port 8081 is the service's. edits are further pairs of old and new text.
 func startEnvoy(t testing.TB, config string, s *service, edits ...string) proxy {
 	t.Helper()
-	p := proxy{t, testenv.FreeAddr(t)}
+	p := proxy{t: t, addr: testenv.FreeAddr(t)}
 	config = strings.NewReplacer(append(edits,
 		"0.0.0.0", "127.0.0.1", "timeout: 0.25s", "timeout: 20s", "10000", testenv.Port(p.addr), "8081", testenv.Port(s.grpc),
 		"10001", testenv.Port(testenv.FreeAddr(t)), "10002", testenv.Port(testenv.FreeAddr(t)),
@@ -41,6 +42,7 @@ func startEnvoy(t testing.TB, config string, s *service, edits ...string) proxy 
 	process := testenv.Start(t, exec.Command(testenv.Tool(t, "envoy"), "-c", path, "--concurrency", "1", "--disable-hot-restart"))
 	testenv.Eventually(t, "Envoy starts", func() bool { return process.Exited() || strings.Contains(process.Output(), "starting workers") })
 	process.AwaitListening(t, p.addr)
+	p.process = process
 	return p
 }
 
