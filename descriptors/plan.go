@@ -19,6 +19,8 @@ type Consumer struct {
 	// microseconds, is then the time by which they expire.
 	Special, GroupSpecial *override.List
 	Now                   int64
+	// Lifted is filled in by Price, with the limits that overrides made unlimited.
+	Lifted []Line
 }
 
 // A Holder says whose plan a limit comes from.

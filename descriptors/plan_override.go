@@ -43,14 +43,18 @@ func (b *Bill) addPlanLimit(item *Item, d *Descriptor, limit *Limit, holder Hold
 // addLifted adds a limit that an override makes unlimited. Its bucket is left alone, and
 // it still replaces the limits that it names.
 func (b *Bill) addLifted(item *Item, limit *Limit, holder Holder, add func(*Limit, Holder)) {
+	item.Consumer.Lifted = append(item.Consumer.Lifted, Line{Limit: limit, Holder: holder})
+	shadow := config.Response{Shadow: limit.OnExceeded.Shadow} // a limit in shadow replaces none
 	if limit.Meter == nil {
-		add(&Limit{Label: limit.Label, Limit: &config.Limit{Name: limit.Name, Unlimited: true, Per: limit.Per, Replaces: limit.Replaces}}, holder)
+		add(&Limit{Label: limit.Label, Limit: &config.Limit{
+			Name: limit.Name, Unlimited: true, Per: limit.Per, Replaces: limit.Replaces, OnExceeded: shadow,
+		}}, holder)
 		return
 	}
 	// Only a line has its calls weighed and settled, and the history must go on counting
 	// the meter. So they go to a bucket of their own, which is too large to fill.
 	counter := compileLimit(&config.Limit{
-		Name: limit.Name, Meter: limit.Meter, Per: limit.Per, Replaces: limit.Replaces, OnStoreError: limit.OnStoreError,
+		Name: limit.Name, Meter: limit.Meter, Per: limit.Per, Replaces: limit.Replaces, OnStoreError: limit.OnStoreError, OnExceeded: shadow,
 		Algorithm: backend.TokenBucket, Capacity: backend.MaxCapacity, Unit: limit.Unit, Multiplier: limit.Multiplier,
 		Amount: config.MaxAmount, Burst: config.MaxAmount, Initial: config.MaxAmount,
 	}, false)

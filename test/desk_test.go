@@ -44,6 +44,8 @@ func TestSettingEachFormOfOverride(t *testing.T) {
 	}...)
 	equal(t, "bob's calls, and another user's", fmt.Sprint(s.count(9, "app=a", "user=bob"), s.count(9, "app=a", "user=eve")), "5 2")
 
+	s.commands([2]string{"usage d app=a user=bob", "note: calls is unlimited, by an override of the consumer"})
+
 	// This is what a client of the first release sends.
 	s.put("d/consumers/a", `{"plan": "free", "overrides": {"calls": 9}}`)
 	s.commands([][2]string{

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"cmp"
+	"fmt"
 	"net/http"
 	"slices"
 	"strings"
@@ -94,8 +95,8 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 	return respond(w, consumerUsage{usage, d.PlanOf(&d.Items[0]), a.Activity.consumer(domain, id)})
 }
 
-// inspect reads a call's buckets, or those of the query's name. To reset, it first fills those that the query's
-// name and holder choose: by default, all.
+// inspect reads a call's buckets, or those of the query's name. To reset, it first
+// fills those that the query's name and holder choose: by default, all.
 func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
 	name, holder := r.URL.Query().Get("name"), r.URL.Query().Get("holder")
 	isChosen := func(label string, h descriptors.Holder) bool {
@@ -152,6 +153,9 @@ func describe(d *decision.Decision) []explainedDescriptor {
 			// An overdrawn bucket has used more than it holds.
 			bucket.Used = max(sum.Burst-bucket.Remaining, c.Limit.Units(result.Used))
 			buckets = append(buckets, bucket)
+		}
+		for _, line := range d.Items[i].Consumer.Lifted {
+			explanation.Notes = append(explanation.Notes, fmt.Sprintf("%s is unlimited, by an override of the %s", line.Limit.Label, line.Holder))
 		}
 		described = append(described, explainedDescriptor{explanation, buckets})
 	}

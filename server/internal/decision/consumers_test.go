@@ -18,6 +18,8 @@ plans:
   shares: [{name: each, unit: year, requests_per_unit: 2, per: [app]}]
   paid: [{name: spend, unit: year, requests_per_unit: 3, meter: dollars, max_weight: 2}]
   both: [{name: calls, unit: year, requests_per_unit: 3, replaces: [{name: wide}]}, {name: other, unit: year, requests_per_unit: 7}]
+  trial: [{name: calls, unit: year, requests_per_unit: 3, replaces: [{name: wide}], on_exceeded: {action: shadow}}]
+  few: [{name: places, max_concurrent: 2}]
 descriptors:
 - {key: app, plan: {by: app, default: free}}
 - {key: ip, rate_limit: {name: wide, unit: year, requests_per_unit: 1}}
@@ -52,6 +54,10 @@ func TestAnUnlimitedOverrideLiftsOneLimit(t *testing.T) {
 
 		r.enrol(policy.Consumer, "b", policy.Record{Plan: "both"}, "calls=unlimited")
 		r.admits(7, 20, "app=b", "ip=1")
+		r.enrol(policy.Consumer, "c", policy.Record{Plan: "trial"}, "calls=unlimited")
+		r.admits(1, 9, "app=c", "ip=2")
+		r.enrol(policy.Consumer, "e", policy.Record{Plan: "few"}, "places=unlimited")
+		r.admits(9, 9, "app=e")
 	})
 }
 
