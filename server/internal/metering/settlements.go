@@ -42,7 +42,8 @@ func (o *Observer) settle(book *history.Book, d *decision.Decision) {
 
 // settleStamps corrects the hour of the call itself, beside its estimate.
 func settleStamps(book *history.Book, d *decision.Decision, descriptor *descriptors.Descriptor, meter string) {
-	text, short := "", false
+	var text string
+	var short bool
 	if i := slices.IndexFunc(descriptor.Entries, func(e descriptors.Entry) bool { return e.Key == wholeReceiptKey }); i >= 0 {
 		text = descriptor.Entries[i].Value
 	} else {
