@@ -40,9 +40,9 @@ func (s *Store) survey(c counter, now int64) survey {
 // claim returns what this replica asks for in its report.
 func (s *Store) claim(c counter, now int64) float64 {
 	sh, room := c.sharing(), s.survey(c, now).room
-	if now-c.heardAt() >= s.silence() {
+	if now-c.heardAt() >= s.extrapolationLimit() {
 		sh.portion, sh.blindShare = 1/s.replicas, min(room+c.unreported, c.limit)/s.replicas
-		if !s.cutOff(c) {
+		if !s.wasCutOff(c) {
 			sh.reserve = sh.portion
 		}
 	} else {
@@ -51,9 +51,9 @@ func (s *Store) claim(c counter, now int64) float64 {
 	return evenPart*room/s.replicas + min(demandPart*room*sh.portion, mostIntervals*sh.demand*seconds(s.interval))
 }
 
-// allot grants the claim, as far as the peers' claims leave room. Each replica
+// grantClaim grants the claim, as far as the peers' claims leave room. Each replica
 // posts before it reads, so of any two, at least one sees the other's claim.
-func (s *Store) allot(c counter, now int64) {
+func (s *Store) grantClaim(c counter, now int64) {
 	sh, v := c.sharing(), s.survey(c, now)
 	free, silent := v.room+c.unreported-v.claims, max(s.replicas-v.live-1, 0)
 	if now-sh.wokeAt < s.interval {
@@ -84,25 +84,25 @@ func (s *Store) allows(c counter, limit float64, now int64) bool {
 		return true
 	case !c.shared:
 		return spent < limit/s.replicas
-	case s.awake(c, now) && limit >= sh.allottedFor:
+	case s.isReporting(c, now) && limit >= sh.allottedFor:
 		return spent < sh.allowance
 	}
 	room := limit - s.estimate(c, now) + c.unreported
-	if s.awake(c, now) {
+	if s.isReporting(c, now) {
 		// A lower amount has the same part of its smaller room.
 		return spent < min(sh.allowance, max(sh.allowance*room/(room+sh.allottedFor-limit), 2*limit*tolerance))
 	}
 	// With no news, each replica keeps to its part of the room as it is freed: an
 	// even part, unless it is the board that has gone quiet.
 	portion := 1 / s.replicas
-	if s.cutOff(c) {
+	if s.wasCutOff(c) {
 		portion = sh.reserve
 	}
 	return spent < portion*room
 }
 
-// cutOff reports whether a bucket was awake when the board last answered.
-func (s *Store) cutOff(c counter) bool { return c.heardAt() > 0 && s.awake(c, s.heardAt) }
+// wasCutOff reports whether a bucket was reporting when the board last answered.
+func (s *Store) wasCutOff(c counter) bool { return c.heardAt() > 0 && s.isReporting(c, s.heardAt) }
 
 // outgrown reports whether a bucket with room to spare is about to run through its allowance.
 func (s *Store) outgrown(c counter, now int64) bool {

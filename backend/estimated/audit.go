@@ -54,7 +54,7 @@ func (s *Store) addAudit(r *round) {
 	}
 	seen := 0
 	for c := range s.counters.shuffled() {
-		if st := c.standing(); st.posted.lapses > now+s.offset && now-st.measuredAt >= s.silence() {
+		if st := c.standing(); st.posted.lapses > now+s.offset && now-st.measuredAt >= s.extrapolationLimit() {
 			r.audit.expected, r.posts = st.posted, append(r.posts, backend.Post{Key: string(c.key())})
 			return
 		}

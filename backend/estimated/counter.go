@@ -14,13 +14,13 @@ func (s *Store) counterOf(r *backend.Request, now int64) counter {
 		c.born = s.created
 	}
 	// A correction may bring an amount that is no longer in force.
-	if amount := limitOf(r); c.limit == 0 || offers(r) && (amount >= c.limit || now-c.limitAt >= s.silence()) {
+	if amount := limitOf(r); c.limit == 0 || offers(r) && (amount >= c.limit || now-c.limitAt >= s.extrapolationLimit()) {
 		c.limit, c.limitAt = amount, now
 	}
 	c.period = r.Shape.Period
 	// Exchanges do this, unless the board is away.
-	if sh := c.sharing(); sh != nil && len(sh.loose) > 0 && now-sh.loose[0].at >= 2*s.silence() {
-		s.placeLoose(c, now-s.silence(), now)
+	if sh := c.sharing(); sh != nil && len(sh.loose) > 0 && now-sh.loose[0].at >= 2*s.extrapolationLimit() {
+		s.placeLoose(c, now-s.extrapolationLimit(), now)
 	}
 	s.dropEntries(c, now)
 	return c
@@ -39,13 +39,13 @@ func (c counter) spent(units float64) {
 // will take the same room when the charge leaves, unless they never heard of it.
 func (s *Store) gaveBack(c counter, units float64, chargedAt, now int64) {
 	c.refunded += units
-	if !c.shared || s.awake(c, now) || chargedAt >= c.heardAt() {
+	if !c.shared || s.isReporting(c, now) || chargedAt >= c.heardAt() {
 		c.spent(-units)
 	}
 }
 
-func (s *Store) awake(c counter, now int64) bool {
-	return c.sharing() != nil && now-c.heardAt() < s.silence()
+func (s *Store) isReporting(c counter, now int64) bool {
+	return c.sharing() != nil && now-c.heardAt() < s.extrapolationLimit()
 }
 
 // forget drops what was admitted up to a reset.

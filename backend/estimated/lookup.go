@@ -18,22 +18,22 @@ const (
 // A lookup reads the reports of buckets that this replica has never heard of.
 // Calls that come while one is under way share the next.
 type lookup struct {
-	turn     turn
+	number   lookupNumber
 	counters []ref
 	done     chan struct{}
 }
 
-// A turn tells the lookup under way from the next, so that a record can name its
+// A lookupNumber tells the lookup under way from the next, so that a record can name its
 // own without a pointer.
-type turn uint8
+type lookupNumber uint8
 
-const noLookup turn = 0
+const noLookup lookupNumber = 0
 
-func (t turn) following() turn { return t%2 + 1 }
+func (t lookupNumber) following() lookupNumber { return t%2 + 1 }
 
 type lookups struct {
 	underWay, next *lookup
-	latest         turn
+	latest         lookupNumber
 	// sentAt is when the one under way began. Like a deadline, it is on the real clock.
 	sentAt time.Time
 	// failing spares calls the wait until the board answers again.
@@ -45,7 +45,7 @@ func (q *lookups) of(c counter) *lookup {
 	switch {
 	case c.lookup == noLookup:
 		return nil
-	case q.next != nil && q.next.turn == c.lookup:
+	case q.next != nil && q.next.number == c.lookup:
 		return q.next
 	}
 	return q.underWay
@@ -77,10 +77,10 @@ func (s *Store) join(c counter) {
 	q := &s.lookups
 	if q.next == nil {
 		q.latest = q.latest.following()
-		q.next = &lookup{turn: q.latest, done: make(chan struct{})}
+		q.next = &lookup{number: q.latest, done: make(chan struct{})}
 	}
 	if len(q.next.counters) < maxKeysPerSync {
-		c.lookup, q.next.counters = q.next.turn, append(q.next.counters, c.ref)
+		c.lookup, q.next.counters = q.next.number, append(q.next.counters, c.ref)
 	}
 	if q.sentAt.IsZero() {
 		q.sentAt = time.Now()

@@ -26,7 +26,7 @@ func (s *Store) refundLatest(c counter, units float64, now int64) {
 	var back float64
 	if sh := c.sharing(); sh == nil || sh.forecast.emptyAt <= now {
 		back = s.takeBack(c, min(units, known), 0, now)
-	} else if !s.awake(c, now) {
+	} else if !s.isReporting(c, now) {
 		// With no news, its own charges since are the latest that it knows of.
 		back = s.takeBack(c, min(units, known), c.heardAt()+c.period, now)
 	}
@@ -45,7 +45,7 @@ func (s *Store) refundLatest(c counter, units float64, now int64) {
 }
 
 // moment is how far apart loose refunds may be and still wait as one.
-func (s *Store) moment() int64 { return max(s.grain()/4, 1) }
+func (s *Store) moment() int64 { return max(s.forecastLifetime()/4, 1) }
 
 // takeBack refunds this replica's latest charges, of those that leave at or after
 // a time, and returns how much of them it found.
@@ -68,7 +68,7 @@ func (s *Store) placeLoose(c counter, madeBy, now int64) {
 	}
 	sh := c.sharing()
 	// Peers' loose refunds may be of the same charges.
-	usage, promised := s.outlook(c, now), s.foresee(sh, now).credit
+	usage, promised := s.outlook(c, now), s.makeForecast(sh, now).credit
 	for ; len(sh.loose) > 0 && sh.loose[0].at <= madeBy; sh.loose = sh.loose[1:] {
 		r := sh.loose[0]
 		leaves := r.at + c.period

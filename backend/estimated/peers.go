@@ -2,11 +2,11 @@ package estimated
 
 import "slices"
 
-// silence is how old a report is when it stops being extrapolated.
-func (s *Store) silence() int64 { return 3 * s.interval }
+// extrapolationLimit is how old a report is when it stops being extrapolated.
+func (s *Store) extrapolationLimit() int64 { return 3 * s.interval }
 
-// grain is how long one forecast serves.
-func (s *Store) grain() int64 { return max(s.interval/4, 1) }
+// forecastLifetime is how long one forecast serves.
+func (s *Store) forecastLifetime() int64 { return max(s.interval/4, 1) }
 
 // sharing is what a counter needs while it has peers or is exchanging reports.
 type sharing struct {
@@ -80,13 +80,13 @@ func (s *Store) balance(c counter, now int64) float64 {
 	}
 	f := &sh.forecast
 	if now >= f.until {
-		*f = s.foresee(sh, now)
+		*f = s.makeForecast(sh, now)
 	}
 	return c.own - sh.credit + f.counted + f.expected + f.growth*float64(now-f.from) - f.credit
 }
 
-func (s *Store) foresee(sh *sharing, now int64) forecast {
-	f, t := forecast{from: now, until: now + s.grain()}, now+s.offset
+func (s *Store) makeForecast(sh *sharing, now int64) forecast {
+	f, t := forecast{from: now, until: now + s.forecastLifetime()}, now+s.offset
 	for _, peer := range sh.peers {
 		if peer.time(resetAt) < sh.resetAt {
 			continue
@@ -107,14 +107,14 @@ func (s *Store) foresee(sh *sharing, now int64) forecast {
 		}
 		if s.live(peer, now) {
 			expected := peer.since(t)
-			f.expected, f.growth = f.expected+expected, f.growth+(peer.since(t+s.grain())-expected)/float64(s.grain())
+			f.expected, f.growth = f.expected+expected, f.growth+(peer.since(t+s.forecastLifetime())-expected)/float64(s.forecastLifetime())
 		}
 	}
 	return f
 }
 
 func (s *Store) live(peer report, now int64) bool {
-	return now+s.offset-peer.time(reportedAt) < s.silence()
+	return now+s.offset-peer.time(reportedAt) < s.extrapolationLimit()
 }
 
 // hear takes in the notes that an exchange brought.
@@ -122,13 +122,13 @@ func (s *Store) hear(c counter, notes []string, now int64) {
 	sh := c.share()
 	s.learn(c, notes, now)
 	c.unreported -= sh.inFlight
-	if now-c.heardAt() >= s.silence() {
+	if now-c.heardAt() >= s.extrapolationLimit() {
 		sh.wokeAt = now
 	}
 	sh.awaitsReply = false
 	c.setHeardAt(now)
-	s.placeLoose(c, now-s.silence(), now)
-	s.allot(c, now)
+	s.placeLoose(c, now-s.extrapolationLimit(), now)
+	s.grantClaim(c, now)
 	if s.adoptReset(c) {
 		s.enqueue(c, promptly) // what it has admitted since must count again
 	}
@@ -163,7 +163,7 @@ func (s *Store) learn(c counter, notes []string, now int64) {
 		}
 	}
 	s.chooseRelays(c, sh.peers[direct:], relays)
-	c.informed, sh.forecast = true, s.foresee(sh, now)
+	c.informed, sh.forecast = true, s.makeForecast(sh, now)
 }
 
 // keep adds a report unless there is a later one by the same peer, who is

@@ -10,7 +10,7 @@ type record struct {
 	standingSlot, annexSlot slot
 
 	shortLength uint8
-	lookup      turn
+	lookup      lookupNumber
 	queued      queue
 	shared      bool // it has taken part in an exchange
 	informed    bool // it has asked the board

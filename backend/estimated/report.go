@@ -94,9 +94,9 @@ func (s *Store) report(c counter, now int64) report {
 		v, a = 0, 0
 	}
 	// A reset must outlast the reports that it overrides.
-	lapses, creditEnds := max(now+s.silence(), sh.resetAt-s.offset+c.period, c.lastLeaves()), now
+	lapses, creditEnds := max(now+s.extrapolationLimit(), sh.resetAt-s.offset+c.period, c.lastLeaves()), now
 	if sh.credit > 0 {
-		creditEnds += 2 * s.silence()
+		creditEnds += 2 * s.extrapolationLimit()
 		lapses = max(lapses, creditEnds)
 	}
 
@@ -126,7 +126,9 @@ func (s *Store) appendSteps(b []byte, c counter, now int64) []byte {
 	log, height := c.log(), stepHeight(c.turnover(), c.limit)
 	left, high, low := c.own, c.own, c.own
 	var from int64 // of the latest step; 0 before the first
-	alike := func(earlier, later int64) bool { return earlier > s.silence() || earlier/s.grain() == later/s.grain() }
+	alike := func(earlier, later int64) bool {
+		return earlier > s.extrapolationLimit() || earlier/s.forecastLifetime() == later/s.forecastLifetime()
+	}
 	for i, e := range log {
 		after := e.leaves - now
 		if left -= e.units; i == len(log)-1 {

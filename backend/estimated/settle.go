@@ -57,7 +57,7 @@ func (s *Store) refund(c counter, r *backend.Request, now int64) {
 // not have reported of a charge made at some time.
 func (s *Store) refundable(c counter, units float64, chargedAt, now int64) float64 {
 	known := s.balance(c, now)
-	if !c.shared || c.heardAt() < chargedAt+s.silence() {
+	if !c.shared || c.heardAt() < chargedAt+s.extrapolationLimit() {
 		return known + max(c.limit, units)
 	}
 	return known + quietPart*c.limit

@@ -176,7 +176,7 @@ func (w *world) sync(r *replica) {
 		boardTime, err := r.Board.Exchange(context.Background(), round.posts)
 		w.after(latency(), func() {
 			r.finish(round, boardTime, err)
-			w.after(max(began+r.grain()-w.now, 0), func() {
+			w.after(max(began+r.forecastLifetime()-w.now, 0), func() {
 				if r.busy = false; r.due {
 					w.sync(r)
 				}

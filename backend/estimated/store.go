@@ -55,9 +55,9 @@ type Store struct {
 	evicted  int64
 	call     []counter
 	queues
-	news    news
-	audits  audits
-	lookups lookups
+	broadcasts broadcasts
+	audits     audits
+	lookups    lookups
 
 	interval int64
 	inUse    bool
@@ -74,7 +74,7 @@ func New(options Options) *Store {
 	s := &Store{
 		Options: options, id: rand.Uint32(), interval: time.Second.Microseconds(), hurry: make(chan struct{}, 1),
 		started:  options.Now().Add(-headStart),
-		counters: newTable(), news: newNews(), replicas: 1,
+		counters: newTable(), broadcasts: newBroadcasts(), replicas: 1,
 	}
 	s.offset = s.started.UnixMicro()
 	if s.Board != nil {
@@ -166,7 +166,7 @@ func (s *Store) check(c counter, r *backend.Request, now int64) (result backend.
 	switch r.Op {
 	case backend.Reset:
 		s.forget(c, now)
-		s.news.reset(string(c.key()), now)
+		s.broadcasts.reset(string(c.key()), now)
 		return result
 	case backend.Refund:
 		s.refund(c, r, now)

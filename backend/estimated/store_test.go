@@ -307,7 +307,7 @@ func FuzzNotesFromTheBoard(f *testing.F) {
 	f.Add(joinNote(report(make([]byte, firstStep)), []report{report(make([]byte, firstStep+stepSize))}))
 	f.Fuzz(func(t *testing.T, note string) {
 		c := newCluster(t, 2)
-		c.board.notes = map[string][]string{"k": {"", note}, newsKey: {"", note}}
+		c.board.notes = map[string][]string{"k": {"", note}, broadcastKey: {"", note}}
 		c.count(0, 1, hundred)
 		c.settle(0, backend.Reading{}, -5)
 		c.pass(time.Second)

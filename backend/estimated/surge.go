@@ -38,13 +38,13 @@ func (s *Store) guard(c counter, r *backend.Request, now int64) int64 {
 		}
 		g.until = now + surgeHold
 		if s.Board != nil {
-			keepLatest(s.news.own.Surges, string(c.key()), g.until)
+			keepLatest(s.broadcasts.own.Surges, string(c.key()), g.until)
 		}
 	}
 	if r.Op != backend.Peek {
 		g.bins[len(g.bins)-1]++
 	}
-	return max(g.until, s.news.surges[string(c.key())])
+	return max(g.until, s.broadcasts.surges[string(c.key())])
 }
 
 // advance reports whether a new bin has begun.

@@ -8,7 +8,7 @@ func (s *Store) sweep() {
 	var idle []ref
 	now, left := s.now(), min(s.counters.size/256+256, 4096)
 	for c := range s.counters.shuffled() {
-		s.slim(c, now)
+		s.trimAnnex(c, now)
 		if c.idle(now) {
 			idle = append(idle, c.ref)
 		} else if c.unposted && len(s.quiet) < maxQuietQueue {
@@ -23,8 +23,8 @@ func (s *Store) sweep() {
 	}
 }
 
-// slim frees whatever of its annex a counter no longer needs.
-func (s *Store) slim(c counter, now int64) {
+// trimAnnex frees whatever of its annex a counter no longer needs.
+func (s *Store) trimAnnex(c counter, now int64) {
 	a := c.annex()
 	if a == nil {
 		return
@@ -33,7 +33,7 @@ func (s *Store) slim(c counter, now int64) {
 		a.longLog = nil
 		c.setLog(log)
 	}
-	if a.sharing != nil && s.dormant(c, now) {
+	if a.sharing != nil && s.sharingIsSpent(c, now) {
 		a.sharing = nil
 	}
 	if a.longLog == nil && a.sharing == nil && a.surge == nil {
@@ -41,10 +41,10 @@ func (s *Store) slim(c counter, now int64) {
 	}
 }
 
-// dormant reports whether nothing in a counter's sharing will be read again: it
+// sharingIsSpent reports whether nothing in a counter's sharing will be read again: it
 // knows of no peer, reset or loose refund, and its next report starts the rest afresh.
-func (s *Store) dormant(c counter, now int64) bool {
+func (s *Store) sharingIsSpent(c counter, now int64) bool {
 	sh := c.sharing()
 	return len(sh.peers) == 0 && len(sh.loose) == 0 && sh.resetAt == 0 && !sh.awaitsReply &&
-		now-c.standing().measuredAt > staleIntervals*s.interval && !s.awake(c, now) && !s.cutOff(c)
+		now-c.standing().measuredAt > staleIntervals*s.interval && !s.isReporting(c, now) && !s.wasCutOff(c)
 }

@@ -39,16 +39,16 @@ func (s *Store) touch(c counter, limit float64, denied bool, now int64) {
 		return
 	}
 	c.unposted = true
-	awake := s.awake(c, now)
+	awake := s.isReporting(c, now)
 	switch {
 	case !awake && c.unreported >= quietPart*limit/s.replicas:
 		// It is spending blind, perhaps room that is gone.
-		s.rush(c)
+		s.reportSoon(c)
 	case awake && s.outgrown(c, now):
-		s.rush(c)
+		s.reportSoon(c)
 	case s.replicas > 1 && (c.unreported < -plenty*limit || !awake && c.refunded > plenty*limit):
 		// It holds room that it is not using.
-		s.rush(c)
+		s.reportSoon(c)
 	case awake || denied || c.refunded >= quietPart*limit/s.replicas || c.hasLoose():
 		s.enqueue(c, promptly)
 	case len(s.quiet) < maxQuietQueue:
@@ -56,7 +56,7 @@ func (s *Store) touch(c counter, limit float64, denied bool, now int64) {
 	}
 }
 
-func (s *Store) rush(c counter) {
+func (s *Store) reportSoon(c counter) {
 	s.enqueue(c, promptly)
 	s.bringForward()
 }
@@ -83,7 +83,7 @@ func (s *Store) enqueue(c counter, in queue) {
 }
 
 // SetInterval sets how often reports are exchanged, or with 0, that no rule is
-// estimated and so there is no news to fetch.
+// estimated and so there are no broadcasts to fetch.
 func (s *Store) SetInterval(interval time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -97,7 +97,7 @@ func (s *Store) SetInterval(interval time.Duration) {
 func (s *Store) Run(ctx context.Context) {
 	for ctx.Err() == nil {
 		s.mu.Lock()
-		soonest, due := time.After(microseconds(s.grain())), time.After(microseconds(s.interval))
+		soonest, due := time.After(microseconds(s.forecastLifetime())), time.After(microseconds(s.interval))
 		s.mu.Unlock()
 		s.sweep()
 		if err := s.exchange(ctx, nil); err != nil && ctx.Err() == nil {
@@ -132,7 +132,7 @@ func (s *Store) exchange(ctx context.Context, also []backend.Request) error {
 	}
 }
 
-// A round is one exchange. Its posts are the news, the counters', and then the audit's.
+// A round is one exchange. Its posts are the broadcasts, the counters', and then the audit's.
 type round struct {
 	began     int64
 	posts     []backend.Post
@@ -185,11 +185,11 @@ func (s *Store) choose(also []backend.Request) (r *round, due []ref) {
 	if !s.inUse && len(s.prompt)+len(s.lost)+len(s.quiet) == 0 {
 		return nil, nil
 	}
-	if s.heardAt == 0 || now-s.heardAt > 10*s.silence() {
+	if s.heardAt == 0 || now-s.heardAt > 10*s.extrapolationLimit() {
 		s.prompt = slices.DeleteFunc(s.prompt, s.counters.lacks)
-		return &round{posts: []backend.Post{{Key: newsKey}}, clockOnly: true}, nil
+		return &round{posts: []backend.Post{{Key: broadcastKey}}, clockOnly: true}, nil
 	}
-	r = &round{posts: []backend.Post{{Key: newsKey, Note: s.news.note(now, s.offset), KeepUntil: now + s.offset + newsLifetime}}}
+	r = &round{posts: []backend.Post{{Key: broadcastKey, Note: s.broadcasts.note(now, s.offset), KeepUntil: now + s.offset + broadcastLifetime}}}
 	take := func(from *[]ref, in queue, most int) {
 		for ; len(*from) > 0 && most > 0; *from = (*from)[1:] {
 			if c, held := s.counters.follow((*from)[0]); held && c.queued == in {
@@ -208,7 +208,7 @@ func (s *Store) finish(r *round, boardTime int64, err error) {
 	if s.lookups.failing = err != nil; err == nil {
 		s.setClock(boardTime, r.began)
 		s.replicas = float64(s.Replicas())
-		s.readNews(r.posts[0].Notes)
+		s.readBroadcasts(r.posts[0].Notes)
 	}
 	s.mu.Unlock()
 	for i, reported := range r.counters {

@@ -9,14 +9,14 @@ import (
 )
 
 const (
-	newsKey      = "{news}"
-	maxNews      = 256
-	newsLifetime = int64(5 * time.Second / time.Microsecond)
+	broadcastKey      = "{news}"
+	maxBroadcast      = 256
+	broadcastLifetime = int64(5 * time.Second / time.Microsecond)
 )
 
-// news is what peers must learn even about buckets that they are not using just
+// broadcasts are what peers must learn even about buckets that they are not using just
 // now. Each maps a bucket's key to a time.
-type news struct {
+type broadcasts struct {
 	own    bulletin
 	surges map[string]int64 // everyone's
 	resets map[string]int64 // peers', already acted on
@@ -28,12 +28,12 @@ type bulletin struct {
 	Surges map[string]int64 `json:"surges"` // until when
 }
 
-func newNews() news {
-	return news{own: bulletin{map[string]int64{}, map[string]int64{}}, surges: map[string]int64{}, resets: map[string]int64{}}
+func newBroadcasts() broadcasts {
+	return broadcasts{own: bulletin{map[string]int64{}, map[string]int64{}}, surges: map[string]int64{}, resets: map[string]int64{}}
 }
 
 func keepLatest(in map[string]int64, key string, t int64) {
-	if _, known := in[key]; known || len(in) < maxNews {
+	if _, known := in[key]; known || len(in) < maxBroadcast {
 		in[key] = max(in[key], t)
 	}
 }
@@ -44,16 +44,16 @@ func dropUpTo(t int64, from ...map[string]int64) {
 	}
 }
 
-func (n *news) reset(key string, now int64) {
-	dropUpTo(now-newsLifetime, n.own.Resets)
-	keepLatest(n.own.Resets, key, now)
+func (b *broadcasts) reset(key string, now int64) {
+	dropUpTo(now-broadcastLifetime, b.own.Resets)
+	keepLatest(b.own.Resets, key, now)
 }
 
 // note returns this replica's bulletin, or "" if it has none.
-func (n *news) note(now, offset int64) string {
-	dropUpTo(now-newsLifetime, n.own.Resets)
-	dropUpTo(now, n.own.Surges, n.surges)
-	if len(n.own.Resets)+len(n.own.Surges) == 0 {
+func (b *broadcasts) note(now, offset int64) string {
+	dropUpTo(now-broadcastLifetime, b.own.Resets)
+	dropUpTo(now, b.own.Surges, b.surges)
+	if len(b.own.Resets)+len(b.own.Surges) == 0 {
 		return ""
 	}
 	shifted := func(times map[string]int64) map[string]int64 {
@@ -63,11 +63,11 @@ func (n *news) note(now, offset int64) string {
 		}
 		return times
 	}
-	text, _ := json.Marshal(bulletin{shifted(n.own.Resets), shifted(n.own.Surges)}) // maps of numbers cannot fail
-	return string(binary.LittleEndian.AppendUint64(nil, math.Float64bits(float64(now+offset+newsLifetime)))) + string(text)
+	text, _ := json.Marshal(bulletin{shifted(b.own.Resets), shifted(b.own.Surges)}) // maps of numbers cannot fail
+	return string(binary.LittleEndian.AppendUint64(nil, math.Float64bits(float64(now+offset+broadcastLifetime)))) + string(text)
 }
 
-func (s *Store) readNews(notes []string) {
+func (s *Store) readBroadcasts(notes []string) {
 	resets := map[string]int64{}
 	for _, note := range notes {
 		var b bulletin
@@ -76,18 +76,18 @@ func (s *Store) readNews(notes []string) {
 		}
 		for key, until := range b.Surges {
 			if until -= s.offset; until > s.heardAt {
-				keepLatest(s.news.surges, key, until)
+				keepLatest(s.broadcasts.surges, key, until)
 			}
 		}
 		// The bucket's own reports say the rest.
 		for key, at := range b.Resets {
-			if resets[key] = max(resets[key], at); at <= s.news.resets[key] {
+			if resets[key] = max(resets[key], at); at <= s.broadcasts.resets[key] {
 				continue
 			}
 			if c, held := s.counters.find([]byte(key)); held {
-				s.rush(c)
+				s.reportSoon(c)
 			}
 		}
 	}
-	s.news.resets = resets
+	s.broadcasts.resets = resets
 }
