@@ -36,8 +36,10 @@ func (s *side) childrenOf(r *Rule) siblings {
 
 func (c *comparison) siblings(before, after siblings, rekeyed bool) {
 	var room [1]part
-	for _, node := range before.nodes {
-		c.spend(1)
+	for i, node := range before.nodes {
+		if c.spend(1); i < len(after.nodes) && haveSameValue(node, after.nodes[i]) {
+			continue // it is kept, as most are, which need not be looked up
+		}
 		rule := c.same(&before, node)
 		for _, part := range c.partsOf(node, &after, room[:0]) {
 			if !part.kept {
@@ -56,6 +58,10 @@ func (c *comparison) siblings(before, after siblings, rekeyed bool) {
 		}
 	}
 	c.reorderings(&before, &after)
+}
+
+func haveSameValue(a, b *config.Node) bool {
+	return a.Value != "" && a.Value == b.Value && a.Key == b.Key
 }
 
 // standIn names a rule that stands in for another, while the two are compared.
