@@ -91,7 +91,7 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	switch {
 	case line.Refusal != "":
 		s.Tokens = 0
-	case line.Correction != nil, line.Hits == 0:
+	case line.Correction != nil, line.Hits == 0, limit.Algorithm == backend.Concurrent:
 		s.Units = limit.Units(r.Cost)
 	default:
 		s.Units = line.units()

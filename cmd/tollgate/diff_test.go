@@ -27,6 +27,10 @@ func TestDiffSaysWhatCallersWouldNotice(t *testing.T) {
 		{limit("DAY 10"), rules("{key: k, shadow_mode: true, rate_limit: {DAY 10}}"), "loosens   d k: 10 per day -> 10 per day, shadow_mode"},
 		{limit("DAY 10"), rules("{key: k, rate_limits: [{HOUR 1}, {DAY 10}]}"), "appears   d k: 1 per hour"},
 		{limit("DAY 10"), rules("{key: j, rate_limit: {DAY 10}}"), "goes      d k: 10 per day\nappears   d j: 10 per day"},
+		{limit("DAY 10"), limit("DAY 10, on_exceeded: {action: shadow}"), "loosens   d k: 10 per day -> 10 per day, action shadow"},
+		{limit("DAY 10"), limit("DAY 10, on_exceeded: {ban: {after: 1, for: 1h}}"), "tightens  d k: 10 per day -> 10 per day, ban for 1h after 1 denial"},
+		{limit("DAY 10"), limit("DAY 10, max_acceleration: {rate: 2, unit: hour}"), "tightens  d k: 10 per day -> 10 per day, max_acceleration 2 per hour each hour"},
+		{limit("max_concurrent: 5"), limit("max_concurrent: 4, lease: 1s"), "tightens  d k: 5 in flight, lease 5m -> 4 in flight, lease 1s"},
 		{limit("DAY 10"), "domain: e", "vanishes  d: every call to this domain is allowed\ngoes      d k: 10 per day"},
 		{
 			rules(users), rules(users + ", {key: u, value: bob, rate_limit: {DAY 99}}"),

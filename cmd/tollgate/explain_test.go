@@ -17,6 +17,8 @@ func TestExplainSpeaksInTheLimitsUnits(t *testing.T) {
 		{"--hits 0 d estimated=1", "probe   1 of 100, and nothing is charged\n", true},
 		{"--refund d a=1,b=2", "refund  1 of 2 (1 hit x cost 1)\n", true},
 		{"--hits 6 d chat=1", "refused by max_weight\n", true},
+		{"d job=1", "charge  1 of 2 places, until", true},
+		{"--json d job=1", "\"units\": 1\n", true},
 		{"d user=a", "plan      free\n  limit     daily: 1 per day", true},
 		{"--plan pro d user=a", "plan      pro\n  limit     daily: 5 per day", true},
 		{"--plan pro d chat=1", "--plan changes nothing", true},

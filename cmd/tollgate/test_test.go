@@ -64,6 +64,8 @@ descriptors:
   - {key: slow, rate_limit: {unit: hour, requests_per_unit: 2, on_exceeded: {action: delay, max_delay: 45m}}}
   - {key: shadow, shadow_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}
   - {key: user, plan: {by: user, default: free}}
+  - {key: job, cost: 5, rate_limit: {max_concurrent: 2, lease: 1m}}
+  - {key: login, rate_limit: {unit: minute, requests_per_unit: 1, on_exceeded: {ban: {after: 2, within: 1m, for: 1h}}}}
   - key: chat
     rate_limits:
       - {name: budget, unit: day, requests_per_unit: 100, meter: tokens, max_weight: 50}
@@ -105,6 +107,20 @@ func TestTimelinesPass(t *testing.T) {
   - name: calls that arrive together compete
     steps:
       - {descriptors: [slow=1], times: 5, together: true, allowed: 3, action: deny}
+  - name: a place is freed by its receipt, or else by its lease
+    steps:
+      - {id: jobs, descriptors: [job=1], times: 3, allowed: 2}
+      - {done: jobs, times: 1}
+      - {descriptors: [job=1], times: 3, allowed: 1}
+      - {wait: 61s}
+      - {descriptors: [job=1], times: 3, allowed: 2}
+  - name: a ban follows the clock
+    steps:
+      - {descriptors: [login=1], times: 3, allowed: 1}
+      - {wait: 59m}
+      - {descriptors: [login=1], allowed: false, reason: ban, headers: {retry-after: 60}}
+      - {wait: 1m}
+      - {descriptors: [login=1], allowed: true}
   - name: shadow mode
     steps:
       - {descriptors: [shadow=1], times: 2, allowed: 2, action: shadow}
@@ -125,7 +141,7 @@ func TestTimelinesPass(t *testing.T) {
       - {wait: 1m}
       - {descriptors: [chat=1], hits: 0, remaining: {budget: 60.06, spend: 87}}
 `)
-	if output, ok := execute("test", "--rules", "rules", "--headers", "retry-after,x-ratelimit", "tests"); !ok || !strings.HasSuffix(output, "OK: 9 tests\n") {
+	if output, ok := execute("test", "--rules", "rules", "--headers", "retry-after,x-ratelimit", "tests"); !ok || !strings.HasSuffix(output, "OK: 11 tests\n") {
 		t.Error(output)
 	}
 }
