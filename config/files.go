@@ -13,7 +13,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 // Load reads the rules at some paths, each a file or a directory.

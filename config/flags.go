@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tollgate-rls/tollgate/config/internal/suggest"
 	"github.com/tollgate-rls/tollgate/internal/flagvalue"
+	"github.com/tollgate-rls/tollgate/internal/suggest"
 )
 
 var (

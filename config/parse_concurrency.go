@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 const (

@@ -1,6 +1,6 @@
 package config
 
-import "github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+import "github.com/tollgate-rls/tollgate/internal/yamlfile"
 
 const (
 	defaultHistoryHours, defaultHistoryDays = 7 * 24, 400

@@ -9,7 +9,7 @@ import (
 	_ "time/tzdata" // the image has no zone files
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 const (

@@ -8,8 +8,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 // actionWords are the actions, and then shadow, which is a denial that is not enforced.

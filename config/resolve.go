@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
 
-	"github.com/tollgate-rls/tollgate/config/internal/suggest"
 	"github.com/tollgate-rls/tollgate/internal/flagvalue"
+	"github.com/tollgate-rls/tollgate/internal/suggest"
 	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 

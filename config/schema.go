@@ -8,8 +8,8 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/tollgate-rls/tollgate/config/internal/suggest"
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 // read returns the fields of a map, and reports those that do not belong there.

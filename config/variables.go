@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tollgate-rls/tollgate/config/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/suggest"
 )
 
 const variablePrefix = "TOLLGATE_"

@@ -21,7 +21,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/structpb"
 
-	"github.com/tollgate-rls/tollgate/config/internal/yamlfile"
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 const xdsType = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConfig"
