@@ -79,7 +79,7 @@ func TestUnknownVariablesWarn(t *testing.T) {
 	const unknown = "an unknown variable is ignored"
 	for entry, want := range map[string]string{
 		"TOLLGATE_REDIS_ULR=redis://:secret@r": "did you mean TOLLGATE_REDIS_URL?", "tollgate_rules=secret": "did you mean TOLLGATE_RULES?",
-		"TOLLGATE_GRPC_PORT=8081": unknown, "TOLLGATE_PORT=8081": unknown, "TOLLGATE_ZZZ=secret": unknown,
+		"TOLLGATE_GRPC_PORT=8081": unknown, "TOLLGATE_PORT=8081": unknown, "TOLLGATE_ZZZ=secret": unknown, "TOLLGATE_REDIS_URL=": "an empty variable is ignored",
 		"TOLLGATE_RULES=r": "", "TOLLGATE_SERVICE_HOST=10.0.0.1": "", "TOLLGATE_SERVICE_PORT=8081": "", "TOLLGATE_SERVICE_PORT_HTTP_ADMIN=1": "",
 		"TOLLGATE_PORT=tcp://10.0.0.1:8081": "", "TOLLGATE_PORT_8081_TCP=tcp://10.0.0.1:8081": "", "TOLLGATE_PORT_8081_TCP_ADDR=10.0.0.1": "",
 		"TOLLGATE_REDIS_PORT=tcp://10.0.0.1:6379": "", "TOLLGATE_REDIS_HA_SERVICE_HOST=10.0.0.1": "", "TOLLGATE_STATSD_PORT_9125_UDP_PROTO=udp": "",

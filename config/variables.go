@@ -27,7 +27,11 @@ var notSettings = regexp.MustCompile(`^TOLLGATE_((\w+_)?(SERVICE_HOST=|SERVICE_P
 // warnOfUnknownVariables never logs a value, which may hold a password.
 func warnOfUnknownVariables(log *slog.Logger, flagNames []string) {
 	for _, entry := range slices.Sorted(slices.Values(os.Environ())) {
-		name, _, _ := strings.Cut(entry, "=")
+		name, value, _ := strings.Cut(entry, "=")
+		if name == variableName("redis-url") && value == "" {
+			// Most likely a secret that is missing, and each replica would then have limits of its own.
+			log.Warn("an empty variable is ignored", "variable", name)
+		}
 		rest, ours := strings.CutPrefix(strings.ToUpper(name), variablePrefix)
 		if !ours || notSettings.MatchString(entry) || slices.ContainsFunc(flagNames, func(flag string) bool { return variableName(flag) == name }) {
 			continue

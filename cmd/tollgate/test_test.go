@@ -190,7 +190,7 @@ func TestAFileThatProvesNothingIsAnError(t *testing.T) {
 		{"tests: [{steps: [" + sound + "]}]", `needs "name"`},
 		{"tests: [{name: n, start: 2027-01-01, steps: [" + sound + "]}]", "a time with its offset"},
 		{steps("{descriptors: [a=1]}, {wait: 1h}"), "expects nothing"},
-		{steps(sound + "{descriptors: [a=1], alowed: 1}"), `did you mean "allowed"?`},
+		{steps(sound + "{descriptors: [a=1], allowd: 1}"), `did you mean "allowed"?`},
 		{steps(sound + "{descriptor: [a=1], allowed: 1}"), `did you mean "descriptors"?`},
 		{steps(sound + "{descriptors: [a=1], allowed: }"), "allowed has no value"},
 		{steps(sound + "{descriptors: [a=1], allowed: [1]}"), "a single value"},
