@@ -15,6 +15,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/sheet"
 )
 
 const timesHelp = `A time is a date such as 2027-01-31, which means its midnight in UTC, or is
@@ -101,7 +102,7 @@ func newReport() *cobra.Command {
 				table.add(row.ID, row.Totals)
 			}
 			if h.asCSV {
-				return table.writeCSV(cmd.OutOrStdout(), spreadsheetText)
+				return table.writeCSV(cmd.OutOrStdout(), sheet.Text)
 			}
 			fmt.Fprintf(cmd.OutOrStdout(), "From %s until %s\n\n", report.From.Format(time.RFC3339), report.To.Format(time.RFC3339))
 			return table.writeText(cmd.OutOrStdout(), func(id string) string { return cmp.Or(plain(id), "(pooled ids)") })

@@ -7,13 +7,13 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/sheet"
 )
 
 // A totalsTable prints usage, with a column for each meter and limit that any row has.
@@ -84,26 +84,6 @@ func (t *totalsTable) writeText(w io.Writer, label func(string) string) error {
 
 func (t *totalsTable) writeCSV(w io.Writer, label func(string) string) error {
 	buffered := bufio.NewWriter(w)
-	t.write(buffered, ",", csvCell, func(text string) string { return csvCell(label(text)) })
+	t.write(buffered, ",", sheet.Quote, func(text string) string { return sheet.Quote(label(text)) })
 	return buffered.Flush()
-}
-
-// csvCell also quotes the separators of other locales, which encoding/csv does not.
-func csvCell(text string) string {
-	if strings.ContainsAny(text, ",;\t \"\r\n") {
-		return `"` + strings.ReplaceAll(text, `"`, `""`) + `"`
-	}
-	return text
-}
-
-// notText is what a spreadsheet would take for a formula, a number, a date or a truth value.
-var notText = regexp.MustCompile(`(?i)^(\PL|(true|false)\s*$|(jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?)[-/., ]*\d)`)
-
-// spreadsheetText puts an apostrophe before an id that would not stay text. One that
-// starts with an apostrophe gets another, so a program can always remove the first.
-func spreadsheetText(id string) string {
-	if notText.MatchString(id) {
-		return "'" + id
-	}
-	return id
 }

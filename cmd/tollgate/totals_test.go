@@ -8,17 +8,18 @@ import (
 	"testing"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/sheet"
 )
 
 func TestAnIDStaysTextInASpreadsheet(t *testing.T) {
-	safe := []string{"alice", "market1", "truest", "日本", "a,b", "a;=1", `a"b`, "a\n=1", ""}
-	risky := []string{"=1+1", "+1", "-1", "@a", "\t=1", " =1", "＝1", "007", "1e5", "2027-01-04", "TRUE", "Mar-1", "sept2", "'quoted"}
+	safe := []string{"alice", "market1", "truest", "日本", "a,b", "a;=1", `a"b`, ""}
+	risky := []string{"=1+1", "+1", "-1", "@a", "\t=1", " =1", "＝1", "007", "1e5", "2027-01-04", "TRUE", "Mar-1", "sept2", "'quoted", "a\n=1"}
 	table := totalsTable{heading: "id"}
 	for _, id := range slices.Concat(safe, risky) {
 		table.add(id, adminapi.Totals{Requests: "1", RefusedProbes: "0", Units: map[string]json.Number{"=a,b": "-0.5"}})
 	}
 	var text strings.Builder
-	if err := table.writeCSV(&text, spreadsheetText); err != nil {
+	if err := table.writeCSV(&text, sheet.Text); err != nil {
 		t.Fatal(err)
 	}
 	rows, err := csv.NewReader(strings.NewReader(text.String())).ReadAll()
