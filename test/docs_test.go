@@ -71,7 +71,7 @@ func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
 	help := "--build --snapshot --clean "
-	for _, command := range []string{"serve", "check", "explain", "call", "tail", "consumer set", "reset", "policy import", "history", "report"} {
+	for _, command := range []string{"serve", "check", "explain", "call", "tail", "consumer set", "reset", "consumer import", "consumer list", "policy export", "policy import", "history", "report"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
 	}
