@@ -115,7 +115,7 @@ func standIn(r Request, replicas int64) Request {
 		r.Undoes = Reading{}
 	}
 	// A place is as likely to be freed on another replica, which cannot know its name.
-	if replicas > 1 {
+	if replicas > 1 && r.Op == Refund {
 		r.Place = 0
 	}
 	// A call that the whole limit could admit still fits a full share, or a small

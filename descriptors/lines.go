@@ -28,8 +28,8 @@ func (b *Bill) listLimits() {
 	for i := range b.Items {
 		item, d := &b.Items[i], &b.call.Descriptors[i]
 		line := Line{Item: i, Hits: b.call.HitsOf(d), Cost: config.One, Weight: config.One}
-		shadow := item.Rule != nil && item.Rule.Shadow && d.Override == nil
 		add := func(limit *Limit, holder Holder) {
+			shadow := item.Rule != nil && item.Rule.Shadow && (d.Override == nil || limit.Algorithm == backend.Concurrent)
 			line.Holder, line.Shadow = holder, shadow || limit.OnExceeded.Shadow
 			b.addLine(line, limit, d)
 		}
@@ -55,16 +55,15 @@ func (b *Bill) listLimits() {
 	}
 }
 
-// addLine adds a limit's line, and its guard's. Places and guards are only for calls
-// that seek admission, and a call takes one place whatever its hits and cost.
+// seeksAdmission reports whether places and guards bear on a descriptor.
+func (b *Bill) seeksAdmission(d *Descriptor) bool { return !b.Settles && !d.Refund }
+
+// addLine adds a limit's line, and its guard's. A call takes one place whatever its hits and cost.
 func (b *Bill) addLine(line Line, limit *Limit, d *Descriptor) {
-	seeksAdmission := !b.Settles && !d.Refund
 	if line.Limit, line.Mirror = limit, limit.mirror; limit.Algorithm == backend.Concurrent {
-		if line.Hits, line.Cost = min(line.Hits, 1), config.One; !seeksAdmission {
-			return
-		}
+		line.Hits, line.Cost = min(line.Hits, 1), config.One
 	}
-	if b.Lines = append(b.Lines, line); limit.guard != nil && seeksAdmission {
+	if b.Lines = append(b.Lines, line); limit.guard != nil && b.seeksAdmission(d) {
 		line.Limit, line.Mirror = limit.guard, true
 		b.Lines = append(b.Lines, line)
 	}
@@ -144,6 +143,10 @@ func (b *Bill) makeRequests() {
 	b.Requests = slices.Grow(b.Requests, len(b.Lines))
 	b.keepLines(func(line *Line) bool {
 		limit, item, start := line.Limit, &b.Items[line.Item], len(b.keys)
+		// It has stayed until now to replace the limits that it did when they were charged.
+		if limit.Algorithm == backend.Concurrent && line.Correction == nil && !b.seeksAdmission(&b.call.Descriptors[line.Item]) {
+			return false
+		}
 		if item.Unlimited = limit.Unlimited && item.End == 0; limit.Unlimited {
 			return false
 		}

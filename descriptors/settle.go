@@ -49,7 +49,13 @@ func (b *Bill) readSettlement(i int) (err error) {
 
 	b.Settles = true
 	if s.receipt != nil {
-		freed := slices.ContainsFunc(b.settlements, func(earlier settlement) bool { return earlier.receipt != nil && earlier.receipt.ID == s.receipt.ID })
+		// A short receipt may have settled the meter, but has none of the places.
+		if slices.ContainsFunc(b.settlements, s.repeats) {
+			s.meter = ""
+		}
+		freed := slices.ContainsFunc(b.settlements, func(earlier settlement) bool {
+			return earlier.receipt != nil && earlier.receipt.ID == s.receipt.ID && earlier.short == nil
+		})
 		s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool {
 			return c.Place == 0 && c.Meter != s.meter || c.Place != 0 && freed
 		})

@@ -26,6 +26,8 @@ type Bucket struct {
 	// Only free changes its entries in place, so a copy of the Bucket is a snapshot.
 	Log   []Entry
 	Dirty bool // the store must write it back
+	// taken is the place that this call has taken, which it may ask for again.
+	taken uint64
 }
 
 // An algorithm says how a bucket regains tokens. Times are microseconds.

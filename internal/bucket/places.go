@@ -11,9 +11,9 @@ import (
 // one was taken, and Tokens is its name. Used counts them. A freed place leaves a gap,
 // which is made in place so that freeing does not copy the log.
 //
-// A place with no name is freed by any free with no name. Aux counts such frees that
-// found nothing, and the next places taken use those up.
-const gap, nameless = 0, -1
+// A free with no name frees the oldest place. Aux counts such frees that found nothing,
+// and the next places taken use those up.
+const gap = 0
 
 // PlaceWait is the wait of a call that finds no place, since one may be freed at any
 // moment. places.lua has it too.
@@ -77,8 +77,8 @@ func applyToPlaces(b *Bucket, r *backend.Request, now int64, admitted bool) back
 	}
 	switch {
 	case r.Op == backend.Refund || r.Op == backend.Reset:
-	case r.Op == backend.Take && r.Place != 0 && last.Tokens == int64(r.Place):
-		result.At = last.At // the call names this bucket twice
+	case r.Op == backend.Take && b.taken == r.Place:
+		result.At = max(now, last.At) // the call names this bucket twice
 	case b.Used-b.Aux+r.Cost > s.Capacity:
 		result.Denied, result.Wait = true, PlaceWait
 	case r.Op == backend.Take && admitted:
@@ -92,13 +92,10 @@ func applyToPlaces(b *Bucket, r *backend.Request, now int64, admitted bool) back
 }
 
 func takePlace(b *Bucket, r *backend.Request, at int64) {
-	b.Expires, b.Dirty = max(b.Expires, at+r.Shape.Period), true
-	switch {
-	case r.Place != 0:
-		b.Log, b.Used = append(b.Log, Entry{at, int64(r.Place)}), b.Used+1
-	case b.Aux > 0:
+	b.Expires, b.Dirty, b.taken = max(b.Expires, at+r.Shape.Period), true, r.Place
+	if b.Aux > 0 {
 		b.Aux--
-	default:
-		b.Log, b.Used = append(b.Log, Entry{at, nameless}), b.Used+1
+	} else {
+		b.Log, b.Used = append(b.Log, Entry{at, int64(r.Place)}), b.Used+1
 	}
 }

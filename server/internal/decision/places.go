@@ -28,15 +28,25 @@ func (c *Check) holdsPlace() bool {
 		(!c.Result.Fallback || c.Request.OnError == backend.FailLocal)
 }
 
+// placeHolders returns a check for each place of an admitted call. Descriptors that
+// share a bucket have one between them.
+func (d *Decision) placeHolders() (holders []*Check) {
+	seen := map[string]bool{}
+	for i := 0; d.asksForPlaces && i < len(d.buckets); i++ {
+		if c := &d.buckets[i]; c.holdsPlace() && !seen[string(c.Request.Key)] {
+			holders, seen[string(c.Request.Key)] = append(holders, c), true
+		}
+	}
+	return holders
+}
+
 // places returns an admitted call's, for its receipt.
 func (d *Decision) places() (places []receipt.Charge) {
-	for i := 0; d.asksForPlaces && i < len(d.buckets); i++ {
-		if c := &d.buckets[i]; c.holdsPlace() {
-			places = append(places, receipt.Charge{
-				Key: string(c.Request.Key), Rule: d.MetricName(c.Item), Label: c.Limit.Label, Limit: *c.Limit.Limit,
-				Place: c.Request.Place, Reading: c.Result.Reading, Mirror: c.Mirror,
-			})
-		}
+	for _, c := range d.placeHolders() {
+		places = append(places, receipt.Charge{
+			Key: string(c.Request.Key), Rule: d.MetricName(c.Item), Label: c.Limit.Label, Limit: *c.Limit.Limit,
+			Place: c.Request.Place, Reading: c.Result.Reading, Mirror: c.Mirror,
+		})
 	}
 	return places
 }
@@ -44,10 +54,9 @@ func (d *Decision) places() (places []receipt.Charge) {
 // givePlacesBack is for an admitted call whose caller has gone, and so will never
 // bring its receipt.
 func (e *Decider) givePlacesBack(d *Decision) {
-	for _, c := range d.buckets {
-		if r := *c.Request; c.holdsPlace() {
-			r.Op, r.Undoes, r.Quota = backend.Refund, c.Result.Reading, 0
-			e.takeOne(r, time.Time{})
-		}
+	for _, c := range d.placeHolders() {
+		r := *c.Request
+		r.Op, r.Undoes, r.Quota = backend.Refund, c.Result.Reading, 0
+		e.takeOne(r, time.Time{})
 	}
 }

@@ -135,3 +135,45 @@ func TestHeadersTellOfPlaces(t *testing.T) {
 	r.equal("the policies", header(headers, "ratelimit-policy"), `"in flight";q=1;qu="concurrent-requests", "day";q=10;w=86400`)
 	r.expect("OVER_LIMIT: OVER_LIMIT 0/1 1s", "k=a")
 }
+
+// Envoy joins all of a stream's last descriptors in one call, in the order of its config.
+func TestAShortReceiptDoesNotHideTheWholeOnesPlaces(t *testing.T) {
+	for _, algorithm := range []string{"token_bucket", "sliding_window"} {
+		r := inMemory(t, `
+meters: {tokens: {default: 100}}
+descriptors: [{key: k, rate_limits: [{max_concurrent: 1}, {unit: day, requests_per_unit: 1000, meter: tokens, algorithm: `+algorithm+`}]}]`)
+		for _, meter := range []string{"", ",meter=tokens x10", ""} {
+			response := r.call("k=a")
+			if response.GetOverallCode() != rlsv3.RateLimitResponse_OK {
+				t.Fatalf("beside a %s, the place was not freed", algorithm)
+			}
+			r.call("tollgate.settle="+shortReceipt(response, "tokens")+" x10", "k=a x0", "tollgate.receipt="+note(response, "receipt_d")+meter)
+		}
+		r.equal("the tokens left", r.left("k=a"), 970)
+	}
+}
+
+func TestPlacesStayInShadowModeBesideAnOverride(t *testing.T) {
+	r := inMemory(t, "descriptors: [{key: k, shadow_mode: true, rate_limit: {max_concurrent: 1}}]")
+	r.admits(3, 5, "k=a @3/DAY")
+}
+
+func TestALimitThatPlacesReplaceIsNotRefunded(t *testing.T) {
+	r := inMemory(t, `descriptors:
+- {key: k, rate_limit: {name: daily, unit: day, requests_per_unit: 2}}
+- {key: vip, rate_limit: {max_concurrent: 5, replaces: [{name: daily}]}}`)
+	r.admits(2, 2, "k=a")
+	r.enter("k=a", "vip=1")
+	r.call("k=a -1", "vip=1 -1")
+	r.admits(0, 1, "k=a")
+}
+
+func TestInAnOutageDescriptorsThatShareABucketTakeOnePlace(t *testing.T) {
+	clock := testenv.NewClock()
+	r := newRig(t, &backend.Fallback{
+		Shared: downStore{}, Local: memory.New(100, clock.Now), Replicas: func() int { return 2 }, Failed: func(error) {},
+	}, clock, oneLimit("max_concurrent: 2, name: shared, per: [user]"))
+	r.call(r.enter("k=a", "k=b", "user=u"))
+	r.admits(1, 3, "k=a", "k=b", "user=u")
+	r.admits(0, 1, "k=a", "user=u")
+}
