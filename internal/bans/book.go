@@ -102,7 +102,7 @@ func (b *Book) Impose(o Offence) Standing {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	now, last := b.now(), b.bans[o.Bucket]
-	if last != nil && last.standing(now).Revision != o.Revision {
+	if last != nil && now < last.ForgetAt && last.Revision != o.Revision {
 		return last.standing(now)
 	}
 	if last == nil && !b.makeRoom(now) {

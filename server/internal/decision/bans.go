@@ -22,9 +22,22 @@ type bannable struct {
 func (e *Decider) lookUpBan(d *Decision, c Check) {
 	b := bannable{Check: c, id: bans.IDOf(c.Request.Key)}
 	if b.Standing = e.Bans.Standing(b.id[:]); b.Left > 0 {
-		d.Refuse(c.line, descriptors.Banned)
+		for _, own := range d.bucketsOf(c) {
+			if !own.isGuard() {
+				d.Refuse(own.line, descriptors.Banned)
+			}
+		}
 	}
 	d.bannable = append(d.bannable, b)
+}
+
+// bucketsOf returns a limit's bucket, and then its guard's and its mirrors.
+func (d *Decision) bucketsOf(c Check) []Check {
+	end := c.line + 1
+	for end < len(d.buckets) && d.buckets[end].Mirror {
+		end++
+	}
+	return d.buckets[c.line:end]
 }
 
 // isBannedOutright reports whether a ban denies the call whatever its buckets hold, and
@@ -49,31 +62,44 @@ func (d *Decision) enforceBans() {
 // isStrike reports whether a denied call counts towards banning the bucket. A replica's
 // share in an outage is too rough a measure to ban by.
 func (d *Decision) isStrike(b bannable) bool {
-	if b.Left > 0 || b.Request.Advisory {
-		return false
-	}
-	for i, c := range d.buckets[b.line:] {
-		if i > 0 && !c.Mirror {
-			break
-		}
-		if c.Result.Denied && !c.Result.Fallback {
-			return true
-		}
-	}
-	return false
+	return b.Left == 0 && !b.Request.Advisory &&
+		slices.ContainsFunc(d.bucketsOf(b.Check), func(c Check) bool { return c.Result.Denied && !c.Result.Fallback }) &&
+		(b.Request.Quota == 0 || !d.hasQuotaLeft())
+}
+
+// hasQuotaLeft reports whether one of the call's alternatives would have let it pass.
+func (d *Decision) hasQuotaLeft() bool {
+	return slices.ContainsFunc(d.Items, func(item descriptors.Item) bool {
+		first, end := item.First, item.End
+		return first < end && d.Requests[first].Quota != 0 && backend.Admits(d.Requests[first:end], d.results[first:end])
+	})
 }
 
 func (e *Decider) hasStrikes(d *Decision) bool {
 	return d.Over && !e.Answers.Shadow && slices.ContainsFunc(d.bannable, d.isStrike)
 }
 
-// strikes returns a request of the bucket that counts the denials since the last ban.
-func (b *bannable) strikes(op backend.Op) backend.Request {
+// changeStrikes adds to a bucket's denials since its last ban, or resets them. It returns
+// their number, or 0 if the store fails.
+func (e *Decider) changeStrikes(b *bannable, op backend.Op, deadline time.Time) int64 {
 	policy := b.Limit.OnExceeded.Ban
-	return backend.Request{
-		Key: strconv.AppendInt(append(append([]byte("{denials:"), b.id[:]...), '}'), b.Revision, 36), Op: op, Cost: 1, OnError: backend.FailError,
-		Shape: &backend.Shape{Algorithm: backend.SlidingLog, Capacity: int64(policy.After), Price: 1, Period: policy.Within.Microseconds()},
+	shape := &backend.Shape{Algorithm: backend.SlidingLog, Capacity: int64(policy.After), Price: 1, Period: policy.Within.Microseconds()}
+	since := func(revision int64) backend.Request {
+		key := strconv.AppendInt(append(append([]byte("{denials:"), b.id[:]...), '}'), revision, 36)
+		return backend.Request{Key: key, Shape: shape, Op: op, Cost: 1, OnError: backend.FailError}
 	}
+	requests := []backend.Request{since(b.Revision)}
+	if b.Revision != 0 {
+		// The count goes on there once the last ban is forgotten.
+		later := since(0)
+		later.Always, later.Advisory = true, true
+		requests = append(requests, later)
+	}
+	results := make([]backend.Result, len(requests))
+	if e.Store.Take(deadline, requests, results) != nil {
+		return 0
+	}
+	return results[0].Used
 }
 
 // countStrikes counts a denial against its buckets, and bans those that have had enough.
@@ -85,7 +111,7 @@ func (e *Decider) countStrikes(d *Decision, deadline time.Time) {
 			continue
 		}
 		counted[b.id] = true
-		if strikes, ok := e.takeOne(b.strikes(backend.Take), deadline); ok && strikes.Used >= int64(b.Limit.OnExceeded.Ban.After) {
+		if e.changeStrikes(b, backend.Take, deadline) >= int64(b.Limit.OnExceeded.Ban.After) {
 			if b.Standing = e.Bans.Impose(e.offence(d, b)); b.Left > 0 {
 				b.Refusal = descriptors.Banned
 			}
@@ -120,9 +146,12 @@ func (e *Decider) pardon(ctx context.Context, d *Decision, deadline time.Time) e
 		if _, err := e.Bans.Lift(ctx, string(b.id[:])); err != nil {
 			return err
 		}
-		e.takeOne(b.strikes(backend.Reset), deadline)
-		if b.Standing = (bans.Standing{}); b.Refusal == descriptors.Banned {
-			b.Refusal = ""
+		e.changeStrikes(b, backend.Reset, deadline)
+		b.Standing = bans.Standing{}
+		for _, own := range d.bucketsOf(b.Check) {
+			if own.Refusal == descriptors.Banned {
+				own.Refusal = ""
+			}
 		}
 	}
 	return nil

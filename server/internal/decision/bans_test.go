@@ -108,3 +108,52 @@ func TestALimitOnTrialChangesNoOther(t *testing.T) {
 		r.admits(1, 3, "k=a")
 	})
 }
+
+func TestDenialsStillCountWhenTheLastBanIsForgotten(t *testing.T) {
+	onBothBackends(t, oneLimit("unit: day, requests_per_unit: 1, on_exceeded: {ban: {after: 3, within: 10s, for: 2s}}"), func(r *rig) {
+		r.admits(1, 4, "k=a")
+		r.clock.Advance(11 * time.Second)
+		r.admits(0, 2, "k=a")
+		r.equal("the bans made", r.bansMade, 1)
+		r.clock.Advance(2 * time.Second)
+		r.admits(0, 1, "k=a")
+		r.equal("the bans made", r.bansMade, 2)
+	})
+}
+
+func TestASpentQuotaIsNotBannedForAnotherLimitsDenial(t *testing.T) {
+	r := inMemory(t, `descriptors:
+- {key: k, quota_mode: true, rate_limit: {`+banning+`}}
+- {key: spare, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 2}}
+- {key: closed, rate_limit: {unit: day, requests_per_unit: 0}}`)
+	r.admits(1, 1, "k=a", "spare=1")
+	r.admits(0, 5, "k=a", "spare=1", "closed=1")
+	r.equal("the bans made", r.bansMade, 0)
+	r.admits(1, 4, "k=a", "spare=1")
+	r.equal("the bans made", r.bansMade, 1)
+}
+
+func TestABannedQuotaIsChargedUnderNeitherOfItsKeys(t *testing.T) {
+	r := inMemory(t, `descriptors:
+- key: k
+  quota_mode: true
+  rate_limits:
+  - {unit: minute, requests_per_unit: 50, on_exceeded: {action: flag}}
+  - {unit: minute, requests_per_unit: 1, on_exceeded: {ban: {after: 1, for: 10m}}}
+- {key: spare, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 9}}`)
+	r.admits(1, 2, "k=a")
+	r.clock.Advance(10*time.Minute - time.Second)
+	r.admits(1, 1, "k=a", "spare=1")
+	r.clock.Advance(time.Second)
+	r.admits(1, 1, "k=a")
+}
+
+func TestABannedCallJoinsNoQueue(t *testing.T) {
+	r := inMemory(t, `descriptors:
+- {key: k, rate_limit: {unit: day, requests_per_unit: 1, on_exceeded: {ban: {after: 1, for: 10m}}}}
+- {key: fast, rate_limit: {unit: second, requests_per_unit: 10, algorithm: leaky_bucket}}
+- {key: slow, rate_limit: {unit: minute, requests_per_unit: 10, algorithm: leaky_bucket, charge: always}}`)
+	r.admits(1, 2, "k=a")
+	r.admits(0, 3, "k=a", "fast=1", "slow=1")
+	r.equal("the tokens queued", r.used("slow=1"), int64(0))
+}

@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -91,7 +90,7 @@ func (e *Decider) Begin(d *Decision) (made bool) {
 		if !e.findConsumers(d, nowait.Deadline) {
 			return false
 		}
-		if e.price(d); d.Settles || slices.ContainsFunc(d.buckets, Check.mayWait) {
+		if e.price(d); d.Settles || d.mayWait() {
 			return false
 		}
 		if d.Err = e.take(d, nowait.Deadline); errors.Is(d.Err, nowait.Err) {

@@ -26,7 +26,7 @@ func (e *Decider) ReleaseHeld() { close(e.released) }
 
 // admit takes the call's tokens, and waits for them if a limit says to.
 func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
-	if !slices.ContainsFunc(d.buckets, Check.mayWait) {
+	if !d.mayWait() {
 		return e.take(d, deadline)
 	}
 	patience := maxHold
@@ -43,6 +43,8 @@ func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) er
 	}
 	return e.takeAndHold(ctx, d, patience, deadline)
 }
+
+func (d *Decision) mayWait() bool { return !d.onlyBans && slices.ContainsFunc(d.buckets, Check.mayWait) }
 
 func (c Check) mayWait() bool {
 	return c.Limit.Algorithm == backend.LeakyBucket || c.Limit.OnExceeded.Action == config.Delay
