@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"net/url"
 	"os"
-	"regexp"
 	"slices"
 	"time"
 )
@@ -84,32 +83,6 @@ type XDS struct {
 	MinBackoff, MaxBackoff time.Duration
 }
 
-// RatelimitStats says where envoyproxy/ratelimit's statistics go.
-type RatelimitStats struct {
-	NearLimitRatio float32
-	EscapeDots     bool // in descriptor keys and values
-	Tags           map[string]string
-
-	// StatsD is sent if there is an address.
-	StatsDNetwork, StatsDAddr string
-	FlushInterval             time.Duration
-	DogStatsD                 bool
-	Rewrites                  []StatRewrite
-
-	// Prometheus is served if there is an address.
-	PrometheusAddr, PrometheusPath string
-	MapperFile                     string
-	Milliseconds                   bool // of response time, with the built-in mapper
-}
-
-// A StatRewrite gives the DogStatsD statistics that match it another name and
-// tags, in which $1 and so on stand for the pattern's groups.
-type StatRewrite struct {
-	Pattern *regexp.Regexp
-	Name    string
-	Tags    map[string]string
-}
-
 // TLS names the files of one end of a connection.
 type TLS struct {
 	On         bool // a client uses TLS even if nothing else is set
@@ -138,12 +111,6 @@ type Answers struct {
 	PerUnit                           bool // its pair of headers for each unit of time
 	DecisionMetadata, RequestMetadata bool
 	Shadow                            bool // never deny
-}
-
-// LimitHeaders names the headers that describe the tightest limit of a call.
-type LimitHeaders struct {
-	On                      bool
-	Limit, Remaining, Reset string
 }
 
 // Tracing says where traces go. They are off unless it is On or has an Endpoint.

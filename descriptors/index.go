@@ -130,11 +130,6 @@ func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) 
 	return b
 }
 
-// mayCount reports whether hits at this cost can go in a backend.Counter.
-func (ix *Index) mayCount(cost config.Amount) bool {
-	return ix.options.RatelimitKeys && cost%config.One == 0
-}
-
 // Domain returns the rules of a domain, or nil.
 func (ix *Index) Domain(name string) *config.Domain {
 	if d := ix.domains[name]; d != nil {

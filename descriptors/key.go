@@ -130,48 +130,12 @@ func closeTag(key []byte, start int) []byte {
 	return append(key, '}')
 }
 
-// appendCounterKey writes envoyproxy/ratelimit's key, up to the window's start.
-func (b *Bill) appendCounterKey(item *Item, d *Descriptor) {
-	start, prefix := len(b.keys), b.index.options.KeyPrefix
-	key := append(append(append(b.keys, prefix...), b.domain.Name...), '_')
-	var levels [MaxEntries]*Rule
-	if d.Override == nil {
-		item.Rule.path(levels[:len(d.Entries)])
-	}
-	for i, entry := range d.Entries {
-		if levels[i] != nil && levels[i].ShareThreshold {
-			entry.Value = levels[i].selectedFor(entry)
-		}
-		key = append(append(append(append(key, entry.Key...), '_'), entry.Value...), '_')
-	}
-	if len(key)-start > maxCounterKey {
-		key = append(appendDigest(key[:start+len(prefix)], key[start:]), '_')
-	}
-	b.keys = key
-}
-
 // selected returns the values that a node matches, as one text.
 func selected(n *config.Node) string {
 	if n.Regex == nil && n.Networks == nil {
 		return n.Value
 	}
 	return strings.TrimPrefix(n.Selector(), n.Key)[1:]
-}
-
-// selectedFor is selected as envoyproxy/ratelimit writes it. A rule matches a
-// key and value joined, so the entry's key need not be the rule's.
-func (r *Rule) selectedFor(entry Entry) string {
-	if entry.Key == r.Key && !strings.Contains(r.Key, "*") {
-		return r.selected
-	}
-	joined := r.Key
-	if r.Value != "" {
-		joined += "_" + r.Value
-	}
-	if joined == entry.Key && !strings.Contains(joined, "*") {
-		return ""
-	}
-	return strings.TrimPrefix(joined, entry.Key+"_")
 }
 
 func appendText(key []byte, text string) []byte {

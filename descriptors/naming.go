@@ -41,13 +41,6 @@ func (b *Bill) MetricName(item int) string {
 	return string(b.appendPath(nil, item, ',', '=', false))
 }
 
-// AppendStatName appends the name that envoyproxy/ratelimit gives a descriptor's
-// statistics, with between in place of the dots that part its levels.
-func (b *Bill) AppendStatName(name []byte, item int, between byte) []byte {
-	name = append(append(name, b.call.Domain...), between)
-	return b.appendPath(name, item, between, '_', b.call.Descriptors[item].Override != nil)
-}
-
 func (b *Bill) appendPath(name []byte, item int, between, equals byte, ignoreRule bool) []byte {
 	entries, rule := b.call.Descriptors[item].Entries, b.Items[item].Rule
 	var levels [MaxEntries]*Rule

@@ -9,11 +9,13 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
 )
 
-// This file is envoyproxy/ratelimit's statistics and debug routes.
+// This file is what exists only for envoyproxy/ratelimit's sake: its statistics, its debug
+// routes, and sending Redis no more than it would.
 
 func (s *server) startRatelimitStats() error {
 	settings := s.RatelimitStats
@@ -109,4 +111,25 @@ func (s *server) dumpStats(w io.Writer) {
 			fmt.Fprintf(w, "%s: %d\n", sample.Name, sample.Value)
 		}
 	}
+}
+
+// prepareRedisFor starts what rules need of Redis beyond envoyproxy/ratelimit's commands.
+func (s *server) prepareRedisFor(rules *config.Rules) {
+	scripts, replicas := s.Algorithm != backend.FixedWindow, s.OnStoreError == backend.FailLocal
+	for _, domain := range rules.Domains {
+		scripts = scripts || len(domain.Plans) > 0 || slices.ContainsFunc(domain.Nodes, needsScripts)
+		for limit := range domain.Limits() {
+			replicas = replicas || !limit.Unlimited && (limit.OnStoreError == backend.FailLocal || limit.Algorithm == backend.Estimated)
+		}
+	}
+	for _, store := range s.redis {
+		store.Need(scripts, replicas)
+	}
+}
+
+// needsScripts errs towards no, since a script works without notice, only one key at a time.
+func needsScripts(node *config.Node) bool {
+	return len(node.Limits) > 1 || slices.ContainsFunc(node.Children, needsScripts) || slices.ContainsFunc(node.Limits, func(l *config.Limit) bool {
+		return !l.Unlimited && (l.Algorithm != backend.FixedWindow || l.Meter != nil || l.Per != nil || l.AccelerationRate > 0 || l.OnExceeded.Ban != nil)
+	})
 }

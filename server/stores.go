@@ -127,27 +127,6 @@ func (s *server) storeKeepsUp() bool {
 	return s.storeUp() && !slices.ContainsFunc(s.redis, (*redisstore.Store).Slow)
 }
 
-// prepareRedisFor starts what rules need of Redis beyond envoyproxy/ratelimit's commands.
-func (s *server) prepareRedisFor(rules *config.Rules) {
-	scripts, replicas := s.Algorithm != backend.FixedWindow, s.OnStoreError == backend.FailLocal
-	for _, domain := range rules.Domains {
-		scripts = scripts || len(domain.Plans) > 0 || slices.ContainsFunc(domain.Nodes, needsScripts)
-		for limit := range domain.Limits() {
-			replicas = replicas || !limit.Unlimited && (limit.OnStoreError == backend.FailLocal || limit.Algorithm == backend.Estimated)
-		}
-	}
-	for _, store := range s.redis {
-		store.Need(scripts, replicas)
-	}
-}
-
-// needsScripts errs towards no, since a script works without notice, only one key at a time.
-func needsScripts(node *config.Node) bool {
-	return len(node.Limits) > 1 || slices.ContainsFunc(node.Children, needsScripts) || slices.ContainsFunc(node.Limits, func(l *config.Limit) bool {
-		return !l.Unlimited && (l.Algorithm != backend.FixedWindow || l.Meter != nil || l.Per != nil || l.AccelerationRate > 0 || l.OnExceeded.Ban != nil)
-	})
-}
-
 // openRedis returns the route to a Redis, by way of on_store_error.
 func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.Split, error) {
 	secure, err := certs.Client(settings.TLS)
