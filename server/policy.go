@@ -99,7 +99,7 @@ func (s *server) checkDurability(ctx context.Context) error {
 		return err
 	}
 	if !s.policyHealth.evicts.Swap(evicts) && evicts {
-		s.log.Warn("Redis's maxmemory-policy can evict consumers and groups; use noeviction or a volatile policy")
+		s.log.Warn("Redis's maxmemory-policy can evict consumers and groups; use noeviction")
 	}
 	forgets, err := s.redis[0].ForgetsTable(ctx)
 	if err == nil && !s.policyHealth.forgets.Swap(forgets) && forgets {
