@@ -228,8 +228,9 @@ func TestTopListsWhoIsThrottledOnAnyReplica(t *testing.T) {
 
 func TestTheReadTokenOnlyLooks(t *testing.T) {
 	t.Parallel()
+	const banningRule = "default: free}}, {key: ip, rate_limit: {unit: year, requests_per_unit: 1, on_exceeded: {ban: {after: 1, within: 1h, for: 1h}}}}"
 	file := func(text string) string { return testenv.WriteFile(t, filepath.Join(t.TempDir(), "token"), text) }
-	rules, full, read := rulesFile(t, deskPlans), file("full"), file("read")
+	rules, full, read := rulesFile(t, strings.Replace(deskPlans, "default: free}}", banningRule, 1)), file("full"), file("read")
 	s := serve(t, rules, "--admin-token-file", full, "--admin-read-token-file", read)
 	asAdmin, asReader := []string{"Authorization", "Bearer full"}, []string{"Authorization", "Bearer read"}
 	const record = `{"plan": "free", "special_overrides": [{"limit": "fair", "amount": 1, "for": "user=secret"}]}`
@@ -238,6 +239,10 @@ func TestTheReadTokenOnlyLooks(t *testing.T) {
 	}
 	s.count(9, "app=a", "user=secret")
 	s.count(9, "app=secret", "unknown=secret")
+	s.count(9, "ip=secret")
+	var bans struct{ Items []struct{ ID string } }
+	testenv.Must(t, json.Unmarshal([]byte(s.api(http.MethodGet, "bans", "", asAdmin...).body), &bans))
+	equal(t, "a reader seeing the digest of a banned address", strings.Contains(s.api(http.MethodGet, "bans", "", asReader...).body, bans.Items[0].ID), false)
 	before := s.api(http.MethodGet, "policy", "", asAdmin...).body
 
 	const call = `{"domain": "d", "descriptors": [{"entries": [{"key": "app", "value": "a"}]}]}`
@@ -247,7 +252,7 @@ func TestTheReadTokenOnlyLooks(t *testing.T) {
 			method = http.MethodHead
 		}
 		r := s.api(method, path, call, asReader...)
-		looks := route[0] == http.MethodGet && !strings.HasPrefix(path, "policy") || path == "usage" || path == "explain"
+		looks := route[0] == http.MethodGet && path != "policy" && path != "domains/d/history" || path == "usage" || path == "explain"
 		if looks == (r.status == http.StatusForbidden) || strings.Contains(r.body, "secret") {
 			t.Errorf("%s answers %d %s", route, r.status, r.body)
 		}

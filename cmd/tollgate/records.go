@@ -41,8 +41,6 @@ func newRecords(kind, short string) *cobra.Command {
 		&cobra.Command{Use: "delete DOMAIN ID", Short: "Delete a " + kind, Args: needs(2, 2), RunE: r.delete})
 	if kind == "consumer" {
 		r.addListFiles(cmd)
-	}
-	if kind == "consumer" {
 		cmd.AddCommand(r.newTop())
 	}
 	return cmd

@@ -2,6 +2,9 @@ package admin
 
 import (
 	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
 	"net/http"
 	"slices"
 	"strings"
@@ -25,6 +28,7 @@ var openToReaders = []string{
 
 	// These are about a consumer or a call that the reader names.
 	"GET /v1/domains/{domain}/consumers/{id}/usage",
+	"GET /v1/domains/{domain}/consumers/{id}/history",
 	"POST /v1/usage",
 	"POST /v1/explain",
 
@@ -79,6 +83,20 @@ func shownID(r *http.Request, entry policy.Entry) string {
 		return adminapi.Mask
 	}
 	return entry.ID
+}
+
+// digestsFor returns how a request may see a digest of descriptor values. Addresses are few
+// enough to try them all, so a reader's digests also depend on the admin token.
+func (a *api) digestsFor(r *http.Request) (func(digest string) string, error) {
+	if !isReader(r) {
+		return func(digest string) string { return digest }, nil
+	}
+	secret, err := adminapi.ReadToken(a.TokenFile)
+	return func(digest string) string {
+		keyed := hmac.New(sha256.New, []byte(secret))
+		keyed.Write([]byte(digest))
+		return hex.EncodeToString(keyed.Sum(nil)[:12])
+	}, err
 }
 
 func (a *api) access(w http.ResponseWriter, r *http.Request) error {

@@ -21,6 +21,10 @@ func (a *api) listBans(w http.ResponseWriter, r *http.Request) error {
 			return invalid("entry must be key=value")
 		}
 	}
+	shown, err := a.digestsFor(r)
+	if err != nil {
+		return err
+	}
 	// If Redis is away, this replica's copy is still what it enforces.
 	_ = a.Decider.Bans.Sync(r.Context())
 	var ids []string
@@ -28,10 +32,15 @@ func (a *api) listBans(w http.ResponseWriter, r *http.Request) error {
 	for _, ban := range a.Decider.Bans.InForce() {
 		lacks := func(entry bans.Entry) bool { return !slices.Contains(ban.Entries, entry) }
 		if (domain == "" || ban.Domain == domain) && !slices.ContainsFunc(wanted, lacks) {
-			ids, chosen[ban.Bucket] = append(ids, ban.Bucket), ban
+			id := shown(ban.Bucket)
+			ids, chosen[id] = append(ids, id), ban
 		}
 	}
-	return respondWithPage(w, r, ids, func(id string) adminapi.Ban { return a.viewBan(chosen[id], isReader(r)) })
+	return respondWithPage(w, r, ids, func(id string) adminapi.Ban {
+		view := a.viewBan(chosen[id], isReader(r))
+		view.ID = id
+		return view
+	})
 }
 
 func (a *api) viewBan(ban *bans.Ban, masked bool) adminapi.Ban {
@@ -42,7 +51,7 @@ func (a *api) viewBan(ban *bans.Ban, masked bool) adminapi.Ban {
 	if masked {
 		view.Entries = slices.Clone(ban.Entries)
 		for i := range view.Entries {
-			view.Entries[i].Value = "…"
+			view.Entries[i].Value = adminapi.Mask
 		}
 	}
 	return view

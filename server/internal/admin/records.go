@@ -105,7 +105,9 @@ func (c collection) get(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (c collection) respondWith(w http.ResponseWriter, r *http.Request, entry policy.Entry) error {
-	w.Header().Set("ETag", entityTag(entry.Record))
+	if !isReader(r) { // who has no use for it, and could test guesses at masked values against it
+		w.Header().Set("ETag", entityTag(entry.Record))
+	}
 	return respond(w, c.views(r, entry)[0])
 }
 
