@@ -16,7 +16,8 @@ func TestConsoleInChromium(t *testing.T) {
 	testenv.Must(t, err)
 	dir := t.TempDir()
 	rules := testenv.WriteFile(t, filepath.Join(dir, "rules.yaml"), testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))
-	s := serve(t, rules, "--admin-token-file", testenv.WriteFile(t, filepath.Join(dir, "token"), "open sesame"))
+	s := serve(t, rules, "--admin-token-file", testenv.WriteFile(t, filepath.Join(dir, "token"), "open sesame"),
+		"--admin-read-token-file", testenv.WriteFile(t, filepath.Join(dir, "read-token"), "only looking"))
 
 	cmd := exec.Command(testenv.Tool(t, "node"), "console_test.js")
 	cmd.Env = append(os.Environ(), "PLAYWRIGHT="+filepath.Dir(playwright), "CHROMIUM="+testenv.Tool(t, "chromium"),

@@ -20,6 +20,96 @@ async function miscall(domain, ...keys) {
   await fetch(`${SERVICE}/json`, { method: "POST", body: JSON.stringify({ domain, descriptors }) });
 }
 
+async function admin(method, path, body) {
+  const response = await fetch(`${CONSOLE}/v1/${path}`, { method, headers: { Authorization: "Bearer open sesame" }, body });
+  assert.ok(response.ok, `${method} ${path}`);
+  return response.text();
+}
+
+async function supportDesk(page, { sees, press, open, check }) {
+  const visit = async (hash) => {
+    await page.goto(`${CONSOLE}/#/${hash}`);
+    await page.reload();
+  };
+  await open("Bans");
+  await sees("Nobody is banned.");
+  await check("bans");
+  await open("Groups");
+  await sees("There are no groups.");
+  await page.getByLabel(/^Id/).fill("acme/eu");
+  await page.getByLabel(/^Plan/).selectOption("pro");
+  await press("Create");
+  await sees("They appear once the group has a member.");
+
+  // Saving keeps what the form was not asked to change, and never undoes another's change.
+  const alice = "domains/maps/consumers/alice";
+  const kept = '"overrides":{"spend":999999999999.999999},"special_overrides":[{"limit":"fair","amount":0,"for":"end_user=a\\nb","expires":"2999-01-01T00:00:07Z"}]';
+  await admin("PUT", alice, `{"plan":"free",${kept}}`);
+  await visit("consumers/maps/alice");
+  await page.getByLabel("Group").fill("acme/eu");
+  await admin("PUT", alice, `{"plan":"pro",${kept}}`);
+  await press("Save");
+  await sees("has changed since it was read");
+  await check("stale");
+  await press("Load the latest");
+  await page.getByText("has changed since it was read").waitFor({ state: "detached" });
+  await page.getByLabel("Group").fill("acme/eu");
+  await press("Save");
+  await sees("Saved.");
+  assert.equal((await admin("GET", alice)).trim(), `{"id":"alice","plan":"pro","group":"acme/eu",${kept}}`);
+  await press("Add an override");
+  await page.getByLabel("Amount").last().fill("unlimited");
+  await page.getByLabel("Until").last().fill("2999-01-01T12:00");
+  await press("Save");
+  await sees("Spike is unlimited");
+  await check("overrides");
+
+  await call("alice", 3);
+  await page.getByRole("link", { name: "acme/eu" }).click();
+  await sees("1 consumer: 1 on pro");
+  await sees(/^[1-3] of 10,000 used/);
+  await check("group");
+  await press("Reset daily");
+  await sees("Reset daily.");
+  await open("Groups");
+  await sees("1 group: 1 on pro");
+  await check("groups");
+  await open("Consumers");
+  await page.getByLabel("In group").waitFor();
+  await page.getByLabel("On plan").selectOption("pro");
+  await sees("2 consumers: 2 on pro");
+  await page.getByLabel("In group").fill("acme/eu");
+  await sees("1 consumer: 1 on pro");
+
+  await admin("PUT", "domains/maps/consumers/usage", "{}");
+  await visit("consumers/maps/.");
+  await sees("An id cannot be empty, . or ..");
+  await admin("PUT", "domains/maps/consumers/%2F", '{"overrides":{"daily":2}}');
+  await call("/", 3);
+  await open("Near limits");
+  await sees("100% of daily");
+  await check("top");
+  await page.getByRole("link", { name: "/", exact: true }).click();
+  await press("Reset all");
+  await sees("0 of 2 used");
+
+  await page.evaluate(() => sessionStorage.setItem("token", "only looking"));
+  await visit("consumers/maps/alice");
+  await sees("Spike is unlimited");
+  assert.deepEqual(await page.locator("main button:visible").allTextContents(), []);
+  assert.equal(await page.getByLabel("Only for").inputValue(), "end_user=••••••");
+  await check("read-only");
+  await open("Near limits");
+  await sees("not registered");
+  assert.ok(!(await page.content()).includes("carol"));
+  await check("read-only-top");
+  await press("Read only: sign out");
+  await page.getByLabel("Admin token").fill("open sesame");
+  await check("sign-in");
+  await press("Sign in");
+  await sees("carol");
+}
+
 async function flows(page) {
   const sees = (text) => page.getByText(text).first().waitFor();
   const press = (name) => page.getByRole("button", { name, exact: true }).click();
@@ -28,7 +118,10 @@ async function flows(page) {
     for (const [width, suffix] of [[360, "-narrow"], [1200, ""]]) {
       await page.setViewportSize({ width, height: 760 });
       assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows ${width}px`);
-      if (SCREENSHOTS) await page.screenshot({ path: `${SCREENSHOTS}/${name}${suffix}.png`, fullPage: true });
+      for (const [colorScheme, shade] of SCREENSHOTS ? [["dark", "-dark"], ["light", ""]] : []) {
+        await page.emulateMedia({ colorScheme });
+        await page.screenshot({ path: `${SCREENSHOTS}/${name}${suffix}${shade}.png`, fullPage: true });
+      }
     }
     assert.equal(await page.locator("main img").count(), 0);
   };
@@ -45,7 +138,7 @@ async function flows(page) {
 
   await open("Consumers");
   await sees("No application is registered");
-  await page.getByRole("searchbox").focus();
+  await page.getByLabel("In group").focus();
   await page.keyboard.press("Tab");
   await page.keyboard.type(HOSTILE);
   await page.keyboard.press("Tab");
@@ -133,7 +226,7 @@ async function flows(page) {
   await sees("of 10,000 used");
 
   const consumers = Array.from({ length: 30 }, (_, i) => ({ domain: "maps", id: `app/${100 + i}` }));
-  await fetch(`${CONSOLE}/v1/policy`, { method: "POST", headers: { Authorization: "Bearer open sesame" }, body: JSON.stringify({ version: 1, consumers }) });
+  await admin("POST", "policy", JSON.stringify({ version: 1, consumers }));
   await open("Consumers");
   await page.getByRole("link", { name: "app/100" }).waitFor();
   await check("consumers");
@@ -142,6 +235,8 @@ async function flows(page) {
   await press("Delete");
   await page.getByRole("searchbox").fill("app/129");
   await sees("No registered id starts with that.");
+
+  await supportDesk(page, { sees, press, open, check });
 
   fs.writeFileSync(RULES, "domian: maps");
   await open("Overview");

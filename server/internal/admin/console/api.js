@@ -7,9 +7,16 @@
  * @typedef {{name: string, cost: number, limits: RuleLimit[], unlimited?: boolean, consumer_key?: string, default_plan?: string,
  *   shadow_mode?: boolean, quota_mode?: boolean}} Rule
  * @typedef {{name: string, default: string, weights: {match: string[], weight: string}[], learn_by?: string[]}} Meter
- * @typedef {{id?: string, plan?: string, group?: string, overrides?: Record<string, number>, warning?: string}} Consumer
+ * @typedef {{limit: string, amount?: string, unlimited?: boolean, for?: string, expires?: string}} Override
+ * @typedef {{id: string, plan?: string, group?: string, overrides?: Record<string, string>, special_overrides?: Override[],
+ *   warning?: string}} Stored a consumer or a group, whose amounts RecordAt reads as text
+ * @typedef {{total: number, by_plan: Record<string, number>, members?: Record<string, number>}} Totals
+ * @typedef {Page<Stored> & {totals?: Totals}} RecordPage
+ * @typedef {{id: string, registered: boolean, plan?: string, group?: string, throttled: boolean, denials: number, share: number,
+ *   nearest?: {name: string, holder: string, wait_seconds: number}}} Standing
+ * @typedef {{items: Standing[], checked: number, complete: boolean}} Top
  * @typedef {{allowed: number[], denied: number[]}} Traffic
- * @typedef {Limit & {holder?: string, burst: number, action: string, hits: number, cost: number, weight: number,
+ * @typedef {Limit & {holder?: string, holder_id?: string, burst: number, action: string, hits: number, cost: number, weight: number,
  *   weight_reason: string, refusal?: string, used: number, remaining: number, exceeded: boolean,
  *   reset_seconds: number, wait_seconds: number}} Bucket
  * @typedef {{buckets: Bucket[], notes?: string[], plan: string, recent: Traffic}} Usage
@@ -37,6 +44,9 @@
  * @typedef {{items: T[], next?: string}} Page
  */
 
+/** What the token in use may do. */
+export const session = { readOnly: false };
+
 export class ApiError extends Error {
   /**
    * @param {number} status
@@ -55,11 +65,16 @@ function notAnswering() {
 /**
  * Throws a refusal. One for want of the token also raises "unauthorized" on the window.
  * @param {string} path
- * @param {RequestInit} request
+ * @param {RequestInit & {headers?: Record<string, string>}} request
  */
-async function send(path, request) {
+export async function send(path, request) {
+  // A browser takes . and .. for steps however they are escaped, and would ask for something else.
+  if (path.split("?")[0].split("/").some((segment) => /^\.{0,2}$/.test(segment))) {
+    throw new ApiError(400, "an id cannot be empty, . or .., which a URL cannot hold");
+  }
   const token = sessionStorage.getItem("token");
-  const response = await fetch(`v1/${path}`, { ...request, headers: token ? { Authorization: `Bearer ${token}` } : {} }).catch(notAnswering);
+  const headers = { ...request.headers, ...(token && { Authorization: `Bearer ${token}` }) };
+  const response = await fetch(`v1/${path}`, { ...request, headers }).catch(notAnswering);
   if (response.ok) return response;
   const answer = await response.json().catch(() => ({}));
   if (response.status === 401) dispatchEvent(new Event("unauthorized"));

@@ -1,11 +1,13 @@
-import { ApiError } from "./api.js";
+import { ApiError, call, session } from "./api.js";
 import { bansPage } from "./bans.js";
 import { consumerPage } from "./consumer.js";
 import { consumersPage } from "./consumers.js";
 import { card, field, fill, form, h, sentence } from "./dom.js";
+import { groupPage, groupsPage } from "./groups.js";
 import { overviewPage } from "./overview.js";
 import { rulesPage } from "./rules.js";
 import { tailPage } from "./tail.js";
+import { topPage } from "./top.js";
 import { tryPage } from "./try.js";
 
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
@@ -18,12 +20,26 @@ function leave() {
   return visit.signal;
 }
 
+/** The server decides what the read token may do. This only hides what it would refuse. */
+async function learnAccess() {
+  /** @type {{read_only?: boolean}} */
+  const access = await call("GET", "access").catch((error) => {
+    if (error instanceof ApiError && error.status === 404) return {}; // a replica of an earlier release
+    throw error;
+  });
+  session.readOnly = access.read_only ?? false;
+  document.body.classList.toggle("read-only", session.readOnly);
+}
+
 /** @param {AbortSignal} leaving */
-function build(leaving) {
+async function build(leaving) {
   const [section = "", choice, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
   for (const link of document.querySelectorAll("nav a")) {
     link.ariaCurrent = link.getAttribute("href") === `#/${section}` ? "page" : null;
   }
+  await learnAccess();
+  if (section === "groups") return id ? groupPage(choice, id, leaving) : groupsPage(choice);
+  if (section === "top") return topPage(choice);
   if (section === "consumers") return id ? consumerPage(choice, id, leaving) : consumersPage(choice);
   if (section === "tail") return tailPage(choice, leaving);
   if (section === "bans") return bansPage(leaving);
@@ -55,11 +71,15 @@ function askForToken() {
   };
   fill(main, h("div", "narrow", card("Sign in", undefined,
     sessionStorage.getItem("token") !== null && h("p", { className: "message bad", role: "alert" }, "That token was refused."),
-    form(signIn, field("Admin token", token, "It is in the server's --admin-token-file, and is kept until this tab closes."),
+    form(signIn, field("Admin token", token, "It is in the server's --admin-token-file or --admin-read-token-file, and is kept until this tab closes."),
       h("button", "primary", "Sign in")))));
   token.focus();
 }
 
+document.querySelector("#sign-out")?.addEventListener("click", () => {
+  sessionStorage.removeItem("token");
+  location.reload();
+});
 addEventListener("unauthorized", askForToken);
 addEventListener("hashchange", () => {
   main.focus({ preventScroll: true });

@@ -47,4 +47,4 @@ const describe = (ban, lift) => h("div", "row",
   h("div", "stack tight",
     h("h3", "", h("code", "", whom(ban)), " ", ban.count > 1 && h("span", "tag bad", `ban ${ban.count}`)),
     quiet(`${visible(ban.domain)} · ${visible(ban.limit)} · ends in ${duration(ban.seconds_left)}`)),
-  h("button", { className: "writes", id: `lift-${ban.id}`, ariaLabel: `Lift the ban on ${whom(ban)}`, onclick: () => lift(ban) }, "Lift"));
+  h("button", { className: "admin-only", id: `lift-${ban.id}`, ariaLabel: `Lift the ban on ${whom(ban)}`, onclick: () => lift(ban) }, "Lift"));

@@ -48,6 +48,18 @@ export const empty = (...children) => h("p", "empty", ...children);
 export const field = (name, control, hint) => h("label", "", name, control, hint && quiet(hint));
 
 /**
+ * An input, and a way to read it that keeps the line breaks which an input drops from its text.
+ * @param {Partial<HTMLInputElement>} properties
+ * @param {string} text
+ * @returns {[HTMLInputElement, () => string]}
+ */
+export function textInput(properties, text) {
+  const input = h("input", { ...properties, value: text });
+  const shown = input.value;
+  return [input, () => (input.value === shown ? text : input.value)];
+}
+
+/**
  * @param {string[]} headings those that start with ~ are left out on a narrow screen
  * @param {Child[][]} rows
  */

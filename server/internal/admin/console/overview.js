@@ -17,7 +17,7 @@ export async function overviewPage(leaving) {
     fill(top, ...health(overview), overview.unmatched.length > 0 && unmatchedCard(overview.unmatched), ...traffic(overview));
     fill(keys, throttled(overview.throttled));
   };
-  const toggle = h("button", { className: "small" }, "Reveal values");
+  const toggle = h("button", { className: "small admin-only" }, "Reveal values");
   toggle.onclick = () => {
     reveal = !reveal;
     fill(toggle, reveal ? "Hide values" : "Reveal values");

@@ -7,10 +7,13 @@ import { rate } from "./figures.js";
  * @param {Domain} domain
  * @param {Plan[]} plans
  * @param {string} chosen
+ * @param {boolean} [withoutDefault]
  */
-export function planPicker(domain, plans, chosen) {
+export function planPicker(domain, plans, chosen, withoutDefault) {
+  const gone = chosen !== "" && !plans.some((plan) => plan.name === chosen);
   const select = h("select", { name: "plan" },
-    h("option", { value: "" }, `Default (${domain.default_plan ?? "no limits"})`),
+    !withoutDefault && h("option", { value: "" }, `Default (${domain.default_plan ?? "no limits"})`),
+    gone && h("option", { value: chosen, selected: true }, `${chosen} (missing)`),
     ...plans.map((plan) => h("option", { value: plan.name, selected: plan.name === chosen }, plan.name)));
   const limits = quiet();
   const describe = () => {

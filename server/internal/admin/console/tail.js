@@ -18,7 +18,7 @@ export function tailPage(chosen, leaving) {
   const entry = h("input", { name: "entry", spellcheck: false, autocomplete: "off", placeholder: "key, or key=value" });
   const result = h("select", { name: "result" }, h("option", { value: "" }, "any"),
     ...RESULTS.map((value) => h("option", { value, selected: value === chosen }, value)));
-  const [pause, toggle] = [h("button", "small", "Pause"), h("button", "small", "Reveal values")];
+  const [pause, toggle] = [h("button", "small", "Pause"), h("button", "small admin-only", "Reveal values")];
   const [status, replica, state, calls, none] = [new Status(), quiet(), quiet(), h("div", "list"), empty("Calls appear here as they are decided.")];
   let [paused, reveal, skipped, filter, watching] = [false, false, 0, new URLSearchParams(), new AbortController()];
 

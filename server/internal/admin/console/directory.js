@@ -1,0 +1,134 @@
+/** @import { Domain, Plan, RecordPage, Stored, Totals } from "./api.js" */
+/** @import { Child } from "./dom.js" */
+import { ApiError, call, listAll, pathOf } from "./api.js";
+import { Status, card, empty, field, fill, form, h, quiet } from "./dom.js";
+import { domainPicker, planPicker } from "./plans.js";
+import { RecordAt } from "./record.js";
+import { plural, visible } from "./text.js";
+
+const TYPING_PAUSE_MS = 200;
+
+/**
+ * A page about one of the domains that use plans.
+ * @param {string} section
+ * @param {string} title
+ * @param {string | undefined} name
+ * @param {(domain: Domain, plans: Plan[]) => Promise<Child>} content
+ */
+export async function domainPage(section, title, name, content) {
+  const domains = /** @type {Domain[]} */ (await listAll("domains")).filter((d) => d.consumer_key);
+  const domain = domains.find((d) => d.name === name) ?? domains[0];
+  const heading = h("h1", "", title);
+  if (!domain) {
+    return [heading, h("div", "card", empty("No rule uses plans yet. Add ", h("code", "", "plans"), " to a rule file and ",
+      h("code", "", "plan: {by: developer}"), " to one of its descriptors."))];
+  }
+  const picker = domainPicker(domains, domain.name);
+  picker.onchange = () => (location.hash = `#/${pathOf(section, picker.value)}`);
+  /** @type {Plan[]} */
+  const plans = await listAll(pathOf("domains", domain.name, "plans"));
+  return [h("div", "row", heading, domains.length > 1 ? field("Domain", picker) : quiet(domain.name)), await content(domain, plans)];
+}
+
+/**
+ * @param {"consumer" | "group"} kind
+ * @param {Domain} domain
+ * @param {string} id
+ * @param {string} [text]
+ */
+export const linkTo = (kind, domain, id, text) =>
+  h("a", { className: "id", href: `#/${pathOf(`${kind}s`, domain.name, id)}` }, text ?? visible(id));
+
+/** @param {Stored} record */
+export const planTag = ({ plan, warning, overrides, special_overrides }) => {
+  const [gone, count] = [/^the (plan|rules) /.test(warning ?? ""), Object.keys(overrides ?? {}).length + (special_overrides?.length ?? 0)];
+  return h("span", "", count > 0 && quiet(plural(count, "override"), " "), h("span", gone ? "tag bad" : "tag", plan ?? "default", gone && " (missing)"));
+};
+
+/**
+ * Consumers or groups, a page at a time, with filters and totals.
+ * @param {"consumer" | "group"} kind
+ * @param {Domain} domain
+ * @param {Plan[]} plans
+ * @param {object} view
+ * @param {string} [view.group] only the members of this one
+ * @param {(page: RecordPage) => Child} view.listing
+ * @param {(prefix: string) => Child} view.nobody is for an empty list that no plan or group was chosen for
+ */
+export async function directory(kind, domain, plans, view) {
+  const [status, rows, totals] = [new Status(), h("div", ""), quiet()];
+  const search = h("input", { type: "search", placeholder: "The start of an id" });
+  const plan = h("select", {}, h("option", { value: "" }, "any"), ...plans.map(({ name }) => h("option", { value: name }, name)));
+  const group = h("input", { placeholder: "any", autocomplete: "off", spellcheck: false });
+  const [back, forward] = [h("button", "small", "Previous"), h("button", "small", "Next")];
+  const pager = h("div", "row", back, forward);
+  let [latest, filters, typing] = [0, 0, 0];
+
+  /**
+   * @param {Record<string, string>} query
+   * @returns {Promise<RecordPage>}
+   */
+  const ask = (query) => call("GET", `${pathOf("domains", domain.name, `${kind}s`)}?${new URLSearchParams({
+    prefix: search.value, plan: plan.value, ...(kind === "consumer" && { group: view.group ?? group.value }), ...query,
+  })}`);
+
+  /** @param {string[]} trail the after of each page up to the one to show */
+  const show = (trail) => status.run(async () => {
+    const turn = ++latest;
+    const page = await ask({ limit: "25", after: trail[trail.length - 1], totals: String(kind === "group") });
+    if (turn !== latest) return;
+    fill(rows, page.items.length ? view.listing(page) : plan.value || group.value ? empty(`No ${kind} matches.`) : view.nobody(search.value));
+    back.disabled = trail.length === 1;
+    forward.disabled = !page.next;
+    pager.hidden = back.disabled && forward.disabled;
+    back.onclick = () => show(trail.slice(0, -1));
+    forward.onclick = () => show([...trail, page.next ?? ""]);
+    if (page.totals) fill(totals, describeTotals(kind, page.totals));
+  });
+  // Counting reads every record, so consumers are listed without waiting for it.
+  const start = () => {
+    const turn = ++filters;
+    fill(totals, "Counting…");
+    if (kind === "consumer") {
+      ask({ limit: "1", totals: "true" }).then((page) => page.totals && describeTotals(kind, page.totals), () => "Not counted")
+        .then((text) => turn === filters && fill(totals, text));
+    }
+    return show([""]);
+  };
+  search.oninput = group.oninput = () => {
+    clearTimeout(typing);
+    typing = setTimeout(start, TYPING_PAUSE_MS);
+  };
+  plan.onchange = start;
+  await start();
+  return h("section", "card stack",
+    view.group !== undefined && h("h2", "", "Members"),
+    h("div", "filters", field("Find", search), field("On plan", plan), kind === "consumer" && view.group === undefined && field("In group", group)),
+    totals, status.element, rows, pager);
+}
+
+/**
+ * @param {string} kind
+ * @param {Totals} totals
+ */
+const describeTotals = (kind, { total, by_plan }) => plural(total, kind) + (total ? ": " : "") +
+  Object.entries(by_plan).map(([plan, n]) => `${n.toLocaleString("en")} on ${plan || "no plan"}`).join(", ");
+
+/**
+ * The form that makes a consumer or a group.
+ * @param {"consumer" | "group"} kind
+ * @param {Domain} domain
+ * @param {Plan[]} plans
+ * @param {{title: string, hint: string, action: string}} words
+ */
+export function creationCard(kind, domain, plans, { title, hint, action }) {
+  const id = h("input", { name: "id", required: true, autocomplete: "off", spellcheck: false });
+  const plan = planPicker(domain, plans, "", kind === "group");
+  const create = async () => {
+    await new RecordAt(pathOf("domains", domain.name, `${kind}s`, id.value)).write({ plan: plan.select.value }, []).catch((error) => {
+      throw error instanceof ApiError && error.status === 412 ? new Error("that id is registered already; open it from the list to change it") : error;
+    });
+    location.hash = linkTo(kind, domain, id.value).hash;
+  };
+  return h("div", "admin-only", card(title, undefined, form(create, field("Id", id, hint), plan.element, h("button", "primary", action))));
+}

@@ -1,0 +1,59 @@
+/** @import { Domain, Plan } from "./api.js" */
+/** @import { RecordAt } from "./record.js" */
+import { ApiError, pathOf, session } from "./api.js";
+import { Status, card, field, fill, form, h, quiet, sentence, textInput } from "./dom.js";
+import { overridesEditor } from "./overrides.js";
+import { planPicker } from "./plans.js";
+
+/**
+ * The form that changes a consumer or a group.
+ * @param {"consumer" | "group"} kind
+ * @param {Domain} domain
+ * @param {Plan[]} plans
+ * @param {RecordAt} record
+ * @param {{changed: () => Promise<void>, beforeDeleting: () => string}} page
+ */
+export function settingsCard(kind, domain, plans, record, page) {
+  const [standing, warning, body, other] = [quiet(), h("p", "message bad"), h("div", ""), new Status()];
+  const remove = h("button", { type: "button" }, "Delete");
+  const reload = h("button", { type: "button", hidden: true }, "Load the latest");
+  const showStanding = () => {
+    fill(standing, record.value ? "" : "not registered");
+    fill(warning, record.value?.warning && sentence(record.value.warning));
+    remove.hidden = !record.value;
+  };
+  /** @param {Promise<void>} write */
+  const unlessStale = (write) => write.catch((error) => {
+    if (error instanceof ApiError && error.status === 412) reload.hidden = false;
+    throw error;
+  });
+  remove.onclick = () => confirm(`Delete this ${kind}? ${page.beforeDeleting()}`) && other.run(async () => {
+    await unlessStale(record.remove());
+    location.hash = `#/${pathOf(`${kind}s`, domain.name)}`;
+  });
+  reload.onclick = () => other.run(async () => {
+    await record.read();
+    reload.hidden = true;
+    build();
+    await page.changed();
+  });
+
+  const build = () => {
+    const plan = planPicker(domain, plans, record.value?.plan ?? "", kind === "group");
+    const [group, readGroup] = textInput({ name: "group", autocomplete: "off" }, record.value?.group ?? "");
+    const overrides = overridesEditor(plans, record.overrides, kind === "consumer" ? domain.consumer_key : undefined);
+    const save = async () => {
+      await unlessStale(record.write({ plan: plan.select.value, group: readGroup() }, overrides.read()));
+      showStanding();
+      await page.changed();
+      return "Saved. Every replica follows within a second.";
+    };
+    fill(body, form(save,
+      h("fieldset", { className: "stack", disabled: session.readOnly },
+        plan.element, kind === "consumer" && field("Group", group, "Members also draw on their group's plan."), overrides.element),
+      h("div", "row admin-only", h("button", "primary", "Save"), remove)));
+    showStanding();
+  };
+  build();
+  return card("Settings", standing, warning, body, reload, other.element);
+}
