@@ -2,7 +2,7 @@
  * The shapes are those of openapi.json.
  * @typedef {{name: string, plans: number, consumer_key?: string, default_plan?: string}} Domain
  * @typedef {{name: string, limit: number, period: string, meter?: string, per?: string[]}} Limit
- * @typedef {Limit & {burst: number, algorithm: string, action: string}} RuleLimit
+ * @typedef {Limit & {burst: number, algorithm: string, action: string, terms?: string[]}} RuleLimit
  * @typedef {{name: string, limits: RuleLimit[]}} Plan
  * @typedef {{name: string, cost: number, limits: RuleLimit[], unlimited?: boolean, consumer_key?: string, default_plan?: string,
  *   shadow_mode?: boolean, quota_mode?: boolean}} Rule
