@@ -295,7 +295,8 @@ func TestEnvoyCountsEverySpellingOfAPathAsOne(t *testing.T) {
 
 func TestEnvoyHeadersCountCallsThatCostLessThanAUnit(t *testing.T) {
 	t.Parallel()
-	rules := strings.NewReplacer("2.50", "0.01", "burst: 200", "burst: 200, hidden: true").Replace(testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))
+	rules := strings.NewReplacer("2.50", "0.01", "burst: 200", "burst: 200, hidden: true", "calendar: UTC, ", "").
+		Replace(testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))
 	s := serve(t, testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), rules), "--headers", "ietf,retry-after")
 	envoy := startEnvoy(t, testenv.ReadFile(t, example("envoy", "plans", "envoy.yaml")), s)
 	r := envoy.get("/geocode", "x-developer", "acme")

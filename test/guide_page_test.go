@@ -31,12 +31,16 @@ var (
 	sendCommand = regexp.MustCompile(`^send (\d+) (.*)`)
 )
 
-func newGuideReader(t *testing.T) *guideReader {
-	testenv.Tool(t, "curl")
-	// Days end in a zone where it is about noon, so that no quota starts anew during a test.
+// noonZone is where it is about noon, so that no daily quota starts anew during a test.
+func noonZone(t *testing.T) *time.Location {
 	zone, err := time.LoadLocation(fmt.Sprintf("Etc/GMT%+d", time.Now().UTC().Hour()-12))
 	testenv.Must(t, err)
-	g := &guideReader{page: testenv.ReadFile(t, testenv.Root(), "docs", "guide.md"), dir: t.TempDir(), zone: zone}
+	return zone
+}
+
+func newGuideReader(t *testing.T) *guideReader {
+	testenv.Tool(t, "curl")
+	g := &guideReader{page: testenv.ReadFile(t, testenv.Root(), "docs", "guide.md"), dir: t.TempDir(), zone: noonZone(t)}
 	testenv.Must(t, os.Mkdir(filepath.Join(g.dir, "rules"), 0o700))
 	return g
 }

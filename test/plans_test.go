@@ -6,10 +6,10 @@ import (
 	"net/http"
 	"net/url"
 	"path/filepath"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
@@ -54,11 +54,20 @@ func (s *service) used(id string) (text string) {
 	return text
 }
 
+// plansExample returns a copy of that example's rules, and the midnight at which its day ends.
+func plansExample(t *testing.T) (path string, midnight time.Time) {
+	zone := noonZone(t)
+	rules := strings.ReplaceAll(testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")), "calendar: UTC", "calendar: "+zone.String())
+	year, month, day := time.Now().In(zone).Date()
+	return testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), rules), time.Date(year, month, day+1, 0, 0, 0, 0, zone)
+}
+
 func TestEnvoyPlansAndAnUpgradeOnAnotherReplica(t *testing.T) {
 	t.Parallel()
 	url := testenv.StartRedis(t).URL()
-	envoy, s := startExample(t, "plans", "--redis-url", url)
-	other := serve(t, example("envoy", "plans", "rules.yaml"), "--redis-url", url)
+	rules, midnight := plansExample(t)
+	s, other := serve(t, rules, "--redis-url", url), serve(t, rules, "--redis-url", url)
+	envoy := startEnvoy(t, testenv.ReadFile(t, example("envoy", "plans", "envoy.yaml")), s)
 	admits := func(calls int, path string, headers ...string) (admitted int, last reply) {
 		for range calls {
 			if last = envoy.get(path, headers...); last.status == http.StatusOK {
@@ -68,15 +77,13 @@ func TestEnvoyPlansAndAnUpgradeOnAnotherReplica(t *testing.T) {
 		return admitted, last
 	}
 
+	restOfDay := int(time.Until(midnight).Seconds()) + 1
 	admitted, last := admits(103, "/", "x-developer", "acme")
 	equal(t, "the free requests", admitted, 100)
-	nearly(t, "Retry-After", last.header.Get("retry-after"), 864)
+	nearly(t, "Retry-After", last.header.Get("retry-after"), restOfDay)
 	other.put("maps/consumers/acme", `{"plan": "pro"}`)
 	testenv.Eventually(t, "the upgrade is in force", func() bool { last = envoy.get("/", "x-developer", "acme"); return last.status == http.StatusOK })
-	// The pro plan regains a request every 9 s.
-	if used := other.used("acme"); !slices.Contains([]string{"daily=101/10000", "daily=100/10000", "daily=99/10000"}, strings.Fields(used)[0]) {
-		t.Errorf("the usage after the upgrade is %s", used)
-	}
+	equal(t, "the usage after the upgrade", strings.Fields(other.used("acme"))[0], "daily=101/10000")
 
 	admitted, _ = admits(5, "/route", "x-developer", "spender")
 	equal(t, "the dollar routes", admitted, 2)

@@ -9,7 +9,8 @@ descriptors:
           - {unit: second, requests_per_unit: 10, burst: 50}
           - {unit: minute, unit_multiplier: 15, requests_per_unit: 2000}
         descriptors:
-          # An export costs 5 of a daily 10, so the third is denied.
+          # An export costs 5 of 10, so the third is denied. The 10 come back
+          # evenly over a day.
           - key: bucket_type
             value: exports_per_day
             cost: 5

@@ -7,7 +7,7 @@ tests:
       - {wait: 1s}
       - {descriptors: ["developer=alice,api=geocode"], times: 60, allowed: 10}
 
-  - name: the third export of a day is denied
+  - name: two exports at once, then one every 12 hours
     steps:
       - descriptors: &export ["developer=alice,api=export,bucket_type=exports_per_day"]
         times: 3

@@ -11,13 +11,13 @@ meters:
 plans:
   free:
     - {name: spike, unit: second, requests_per_unit: 5, burst: 200}
-    - {name: daily, unit: day, requests_per_unit: 100}
-    - {name: spend, unit: day, requests_per_unit: 2.50, meter: dollars}
+    - {name: daily, unit: day, calendar: UTC, requests_per_unit: 100}
+    - {name: spend, unit: day, calendar: UTC, requests_per_unit: 2.50, meter: dollars}
     - {name: fair, unit: hour, requests_per_unit: 10, per: [developer, end_user]}
   pro:
     - {name: spike, unit: second, requests_per_unit: 100, burst: 1000}
-    - {name: daily, unit: day, requests_per_unit: 10000}
-    - {name: spend, unit: day, requests_per_unit: 250, meter: dollars}
+    - {name: daily, unit: day, calendar: UTC, requests_per_unit: 10000}
+    - {name: spend, unit: day, calendar: UTC, requests_per_unit: 250, meter: dollars}
     - {name: fair, unit: hour, requests_per_unit: 1000, per: [developer, end_user]}
 descriptors:
   - key: developer

@@ -6,6 +6,14 @@ tests:
       - consumers: {alice: {plan: pro}}
       - {descriptors: [developer=alice], allowed: true, remaining: {daily: 9899}}
 
+  - name: a day's quota comes back at midnight, and no sooner
+    steps:
+      - {descriptors: [developer=alice], times: 101, allowed: 100}
+      - {wait: 23h}
+      - {descriptors: [developer=alice], allowed: false, headers: {retry-after: 3600}}
+      - {wait: 1h}
+      - {descriptors: [developer=alice], times: 101, allowed: 100}
+
   - name: a spent budget stops only what costs money
     steps:
       - {descriptors: [developer=alice, operation=/route], times: 3, allowed: 2, limit: spend}
