@@ -179,7 +179,7 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 	n.Limits = s.share(s.readLimits(items))
 	for i, limit := range n.Limits {
 		if !limit.RandomRounding && n.Cost > 0 && float64(limit.Capacity)*float64(n.Cost) < float64(limit.Burst) {
-			items[i].Faultf("a hit would cost less than one of this limit's %d tokens; raise capacity or cost, or use rounding: random",
+			items[i].Faultf("a hit would cost less than one of this limit's %d internal tokens; raise capacity or cost, or use rounding: random",
 				limit.Capacity)
 		}
 	}

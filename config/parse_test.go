@@ -123,7 +123,7 @@ func TestFaultsNameThePlaceAndTheFix(t *testing.T) {
 		withLimit("unit: day, unlimited: true"):                                            `unit cannot go with unlimited`,
 		withLimit(rate + "unit_multiplier: 4000"):                                          `unit_multiplier must be a whole number from 1 to 3650`,
 		withLimit(rate + "per: [user]"):                                                    `per needs a "name"`,
-		withLimit(rate + "capacity: 4"):                                                    `a hit would cost less than one of this limit's 4 tokens`,
+		withLimit(rate + "capacity: 4"):                                                    `a hit would cost less than one of this limit's 4 internal tokens`,
 		withLimit(rate + "initial: 6"):                                                     `initial must be at most 5`,
 		withLimit(rate + "algorithm: fixed_window, burst: 9"):                              `burst is for token_bucket limits, and this one is fixed_window`,
 		withLimit(rate + "calendar: Mars/Olympus"):                                         `unknown time zone "Mars/Olympus"`,

@@ -59,7 +59,8 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 	cobra.EnableCommandSorting = false
 	root.AddCommand(newServe(), newCheck(), newTest(), newDiff(), newExplain(), newCall(), newTail(),
 		newRecords("consumer", "Put consumers on plans"), newRecords("group", "Manage groups whose members share a plan"),
-		newUsage("usage", "Show what a call's buckets hold, without charging them"), newUsage("reset", "Fill a call's buckets"),
+		newUsage("usage", "Show what is used of a call's limits, without charging them"),
+		newUsage("reset", "Forget what is used of a call's limits"),
 		newHistory(), newReport(), newBan(), newPolicy(), newVersion())
 	root.SetVersionTemplate("{{.Version}}\n")
 	refuseUnknownCommands(root)

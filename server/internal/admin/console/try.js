@@ -61,5 +61,5 @@ const reasons = (domain, d) => card(d.descriptor, d.rule ? `rule ${d.rule}` : "n
   ...(d.notes ?? []).map((note) => h("p", "quiet", sentence(note))));
 
 /** @param {Bucket} b */
-const price = (b) => quiet(`spends ${exact(b.hits * b.cost * b.weight)}`,
+const price = (b) => quiet(`price ${exact(b.hits * b.cost * b.weight)}`,
   (b.meter !== undefined || b.cost !== 1) && ` = ${b.hits} × cost ${exact(b.cost)} × weight ${exact(b.weight)}`, b.meter && ` (${b.weight_reason})`);
