@@ -96,11 +96,12 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	default:
 		s.Units = line.units()
 	}
-	if limit.Algorithm == backend.Concurrent {
+	switch {
+	case limit.Algorithm == backend.Concurrent:
 		s.WeightReason = "a call holds one place"
-	} else if line.Correction != nil {
+	case line.Correction != nil:
 		s.Meter, s.WeightReason = line.Correction.Meter, "the true weight, less what the receipt says was charged"
-	} else if limit.Meter != nil {
+	case limit.Meter != nil:
 		s.Meter, s.WeightReason = limit.Meter.Name, b.weightReason(b.weighing(limit.Meter, nil))
 	}
 	return s

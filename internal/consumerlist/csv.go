@@ -27,7 +27,7 @@ func WriteCSV(w io.Writer, records []adminapi.Record) error {
 	}
 	out, limits := bufio.NewWriter(w), slices.Sorted(maps.Keys(overridden))
 	if !ascii {
-		out.WriteString("\uFEFF") // without which Excel reads the file in a legacy code page
+		_, _ = out.WriteString("\uFEFF") // without which Excel reads the file in a legacy code page
 	}
 	write := func(cells []string) {
 		for i := range cells {

@@ -48,13 +48,15 @@ func TestAWriteLargerThanTheSocketsRoomArrivesWhole(t *testing.T) {
 		_ = near.Close()
 	}()
 	total, block := 0, make([]byte, 1000)
-	for n := 0; err == nil; total += n {
+	for err == nil {
+		var n int
 		n, err = far.Read(block)
 		for i, b := range block[:n] {
 			if b != byte((total+i)%251) {
 				t.Fatalf("byte %d is wrong", total+i)
 			}
 		}
+		total += n
 	}
 	if total != writes*size {
 		t.Errorf("%d bytes arrived, and then: %v", total, err)

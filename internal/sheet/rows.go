@@ -31,7 +31,10 @@ var (
 func Rows(text string, separator byte) iter.Seq[Row] {
 	return func(yield func(Row) bool) {
 		s := splitter{rest: text, line: 1, ends: string(separator) + "\r\n", padding: strings.Trim(" \t", string(separator))}
-		for s.rest != "" && yield(s.row()) {
+		for s.rest != "" {
+			if !yield(s.row()) {
+				return
+			}
 		}
 	}
 }
