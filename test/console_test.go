@@ -15,7 +15,7 @@ func TestConsoleInChromium(t *testing.T) {
 	playwright, err := filepath.EvalSymlinks(testenv.Tool(t, "playwright-core"))
 	testenv.Must(t, err)
 	dir := t.TempDir()
-	rules := testenv.WriteFile(t, filepath.Join(dir, "rules.yaml"), testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))
+	rules, _ := plansExample(t)
 	s := serve(t, rules, "--admin-token-file", testenv.WriteFile(t, filepath.Join(dir, "token"), "open sesame"),
 		"--admin-read-token-file", testenv.WriteFile(t, filepath.Join(dir, "read-token"), "only looking"))
 
