@@ -5,6 +5,7 @@ import (
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -85,6 +86,35 @@ func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 			if _, err := os.Stat(filepath.Join(filepath.Dir(path), match[1])); err != nil {
 				t.Errorf("%s links to %s", path, match[1])
 			}
+		}
+	}
+}
+
+// anchorsOf returns the anchors that GitHub gives a page's headings.
+func anchorsOf(page string) (anchors []string) {
+	prose := regexp.MustCompile("(?s)```.*?```").ReplaceAllString(page, "")
+	for _, heading := range regexp.MustCompile(`(?m)^#+ (.*)`).FindAllStringSubmatch(prose, -1) {
+		words := regexp.MustCompile(`[^\w -]`).ReplaceAllString(strings.ToLower(heading[1]), "")
+		anchors = append(anchors, strings.ReplaceAll(words, " ", "-"))
+	}
+	return anchors
+}
+
+func TestManualLinksToHeadingsThatExistAndIndexesEveryPage(t *testing.T) {
+	pages := filesNamed(t, "*.md")
+	for path, text := range pages {
+		for _, link := range regexp.MustCompile(`\]\(([^):#]*)#([^)]+)\)`).FindAllStringSubmatch(text, -1) {
+			target := text
+			if link[1] != "" {
+				target = pages[filepath.Join(filepath.Dir(path), link[1])]
+			}
+			if !slices.Contains(anchorsOf(target), link[2]) {
+				t.Errorf("%s links to %s#%s", path, link[1], link[2])
+			}
+		}
+		if filepath.Dir(path) == filepath.Join(testenv.Root(), "docs") &&
+			!strings.Contains(pages[filepath.Join(testenv.Root(), "README.md")], "(docs/"+filepath.Base(path)+") |") {
+			t.Errorf("the README's index lacks %s", path)
 		}
 	}
 }
