@@ -177,8 +177,9 @@ func (s *scope) readAlgorithmOptions(l *Limit, v yamlfile.Value, fields yamlfile
 	}
 	if l.Algorithm == backend.Estimated {
 		s.checkSyncInterval(l, v)
+	} else {
+		s.FitPeriod(l)
 	}
-	s.FitPeriod(l)
 }
 
 func (s *scope) checkSyncInterval(l *Limit, v yamlfile.Value) {
@@ -202,7 +203,7 @@ func (o RuleOptions) FitPeriod(l *Limit) {
 	case l.Zone == nil && o.CalendarMonths && l.Unit == Month && l.Algorithm == backend.FixedWindow:
 		l.Zone = time.UTC
 	}
-	if l.Algorithm == backend.Estimated && l.Period() < leastSyncsInPeriod*o.SyncInterval {
+	if l.Algorithm == backend.Estimated && l.Period() < minSyncsInPeriod*o.SyncInterval {
 		l.Algorithm = backend.SlidingWindow
 	}
 }

@@ -150,9 +150,12 @@ func (ix *Index) override(rule *Rule, o *Override) *Limit {
 			l = *rule.Limits[i]
 		}
 	}
+	own := l
 	l.Amount, l.Unit, l.Multiplier = config.Amount(o.Amount)*config.One, config.Unit(o.Unit), max(o.Multiplier, 1)
 	l.Burst, l.Initial, l.Replaces = l.Amount, l.Amount, nil
-	ix.options.FitPeriod(&l)
+	if ix.options.FitPeriod(&l); own.Algorithm == backend.Estimated && own.Unit != 0 && l.Period() >= own.Period() {
+		l.Algorithm = backend.Estimated // the rule file has accepted that error
+	}
 	limit := compileLimit(&l, ix.mayCount(cost))
 	limit.Label, limit.overridden = "override", true
 	limit.attachGuard()

@@ -3,6 +3,11 @@ package decision
 import (
 	"testing"
 	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
 
 // offer spreads calls over each of some minutes, and checks how many pass in each.
@@ -54,4 +59,26 @@ func TestADelayedCallDoesNotSlipPastTheGuard(t *testing.T) {
 	r.clock.Advance(time.Second)
 	r.frozen = true
 	r.admits(3, 6, "k=a")
+}
+
+// Only a rule file can be warned of the error of a period with few syncs in it.
+func TestAShortOverrideOfAnEstimatedLimitIsExact(t *testing.T) {
+	r := inMemory(t, "")
+	r.options.SyncInterval = 2 * time.Second
+	for _, each := range []struct {
+		unit, descriptor string
+		want             backend.Algorithm
+	}{
+		{"hour", "k=a @5/MINUTE", backend.SlidingWindow},
+		{"minute", "k=a @5/SECOND", backend.SlidingWindow},
+		{"minute", "k=a @5/MINUTE", backend.Estimated},
+		{"minute", "k=a", backend.Estimated},
+	} {
+		r.load(oneLimit("consistency: estimated, requests_per_unit: 10, unit: " + each.unit))
+		d := new(Decision)
+		d.Message, _ = proto.Marshal(testenv.Call("d", each.descriptor))
+		testenv.Must(r, r.Match(d))
+		d.Price(nil)
+		r.equal("by the "+each.unit+", the algorithm of "+each.descriptor, d.Lines[0].Limit.Algorithm, each.want)
+	}
 }
