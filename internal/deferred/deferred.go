@@ -106,8 +106,13 @@ func (s *Store) Send() bool {
 	s.mu.Lock()
 	sums := s.unsent
 	s.unsent = map[string]*backend.Request{}
+	// Some that still hold are asked too, in the map's random order, in case of a reset.
+	spare := sentAtOnce
 	for key, t := range s.tripped {
-		if sums[key] == nil && !s.Now().Before(t.until) {
+		if sums[key] != nil {
+			continue
+		}
+		if spare--; spare >= 0 || !s.Now().Before(t.until) {
 			sums[key] = &backend.Request{Key: t.request.Key, Shape: t.request.Shape, Op: backend.Peek, OnError: t.request.OnError}
 		}
 	}
