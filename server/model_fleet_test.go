@@ -162,6 +162,7 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 		Denied: response.GetOverallCode() != rlsv3.RateLimitResponse_OK, Checks: checksOf(d),
 		Receipt: metadata["receipt_"+model.Domain].GetStringValue(), ShortReceipts: map[string]string{},
 	}
+	answer.BansAlone = len(d.Checks) > 0 && !slices.ContainsFunc(d.Checks, func(c decision.Check) bool { return c.Result.At != 0 || c.Refusal != descriptors.Banned })
 	for meter, text := range metadata["receipts"].GetStructValue().GetFields() {
 		answer.ShortReceipts[meter] = text.GetStringValue()
 	}
@@ -206,6 +207,7 @@ func checksOf(d *decision.Decision) (checks []model.Check) {
 			Descriptor: c.Item, Limit: strings.TrimSpace(string(c.Holder) + " " + c.Limit.Label),
 			Weight: c.Weight.Float(), Remaining: c.Remaining().Float(), At: time.UnixMicro(c.Result.At),
 			Exceeded: c.Result.Denied, TooHeavy: c.Refusal == descriptors.TooHeavy,
+			Banned: c.Refusal == descriptors.Banned, Surging: c.Result.Surging, Wait: c.Result.Wait,
 			Remembered: c.Result.Remembered, Fallback: c.Result.Fallback,
 		})
 	}

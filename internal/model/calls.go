@@ -19,17 +19,21 @@ const denialMemory = 150 * time.Millisecond
 type hearing struct {
 	*ledger
 	exchange
-	lines    []*line
-	admitted bool
+	// all are the limits that answered, and lines those of them that count a rate.
+	all, lines []*line
+	admitted   bool
 }
 
 // call checks an answer and books what it charged.
 func (g *ledger) call(number int, x exchange) *Fault {
 	h, fault := g.hear(x)
+	if fault == nil {
+		fault = cmp.Or(h.offer(), h.checkLastTry(), h.checkPlaces(number), checkNewBans([]*hearing{h}))
+	}
 	switch {
 	case fault != nil:
 		return fault
-	case x.Err != nil || h.tangled():
+	case x.Err != nil || h.tangled() || slices.ContainsFunc(h.all, func(l *line) bool { return l.said.Banned }):
 		return h.bookLoosely(h.answered)
 	case slices.ContainsFunc(h.lines, func(l *line) bool { return l.said.Remembered }):
 		return h.checkRemembered()
@@ -43,11 +47,15 @@ func (g *ledger) call(number int, x exchange) *Fault {
 // hear checks all that does not depend on what the buckets hold.
 func (g *ledger) hear(x exchange) (*hearing, *Fault) {
 	h := &hearing{ledger: g, exchange: x, lines: g.linesOf(x.Call, false)}
+	defer h.setRatesApart()
 	if x.Err != nil {
 		if !slices.ContainsFunc(h.lines, func(l *line) bool { return g.inOutage(l.limit) && l.onStoreError == "error" }) {
 			return nil, faultf("a call fails", "no limit has reason to")
 		}
 		return h, nil
+	}
+	if fault := h.checkStandingBans(); fault != nil {
+		return nil, fault
 	}
 	if fault := pair(h.lines, x.Checks); fault != nil {
 		return nil, fault
@@ -60,11 +68,20 @@ func (g *ledger) hear(x exchange) (*hearing, *Fault) {
 		return nil, faultf("a call is held too long", "its timeout is %v", x.Timeout)
 	}
 	for _, l := range h.lines {
-		if fault := cmp.Or(h.checkWeight(l), h.checkStore(l)); fault != nil {
+		if fault := cmp.Or(h.checkWeight(l), h.checkStore(l)); fault != nil && !l.said.Banned {
 			return nil, fault
+		}
+		if l.said.Surging && l.guard == nil {
+			return nil, faultf(wronglyTripped, "%v has no guard", l)
 		}
 	}
 	return h, nil
+}
+
+// setRatesApart leaves in lines only what the call may have charged to a rate.
+func (h *hearing) setRatesApart() {
+	h.all = h.lines
+	h.lines = slices.DeleteFunc(slices.Clone(h.all), func(l *line) bool { return l.countsPlaces() || h.BansAlone })
 }
 
 // admits is all or nothing, except that quota descriptors are alternatives.
@@ -113,8 +130,12 @@ func (h *hearing) pays(l *line) bool {
 // sharesBucket reports whether another line of the call, for which also holds, has one of l's buckets.
 func (h *hearing) sharesBucket(l *line, also func(other *line) bool) bool {
 	return slices.ContainsFunc(h.lines, func(other *line) bool {
-		return other != l && also(other) && slices.ContainsFunc(other.buckets, func(b *bucket) bool { return slices.Contains(l.buckets, b) })
+		return other != l && also(other) && other.sharesBucketWith(l)
 	})
+}
+
+func (l *line) sharesBucketWith(other *line) bool {
+	return slices.ContainsFunc(l.buckets, func(b *bucket) bool { return slices.Contains(other.buckets, b) })
 }
 
 func anyLine(*line) bool { return true }
@@ -122,9 +143,11 @@ func anyLine(*line) bool { return true }
 // tangled reports whether the call uses one bucket twice, in an order that the
 // manual leaves open.
 func (h *hearing) tangled() bool {
-	mayHold := slices.ContainsFunc(h.lines, (*line).mayHold)
+	mayHold := slices.ContainsFunc(h.all, (*line).mayHold)
 	return slices.ContainsFunc(h.lines, func(l *line) bool {
-		return h.sharesBucket(l, func(other *line) bool { return mayHold || len(l.buckets) > 1 || other.terms != l.terms })
+		return h.sharesBucket(l, func(other *line) bool {
+			return mayHold || len(l.buckets) > 1 || other.terms != l.terms || l.said.Surging
+		})
 	})
 }
 
@@ -267,7 +290,7 @@ func (h *hearing) checkDenial(l *line, used span, now time.Time) *Fault {
 	mayWaitForNews := slices.ContainsFunc(l.buckets, func(b *bucket) bool {
 		return b.news != nil && (h.outage || b.news.busy(now) || h.sharesBucket(l, anyLine))
 	})
-	if used.most+l.asks() > l.burst+noise || mayWaitForNews || h.queueIsTooLong(l, used, now) {
+	if l.said.Surging || used.most+l.asks() > l.burst+noise || mayWaitForNews || h.queueIsTooLong(l, used, now) {
 		return nil
 	}
 	return faultf(wronglyDenied, "%v holds %v, has %v used, and denies %v", l, l.burst, used, l.asks())
@@ -296,8 +319,8 @@ func (h *hearing) book(l *line, before span, now time.Time) payment {
 		for _, b := range l.buckets {
 			h.change(b, l.terms, h.replica, now, exactly(units), true, nil)
 		}
-	case h.pays(l) && h.chargesAhead(l, before), h.admitted && l.charges() && p.unpaid && len(l.buckets) > 1:
-		// In the second case, it fitted perhaps one of its two buckets.
+	case h.pays(l) && h.chargesAhead(l, before), h.admitted && l.charges() && p.unpaid && (len(l.buckets) > 1 || l.said.Surging):
+		// In the second case, it fitted perhaps one of its two buckets, or all but its guard.
 		for _, b := range l.buckets {
 			h.change(b, l.terms, h.replica, now, perhaps(units), false, nil)
 		}
@@ -349,6 +372,9 @@ func (g *ledger) look(x exchange) *Fault {
 			if b.news != nil {
 				b.news.fetch(g.processes[x.replica], x.sent)
 			}
+		}
+		if perhaps, surely := h.isBanned(l); surely && !l.said.Banned || !perhaps && l.said.Banned {
+			return faultf("a look is wrong about a ban", "%v is banned until %v from now", l, l.sheet().until.Sub(x.sent))
 		}
 		if fault := h.checkRemaining(l, x.sent); fault != nil && !l.displaced {
 			return fault

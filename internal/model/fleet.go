@@ -57,6 +57,8 @@ type Answer struct {
 	Err    error
 	Denied bool
 	Checks []Check
+	// BansAlone is set if no bucket was asked, and the Checks are only of bans.
+	BansAlone bool
 	// Receipt is the whole form, and ShortReceipts are by meter.
 	Receipt       string
 	ShortReceipts map[string]string
@@ -69,8 +71,10 @@ type Check struct {
 	Limit             string
 	Weight, Remaining float64
 	Exceeded          bool
-	TooHeavy          bool
+	TooHeavy, Banned  bool
+	Surging           bool // its guard has tripped
 	Remembered        bool // from a denial moments ago
 	Fallback          bool // on_store_error answered
 	At                time.Time
+	Wait              time.Duration
 }

@@ -31,9 +31,12 @@ type generator struct {
 
 	algorithms []string
 	periods    []time.Duration
+	ban        banPolicy // one for all limits, since twins trade buckets
 	names      int
 	calls      []callEvent
 	outage     bool
+	// lastBeforeOutage numbers a call, whose places Redis may hold while it is away.
+	lastBeforeOutage int
 }
 
 // Generate returns the scenario of a seed.
@@ -46,6 +49,9 @@ func Generate(seed uint64) Scenario {
 	for range 1 + g.IntN(4) {
 		g.algorithms = append(g.algorithms, pick(g, tokenBucket, tokenBucket, leakyBucket, fixedWindow, slidingWindow, slidingLog, estimated))
 		g.periods = append(g.periods, pick[time.Duration](g, 1, 2, 3, 5, 5, 60)*time.Second)
+	}
+	if g.has("bans") {
+		g.ban = g.banPolicy()
 	}
 	g.writeRules()
 	s := Scenario{Setup: g.setup, rules: g.rules.clone()}
@@ -119,6 +125,32 @@ func (g *generator) terms() terms {
 	return t
 }
 
+// amountFor returns another amount for a limit.
+func (g *generator) amountFor(l limit) float64 {
+	if l.algorithm == concurrent {
+		return pick[float64](g, 1, 2, 2, 3, 5)
+	}
+	return g.amount()
+}
+
+func (g *generator) banPolicy() banPolicy {
+	first := pick[time.Duration](g, 800, 1500) * time.Millisecond
+	return banPolicy{
+		after: pick(g, 1, 2, 3, 4), within: pick[time.Duration](g, 500, 2000, 5000) * time.Millisecond,
+		first: first, factor: pick[float64](g, 1, 2), longest: first * pick[time.Duration](g, 1, 3),
+	}
+}
+
+func (g *generator) lease() time.Duration { return pick[time.Duration](g, 1, 2, 5, 60) * time.Second }
+
+// countingPlaces makes a limit one on requests in flight, which takes fewer keys.
+func (g *generator) countingPlaces(l limit) limit {
+	l.terms, l.meter, l.maxWeight, l.always, l.rise = terms{algorithm: concurrent, period: g.lease()}, "", 0, false, 0
+	l.amount = g.amountFor(l)
+	l.burst = l.amount
+	return l
+}
+
 func (g *generator) limit() limit {
 	g.names++
 	l := limit{name: fmt.Sprint("l", g.names), terms: g.terms(), action: deny}
@@ -137,9 +169,21 @@ func (g *generator) limit() limit {
 	if g.uses("on_exceeded", 2) {
 		l.action = pick(g, flag, degrade, delay)
 	}
+	if g.uses("shadow limits", 5) {
+		l.action = shadow
+	}
+	if (l.denies() || l.action == shadow) && g.uses("bans", 2) {
+		l.ban = g.ban
+	}
+	if g.uses("max_acceleration", 3) {
+		l.rise = pick[float64](g, 1, 2, 4, 10)
+	}
 	l.always = l.action != delay && g.uses("always", 3)
 	if g.uses("on_store_error", 3) {
 		l.onStoreError = pick(g, "allow", "deny", "error")
+	}
+	if g.uses("max_concurrent", 3) {
+		return g.countingPlaces(l)
 	}
 	return l
 }
@@ -151,10 +195,13 @@ func (g *generator) addition(to list) edit {
 	switch {
 	case len(to.limits) > 0 && g.uses("twins", 2):
 		twin := pick(g, to.limits...)
-		l.terms, l.meter, l.per = twin.resized(g.amount()), twin.meter, ""
+		l.terms, l.meter, l.per = twin.resized(g.amountFor(twin)), twin.meter, ""
+		if twin.algorithm == concurrent {
+			l = g.countingPlaces(l)
+		}
 	case len(other.limits) > 0 && other.isPlan == to.isPlan && other.name != postPaidKey && g.oneIn(2):
 		l = pick(g, other.limits...)
-		l.terms = l.resized(pick(g, l.amount, g.amount()))
+		l.terms = l.resized(pick(g, l.amount, g.amountFor(l)))
 	}
 	return edit{list: to.name, limit: l, place: g.IntN(len(to.limits) + 1)}
 }
@@ -169,7 +216,10 @@ func (g *generator) reload() event {
 			e.remove = true
 		case 1: // it only moves
 		default:
-			e.limit.terms, e.place = e.limit.resized(g.amount()), place
+			e.limit.terms, e.place = e.limit.resized(g.amountFor(e.limit)), place
+			if e.limit.algorithm == concurrent && g.oneIn(3) {
+				e.limit.period = g.lease()
+			}
 		}
 	}
 	g.rules = g.rules.edited(e)
@@ -182,7 +232,8 @@ func (g *generator) record() event {
 	}
 	r := Record{ID: pick(g, valuesOf[consumerKey]...), Plan: pick(g, planNames...), Group: pick(g, "", "g", "g")}
 	if limits := g.rules.list(r.Plan).limits; len(limits) > 0 && g.oneIn(3) {
-		r.Overrides = map[string]float64{pick(g, limits...).name: g.amount()}
+		l := pick(g, limits...)
+		r.Overrides = map[string]float64{l.name: g.amountFor(l)}
 	}
 	return recordEvent{r}
 }
@@ -203,10 +254,14 @@ func (g *generator) event() event {
 	case g.uses("restarts", 50):
 		return restartEvent{}
 	case g.setup.Redis && g.uses("outages", 25), g.outage && g.oneIn(25):
-		g.outage = !g.outage
+		g.outage, g.lastBeforeOutage = !g.outage, len(g.calls)
 		return outageEvent{g.outage}
 	case g.setup.Redis && g.uses("wipes", 100):
 		return wipeEvent{}
+	case g.outage && g.uses("max_concurrent", 3):
+		return freeEvent{g.lastBeforeOutage - g.IntN(10)}
+	case len(g.calls) > 0 && g.uses("max_concurrent", 5):
+		return freeEvent{g.recentCall().number}
 	case len(g.calls) > 0 && g.uses("meters", 3):
 		return g.settlement()
 	case len(g.calls) > 0 && g.oneIn(10):
@@ -287,7 +342,7 @@ func (g *generator) crowd() event {
 func (g *generator) settlement() event {
 	e := settleEvent{
 		number: g.recentCall().number, meter: pick(g, tokens, tokens, tokens, cash),
-		total: pick(g, 0, 0, 1, 1, 2, 3, 5, 9, 25), short: g.oneIn(3),
+		total: pick(g, 0, 0, 1, 1, 2, 3, 5, 9, 25), short: g.oneIn(3), frees: g.oneIn(2),
 	}
 	if g.oneIn(5) {
 		e.postPaid = pick(g, 1, 4, 15)

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"slices"
 	"time"
 )
@@ -45,15 +46,20 @@ func (h *hearing) chargesAhead(l *line, used span) bool {
 
 // checkDelay faults a denial by a lone limit that had only to wait.
 func (h *hearing) checkDelay() *Fault {
-	others := slices.DeleteFunc(slices.Clone(h.lines), func(l *line) bool { return !l.mayHold() && !l.said.Exceeded })
+	others := slices.DeleteFunc(slices.Clone(h.all), func(l *line) bool { return !l.mayHold() && !l.said.Exceeded })
 	if h.admitted || h.outage || len(others) != 1 {
 		return nil
 	}
 	l := others[0]
-	if l.action != delay || l.algorithm == leakyBucket || l.algorithm == estimated || isRemembered(l.terms) || l.said.TooHeavy {
+	if l.action != delay || l.algorithm == leakyBucket || l.algorithm == estimated || isRemembered(l.terms) || l.said.TooHeavy || l.guard != nil {
 		return nil
 	}
 	wait := min(maxDelay, h.patience(h.sent)) - time.Millisecond
+	if l.countsPlaces() && h.ShadowMode {
+		return nil // nothing tells when a place will be free
+	} else if l.countsPlaces() {
+		wait -= placeRetry
+	}
 	if used := h.used(l, h.replica, h.sent.Add(wait)); used.most+l.asks() <= l.burst {
 		return faultf(wronglyDenied, "%v would have had %v used after a delay of %v", l, used, wait)
 	}
@@ -63,14 +69,25 @@ func (h *hearing) checkDelay() *Fault {
 // crowd checks calls that ran side by side. Their order is open, so it checks only
 // how much each bucket let out, and how it was spaced.
 func (g *ledger) crowd(crowd []exchange) *Fault {
-	slices.SortStableFunc(crowd, func(a, b exchange) int { return a.answered.Compare(b.answered) })
 	var hearings []*hearing
 	for _, x := range crowd {
 		h, fault := g.hear(x)
 		if fault != nil {
 			return fault
 		}
+		if fault := h.offer(); fault != nil {
+			return fault
+		}
 		hearings = append(hearings, h)
+	}
+	slices.SortStableFunc(hearings, func(a, b *hearing) int { return a.answered.Compare(b.answered) })
+	for _, h := range hearings {
+		if fault := h.checkLastTry(); fault != nil {
+			return fault
+		}
+	}
+	if fault := cmp.Or(checkPlacesOfCrowd(hearings), checkNewBans(hearings)); fault != nil {
+		return fault
 	}
 	outflows := map[*bucket]*outflow{}
 	for _, h := range hearings {
@@ -92,7 +109,7 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 			}
 		}
 		// A bucket that was kept shut for one call regains nothing of another's charge.
-		if fault := h.bookLoosely(crowd[len(crowd)-1].answered); fault != nil {
+		if fault := h.bookLoosely(hearings[len(hearings)-1].answered); fault != nil {
 			return fault
 		}
 	}

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"fmt"
 	"time"
 )
@@ -14,12 +15,16 @@ type ledger struct {
 
 	buckets  map[string]*bucket
 	receipts map[int]*receipt // by the call's number
+	tickets  map[int]*ticket  // likewise
+	guards   map[string]*guard
 	kinds    map[string]*prediction
 
 	// processes numbers the process that each replica is now.
-	processes []int
-	restarts  int
-	outage    bool
+	processes         []int
+	restarts          int
+	outage, hadOutage bool
+	// bansShow is when every replica knows of the last ban.
+	bansShow time.Time
 }
 
 // An exchange is a call and its answer.
@@ -36,6 +41,7 @@ func newLedger(setup Setup, first rules) *ledger {
 	g := &ledger{
 		Setup: setup, rules: first, records: map[string]Record{},
 		buckets: map[string]*bucket{}, receipts: map[int]*receipt{}, kinds: map[string]*prediction{},
+		tickets: map[int]*ticket{}, guards: map[string]*guard{},
 	}
 	for i := range setup.Replicas {
 		g.processes = append(g.processes, i)
@@ -46,8 +52,10 @@ func newLedger(setup Setup, first rules) *ledger {
 // A bucket is a tally, and what replicas may believe of it.
 type bucket struct {
 	tally
-	news   *news  // nil unless it is estimated and shared
-	shares shares // what replicas admitted from memory in outages
+	news        *news  // nil unless it is estimated and shared
+	shares      shares // what replicas admitted from memory in outages
+	localPlaces places
+	sheet       rapSheet
 	// easedAt is when it last got tokens back, or changed its amount.
 	easedAt   time.Time
 	lastTerms terms
@@ -68,6 +76,10 @@ func (g *ledger) linesOf(c Call, keepSkipped bool) []*line {
 	for _, l := range lines {
 		for _, name := range l.bucketNames {
 			l.buckets = append(l.buckets, g.bucket(name, l.algorithm))
+		}
+		if l.guardName != "" {
+			l.guard = cmp.Or(g.guards[l.guardName], new(guard))
+			g.guards[l.guardName] = l.guard
 		}
 	}
 	return lines
@@ -127,10 +139,13 @@ func (g *ledger) change(b *bucket, t terms, replica int, now time.Time, units sp
 func (g *ledger) restart(replica int) {
 	g.processes[replica] = g.Replicas + g.restarts
 	g.restarts++
+	for _, b := range g.buckets {
+		b.localPlaces.forget()
+	}
 }
 
 func (g *ledger) beginOutage(now time.Time) {
-	g.outage = true
+	g.outage, g.hadOutage = true, true
 	for _, b := range g.buckets {
 		if b.shares.reset(); b.news != nil {
 			b.news.beginOutage(now)
@@ -157,7 +172,10 @@ func (g *ledger) endOutage(now time.Time) {
 // what only a stopped one knew is lost.
 func (g *ledger) wipe(now time.Time) {
 	for _, b := range g.buckets {
+		b.sheet.denials = nil
 		switch b.tally.(type) {
+		case *places:
+			b.tally = &places{}
 		case *level:
 			b.tally = &level{}
 		default:
@@ -167,6 +185,12 @@ func (g *ledger) wipe(now time.Time) {
 				b.news.wipe(now, g.processes)
 			}
 		}
+	}
+	for _, d := range g.guards {
+		d.forgottenAt = now
+	}
+	if !g.rules.hasBans() {
+		g.doubtBans()
 	}
 	for _, r := range g.receipts {
 		clear(r.settledAt)

@@ -23,11 +23,14 @@ type line struct {
 	overridden bool
 	// bucketNames has a second if the limit is the strictest of its twins but not the first.
 	bucketNames []string
+	// guardName is that of its guard, if it has one.
+	guardName string
 	// displaced is set if it is the first of its twins but not the strictest.
 	displaced bool
 
 	// The ledger fills these in.
 	buckets []*bucket
+	guard   *guard
 	said    Check
 }
 
@@ -70,21 +73,27 @@ func (r rules) linesOf(c Call, records map[string]Record, keepSkipped bool) (lin
 		own := d.Override.Amount == 0
 		for _, l := range append(node.linesOf(d), r.planLinesOf(node, d, records)...) {
 			l.descriptor, l.hits, l.refund = i, d.Hits, d.Refund
-			l.cost, l.shadow, l.quota = r.costOf(node), node.shadow && own, node.quota && own
+			l.cost, l.shadow, l.quota = r.costOf(node), l.action == shadow || node.shadow && (own || l.countsPlaces()), node.quota && own
+			if l.countsPlaces() {
+				l.hits, l.cost = min(l.hits, 1), 1
+			}
 			value, found := c.find(l.per, i)
 			if l.per != "" && !found || l.meter == tokens && skipped && !keepSkipped {
 				continue
 			}
 			for j := range l.bucketNames {
-				l.bucketNames[j] += fmt.Sprintf(" %s %v %s", l.algorithm, l.period, l.meter)
+				l.bucketNames[j] += " " + l.counting()
 				if l.per != "" {
 					l.bucketNames[j] += fmt.Sprintf(" %s=%s", l.per, value)
 				}
 			}
+			if l.rise > 0 && !l.refund {
+				l.guardName = l.bucketNames[0] + " guard"
+			}
 			lines = append(lines, l)
 		}
 	}
-	lines = withoutReplaced(lines)
+	lines = slices.DeleteFunc(withoutReplaced(lines), func(l *line) bool { return l.countsPlaces() && l.refund })
 	separateAmounts(lines)
 	return lines
 }
@@ -98,9 +107,12 @@ func (node *list) linesOf(d Descriptor) (lines []*line) {
 	}
 	if d.Override.Amount > 0 {
 		l := node.overriddenBy(d.Override)
-		return []*line{{limit: l, label: "override", overridden: true, bucketNames: []string{subject(l)}}}
+		lines = []*line{{limit: l, label: "override", overridden: true, bucketNames: []string{subject(l)}}}
 	}
 	for _, l := range node.limits {
+		if d.Override.Amount > 0 && l.algorithm != concurrent {
+			continue
+		}
 		each := &line{limit: l, label: l.name}
 		place, strictest := node.placeAmongTwins(l)
 		if strictest {
@@ -116,8 +128,8 @@ func (node *list) linesOf(d Descriptor) (lines []*line) {
 
 func (node *list) overriddenBy(o Override) limit {
 	l := limit{terms: terms{algorithm: tokenBucket}, action: deny}
-	if len(node.limits) > 0 {
-		l = node.limits[max(slices.IndexFunc(node.limits, limit.denies), 0)]
+	if rates := slices.DeleteFunc(slices.Clone(node.limits), func(l limit) bool { return !l.isRate() }); len(rates) > 0 {
+		l = rates[max(slices.IndexFunc(rates, limit.denies), 0)]
 	}
 	l.amount, l.burst, l.lacking = float64(o.Amount), float64(o.Amount), 0
 	l.period, l.replaces = time.Duration(o.Seconds)*time.Second, ""
@@ -132,9 +144,9 @@ func (node *list) placeAmongTwins(l limit) (place int, strictest bool) {
 		return 1, true
 	}
 	twins := slices.DeleteFunc(slices.Clone(node.limits), func(other limit) bool {
-		return other.per != "" || other.algorithm != l.algorithm || other.period != l.period || other.meter != l.meter
+		return other.per != "" || other.counting() != l.counting()
 	})
-	leniency := map[string]int{degrade: 1, flag: 2}
+	leniency := map[string]int{degrade: 1, flag: 2, shadow: 3}
 	return slices.Index(twins, l) + 1, l == slices.MinFunc(twins, func(a, b limit) int {
 		return cmp.Or(leniency[a.action]-leniency[b.action], cmp.Compare(a.amount, b.amount))
 	})
@@ -169,6 +181,9 @@ func withoutReplaced(lines []*line) []*line {
 	among := func(names map[string]bool, l *line) bool { return names[l.name] && !l.overridden }
 	named, dropped := map[string]bool{}, map[string]bool{}
 	for _, l := range lines {
+		if l.action == shadow {
+			l.replaces = ""
+		}
 		named[l.replaces] = true
 	}
 	for range lines {
@@ -189,26 +204,34 @@ func separateAmounts(lines []*line) {
 		probes, refund bool
 	}
 	type strictness [3]float64
-	strictnessOf := func(l *line) strictness {
+	type claim struct {
+		name *string
+		use
+		strictness
+	}
+	var claims []claim
+	for _, l := range lines {
+		leniency := 1.0
 		if l.enforced() {
-			return strictness{0, l.amount, l.burst}
+			leniency = 0
 		}
-		return strictness{1, l.amount, l.burst}
+		for i, name := range l.bucketNames {
+			claims = append(claims, claim{&l.bucketNames[i], use{name, l.hits == 0, l.refund}, strictness{leniency, l.amount, l.burst}})
+		}
+		if l.guardName != "" {
+			claims = append(claims, claim{&l.guardName, use{l.guardName, l.hits == 0, false}, strictness{leniency, l.rise}})
+		}
 	}
 	rivals := map[use][]strictness{}
-	for _, l := range lines {
-		for _, name := range l.bucketNames {
-			if u := (use{name, l.hits == 0, l.refund}); !slices.Contains(rivals[u], strictnessOf(l)) {
-				rivals[u] = append(rivals[u], strictnessOf(l))
-				slices.SortFunc(rivals[u], func(a, b strictness) int { return slices.Compare(a[:], b[:]) })
-			}
+	for _, c := range claims {
+		if !slices.Contains(rivals[c.use], c.strictness) {
+			rivals[c.use] = append(rivals[c.use], c.strictness)
+			slices.SortFunc(rivals[c.use], func(a, b strictness) int { return slices.Compare(a[:], b[:]) })
 		}
 	}
-	for _, l := range lines {
-		for i, name := range l.bucketNames {
-			if rank := slices.Index(rivals[use{name, l.hits == 0, l.refund}], strictnessOf(l)); rank > 0 {
-				l.bucketNames[i] += fmt.Sprint(" rank ", rank+1)
-			}
+	for _, c := range claims {
+		if rank := slices.Index(rivals[c.use], c.strictness); rank > 0 {
+			*c.name += fmt.Sprint(" rank ", rank+1)
 		}
 	}
 }

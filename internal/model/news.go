@@ -164,10 +164,14 @@ func (h *hearing) checkOvershoot(l *line, now time.Time) *Fault {
 	return nil
 }
 
-func (n *news) beginOutage(now time.Time) {
+func (n *news) dropUnfinishedReads(now time.Time) {
 	for process := range n.reads {
 		n.reads[process] = slices.DeleteFunc(n.reads[process], func(r read) bool { return r.done.After(now) })
 	}
+}
+
+func (n *news) beginOutage(now time.Time) {
+	n.dropUnfinishedReads(now)
 	for i := range n.changes {
 		if n.changes[i].posted.After(now) {
 			n.changes[i].posted = never
@@ -187,6 +191,7 @@ func (n *news) endOutage(now time.Time) {
 }
 
 func (n *news) wipe(now time.Time, running []int) {
+	n.dropUnfinishedReads(now)
 	for process := range n.lastUse {
 		if !slices.Contains(running, process) {
 			n.lostAt = now

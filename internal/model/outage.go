@@ -38,7 +38,7 @@ func (h *hearing) checkStore(l *line) *Fault {
 func (h *hearing) checkShare(l *line) *Fault {
 	unused := l.onStoreError == "" && l.lacking == 0 && !l.displaced && !h.sharesBucket(l, anyLine) &&
 		!slices.ContainsFunc(l.buckets, func(b *bucket) bool { return b.shares.used })
-	if unused && l.said.Exceeded && !l.said.TooHeavy && l.asks() <= l.burst {
+	if unused && l.said.Exceeded && !l.said.TooHeavy && !l.said.Surging && l.asks() <= l.burst {
 		return faultf(wronglyDenied, "%v has an unused share, and denies %v", l, l.asks())
 	}
 	return h.bookShare(l)
@@ -87,6 +87,6 @@ func (h *hearing) paymentInOutage(l *line) payment {
 	if h.pays(l) && l.onStoreError == "" {
 		p.units = l.units(l.said.Weight)
 	}
-	p.unknown = p.unpaid && len(l.buckets) > 1
+	p.unknown = p.unpaid && (len(l.buckets) > 1 || l.said.Surging)
 	return p
 }

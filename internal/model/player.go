@@ -118,8 +118,21 @@ func (e settleEvent) play(p *player, replica int) {
 	}
 }
 
+func (e freeEvent) play(p *player, replica int) {
+	if d, ok := p.ledger.freeingDescriptor(e.number); ok {
+		x := p.exchange(replica, Call{[]Descriptor{d}, time.Second}, p.fleet.Call)
+		p.tellOf(fmt.Sprint("free #", e.number), x)
+		if p.ledger.free(e.number); x.Err != nil || x.Denied || x.held() {
+			p.fault = faultf("B: a settlement is refused", "it should pass at once")
+		}
+	}
+}
+
 func (e reloadEvent) play(p *player, replica int) {
 	p.tell(time.Now(), replica, "and the others reload: %v", e.edit)
+	if p.ledger.outage && !p.ledger.rules.hasBans() {
+		p.ledger.doubtBans()
+	}
 	p.ledger.rules = p.ledger.rules.edited(e.edit)
 	p.fleet.Reload(p.ledger.rules.String())
 }
@@ -145,7 +158,7 @@ func (e outageEvent) play(p *player, replica int) {
 	switch {
 	case !p.ledger.Redis || e.on == p.ledger.outage:
 	case e.on:
-		p.awaitRecords()
+		p.awaitNews()
 		p.tell(time.Now(), replica, "and the others lose Redis")
 		p.fleet.SetOutage(true)
 		p.ledger.beginOutage(time.Now())
@@ -159,7 +172,7 @@ func (e outageEvent) play(p *player, replica int) {
 
 func (wipeEvent) play(p *player, replica int) {
 	if p.ledger.Redis && !p.ledger.outage {
-		p.awaitRecords()
+		p.awaitNews()
 		p.tell(time.Now(), replica, "and the others find Redis empty")
 		p.fleet.WipeRedis()
 		p.ledger.wipe(time.Now())
@@ -167,4 +180,7 @@ func (wipeEvent) play(p *player, replica int) {
 	}
 }
 
-func (p *player) awaitRecords() { p.fleet.Sleep(max(time.Until(p.recordShows), 0)) }
+// awaitNews lets the last record and the last ban reach every replica.
+func (p *player) awaitNews() {
+	p.fleet.Sleep(max(time.Until(p.recordShows), time.Until(p.ledger.bansShow), 0))
+}

@@ -12,8 +12,9 @@ const (
 	tokenBucket, leakyBucket   = "token_bucket", "leaky_bucket"
 	fixedWindow, slidingWindow = "fixed_window", "sliding_window"
 	slidingLog, estimated      = "sliding_log", "estimated"
+	concurrent                 = "max_concurrent"
 
-	deny, delay, degrade, flag = "deny", "delay", "degrade", "flag"
+	deny, delay, degrade, flag, shadow = "deny", "delay", "degrade", "flag", "shadow"
 )
 
 // Every rule file has these two meters. Tokens are weighed by the entry op.
@@ -50,12 +51,14 @@ type limit struct {
 	action, onStoreError string
 	always               bool
 	maxWeight            float64
+	ban                  banPolicy
+	rise                 float64 // its max_acceleration
 }
 
 // terms are what a limit asks of its bucket.
 type terms struct {
 	algorithm     string
-	period        time.Duration
+	period        time.Duration // or the lease
 	amount, burst float64
 	lacking       float64 // what a new bucket lacks of full
 	stepped       bool
@@ -71,6 +74,17 @@ func (t terms) resized(amount float64) terms {
 }
 
 func (l limit) denies() bool { return l.action == deny || l.action == delay }
+
+// isRate reports whether a call's override can be enforced as the limit is.
+func (l limit) isRate() bool { return l.algorithm != concurrent && l.action != shadow }
+
+// counting is the part of a bucket's name that says how it counts. Places outlast a change of lease.
+func (l limit) counting() string {
+	if l.algorithm == concurrent {
+		return concurrent
+	}
+	return fmt.Sprintf("%s %v %s", l.algorithm, l.period, l.meter)
+}
 
 func (r rules) clone() rules {
 	r.lists = slices.Clone(r.lists)
@@ -168,12 +182,25 @@ func (l list) limitsYAML() string {
 	return text.String()
 }
 
+func (l limit) responseYAML() string {
+	var text phrase
+	text.addIf(l.action == degrade, ", class: low")
+	text.addIf(l.action == delay, ", max_delay: %v", maxDelay)
+	b := l.ban
+	text.addIf(b.after > 0, ", ban: {after: %d, within: %v, for: %v, factor: %v, max: %v}", b.after, b.within, b.first, b.factor, b.longest)
+	return "{action: " + l.action + text.String() + "}"
+}
+
 func (l limit) String() string {
 	var text phrase
-	fmt.Fprintf(&text, "{name: %s, requests_per_unit: %v, unit: second", l.name, l.amount)
-	text.addIf(l.period > time.Second, ", unit_multiplier: %v", l.period.Seconds())
-	text.addIf(l.algorithm == estimated, ", consistency: estimated")
-	text.addIf(l.algorithm != estimated, ", algorithm: %s", l.algorithm)
+	if l.algorithm == concurrent {
+		fmt.Fprintf(&text, "{name: %s, max_concurrent: %v, lease: %v", l.name, l.amount, l.period)
+	} else {
+		fmt.Fprintf(&text, "{name: %s, requests_per_unit: %v, unit: second", l.name, l.amount)
+		text.addIf(l.period > time.Second, ", unit_multiplier: %v", l.period.Seconds())
+		text.addIf(l.algorithm == estimated, ", consistency: estimated")
+		text.addIf(l.algorithm != estimated, ", algorithm: %s", l.algorithm)
+	}
 	text.addIf(l.burst != l.amount, ", burst: %v", l.burst)
 	text.addIf(l.lacking > 0, ", initial: %.6f", l.burst-l.lacking)
 	text.addIf(l.stepped, ", refill: interval")
@@ -182,9 +209,8 @@ func (l limit) String() string {
 	text.addIf(l.per != "", ", per: [%s]", l.per)
 	text.addIf(l.replaces != "", ", replaces: [{name: %s}]", l.replaces)
 	text.addIf(l.always, ", charge: always")
-	text.addIf(l.action == flag, ", on_exceeded: {action: flag}")
-	text.addIf(l.action == degrade, ", on_exceeded: {action: degrade, class: low}")
-	text.addIf(l.action == delay, ", on_exceeded: {action: delay, max_delay: %v}", maxDelay)
+	text.addIf(l.rise > 0, ", max_acceleration: {rate: %v, unit: second}", l.rise)
+	text.addIf(l.action != deny || l.ban.after > 0, ", on_exceeded: %s", l.responseYAML())
 	text.addIf(l.onStoreError != "", ", on_store_error: %s", l.onStoreError)
 	return text.String() + "}"
 }

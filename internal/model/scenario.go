@@ -53,6 +53,9 @@ type callEvent struct {
 // crowdEvent is calls that arrive together, so that some are held beside others.
 type crowdEvent struct{ calls []Call }
 
+// freeEvent sends back the receipt of a call, which may be long past or have come back before.
+type freeEvent struct{ number int }
+
 type lookEvent struct{ call Call }
 
 type settleEvent struct {
@@ -61,6 +64,8 @@ type settleEvent struct {
 	// total is the weight of each hit if the receipt is short.
 	total int
 	short bool
+	// frees is set if the whole receipt follows a short one.
+	frees bool
 	// postPaid is the hits of another descriptor, which Envoy joins to the receipt.
 	postPaid int
 }
@@ -115,6 +120,8 @@ func (a Answer) String() string {
 		text.addIf(c.Weight != 1, " at weight %v", c.Weight)
 		text.addIf(c.Exceeded, ", exceeded")
 		text.addIf(c.TooHeavy, ", too heavy")
+		text.addIf(c.Banned, ", banned for %v", c.Wait)
+		text.addIf(c.Surging, ", surging")
 		text.addIf(c.Remembered, ", remembered")
 		text.addIf(c.Fallback, ", by on_store_error")
 	}

@@ -63,6 +63,9 @@ func (g *ledger) settlingCall(e settleEvent) (c Call, ok bool) {
 			c.Descriptors = append(c.Descriptors, d)
 		}
 	}
+	if whole, ok := g.freeingDescriptor(e.number); ok && e.short && e.frees {
+		c.Descriptors = append(c.Descriptors, whole)
+	}
 	if e.postPaid > 0 {
 		c.Descriptors = append(c.Descriptors, postPaid(e))
 	}
@@ -80,6 +83,9 @@ func isWeightAlone(short string) bool { return !strings.Contains(short, ";r1.") 
 func (g *ledger) settle(e settleEvent, x exchange) *Fault {
 	if x.Err != nil || x.held() || x.Denied && e.postPaid == 0 {
 		return faultf("B: a settlement is refused", "it should pass at once")
+	}
+	if !e.short || e.frees {
+		g.free(e.number)
 	}
 	r := g.receipts[e.number]
 	payments := r.paymentsOn(e.meter)

@@ -76,6 +76,8 @@ var plainer = []func(*limit){
 	func(l *limit) { l.per = "" },
 	func(l *limit) { l.replaces = "" },
 	func(l *limit) { l.always = false },
+	func(l *limit) { l.ban = banPolicy{} },
+	func(l *limit) { l.rise = 0 },
 	func(l *limit) { l.action = deny },
 	func(l *limit) { l.onStoreError = "" },
 }

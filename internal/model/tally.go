@@ -38,8 +38,11 @@ type tally interface {
 }
 
 func newTally(algorithm string, shared bool) tally {
-	if algorithm == tokenBucket || algorithm == leakyBucket {
+	switch algorithm {
+	case tokenBucket, leakyBucket:
 		return &level{}
+	case concurrent:
+		return &places{}
 	}
 	return &window{keepsCredit: algorithm == estimated && shared}
 }
