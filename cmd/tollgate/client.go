@@ -111,6 +111,9 @@ func (c *client) send(ctx context.Context, method, path string, header http.Head
 	}
 	refusal := &apiError{status: response.StatusCode}
 	_ = json.Unmarshal(answer, refusal)
+	if refusal.Message == "" && (refusal.status == http.StatusNotFound || refusal.status == http.StatusMethodNotAllowed) {
+		refusal.Message = response.Status + ": the server is of an earlier release that cannot do this, or --admin-addr is not its admin address"
+	}
 	refusal.Message = cmp.Or(refusal.Message, fmt.Sprintf("%s: %.200s", response.Status, bytes.TrimSpace(answer)))
 	if refusal.status == http.StatusUnauthorized {
 		refusal.Message = "the server needs its admin token; give it with --admin-token-file"

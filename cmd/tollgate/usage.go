@@ -34,6 +34,12 @@ func newUsage(name, short string) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if holder != "" {
+				// The first release, which lacks this route, would ignore the holder and reset everything.
+				if _, err := c.do(http.MethodGet, "/v1/access", nil); err != nil {
+					return fmt.Errorf("nothing was reset: %w", err)
+				}
+			}
 			path := "/v1/" + name
 			if name == "reset" {
 				path += "?" + url.Values{"name": {only}, "holder": {holder}}.Encode()
