@@ -20,7 +20,7 @@ func newBan() *cobra.Command {
 	var c client
 	var asJSON bool
 	list := &cobra.Command{
-		Use: "list [DOMAIN [k=v,k=v]]", Short: "List the bans in force, or those that have these entries", Args: needs(0, 2),
+		Use: "list [DOMAIN [k=v,k=v...]]", Short: "List the bans in force, or those that have these entries", Args: needs(0, -1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			found, err := findBans(&c, args)
 			if err != nil {
@@ -34,7 +34,7 @@ func newBan() *cobra.Command {
 	}
 	list.Flags().BoolVar(&asJSON, "json", false, "print JSON")
 	lift := &cobra.Command{
-		Use: "lift {ID | DOMAIN k=v,k=v}", Short: "Lift one ban, or all that have these entries", Args: needs(1, 2),
+		Use: "lift {ID | DOMAIN k=v,k=v...}", Short: "Lift one ban, or all that have these entries", Args: needs(1, -1),
 		Example: "  tollgate ban lift login masked_remote_address=192.0.2.1/32",
 		RunE:    func(cmd *cobra.Command, args []string) error { return liftBans(&c, cmd.OutOrStdout(), args) },
 	}
@@ -45,11 +45,11 @@ func newBan() *cobra.Command {
 	return cmd
 }
 
-// findBans takes an optional domain, and then optional entries.
+// findBans takes an optional domain, and then entries in any number of descriptors, as usage does.
 func findBans(c *client, args []string) ([]adminapi.Ban, error) {
 	query := url.Values{"limit": {"1000"}, "domain": args[:min(len(args), 1)]}
-	if len(args) > 1 {
-		entries, err := calltext.Entries(args[1])
+	for _, descriptor := range args[min(len(args), 1):] {
+		entries, err := calltext.Entries(descriptor)
 		if err != nil {
 			return nil, err
 		}
