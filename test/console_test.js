@@ -26,6 +26,21 @@ async function admin(method, path, body) {
   return response.text();
 }
 
+// This server has no Redis, so its overview is given the fields of one that has.
+async function policyWarnings(page, { sees, open, check }) {
+  const overview = { ...JSON.parse(await admin("GET", "overview")), store: "redis", policy_lasts: false };
+  await page.route("**/v1/overview*", (route) => route.fulfill({ json: overview }));
+  await open("Overview");
+  await sees("Redis may lose consumers and groups");
+  overview.policy_lost = true;
+  await sees("Redis has lost consumers and groups");
+  await check("lost");
+  overview.policy_lost = false;
+  overview.policy_lasts = true;
+  await page.getByText("consumers and groups").waitFor({ state: "detached" });
+  await page.unroute("**/v1/overview*");
+}
+
 async function supportDesk(page, { sees, press, open, check }) {
   const visit = async (hash) => {
     await page.goto(`${CONSOLE}/#/${hash}`);
@@ -237,6 +252,8 @@ async function flows(page) {
   await sees("No registered id starts with that.");
 
   await supportDesk(page, { sees, press, open, check });
+
+  await policyWarnings(page, { sees, open, check });
 
   fs.writeFileSync(RULES, "domian: maps");
   await open("Overview");

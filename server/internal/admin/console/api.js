@@ -34,7 +34,7 @@
  *   descriptors: TailDescriptor[]}} TailCall
  * @typedef {{replica?: string, end?: string, skipped?: number, call?: TailCall}} TailEvent
  * @typedef {Coverage & {replica: string, store: string, store_up: boolean, replicas: number, policy_lasts: boolean,
- *   rules_tried_at?: string, rules_error?: string, rules_versions: number, rules_refusals: number,
+ *   policy_lost: boolean, rules_tried_at?: string, rules_error?: string, rules_versions: number, rules_refusals: number,
  *   span_seconds: number, calls: Traffic, unmatched: Unmatched[],
  *   rules: (Traffic & {domain: string, rule: string})[], throttled: Throttled[]}} Overview
  */

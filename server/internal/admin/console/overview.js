@@ -54,12 +54,25 @@ const tile = (name, figure, detail, bad) =>
   h("div", "card stack tight", quiet(name), h("div", bad ? "figure denied" : "figure", figure), quiet(detail));
 
 /** @param {Overview} o */
+function policyWarning(o) {
+  const code = (/** @type {string} */ text) => h("code", "", text);
+  if (o.policy_lost) {
+    return h("div", "message bad", "Redis has lost consumers and groups. Those that a replica has cached keep their plans there, and the rest get the default. ",
+      "Restore them with ", code("tollgate policy import"), ", or run ", code("tollgate policy accept-loss"), ".");
+  }
+  return o.store !== "memory" && !o.policy_lasts &&
+    h("div", "message bad", "Redis may lose consumers and groups, at a restart or when it is full. Give it ",
+      code("appendonly yes"), " and ", code("maxmemory-policy noeviction"), ".");
+}
+
+/** @param {Overview} o */
 function health(o) {
   const recent = 5;
   const [allowed, denied] = [o.calls.allowed, o.calls.denied].map((counts) => sum(counts.slice(-recent)));
   const seconds = recent * o.span_seconds;
   const replicas = plural(Math.max(o.replicas, o.replicas_covered), "replica");
   return [
+    policyWarning(o),
     o.rules_error && h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),
     h("div", "tiles",
       tile("Calls a second", number((allowed + denied) / seconds), `last ${seconds} s`),
