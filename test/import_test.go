@@ -184,10 +184,24 @@ func TestCachedConsumersServeUntilLostPolicyIsRestored(t *testing.T) {
 	_, refusal := busy.cli("policy", "export")
 	contains(t, refusal, "could replace a good one", "--partial")
 	contains(t, busy.output("policy", "export", "--partial"), `"version": 1`)
+	for command, cause := range map[string]string{
+		"consumer set d a --override calls=9": "would take it off its plan",
+		"consumer get d a":                    "this may be one",
+		"consumer list d --csv":               "may lack consumers",
+		"consumer list d --json":              "may lack consumers",
+		"group list d":                        "may lack groups",
+	} {
+		status, output := busy.cli(strings.Fields(command)...)
+		equal(t, command, status, 1)
+		contains(t, output, cause)
+	}
+	equal(t, "the cached consumer's limit after that", limit(busy), own)
+	busy.output("consumer", "set", "d", "new", "--plan", "pro")
 
 	contains(t, idle.load("policy import", export), "0 imported 1 consumer", "loss is now over")
 	lost(false)
 	equal(t, "the restored limit", limit(idle), own)
+	contains(t, busy.output("consumer", "list", "d", "--csv"), "a,,,700")
 
 	redis.Do("flushall")
 	lost(true)

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 
 	"github.com/spf13/cobra"
@@ -28,6 +29,6 @@ func (r *records) addListFiles(consumer *cobra.Command) {
 		}); err != nil {
 			return err
 		}
-		return consumerlist.WriteCSV(cmd.OutOrStdout(), all)
+		return cmp.Or(consumerlist.WriteCSV(cmd.OutOrStdout(), all), r.checkListIsWhole())
 	}
 }

@@ -28,6 +28,8 @@ type records struct {
 	// These choose what list shows.
 	onPlan, inGroup string
 	onlyTotals      bool
+	// policyLost is set by a page that may lack records.
+	policyLost bool
 }
 
 func newRecords(kind, short string) *cobra.Command {
@@ -90,6 +92,7 @@ func (r *records) eachPage(args []string, take func(adminapi.RecordPage) error) 
 		if needed && page.Totals == nil {
 			return errors.New("this server's release cannot filter or count " + r.kind + "s")
 		}
+		r.policyLost = r.policyLost || page.PolicyLost
 		if err := take(page); err != nil || r.onlyTotals || page.Next == "" {
 			return err
 		}
@@ -120,7 +123,15 @@ func (r *records) list(cmd *cobra.Command, args []string) error {
 			fmt.Fprintln(cmd.ErrOrStderr(), r.describeTotals(totals)) // apart from the table, which scripts read
 		}
 	}
-	return err
+	return cmp.Or(err, r.checkListIsWhole())
+}
+
+// checkListIsWhole fails a list that was printed after a loss, so that no script takes it for all there is.
+func (r *records) checkListIsWhole() error {
+	if !r.policyLost {
+		return nil
+	}
+	return errors.New("this list may lack " + r.kind + "s, since Redis has lost records; restore them, or run tollgate policy accept-loss")
 }
 
 func (r *records) describeTotals(totals *adminapi.RecordTotals) string {

@@ -12,6 +12,8 @@ const MembersHeader = "Tollgate-Members"
 type RecordPage struct {
 	Page[Record]
 	Totals *RecordTotals `json:"totals,omitempty"`
+	// PolicyLost says that Redis has lost records, so the list may lack some.
+	PolicyLost bool `json:"policy_lost,omitempty"`
 }
 
 // RecordTotals count the records on all the pages of a list.

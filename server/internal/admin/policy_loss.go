@@ -17,6 +17,29 @@ func (a *api) position(ctx context.Context) (redisstore.TablePosition, error) {
 	return a.Redis.TablePosition(ctx)
 }
 
+// missing is the error for a record that the store lacks.
+func (c collection) missing(ctx context.Context, key policy.Key) error {
+	var doubt string
+	if position, _ := c.position(ctx); position.Lost {
+		doubt = "; Redis has lost records, and this may be one"
+	}
+	return refuse(http.StatusNotFound, "the domain %q has no %v %q%s", key.Domain, c.kind, key.ID, doubt)
+}
+
+// checkNotLost guards a caller that found no record, and creates one only to change a part
+// of it. If the record was lost, that would end the plan that replicas' caches still give it.
+func (c collection) checkNotLost(r *http.Request, entry policy.Entry) error {
+	if entry.Plan != "" || r.Header.Get("If-None-Match") == "" {
+		return nil
+	}
+	position, err := c.position(r.Context())
+	if err != nil || !position.Lost {
+		return err
+	}
+	return refuse(http.StatusConflict, "nothing was changed: Redis has lost records, and if the %v %q was one, this would take it off its plan; "+
+		"give its plan too, or restore the records or accept the loss first", c.kind, entry.ID)
+}
+
 // endLoss reports whether Redis had lost records.
 func (a *api) endLoss(ctx context.Context) (bool, error) {
 	if a.Redis == nil {

@@ -76,6 +76,11 @@ func (c collection) list(w http.ResponseWriter, r *http.Request) error {
 			return err
 		}
 	}
+	position, err := c.position(r.Context())
+	if err != nil {
+		return err
+	}
+	page.PolicyLost = position.Lost
 	return respond(w, page)
 }
 

@@ -91,7 +91,7 @@ func masked(list override.List) override.List {
 func (c collection) find(r *http.Request) (entry policy.Entry, err error) {
 	entry.Key = c.key(r)
 	if entry.Record, err = c.Policy.Get(r.Context(), entry.Key); err == nil && entry.Record == nil {
-		err = refuse(http.StatusNotFound, "the domain %q has no %v %q", entry.Domain, c.kind, entry.ID)
+		err = c.missing(r.Context(), entry.Key)
 	}
 	return entry, err
 }
@@ -124,6 +124,9 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	err = c.change(r, func(old *policy.Record) (_ *policy.Record, err error) {
+		if err := c.checkNotLost(r, entry); err != nil {
+			return nil, err
+		}
 		old = cmp.Or(old, new(policy.Record))
 		if entry.Record, err = replacement(old, body.Record, c.now()); err != nil {
 			return nil, err
