@@ -174,6 +174,7 @@ func TestCachedConsumersServeUntilLostPolicyIsRestored(t *testing.T) {
 	export, own := busy.output("policy", "export"), limit(busy)
 
 	redis.Kill()
+	contains(t, busy.api(http.MethodGet, "domains/d/consumers/a", "").body, "no answer from Redis")
 	redis.Restart()
 	lost(true)
 	equal(t, "the cached consumer's limit", limit(busy), own)

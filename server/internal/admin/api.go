@@ -11,6 +11,7 @@ import (
 	"io"
 	"io/fs"
 	"log/slog"
+	"net"
 	"net/http"
 	"sync/atomic"
 
@@ -157,6 +158,9 @@ func fail(w http.ResponseWriter, err error) {
 		status = r.status
 	} else if errors.Is(err, descriptors.ErrInvalid) {
 		status = http.StatusBadRequest
+	} else if _, ok := errors.AsType[*net.OpError](err); ok {
+		// Otherwise it reads as a fault between the caller and this server.
+		err = fmt.Errorf("the server got no answer from Redis: %w", err)
 	}
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
