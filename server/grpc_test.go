@@ -33,6 +33,7 @@ func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 	testenv.Must(t, s.startTelemetry())
 	s.openEstimated(nil, nil)
 	s.openLearned(nil)
+	s.openBans(nil)
 	testenv.Must(t, s.startDecider())
 	s.applyRules(config.Parse([]config.File{{Data: []byte("domain: d\ndescriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 9}}]")}}, s.RuleOptions))
 
