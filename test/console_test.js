@@ -167,6 +167,9 @@ async function flows(page) {
   await sees("2 denied");
   await page.getByLabel("Show one end_user").fill("bob");
   await sees("throttled");
+  await page.getByLabel("Range of the history").selectOption("Last 30 days");
+  await sees("0.05 dollars");
+  await page.getByRole("row", { name: /^\d{4}-\d\d-\d\d fair / }).first().waitFor();
   await check("consumer");
 
   await open("Overview");

@@ -21,4 +21,4 @@ plans:
     - {name: fair, unit: hour, requests_per_unit: 1000, per: [developer, end_user]}
 descriptors:
   - key: developer
-    plan: {by: developer, default: free}
+    plan: {by: developer, default: free, history: true}
