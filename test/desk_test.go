@@ -277,6 +277,6 @@ func TestTheReadTokenOnlyLooks(t *testing.T) {
 	for want, flags := range map[string][]string{"needs --admin-token-file": nil, "the same token": {"--admin-token-file", full}} {
 		refused := prepare(t, false, rules, append(flags, "--admin-read-token-file", read)...).launch()
 		equal(t, "the exit status", refused.Wait(), 1)
-		contains(t, refused.Output(), want)
+		logs(t, refused, want)
 	}
 }

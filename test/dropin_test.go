@@ -93,7 +93,7 @@ func TestDropInRefusesWhatItCannotDo(t *testing.T) {
 	t.Parallel()
 	s := dropIn(t, "BACKEND_TYPE=memcache", "REDIS_TLS=maybe").launch()
 	equal(t, "the exit status", s.Wait(), 1)
-	contains(t, s.Output(), "BACKEND_TYPE: Memcached is not supported", `REDIS_TLS: "maybe" is not true or false`)
+	logs(t, s, "BACKEND_TYPE: Memcached is not supported", `REDIS_TLS: "maybe" is not true or false`)
 }
 
 func statsTraffic(s *service) {

@@ -137,7 +137,7 @@ func TestEnvoySeesRuleEditsWithNoFailedRequest(t *testing.T) {
 		s.await(s.metric("tollgate_calls_total", "over_limit")+20, "tollgate_calls_total", "over_limit")
 		stop()
 		equal(t, "the exports admitted", admitted.Load(), 5)
-		contains(t, s.Output(), "the last good ones stay in force", "rules.yaml:2:1: invalid YAML")
+		logs(t, s, "the last good ones stay in force", "rules.yaml:2:1: invalid YAML")
 	})
 }
 

@@ -152,7 +152,7 @@ func TestAccelerationGuardTripsEveryReplicaAndReleases(t *testing.T) {
 		return a.metric("tollgate_acceleration_trips_total") > 0 &&
 			b.call("k=1").GetDynamicMetadata().GetFields()["reason"].GetStringValue() == "max_acceleration"
 	})
-	contains(t, b.Output(), `faster than max_acceleration" domain=d rule=k`)
+	logs(t, b, `faster than max_acceleration" domain=d rule=k`)
 	contains(t, string(<-posts), `"reason":"max_acceleration"`)
 	testenv.Eventually(t, "it releases", func() bool { return a.count(1, "k=1")+b.count(1, "k=1") == 2 })
 }

@@ -79,7 +79,7 @@ func TestHistoryIsWrittenUnaskedAndHeldWhileRedisIsFrozen(t *testing.T) {
 	equal(t, "the consumers with one call", strings.Count(text, ",1,0,1,50,50"), 99)
 	equal(t, "the first one's history", s.history("0"), "2 allowed, 0 denied, 100 units")
 	equal(t, "what was dropped", s.metric("tollgate_history_dropped_total"), 0)
-	contains(t, s.Output(), "can evict usage history")
+	logs(t, s, "can evict usage history")
 }
 
 func TestHistoryOutlastsARestartInTheDataDirectory(t *testing.T) {
@@ -98,7 +98,7 @@ func TestHistoryOutlastsARestartInTheDataDirectory(t *testing.T) {
 func TestHistoryRefusesWhatItCannotAnswerExactly(t *testing.T) {
 	t.Parallel()
 	s := serve(t, rulesFile(t, historyRules+"---\ndomain: other\ndescriptors:\n"+yearly("k", 1)))
-	contains(t, s.Output(), "usage history will be lost at restart")
+	logs(t, s, "usage history will be lost at restart")
 	monthAgo := time.Now().UTC().AddDate(0, -1, 0).Format(time.DateOnly)
 	for path, want := range map[string]string{
 		"d/consumers/a/history?form=2027-01-01":                   `400 {"error":"unknown parameter \"form\"`,

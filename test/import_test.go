@@ -181,7 +181,7 @@ func TestCachedConsumersServeUntilLostPolicyIsRestored(t *testing.T) {
 	if limit(idle) == own {
 		t.Error("a replica that never saw the consumer has its limit")
 	}
-	contains(t, idle.Output(), "level=ERROR", "Redis has lost consumers")
+	logs(t, idle, "level=ERROR", "Redis has lost consumers")
 	_, refusal := busy.cli("policy", "export")
 	contains(t, refusal, "could replace a good one", "--partial")
 	contains(t, busy.output("policy", "export", "--partial"), `"version": 1`)

@@ -43,7 +43,7 @@ func othersWork(t *testing.T, s *service, bad string) {
 			t.Errorf("a call on another key failed: %v", err)
 		}
 	})
-	contains(t, s.Output(), "Redis cannot count some keys")
+	logs(t, s, "Redis cannot count some keys")
 	equal(t, "the calls that met an open breaker", s.metric("tollgate_store_errors_total", "breaker_open"), 0)
 }
 
@@ -139,7 +139,7 @@ func TestMostCallsTimingOutIsReported(t *testing.T) {
 		_, _ = rlsv3.NewRateLimitServiceClient(s.conn).ShouldRateLimit(ctx, testenv.Call("d", "k=1"))
 	})
 	testenv.Eventually(t, "the store is reported down", func() bool { return s.metric("tollgate_store_up") == 0 })
-	contains(t, s.Output(), "most calls time out")
+	logs(t, s, "most calls time out")
 	stop()
 	r.delay.Store(0)
 	testenv.Eventually(t, "it is up again", func() bool { return s.count(10, "k=1") == 10 && s.metric("tollgate_store_up") == 1 })

@@ -72,7 +72,7 @@ func TestDataDirKeepsQuotasAcrossRestarts(t *testing.T) {
 	s.count(3, "k=1")
 	second := prepare(t, false, rules, "--data-dir", dir).launch()
 	equal(t, "a second process's status", second.Wait(), 1)
-	contains(t, second.Output(), "in use by another process")
+	logs(t, second, "in use by another process")
 
 	s.stop()
 	s.argv = append(s.argv, "--snapshot-interval", "20ms")
@@ -87,7 +87,7 @@ func TestDataDirKeepsQuotasAcrossRestarts(t *testing.T) {
 	equal(t, "what is left after damage", s.start().remaining("k=1"), 10)
 	aside, _ := filepath.Glob(filepath.Join(dir, "buckets.damaged-*"))
 	equal(t, "the files set aside", len(aside), 1)
-	contains(t, s.Output(), "the saved buckets are set aside")
+	logs(t, s, "the saved buckets are set aside")
 }
 
 func TestCollectorRespectsTheUsersSettings(t *testing.T) {

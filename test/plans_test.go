@@ -200,7 +200,7 @@ func TestAnyIDWorks(t *testing.T) {
 		status, output := s.cli("consumer", "delete", "d", id)
 		equal(t, "deleting it: "+output, status, 0)
 	}
-	contains(t, s.Output(), `msg="consumer set" domain=d id="line\nbreak" plan=pro`, `msg="consumer deleted" domain=d id=名前`)
+	logs(t, s, `msg="consumer set" domain=d id="line\nbreak" plan=pro`, `msg="consumer deleted" domain=d id=名前`)
 }
 
 func TestAdminRefusesOtherSitesAndWrongTokens(t *testing.T) {
@@ -218,7 +218,7 @@ func TestAdminRefusesOtherSitesAndWrongTokens(t *testing.T) {
 	// It refuses before it listens, so nothing is opened off loopback.
 	exposed := prepare(t, false, rules, "--admin-addr", ":0").launch()
 	equal(t, "the exit status off loopback", exposed.Wait(), 1)
-	contains(t, exposed.Output(), "needs --admin-token-file")
+	logs(t, exposed, "needs --admin-token-file")
 
 	token := testenv.WriteFile(t, filepath.Join(t.TempDir(), "token"), "first\n")
 	s := serve(t, rules, "--admin-token-file", token, "--debug-routes")

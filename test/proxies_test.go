@@ -66,7 +66,7 @@ func survivesADeadServer(t *testing.T, s *service, dead *testenv.Redis) {
 		}
 		equal(t, "what a live key has left", s.remaining(descriptor), 2)
 	}
-	contains(t, s.Output(), "Redis cannot count some keys")
+	logs(t, s, "Redis cannot count some keys")
 }
 
 func TestDropInBehindProxies(t *testing.T) {
@@ -83,7 +83,7 @@ func TestServeFindsOutThatAProxyShards(t *testing.T) {
 descriptors:
 - {key: app, plan: {by: app}}
 `+yearly("k", 3)+yearly("j", 3)+yearly("e", 3, estimated)), "--redis-url", proxy.URL(), "--on-store-error", "error")
-		contains(t, s.Output(), "spreads its keys over several servers")
+		logs(t, s, "spreads its keys over several servers")
 		admitsThreeOfEach(t, s)
 		s.cli("consumer", "set", "d", "alice", "--plan", "p")
 		contains(t, s.api(http.MethodGet, "domains/d/consumers", "").body, `"alice"`)
@@ -104,5 +104,5 @@ func TestTheFirstCrossSlotErrorTurnsOnShardedMode(t *testing.T) {
 	plain.Kill()
 	testenv.Eventually(t, "it redials", func() bool { _, err := s.try(testenv.Call("d", "k=first")); return err == nil })
 	admitsThreeOfEach(t, s)
-	contains(t, s.Output(), "refuses scripts across slots")
+	logs(t, s, "refuses scripts across slots")
 }

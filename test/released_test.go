@@ -32,7 +32,8 @@ func TestOpensWhatTheFirstReleaseStored(t *testing.T) {
 			t.Parallel()
 			s := serve(t, released("rules.yaml"), flags(t)...)
 			equal(t, "the export", s.api(http.MethodGet, "policy", "").body, testenv.ReadFile(t, released("policy.json")))
-			for descriptor, left := range map[string]int{"bucket=a": 7, "log=a": 7, "estimated=a": 7, "user=müller/1": 17} {
+			testenv.Eventually(t, "the estimated limit has 7 left", func() bool { return s.remaining("estimated=a") == 7 })
+			for descriptor, left := range map[string]int{"bucket=a": 7, "log=a": 7, "user=müller/1": 17} {
 				equal(t, "the calls left of "+descriptor, s.count(20, descriptor), left)
 			}
 		})

@@ -88,7 +88,7 @@ func TestAPostPaidLimitThatCannotDenyIsReported(t *testing.T) {
 		return b.metric("tollgate_dropped_charges_total") >= 3
 	})
 	equal(t, "the warnings", strings.Count(b.Output(), "give it `charge: always`"), 1)
-	contains(t, b.Output(), "rule=late")
+	logs(t, b, "rule=late")
 	equal(t, "the probes counted as calls", a.metric("tollgate_decisions_total", `result="allowed"`), 0)
 	equal(t, "the probes", a.metric("tollgate_decisions_total", `result="probe_passed"`), a.metric("tollgate_calls_total"))
 }

@@ -85,7 +85,7 @@ func TestRulesThatCannotFitAreRefused(t *testing.T) {
 				replace(t, path, rules)
 				s.await(2, "tollgate_reloads_total")
 			})
-			contains(t, s.Output(), noRoom)
+			logs(t, s, noRoom)
 			if t.Failed() {
 				return
 			}
@@ -97,7 +97,7 @@ func TestRulesThatCannotFitAreRefused(t *testing.T) {
 			s.stop()
 			replace(t, path, rules)
 			equal(t, "the exit status at start-up", s.launch().Wait(), 1)
-			contains(t, s.Output(), noRoom)
+			logs(t, s, noRoom)
 		})
 	}
 }
@@ -137,6 +137,6 @@ func TestAnXDSResponseThatCannotFitIsNotRead(t *testing.T) {
 		testenv.Must(t, plane.cache.SetSnapshot(t.Context(), "me", snapshot))
 		s.await(2, "tollgate_reloads_total")
 	})
-	contains(t, s.Output(), "the xDS response is too large")
+	logs(t, s, "the xDS response is too large")
 	equal(t, "the calls admitted by the last good rules", s.count(5, "k=null"), 2)
 }

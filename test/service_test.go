@@ -286,3 +286,11 @@ func onBothBackends(t *testing.T, test func(t *testing.T, flags ...string)) {
 	t.Run("memory", func(t *testing.T) { test(t) })
 	t.Run("redis", func(t *testing.T) { test(t, "--redis-url", testenv.StartRedis(t).URL()) })
 }
+
+// logs waits for some lines, since a log is written behind whatever it tells of.
+func logs(t testing.TB, process interface{ Output() string }, wants ...string) {
+	t.Helper()
+	for _, want := range wants {
+		testenv.Eventually(t, "the log has "+strconv.Quote(want), func() bool { return strings.Contains(process.Output(), want) })
+	}
+}

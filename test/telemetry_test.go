@@ -90,7 +90,7 @@ func TestStandardVariablesChooseWhatIsExported(t *testing.T) {
 			all := exported(s, exports)
 			equal(t, "traces", strings.Contains(all, "ShouldRateLimit"), want.traces)
 			equal(t, "metrics", strings.Contains(all, "tollgate.calls"), want.metrics)
-			contains(t, s.Output(), want.logged)
+			logs(t, s, want.logged)
 		})
 	}
 }
@@ -118,7 +118,7 @@ func TestAStalledGRPCCollectorHoldsNothingUp(t *testing.T) {
 	contains(t, <-methods+<-methods, "TraceService", "MetricsService")
 	equal(t, "the calls admitted", s.count(20, "k=1"), 20)
 	s.stop()
-	contains(t, s.Output(), "were not sent")
+	logs(t, s, "were not sent")
 }
 
 func TestDropInNamesItselfToACollector(t *testing.T) {

@@ -26,7 +26,7 @@ func TestTailPrintsCallsSafelyAndEndsWithTheServer(t *testing.T) {
 	s.call(hostile + "=" + hostile)
 
 	equal(t, "the exit status after --count", revealed.Wait()+asJSON.Wait(), 0)
-	contains(t, revealed.Output(), " d denied\n  [k=secret] rule k; one: denied, price 1, 0 of 1 left, room in ", `="\x1b[2J\u009b\u202e\n"] no rule (key)`)
+	logs(t, revealed, " d denied\n  [k=secret] rule k; one: denied, price 1, 0 of 1 left, room in ", `="\x1b[2J\u009b\u202e\n"] no rule (key)`)
 	var call struct {
 		Descriptors []struct{ Entries []struct{ Value string } }
 	}
@@ -39,7 +39,7 @@ func TestTailPrintsCallsSafelyAndEndsWithTheServer(t *testing.T) {
 	testenv.Eventually(t, "the last call is shown", func() bool { return strings.Contains(masked.Output(), "no rule") })
 	s.stop()
 	equal(t, "the exit status when the server stops", masked.Wait(), 1)
-	contains(t, masked.Output(), " d allowed\n  [k=••••••] rule k; one: allowed", "the server is stopping")
+	logs(t, masked, " d allowed\n  [k=••••••] rule k; one: allowed", "the server is stopping")
 	equal(t, "a value being shown or logged", strings.Contains(masked.Output()+s.Output(), "secret"), false)
 	equal(t, "a control character being printed", strings.ContainsAny(masked.Output()+revealed.Output()+asJSON.Output(), "\x1b\u009b\u202e"), false)
 
@@ -70,7 +70,7 @@ func TestTheDropInLogsEachCallAtDebugLevelWithValuesOnlyIfAsked(t *testing.T) {
 		s.count(2, "k=secret")
 		s.stop()
 		equal(t, "the lines", strings.Count(s.Output(), "msg=call domain=d "), 2)
-		contains(t, s.Output(), "[k="+value+"] rule k; year: allowed, price 1, ")
+		logs(t, s, "[k="+value+"] rule k; year: allowed, price 1, ")
 		equal(t, "the value being logged", strings.Contains(s.Output(), "secret"), asked == "true")
 	}
 }
