@@ -312,7 +312,8 @@ func (h *hearing) checkRemaining(l *line, now time.Time) *Fault {
 
 // book returns what the line paid.
 func (h *hearing) book(l *line, before span, now time.Time) payment {
-	p := payment{at: now, unpaid: l.unpaid()}
+	// A guard hides whether the bucket itself had room, and so whether it is owed anything.
+	p := payment{at: now, unpaid: l.unpaid(), unknown: l.said.Surging && l.unpaid()}
 	units := l.units(l.said.Weight)
 	switch {
 	case l.refund:
