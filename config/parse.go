@@ -151,7 +151,7 @@ func (p *parser) declare(document yamlfile.Value) *scope {
 		s.documents = append(s.documents, fields)
 		return nil
 	}
-	s := &scope{parser: p, first: name, documents: []yamlfile.Fields{fields}, Domain: &Domain{
+	s := &scope{parser: p, first: name, review: review{asWritten: p.RatelimitSyntax}, documents: []yamlfile.Fields{fields}, Domain: &Domain{
 		Name: name.Text(), Meters: map[string]*Meter{}, Plans: map[string][]*Limit{},
 	}}
 	if s.Name != "" {

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/slowrate"
 	"github.com/tollgate-rls/tollgate/internal/suggest"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
@@ -15,9 +16,13 @@ type review struct {
 	// lightest holds the least that a call can weigh on each meter, or neverWeighed.
 	lightest map[*Meter]Amount
 	// smallest is the plans' limit with the least room, of those that count every call.
-	smallest     *Limit
-	smallestPlan string
-	usesPlans    bool
+	// smallestFitted is that once slow limits have room for one request.
+	smallest, smallestFitted planRoom
+	// fittedUse is a plan that needs that room, which it loses if another spends fractions.
+	fittedUse                      *yamlfile.Value
+	usesPlans, plansSpendFractions bool
+	// asWritten is set if no limit is given such room.
+	asWritten bool
 	// replaced holds the first place that replaces each name, in the order of replacedNames.
 	replaced      map[string]yamlfile.Value
 	replacedNames []string
@@ -76,12 +81,57 @@ func holdsUnits(l *Limit) bool {
 	return !l.Unlimited && l.Amount > 0 && l.Algorithm != backend.Concurrent
 }
 
+// fitsOneRequest reports whether the index gives room for one request to a limit that holds less.
+func (r *review) fitsOneRequest(l *Limit) bool {
+	slow := slowrate.Limit{Algorithm: l.Algorithm, Burst: int64(l.Burst), One: int64(One), Period: l.Period(), LongestPeriod: MaxPeriod}
+	return !r.asWritten && l.Meter == nil && slow.Periods() > 0
+}
+
+// A planRoom is the most that a hit can cost under a limit of a plan.
+type planRoom struct {
+	limit    *Limit
+	plan     string
+	lightest Amount
+	cost     float64
+}
+
+func (p *planRoom) lowerTo(other planRoom) {
+	if p.limit == nil || other.cost < p.cost {
+		*p = other
+	}
+}
+
+// warnIfOver reports whether it has warned.
+func (p *planRoom) warnIfOver(cost Amount, v yamlfile.Value) bool {
+	switch {
+	case p.limit == nil || cost.Float() <= p.cost*(1+1e-12):
+		return false
+	case p.limit.Meter == nil:
+		v.Warnf("a hit costs %v and the limit %q of the plan %q holds at most %v, so every call on that plan is over it",
+			cost, p.limit.Name, p.plan, p.limit.Burst)
+	default:
+		v.Warnf("a hit costs %v x a weight of at least %v, and the limit %q of the plan %q holds at most %v, so every call on that plan is over it",
+			cost, p.lightest, p.limit.Name, p.plan, p.limit.Burst)
+	}
+	return true
+}
+
+func skipsSomeCalls(m *Meter) bool {
+	return m != nil && (m.Skip || slices.ContainsFunc(m.Weights, func(w Weight) bool { return w.Skip }))
+}
+
 func (r *review) reviewPlan(name string, limits []*Limit, items []yamlfile.Value) {
 	for i, l := range limits {
 		r.reviewLimit(l, items[i])
-		if holdsUnits(l) && l.Meter == nil && l.Per == nil && (r.smallest == nil || l.Burst < r.smallest.Burst) {
-			r.smallest, r.smallestPlan = l, name
+		lightest := r.lightestOn(l.Meter)
+		if !holdsUnits(l) || l.Per != nil || lightest == 0 || skipsSomeCalls(l.Meter) {
+			continue
 		}
+		room := planRoom{l, name, lightest, l.Burst.Float() / lightest.Float()}
+		if r.smallest.lowerTo(room); r.fitsOneRequest(l) {
+			room.cost = 1
+		}
+		r.smallestFitted.lowerTo(room)
 	}
 }
 
@@ -90,7 +140,7 @@ func (r *review) reviewNode(n *Node, limits []yamlfile.Value, plan yamlfile.Valu
 	for i, l := range n.Limits {
 		r.reviewLimit(l, limits[i])
 		switch lightest := r.lightestOn(l.Meter); {
-		case !holdsUnits(l) || lightest == neverWeighed:
+		case !holdsUnits(l) || lightest == neverWeighed || n.Cost == One && r.fitsOneRequest(l):
 		case l.Meter == nil && n.Cost > l.Burst:
 			limits[i].Warnf("a hit costs %v and this limit holds at most %v, so every call is over it; give it a burst or a longer period", n.Cost, l.Burst)
 		case n.Cost.Float()*lightest.Float() > l.Burst.Float()*(1+1e-12):
@@ -100,9 +150,11 @@ func (r *review) reviewNode(n *Node, limits []yamlfile.Value, plan yamlfile.Valu
 	if n.Plan == nil {
 		return
 	}
-	if r.usesPlans = true; r.smallest != nil && n.Cost > r.smallest.Burst {
-		plan.Warnf("a hit costs %v and the limit %q of the plan %q holds at most %v, so every call on that plan is over it",
-			n.Cost, r.smallest.Name, r.smallestPlan, r.smallest.Burst)
+	r.usesPlans, r.plansSpendFractions = true, r.plansSpendFractions || n.Cost > 0 && n.Cost < One
+	if n.Cost != One {
+		r.smallest.warnIfOver(n.Cost, plan)
+	} else if !r.smallestFitted.warnIfOver(One, plan) && r.fittedUse == nil {
+		r.fittedUse = new(plan)
 	}
 }
 
@@ -110,6 +162,9 @@ func (r *review) reviewNode(n *Node, limits []yamlfile.Value, plan yamlfile.Valu
 func (r *review) reviewDomain(d *Domain, name yamlfile.Value) {
 	if len(d.Plans) > 0 && !r.usesPlans {
 		name.Warnf("the plans of %q never apply: no descriptor has \"plan\"", d.Name)
+	}
+	if r.plansSpendFractions && r.fittedUse != nil {
+		r.smallest.warnIfOver(One, *r.fittedUse)
 	}
 	if r.replaced == nil {
 		return

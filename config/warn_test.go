@@ -15,6 +15,10 @@ func TestWarningsOfWhatCannotWork(t *testing.T) {
 		return nodes("key: k, "+node+" rate_limit: {meter: m, "+ten+limit+"}") + "meters: {m: {" + meter + "}}"
 	}
 	const plans = "plans: {big: [{name: n, unit: day, requests_per_unit: 99}], free: [{name: n, " + ten + "}]}"
+	const slowPlan = "plans: {slow: [{name: n, unit: day, requests_per_unit: 0.5}]}"
+	meteredPlan := func(meter, cost string) string {
+		return nodes("key: k, cost: "+cost+", plan: {by: k}") + "plans: {p: [{name: n, meter: m, " + ten + "}]}\nmeters: {m: {" + meter + "}}"
+	}
 	for _, c := range [][2]string{
 		{nodes("key: p, value: /a/*", "key: p, value: /a/b/*"), "f:4:3: p=/a/b/* never matches: p=/a/* at f:3 takes all of its values; put the narrower first"},
 		{nodes("key: p, value: /a/b/*", "key: p, value: /a/*", "key: p, value: /a/c", "key: q, value: /a/b/*", "key: p"), ""},
@@ -29,7 +33,15 @@ func TestWarningsOfWhatCannotWork(t *testing.T) {
 		{nodes("key: p, value_regex: '.*'", "key: p"), "p never matches"},
 
 		{nodes("key: k, cost: 20, rate_limit: {" + ten + "}"), "a hit costs 20 and this limit holds at most 10"},
-		{nodes("key: k, rate_limit: {unit: second, requests_per_unit: 0.5}"), "a hit costs 1 and this limit holds at most 0.5"},
+		{nodes("key: k, rate_limit: {unit: second, requests_per_unit: 0.3}", "key: w, rate_limit: {unit: second, requests_per_unit: 0.5, algorithm: fixed_window}"), ""},
+		{nodes("key: k, rate_limit: {unit: second, requests_per_unit: 0.3, algorithm: fixed_window}"), "a hit costs 1 and this limit holds at most 0.3"},
+		{nodes("key: k, cost: 2, rate_limit: {unit: second, requests_per_unit: 0.5}"), "a hit costs 2 and this limit holds at most 0.5"},
+		{nodes("key: k, plan: {by: k}") + slowPlan, ""},
+		{nodes("key: k, cost: 2, plan: {by: k}") + slowPlan, "holds at most 0.5"},
+		{nodes("key: k, plan: {by: k}", "key: c, cost: 0.1, plan: {by: c}") + slowPlan, `a hit costs 1 and the limit "n" of the plan "slow" holds at most 0.5`},
+		{meteredPlan("default: 6", "2"), `a hit costs 2 x a weight of at least 6, and the limit "n" of the plan "p" holds at most 10`},
+		{meteredPlan("default: 0.1", "100"), ""},
+		{meteredPlan("default: skip, weights: [{match: {a: b}, weight: 6}]", "2"), ""},
 		{nodes("key: k, cost: 5, rate_limit: {burst: 4, " + ten + "}"), "holds at most 4"},
 		{nodes("key: k, cost: 20, rate_limit: {burst: 20, "+ten+"}", "key: z, cost: 20, rate_limit: {unit: day, requests_per_unit: 0}",
 			"key: u, cost: 20, rate_limit: {unlimited: true}"), ""},

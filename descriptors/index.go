@@ -35,6 +35,8 @@ type domain struct {
 	meters     map[*config.Meter]*meter
 	plans      map[string][]*Limit
 	planChoice *config.PlanChoice // the first
+	// plansSpendFractions is set if a node applies plans at a cost between 0 and 1.
+	plansSpendFractions bool
 }
 
 // A Rule is a node of the rules, with its place among them.
@@ -94,12 +96,13 @@ type sharedLimit struct {
 
 // limitsOf compiles once a limit that many nodes have as their only one.
 func (c *compiler) limitsOf(node *config.Node) []*Limit {
-	if len(node.Limits) != 1 {
-		return compileLimits(node.Limits, c.mayCount(node.Cost))
+	limits := c.fittedLimits(node)
+	if len(limits) != 1 {
+		return compileLimits(limits, c.mayCount(node.Cost))
 	}
-	key := sharedLimit{node.Limits[0], c.mayCount(node.Cost)}
+	key := sharedLimit{limits[0], c.mayCount(node.Cost)}
 	if c.shared[key] == nil {
-		c.shared[key] = compileLimits(node.Limits, key.mayCount)
+		c.shared[key] = compileLimits(limits, key.mayCount)
 	}
 	return c.shared[key]
 }
@@ -124,6 +127,7 @@ func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) 
 			rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
 		}
 		d.planChoice = cmp.Or(d.planChoice, node.Plan)
+		d.plansSpendFractions = d.plansSpendFractions || node.Plan != nil && node.Cost > 0 && node.Cost < config.One
 		rule.children = c.compileBranch(d, node.Children, rule)
 		b.add(rule, c.joiner)
 	}

@@ -37,7 +37,7 @@ func (b *Bill) addPlanLimit(item *Item, d *Descriptor, limit *Limit, holder Hold
 	case resize:
 		limit = limit.resized(amount)
 	}
-	add(limit, holder)
+	add(b.fittedPlanLimit(limit), holder)
 }
 
 // addLifted adds a limit that an override makes unlimited. Its bucket is left alone, and

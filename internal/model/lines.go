@@ -71,11 +71,15 @@ func (r rules) linesOf(c Call, records map[string]Record, keepSkipped bool) (lin
 		}
 		node = cmp.Or(node, &list{})
 		own := d.Override.Amount == 0
-		for _, l := range append(node.linesOf(d), r.planLinesOf(node, d, records)...) {
+		nodeLines := node.linesOf(d)
+		for place, l := range append(nodeLines, r.planLinesOf(node, d, records)...) {
 			l.descriptor, l.hits, l.refund = i, d.Hits, d.Refund
 			l.cost, l.shadow, l.quota = r.costOf(node), l.action == shadow || node.shadow && (own || l.countsPlaces()), node.quota && own
 			if l.countsPlaces() {
 				l.hits, l.cost = min(l.hits, 1), 1
+			}
+			if ofPlan := place >= len(nodeLines); l.meter == "" && l.burst < 1 && (l.cost == 1 || ofPlan && l.cost > 1) {
+				l.terms = l.holdingOneRequest()
 			}
 			value, found := c.find(l.per, i)
 			if l.per != "" && !found || l.meter == tokens && skipped && !keepSkipped {

@@ -73,6 +73,15 @@ func (t terms) resized(amount float64) terms {
 	return t
 }
 
+// holdingOneRequest leaves a new bucket what it had, unless that was all of it.
+func (t terms) holdingOneRequest() terms {
+	if t.lacking > 0 {
+		t.lacking += 1 - t.burst
+	}
+	t.burst = 1
+	return t
+}
+
 func (l limit) denies() bool { return l.action == deny || l.action == delay }
 
 // isRate reports whether a call's override can be enforced as the limit is.
