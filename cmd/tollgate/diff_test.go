@@ -79,3 +79,21 @@ func TestDiffSaysWhatCallersWouldNotice(t *testing.T) {
 		}
 	}
 }
+
+func TestDiffTellsOfHistory(t *testing.T) {
+	rules := func(history string) string {
+		return "domain: d\nplans: {p: []}\ndescriptors: [{key: k, plan: {by: k, history: " + history + "}}]"
+	}
+	const usual = "usage history, for 168 hours and 400 days"
+	for _, c := range [][3]string{
+		{"true", "false", "goes      d k: " + usual},
+		{"false", "true", "appears   d k: " + usual},
+		{"true", "{days: 30}", "changes   d k: " + usual + " -> for 168 hours and 30 days"},
+		{"true", "{days: 400}", "no limit changes"},
+	} {
+		inFolder(t, "old", rules(c[0]), "new", rules(c[1]))
+		if output, ok := execute("diff", "old", "new"); !ok || !strings.Contains(output, c[2]) {
+			t.Errorf("from %s to %s:\n%swant %s", c[0], c[1], output, c[2])
+		}
+	}
+}

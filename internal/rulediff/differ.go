@@ -2,6 +2,7 @@ package rulediff
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -22,7 +23,7 @@ type Differ struct {
 
 // SameRule reports whether two nodes, apart from their children, limit calls alike.
 func (d *Differ) SameRule(a, b *config.Node) bool {
-	return TermsOf(a) == TermsOf(b) && (a.Plan == nil) == (b.Plan == nil) && (a.Plan == nil || a.Plan.By == b.Plan.By && a.Plan.Default == b.Plan.Default) &&
+	return TermsOf(a) == TermsOf(b) && (a.Plan == nil) == (b.Plan == nil) && (a.Plan == nil || *a.Plan == *b.Plan) &&
 		slices.EqualFunc(a.Limits, b.Limits, d.sameLimit)
 }
 
@@ -96,6 +97,28 @@ func (d *Differ) PlanChoice(at Place, before, after *config.Node) {
 		}
 		d.Report(change)
 	}
+	d.history(at, describeHistory(before), describeHistory(after))
+}
+
+// history has a line of its own, since people bill from what it keeps.
+func (d *Differ) history(at Place, was, is string) {
+	const subject = "usage history, "
+	switch {
+	case was == is:
+	case was == "":
+		d.Report(Change{Place: at, Kind: Appears, note: subject + is})
+	case is == "":
+		d.Report(Change{Place: at, Kind: Goes, note: subject + was})
+	default:
+		d.Report(Change{Place: at, Kind: Differs, note: subject + was + " -> " + is})
+	}
+}
+
+func describeHistory(n *config.Node) string {
+	if n == nil || n.Plan == nil || n.Plan.HistoryDays == 0 {
+		return ""
+	}
+	return fmt.Sprintf("for %d hours and %d days", n.Plan.HistoryHours, n.Plan.HistoryDays)
 }
 
 func describeChoice(n *config.Node) string {
