@@ -39,6 +39,10 @@ func (h *historyFlags) add(cmd *cobra.Command) {
 		if h.asCSV && h.asJSON {
 			return errors.New("give --csv or --json, not both")
 		}
+		from, hasFrom := adminapi.ParseTime(h.from)
+		if to, hasTo := adminapi.ParseTime(h.to); hasFrom && hasTo && from.Equal(to) {
+			return errors.New("--from and --to are the same time, and --to itself is not included; for one day, give the next as --to")
+		}
 		return nil
 	}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/sheet"
+	"github.com/tollgate-rls/tollgate/internal/testenv"
 )
 
 func TestAnIDStaysTextInASpreadsheet(t *testing.T) {
@@ -35,5 +36,14 @@ func TestAnIDStaysTextInASpreadsheet(t *testing.T) {
 	}
 	if !slices.EqualFunc(rows, want, slices.Equal) || !strings.Contains(text.String(), `"a;=1"`) {
 		t.Errorf("got %q\nwant %q", rows, want)
+	}
+}
+
+func TestATimeOfNoLengthIsNotReportedAsNoUsage(t *testing.T) {
+	for _, command := range [][]string{{"report", "d"}, {"history", "d", "alice"}} {
+		output, ok := execute(append(command, "--admin-addr", testenv.FreeAddr(t), "--from", "2027-01-31", "--to", "2027-01-31T00:00:00Z")...)
+		if ok || !strings.Contains(output, "--to itself is not included") {
+			t.Errorf("%v: %s", command, output)
+		}
 	}
 }
