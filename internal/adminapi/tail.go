@@ -49,6 +49,8 @@ type Descriptor struct {
 	Plan      string   `json:"plan,omitempty"`
 	Unmatched string   `json:"unmatched,omitempty"` // the reason
 	Limits    []Charge `json:"limits,omitempty"`
+	// NotAsked is set if it has limits, but a ban elsewhere in the call answered without them.
+	NotAsked bool `json:"not_asked,omitempty"`
 }
 
 // An Entry has no Value unless values were asked for.
@@ -93,7 +95,9 @@ func (d Descriptor) String() string {
 	for _, charge := range d.Limits {
 		facts = append(facts, charge.String())
 	}
-	if d.Unmatched == "" && len(d.Limits) == 0 {
+	if d.NotAsked {
+		facts = append(facts, "limits not asked during a ban")
+	} else if d.Unmatched == "" && len(d.Limits) == 0 {
 		facts = append(facts, "no limit")
 	}
 	return "[" + strings.Join(entries, ",") + "] " + strings.Join(facts, "; ")

@@ -63,6 +63,7 @@ func describe(d *decision.Decision, tally *unmatched.Tally, withValues bool) *ad
 			if described.Rule = excerpt(d.RuleName(i)); verdict.Rule != nil && verdict.Rule.Plan != nil {
 				described.Plan = d.PlanOf(verdict.Item)
 			}
+			described.NotAsked = len(verdict.Checks) == 0 && verdict.End > verdict.First
 			for j := range take(len(verdict.Checks), &limitRoom) {
 				described.Limits = append(described.Limits, describeCheck(d, &verdict.Checks[j]))
 			}

@@ -29,7 +29,8 @@
  *   rules_loaded_at?: string, rules_error?: string}} Replica
  * @typedef {{name: string, burst: number, meter?: string, price: number, remaining: number, result: string,
  *   reason?: string, wait_seconds?: number}} Charge
- * @typedef {{entries: {key: string, value?: string}[], rule?: string, plan?: string, unmatched?: string, limits?: Charge[]}} TailDescriptor
+ * @typedef {{entries: {key: string, value?: string}[], rule?: string, plan?: string, unmatched?: string, limits?: Charge[],
+ *   not_asked?: boolean}} TailDescriptor
  * @typedef {{time: string, domain: string, result: string, error?: string, held_seconds?: number, shortened?: boolean,
  *   descriptors: TailDescriptor[]}} TailCall
  * @typedef {{replica?: string, end?: string, skipped?: number, call?: TailCall}} TailEvent

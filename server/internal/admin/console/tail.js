@@ -103,7 +103,8 @@ const describeDescriptor = (d, decided) => h("div", "",
   h("code", "", visible(d.entries.map(({ key, value }) => `${key}=${value ?? "••••••"}`).join(","))), " ",
   d.unmatched
     ? h("span", "tag bad", `no rule: ${REASONS[d.unmatched] ?? d.unmatched}`)
-    : quiet([d.rule && `rule ${visible(d.rule)}`, d.plan && `plan ${d.plan}`, decided && !d.limits && "no limit"].filter(Boolean).join(" · ")),
+    : quiet([d.rule && `rule ${visible(d.rule)}`, d.plan && `plan ${d.plan}`,
+      d.not_asked ? "limits not asked during a ban" : decided && !d.limits && "no limit"].filter(Boolean).join(" · ")),
   ...(d.limits ?? []).map(describeCharge));
 
 /** @param {Charge} c */
