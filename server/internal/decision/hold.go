@@ -44,7 +44,9 @@ func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) er
 	return e.takeAndHold(ctx, d, patience, deadline)
 }
 
-func (d *Decision) mayWait() bool { return !d.onlyBans && slices.ContainsFunc(d.buckets, Check.mayWait) }
+func (d *Decision) mayWait() bool {
+	return !d.onlyBans && slices.ContainsFunc(d.buckets, Check.mayWait)
+}
 
 func (c Check) mayWait() bool {
 	return c.Limit.Algorithm == backend.LeakyBucket || c.Limit.OnExceeded.Action == config.Delay
