@@ -49,6 +49,7 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 		Version:       describeBuild(),
 		SilenceErrors: true, SilenceUsage: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			cmd.Flags().SetOutput(cmd.ErrOrStderr()) // Cobra points it at a buffer that nobody sees
 			return config.Resolve(cmd.Flags(), allFlags(cmd.Root())...)
 		},
 	}
