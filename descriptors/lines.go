@@ -29,7 +29,7 @@ func (b *Bill) listLimits() {
 		item, d := &b.Items[i], &b.call.Descriptors[i]
 		line := Line{Item: i, Hits: b.call.HitsOf(d), Cost: config.One, Weight: config.One}
 		add := func(limit *Limit, holder Holder) {
-			shadow := item.Rule != nil && item.Rule.Shadow && (d.Override == nil || limit.Algorithm == backend.Concurrent)
+			shadow := item.Rule != nil && item.Rule.Shadow && !limit.overridden
 			line.Holder, line.Shadow = holder, shadow || limit.OnExceeded.Shadow
 			b.addLine(line, limit, d)
 		}

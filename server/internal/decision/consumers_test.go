@@ -112,3 +112,9 @@ func TestAnUnlimitedMeterIsStillWeighedForTheHistory(t *testing.T) {
 		r.admits(3, 9, "app=a")
 	})
 }
+
+func TestALimitInTheCallDoesNotEnforceAPlanInShadow(t *testing.T) {
+	r := inMemory(t, strings.Replace(planRules, "{key: app, ", "{key: app, shadow_mode: true, ", 1))
+	r.enrol(policy.Consumer, "a", policy.Record{Plan: "free"})
+	r.admits(5, 9, "app=a @5/YEAR")
+}
