@@ -81,11 +81,6 @@ func compileLimit(source *config.Limit, mayCount bool) *Limit {
 	return l
 }
 
-func fitsCounter(l *config.Limit) bool {
-	return l.Algorithm == backend.FixedWindow && l.Meter == nil && l.Per == nil &&
-		l.Amount%config.One == 0 && l.Capacity == backend.MaxCapacity
-}
-
 func calendarOf(l *config.Limit) backend.Calendar {
 	if l.Zone == nil {
 		return backend.Calendar{}

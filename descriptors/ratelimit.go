@@ -3,6 +3,7 @@ package descriptors
 import (
 	"strings"
 
+	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 )
 
@@ -54,4 +55,9 @@ func (r *Rule) selectedFor(entry Entry) string {
 func (b *Bill) AppendStatName(name []byte, item int, between byte) []byte {
 	name = append(append(name, b.call.Domain...), between)
 	return b.appendPath(name, item, between, '_', b.call.Descriptors[item].Override != nil)
+}
+
+func fitsCounter(l *config.Limit) bool {
+	return l.Algorithm == backend.FixedWindow && l.Meter == nil && l.Per == nil &&
+		l.Amount%config.One == 0 && l.Capacity == backend.MaxCapacity
 }

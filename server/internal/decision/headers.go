@@ -2,7 +2,6 @@ package decision
 
 import (
 	"fmt"
-	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -60,59 +59,11 @@ func (d *Decision) addHeader(name, value string) {
 	d.Response.ResponseHeaders = append(d.Response.ResponseHeaders, config.Header{Name: name, Value: value})
 }
 
-// appendLimitHeaders describes the status that envoyproxy/ratelimit would: the
-// last ordinary one that is over, or else the first with the least remaining.
-func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.LimitHeaders) []config.Header {
-	var chosen *wire.Status
-	least := uint32(math.MaxUint32)
-	for i := range d.Response.Statuses {
-		status := &d.Response.Statuses[i]
-		if status.Unit == 0 {
-			continue
-		}
-		if status.Over && !d.IsQuota(i) {
-			chosen, least = status, 0
-		} else if status.Remaining < least {
-			chosen, least = status, status.Remaining
-		}
-	}
-	if chosen == nil {
-		return headers
-	}
-	return appendStatusHeaders(headers, names, strconv.FormatUint(uint64(chosen.Amount), 10), chosen)
-}
-
 func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, limit string, status *wire.Status) []config.Header {
 	return append(headers,
 		config.Header{Name: names.Limit, Value: limit},
 		config.Header{Name: names.Remaining, Value: strconv.FormatUint(uint64(status.Remaining), 10)},
 		config.Header{Name: names.Reset, Value: strconv.FormatInt(status.Reset, 10)})
-}
-
-// addPerUnitHeaders describes, for each period, the limit with the least remaining.
-func (d *Decision) addPerUnitHeaders() {
-	var least []wire.Status
-	for i := range d.Checks {
-		if !d.Checks[i].isAdvertised() || d.Checks[i].countsPlaces() {
-			continue
-		}
-		status := d.Checks[i].status()
-		j := slices.IndexFunc(least, func(s wire.Status) bool { return s.Unit == status.Unit && s.Multiplier == status.Multiplier })
-		if j < 0 && len(least) < maxPolicies {
-			least = append(least, status)
-		} else if j >= 0 && status.Remaining < least[j].Remaining {
-			least[j] = status
-		}
-	}
-	for _, status := range least {
-		unit := status.Unit.String()
-		period := strings.ToUpper(unit[:1]) + unit[1:] + "s"
-		if status.Multiplier > 1 {
-			period = strconv.FormatUint(uint64(status.Multiplier), 10) + period
-		}
-		d.addHeader("RateLimit-Limit-"+period, strconv.FormatUint(uint64(status.Amount), 10))
-		d.addHeader("RateLimit-Remaining-"+period, strconv.FormatUint(uint64(status.Remaining), 10))
-	}
 }
 
 // publicChecks returns the limits that clients are told of, and the one that binds.

@@ -1,9 +1,6 @@
 package decision
 
 import (
-	"fmt"
-	"strings"
-
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/structpb"
 
@@ -23,32 +20,6 @@ func (e *Decider) addMetadata(d *Decision) {
 	}
 	if e.Answers.RequestMetadata {
 		d.addRequest()
-	}
-}
-
-// addRequest echoes the call as envoyproxy/ratelimit does.
-func (d *Decision) addRequest() {
-	text := func(s string) *structpb.Value { return structpb.NewStringValue(strings.ToValidUTF8(s, "\uFFFD")) }
-	var all structpb.ListValue
-	for _, descriptor := range d.Call.Descriptors {
-		var entries structpb.ListValue
-		for _, entry := range descriptor.Entries {
-			entries.Values = append(entries.Values, text(entry.Key+"="+entry.Value))
-		}
-		fields := map[string]*structpb.Value{"entries": structpb.NewListValue(&entries)}
-		if o := descriptor.Override; o != nil {
-			limit := fmt.Sprintf("requests_per_unit:%d unit:%s", o.Amount, strings.ToUpper(config.Unit(o.Unit).String()))
-			fields["limit"] = text(strings.TrimPrefix(limit, "requests_per_unit:0 "))
-		}
-		if descriptor.HasHits {
-			fields["hitsAddend"] = structpb.NewNumberValue(float64(descriptor.Hits))
-		}
-		all.Values = append(all.Values, structpb.NewStructValue(&structpb.Struct{Fields: fields}))
-	}
-	d.setMetadata("domain", text(d.Call.Domain))
-	d.setMetadata("descriptors", structpb.NewListValue(&all))
-	if d.Call.Hits > 0 {
-		d.setMetadata("hitsAddend", structpb.NewNumberValue(float64(d.Call.Hits)))
 	}
 }
 

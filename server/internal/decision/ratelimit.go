@@ -1,0 +1,90 @@
+package decision
+
+import (
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/server/internal/wire"
+)
+
+// This file is the headers and metadata that exist only for envoyproxy/ratelimit's sake.
+
+// appendLimitHeaders describes the status that envoyproxy/ratelimit would: the
+// last ordinary one that is over, or else the first with the least remaining.
+func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.LimitHeaders) []config.Header {
+	var chosen *wire.Status
+	least := uint32(math.MaxUint32)
+	for i := range d.Response.Statuses {
+		status := &d.Response.Statuses[i]
+		if status.Unit == 0 {
+			continue
+		}
+		if status.Over && !d.IsQuota(i) {
+			chosen, least = status, 0
+		} else if status.Remaining < least {
+			chosen, least = status, status.Remaining
+		}
+	}
+	if chosen == nil {
+		return headers
+	}
+	return appendStatusHeaders(headers, names, strconv.FormatUint(uint64(chosen.Amount), 10), chosen)
+}
+
+// addPerUnitHeaders describes, for each period, the limit with the least remaining.
+func (d *Decision) addPerUnitHeaders() {
+	var least []wire.Status
+	for i := range d.Checks {
+		if !d.Checks[i].isAdvertised() || d.Checks[i].countsPlaces() {
+			continue
+		}
+		status := d.Checks[i].status()
+		j := slices.IndexFunc(least, func(s wire.Status) bool { return s.Unit == status.Unit && s.Multiplier == status.Multiplier })
+		if j < 0 && len(least) < maxPolicies {
+			least = append(least, status)
+		} else if j >= 0 && status.Remaining < least[j].Remaining {
+			least[j] = status
+		}
+	}
+	for _, status := range least {
+		unit := status.Unit.String()
+		period := strings.ToUpper(unit[:1]) + unit[1:] + "s"
+		if status.Multiplier > 1 {
+			period = strconv.FormatUint(uint64(status.Multiplier), 10) + period
+		}
+		d.addHeader("RateLimit-Limit-"+period, strconv.FormatUint(uint64(status.Amount), 10))
+		d.addHeader("RateLimit-Remaining-"+period, strconv.FormatUint(uint64(status.Remaining), 10))
+	}
+}
+
+// addRequest echoes the call as envoyproxy/ratelimit does.
+func (d *Decision) addRequest() {
+	text := func(s string) *structpb.Value { return structpb.NewStringValue(strings.ToValidUTF8(s, "\uFFFD")) }
+	var all structpb.ListValue
+	for _, descriptor := range d.Call.Descriptors {
+		var entries structpb.ListValue
+		for _, entry := range descriptor.Entries {
+			entries.Values = append(entries.Values, text(entry.Key+"="+entry.Value))
+		}
+		fields := map[string]*structpb.Value{"entries": structpb.NewListValue(&entries)}
+		if o := descriptor.Override; o != nil {
+			limit := fmt.Sprintf("requests_per_unit:%d unit:%s", o.Amount, strings.ToUpper(config.Unit(o.Unit).String()))
+			fields["limit"] = text(strings.TrimPrefix(limit, "requests_per_unit:0 "))
+		}
+		if descriptor.HasHits {
+			fields["hitsAddend"] = structpb.NewNumberValue(float64(descriptor.Hits))
+		}
+		all.Values = append(all.Values, structpb.NewStructValue(&structpb.Struct{Fields: fields}))
+	}
+	d.setMetadata("domain", text(d.Call.Domain))
+	d.setMetadata("descriptors", structpb.NewListValue(&all))
+	if d.Call.Hits > 0 {
+		d.setMetadata("hitsAddend", structpb.NewNumberValue(float64(d.Call.Hits)))
+	}
+}
