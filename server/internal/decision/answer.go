@@ -15,13 +15,13 @@ const (
 )
 
 // answer words a judged decision.
-func (e *Decider) answer(d *Decision) {
+func (decider *Decider) answer(d *Decision) {
 	r := &d.Response
-	r.Denied = d.Over && !e.Answers.Shadow
+	r.Denied = d.Over && !decider.Answers.Shadow
 	for i := range d.Verdicts {
 		r.Statuses = append(r.Statuses, d.Verdicts[i].status())
 	}
-	if c := d.Culprit; c != nil && !e.Answers.Shadow && !c.Shadow {
+	if c := d.Culprit; c != nil && !decider.Answers.Shadow && !c.Shadow {
 		switch response := &c.Limit.OnExceeded; response.Action {
 		case config.Flag:
 			r.RequestHeaders = append(r.RequestHeaders, config.Header{Name: flagHeader, Value: c.Limit.Label})
@@ -31,8 +31,8 @@ func (e *Decider) answer(d *Decision) {
 			r.Body, r.ResponseHeaders = response.Body, append(r.ResponseHeaders, response.Headers...)
 		}
 	}
-	e.addHeaders(d)
-	e.addMetadata(d)
+	decider.addHeaders(d)
+	decider.addMetadata(d)
 }
 
 // status leaves out a limit that is not advertised, since Envoy makes headers of it.

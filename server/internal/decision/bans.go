@@ -19,9 +19,9 @@ type bannable struct {
 }
 
 // lookUpBan notes where a bucket stands, and refuses its line if it is banned.
-func (e *Decider) lookUpBan(d *Decision, c Check) {
+func (decider *Decider) lookUpBan(d *Decision, c Check) {
 	b := bannable{Check: c, id: bans.IDOf(c.Request.Key)}
-	if b.Standing = e.Bans.Standing(b.id[:]); b.Left > 0 {
+	if b.Standing = decider.Bans.Standing(b.id[:]); b.Left > 0 {
 		for _, own := range d.bucketsOf(c) {
 			if !own.isGuard() {
 				d.Refuse(own.line, descriptors.Banned)
@@ -75,13 +75,13 @@ func (d *Decision) hasQuotaLeft() bool {
 	})
 }
 
-func (e *Decider) hasStrikes(d *Decision) bool {
-	return d.Over && !e.Answers.Shadow && slices.ContainsFunc(d.bannable, d.isStrike)
+func (decider *Decider) hasStrikes(d *Decision) bool {
+	return d.Over && !decider.Answers.Shadow && slices.ContainsFunc(d.bannable, d.isStrike)
 }
 
 // changeStrikes adds to a bucket's denials since its last ban, or resets them. It returns
 // their number, or 0 if the store fails.
-func (e *Decider) changeStrikes(b *bannable, op backend.Op, deadline time.Time) int64 {
+func (decider *Decider) changeStrikes(b *bannable, op backend.Op, deadline time.Time) int64 {
 	policy := b.Limit.OnExceeded.Ban
 	shape := &backend.Shape{Algorithm: backend.SlidingLog, Capacity: int64(policy.After), Price: 1, Period: policy.Within.Microseconds()}
 	since := func(revision int64) backend.Request {
@@ -96,14 +96,14 @@ func (e *Decider) changeStrikes(b *bannable, op backend.Op, deadline time.Time) 
 		requests = append(requests, later)
 	}
 	results := make([]backend.Result, len(requests))
-	if e.Store.Take(deadline, requests, results) != nil {
+	if decider.Store.Take(deadline, requests, results) != nil {
 		return 0
 	}
 	return results[0].Used
 }
 
 // countStrikes counts a denial against its buckets, and bans those that have had enough.
-func (e *Decider) countStrikes(d *Decision, deadline time.Time) {
+func (decider *Decider) countStrikes(d *Decision, deadline time.Time) {
 	counted := map[bans.ID]bool{}
 	for i := range d.bannable {
 		b := &d.bannable[i]
@@ -111,8 +111,8 @@ func (e *Decider) countStrikes(d *Decision, deadline time.Time) {
 			continue
 		}
 		counted[b.id] = true
-		if e.changeStrikes(b, backend.Take, deadline) >= int64(b.Limit.OnExceeded.Ban.After) {
-			if b.Standing = e.Bans.Impose(e.offence(d, b)); b.Left > 0 {
+		if decider.changeStrikes(b, backend.Take, deadline) >= int64(b.Limit.OnExceeded.Ban.After) {
+			if b.Standing = decider.Bans.Impose(decider.offence(d, b)); b.Left > 0 {
 				b.Refusal = descriptors.Banned
 			}
 		}
@@ -120,12 +120,12 @@ func (e *Decider) countStrikes(d *Decision, deadline time.Time) {
 	d.enforceBans()
 }
 
-func (e *Decider) offence(d *Decision, b *bannable) bans.Offence {
+func (decider *Decider) offence(d *Decision, b *bannable) bans.Offence {
 	limit := b.Limit.Limit
 	o := bans.Offence{
 		Bucket: string(b.id[:]), Policy: limit.OnExceeded.Ban, Revision: b.Revision,
 		Subject: bans.Subject{Domain: d.DomainName(), Rule: d.RuleName(b.Item), Limit: b.Limit.Label},
-		Made:    func(ban *bans.Ban) { e.Banned(ban, limit) },
+		Made:    func(ban *bans.Ban) { decider.Banned(ban, limit) },
 	}
 	if b.Result.Denied && !b.neverFits() {
 		o.Wait = b.Result.Wait
@@ -137,16 +137,16 @@ func (e *Decider) offence(d *Decision, b *bannable) bans.Offence {
 }
 
 // pardon lifts the bans of the buckets that are being reset, and forgets their denials.
-func (e *Decider) pardon(ctx context.Context, d *Decision, deadline time.Time) error {
+func (decider *Decider) pardon(ctx context.Context, d *Decision, deadline time.Time) error {
 	for i := range d.bannable {
 		b := &d.bannable[i]
 		if b.Request.Op != backend.Reset {
 			continue
 		}
-		if _, err := e.Bans.Lift(ctx, string(b.id[:])); err != nil {
+		if _, err := decider.Bans.Lift(ctx, string(b.id[:])); err != nil {
 			return err
 		}
-		e.changeStrikes(b, backend.Reset, deadline)
+		decider.changeStrikes(b, backend.Reset, deadline)
 		b.Standing = bans.Standing{}
 		for _, own := range d.bucketsOf(b.Check) {
 			if own.Refusal == descriptors.Banned {

@@ -12,27 +12,27 @@ import (
 
 // findConsumers fills in what policy says of the call's consumers and their groups. It
 // reports false if it was told not to wait, and would have to.
-func (e *Decider) findConsumers(d *Decision, deadline time.Time) bool {
-	return e.lookUp(d, deadline, policy.Consumer, func(c *descriptors.Consumer) string { return c.ID },
+func (decider *Decider) findConsumers(d *Decision, deadline time.Time) bool {
+	return decider.lookUp(d, deadline, policy.Consumer, func(c *descriptors.Consumer) string { return c.ID },
 		func(c *descriptors.Consumer, r *policy.Record) {
-			c.Plan, c.Group, c.Overrides, c.Special = r.Plan, r.Group, r.Overrides, e.specialOverrides(c, r)
+			c.Plan, c.Group, c.Overrides, c.Special = r.Plan, r.Group, r.Overrides, decider.specialOverrides(c, r)
 		}) &&
-		e.lookUp(d, deadline, policy.Group, func(c *descriptors.Consumer) string { return c.Group },
+		decider.lookUp(d, deadline, policy.Group, func(c *descriptors.Consumer) string { return c.Group },
 			func(c *descriptors.Consumer, r *policy.Record) {
-				c.GroupPlan, c.GroupOverrides, c.GroupSpecial = r.Plan, r.Overrides, e.specialOverrides(c, r)
+				c.GroupPlan, c.GroupOverrides, c.GroupSpecial = r.Plan, r.Overrides, decider.specialOverrides(c, r)
 			})
 }
 
 // specialOverrides returns a record's, if it has any, and then tells the consumer the time.
-func (e *Decider) specialOverrides(c *descriptors.Consumer, r *policy.Record) *override.List {
+func (decider *Decider) specialOverrides(c *descriptors.Consumer, r *policy.Record) *override.List {
 	if len(r.Special) == 0 {
 		return nil
 	}
-	c.Now = e.Clock.Now().UnixMicro()
+	c.Now = decider.Clock.Now().UnixMicro()
 	return &r.Special
 }
 
-func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
+func (decider *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
 	idOf func(*descriptors.Consumer) string, fill func(*descriptors.Consumer, *policy.Record),
 ) bool {
 	d.lookups = d.lookups[:0]
@@ -44,13 +44,13 @@ func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
 	if len(d.lookups) == 0 {
 		return true
 	}
-	patience := e.PolicyTimeout
+	patience := decider.PolicyTimeout
 	if nowait.Is(deadline) {
 		patience = nowait.Patience
 	} else if !deadline.IsZero() {
 		patience = min(patience, time.Until(deadline)/2) // the rest is for the buckets
 	}
-	if e.Policy.Resolve(d.lookups, patience); slices.ContainsFunc(d.lookups, func(entry policy.Entry) bool { return entry.ID == "" }) {
+	if decider.Policy.Resolve(d.lookups, patience); slices.ContainsFunc(d.lookups, func(entry policy.Entry) bool { return entry.ID == "" }) {
 		return false
 	}
 
@@ -61,7 +61,7 @@ func (e *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
 		}
 		if record := found[0].Record; record != nil {
 			if fill(&d.Items[i].Consumer, record); record.Plan != "" && !d.HasPlan(record.Plan) {
-				e.PlanMissing(d.DomainName(), record.Plan)
+				decider.PlanMissing(d.DomainName(), record.Plan)
 			}
 		}
 		found = found[1:]

@@ -67,72 +67,72 @@ func New(options Options) *Decider {
 }
 
 // SetRules puts rules in force for the calls that follow.
-func (e *Decider) SetRules(index *descriptors.Index) { e.index.Store(index) }
+func (decider *Decider) SetRules(index *descriptors.Index) { decider.index.Store(index) }
 
 // Rules returns the rules in force, or nil.
-func (e *Decider) Rules() *descriptors.Index { return e.index.Load() }
+func (decider *Decider) Rules() *descriptors.Index { return decider.index.Load() }
 
 // Decide answers d.Message in d.Response. An error wraps descriptors.ErrInvalid
 // if the call is at fault.
-func (e *Decider) Decide(ctx context.Context, d *Decision) error {
-	if !e.Begin(d) {
-		e.Finish(ctx, d)
+func (decider *Decider) Decide(ctx context.Context, d *Decision) error {
+	if !decider.Begin(d) {
+		decider.Finish(ctx, d)
 	}
 	return d.Err
 }
 
 // Begin is the part of Decide that waits for nothing. Unless it reports that the
 // decision is made, Finish must follow.
-func (e *Decider) Begin(d *Decision) (made bool) {
-	d.Started, d.Held, d.Over, d.priced, d.taken = e.Clock.Now(), 0, false, false, false
+func (decider *Decider) Begin(d *Decision) (made bool) {
+	d.Started, d.Held, d.Over, d.priced, d.taken = decider.Clock.Now(), 0, false, false, false
 	d.Response.Reset()
-	if d.Err = e.Match(d); d.Err == nil {
-		if !e.findConsumers(d, nowait.Deadline) {
+	if d.Err = decider.Match(d); d.Err == nil {
+		if !decider.findConsumers(d, nowait.Deadline) {
 			return false
 		}
-		if e.price(d); d.Settles || d.mayWait() {
+		if decider.price(d); d.Settles || d.mayWait() {
 			return false
 		}
-		if d.Err = e.take(d, nowait.Deadline); errors.Is(d.Err, nowait.Err) {
+		if d.Err = decider.take(d, nowait.Deadline); errors.Is(d.Err, nowait.Err) {
 			return false
 		}
-		if d.taken = d.Err == nil; d.taken && e.hasStrikes(d) {
+		if d.taken = d.Err == nil; d.taken && decider.hasStrikes(d) {
 			return false
 		}
 	}
-	e.conclude(d)
+	decider.conclude(d)
 	return true
 }
 
 // Finish is the rest of Decide.
-func (e *Decider) Finish(ctx context.Context, d *Decision) {
+func (decider *Decider) Finish(ctx context.Context, d *Decision) {
 	deadline := answerBy(ctx)
 	if !d.priced {
-		e.findConsumers(d, deadline)
-		e.price(d)
+		decider.findConsumers(d, deadline)
+		decider.price(d)
 	}
 	if d.Err = nil; d.Settles {
-		e.settle(d)
+		decider.settle(d)
 	} else if !d.taken {
-		d.Err = e.admit(ctx, d, deadline)
+		d.Err = decider.admit(ctx, d, deadline)
 	}
 	switch {
 	case d.Err != nil:
-	case e.hasStrikes(d):
-		e.countStrikes(d, deadline)
+	case decider.hasStrikes(d):
+		decider.countStrikes(d, deadline)
 	case d.asksForPlaces && !d.Over && ctx.Err() != nil:
-		e.givePlacesBack(d)
+		decider.givePlacesBack(d)
 	}
-	e.conclude(d)
+	decider.conclude(d)
 }
 
-func (e *Decider) conclude(d *Decision) {
+func (decider *Decider) conclude(d *Decision) {
 	if d.Err == nil {
 		d.judge()
-		e.answer(d)
+		decider.answer(d)
 	}
-	d.Took = max(e.Clock.Now().Sub(d.Started)-d.Held, 0)
-	for _, observer := range e.Observers {
+	d.Took = max(decider.Clock.Now().Sub(d.Started)-d.Held, 0)
+	for _, observer := range decider.Observers {
 		observer.Observe(d)
 	}
 }
@@ -148,8 +148,8 @@ func answerBy(ctx context.Context) time.Time {
 }
 
 // Match decodes d.Message and finds its rules.
-func (e *Decider) Match(d *Decision) error {
-	index := e.Rules()
+func (decider *Decider) Match(d *Decision) error {
+	index := decider.Rules()
 	if index == nil {
 		return ErrNoRules
 	}
@@ -160,19 +160,19 @@ func (e *Decider) Match(d *Decision) error {
 }
 
 // price works out what the call asks of each bucket.
-func (e *Decider) price(d *Decision) {
+func (decider *Decider) price(d *Decision) {
 	d.priced, d.asksForPlaces, d.bannable = true, false, d.bannable[:0]
-	d.Price(e.Learned)
+	d.Price(decider.Learned)
 	d.listBuckets()
 	for _, c := range d.buckets {
 		if d.Settles || c.Refund {
 			continue
 		}
-		if c.Limit.MaxGrowth != nil && e.Learned.Growing(c.Request.Key) > 0 {
+		if c.Limit.MaxGrowth != nil && decider.Learned.Growing(c.Request.Key) > 0 {
 			d.Refuse(c.line, descriptors.Growing)
 		}
 		if c.Limit.OnExceeded.Ban != nil && !c.Mirror {
-			e.lookUpBan(d, c)
+			decider.lookUpBan(d, c)
 		}
 		d.asksForPlaces = d.asksForPlaces || c.countsPlaces()
 	}
@@ -180,7 +180,7 @@ func (e *Decider) price(d *Decision) {
 }
 
 // take asks the store once.
-func (e *Decider) take(d *Decision, deadline time.Time) error {
+func (decider *Decider) take(d *Decision, deadline time.Time) error {
 	if len(d.Requests) == 0 {
 		return nil
 	}
@@ -188,7 +188,7 @@ func (e *Decider) take(d *Decision, deadline time.Time) error {
 		d.namePlaces()
 	}
 	if !d.onlyBans {
-		if err := e.Store.Take(deadline, d.Requests, d.results); err != nil {
+		if err := decider.Store.Take(deadline, d.Requests, d.results); err != nil {
 			return err
 		}
 	}
@@ -196,24 +196,24 @@ func (e *Decider) take(d *Decision, deadline time.Time) error {
 	d.Over = !backend.Admits(d.Requests, d.results)
 	for i := range d.buckets {
 		if c := &d.buckets[i]; c.Result.Denied && c.neverFits() && c.Correction == nil {
-			c.Result.Wait = e.waitIfNeverFits(c)
+			c.Result.Wait = decider.waitIfNeverFits(c)
 		}
 	}
 	return nil
 }
 
 // takeOne asks the store about one bucket, apart from the call's own.
-func (e *Decider) takeOne(request backend.Request, deadline time.Time) (_ backend.Result, ok bool) {
+func (decider *Decider) takeOne(request backend.Request, deadline time.Time) (_ backend.Result, ok bool) {
 	results := make([]backend.Result, 1)
-	err := e.Store.Take(deadline, []backend.Request{request}, results)
+	err := decider.Store.Take(deadline, []backend.Request{request}, results)
 	return results[0], err == nil
 }
 
 // waitIfNeverFits is the wait to report when no refill would let the call pass.
-func (e *Decider) waitIfNeverFits(c *Check) time.Duration {
+func (decider *Decider) waitIfNeverFits(c *Check) time.Duration {
 	switch {
 	case c.Refusal == descriptors.Growing:
-		return e.Learned.Growing(c.Request.Key)
+		return decider.Learned.Growing(c.Request.Key)
 	case c.Limit.Algorithm == backend.FixedWindow, c.Refusal == descriptors.Banned, c.Result.Surging, c.countsPlaces() && c.Refusal == "":
 		return c.Result.Wait
 	}

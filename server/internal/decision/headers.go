@@ -13,31 +13,31 @@ import (
 // maxPolicies keeps a header that lists limits within what proxies accept.
 const maxPolicies = 16
 
-func (e *Decider) addHeaders(d *Decision) {
+func (decider *Decider) addHeaders(d *Decision) {
 	r := &d.Response
-	if r.Denied && e.Answers.RetryAfter && !slices.ContainsFunc(r.ResponseHeaders, isRetryAfter) {
+	if r.Denied && decider.Answers.RetryAfter && !slices.ContainsFunc(r.ResponseHeaders, isRetryAfter) {
 		d.addHeader("retry-after", strconv.FormatInt(d.retryAfter(), 10))
 	}
-	if e.Answers.PerUnit {
+	if decider.Answers.PerUnit {
 		d.addPerUnitHeaders()
 	}
-	if e.Answers.Response.On {
-		r.ResponseHeaders = d.appendLimitHeaders(r.ResponseHeaders, &e.Answers.Response)
+	if decider.Answers.Response.On {
+		r.ResponseHeaders = d.appendLimitHeaders(r.ResponseHeaders, &decider.Answers.Response)
 	}
-	if e.Answers.Request.On {
-		r.RequestHeaders = d.appendLimitHeaders(r.RequestHeaders, &e.Answers.Request)
+	if decider.Answers.Request.On {
+		r.RequestHeaders = d.appendLimitHeaders(r.RequestHeaders, &decider.Answers.Request)
 	}
-	if !e.Answers.IETF && !e.Answers.XRateLimit || e.Answers.Shadow {
+	if !decider.Answers.IETF && !decider.Answers.XRateLimit || decider.Answers.Shadow {
 		return
 	}
 	shown, tightest := d.publicChecks()
 	if len(shown) == 0 {
 		return
 	}
-	if e.Answers.IETF {
+	if decider.Answers.IETF {
 		d.addIETFHeaders(shown)
 	}
-	if e.Answers.XRateLimit {
+	if decider.Answers.XRateLimit {
 		d.addXRateLimitHeaders(shown, tightest)
 	}
 }

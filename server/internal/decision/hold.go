@@ -18,30 +18,30 @@ const maxHold = time.Hour
 const lastTry = 10 * time.Millisecond
 
 // Holding returns the number of calls that have leave to wait.
-func (e *Decider) Holding() int64 { return e.holding.Load() }
+func (decider *Decider) Holding() int64 { return decider.holding.Load() }
 
 // ReleaseHeld answers every held call at once, for shutdown: one that has its
 // place in a leaky bucket passes, and one waiting for tokens is denied.
-func (e *Decider) ReleaseHeld() { close(e.released) }
+func (decider *Decider) ReleaseHeld() { close(decider.released) }
 
 // admit takes the call's tokens, and waits for them if a limit says to.
-func (e *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
+func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
 	if !d.mayWait() {
-		return e.take(d, deadline)
+		return decider.take(d, deadline)
 	}
 	patience := maxHold
 	if !deadline.IsZero() {
 		patience = min(time.Until(deadline), maxHold)
 	}
-	if e.Answers.Shadow {
-		return e.takeAsIfHeld(d, patience, deadline)
+	if decider.Answers.Shadow {
+		return decider.takeAsIfHeld(d, patience, deadline)
 	}
-	defer e.holding.Add(-1)
-	if e.holding.Add(1) > int64(e.MaxHeld) {
-		e.Overflowed("held_answers")
+	defer decider.holding.Add(-1)
+	if decider.holding.Add(1) > int64(decider.MaxHeld) {
+		decider.Overflowed("held_answers")
 		patience = 0
 	}
-	return e.takeAndHold(ctx, d, patience, deadline)
+	return decider.takeAndHold(ctx, d, patience, deadline)
 }
 
 func (d *Decision) mayWait() bool {
@@ -53,10 +53,10 @@ func (c Check) mayWait() bool {
 }
 
 // takeAndHold tries a call until it passes or is out of patience, and then holds it for its turn.
-func (e *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Duration, deadline time.Time) error {
+func (decider *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Duration, deadline time.Time) error {
 	turnstiles := d.findTurnstiles()
 	// A clock that stands still must not make the tries endless.
-	for take, waited := e.take, time.Duration(0); ; take = e.takeAgain {
+	for take, waited := decider.take, time.Duration(0); ; take = decider.takeAgain {
 		waited = max(waited, d.Held)
 		left := max(patience-waited, 0)
 		d.allowQueuing(left)
@@ -69,9 +69,9 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Du
 		if !d.Over {
 			break
 		}
-		wait, longest := e.delay(d, turnstiles, left, deadline)
-		if waited += wait; wait > left-min(lastTry, patience/4) || waited > longest || !e.hold(ctx, d, wait) {
-			e.closeTurnstiles(d, turnstiles, 0, deadline)
+		wait, longest := decider.delay(d, turnstiles, left, deadline)
+		if waited += wait; wait > left-min(lastTry, patience/4) || waited > longest || !decider.hold(ctx, d, wait) {
+			decider.closeTurnstiles(d, turnstiles, 0, deadline)
 			return nil
 		}
 		for _, c := range d.buckets {
@@ -79,8 +79,8 @@ func (e *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Du
 		}
 	}
 	turn := d.turn()
-	e.chargeShadowDelays(d, patience, deadline)
-	e.awaitTurn(ctx, d, turnstiles, turn, deadline)
+	decider.chargeShadowDelays(d, patience, deadline)
+	decider.awaitTurn(ctx, d, turnstiles, turn, deadline)
 	return nil
 }
 
@@ -91,7 +91,7 @@ func (d *Decision) allowQueuing(longest time.Duration) {
 }
 
 // takeAgain is take for a later try. What the first charged or refunded regardless stands.
-func (e *Decider) takeAgain(d *Decision, deadline time.Time) error {
+func (decider *Decider) takeAgain(d *Decision, deadline time.Time) error {
 	for _, c := range d.buckets {
 		if r := c.Request; c.isGuard() {
 			r.Op, r.Cost = backend.Peek, 0 // it has counted the call, and may still refuse it
@@ -101,7 +101,7 @@ func (e *Decider) takeAgain(d *Decision, deadline time.Time) error {
 			r.Op, r.Advisory = backend.Peek, true
 		}
 	}
-	return e.take(d, deadline)
+	return decider.take(d, deadline)
 }
 
 // turn returns how long an admitted call must wait for its place in every queue.
@@ -118,7 +118,7 @@ func (d *Decision) turn() (wait time.Duration) {
 
 // delay returns when to try a denied call again, and the longest that every limit
 // that denied it is willing to wait in all.
-func (e *Decider) delay(d *Decision, turnstiles []*turnstile, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
+func (decider *Decider) delay(d *Decision, turnstiles []*turnstile, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
 	wait, longest = time.Millisecond, maxHold
 	for _, c := range d.buckets {
 		switch {
@@ -131,7 +131,7 @@ func (e *Decider) delay(d *Decision, turnstiles []*turnstile, left time.Duration
 	}
 	for _, t := range turnstiles {
 		if t.Result.Denied && longest > 0 {
-			until, most := e.awaitTurnstile(t, left, deadline)
+			until, most := decider.awaitTurnstile(t, left, deadline)
 			wait, longest = max(wait, until), min(longest, max(most, t.Limit.OnExceeded.MaxDelay))
 		}
 	}
@@ -139,16 +139,16 @@ func (e *Decider) delay(d *Decision, turnstiles []*turnstile, left time.Duration
 }
 
 // hold reports whether the whole wait passed.
-func (e *Decider) hold(ctx context.Context, d *Decision, wait time.Duration) bool {
+func (decider *Decider) hold(ctx context.Context, d *Decision, wait time.Duration) bool {
 	if wait <= 0 {
 		return true
 	}
-	defer func(start time.Time) { d.Held += e.Clock.Now().Sub(start) }(e.Clock.Now())
+	defer func(start time.Time) { d.Held += decider.Clock.Now().Sub(start) }(decider.Clock.Now())
 	select {
-	case <-e.Clock.After(wait):
+	case <-decider.Clock.After(wait):
 		return true
 	case <-ctx.Done():
-	case <-e.released:
+	case <-decider.released:
 	}
 	return false
 }

@@ -9,10 +9,10 @@ import (
 
 // Inspect decides a matched call without charging it or telling the observers.
 // The buckets of lines that reset chooses, if it is not nil, are filled first.
-func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
+func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
 	deadline := answerBy(ctx)
-	e.findConsumers(d, deadline)
-	e.price(d)
+	decider.findConsumers(d, deadline)
+	decider.price(d)
 	for _, c := range d.buckets {
 		r := c.Request
 		if r.Op == backend.Refund {
@@ -23,15 +23,15 @@ func (e *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descript
 		if reset != nil && reset(c.Line) {
 			r.Op = backend.Reset
 			if c.Limit.MaxGrowth != nil {
-				e.Learned.ForgetGrowth(r.Key)
+				decider.Learned.ForgetGrowth(r.Key)
 			}
 		}
 	}
 	d.Over, d.onlyBans = false, false
-	if err := e.pardon(ctx, d, deadline); err != nil {
+	if err := decider.pardon(ctx, d, deadline); err != nil {
 		return err
 	}
-	if err := e.take(d, deadline); err != nil {
+	if err := decider.take(d, deadline); err != nil {
 		return err
 	}
 	d.judge()

@@ -7,18 +7,18 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-func (e *Decider) addMetadata(d *Decision) {
+func (decider *Decider) addMetadata(d *Decision) {
 	// Envoy may route by a flag or class, so those are sent whatever the settings.
-	if c := d.Culprit; c != nil && (e.Answers.DecisionMetadata || c.Limit.OnExceeded.Action >= config.Degrade) {
-		d.addCulprit(e.Answers.Shadow)
+	if c := d.Culprit; c != nil && (decider.Answers.DecisionMetadata || c.Limit.OnExceeded.Action >= config.Degrade) {
+		d.addCulprit(decider.Answers.Shadow)
 	}
 	if !d.Over && !d.Settles {
-		e.addReceipts(d)
+		decider.addReceipts(d)
 	}
-	if e.Answers.DecisionMetadata || e.Answers.RequestMetadata {
+	if decider.Answers.DecisionMetadata || decider.Answers.RequestMetadata {
 		d.addRuleMetadata()
 	}
-	if e.Answers.RequestMetadata {
+	if decider.Answers.RequestMetadata {
 		d.addRequest()
 	}
 }

@@ -53,10 +53,10 @@ func (d *Decision) places() (places []receipt.Charge) {
 
 // givePlacesBack is for an admitted call whose caller has gone, and so will never
 // bring its receipt.
-func (e *Decider) givePlacesBack(d *Decision) {
+func (decider *Decider) givePlacesBack(d *Decision) {
 	for _, c := range d.placeHolders() {
 		r := *c.Request
 		r.Op, r.Undoes, r.Quota = backend.Refund, c.Result.Reading, 0
-		e.takeOne(r, time.Time{})
+		decider.takeOne(r, time.Time{})
 	}
 }

@@ -69,7 +69,7 @@ func (c *Check) holdsSameCallsAs(other *Check) bool {
 
 // awaitTurnstile returns how long a call that the turnstile has stopped should wait,
 // and the longest that it may in all, which is 0 if the queue is full.
-func (e *Decider) awaitTurnstile(t *turnstile, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
+func (decider *Decider) awaitTurnstile(t *turnstile, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
 	wait, longest = t.Result.Wait, 2*t.drainTime(t.Request.Shape.Capacity)
 	if t.ticketed {
 		return wait, longest
@@ -83,7 +83,7 @@ func (e *Decider) awaitTurnstile(t *turnstile, left time.Duration, deadline time
 	if wait > left || ticket.Cost > places.Capacity {
 		return wait, 0
 	}
-	place, ok := e.takeOne(ticket, deadline)
+	place, ok := decider.takeOne(ticket, deadline)
 	if t.ticketed = true; !ok || place.Denied {
 		return wait, 0
 	}
@@ -92,7 +92,7 @@ func (e *Decider) awaitTurnstile(t *turnstile, left time.Duration, deadline time
 
 // awaitTurn holds an admitted call, and keeps its turnstiles shut meanwhile. A bucket
 // overdraws only by its own size, so a long wait shuts them a spell at a time.
-func (e *Decider) awaitTurn(ctx context.Context, d *Decision, turnstiles []*turnstile, turn time.Duration, deadline time.Time) {
+func (decider *Decider) awaitTurn(ctx context.Context, d *Decision, turnstiles []*turnstile, turn time.Duration, deadline time.Time) {
 	const shortestSpell = 10 * time.Millisecond
 	spell := turn
 	for _, t := range turnstiles {
@@ -100,21 +100,21 @@ func (e *Decider) awaitTurn(ctx context.Context, d *Decision, turnstiles []*turn
 	}
 	for ; turn > 0; turn -= spell {
 		spell = min(spell, turn)
-		if e.closeTurnstiles(d, turnstiles, spell, deadline); !e.hold(ctx, d, spell) {
+		if decider.closeTurnstiles(d, turnstiles, spell, deadline); !decider.hold(ctx, d, spell) {
 			return
 		}
 	}
 }
 
 // closeTurnstiles charges them for what the call's own tries did not.
-func (e *Decider) closeTurnstiles(d *Decision, turnstiles []*turnstile, turn time.Duration, deadline time.Time) {
+func (decider *Decider) closeTurnstiles(d *Decision, turnstiles []*turnstile, turn time.Duration, deadline time.Time) {
 	for _, t := range turnstiles {
 		r, shape := *t.Request, t.Request.Shape
 		if r.Always = true; !d.Over {
 			r.Cost = int64(min(float64(turn.Microseconds())*float64(shape.Gain)/float64(shape.Every), backend.MaxTokens))
 		}
 		if r.Cost > 0 && (!d.Over || t.always) {
-			e.takeOne(r, deadline)
+			decider.takeOne(r, deadline)
 		}
 	}
 }

@@ -15,33 +15,33 @@ import (
 // settle is admit for a call that brings receipts. What it reports has happened,
 // so its charges land whatever they overdraw, and it waits for the store however
 // soon its caller leaves.
-func (e *Decider) settle(d *Decision) {
-	e.voidRepeats(d)
+func (decider *Decider) settle(d *Decision) {
+	decider.voidRepeats(d)
 	for _, c := range d.buckets {
 		if c.Correction != nil && c.Request.Undoes.Fallback && !c.countsPlaces() {
-			e.redirectLocalCorrection(&c)
+			decider.redirectLocalCorrection(&c)
 		}
 	}
-	if e.take(d, time.Time{}) != nil {
+	if decider.take(d, time.Time{}) != nil {
 		clear(d.results)
 	}
 	for _, c := range d.buckets {
 		if c.Correction != nil {
 			c.Result.Denied = false
-			e.learnFrom(&c)
+			decider.learnFrom(&c)
 		}
 	}
 }
 
-func (e *Decider) learnFrom(c *Check) {
+func (decider *Decider) learnFrom(c *Check) {
 	if c.Correction.Repeated || c.Mirror {
 		return
 	}
 	if c.Correction.Kind != nil {
-		e.Learned.LearnWeight(c.Correction.Kind, c.Correction.Weight)
+		decider.Learned.LearnWeight(c.Correction.Kind, c.Correction.Weight)
 	}
 	if c.Limit.MaxGrowth != nil {
-		e.Learned.LearnGrowth(c.Request.Key, c.Correction.Weight, *c.Limit.MaxGrowth)
+		decider.Learned.LearnGrowth(c.Request.Key, c.Correction.Weight, *c.Limit.MaxGrowth)
 	}
 }
 
@@ -51,7 +51,7 @@ var settledShape = &backend.Shape{Capacity: 1000, Price: 1, Period: 60e6, Gain: 
 
 // voidRepeats keeps a retried settlement from correcting its charges twice. Estimated
 // limits go without, since they are meant to cost the store nothing for each call.
-func (e *Decider) voidRepeats(d *Decision) {
+func (decider *Decider) voidRepeats(d *Decision) {
 	type settlement struct {
 		receipt uint64
 		meter   string
@@ -69,7 +69,7 @@ func (e *Decider) voidRepeats(d *Decision) {
 		}
 	}
 	results := make([]backend.Result, len(claims))
-	if len(claims) == 0 || e.Store.Take(time.Time{}, claims, results) != nil {
+	if len(claims) == 0 || decider.Store.Take(time.Time{}, claims, results) != nil {
 		return
 	}
 	for _, c := range d.buckets {
@@ -84,25 +84,25 @@ func (e *Decider) voidRepeats(d *Decision) {
 
 // redirectLocalCorrection deals with a charge that a replica made in its own memory
 // during an outage. Only that replica has anything to give back.
-func (e *Decider) redirectLocalCorrection(c *Check) {
+func (decider *Decider) redirectLocalCorrection(c *Check) {
 	switch {
 	case c.Request.Op == backend.Take:
 		c.Request.Undoes = backend.Reading{}
-	case c.Correction.Issuer != e.id:
+	case c.Correction.Issuer != decider.id:
 		c.Request.Op, c.Request.Cost, c.Request.Undoes = backend.Peek, 0, backend.Reading{}
 	}
 }
 
 // addReceipts gives an admitted call the means to free its places and settle its meters.
-func (e *Decider) addReceipts(d *Decision) {
+func (decider *Decider) addReceipts(d *Decision) {
 	if len(d.Weighings) == 0 && !d.asksForPlaces {
 		return
 	}
 	id, all := rand.Uint64()|1, d.places()
 	encode := func(charges []receipt.Charge) string {
-		text, leftOut := (&receipt.Receipt{ID: id, Domain: d.DomainName(), Issuer: e.id, Charges: charges}).Encode()
+		text, leftOut := (&receipt.Receipt{ID: id, Domain: d.DomainName(), Issuer: decider.id, Charges: charges}).Encode()
 		if leftOut > 0 {
-			e.Overflowed("receipt_size")
+			decider.Overflowed("receipt_size")
 		}
 		return text
 	}

@@ -11,16 +11,16 @@ import (
 // is no denial, though, and must count against the calls behind it.
 
 // takeAsIfHeld is takeAndHold for --shadow-mode.
-func (e *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadline time.Time) error {
+func (decider *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadline time.Time) error {
 	d.allowQueuing(patience)
-	if err := e.take(d, deadline); err != nil {
+	if err := decider.take(d, deadline); err != nil {
 		return err
 	}
 	if !d.Over {
-		e.chargeShadowDelays(d, patience, deadline)
+		decider.chargeShadowDelays(d, patience, deadline)
 		return nil
 	}
-	if wait, longest := e.delay(d, nil, patience, deadline); wait > min(longest, patience) {
+	if wait, longest := decider.delay(d, nil, patience, deadline); wait > min(longest, patience) {
 		return nil
 	}
 	var delayed []Check
@@ -36,21 +36,21 @@ func (e *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadline tim
 	for _, c := range delayed {
 		c.Request.Advisory = true
 	}
-	if err := e.takeAgain(d, deadline); err != nil || d.Over {
+	if err := decider.takeAgain(d, deadline); err != nil || d.Over {
 		return err
 	}
 	for _, c := range delayed {
-		e.chargeAhead(&c, deadline)
+		decider.chargeAhead(&c, deadline)
 	}
 	return nil
 }
 
 // chargeShadowDelays does the same for an admitted call's rules with shadow_mode.
-func (e *Decider) chargeShadowDelays(d *Decision, patience time.Duration, deadline time.Time) {
+func (decider *Decider) chargeShadowDelays(d *Decision, patience time.Duration, deadline time.Time) {
 	for _, c := range d.buckets {
 		if response := &c.Limit.OnExceeded; c.Shadow && response.Action == config.Delay &&
 			c.Result.Denied && c.canChargeAhead() && c.Result.Wait <= min(response.MaxDelay, patience) {
-			e.chargeAhead(&c, deadline)
+			decider.chargeAhead(&c, deadline)
 		}
 	}
 }
@@ -61,12 +61,12 @@ func (c *Check) canChargeAhead() bool {
 }
 
 // chargeAhead overdraws a bucket for a call that would have waited for its tokens.
-func (e *Decider) chargeAhead(c *Check, deadline time.Time) {
+func (decider *Decider) chargeAhead(c *Check, deadline time.Time) {
 	if r := *c.Request; r.Op == backend.Take && c.Result.Denied {
 		// A bucket overdraws by its own size, which would not hold all who are waiting.
 		shape := *r.Shape
 		r.Always, r.Shape, shape.Capacity = true, &shape, backend.MaxTokens/2
-		if result, ok := e.takeOne(r, deadline); ok {
+		if result, ok := decider.takeOne(r, deadline); ok {
 			c.Result.Reading = result.Reading
 		}
 	}
