@@ -224,7 +224,7 @@ func TestATailEndsWhenItsTokenIsReplaced(t *testing.T) {
 func TestBadParametersAreRefusedByName(t *testing.T) {
 	w := watchAlone(t)
 	for path, want := range map[string]string{
-		"tail?domian=d": `unknown parameter \"domian\"; this route takes domain, entry, result`, "tail?entry...=k": "unknown parameter",
+		"tail?domian=d": `unknown parameter \"domian\"; this route takes domain, entry, rate, result`, "tail?entry...=k": "unknown parameter",
 		"tail?rate=0": "rate must be", "tail?rate=1001": "rate must be", "tail?reveal=yes": "reveal must be", "tail?result=ok": "unknown result",
 		"tail?entry==v": "entry must be", "tail?domain=a&domain=b": "more than once", "tail?domain=%zz": "malformed",
 		"tail?" + strings.Repeat("entry=k&", 9): "at most 8",
