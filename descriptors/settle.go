@@ -129,14 +129,16 @@ func (b *Bill) correctCharges(s *settlement) {
 	for i := range s.receipt.Charges {
 		hits = max(hits, s.receipt.Charges[i].Hits)
 	}
+	stamps := slices.DeleteFunc(s.receipt.Stamps, func(stamp receipt.Stamp) bool { return stamp.Meter != s.meter })
 	for i := range s.receipt.Charges {
 		c := &s.receipt.Charges[i]
+		correction := &receipt.Correction{Receipt: s.receipt.ID, Issuer: s.receipt.Issuer, Meter: c.Meter, Rule: c.Rule, Weight: s.actual}
 		if c.Place == 0 {
-			c.Limit.Meter = &config.Meter{Name: c.Meter}
+			c.Limit.Meter, correction.Stamps, correction.PerHit = &config.Meter{Name: c.Meter}, stamps, s.short != nil
 		}
 		line := Line{
 			Item: s.item, Limit: compileLimit(&c.Limit, false), Hits: 1, Cost: c.Cost, Weight: s.actual, Mirror: c.Mirror && i > 0, charge: c,
-			Correction: &receipt.Correction{Receipt: s.receipt.ID, Issuer: s.receipt.Issuer, Meter: c.Meter, Rule: c.Rule, Weight: s.actual},
+			Correction: correction,
 		}
 		if line.Limit.Label = c.Label; s.short != nil {
 			line.Hits = max(c.Hits, 1) // that form gives the weight of each hit

@@ -41,10 +41,7 @@ func (s *server) openHistory() (*metering.Observer, error) {
 	s.metrics.Total("history.failures", "Writes of usage that failed, and will be tried again.", s.history.Failures.Load)
 	s.metrics.Total("history.pooled", "Times that usage was counted without its id.", s.history.Pooled.Load)
 	s.metrics.Total("history.dropped", "Times that usage was lost at a bound.", func() int64 { return s.history.Dropped.Load() + evicted() })
-	return &metering.Observer{
-		Recorder: s.history, Rules: func() *descriptors.Index { return s.decider.Rules() },
-		ReceiptFull: func() { s.metrics.Overflows.Add("receipt_size") },
-	}, nil
+	return &metering.Observer{Recorder: s.history, Rules: func() *descriptors.Index { return s.decider.Rules() }}, nil
 }
 
 func (s *server) openHistoryStore() (_ history.Store, evicted func() int64, _ error) {

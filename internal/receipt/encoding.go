@@ -16,14 +16,17 @@ import (
 )
 
 // A receipt's text is its version, and then in base64url: a record for itself, one
-// for each charge, and the CRC-32C of those. A record is a list of numbers and a
-// list of texts, with every number and length a varint. Readers pass over extra
-// fields and records, so a later release can add to the end of either.
+// for each charge, any further records, and the CRC-32C of those. A record is a list
+// of numbers and a list of texts, with every number and length a varint. A further
+// record's first number is its kind. Readers pass over extra fields and unknown kinds,
+// so a later release can add either.
 const (
 	// Prefix starts every receipt of this version.
 	Prefix = "r1."
 	// MaxSize bounds the text.
 	MaxSize = 8192
+
+	stampKind = 1
 )
 
 var (
@@ -34,7 +37,8 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// Encode returns the receipt's text, and how many of the last charges had no room in it.
+// Encode returns the receipt's text, and how many charges and stamps had no room in it.
+// Stamps go last, so that they never take a bucket's room.
 func (r *Receipt) Encode() (text string, leftOut int) {
 	const countSize = 2 // the most that the count of charges can take
 	head := func(charges int) []byte {
@@ -50,8 +54,16 @@ func (r *Receipt) Encode() (text string, leftOut int) {
 		}
 		body = longer
 	}
+	leftOut = len(r.Charges) - kept
+	for i := range r.Stamps {
+		if longer := r.Stamps[i].append(body); len(longer) <= room {
+			body = longer
+		} else {
+			leftOut++
+		}
+	}
 	b := append(head(kept), body...)
-	return Prefix + encoding.EncodeToString(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))), len(r.Charges) - kept
+	return Prefix + encoding.EncodeToString(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))), leftOut
 }
 
 // Decode reads a receipt. Its error completes a sentence about the text.
@@ -74,6 +86,11 @@ func Decode(text string) (*Receipt, error) {
 	r := &Receipt{ID: in.number(math.MaxUint64), Issuer: in.number(math.MaxUint64), Domain: in.text()}
 	for count := in.number(MaxSize); count > 0 && !in.failed; count-- {
 		r.Charges = append(r.Charges, in.charge())
+	}
+	for len(in.rest) > 0 && !in.failed {
+		if in.nextRecord(); in.number(math.MaxUint64) == stampKind {
+			r.Stamps = append(r.Stamps, in.stamp())
+		}
 	}
 	if in.failed || r.ID == 0 {
 		return nil, errDamaged
@@ -119,7 +136,6 @@ func (c *Charge) append(b []byte) []byte {
 // field to the range that a rule file allows.
 func (in *reader) charge() (c Charge) {
 	in.nextRecord()
-	amount := func(most config.Amount) config.Amount { return config.Amount(in.number(uint64(most))) }
 	l, flags := &c.Limit, in.number(math.MaxUint64)
 	l.Stepped, l.RandomRounding = flags&stepped != 0, flags&randomRounding != 0
 	c.Reading.Fallback, c.Unpaid, c.Mirror = flags&fallback != 0, flags&unpaid != 0, flags&mirror != 0
@@ -127,12 +143,12 @@ func (in *reader) charge() (c Charge) {
 	l.Algorithm, l.OnStoreError = backend.Algorithm(in.number(uint64(backend.Concurrent))), backend.Policy(in.number(uint64(backend.FailError)))
 	l.Unit = config.Unit(in.number(uint64(config.Week)))
 	l.Multiplier = uint32(in.number(uint64(config.MaxPeriod / max(l.Unit.Duration(), time.Second))))
-	l.Amount, l.Burst = amount(config.MaxAmount), amount(config.MaxAmount)
-	l.Initial, l.Capacity = l.Burst-amount(l.Burst), backend.MaxCapacity-int64(in.number(backend.MaxCapacity-1))
-	if growth := (config.Growth{Factor: amount(2 * config.MaxAmount).Float(), Window: time.Duration(in.number(uint64(24 * time.Hour)))}); growth.Window > 0 {
+	l.Amount, l.Burst = in.amount(config.MaxAmount), in.amount(config.MaxAmount)
+	l.Initial, l.Capacity = l.Burst-in.amount(l.Burst), backend.MaxCapacity-int64(in.number(backend.MaxCapacity-1))
+	if growth := (config.Growth{Factor: in.amount(2 * config.MaxAmount).Float(), Window: time.Duration(in.number(uint64(24 * time.Hour)))}); growth.Window > 0 {
 		l.MaxGrowth = &growth
 	}
-	c.Hits, c.Cost, c.Tokens = in.number(math.MaxUint64), amount(config.MaxAmount), int64(in.number(backend.MaxTokens))
+	c.Hits, c.Cost, c.Tokens = in.number(math.MaxUint64), in.amount(config.MaxAmount), int64(in.number(backend.MaxTokens))
 	c.Reading.At, c.Reading.Used = int64(in.number(1<<53)), int64(in.number(2*backend.MaxTokens))
 	if l.Algorithm == backend.Concurrent {
 		c.Place, l.Lease = in.number(1<<53), time.Duration(in.number(uint64(config.MaxLease)))
@@ -146,6 +162,21 @@ func (in *reader) charge() (c Charge) {
 	}
 	in.failed = in.failed || l.Period() == 0 || l.Algorithm == backend.Counter || (l.Amount == 0) != (l.Burst == 0)
 	return c
+}
+
+func (s *Stamp) append(b []byte) []byte {
+	return appendRecord(b, []uint64{stampKind, uint64(s.At), s.Hits, uint64(s.Cost), uint64(s.Weight)}, s.Consumer, s.Meter)
+}
+
+func (in *reader) stamp() (s Stamp) {
+	s.At, s.Hits = int64(in.number(1<<53)), in.number(math.MaxUint64)
+	s.Cost, s.Weight = in.amount(config.MaxAmount), in.amount(config.MaxAmount)
+	s.Consumer, s.Meter = in.text(), in.text()
+	return s
+}
+
+func (in *reader) amount(most config.Amount) config.Amount {
+	return config.Amount(in.number(uint64(most)))
 }
 
 // zones spares each settlement the parsing of one. There are about 600.

@@ -14,6 +14,17 @@ type Receipt struct {
 	// Issuer tells replicas apart, for charges that one made in its own memory.
 	Issuer  uint64
 	Charges []Charge
+	Stamps  []Stamp
+}
+
+// A Stamp is what usage history counted for one descriptor on one meter. A settlement has
+// nothing else to say whose it is: its buckets may be a group's, or have hashed keys.
+type Stamp struct {
+	Consumer     string // empty if no record could have its id
+	Meter        string
+	At           int64 // microseconds since the Unix epoch
+	Hits         uint64
+	Cost, Weight config.Amount
 }
 
 // A Charge is what one bucket of a metered limit was paid, or a place that the call holds.
@@ -46,6 +57,10 @@ type Correction struct {
 	Weight config.Amount
 	// Kind is the kind of call that learns from it, on one line of a settlement.
 	Kind []byte
+	// Stamps are the receipt's for the meter. PerHit is set if the settlement gave the
+	// weight of each hit, and not the call's total.
+	Stamps []Stamp
+	PerHit bool
 	// Repeated is set once the same settlement is found to have come before.
 	Repeated bool
 }

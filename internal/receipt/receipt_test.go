@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -30,6 +31,21 @@ func TestReadsAndWritesVersion1(t *testing.T) {
 	}
 	if got, err := Decode(version1); !reflect.DeepEqual(got, sample) {
 		t.Errorf("got %+v, %v", got, err)
+	}
+}
+
+func TestStampsFollowTheChargesAndTakeNoneOfTheirRoom(t *testing.T) {
+	r := *sample
+	r.Stamps = []Stamp{{Consumer: "alice", Meter: "tokens", At: 1799020800e6, Hits: 2, Cost: config.One, Weight: 100 * config.One}}
+	text, _ := r.Encode()
+	if got, err := Decode(text); !reflect.DeepEqual(got, &r) {
+		t.Errorf("got %+v, %v", got, err)
+	}
+
+	r.Stamps = slices.Repeat(r.Stamps, 1000)
+	text, leftOut := r.Encode()
+	if got, err := Decode(text); err != nil || len(got.Charges) != 1 || leftOut == 0 || len(got.Stamps)+leftOut != 1000 {
+		t.Errorf("with %d left out, got %+v, %v", leftOut, got, err)
 	}
 }
 

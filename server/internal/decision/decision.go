@@ -83,6 +83,14 @@ type Verdict struct {
 	Governing *Check
 }
 
+// HistoryID returns the consumer in whose usage history the descriptor counts, or "".
+func (v *Verdict) HistoryID() string {
+	if v.Consumer.ID == "" || v.Rule.Plan == nil || v.Rule.Plan.HistoryDays == 0 {
+		return ""
+	}
+	return v.Consumer.ID
+}
+
 // listBuckets ties each line of a priced bill to its request and result.
 func (d *Decision) listBuckets() {
 	d.buckets, d.results = d.buckets[:0], append(d.results[:0], make([]backend.Result, len(d.Lines))...)

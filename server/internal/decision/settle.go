@@ -2,14 +2,9 @@ package decision
 
 import (
 	"fmt"
-	"math/rand/v2"
 	"time"
 
-	"google.golang.org/protobuf/types/known/structpb"
-
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
 // settle is admit for a call that brings receipts. What it reports has happened,
@@ -91,73 +86,4 @@ func (decider *Decider) redirectLocalCorrection(c *Check) {
 	case c.Correction.Issuer != decider.id:
 		c.Request.Op, c.Request.Cost, c.Request.Undoes = backend.Peek, 0, backend.Reading{}
 	}
-}
-
-// addReceipts gives an admitted call the means to free its places and settle its meters.
-func (decider *Decider) addReceipts(d *Decision) {
-	if len(d.Weighings) == 0 && !d.asksForPlaces {
-		return
-	}
-	id, all := rand.Uint64()|1, d.places()
-	encode := func(charges []receipt.Charge) string {
-		text, leftOut := (&receipt.Receipt{ID: id, Domain: d.DomainName(), Issuer: decider.id, Charges: charges}).Encode()
-		if leftOut > 0 {
-			decider.Overflowed("receipt_size")
-		}
-		return text
-	}
-	short := map[string]*structpb.Value{}
-	for i := range d.Weighings {
-		w := &d.Weighings[i]
-		charges := d.chargesOn(w)
-		if len(charges) == 0 {
-			continue
-		}
-		text := d.Receipt(w, d.results)
-		if !isPlain(charges) {
-			text += ";" + encode(charges)
-		}
-		all, short[w.Meter.Name] = append(all, charges...), structpb.NewStringValue(text)
-	}
-	if len(all) > 0 {
-		// The key is the domain's own, since each of Envoy's filters overwrites the last's.
-		d.note("receipt_"+d.DomainName(), encode(all))
-	}
-	if len(short) > 0 {
-		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: short}))
-	}
-}
-
-// chargesOn returns what the buckets of one meter were paid.
-func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge) {
-	for _, c := range d.buckets {
-		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() {
-			continue
-		}
-		charge := receipt.Charge{
-			Key: string(c.Request.Key), Meter: w.Meter.Name, Kind: string(w.Kind), Rule: d.MetricName(c.Item), Label: c.Limit.Label,
-			Limit: *c.Limit.Limit, Hits: c.Hits, Cost: c.Cost, Mirror: c.Mirror,
-			Unpaid: c.Result.Denied && (!c.Limit.Always || c.Refusal != ""),
-		}
-		// In an outage, only on_store_error: local counts anything.
-		if !c.Result.Fallback || c.Request.OnError == backend.FailLocal {
-			if charge.Reading = c.Result.Reading; c.Request.Op == backend.Take {
-				charge.Tokens = c.Request.Cost
-			}
-		}
-		charges = append(charges, charge)
-	}
-	return charges
-}
-
-// isPlain reports whether a weight alone can settle some charges: each was of the
-// same one hit or none, in a shared token bucket that regains little during a call.
-func isPlain(charges []receipt.Charge) bool {
-	for _, c := range charges {
-		if c.Hits > 1 || c.Hits != charges[0].Hits || c.Reading.Fallback || c.Reading.At == 0 ||
-			c.Limit.Algorithm != backend.TokenBucket || c.Limit.Stepped || c.Limit.Period() < time.Minute || c.Limit.Burst < c.Limit.Amount {
-			return false
-		}
-	}
-	return true
 }

@@ -12,12 +12,9 @@ import (
 )
 
 // An Observer is a decision.Observer that counts the calls of rules with history.
-// It also stamps their receipts, so it must see a decision before the answer is sent.
 type Observer struct {
 	Recorder *history.Recorder
 	Rules    func() *descriptors.Index
-	// ReceiptFull is told when a receipt has no room for its stamps.
-	ReceiptFull func()
 
 	settled recentSettlements
 }
@@ -28,7 +25,7 @@ func Retentions(rules *config.Rules) map[string]history.Retention {
 	var visit func(domain string, nodes []*config.Node)
 	visit = func(domain string, nodes []*config.Node) {
 		for _, node := range nodes {
-			if keepsHistory(node) {
+			if node.Plan != nil && node.Plan.HistoryDays > 0 {
 				all[domain] = history.Retention{Hours: max(all[domain].Hours, node.Plan.HistoryHours), Days: max(all[domain].Days, node.Plan.HistoryDays)}
 			}
 			visit(domain, node.Children)
@@ -38,16 +35,6 @@ func Retentions(rules *config.Rules) map[string]history.Retention {
 		visit(domain.Name, domain.Nodes)
 	}
 	return all
-}
-
-func keepsHistory(node *config.Node) bool { return node.Plan != nil && node.Plan.HistoryDays > 0 }
-
-// consumerOf returns whose history a descriptor goes in, or "".
-func consumerOf(item *descriptors.Item) string {
-	if item.Consumer.ID == "" || !keepsHistory(item.Rule.Node) {
-		return ""
-	}
-	return item.Consumer.ID
 }
 
 var usages = sync.Pool{New: func() any { return new(history.Usage) }}
@@ -61,8 +48,8 @@ func (o *Observer) Observe(d *decision.Decision) {
 	u, _ := usages.Get().(*history.Usage)
 	defer usages.Put(u)
 	for i := range d.Items {
-		id := consumerOf(&d.Items[i])
-		if id == "" || slices.ContainsFunc(d.Verdicts[:i], func(v decision.Verdict) bool { return consumerOf(v.Item) == id }) {
+		id := d.Verdicts[i].HistoryID()
+		if id == "" || slices.ContainsFunc(d.Verdicts[:i], func(v decision.Verdict) bool { return v.HistoryID() == id }) {
 			continue
 		}
 		u.Reset()
@@ -72,8 +59,6 @@ func (o *Observer) Observe(d *decision.Decision) {
 	}
 	if d.Settles {
 		o.settle(book, d)
-	} else if len(d.Weighings) > 0 {
-		o.stampReceipts(d)
 	}
 }
 
@@ -82,7 +67,7 @@ func (o *Observer) Observe(d *decision.Decision) {
 func countConsumer(u *history.Usage, d *decision.Decision, id string, first int) {
 	var called, probed bool
 	for i := first; i < len(d.Items); i++ {
-		if consumerOf(&d.Items[i]) != id {
+		if d.Verdicts[i].HistoryID() != id {
 			continue
 		}
 		descriptor := &d.Call.Descriptors[i]

@@ -71,7 +71,7 @@ func (r rig) start(options decision.Options) *rig {
 	testenv.Must(r, err)
 	index := descriptors.Compile(parsed, descriptors.Options{RuleOptions: settings.RuleOptions})
 	r.recorder.Keep(Retentions(parsed))
-	options.Observers = []decision.Observer{&Observer{Recorder: r.recorder, Rules: func() *descriptors.Index { return index }, ReceiptFull: func() {}}}
+	options.Observers = []decision.Observer{&Observer{Recorder: r.recorder, Rules: func() *descriptors.Index { return index }}}
 	r.Decider = decision.New(options)
 	r.SetRules(index)
 	return &r

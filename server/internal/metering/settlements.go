@@ -7,19 +7,17 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-// The entries that carry a receipt.
-const wholeReceiptKey, shortReceiptKey = "tollgate.receipt", "tollgate.settle"
+const shortReceiptKey = "tollgate.settle"
 
 // settle corrects the units that were counted for the calls that d settles.
 func (o *Observer) settle(book *history.Book, d *decision.Decision) {
 	domain := o.Rules().Domain(d.DomainName())
-	for item, verdict := range d.Verdicts {
+	for _, verdict := range d.Verdicts {
 		for i := range verdict.Checks {
 			correction := verdict.Checks[i].Correction
 			if correction == nil || correction.Repeated || domain == nil {
@@ -28,46 +26,34 @@ func (o *Observer) settle(book *history.Book, d *decision.Decision) {
 			// Only the rules' meters count, so that callers cannot make up figures.
 			switch meter := domain.Meters[correction.Meter]; {
 			case meter == nil:
-			case correction.Receipt != 0:
+			case len(correction.Stamps) > 0:
 				// Each further bucket of the meter then looks like a repeat.
 				if o.settled.isNew(settlement{correction.Receipt, meter.Name}) {
-					settleStamps(book, d, &d.Call.Descriptors[item], meter.Name)
+					settleStamps(book, d, &verdict.Checks[i], meter.Name)
 				}
-			case correction.Receipt == 0 && consumerOf(verdict.Item) != "" && isFirstOnItsMeter(verdict.Checks, i):
+			case correction.Receipt == 0 && verdict.HistoryID() != "" && isFirstOnItsMeter(verdict.Checks, i):
 				settleByWeight(book, d, &verdict.Checks[i], meter.Name)
 			}
 		}
 	}
 }
 
+func isFirstOnItsMeter(checks []decision.Check, i int) bool {
+	return !slices.ContainsFunc(checks[:i], func(c decision.Check) bool { return c.Limit.Meter == checks[i].Limit.Meter })
+}
+
 // settleStamps corrects the hour of the call itself, beside its estimate.
-func settleStamps(book *history.Book, d *decision.Decision, descriptor *descriptors.Descriptor, meter string) {
-	var text string
-	var short bool
-	if i := slices.IndexFunc(descriptor.Entries, func(e descriptors.Entry) bool { return e.Key == wholeReceiptKey }); i >= 0 {
-		text = descriptor.Entries[i].Value
-	} else {
-		_, text, short = cutWholeReceipt(descriptor.Entries[0].Value)
-	}
-	r, err := receipt.Decode(text)
-	if err != nil {
-		return
-	}
-	actual := config.Amount(min(d.Call.HitsOf(descriptor), uint64(config.MaxAmount/config.One))) * config.One
-	for i := range r.Charges {
-		s, ok := stampIn(&r.Charges[i])
-		if !ok || s.meter != meter {
-			continue
-		}
+func settleStamps(book *history.Book, d *decision.Decision, c *decision.Check, meter string) {
+	for _, s := range c.Correction.Stamps {
 		times := uint64(1)
-		if short {
-			times = max(s.hits, 1) // that form gives the weight of each hit
+		if c.Correction.PerHit {
+			times = max(s.Hits, 1)
 		}
-		if s.at.Sub(d.Started) > maxClockLead {
-			s.at = d.Started
+		if s.At > d.Started.Add(maxClockLead).UnixMicro() {
+			s.At = d.Started.UnixMicro()
 		}
-		s.meter = meter // not the receipt's copy
-		correct(book, s, history.Product(times, s.cost, actual))
+		s.Meter = meter // not the receipt's copy
+		correct(book, s, history.Product(times, s.Cost, c.Weight))
 	}
 }
 
@@ -81,16 +67,16 @@ func settleByWeight(book *history.Book, d *decision.Decision, c *decision.Check,
 		rest, found := strings.CutPrefix(descriptor.Entries[0].Value, meter+"=")
 		text, _, _ := strings.Cut(rest, ";")
 		if weight, err := config.ParseAmount(text); found && err == nil {
-			s := stamp{d.Items[c.Item].Consumer.ID, meter, d.Started, c.Hits, c.Cost, weight}
+			s := receipt.Stamp{Consumer: d.Items[c.Item].Consumer.ID, Meter: meter, At: d.Started.UnixMicro(), Hits: c.Hits, Cost: c.Cost, Weight: weight}
 			correct(book, s, history.Product(c.Hits, c.Cost, c.Correction.Weight))
 			return
 		}
 	}
 }
 
-func correct(book *history.Book, s stamp, actual history.Quantity) {
-	if difference := actual.Plus(history.Product(s.hits, s.cost, s.weight).Negated()); difference != (history.Quantity{}) {
-		book.Add(s.consumer, s.at, &history.Usage{Figures: []history.Figure{{Name: history.Name{Kind: history.Units, Label: s.meter}, Quantity: difference}}})
+func correct(book *history.Book, s receipt.Stamp, actual history.Quantity) {
+	if difference := actual.Plus(history.Product(s.Hits, s.Cost, s.Weight).Negated()); difference != (history.Quantity{}) {
+		book.Add(s.Consumer, time.UnixMicro(s.At), &history.Usage{Figures: []history.Figure{{Name: history.Name{Kind: history.Units, Label: s.Meter}, Quantity: difference}}})
 	}
 }
 

@@ -1,0 +1,109 @@
+package decision
+
+import (
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/receipt"
+)
+
+// addReceipts gives an admitted call the means to free its places and settle its meters.
+func (decider *Decider) addReceipts(d *Decision) {
+	if len(d.Weighings) == 0 && !d.asksForPlaces {
+		return
+	}
+	whole := receipt.Receipt{ID: rand.Uint64() | 1, Domain: d.DomainName(), Issuer: decider.id, Charges: d.places()}
+	short := map[string]*structpb.Value{}
+	for i := range d.Weighings {
+		w, part := &d.Weighings[i], whole
+		if part.Charges, part.Stamps = d.chargesOn(w), d.stampsOn(w); len(part.Charges) > 0 {
+			whole.Charges, whole.Stamps = append(whole.Charges, part.Charges...), append(whole.Stamps, part.Stamps...)
+			short[w.Meter.Name] = structpb.NewStringValue(withEnding(d.Receipt(w, d.results), &part))
+		}
+	}
+	if len(whole.Charges) > 0 {
+		text, leftOut := whole.Encode()
+		if leftOut > 0 {
+			decider.Overflowed("receipt_size")
+		}
+		// The key is the domain's own, since each of Envoy's filters overwrites the last's.
+		d.note("receipt_"+d.DomainName(), text)
+	}
+	if len(short) > 0 {
+		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: short}))
+	}
+}
+
+// withEnding puts a whole receipt at the end of a short one, if a weight alone would not do.
+func withEnding(short string, r *receipt.Receipt) string {
+	plain := isPlain(r.Charges)
+	if plain && len(r.Stamps) == 0 {
+		return short
+	}
+	text, leftOut := r.Encode()
+	if plain && leftOut > 0 {
+		return short // which settles every bucket
+	}
+	return short + ";" + text
+}
+
+// stampsOn returns what usage history counts on one meter.
+func (d *Decision) stampsOn(w *descriptors.Weighing) (stamps []receipt.Stamp) {
+	for i := range d.Verdicts {
+		v := &d.Verdicts[i]
+		id := v.HistoryID()
+		if id == "" {
+			continue
+		}
+		first := slices.IndexFunc(v.Checks, func(c Check) bool { return c.Limit.Meter == w.Meter && !c.Refund })
+		if first < 0 {
+			continue
+		}
+		if (policy.Key{Domain: d.DomainName(), ID: id}).Validate() != nil {
+			id = ""
+		}
+		c := &v.Checks[first]
+		stamps = append(stamps, receipt.Stamp{Consumer: id, Meter: w.Meter.Name, At: d.Started.UnixMicro(), Hits: c.Hits, Cost: c.Cost, Weight: c.Weight})
+	}
+	return stamps
+}
+
+// chargesOn returns what the buckets of one meter were paid.
+func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge) {
+	for _, c := range d.buckets {
+		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() {
+			continue
+		}
+		charge := receipt.Charge{
+			Key: string(c.Request.Key), Meter: w.Meter.Name, Kind: string(w.Kind), Rule: d.MetricName(c.Item), Label: c.Limit.Label,
+			Limit: *c.Limit.Limit, Hits: c.Hits, Cost: c.Cost, Mirror: c.Mirror,
+			Unpaid: c.Result.Denied && (!c.Limit.Always || c.Refusal != ""),
+		}
+		// In an outage, only on_store_error: local counts anything.
+		if !c.Result.Fallback || c.Request.OnError == backend.FailLocal {
+			if charge.Reading = c.Result.Reading; c.Request.Op == backend.Take {
+				charge.Tokens = c.Request.Cost
+			}
+		}
+		charges = append(charges, charge)
+	}
+	return charges
+}
+
+// isPlain reports whether a weight alone can settle some charges: each was of the
+// same one hit or none, in a shared token bucket that regains little during a call.
+func isPlain(charges []receipt.Charge) bool {
+	for _, c := range charges {
+		if c.Hits > 1 || c.Hits != charges[0].Hits || c.Reading.Fallback || c.Reading.At == 0 ||
+			c.Limit.Algorithm != backend.TokenBucket || c.Limit.Stepped || c.Limit.Period() < time.Minute || c.Limit.Burst < c.Limit.Amount {
+			return false
+		}
+	}
+	return true
+}
