@@ -129,3 +129,23 @@ func TestALossIsSeenInARedisThatTakesNoWrites(t *testing.T) {
 	w.expect(t, true, "pro none")
 	w.expect(t, true, "pro none")
 }
+
+func TestAWriteThatIsLostBeforeTheNextPollIsALoss(t *testing.T) {
+	for name, earlier := range map[string][]Entry{"the first": nil, "a later one": {consumer("early", "pro")}} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			server := testenv.StartRedis(t)
+			w := &watcher{redis: OpenRedisTable(t, server)} // which polls only when told to
+			w.Store = New(w.redis, Options{Now: time.Now, Failed: func() {}, Overflowed: func() {}, Lost: w.gone.Store})
+			testenv.Must(t, w.Write(t.Context(), earlier...))
+			w.catchUp(t)
+			server.Do("save")
+			testenv.Must(t, w.Write(t.Context(), consumer("a", "pro")))
+			server.Kill()
+			server.Restart()
+			if w.catchUp(t); !w.gone.Load() {
+				t.Error("the loss went unnoticed")
+			}
+		})
+	}
+}

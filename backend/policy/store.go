@@ -73,6 +73,10 @@ func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
 	err = s.writeRows(ctx, rows)
 	s.turn.Lock()
 	defer s.turn.Unlock()
+	if err == nil {
+		// A loss shows only against a position that was seen, and may come before the next poll.
+		_ = s.poll(ctx)
+	}
 	s.invalidate(backend.Changes{Keys: keys})
 	return err
 }
