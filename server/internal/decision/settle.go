@@ -45,7 +45,8 @@ func (decider *Decider) learnFrom(c *Check) {
 var settledShape = &backend.Shape{Capacity: 1000, Price: 1, Period: 60e6, Gain: 1, Every: 60e6}
 
 // voidRepeats keeps a retried settlement from correcting its charges twice. Estimated
-// limits go without, since they are meant to cost the store nothing for each call.
+// limits are meant to cost the store nothing for each call, so they go without unless
+// the settlement is billed.
 func (decider *Decider) voidRepeats(d *Decision) {
 	type settlement struct {
 		receipt uint64
@@ -54,7 +55,8 @@ func (decider *Decider) voidRepeats(d *Decision) {
 	places := map[settlement]int{}
 	var claims []backend.Request
 	for _, c := range d.buckets {
-		if c.Correction == nil || c.Correction.Receipt == 0 || c.Limit.Algorithm == backend.Estimated || c.countsPlaces() {
+		if c.Correction == nil || c.Correction.Receipt == 0 || c.countsPlaces() ||
+			c.Limit.Algorithm == backend.Estimated && len(c.Correction.Stamps) == 0 {
 			continue
 		}
 		if s := (settlement{c.Correction.Receipt, c.Correction.Meter}); places[s] == 0 {

@@ -11,6 +11,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
@@ -35,6 +37,7 @@ plans:
   guarded:
   - {name: open, max_concurrent: 1}
   - {name: budget, unit: year, requests_per_unit: 10000, meter: tokens, max_acceleration: {rate: 5000, unit: minute}}
+  rough: [{name: budget, unit: hour, requests_per_unit: 10000, meter: tokens, consistency: estimated}]
   team: [{name: pool, unit: year, requests_per_unit: 500, meter: tokens}]
 descriptors:
 - {key: app, plan: {by: app, default: basic, history: true}, descriptors: [{key: heavy, cost: 2.5, plan: {by: app, default: basic, history: true}}]}
@@ -58,8 +61,13 @@ func newRig(t *testing.T) *rig {
 		Store: history.NewMemory(1<<20, clock.Now), Registry: history.Policy{Store: records, Table: table},
 		Bounds: history.DefaultBounds, Now: clock.Now, Log: slog.New(slog.DiscardHandler),
 	})}
+	routeTo := func(store backend.Store) backend.Split {
+		return func(*backend.Request) backend.Route { return backend.Route{Store: store, Local: true} }
+	}
+	exact := routeTo(memory.New(1000, clock.Now))
+	isEstimated := func(r *backend.Request) bool { return r.Shape.Algorithm == backend.Estimated }
 	return r.start(decision.Options{
-		Store: memory.New(1000, clock.Now), Policy: records, PolicyTimeout: time.Minute, Answers: config.DefaultSettings().Answers,
+		Store: exact.Except(isEstimated, routeTo(estimated.New(estimated.Options{MaxBuckets: 1000, Now: clock.Now}))), Policy: records, PolicyTimeout: time.Minute, Answers: config.DefaultSettings().Answers,
 		Learned: learning.New(learning.Options{Now: clock.Now, Overflowed: func(string) {}}), Overflowed: func(string) {},
 		Clock: decision.Clock{Now: clock.Now, After: time.After},
 	})
@@ -205,6 +213,15 @@ func TestASettlementCorrectsTheHourOfItsCallOnce(t *testing.T) {
 	r.settle(probe, 1000, "app=bob")
 	r.expect("alice", "2 0 4.5 e:tokens=450 u:tokens=1030")
 	r.expect("bob", "0 0 1 e:tokens=100 u:tokens=100")
+}
+
+func TestARepeatedSettlementOfEstimatedLimitsIsBilledOnce(t *testing.T) {
+	r := newRig(t)
+	r.put(policy.Consumer, "alice", policy.Record{Plan: "rough"})
+	call := r.call("app=alice")
+	r.settle(call, 30)
+	r.another().settle(call, 30)
+	r.expect("alice", "1 0 1 e:tokens=100 u:tokens=30")
 }
 
 func TestASettlementFindsItsConsumerWhereNoBucketNamesIt(t *testing.T) {

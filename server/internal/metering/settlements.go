@@ -92,7 +92,7 @@ type settlement struct {
 const rememberedSettlements = 100_000
 
 // recentSettlements recognises the repeats on this replica that the store does not:
-// those after a minute, during an outage, or of estimated limits.
+// those after a minute, or during an outage.
 type recentSettlements struct {
 	mu           sync.Mutex
 	newer, older map[settlement]bool
