@@ -8,6 +8,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/tollgate-rls/tollgate/internal/testenv"
@@ -58,6 +59,29 @@ func TestAListChangesOnlyItsColumnsAndRoundTrips(t *testing.T) {
 		}
 		s.output("group", "delete", "d", "g")
 		equal(t, "a member of no group", s.load(importList, strings.Replace(table, "pro", "free", 1)), "0 0 added, 1 changed, 1 unchanged")
+	})
+}
+
+func TestImportsOfDifferentColumnsAtOnceLoseNoChange(t *testing.T) {
+	onBothBackends(t, func(t *testing.T, flags ...string) {
+		s := serve(t, rulesFile(t, plans), flags...)
+		s.put("d/groups/g", `{"plan": "team"}`)
+		const rounds, consumers = 10, 100
+		for round := range rounds {
+			var imports sync.WaitGroup
+			for _, part := range []string{`"plan": "pro"`, `"group": "g"`, `"overrides": {"calls": "9"}`} {
+				var changes []string
+				for i := range consumers {
+					changes = append(changes, fmt.Sprintf(`{"id": "c%d-%d", %s}`, round, i, part))
+				}
+				imports.Go(func() {
+					answer := s.api(http.MethodPatch, "domains/d/consumers", `{"changes": [`+strings.Join(changes, ",")+`]}`)
+					equal(t, answer.body, answer.status, http.StatusOK)
+				})
+			}
+			imports.Wait()
+		}
+		equal(t, "the consumers with all three", strings.Count(s.output("consumer", "list", "d", "--csv"), ",pro,g,9\n"), rounds*consumers)
 	})
 }
 

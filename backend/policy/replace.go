@@ -2,6 +2,7 @@ package policy
 
 import (
 	"context"
+	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/revision"
@@ -9,34 +10,32 @@ import (
 
 // A swapper is a table that other replicas write too, so that only it can compare and write in one step.
 type swapper interface {
-	// Swap writes a row if its key has the old value, which is nil for none.
-	Swap(ctx context.Context, row backend.Row, old []byte) (swapped bool, err error)
+	// Swap writes rows if each key has its old value, which is nil for none.
+	Swap(ctx context.Context, rows []backend.Row, old [][]byte) (swapped bool, err error)
 }
 
-// writeRows honours a revision that ctx requires.
-func (s *Store) writeRows(ctx context.Context, rows []backend.Row) error {
+// writeRows honours the revisions that ctx requires.
+func (s *Store) writeRows(ctx context.Context, keys []string, rows []backend.Row) error {
 	shared, isShared := s.table.(swapper)
 	if !isShared {
 		s.writing.Lock()
 		defer s.writing.Unlock()
 	}
-	required, conditional := revision.Required(ctx)
-	if !conditional || len(rows) != 1 {
+	required := revision.Required(ctx)
+	if len(required) == 0 {
 		return s.table.Write(ctx, rows)
 	}
-	values, err := s.table.Get(ctx, []string{rows[0].Key})
+	values, err := s.table.Get(ctx, keys)
 	if err != nil {
 		return err
 	}
-	if current, err := decodeRecord(values[0]); err != nil {
-		return err
-	} else if revision.Of(current) != required {
+	if !slices.EqualFunc(values, required, func(value []byte, want string) bool { return revision.OfStored[Record](value) == want }) {
 		return revision.ErrChanged
 	}
 	if !isShared {
 		return s.table.Write(ctx, rows)
 	}
-	swapped, err := shared.Swap(ctx, rows[0], values[0])
+	swapped, err := shared.Swap(ctx, rows, values)
 	if err == nil && !swapped {
 		return revision.ErrChanged
 	}

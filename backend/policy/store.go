@@ -70,7 +70,7 @@ func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
 		}
 	}
 	// Even a write that failed may have landed.
-	err = s.writeRows(ctx, rows)
+	err = s.writeRows(ctx, keys, rows)
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	if err == nil {

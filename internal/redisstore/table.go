@@ -61,15 +61,19 @@ func (t table) List(ctx context.Context, from, to string, limit int) ([]backend.
 
 func (t table) Write(ctx context.Context, rows []backend.Row) error {
 	for step := range slices.Chunk(rows, rowsPerScript) {
-		args := make([]any, 0, 2*len(step))
-		for _, row := range step {
-			args = append(args, row.Key, string(row.Value))
-		}
-		if err := writeScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, args...).Err(); err != nil {
+		if err := writeScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, argumentsOf(step)...).Err(); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func argumentsOf(rows []backend.Row) []any {
+	args := make([]any, 0, 2*len(rows))
+	for _, row := range rows {
+		args = append(args, row.Key, string(row.Value))
+	}
+	return args
 }
 
 func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {

@@ -8,8 +8,12 @@ import (
 
 var swapScript = loadScript("table_swap", "table_write")
 
-// Swap writes a row if its key has the old value, which is nil for none.
-func (t table) Swap(ctx context.Context, row backend.Row, old []byte) (swapped bool, err error) {
-	writes, err := numberOf(swapScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, row.Key, string(row.Value), string(old)))
+// Swap writes rows in one step, if each key has its old value, which is nil for none.
+func (t table) Swap(ctx context.Context, rows []backend.Row, old [][]byte) (swapped bool, err error) {
+	args := argumentsOf(rows)
+	for _, value := range old {
+		args = append(args, string(value))
+	}
+	writes, err := numberOf(swapScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, args...))
 	return writes > 0, err
 }

@@ -9,13 +9,13 @@ import (
 	"errors"
 )
 
-// None is the revision of a record that does not exist.
-const None = ""
+// The revisions of a record that does not exist, and of one that cannot be read.
+const None, Damaged = "", "damaged"
 
 var (
-	// ErrChanged says that nothing was written, since the record is at another revision.
+	// ErrChanged says that nothing was written, since a record is at another revision.
 	ErrChanged = errors.New("the record has changed")
-	// ErrDamaged says that a stored record cannot be read, and so has no revision.
+	// ErrDamaged says that a stored record cannot be read.
 	ErrDamaged = errors.New("a stored record is damaged")
 )
 
@@ -30,16 +30,28 @@ func Of[Record any](record *Record) string {
 	return hex.EncodeToString(sum[:12])
 }
 
+// OfStored is Of for a record's stored value, which is nil if there is none.
+func OfStored[Record any](value []byte) string {
+	if value == nil {
+		return None
+	}
+	var record Record
+	if json.Unmarshal(value, &record) != nil {
+		return Damaged
+	}
+	return Of(&record)
+}
+
 type contextKey struct{}
 
-// Require returns a context in which policy.Store's Write, given one entry, replaces only
-// a record at this revision. It is in the context because Store's methods are released.
-func Require(ctx context.Context, revision string) context.Context {
-	return context.WithValue(ctx, contextKey{}, revision)
+// Require returns a context in which policy.Store's Write replaces only records at these
+// revisions, one for each entry. They are in the context because Store's methods are released.
+func Require(ctx context.Context, revisions ...string) context.Context {
+	return context.WithValue(ctx, contextKey{}, revisions)
 }
 
 // Required returns what Require was given.
-func Required(ctx context.Context) (revision string, ok bool) {
-	revision, ok = ctx.Value(contextKey{}).(string)
-	return revision, ok
+func Required(ctx context.Context) []string {
+	revisions, _ := ctx.Value(contextKey{}).([]string)
+	return revisions
 }

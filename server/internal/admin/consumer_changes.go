@@ -15,6 +15,8 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/policykey"
+	"github.com/tollgate-rls/tollgate/internal/redisstore"
+	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 // These bound the memory of imports of consumers, however long their lists.
@@ -30,32 +32,27 @@ func (a *api) changeConsumers(w http.ResponseWriter, r *http.Request) error {
 	if len(body.Changes) > adminapi.MaxChanges {
 		return invalid("a request can make %d changes, and this has %d", adminapi.MaxChanges, len(body.Changes))
 	}
-	step := changeStep{api: a, domain: r.PathValue("domain"), unchecked: unchecked, seen: map[string]bool{}}
-	results, entries, err := step.plan(r.Context(), body.Changes)
-	if err != nil {
-		return err
-	}
-	if dryRun {
-		entries = nil
-	}
-	for i := 0; i < len(results) && !dryRun; i++ {
-		if results[i].Outcome == adminapi.Refused {
-			return invalid("nothing was changed: consumer %.80q: %s", body.Changes[i].ID, results[i].Detail)
+	var step *changeStep
+	var position redisstore.TablePosition
+	err = untilUndisturbed(policy.Consumer, func() error {
+		step = &changeStep{api: a, domain: r.PathValue("domain"), unchecked: unchecked, seen: map[string]bool{}}
+		if err := step.plan(r.Context(), body.Changes, dryRun); err != nil {
+			return err
 		}
-		results[i].Detail = ""
-	}
-	position, err := a.writeAfter(context.WithoutCancel(r.Context()), body.After, entries)
+		position, err = a.writeAfter(revision.Require(context.WithoutCancel(r.Context()), step.revisions...), body.After, step.entries)
+		return err
+	})
 	if errors.Is(err, errRewound) {
 		return refuse(http.StatusConflict, "%v", err)
 	} else if err != nil {
 		return err
 	}
-	if len(entries) > 0 {
+	if entries := step.entries; len(entries) > 0 {
 		deleted := len(slices.DeleteFunc(slices.Clone(entries), func(e policy.Entry) bool { return e.Record != nil }))
 		a.logChange(r, "consumers changed", "domain", step.domain, "set", len(entries)-deleted, "deleted", deleted,
 			"first", entries[0].ID, "last", entries[len(entries)-1].ID)
 	}
-	return respond(w, adminapi.ChangeResults{Results: results, Position: position.String(), PolicyLost: position.Lost})
+	return respond(w, adminapi.ChangeResults{Results: step.results, Position: position.String(), PolicyLost: position.Lost})
 }
 
 type changeStep struct {
@@ -64,27 +61,37 @@ type changeStep struct {
 	unchecked bool
 	seen      map[string]bool
 	groups    map[policy.Key]bool
+
+	results   []adminapi.ChangeResult // for each change
+	entries   []policy.Entry          // to write
+	revisions []string                // of what each entry replaces
 }
 
-// plan returns what each change would do, and the entries to write for that.
-func (s *changeStep) plan(ctx context.Context, changes []adminapi.ConsumerChange) (results []adminapi.ChangeResult, entries []policy.Entry, err error) {
+// plan works out what each change would do. Unless it is a dry run, it lists the entries to
+// write, and fails if a change is refused.
+func (s *changeStep) plan(ctx context.Context, changes []adminapi.ConsumerChange, dryRun bool) error {
 	stored, err := s.read(ctx, changes)
 	if err != nil {
-		return nil, nil, err
+		return err
 	}
-	results = make([]adminapi.ChangeResult, len(changes))
+	s.results = make([]adminapi.ChangeResult, len(changes))
 	for i, change := range changes {
 		entry := policy.Entry{Key: policy.Key{Kind: policy.Consumer, Domain: s.domain, ID: change.ID}}
-		results[i], err = s.planOne(ctx, &entry, stored[i], change)
-		if _, refused := errors.AsType[refusal](err); refused {
-			results[i] = adminapi.ChangeResult{Outcome: adminapi.Refused, Detail: err.Error()}
-		} else if err != nil {
-			return nil, nil, err
-		} else if results[i].Outcome != adminapi.Unchanged {
-			entries = append(entries, entry)
+		result, err := s.planOne(ctx, &entry, stored[i], change)
+		switch _, refused := errors.AsType[refusal](err); {
+		case refused && dryRun:
+			result = adminapi.ChangeResult{Outcome: adminapi.Refused, Detail: err.Error()}
+		case refused:
+			return invalid("nothing was changed: consumer %.80q: %v", change.ID, err)
+		case err != nil:
+			return err
+		case !dryRun && result.Outcome != adminapi.Unchanged:
+			result.Detail = ""
+			s.entries, s.revisions = append(s.entries, entry), append(s.revisions, revision.OfStored[policy.Record](stored[i]))
 		}
+		s.results[i] = result
 	}
-	return results, entries, nil
+	return nil
 }
 
 // read returns each consumer's stored value, and learns which of the groups exist. It goes

@@ -12,15 +12,25 @@ import (
 // Each try that fails means that another writer got through.
 const maxWriteTries = 50
 
+// untilUndisturbed repeats a read and its write until no other write comes between them.
+func untilUndisturbed(kind policy.Kind, readAndWrite func() error) error {
+	for range maxWriteTries {
+		if err := readAndWrite(); !errors.Is(err, revision.ErrChanged) {
+			return err
+		}
+	}
+	return refuse(http.StatusConflict, "nothing was changed, since others keep changing the same %v", kind)
+}
+
 // change replaces the request's record with what edit makes of it, or deletes it if that
 // is nil. No other write comes between the read and this one, on any replica.
 func (c collection) change(r *http.Request, edit func(old *policy.Record) (*policy.Record, error)) error {
 	entry := policy.Entry{Key: c.key(r)}
-	for range maxWriteTries {
+	return untilUndisturbed(c.kind, func() error {
 		old, err := c.Policy.Get(r.Context(), entry.Key)
-		ctx := revision.Require(r.Context(), revision.Of(old))
+		read := revision.Of(old)
 		if errors.Is(err, revision.ErrDamaged) {
-			ctx = r.Context() // replacing it is the only repair
+			read = revision.Damaged // replacing it is the only repair
 		} else if err != nil {
 			return err
 		}
@@ -30,11 +40,8 @@ func (c collection) change(r *http.Request, edit func(old *policy.Record) (*poli
 		if entry.Record, err = edit(old); err != nil {
 			return err
 		}
-		if err := c.Policy.Write(ctx, entry); !errors.Is(err, revision.ErrChanged) {
-			return err
-		}
-	}
-	return refuse(http.StatusConflict, "nothing was changed, since others keep changing the %v", c.kind)
+		return c.Policy.Write(revision.Require(r.Context(), read), entry)
+	})
 }
 
 func entityTag(record *policy.Record) string { return `"` + revision.Of(record) + `"` }
