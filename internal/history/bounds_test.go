@@ -154,3 +154,17 @@ func TestPolicyTellsWhoHasARecord(t *testing.T) {
 	equal(t, "what the table says", [2]bool(registered), [2]bool{true, false})
 	equal(t, "what the cache says", [2]bool{registry.Remembers("d", "alice"), registry.Remembers("d", "bob")}, [2]bool{true, false})
 }
+
+// A report's time is mostly round trips, when Redis is far away.
+func TestAReportReadsAShardsVolumesTogether(t *testing.T) {
+	t.Parallel()
+	redis, clock := testenv.StartRedis(t), testenv.NewClock()
+	r := newReplica(t, inRedis(t, redis.URL()), clock)
+	r.Add("alice", clock.Now(), oneCall)
+	r.flush()
+	redis.Do("config", "resetstat")
+	equal(t, "the consumers", len(r.totals(time.Time{}, clock.Now().Add(time.Hour))), 1)
+	if trips := redisInfo(redis, "total_reads_processed"); trips > 4*history.Shards {
+		t.Errorf("it took %v round trips", trips)
+	}
+}

@@ -91,6 +91,27 @@ type Store interface {
 	Write(ctx context.Context, w *Write) error
 }
 
+// A distantStore is one where round trips take the time.
+type distantStore interface {
+	// ReadAcross returns one row of each volume's Main table, in one round trip.
+	ReadAcross(ctx context.Context, volumes []Volume, id string) ([]string, error)
+}
+
+func readAcross(ctx context.Context, store Store, volumes []Volume, id string) ([]string, error) {
+	if distant, ok := store.(distantStore); ok {
+		return distant.ReadAcross(ctx, volumes, id)
+	}
+	values := make([]string, len(volumes))
+	for i, v := range volumes {
+		rows := []Rows{{Table: Main, IDs: []string{id}}}
+		if err := store.Read(ctx, v, rows); err != nil {
+			return nil, err
+		}
+		values[i] = rows[0].Values[0]
+	}
+	return values, nil
+}
+
 func shardOf(id string) int {
 	hash := fnv.New32a()
 	_, _ = hash.Write([]byte(id))

@@ -31,12 +31,13 @@ func (b *Book) SpanOfTotals(from, to time.Time) (Span, error) {
 
 // Totals returns the usage in a span of each consumer of a shard that has any.
 func (b *Book) Totals(ctx context.Context, shard int, span Span) (map[string]*Usage, error) {
-	if err := b.flush(ctx, shard); err != nil {
+	volumes, headers, err := b.rowOfEachVolume(ctx, shard, span, headerID)
+	if err != nil {
 		return nil, err
 	}
 	t := totals{span, map[string]*Usage{}}
-	for _, v := range span.volumes(b.domain, shard) {
-		main, err := b.scan(ctx, v)
+	for i, v := range volumes {
+		main, err := b.scan(ctx, v, headers[i])
 		if err != nil {
 			return nil, err
 		}
@@ -65,10 +66,10 @@ func (b *Book) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
 	for shard := range parts {
 		parts[shard] = totals{span, map[string]*Usage{}}
 		reads.Go(func() error {
-			err := b.flush(ctx, shard)
-			for _, v := range span.volumes(b.domain, shard) {
-				if err == nil {
-					err = parts[shard].read(ctx, b.recorder.Store, v, []string{PooledID})
+			volumes, pooled, err := b.rowOfEachVolume(ctx, shard, span, PooledID)
+			for i := 0; err == nil && i < len(volumes); i++ {
+				if pooled[i] != "" {
+					err = parts[shard].read(ctx, b.recorder.Store, volumes[i], []string{PooledID})
 				}
 			}
 			return err
@@ -82,6 +83,16 @@ func (b *Book) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
 		total.Add(sumFor(part.sums, PooledID))
 	}
 	return total, nil
+}
+
+// rowOfEachVolume writes what a shard holds, and then reads one row from each of its volumes in a span.
+func (b *Book) rowOfEachVolume(ctx context.Context, shard int, span Span, id string) (volumes []Volume, values []string, err error) {
+	if err := b.flush(ctx, shard); err != nil {
+		return nil, nil, err
+	}
+	volumes = span.volumes(b.domain, shard)
+	values, err = readAcross(ctx, b.recorder.Store, volumes, id)
+	return volumes, values, err
 }
 
 // totals sums consumers' usage in a span.
@@ -139,12 +150,8 @@ func (s Span) splitDays(v Volume) (days []Table) {
 }
 
 // scan returns the consumers' rows of a Main table, by id.
-func (b *Book) scan(ctx context.Context, v Volume) (map[string]string, error) {
-	first := []Rows{{Table: Main, IDs: []string{headerID}}}
-	if err := b.recorder.Store.Read(ctx, v, first); err != nil {
-		return nil, err
-	}
-	h, err := parseHeader(first[0].Values[0])
+func (b *Book) scan(ctx context.Context, v Volume, header string) (map[string]string, error) {
+	h, err := parseHeader(header)
 	if err != nil {
 		return nil, fmt.Errorf("the stored history of shard %d %w", v.Shard, err)
 	}

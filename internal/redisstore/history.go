@@ -38,19 +38,19 @@ func (h *historyStore) key(v history.Volume, t history.Table) string {
 	return h.start + v.Place() + "}" + v.Name(t)
 }
 
-// trip sends a command when it is its turn.
-func (h *historyStore) trip(ctx context.Context, send func(*connection) *goredis.Cmd) (any, error) {
+// trip makes a round trip when it is its turn.
+func (h *historyStore) trip(ctx context.Context, send func(*connection) (any, error)) (any, error) {
 	select {
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	case h.trips <- struct{}{}:
 	}
 	defer func() { <-h.trips }()
-	return send(h.store.conn.Load()).Result()
+	return send(h.store.conn.Load())
 }
 
 func (h *historyStore) run(ctx context.Context, s script, keys []string, args []any) (any, error) {
-	return h.trip(ctx, func(conn *connection) *goredis.Cmd { return s.Run(ctx, conn, keys, args...) })
+	return h.trip(ctx, func(conn *connection) (any, error) { return s.Run(ctx, conn, keys, args...).Result() })
 }
 
 // Read implements history.Store.
@@ -59,7 +59,7 @@ func (h *historyStore) Read(ctx context.Context, v history.Volume, rows []histor
 	if len(rows) == 1 && rows[0].Table == history.Main {
 		// Nearly every read is of this kind, and a script would double its cost.
 		args := appendTexts(append(make([]any, 0, 2+len(rows[0].IDs)), "hmget", main), rows[0].IDs)
-		reply, err := h.trip(ctx, func(conn *connection) *goredis.Cmd { return conn.Do(ctx, args...) })
+		reply, err := h.trip(ctx, func(conn *connection) (any, error) { return conn.Do(ctx, args...).Result() })
 		if err != nil {
 			return err
 		}
@@ -78,6 +78,29 @@ func (h *historyStore) Read(ctx context.Context, v history.Volume, rows []histor
 		err = fillValues(&rows[i], tables[i])
 	}
 	return err
+}
+
+// ReadAcross reads one row of each volume's Main table. It is a pipeline and no script,
+// since a proxy may keep the volumes on different servers.
+func (h *historyStore) ReadAcross(ctx context.Context, volumes []history.Volume, id string) ([]string, error) {
+	reply, err := h.trip(ctx, func(conn *connection) (any, error) {
+		pipe, reads := conn.Pipeline(), make([]*goredis.SliceCmd, len(volumes))
+		for i, v := range volumes {
+			reads[i] = pipe.HMGet(ctx, h.key(v, history.Main), id)
+		}
+		_, err := pipe.Exec(ctx)
+		var values []any
+		for _, read := range reads {
+			values = append(values, read.Val()...)
+		}
+		return values, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	rows := history.Rows{IDs: make([]string, len(volumes))}
+	err = fillValues(&rows, reply)
+	return rows.Values, err
 }
 
 // appendTexts appends pointers, which an interface can hold without allocating.
