@@ -35,7 +35,7 @@ type Sum struct {
 	Algorithm    string        `json:"algorithm"`
 	Meter        string        `json:"meter,omitempty"`
 	Action       string        `json:"action"`
-	Terms        []string      `json:"terms,omitempty"` // its lease, guard and ban, in words
+	Terms        string        `json:"terms,omitempty"` // its lease, guard and ban, in words
 	Hits         uint64        `json:"hits"`
 	Cost         config.Amount `json:"cost"`
 	Weight       config.Amount `json:"weight"`
@@ -83,7 +83,7 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	limit := line.Limit
 	s := Sum{
 		Name: limit.Label, Holder: line.Holder, Amount: limit.Amount, Period: limit.PeriodName(), Burst: limit.Burst,
-		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: limittext.Terms(limit.Limit),
+		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: strings.Join(limittext.Terms(limit.Limit), "; "),
 		Hits: line.Hits, Cost: line.Cost, Weight: line.Weight, WeightReason: "the limit counts requests",
 		Operation: operationNames[r.Op], Refusal: line.Refusal,
 		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: strings.ToValidUTF8(string(r.Key), "\uFFFD"),

@@ -6,7 +6,6 @@ import (
 	"io"
 	"maps"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -105,8 +104,8 @@ func printExplanation(w io.Writer, e *descriptors.Explanation, internals bool) {
 	}
 	for _, s := range e.Limits {
 		row("limit", "%s; %s, burst %v; over it: %s", describeLimit(&s), s.Algorithm, s.Burst, s.Action)
-		if s.Terms != nil {
-			row("  with", "%s", strings.Join(s.Terms, "; "))
+		if s.Terms != "" {
+			row("  with", "%s", s.Terms)
 		}
 		if s.Meter != "" {
 			row("  weight", "%v (%s)", s.Weight, plain(s.WeightReason))
