@@ -154,6 +154,19 @@ func TestExplainSaysWhyNothingApplies(t *testing.T) {
 	}
 }
 
+func TestExplainKnowsADescriptorThatOnlyFeedsAnother(t *testing.T) {
+	ix := compile(t, `plans: {free: [{name: n, unit: day, requests_per_unit: 1}]}
+descriptors:
+- {key: a, rate_limit: {name: fair, per: [user], unit: day, requests_per_unit: 1}}
+- {key: b, plan: {by: app, default: free}}`, Options{})
+	explained := price(t, ix, "a=1", "b=1", "user=bob", "app=maps").Explain()
+	for i, want := range []string{"it has no rule of its own, and the limit fair counts per user", "it has no rule of its own, and a plan goes by app"} {
+		if got := explained[2+i].Notes; !slices.Equal(got, []string{want}) {
+			t.Errorf("got %q, want %q", got, want)
+		}
+	}
+}
+
 func TestMetricFlagsChooseTheValuesShown(t *testing.T) {
 	ix := compile(t, `descriptors:
 - {key: plain, descriptors: [{key: b}]}

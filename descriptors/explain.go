@@ -189,6 +189,9 @@ func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {
 	case len(d.Entries) == 0:
 		return "the descriptor has no entries"
 	}
+	if reader := b.readerOf(d); reader != "" && item.reached == nil && len(d.Entries) == 1 {
+		return "it has no rule of its own, and " + reader
+	}
 	entry := describe(d.Entries[item.depth])
 	switch {
 	case item.reached == nil:
@@ -197,6 +200,22 @@ func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {
 		return fmt.Sprintf("the rules end at %s, and a descriptor matches only a rule of its own depth; %s is one entry too many", item.reached.Name, entry)
 	}
 	return fmt.Sprintf("no rule below %s matches %s; it has %s", item.reached.Name, entry, selectors(item.reached.Children))
+}
+
+// readerOf says which limit or plan of the call reads a descriptor's entry, if any does.
+func (b *Bill) readerOf(d *Descriptor) string {
+	key := d.Entries[0].Key
+	for _, line := range b.Lines {
+		if slices.Contains(line.Limit.Per, key) {
+			return fmt.Sprintf("the limit %s counts per %s", line.Limit.Label, key)
+		}
+	}
+	for _, item := range b.Items {
+		if item.Rule != nil && item.Rule.Plan != nil && item.Rule.Plan.By == key {
+			return "a plan goes by " + key
+		}
+	}
+	return ""
 }
 
 func selectors(nodes []*config.Node) string {
