@@ -130,6 +130,14 @@ func TestTimelinesPass(t *testing.T) {
       - {descriptors: [user=alice], times: 2, allowed: 2}
       - consumers: {alice: null}
       - {descriptors: [user=alice], allowed: 0}
+  - name: overrides lapse by the clock, and a group has its own
+    groups: {g: {plan: pro, overrides: {daily: 3}}}
+    consumers: {alice: {overrides: {daily: "0; unlimited until 2029-01-02"}}, bob: {group: g, overrides: {daily: 1_000}}}
+    steps:
+      - {descriptors: [user=alice], times: 50, allowed: 50}
+      - {descriptors: [user=bob], times: 5, allowed: 3}
+      - {wait: 1d}
+      - {descriptors: [user=alice], allowed: false}
   - name: receipts are returned once each, the oldest first
     steps:
       - {id: three, descriptors: [chat=1], times: 3, remaining: {budget: 70, spend: 97}}
@@ -141,7 +149,7 @@ func TestTimelinesPass(t *testing.T) {
       - {wait: 1m}
       - {descriptors: [chat=1], hits: 0, remaining: {budget: 60.06, spend: 87}}
 `)
-	if output, ok := execute("test", "--rules", "rules", "--headers", "retry-after,x-ratelimit", "tests"); !ok || !strings.HasSuffix(output, "OK: 11 tests\n") {
+	if output, ok := execute("test", "--rules", "rules", "--headers", "retry-after,x-ratelimit", "tests"); !ok || !strings.HasSuffix(output, "OK: 12 tests\n") {
 		t.Error(output)
 	}
 }
@@ -219,6 +227,7 @@ func TestAFileThatProvesNothingIsAnError(t *testing.T) {
 		{steps(sound + "{consumers: {a: pro}}"), "must be a map"},
 		{steps(sound + "{consumers: {a: {group: g}}}"), `unknown group "g"`},
 		{steps(sound + "{consumers: {a: {overrides: {dayly: 1}}}}"), `did you mean "daily"?`},
+		{steps(sound + "{consumers: {a: {overrides: {daily: 1 for ip=2}}}}"), `no bucket for each "ip"`},
 		{steps(sound + "{groups: {g: {}}}"), `a group needs "plan"`},
 	} {
 		inFolder(t, "rules", testedRules, "tests", c[0])

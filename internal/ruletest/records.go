@@ -1,9 +1,12 @@
 package ruletest
 
 import (
-	"github.com/tollgate-rls/tollgate/backend"
+	"cmp"
+	"strings"
+
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -51,11 +54,13 @@ func (r *testReader) readRecords(v yamlfile.Value, fields yamlfile.Fields) recor
 }
 
 func readGroup(v yamlfile.Value, domain *config.Domain) *policy.Record {
-	fields := readMap(v, "a group", "plan")
-	if len(fields) == 0 {
+	fields := readMap(v, "a group", "plan", "overrides")
+	if !fields.Get("plan").Present() {
 		v.Faultf("a group needs \"plan\"")
 	}
-	return &policy.Record{Plan: readKnown(fields.Get("plan"), "plan", domain.Plans)}
+	record := &policy.Record{Plan: readKnown(fields.Get("plan"), "plan", domain.Plans)}
+	record.Overrides, record.Special = readOverrides(fields.Get("overrides"), domain)
+	return record
 }
 
 func (r *testReader) readConsumer(v yamlfile.Value, domain *config.Domain) *policy.Record {
@@ -64,30 +69,34 @@ func (r *testReader) readConsumer(v yamlfile.Value, domain *config.Domain) *poli
 	if record.Group != "" && !r.groups[policy.Key{Kind: policy.Group, Domain: domain.Name, ID: record.Group}] {
 		fields.Get("group").Faultf("unknown group %.60q; define it under \"groups\"", record.Group)
 	}
-	if overrides := readNamed(fields.Get("overrides")); overrides != nil {
-		record.Overrides = readOverrides(overrides, domain)
-	}
+	record.Overrides, record.Special = readOverrides(fields.Get("overrides"), domain)
 	return record
 }
 
-// readOverrides takes a limit of any plan, as the admin API does.
-func readOverrides(fields yamlfile.Fields, domain *config.Domain) map[string]config.Amount {
-	isLog := map[string]bool{}
+// readOverrides takes each limit's as an imported list gives them.
+func readOverrides(v yamlfile.Value, domain *config.Domain) (plain map[string]config.Amount, special override.List) {
+	limits := map[string]bool{}
 	for _, plan := range domain.Plans {
 		for _, limit := range plan {
-			if !limit.Unlimited {
-				isLog[limit.Name] = isLog[limit.Name] || limit.Algorithm == backend.SlidingLog
-			}
+			limits[limit.Name] = true
 		}
 	}
-	overrides := map[string]config.Amount{}
-	for _, field := range fields {
-		name := readKnown(field.Key, "limit", isLog)
-		if !field.Value.Present() {
+	var all override.List
+	for _, field := range readNamed(v) {
+		name, text := readKnown(field.Key, "limit", limits), field.Value.Text()
+		if digits := strings.ReplaceAll(text, "_", ""); strings.Trim(digits, "0123456789.") == "" {
+			text = digits // a number as rule files may write it
+		}
+		given, err := override.Parse(name, text)
+		for i := 0; err == nil && limits[name] && i < len(given); i++ {
+			err = given[i].Check(domain)
+		}
+		if err = cmp.Or(err, given.Validate()); err != nil {
+			field.Value.Faultf("%s: %v", name, err)
+		} else if len(given) == 0 {
 			field.Key.Faultf("%s has no value", name)
-		} else if overrides[name] = readAmount(field.Value); isLog[name] && overrides[name] > backend.MaxLogEntries*config.One {
-			field.Value.Faultf("%q is a sliding_log, so its limit is at most %d", name, backend.MaxLogEntries)
 		}
+		all = append(all, given...)
 	}
-	return overrides
+	return all.Split()
 }

@@ -3,6 +3,7 @@ package suggest
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/agnivade/levenshtein"
@@ -40,6 +41,14 @@ func Hint(word string, options []string) string {
 		return "expected one of " + strings.Join(options[:most], ", ") + ", ..."
 	}
 	return "expected one of " + strings.Join(options, ", ")
+}
+
+// Listed words the names that a message offers, in order and once each.
+func Listed(names []string) string {
+	if len(names) == 0 {
+		return "none"
+	}
+	return strings.Join(slices.Compact(slices.Sorted(slices.Values(names))), ", ")
 }
 
 var separators = strings.NewReplacer("_", "", "-", "", " ", "")
