@@ -15,6 +15,7 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/go-logr/logr"
 	"go.opentelemetry.io/otel"
 	"google.golang.org/grpc/health"
 
@@ -132,6 +133,8 @@ func newLogger(settings config.Settings) *slog.Logger {
 		log = slog.New(slog.NewJSONHandler(stderr(), options))
 	}
 	slog.SetDefault(log)
+	// Only its errors are of use, and V puts all else below slog's Debug.
+	otel.SetLogger(logr.FromSlogHandler(log.Handler()).V(4))
 	otel.SetErrorHandler(otel.ErrorHandlerFunc(func(err error) { log.Warn("telemetry failed", "error", err) }))
 	return log
 }

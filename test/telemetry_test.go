@@ -79,6 +79,7 @@ func TestStandardVariablesChooseWhatIsExported(t *testing.T) {
 		"OTEL_METRICS_EXPORTER=otlp OTEL_SDK_DISABLED=TRUE":        {},
 		"OTEL_TRACES_EXPORTER=console":                             {logged: `"Name":"ShouldRateLimit"`},
 		"OTEL_RESOURCE_ATTRIBUTES=a=b,":                            {traces: true, logged: "OTEL_RESOURCE_ATTRIBUTES"},
+		"OTEL_EXPORTER_OTLP_HEADERS=x":                             {traces: true, logged: `level=ERROR msg="parse headers"`},
 		"OTEL_PROPAGATORS=nope OTEL_TRACES_SAMPLER=nope":           {traces: true, logged: "unknown propagator"},
 		"OTEL_TRACES_EXPORTER=nope OTEL_METRICS_EXPORTER=nonesuch": {logged: "OTEL_METRICS_EXPORTER=nonesuch"},
 	} {
