@@ -17,6 +17,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/certs"
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 func newCall() *cobra.Command {
@@ -117,6 +118,6 @@ func describeStatus(s *rlsv3.RateLimitResponse_DescriptorStatus) string {
 	if n := limit.GetUnitMultiplier().GetValue(); n > 1 {
 		period = count(int(n), period)
 	}
-	return fmt.Sprintf("%v, %d left of %d per %s, reset in %v", s.GetCode(), s.GetLimitRemaining(),
-		limit.GetRequestsPerUnit(), period, s.GetDurationUntilReset().AsDuration())
+	return fmt.Sprintf("%v, %d left of %d per %s, reset in %s", s.GetCode(), s.GetLimitRemaining(),
+		limit.GetRequestsPerUnit(), period, limittext.Roughly(s.GetDurationUntilReset().GetSeconds()))
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 // newUsage returns the command usage or reset, which differ only in their route.
@@ -80,17 +81,17 @@ func printUsage(w io.Writer, usage adminapi.Usage) error {
 		back, next := "-", "passes"
 		countsPlaces := b.Algorithm == config.AlgorithmName(backend.Concurrent)
 		if b.Used > 0 && !countsPlaces {
-			back = roughly(b.ResetSeconds)
+			back = limittext.Roughly(b.ResetSeconds)
 		}
 		switch {
 		case b.Refusal == descriptors.Banned:
-			next = "banned for " + roughly(b.WaitSeconds)
+			next = "banned for " + limittext.Roughly(b.WaitSeconds)
 		case b.Exceeded && countsPlaces:
 			next = b.Action + " until a place is free"
 		case b.Exceeded && b.Refusal != "":
-			next = fmt.Sprintf("%s for %s, by %s", b.Action, roughly(b.WaitSeconds), b.Refusal)
+			next = fmt.Sprintf("%s for %s, by %s", b.Action, limittext.Roughly(b.WaitSeconds), b.Refusal)
 		case b.Exceeded:
-			next = b.Action + " for " + roughly(b.WaitSeconds)
+			next = b.Action + " for " + limittext.Roughly(b.WaitSeconds)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n", plain(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, back, next)
 	}
@@ -108,17 +109,4 @@ func describeHolder(b *adminapi.Bucket) string {
 		return "the group " + plain(b.HolderID) + ", which its members share"
 	}
 	return "the rule for " + plain(b.Descriptor)
-}
-
-// roughly gives a time in the largest unit of which it has two, to the nearest one.
-func roughly(seconds int64) string {
-	for _, unit := range []struct {
-		name    string
-		seconds int64
-	}{{"day", 86400}, {"hour", 3600}, {"minute", 60}} {
-		if seconds >= 2*unit.seconds {
-			return count(int((seconds+unit.seconds/2)/unit.seconds), unit.name)
-		}
-	}
-	return count(int(seconds), "second")
 }

@@ -5,6 +5,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 // Mask stands for a descriptor's value that was not asked for.
@@ -111,7 +113,7 @@ func (c Charge) String() string {
 	}
 	text += fmt.Sprintf(", price %s, %s of %s left", strings.TrimSpace(decimal(c.Price)+" "+c.Meter), decimal(c.Remaining), decimal(c.Burst))
 	if c.WaitSeconds > 0 {
-		text += fmt.Sprintf(", room in %v", time.Duration(c.WaitSeconds)*time.Second)
+		text += ", room in " + limittext.Roughly(c.WaitSeconds)
 	}
 	return Printable(text)
 }

@@ -58,3 +58,19 @@ func Terms(l *config.Limit) (terms []string) {
 func duration(d time.Duration) string {
 	return strings.Replace(strings.Replace(d.String(), "m0s", "m", 1), "h0m", "h", 1)
 }
+
+// Roughly gives a time in the largest unit of which it has two, to the nearest one.
+func Roughly(seconds int64) string {
+	for _, unit := range []struct {
+		name    string
+		seconds int64
+	}{{"days", 86400}, {"hours", 3600}, {"minutes", 60}, {"seconds", 1}} {
+		if seconds >= 2*unit.seconds {
+			return fmt.Sprintf("%d %s", (seconds+unit.seconds/2)/unit.seconds, unit.name)
+		}
+	}
+	if seconds == 1 {
+		return "1 second"
+	}
+	return "0 seconds"
+}
