@@ -188,8 +188,8 @@ func (s *scope) checkSyncInterval(l *Limit, v yamlfile.Value) {
 		v.Faultf("consistency: estimated needs a period of at least %v, which is %d times --sync-interval; lengthen the period, shorten the interval or count exactly",
 			leastSyncsInPeriod*s.SyncInterval, leastSyncsInPeriod)
 	case l.Period() < minSyncsInPeriod*s.SyncInterval:
-		// The simulation's error is within one and a half intervals' worth of the limit.
-		v.Warnf("with --sync-interval %v, expect this estimated limit to admit up to %.0f%% more or less than it says, and less still for a period after a sudden rise",
+		// The simulation's error is one and a half intervals' worth of the limit, or more if reports are late.
+		v.Warnf("with --sync-interval %v, expect this estimated limit to admit about %.0f%% more or less than it says, and less still for a period after a sudden rise",
 			s.SyncInterval, math.Ceil(150*s.SyncInterval.Seconds()/l.Period().Seconds()))
 	}
 }

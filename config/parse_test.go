@@ -172,7 +172,7 @@ func TestWhatRatelimitIgnoresLoadsWithAWarning(t *testing.T) {
 
 func TestAnEstimatedLimitWithFewSyncsWarnsOfItsError(t *testing.T) {
 	rules := mustParse(t, withLimit("unit: minute, requests_per_unit: 600, consistency: estimated"), RuleOptions{SyncInterval: 2 * time.Second})
-	if got := fmt.Sprint(rules.Warnings); !strings.Contains(got, "up to 5% more or less") || rules.Domains[0].Nodes[0].Limits[0].Algorithm != backend.Estimated {
+	if got := fmt.Sprint(rules.Warnings); !strings.Contains(got, "about 5% more or less") || rules.Domains[0].Nodes[0].Limits[0].Algorithm != backend.Estimated {
 		t.Errorf("got %s", got)
 	}
 }
