@@ -62,6 +62,13 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: "A limit charged after the response lacks charge: always. The log names it."
+        - alert: TollgateUnmatchedCalls
+          # The other reasons are often meant, as when only some values have a limit.
+          expr: sum by (domain, reason) (rate(tollgate_unmatched_total{reason=~"domain|order"}[5m])) > 0
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: "Calls pass with no limit, since they miss the rules by their {{ $labels.reason }}. The console's overview has the nearest rule."
         - alert: TollgateBoundReached
           expr: sum by (what) (rate(tollgate_overflows_total[5m])) > 0
           for: 15m

@@ -120,6 +120,20 @@ tests:
             exp_annotations: {summary: "A limit charged after the response lacks charge: always. The log names it."}
       - {alertname: TollgateDroppingCharges, eval_time: 47m}
 
+  # Entries come in the wrong order until 25m. Values with no rule are usual.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_unmatched_total{domain="maps",reason="order"}', values: 0+1x25 25x10}
+      - {series: 'tollgate_unmatched_total{domain="maps",reason="value"}', values: 0+1x35}
+    alert_rule_test:
+      - {alertname: TollgateUnmatchedCalls, eval_time: 10m}
+      - alertname: TollgateUnmatchedCalls
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, domain: maps, reason: order}
+            exp_annotations: {summary: "Calls pass with no limit, since they miss the rules by their order. The console's overview has the nearest rule."}
+      - {alertname: TollgateUnmatchedCalls, eval_time: 32m}
+
   # One bound is reached until 25m.
   - interval: 1m
     input_series:
