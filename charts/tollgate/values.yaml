@@ -25,6 +25,8 @@ admin:
   # With a token, the admin API and console join the Service. Without, they are
   # reached by kubectl port-forward.
   tokenSecret: {name: "", key: token}
+  # A second token, which can look but not change anything.
+  readTokenSecret: {name: "", key: token}
 
 # Flags of tollgate serve, without their dashes.
 settings:

@@ -169,14 +169,17 @@ func TestTheChartStartsTheRealProgram(t *testing.T) {
 		fromValues := render(t, common, onFreePorts(), rulesInValues(t), "redis: {url: '"+strings.Replace(url, "//", "//:hunter2@", 1)+"'}")
 
 		fromSecrets := render(t, common, onFreePorts(), someRules,
-			"redis: {urlSecret: {name: where, key: a}, passwordSecret: {name: how, key: b}}", "admin: {tokenSecret: {name: who, key: c}}")
+			"redis: {urlSecret: {name: where, key: a}, passwordSecret: {name: how, key: b}}", "admin: {tokenSecret: {name: who, key: c}, readTokenSecret: {name: desk}}")
 		fromSecrets["ConfigMap/mine"] = &corev1.ConfigMap{Data: map[string]string{"any-name": ruleText}}
 		fromSecrets["Secret/where"], fromSecrets["Secret/how"], fromSecrets["Secret/who"] = secret("a", url), secret("b", "hunter2"), secret("c", "open-sesame")
+		fromSecrets["Secret/desk"] = secret("token", "look-only")
 
 		a, b := startPod(t, program, fromValues), startPod(t, program, fromSecrets)
 		equal(t, "the answers", fmt.Sprint(a.call(), b.call(), a.call(), b.call()), "200 200 200 429")
 		equal(t, "the admin API with the token", b.status(http.MethodGet, "admin", "/v1/domains", "open-sesame", ""), http.StatusOK)
-		equal(t, "the admin API without it", b.status(http.MethodGet, "admin", "/v1/domains", "guess", ""), http.StatusUnauthorized)
+		equal(t, "a look with the read token", b.status(http.MethodGet, "admin", "/v1/domains", "look-only", ""), http.StatusOK)
+		equal(t, "a change with it", b.status(http.MethodPost, "admin", "/v1/reset", "look-only", "{}"), http.StatusForbidden)
+		equal(t, "the admin API with neither", b.status(http.MethodGet, "admin", "/v1/domains", "guess", ""), http.StatusUnauthorized)
 	})
 
 	t.Run("it is live but unready until xDS sends rules", func(t *testing.T) {

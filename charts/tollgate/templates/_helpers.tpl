@@ -36,6 +36,9 @@ grpc http{{ if .Values.admin.tokenSecret.name }} admin{{ end }}
 {{- else }}
 - --admin-addr=127.0.0.1:{{ int .Values.ports.admin }}
 {{- end }}
+{{- if .Values.admin.readTokenSecret.name }}
+- --admin-read-token-file=/etc/tollgate/admin-read/token
+{{- end }}
 {{- if or .Values.rules.files .Values.rules.existingConfigMap }}
 - --rules=/etc/tollgate/rules
 {{- end }}

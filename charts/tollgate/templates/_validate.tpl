@@ -12,6 +12,9 @@
 {{- if and $v.redis.passwordSecret.name (not $redis) }}
 {{- fail "redis.passwordSecret needs redis.url or redis.urlSecret.name" }}
 {{- end }}
+{{- if and $v.admin.readTokenSecret.name (not $v.admin.tokenSecret.name) }}
+{{- fail "admin.readTokenSecret needs admin.tokenSecret" }}
+{{- end }}
 {{- if ne 1 (list $v.rules.files $v.rules.existingConfigMap (get $v.settings "xds-addr") | compact | len) }}
 {{- fail "set exactly one of rules.files, rules.existingConfigMap and settings.xds-addr" }}
 {{- end }}
@@ -24,7 +27,7 @@
 {{- range $flag, $instead := dict
   "rules" "rules.files" "redis-url" "redis.url" "redis-password-file" "redis.passwordSecret"
   "grpc-addr" "ports.grpc" "http-addr" "ports.http" "admin-addr" "ports.admin"
-  "admin-token-file" "admin.tokenSecret" "drain-delay" "drainSeconds" }}
+  "admin-token-file" "admin.tokenSecret" "admin-read-token-file" "admin.readTokenSecret" "drain-delay" "drainSeconds" }}
 {{- if hasKey $v.settings $flag }}
 {{- fail (printf "the chart sets settings.%s itself: use %s" $flag $instead) }}
 {{- end }}

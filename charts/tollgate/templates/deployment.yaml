@@ -97,6 +97,9 @@ spec:
             {{- if .Values.admin.tokenSecret.name }}
             - {name: admin-token, mountPath: /etc/tollgate/admin, readOnly: true}
             {{- end }}
+            {{- if .Values.admin.readTokenSecret.name }}
+            - {name: admin-read-token, mountPath: /etc/tollgate/admin-read, readOnly: true}
+            {{- end }}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -117,6 +120,12 @@ spec:
           secret:
             secretName: {{ quote .Values.admin.tokenSecret.name }}
             items: [{key: {{ quote .Values.admin.tokenSecret.key }}, path: token}]
+        {{- end }}
+        {{- if .Values.admin.readTokenSecret.name }}
+        - name: admin-read-token
+          secret:
+            secretName: {{ quote .Values.admin.readTokenSecret.name }}
+            items: [{key: {{ quote .Values.admin.readTokenSecret.key }}, path: token}]
         {{- end }}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}
