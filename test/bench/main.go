@@ -44,7 +44,10 @@ func compare() error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	if output, err := exec.Command("go", "build", "-tags", "grpcnotrace", "-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...").CombinedOutput(); err != nil {
+	// As the images and archives are built.
+	build := exec.Command("go", "build", "-tags", "grpcnotrace", "-ldflags", "-s -w", "-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if output, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
 	}
 	for _, w := range workloads {
