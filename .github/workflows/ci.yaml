@@ -12,7 +12,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-24.04
-    # test/run installs Debian's packages.
+    # test/install gets Debian's packages.
     container: golang:1.26-bookworm
     timeout-minutes: 30
     steps:

@@ -23,7 +23,7 @@ func Root() string {
 	return filepath.Join(filepath.Dir(file), "..", "..")
 }
 
-// FindTool returns the path of a program, from PATH or from where test/run puts it.
+// FindTool returns the path of a program, from PATH or from where test/install puts it.
 func FindTool(name string) (string, error) {
 	if path, err := exec.LookPath(name); err == nil {
 		return path, nil
@@ -38,9 +38,9 @@ func Tool(t testing.TB, name string) string {
 		return path
 	}
 	if os.Getenv("CI") == "true" {
-		t.Fatalf("%s is required under CI=true; test/run installs it", name)
+		t.Fatalf("%s is required under CI=true; test/install gets it", name)
 	}
-	fmt.Fprintf(os.Stderr, "!!! SKIPPING %s: %s is not installed; test/run installs it\n", t.Name(), name)
+	fmt.Fprintf(os.Stderr, "!!! SKIPPING %s: %s is not installed; test/install gets it\n", t.Name(), name)
 	t.SkipNow()
 	return ""
 }

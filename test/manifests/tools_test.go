@@ -22,9 +22,9 @@ func tool(t *testing.T, name string) string {
 		}
 	}
 	if os.Getenv("CI") == "true" {
-		t.Fatalf("%s is required under CI=true; test/run installs it", name)
+		t.Fatalf("%s is required under CI=true; test/install gets it", name)
 	}
-	fmt.Fprintf(os.Stderr, "!!! SKIPPING %s: %s is not installed; test/run installs it\n", t.Name(), name)
+	fmt.Fprintf(os.Stderr, "!!! SKIPPING %s: %s is not installed; test/install gets it\n", t.Name(), name)
 	t.SkipNow()
 	return ""
 }

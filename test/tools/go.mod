@@ -1,4 +1,4 @@
-// The clients that the tests drive the service with. test/run builds them.
+// The clients that the tests drive the service with. test/install builds them.
 module github.com/tollgate-rls/tollgate/test/tools
 
 go 1.26.0
