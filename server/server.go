@@ -169,9 +169,9 @@ func (s *server) startTelemetry() (err error) {
 
 func (s *server) startDecider() error {
 	options := decision.Options{
-		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log, func() { s.trips.Add(1) })},
+		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log)},
 		Answers: s.Answers, MaxHeld: s.MaxHeld,
-		Clock: s.clock(), Bans: s.bans, Overflowed: s.metrics.Overflows.Add,
+		Clock: s.clock(), Bans: s.bans, Tripped: func() { s.trips.Add(1) }, Overflowed: s.metrics.Overflows.Add,
 		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
 	}
 	options.Observers = append(options.Observers, s.openWatch()...)

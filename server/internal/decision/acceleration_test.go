@@ -59,6 +59,7 @@ func TestADelayedCallDoesNotSlipPastTheGuard(t *testing.T) {
 	r.clock.Advance(time.Second)
 	r.frozen = true
 	r.admits(3, 6, "k=a")
+	r.equal("the trips", r.trips, 1)
 }
 
 // Only a rule file can be warned of the error of a period with few syncs in it.

@@ -42,7 +42,9 @@ type Options struct {
 	Learned     *learning.Memory
 	Bans        *bans.Book
 	// Banned is told of each new ban, on one replica. It must not wait.
-	Banned    func(*bans.Ban, *config.Limit)
+	Banned func(*bans.Ban, *config.Limit)
+	// Tripped is told of each call that trips an acceleration guard.
+	Tripped   func()
 	Observers []Observer
 	Answers   config.Answers
 	MaxHeld   int
@@ -195,7 +197,11 @@ func (decider *Decider) take(d *Decision, deadline time.Time) error {
 	d.enforceBans()
 	d.Over = !backend.Admits(d.Requests, d.results)
 	for i := range d.buckets {
-		if c := &d.buckets[i]; c.Result.Denied && c.neverFits() && c.Correction == nil {
+		c := &d.buckets[i]
+		if c.Result.Trips {
+			decider.Tripped() // here, since a later try overwrites the result
+		}
+		if c.Result.Denied && c.neverFits() && c.Correction == nil {
 			c.Result.Wait = decider.waitIfNeverFits(c)
 		}
 	}

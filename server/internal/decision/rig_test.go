@@ -33,6 +33,7 @@ type rig struct {
 	frozen    bool // a hold leaves the clock where it is, as for calls that arrive together
 	overflows atomic.Int64
 	bansMade  int
+	trips     int
 }
 
 // onBothBackends runs a scenario in memory and in Redis, with rules for the domain "d".
@@ -59,6 +60,7 @@ func newRig(t *testing.T, store backend.Store, clock *testenv.Clock, rules strin
 	r.Decider = New(Options{
 		Store: store, Answers: config.DefaultSettings().Answers, MaxHeld: 100,
 		Bans: bans.New(bans.Options{Now: clock.Now}), Banned: func(*bans.Ban, *config.Limit) { r.bansMade++ },
+		Tripped:    func() { r.trips++ },
 		Overflowed: overflowed, Learned: learning.New(learning.Options{Now: clock.Now, Overflowed: overflowed}),
 		Clock: Clock{Now: clock.Now, After: func(d time.Duration) <-chan time.Time {
 			if r.holds = append(r.holds, d); !r.frozen {

@@ -9,14 +9,11 @@ import (
 // most every few seconds.
 type SurgeLog struct {
 	log        *slog.Logger
-	tripped    func()
 	quietUntil atomic.Int64
 }
 
-// NewSurgeLog returns a SurgeLog that writes to log, and tells of each call that trips a guard.
-func NewSurgeLog(log *slog.Logger, tripped func()) *SurgeLog {
-	return &SurgeLog{log: log, tripped: tripped}
-}
+// NewSurgeLog returns a SurgeLog that writes to log.
+func NewSurgeLog(log *slog.Logger) *SurgeLog { return &SurgeLog{log: log} }
 
 // Observe implements Observer.
 func (l *SurgeLog) Observe(d *Decision) {
@@ -25,9 +22,6 @@ func (l *SurgeLog) Observe(d *Decision) {
 		c := &d.Checks[i]
 		if !c.Result.Surging {
 			continue
-		}
-		if c.Result.Trips {
-			l.tripped()
 		}
 		if until, now := l.quietUntil.Load(), d.Started.Unix(); now >= until && l.quietUntil.CompareAndSwap(until, now+quietSeconds) {
 			l.log.Warn("calls are rising faster than max_acceleration",
