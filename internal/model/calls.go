@@ -176,8 +176,8 @@ func (h *hearing) bookLoosely(by time.Time) *Fault {
 
 // touch notes a use of a bucket, which is sure or else only possible.
 func (h *hearing) touch(l *line, b *bucket, now time.Time, sure bool) {
-	if b.news != nil {
-		b.news.touch(h.processes[h.replica], now, sure && !h.outage && !l.isEmpty())
+	if b.knowledge != nil {
+		b.knowledge.touch(h.processes[h.replica], now, sure && !h.outage && !l.isEmpty())
 	}
 	if !sure {
 		b.charge(l.terms, now, span{}, nil)
@@ -250,8 +250,8 @@ func (h *hearing) checkAndBook(number int) *Fault {
 func (h *hearing) begin(l *line, now time.Time) {
 	l.allowForCopy(now)
 	for _, b := range l.buckets {
-		if b.news != nil && !l.said.TooHeavy && !l.refund && !h.outage {
-			b.news.ask(h.processes[h.replica], h.sent, l.asks()/l.amount)
+		if b.knowledge != nil && !l.said.TooHeavy && !l.refund && !h.outage {
+			b.knowledge.ask(h.processes[h.replica], h.sent, l.asks()/l.amount)
 		}
 		if !l.said.TooHeavy || l.refund {
 			h.touch(l, b, h.sent, true)
@@ -288,7 +288,7 @@ func (h *hearing) checkVerdict(l *line, used span, now time.Time) *Fault {
 
 func (h *hearing) checkDenial(l *line, used span, now time.Time) *Fault {
 	mayWaitForNews := slices.ContainsFunc(l.buckets, func(b *bucket) bool {
-		return b.news != nil && (h.outage || b.news.busy(now) || h.sharesBucket(l, anyLine))
+		return b.knowledge != nil && (h.outage || b.knowledge.busy(now) || h.sharesBucket(l, anyLine))
 	})
 	if l.said.Surging || used.most+l.asks() > l.burst+noise || mayWaitForNews || h.queueIsTooLong(l, used, now) {
 		return nil
@@ -350,8 +350,8 @@ func (h *hearing) book(l *line, before span, now time.Time) payment {
 
 // mayUndo allows for peers hearing of a charge that a denial in another store took back.
 func (h *hearing) mayUndo(b *bucket, units float64) {
-	if b.news != nil && !h.admitted {
-		b.news.change(h.processes[h.replica], h.answered, perhaps(units), true, &payment{}, h.outage)
+	if b.knowledge != nil && !h.admitted {
+		b.knowledge.change(h.processes[h.replica], h.answered, perhaps(units), true, &payment{}, h.outage)
 	}
 }
 
@@ -370,8 +370,8 @@ func (g *ledger) look(x exchange) *Fault {
 	}
 	for _, l := range h.lines {
 		for _, b := range l.buckets {
-			if b.news != nil {
-				b.news.fetch(g.processes[x.replica], x.sent)
+			if b.knowledge != nil {
+				b.knowledge.fetch(g.processes[x.replica], x.sent)
 			}
 		}
 		if perhaps, surely := h.isBanned(l); surely && !l.said.Banned || !perhaps && l.said.Banned {

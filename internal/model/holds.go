@@ -101,7 +101,7 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 	}
 	for _, h := range hearings {
 		for _, l := range h.lines {
-			binds := h.admitted && l.enforced() && !l.quota && l.charges() && !g.ShadowMode && !g.outage && l.buckets[0].news == nil
+			binds := h.admitted && l.enforced() && !l.quota && l.charges() && !g.ShadowMode && !g.outage && l.buckets[0].knowledge == nil
 			if o := outflows[l.buckets[0]]; binds && !o.mixed {
 				if fault := o.add(h, l); fault != nil {
 					return fault

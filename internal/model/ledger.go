@@ -52,8 +52,8 @@ func newLedger(setup Setup, first rules) *ledger {
 // A bucket is a tally, and what replicas may believe of it.
 type bucket struct {
 	tally
-	news        *news  // nil unless it is estimated and shared
-	shares      shares // what replicas admitted from memory in outages
+	knowledge   *knowledge // nil unless it is estimated and shared
+	shares      shares     // what replicas admitted from memory in outages
 	localPlaces places
 	sheet       rapSheet
 	// easedAt is when it last got tokens back, or changed its amount.
@@ -65,7 +65,7 @@ func (g *ledger) bucket(name, algorithm string) *bucket {
 	if g.buckets[name] == nil {
 		g.buckets[name] = &bucket{tally: newTally(algorithm, g.Redis)}
 		if algorithm == estimated && g.Redis {
-			g.buckets[name].news = newNews()
+			g.buckets[name].knowledge = newKnowledge()
 		}
 	}
 	return g.buckets[name]
@@ -110,8 +110,8 @@ func (g *ledger) inOutage(l limit) bool { return g.outage && l.algorithm != esti
 func (g *ledger) used(l *line, replica int, now time.Time) (used span) {
 	for i, b := range l.buckets {
 		each := b.used(l.terms, now)
-		if b.news != nil {
-			each = b.news.blur(b.tally, l.terms, g.processes[replica], now)
+		if b.knowledge != nil {
+			each = b.knowledge.blur(b.tally, l.terms, g.processes[replica], now)
 		}
 		if i == 0 {
 			used = each
@@ -126,8 +126,8 @@ func (g *ledger) change(b *bucket, t terms, replica int, now time.Time, units sp
 	if refund || t != b.lastTerms {
 		b.easedAt, b.lastTerms = now, t
 	}
-	if b.news != nil {
-		units = b.news.change(g.processes[replica], now, units, refund, earlier, g.outage)
+	if b.knowledge != nil {
+		units = b.knowledge.change(g.processes[replica], now, units, refund, earlier, g.outage)
 	}
 	if refund {
 		b.refund(t, now, units, earlier)
@@ -147,8 +147,8 @@ func (g *ledger) restart(replica int) {
 func (g *ledger) beginOutage(now time.Time) {
 	g.outage, g.hadOutage = true, true
 	for _, b := range g.buckets {
-		if b.shares.reset(); b.news != nil {
-			b.news.beginOutage(now)
+		if b.shares.reset(); b.knowledge != nil {
+			b.knowledge.beginOutage(now)
 		}
 	}
 	for _, p := range g.kinds {
@@ -159,8 +159,8 @@ func (g *ledger) beginOutage(now time.Time) {
 func (g *ledger) endOutage(now time.Time) {
 	g.outage = false
 	for _, b := range g.buckets {
-		if b.news != nil {
-			b.news.endOutage(now)
+		if b.knowledge != nil {
+			b.knowledge.endOutage(now)
 		}
 	}
 	for _, p := range g.kinds {
@@ -179,10 +179,10 @@ func (g *ledger) wipe(now time.Time) {
 		case *level:
 			b.tally = &level{}
 		default:
-			if b.news == nil {
+			if b.knowledge == nil {
 				b.tally = &window{emptiedAt: now}
 			} else {
-				b.news.wipe(now, g.processes)
+				b.knowledge.wipe(now, g.processes)
 			}
 		}
 	}
