@@ -50,6 +50,7 @@ type cache struct {
 	turn   sync.Mutex
 	cursor string
 	lost   bool
+	alike  alikeRecords
 
 	mu            sync.Mutex
 	next, current *fetch
@@ -254,7 +255,7 @@ func (s *Store) readTable(ctx context.Context, keys []Key) ([]*Record, error) {
 	records := make([]*Record, len(values))
 	for i, value := range values {
 		// A damaged record counts as none, rather than failing those beside it.
-		if records[i], err = decodeRecord(value); err != nil {
+		if records[i], err = s.alike.decode(value); err != nil {
 			s.Failed()
 		}
 	}

@@ -1,0 +1,23 @@
+package policy
+
+// Long values are seldom alike.
+const mostAlike, longestAlike = 1024, 256
+
+// alikeRecords lets consumers whose stored values are equal share one record. Most have
+// only a plan, so this spares the cache memory, and each call two misses in the CPU's cache.
+type alikeRecords map[string]*Record
+
+func (a *alikeRecords) decode(value []byte) (*Record, error) {
+	if record := (*a)[string(value)]; record != nil {
+		return record, nil
+	}
+	record, err := decodeRecord(value)
+	if record == nil || len(value) > longestAlike {
+		return record, err
+	}
+	if *a == nil || len(*a) == mostAlike {
+		*a = alikeRecords{}
+	}
+	(*a)[string(value)] = record
+	return record, nil
+}
