@@ -77,6 +77,9 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	}()
 
 	now := s.now().UnixMicro()
+	if len(c.places) > 1 {
+		c.warm()
+	}
 	for i := range c.places {
 		p := &c.places[i]
 		p.slot.Bucket = p.shard.read(p.key)
@@ -142,6 +145,23 @@ type place struct {
 	shard *shard
 	slot  bucket.Slot
 	use   usage
+	chain position // for warm
+}
+
+// warm reads the start of each place's chain, a step at a time for all of them. The CPU
+// then waits for their memory together, and not for each in turn.
+func (c *call) warm() {
+	for i := range c.places {
+		p := &c.places[i]
+		p.chain = *p.shard.head(p.key)
+	}
+	for range 2 {
+		for i := range c.places {
+			if p := &c.places[i]; p.chain != 0 {
+				p.chain = p.shard.at(p.chain).next
+			}
+		}
+	}
 }
 
 // prepare gives each request its place and returns the set of their shards.
