@@ -139,6 +139,9 @@ func (r *review) reviewPlan(name string, limits []*Limit, items []yamlfile.Value
 func (r *review) reviewNode(n *Node, limits []yamlfile.Value, plan yamlfile.Value) {
 	for i, l := range n.Limits {
 		r.reviewLimit(l, limits[i])
+		if n.Shadow && len(l.Replaces) > 0 && !l.Unlimited && !l.OnExceeded.Shadow {
+			limits[i].Warnf("this limit replaces %.60q even in shadow_mode, so neither is enforced; on_exceeded: {action: shadow} tries it and replaces nothing", l.Replaces[0])
+		}
 		switch lightest := r.lightestOn(l.Meter); {
 		case !holdsUnits(l) || lightest == neverWeighed || n.Cost == One && r.fitsOneRequest(l):
 		case l.Meter == nil && n.Cost > l.Burst:
