@@ -70,7 +70,7 @@ func (s *server) serveGRPC() error {
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionAge: s.MaxConnectionAge, MaxConnectionAgeGrace: s.ConnectionGrace}),
 		// The default policy hangs up on Envoy's connection_keepalive.
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Millisecond, PermitWithoutStream: true}),
-	))
+	), s.newGate())
 	server.RegisterService(&grpc.ServiceDesc{
 		ServiceName: serviceName,
 		Methods:     []grpc.MethodDesc{{MethodName: "ShouldRateLimit", Handler: s.shouldRateLimit}},

@@ -29,8 +29,8 @@ type gatedServer struct {
 	after func(time.Duration) <-chan time.Time
 }
 
-func withGate(server *grpc.Server) *gatedServer {
-	return &gatedServer{server, wire.NewGate(), codec{encoding.GetCodecV2(protocodec.Name)}, time.After}
+func withGate(server *grpc.Server, gate *wire.Gate) *gatedServer {
+	return &gatedServer{server, gate, codec{encoding.GetCodecV2(protocodec.Name)}, time.After}
 }
 
 // RegisterService implements grpc.ServiceRegistrar.

@@ -19,6 +19,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
 type grpcServer interface {
@@ -67,7 +68,7 @@ func TestTheGateAnswersAsGRPCDoes(t *testing.T) {
 	}
 	const fits = 4<<20 - 5
 	small, large := prefixed(0, check(0)), prefixed(0, check(300_000))
-	gated, standard := serveHealth(t, withGate(grpc.NewServer())), serveHealth(t, grpc.NewServer())
+	gated, standard := serveHealth(t, withGate(grpc.NewServer(), wire.NewGate(func() {}))), serveHealth(t, grpc.NewServer())
 	for name, body := range map[string][]byte{
 		"nothing": nil, "small": small, "large": large, "largest": prefixed(0, check(fits)), "too large": prefixed(0, check(fits+1))[:9],
 		"half a header": small[:3], "half a small one": prefixed(0, check(9))[:8], "half a large one": large[:100_000],
@@ -85,7 +86,7 @@ func TestTheGateAnswersAsGRPCDoes(t *testing.T) {
 }
 
 func TestAStalledLargeCallLosesItsTurn(t *testing.T) {
-	server, late := withGate(grpc.NewServer()), make(chan time.Time)
+	server, late := withGate(grpc.NewServer(), wire.NewGate(func() {})), make(chan time.Time)
 	close(late)
 	server.after = func(time.Duration) <-chan time.Time { return late }
 	post := serveHealth(t, server)

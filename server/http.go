@@ -14,8 +14,13 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
 )
 
+// newGate returns one for a port's large calls.
+func (s *server) newGate() *wire.Gate {
+	return wire.NewGate(func() { s.metrics.Overflows.Add("large_calls") })
+}
+
 func (s *server) publicRoutes() http.Handler {
-	mux, gate := http.NewServeMux(), wire.NewGate()
+	mux, gate := http.NewServeMux(), s.newGate()
 	mux.HandleFunc("/json", func(w http.ResponseWriter, r *http.Request) { s.serveJSON(w, r, gate) })
 	mux.HandleFunc("/healthcheck", s.serveReadiness)
 	mux.HandleFunc("/livez", serveLiveness)

@@ -40,6 +40,7 @@ type Options struct {
 	Activity  *Activity
 	Reporter  *Reporter
 	Tail      *tail.Hub
+	Gate      *wire.Gate
 	TokenFile string // if empty, only local callers are served
 	// ReadTokenFile, if set, has a second token, for the routes in openToReaders.
 	ReadTokenFile string
@@ -48,7 +49,6 @@ type Options struct {
 
 type api struct {
 	Options
-	gate          *wire.Gate
 	readTokenLost atomic.Bool
 	// rankingTurn lets one ranking of consumers run at a time.
 	rankingTurn chan struct{}
@@ -61,7 +61,7 @@ type endpoint func(http.ResponseWriter, *http.Request) error
 
 // New returns the handler of the API and the console.
 func New(options Options) (http.Handler, error) {
-	a := &api{Options: options, gate: wire.NewGate(), rankingTurn: make(chan struct{}, 1)}
+	a := &api{Options: options, rankingTurn: make(chan struct{}, 1)}
 	a.transferTurn, a.changeTurns = make(chan struct{}, 1), make(chan struct{}, maxChangesAtOnce)
 	if err := a.checkTokenFiles(); err != nil {
 		return nil, err

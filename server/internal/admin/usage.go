@@ -26,7 +26,7 @@ type explainedDescriptor struct {
 // withCall makes an endpoint of a route whose body is a call.
 func (a *api) withCall(serve func(http.ResponseWriter, *http.Request, *decision.Decision) error) endpoint {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		message, turn, err := a.gate.ReadJSON(w, r)
+		message, turn, err := a.Gate.ReadJSON(w, r)
 		defer turn.End()
 		if err != nil {
 			return err

@@ -60,7 +60,7 @@ func NewMetrics(ctx context.Context, settings config.Tracing) (*Metrics, error) 
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")
 	m.Panics = m.counter("panics", "Calls that failed on a bug.", "server", "grpc", "http")
 	m.Overflows = m.counter("overflows", "Things turned away or evicted at a bound.", "what",
-		"metric_series", "held_answers", "learned_kinds", "growth_trends", "policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards")
+		"metric_series", "held_answers", "large_calls", "learned_kinds", "growth_trends", "policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards")
 	m.Rules = newRules(m)
 
 	var failuresErr, durationErr error

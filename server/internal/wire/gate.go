@@ -29,10 +29,13 @@ var ErrBusy = errors.New("too many large calls are in flight; try again, or keep
 type Gate struct {
 	room    *semaphore.Weighted
 	waiting atomic.Int64
+	refused func()
 }
 
-// NewGate returns a Gate with no calls inside.
-func NewGate() *Gate { return &Gate{room: semaphore.NewWeighted(gateCapacity)} }
+// NewGate returns a Gate with no calls inside, which tells of each that it refuses.
+func NewGate(refused func()) *Gate {
+	return &Gate{room: semaphore.NewWeighted(gateCapacity), refused: refused}
+}
 
 // A Turn is a call's place inside a Gate. The zero Turn holds nothing.
 type Turn struct {
@@ -48,12 +51,14 @@ func (g *Gate) Enter(ctx context.Context, size int) (Turn, error) {
 	}
 	defer g.waiting.Add(-1)
 	if g.waiting.Add(1) > maxWaiting {
+		g.refused()
 		return Turn{}, ErrBusy
 	}
 	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
 	cost := min(int64(size)*costPerByte, mostCost)
 	if g.room.Acquire(ctx, cost) != nil {
+		g.refused()
 		return Turn{}, ErrBusy
 	}
 	return Turn{g, cost}, nil

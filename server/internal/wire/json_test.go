@@ -27,7 +27,7 @@ func TestACallAtItsBoundsIsReadWhole(t *testing.T) {
 	descriptor := `{"limit": {"unit": "DAY"}, "entries": ` + list(`{"key": "\"{[{\\", "value": "{"}`, descriptors.MaxEntries) + `}`
 	body := `{"descriptors": ` + list(descriptor, descriptors.MaxDescriptors) + `, "domain": "last"}`
 	for name, reader := range map[string]io.Reader{"known": strings.NewReader(body), "unknown": io.MultiReader(strings.NewReader(body))} {
-		call, err := readJSON(NewGate(), reader)
+		call, err := readJSON(NewGate(func() {}), reader)
 		testenv.Must(t, err)
 		if call.Domain != "last" || len(call.Descriptors) != descriptors.MaxDescriptors || len(call.Descriptors[1023].Entries) != descriptors.MaxEntries {
 			t.Errorf("with its length %s, it has the domain %q and %d descriptors", name, call.Domain, len(call.Descriptors))
@@ -37,14 +37,15 @@ func TestACallAtItsBoundsIsReadWhole(t *testing.T) {
 
 func TestOnlyALargeCallWaitsAndNotForEver(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		gate := NewGate()
+		refusals := 0
+		gate := NewGate(func() { refusals++ })
 		first, _ := gate.Enter(t.Context(), MaxCallSize)
 		_, _ = gate.Enter(t.Context(), MaxCallSize)
 		small := "{}" + strings.Repeat(" ", SmallCallSize-2)
 		_, err := readJSON(gate, strings.NewReader(small))
 		testenv.Must(t, err)
-		if _, err := readJSON(gate, strings.NewReader(small+" ")); !errors.Is(err, ErrBusy) {
-			t.Errorf("a large call at a full gate gave %v", err)
+		if _, err := readJSON(gate, strings.NewReader(small+" ")); !errors.Is(err, ErrBusy) || refusals != 1 {
+			t.Errorf("a large call at a full gate gave %v, and %d refusals", err, refusals)
 		}
 		first.End()
 		_, err = readJSON(gate, strings.NewReader(small+" "))
