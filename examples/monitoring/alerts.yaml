@@ -70,7 +70,8 @@ spec:
           annotations:
             summary: "Calls pass with no limit, since they miss the rules by their {{ $labels.reason }}. The console's overview has the nearest rule."
         - alert: TollgateBoundReached
-          expr: sum by (what) (rate(tollgate_overflows_total[5m])) > 0
+          # The console's charts keep 10,000 consumers, and having more is no fault.
+          expr: sum by (what) (rate(tollgate_overflows_total{what!="console_history"}[5m])) > 0
           for: 15m
           labels: {severity: warning}
           annotations:

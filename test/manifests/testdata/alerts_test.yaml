@@ -138,6 +138,7 @@ tests:
   - interval: 1m
     input_series:
       - {series: 'tollgate_overflows_total{what="held"}', values: 0+1x25 25x10}
+      - {series: 'tollgate_overflows_total{what="console_history"}', values: 0+1x35}
       - {series: 'tollgate_overflows_total{what="other"}', values: 7x35}
     alert_rule_test:
       - {alertname: TollgateBoundReached, eval_time: 10m}
