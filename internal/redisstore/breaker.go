@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strconv"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -136,8 +135,8 @@ func (l *lane) probe(ctx context.Context, s sample) bool {
 	case conn.cluster != nil:
 		add("eval", probeScript.source, 1, keyPrefix+"{"+hashTag(s.key)+"}probe")
 	default:
-		for i := range probeKeys {
-			if name := "probe" + strconv.Itoa(i); l.counters {
+		for range probeKeys {
+			if name := "probe" + scatteredName(); l.counters {
 				// It starts as the counter does, so that an ACL's pattern allows it.
 				key := strings.ReplaceAll(s.key, "{", "") + name
 				add("incrby", key, 0)

@@ -6,7 +6,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"slices"
-	"strconv"
 	"sync"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -19,13 +18,17 @@ const surveyKeys = 24
 
 var surveyScript = loadScript("survey")
 
+// scatteredName is random throughout. twemproxy's default hash sends names that count up
+// to one server.
+func scatteredName() string { return rand.Text()[:12] }
+
 // survey finds out how the keys of scripts are spread.
 func (s *Store) survey(ctx context.Context, conn *connection) error {
 	// The second set has one tag, which shows whether a proxy goes by tags.
 	var scattered, tagged []string
-	id := rand.Text()[:12]
-	for i := range surveyKeys {
-		name := id + strconv.Itoa(i)
+	id := scatteredName()
+	for range surveyKeys {
+		name := scatteredName()
 		scattered, tagged = append(scattered, keyPrefix+"{survey"+name+"}"), append(tagged, keyPrefix+"{survey"+id+"}"+name)
 	}
 	found := oneServer

@@ -17,11 +17,12 @@ func StartServers(t testing.TB, count int) (servers []*Redis) {
 	return servers
 }
 
-// StartTwemproxy returns the address of a twemproxy over some servers.
+// StartTwemproxy returns the address of a twemproxy over some servers. Its default hash
+// puts keys that differ only at their end on one server.
 func StartTwemproxy(t testing.TB, servers []*Redis, hashTags bool) string {
 	t.Helper()
 	addr := FreeAddr(t)
-	config := "pool:\n  listen: " + addr + "\n  redis: true\n  hash: murmur\n  distribution: modula\n"
+	config := "pool:\n  listen: " + addr + "\n  redis: true\n"
 	if hashTags {
 		config += "  hash_tag: \"{}\"\n"
 	}
