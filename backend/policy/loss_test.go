@@ -16,9 +16,15 @@ type watcher struct {
 	gone  atomic.Bool
 }
 
-func watch(t *testing.T, server *testenv.Redis) *watcher {
+// idleWatcher polls only when it is told to, or writes.
+func idleWatcher(t *testing.T, server *testenv.Redis) *watcher {
 	w := &watcher{redis: OpenRedisTable(t, server)}
 	w.Store = New(w.redis, Options{Now: time.Now, Failed: func() {}, Overflowed: func() {}, Lost: w.gone.Store, InUse: func() bool { return true }})
+	return w
+}
+
+func watch(t *testing.T, server *testenv.Redis) *watcher {
+	w := idleWatcher(t, server)
 	var running sync.WaitGroup
 	running.Go(func() { w.Run(t.Context()) })
 	t.Cleanup(running.Wait)
@@ -135,8 +141,7 @@ func TestAWriteThatIsLostBeforeTheNextPollIsALoss(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			server := testenv.StartRedis(t)
-			w := &watcher{redis: OpenRedisTable(t, server)} // which polls only when told to
-			w.Store = New(w.redis, Options{Now: time.Now, Failed: func() {}, Overflowed: func() {}, Lost: w.gone.Store})
+			w := idleWatcher(t, server)
 			testenv.Must(t, w.Write(t.Context(), earlier...))
 			w.catchUp(t)
 			server.Do("save")
@@ -147,5 +152,20 @@ func TestAWriteThatIsLostBeforeTheNextPollIsALoss(t *testing.T) {
 				t.Error("the loss went unnoticed")
 			}
 		})
+	}
+}
+
+func TestAWriteDoesNotHideAReturnToAnOlderSnapshot(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartRedis(t)
+	w := idleWatcher(t, server)
+	testenv.Must(t, w.Write(t.Context(), consumer("early", "pro")))
+	server.Do("save")
+	testenv.Must(t, w.Write(t.Context(), consumer("a", "pro")))
+	server.Kill()
+	server.Restart()
+	testenv.Eventually(t, "a write lands", func() bool { return w.Write(t.Context(), consumer("b", "pro")) == nil })
+	if w.catchUp(t); !w.gone.Load() {
+		t.Error("the loss went unnoticed")
 	}
 }

@@ -69,12 +69,16 @@ func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
 			}
 		}
 	}
+	// A loss shows as fewer writes than were last seen. So this write must neither make
+	// up their count, nor be lost before it is seen.
+	s.turn.Lock()
+	_ = s.poll(ctx)
+	s.turn.Unlock()
 	// Even a write that failed may have landed.
 	err = s.writeRows(ctx, keys, rows)
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	if err == nil {
-		// A loss shows only against a position that was seen, and may come before the next poll.
 		_ = s.poll(ctx)
 	}
 	s.invalidate(backend.Changes{Keys: keys})
