@@ -19,7 +19,7 @@ func untilUndisturbed(kind policy.Kind, readAndWrite func() error) error {
 			return err
 		}
 	}
-	return refuse(http.StatusConflict, "nothing was changed, since others keep changing the same %v", kind)
+	return refuse(http.StatusTooManyRequests, "nothing was changed, since others keep changing the same %v", kind)
 }
 
 // change replaces the request's record with what edit makes of it, or deletes it if that
