@@ -85,6 +85,20 @@ func TestImportsOfDifferentColumnsAtOnceLoseNoChange(t *testing.T) {
 	})
 }
 
+func TestADamagedRecordIsNamedAndCanBeRepaired(t *testing.T) {
+	t.Parallel()
+	redis := testenv.StartRedis(t)
+	s := serve(t, rulesFile(t, plans), "--redis-url", redis.URL())
+	s.put("d/consumers/hurt", `{}`)
+	redis.Do("hset", "tollgate:v1:{policy}values", "cd\x00hurt", "{bad")
+	const named = `the consumer "hurt" of "d"`
+	contains(t, s.load(importList, "id\na\n", "--prune", "--retry-for=1h"), "1 ", named)
+	_, output := s.cli("policy", "export")
+	contains(t, output, named)
+	s.output("consumer", "delete", "d", "hurt")
+	s.output("policy", "export")
+}
+
 func TestTextIsNeverGarbled(t *testing.T) {
 	t.Parallel()
 	s := serve(t, rulesFile(t, plans))

@@ -59,6 +59,11 @@ func decodeKey(text string) Key {
 	return Key{Kind(text[0]), domain, id}
 }
 
+// blame names the record that an error is about.
+func (k Key) blame(err error) error {
+	return fmt.Errorf("the %v %q of %q must be deleted or replaced: %w", k.Kind, k.ID, k.Domain, err)
+}
+
 // A Record is a consumer or, with no Group of its own, a group. It is stored as JSON.
 type Record struct {
 	Plan      string                   `json:"plan,omitempty"`

@@ -48,7 +48,7 @@ func (s *Store) List(ctx context.Context, like, after Key, limit int) (page []En
 	for _, row := range rows {
 		record, err := decodeRecord(row.Value)
 		if err != nil {
-			return nil, next, err
+			return nil, next, decodeKey(row.Key).blame(err)
 		}
 		if record != nil {
 			page = append(page, Entry{decodeKey(row.Key), record})

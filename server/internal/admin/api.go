@@ -20,6 +20,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
+	"github.com/tollgate-rls/tollgate/internal/revision"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
@@ -158,6 +159,8 @@ func fail(w http.ResponseWriter, err error) {
 		status = r.status
 	} else if errors.Is(err, descriptors.ErrInvalid) {
 		status = http.StatusBadRequest
+	} else if errors.Is(err, revision.ErrDamaged) {
+		status = http.StatusUnprocessableEntity // since asking again would not help
 	} else if _, ok := errors.AsType[*net.OpError](err); ok {
 		// Otherwise it reads as a fault between the caller and this server.
 		err = fmt.Errorf("the server got no answer from Redis: %w", err)
