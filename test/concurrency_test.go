@@ -207,7 +207,7 @@ func TestBansOutlastARestartFromTheDataDirectory(t *testing.T) {
 	equal(t, "the further notices", len(notices), 0)
 
 	s = serve(t, rules, flags...)
-	contains(t, s.print("usage", "d", "k=a"), "banned for 10 minutes")
+	contains(t, s.print("usage", "d", "k=a"), "banned, and denied for 10 minutes")
 	s.print("reset", "d", "k=a")
 	equal(t, "the calls admitted after a reset", s.count(1, "k=a"), 1)
 }

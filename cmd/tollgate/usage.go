@@ -85,7 +85,7 @@ func printUsage(w io.Writer, usage adminapi.Usage) error {
 		}
 		switch {
 		case b.Refusal == descriptors.Banned:
-			next = "banned for " + limittext.Roughly(b.WaitSeconds)
+			next = "banned, and denied for " + limittext.Roughly(b.WaitSeconds)
 		case b.Exceeded && countsPlaces:
 			next = b.Action + " until a place is free"
 		case b.Exceeded && b.Refusal != "":

@@ -44,8 +44,9 @@ type Ban struct {
 	Count int   `json:"count"` // of bans without a clean spell; 0 if it was lifted
 	Since int64 `json:"since"`
 	Until int64 `json:"until"`
-	// RetryAt is after Until if the bucket will still be empty then.
+	// RetryAt is after Until if the bucket will still be empty then, at its limit's Amount.
 	RetryAt int64 `json:"retry_at"`
+	Amount  int64 `json:"amount,omitempty"`
 	// ForgetAt is when nothing is left of it, nor of the denials that led to it.
 	ForgetAt int64 `json:"forget_at"`
 }

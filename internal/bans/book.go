@@ -61,6 +61,8 @@ type Standing struct {
 	Left, Wait time.Duration
 	// Revision changes with each ban, so that the denials before it can be told apart.
 	Revision int64
+	// Amount is the limit's that Wait was worked out for.
+	Amount int64
 }
 
 // Standing looks a bucket up.
@@ -81,7 +83,7 @@ func (b *Ban) standing(now int64) Standing {
 	case now >= b.Until:
 		return Standing{Revision: b.Revision}
 	}
-	return Standing{time.Duration(b.Until-now) * time.Microsecond, time.Duration(b.RetryAt-now) * time.Microsecond, b.Revision}
+	return Standing{time.Duration(b.Until-now) * time.Microsecond, time.Duration(b.RetryAt-now) * time.Microsecond, b.Revision, b.Amount}
 }
 
 // An Offence is a bucket that has been denied as often as its policy allows.
@@ -91,8 +93,9 @@ type Offence struct {
 	Policy *Policy
 	// Revision is the bucket's, as it was when the denials were counted.
 	Revision int64
-	// Wait is how long the bucket itself would go on denying.
-	Wait time.Duration
+	// Wait is how long the bucket itself would go on denying, at its limit's Amount.
+	Wait   time.Duration
+	Amount int64
 	// Made is told of the ban, on only one of the replicas that make it together.
 	Made func(*Ban)
 }
@@ -111,6 +114,7 @@ func (b *Book) Impose(o Offence) Standing {
 	}
 	ban := o.Policy.next(last, now)
 	ban.Bucket, ban.Subject, ban.RetryAt = o.Bucket, o.bounded(), max(ban.Until, now+o.Wait.Microseconds())
+	ban.Amount = o.Amount
 	b.put(ban, o.Made)
 	return ban.standing(now)
 }

@@ -22,6 +22,9 @@ type bannable struct {
 func (decider *Decider) lookUpBan(d *Decision, c Check) {
 	b := bannable{Check: c, id: bans.IDOf(c.Request.Key)}
 	if b.Standing = decider.Bans.Standing(b.id[:]); b.Left > 0 {
+		if int64(c.Limit.Amount) > b.Amount {
+			b.Wait = b.Left // the bucket may have room now
+		}
 		for _, own := range d.bucketsOf(c) {
 			if !own.isGuard() {
 				d.Refuse(own.line, descriptors.Banned)
@@ -128,7 +131,7 @@ func (decider *Decider) offence(d *Decision, b *bannable) bans.Offence {
 		Made:    func(ban *bans.Ban) { decider.Banned(ban, limit) },
 	}
 	if b.Result.Denied && !b.neverFits() {
-		o.Wait = b.Result.Wait
+		o.Wait, o.Amount = b.Result.Wait, int64(limit.Amount)
 	}
 	for _, entry := range d.Subject(&b.Check) {
 		o.Entries = append(o.Entries, bans.Entry(entry))
