@@ -58,6 +58,9 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 	l.Hidden = fields.Get("hidden").Bool()
 	l.OnExceeded = readResponse(fields.Get("on_exceeded"))
 	l.OnStoreError = backend.Policy(fields.Get("on_store_error").Choice(policyNames, int(s.OnStoreError)))
+	if l.OnExceeded.Shadow && l.OnStoreError == backend.FailError {
+		l.OnStoreError = backend.FailAllow // a limit on trial must fail no call
+	}
 	if l.Per = readKeys(fields.Get("per")); l.Per != nil && l.Name == "" {
 		fields.Get("per").Faultf("per needs a \"name\" beside it, which names the shared bucket")
 	}

@@ -75,6 +75,9 @@ func (r rules) linesOf(c Call, records map[string]Record, keepSkipped bool) (lin
 		for place, l := range append(nodeLines, r.planLinesOf(node, d, records)...) {
 			l.descriptor, l.hits, l.refund = i, d.Hits, d.Refund
 			l.cost, l.shadow, l.quota = r.costOf(node), l.action == shadow || node.shadow && !l.overridden, node.quota && own
+			if l.action == shadow && l.onStoreError == "error" {
+				l.onStoreError = "allow"
+			}
 			if l.countsPlaces() {
 				l.hits, l.cost = min(l.hits, 1), 1
 			}

@@ -109,6 +109,22 @@ func TestALimitOnTrialChangesNoOther(t *testing.T) {
 	})
 }
 
+func TestALimitOnTrialFailsNoCallInAnOutage(t *testing.T) {
+	r := inMemory(t, oneLimit("unit: day, requests_per_unit: 1, on_store_error: error, on_exceeded: {action: shadow}"))
+	r.loseStore()
+	r.admits(3, 3, "k=a")
+}
+
+func TestABanForgetsItsBucketsWaitOnceTheLimitIsRaised(t *testing.T) {
+	const limit = "unit: hour, on_exceeded: {ban: {after: 1, for: 5s}}, requests_per_unit: "
+	onBothBackends(t, oneLimit(limit+"1"), func(r *rig) {
+		r.admits(1, 1, "k=a")
+		r.deniedFor("ban 3600", "k=a")
+		r.load(oneLimit(limit + "100"))
+		r.deniedFor("ban 5", "k=a")
+	})
+}
+
 func TestDenialsStillCountWhenTheLastBanIsForgotten(t *testing.T) {
 	onBothBackends(t, oneLimit("unit: day, requests_per_unit: 1, on_exceeded: {ban: {after: 3, within: 10s, for: 2s}}"), func(r *rig) {
 		r.admits(1, 4, "k=a")

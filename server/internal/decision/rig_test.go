@@ -73,6 +73,11 @@ func newRig(t *testing.T, store backend.Store, clock *testenv.Clock, rules strin
 	return r
 }
 
+// loseStore leaves calls to on_store_error.
+func (r *rig) loseStore() {
+	r.Store = &backend.Fallback{Shared: downStore{}, Local: memory.New(100, r.clock.Now), Replicas: func() int { return 1 }, Failed: func(error) {}}
+}
+
 func oneLimit(limit string) string {
 	return "descriptors: [{key: k, rate_limit: {" + limit + "}}]"
 }
