@@ -54,7 +54,7 @@ func (b *Bill) addLifted(item *Item, limit *Limit, holder Holder, add func(*Limi
 	// Only a line has its calls weighed and settled, and the history must go on counting
 	// the meter. So they go to a bucket of their own, which is too large to fill.
 	counter := compileLimit(&config.Limit{
-		Name: limit.Name, Meter: limit.Meter, Per: limit.Per, Replaces: limit.Replaces, OnStoreError: limit.OnStoreError, OnExceeded: shadow,
+		Name: limit.Name, Meter: limit.Meter, Per: limit.Per, Replaces: limit.Replaces, OnStoreError: backend.FailAllow, OnExceeded: shadow, Hidden: true,
 		Algorithm: backend.TokenBucket, Capacity: backend.MaxCapacity, Unit: limit.Unit, Multiplier: limit.Multiplier,
 		Amount: config.MaxAmount, Burst: config.MaxAmount, Initial: config.MaxAmount,
 	}, false)
