@@ -166,6 +166,8 @@ func (s skip) String() string {
 	switch s.reason {
 	case lacksEntry:
 		return fmt.Sprintf("%s is skipped: it counts per %s, and the call has no such entry", s.limit.Label, s.missing)
+	case overrideIgnored:
+		return fmt.Sprintf("the override of %s does nothing, since the plan makes it unlimited", s.limit.Name)
 	case meterSkips:
 		return fmt.Sprintf("%s is skipped: this call's weight on the meter %s is skip", s.limit.Label, s.limit.Meter.Name)
 	}

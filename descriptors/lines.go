@@ -7,7 +7,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-// A skip is a limit that did not apply, kept for Explain.
+// A skip is a limit or an override that did not apply, kept for Explain.
 type skip struct {
 	item    int
 	limit   *Limit
@@ -21,6 +21,7 @@ const (
 	lacksEntry skipReason = iota
 	meterSkips
 	replaced
+	overrideIgnored
 )
 
 // listLimits adds a line for each limit of each descriptor.
@@ -50,7 +51,7 @@ func (b *Bill) listLimits() {
 			}
 		}
 		if item.Rule != nil && item.Rule.Plan != nil {
-			b.listPlanLimits(item, d, add)
+			b.listPlanLimits(i, add)
 		}
 	}
 }

@@ -69,14 +69,15 @@ func (b *Bill) PlanOf(item *Item) string {
 	return item.Rule.Plan.Default
 }
 
-func (b *Bill) listPlanLimits(item *Item, d *Descriptor, add func(*Limit, Holder)) {
-	if _, named := b.find(d, item.Rule.Plan.By); !named {
+func (b *Bill) listPlanLimits(i int, add func(*Limit, Holder)) {
+	item := &b.Items[i]
+	if _, named := b.find(&b.call.Descriptors[i], item.Rule.Plan.By); !named {
 		return
 	}
 	for _, limit := range b.domain.plans[b.PlanOf(item)] {
-		b.addPlanLimit(item, d, limit, Member, add)
+		b.addPlanLimit(i, limit, Member, add)
 	}
 	for _, limit := range b.domain.plans[item.Consumer.GroupPlan] {
-		b.addPlanLimit(item, d, limit, Group, add)
+		b.addPlanLimit(i, limit, Group, add)
 	}
 }

@@ -10,7 +10,8 @@ import (
 )
 
 // addPlanLimit adds a limit of a plan, as its holder's overrides leave it.
-func (b *Bill) addPlanLimit(item *Item, d *Descriptor, limit *Limit, holder Holder, add func(*Limit, Holder)) {
+func (b *Bill) addPlanLimit(i int, limit *Limit, holder Holder, add func(*Limit, Holder)) {
+	item, d := &b.Items[i], &b.call.Descriptors[i]
 	plain, special := item.Consumer.Overrides, item.Consumer.Special
 	if holder == Group {
 		plain, special = item.Consumer.GroupOverrides, item.Consumer.GroupSpecial
@@ -29,6 +30,9 @@ func (b *Bill) addPlanLimit(item *Item, d *Descriptor, limit *Limit, holder Hold
 	amount, resize := plain[limit.Name]
 	switch {
 	case limit.Unlimited:
+		if resize || chosen != nil && !chosen.Unlimited {
+			b.skipped = append(b.skipped, skip{item: i, limit: limit, reason: overrideIgnored})
+		}
 	case chosen != nil && chosen.Unlimited:
 		b.addLifted(item, limit, holder, add)
 		return

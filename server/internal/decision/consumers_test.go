@@ -6,6 +6,8 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/testenv"
@@ -111,6 +113,23 @@ func TestAnUnlimitedMeterIsStillWeighedForTheHistory(t *testing.T) {
 		r.enrol(policy.Consumer, "a", policy.Record{Plan: "paid"})
 		r.admits(3, 9, "app=a")
 	})
+}
+
+func TestAnUnlimitedMeterShowsNoLimitAndFailsNoCall(t *testing.T) {
+	r := inMemory(t, strings.Replace(planRules, "max_weight: 2", "on_store_error: error", 1))
+	r.enrol(policy.Consumer, "a", policy.Record{Plan: "paid"}, "spend=unlimited")
+	r.equal("the limit shown", r.call("app=a").GetStatuses()[0].GetCurrentLimit().GetName(), "")
+	r.loseStore()
+	r.equal("the action", note(r.call("app=a"), "action"), "")
+}
+
+func TestAnOverrideOfAnUnlimitedLimitIsSaidToDoNothing(t *testing.T) {
+	r := inMemory(t, strings.Replace(planRules, "plans:", "plans:\n  open: [{name: calls, unlimited: true}]", 1))
+	r.enrol(policy.Consumer, "a", policy.Record{Plan: "open"}, "calls=1")
+	d := new(Decision)
+	d.Message, _ = proto.Marshal(testenv.Call("d", "app=a"))
+	testenv.Must(t, r.Decide(t.Context(), d))
+	r.equal("the notes", strings.Join(d.Explain()[0].Notes, "; "), "the override of calls does nothing, since the plan makes it unlimited")
 }
 
 func TestALimitInTheCallDoesNotEnforceAPlanInShadow(t *testing.T) {
