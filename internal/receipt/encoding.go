@@ -103,12 +103,13 @@ const (
 	randomRounding
 	fallback
 	unpaid
+	hidden
 	mirror
 )
 
 func (c *Charge) append(b []byte) []byte {
 	l, flags, zone, growth := &c.Limit, uint64(0), "", config.Growth{}
-	for i, set := range [...]bool{l.Stepped, l.RandomRounding, c.Reading.Fallback, c.Unpaid, c.Mirror} {
+	for i, set := range [...]bool{l.Stepped, l.RandomRounding, c.Reading.Fallback, c.Unpaid, c.Mirror, l.Hidden} {
 		if set {
 			flags |= 1 << i
 		}
@@ -137,7 +138,7 @@ func (c *Charge) append(b []byte) []byte {
 func (in *reader) charge() (c Charge) {
 	in.nextRecord()
 	l, flags := &c.Limit, in.number(math.MaxUint64)
-	l.Stepped, l.RandomRounding = flags&stepped != 0, flags&randomRounding != 0
+	l.Stepped, l.RandomRounding, l.Hidden = flags&stepped != 0, flags&randomRounding != 0, flags&hidden != 0
 	c.Reading.Fallback, c.Unpaid, c.Mirror = flags&fallback != 0, flags&unpaid != 0, flags&mirror != 0
 
 	l.Algorithm, l.OnStoreError = backend.Algorithm(in.number(uint64(backend.Concurrent))), backend.Policy(in.number(uint64(backend.FailError)))

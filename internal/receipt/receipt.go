@@ -34,7 +34,7 @@ type Charge struct {
 	Kind  string // of call, if the meter learns
 	// Rule and Label name the limit in metrics.
 	Rule, Label string
-	// Limit is as it stood then. It has only the fields that price and count.
+	// Limit is as it stood then. It has only the fields that price and count, and Hidden.
 	Limit config.Limit
 
 	Hits    uint64

@@ -44,7 +44,7 @@ func (d *Decision) placeHolders() (holders []*Check) {
 func (d *Decision) places() (places []receipt.Charge) {
 	for _, c := range d.placeHolders() {
 		places = append(places, receipt.Charge{
-			Key: string(c.Request.Key), Rule: d.MetricName(c.Item), Label: c.Limit.Label, Limit: *c.Limit.Limit,
+			Key: string(c.Request.Key), Rule: d.MetricName(c.Item), Label: c.Limit.Label, Limit: c.limitForReceipt(),
 			Place: c.Request.Place, Reading: c.Result.Reading, Mirror: c.Mirror,
 		})
 	}

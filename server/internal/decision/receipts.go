@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
@@ -82,7 +83,7 @@ func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge)
 		}
 		charge := receipt.Charge{
 			Key: string(c.Request.Key), Meter: w.Meter.Name, Kind: string(w.Kind), Rule: d.MetricName(c.Item), Label: c.Limit.Label,
-			Limit: *c.Limit.Limit, Hits: c.Hits, Cost: c.Cost, Mirror: c.Mirror,
+			Limit: c.limitForReceipt(), Hits: c.Hits, Cost: c.Cost, Mirror: c.Mirror,
 			Unpaid: c.Result.Denied && (!c.Limit.Always || c.Refusal != ""),
 		}
 		// In an outage, only on_store_error: local counts anything.
@@ -94,6 +95,13 @@ func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge)
 		charges = append(charges, charge)
 	}
 	return charges
+}
+
+// limitForReceipt keeps out of a settlement's answer what this one's does not show.
+func (c *Check) limitForReceipt() config.Limit {
+	limit := *c.Limit.Limit
+	limit.Hidden = !c.isAdvertised()
+	return limit
 }
 
 // isPlain reports whether a weight alone can settle some charges: each was of the

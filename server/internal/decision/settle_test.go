@@ -52,6 +52,17 @@ func TestSettlingCorrectsWhatEachBucketPaid(t *testing.T) {
 	})
 }
 
+func TestASettlementShowsNoLimitThatItsCallDidNot(t *testing.T) {
+	for _, secret := range []string{"hidden: true", "on_exceeded: {action: flag}", "on_exceeded: {action: shadow}"} {
+		r := inMemory(t, `meters: {m: {}}
+descriptors:
+- {key: k, rate_limit: {unit: hour, requests_per_unit: 2000, meter: m, `+secret+`}}
+- {key: j, rate_limit: {max_concurrent: 5, `+secret+`}}`)
+		status := r.call(byReceipt(r.call("k=1", "j=1"), 50)...).GetStatuses()[0]
+		r.equal("with "+secret+", the limit shown", status.GetCurrentLimit().GetRequestsPerUnit(), uint32(0))
+	}
+}
+
 func TestAChargeBesideAReceiptLands(t *testing.T) {
 	inEachForm(t, func(t *testing.T, settling form) {
 		onBothBackends(t, strings.Replace(budgets, "ALGORITHM", "", 1), func(r *rig) {
