@@ -6,6 +6,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"math"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -38,32 +39,30 @@ var (
 )
 
 // Encode returns the receipt's text, and how many charges and stamps had no room in it.
-// Stamps go last, so that they never take a bucket's room.
 func (r *Receipt) Encode() (text string, leftOut int) {
 	const countSize = 2 // the most that the count of charges can take
 	head := func(charges int) []byte {
 		return appendRecord(nil, []uint64{r.ID, r.Issuer, uint64(charges)}, r.Domain)
 	}
 	room := encoding.DecodedLen(MaxSize-len(Prefix)) - len(head(0)) - countSize - crc32.Size
-	var body []byte
-	kept := 0
-	for ; kept < len(r.Charges); kept++ {
-		longer := r.Charges[kept].append(body)
+	// Stamps are small, and a bill depends on them, so they have first call on a third.
+	stamps, stamped := fit(r.Stamps, room/3, (*Stamp).append)
+	charges, kept := fit(r.Charges, room-len(stamps), (*Charge).append)
+	b := slices.Concat(head(kept), charges, stamps)
+	leftOut = len(r.Charges) - kept + len(r.Stamps) - stamped
+	return Prefix + encoding.EncodeToString(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))), leftOut
+}
+
+// fit encodes as many of the first records as there is room for.
+func fit[Record Charge | Stamp](records []Record, room int, appendTo func(*Record, []byte) []byte) (b []byte, kept int) {
+	for ; kept < len(records); kept++ {
+		longer := appendTo(&records[kept], b)
 		if len(longer) > room {
 			break
 		}
-		body = longer
+		b = longer
 	}
-	leftOut = len(r.Charges) - kept
-	for i := range r.Stamps {
-		if longer := r.Stamps[i].append(body); len(longer) <= room {
-			body = longer
-		} else {
-			leftOut++
-		}
-	}
-	b := append(head(kept), body...)
-	return Prefix + encoding.EncodeToString(binary.LittleEndian.AppendUint32(b, crc32.Checksum(b, castagnoli))), leftOut
+	return b, kept
 }
 
 // Decode reads a receipt. Its error completes a sentence about the text.
@@ -103,8 +102,8 @@ const (
 	randomRounding
 	fallback
 	unpaid
-	hidden
 	mirror
+	hidden
 )
 
 func (c *Charge) append(b []byte) []byte {

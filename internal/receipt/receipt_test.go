@@ -34,7 +34,7 @@ func TestReadsAndWritesVersion1(t *testing.T) {
 	}
 }
 
-func TestStampsFollowTheChargesAndTakeNoneOfTheirRoom(t *testing.T) {
+func TestStampsAndChargesEachHaveRoom(t *testing.T) {
 	r := *sample
 	r.Stamps = []Stamp{{Consumer: "alice", Meter: "tokens", At: 1799020800e6, Hits: 2, Cost: config.One, Weight: 100 * config.One}}
 	text, _ := r.Encode()
@@ -42,10 +42,14 @@ func TestStampsFollowTheChargesAndTakeNoneOfTheirRoom(t *testing.T) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 
-	r.Stamps = slices.Repeat(r.Stamps, 1000)
+	r.Charges, r.Stamps = slices.Repeat(r.Charges, 1000), slices.Repeat(r.Stamps, 1000)
 	text, leftOut := r.Encode()
-	if got, err := Decode(text); err != nil || len(got.Charges) != 1 || leftOut == 0 || len(got.Stamps)+leftOut != 1000 {
-		t.Errorf("with %d left out, got %+v, %v", leftOut, got, err)
+	got, err := Decode(text)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if charges, stamps := len(got.Charges), len(got.Stamps); charges < 25 || stamps < 40 || charges+stamps+leftOut != 2000 {
+		t.Errorf("it has %d charges and %d stamps, and left out %d", charges, stamps, leftOut)
 	}
 }
 
