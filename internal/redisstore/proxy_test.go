@@ -30,7 +30,7 @@ func TestAProbeFindsTheLiveServerBehindAProxy(t *testing.T) {
 		for _, counters := range []bool{false, true} {
 			l := &lane{laneName: laneName{counters: counters}, store: store}
 			// Every key of one probe may be the dead server's, but seldom.
-			if s := (sample{key: "key"}); !l.probe(t.Context(), s) && !l.probe(t.Context(), s) {
+			if !l.probe(t.Context(), sample{key: "first"}) && !l.probe(t.Context(), sample{key: "second"}) {
 				t.Errorf("with server %d dead and counters %v, the probe failed", dead, counters)
 			}
 		}

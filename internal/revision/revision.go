@@ -10,7 +10,10 @@ import (
 )
 
 // The revisions of a record that does not exist, and of one that cannot be read.
-const None, Damaged = "", "damaged"
+const (
+	None    = ""
+	Damaged = "damaged"
+)
 
 var (
 	// ErrChanged says that nothing was written, since a record is at another revision.
