@@ -24,7 +24,9 @@ type comparison struct {
 	work int
 	// detours is the work spent on rules that stand in for one that was added or removed.
 	detours int
-	joined  []byte
+	// overlapChecks is the pairs of siblings that were held against each other.
+	overlapChecks int
+	joined        []byte
 }
 
 // A side is one of the rule sets, with a bill for naming its buckets.
@@ -147,13 +149,23 @@ func (s *side) ruleLimits(rule *Rule, path []*config.Node) []*rulediff.Limit {
 		return nil
 	}
 	s.sampleCall(Item{Rule: rule}, path, rule.limits)
-	return s.keyed(rule.limits, rule.Node, Nobody)
+	limits := s.keyed(rule.limits, rule.Node, Nobody)
+	for level := rule; level != nil; level = level.parent {
+		for _, limit := range limits {
+			limit.Shared = limit.Shared || level.ShareThreshold && limit.Per == nil
+		}
+	}
+	return limits
 }
 
 func (s *side) planLimits(plan, by string) []*rulediff.Limit {
 	rule := &Rule{Node: &config.Node{Plan: &config.PlanChoice{By: by}}}
-	s.sampleCall(Item{Rule: rule, Consumer: Consumer{ID: by, Group: by}}, nil, s.domain.plans[plan])
-	return s.keyed(s.domain.plans[plan], nil, Member)
+	var limits []*Limit
+	for _, limit := range s.domain.plans[plan] {
+		limits = append(limits, s.fittedPlanLimit(limit))
+	}
+	s.sampleCall(Item{Rule: rule, Consumer: Consumer{ID: by, Group: by}}, nil, limits)
+	return s.keyed(limits, nil, Member)
 }
 
 // defaultLimits are for consumers without a record, who are in no group.

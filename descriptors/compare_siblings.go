@@ -2,7 +2,6 @@ package descriptors
 
 import (
 	"net/netip"
-	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
 )
@@ -58,6 +57,8 @@ func (c *comparison) siblings(before, after siblings, rekeyed bool) {
 		}
 	}
 	c.reorderings(&before, &after)
+	c.overlaps(&after, &before, "it may lose calls to ")
+	c.overlaps(&before, &after, "it may get calls that met ")
 }
 
 func haveSameValue(a, b *config.Node) bool {
@@ -150,39 +151,4 @@ func (c *comparison) nextBest(s *siblings, key, value string) *Rule {
 	c.spend(tries / detourCost)
 	c.joined = append(append(append(c.joined[:0], key...), s.joiner), value...)
 	return s.find(Entry{key, value}, c.joined)
-}
-
-// reorderings reports the patterns and expressions whose order has changed, since the first to match wins.
-func (c *comparison) reorderings(before, after *siblings) {
-	type list struct {
-		key     string
-		isRegex bool
-	}
-	var latest map[list]*Rule
-	for _, node := range after.nodes {
-		if node.Regex == nil && !strings.Contains(node.Value, "*") {
-			continue
-		}
-		c.spend(1)
-		old, l := c.same(before, node), list{node.Key, node.Regex != nil}
-		if old == nil {
-			continue
-		}
-		if ahead := latest[l]; ahead != nil && before.place(ahead) > before.place(old) {
-			at := c.here()
-			at.Rule = strings.TrimPrefix(at.Rule+","+node.Selector(), ",")
-			c.Reordered(at, ahead.Selector())
-		}
-		put(&latest, l, old)
-	}
-}
-
-func (s *siblings) place(r *Rule) int {
-	if s.order == nil {
-		s.order = make(map[*config.Node]int, len(s.nodes))
-		for i, node := range s.nodes {
-			s.order[node] = i
-		}
-	}
-	return s.order[r.Node]
 }

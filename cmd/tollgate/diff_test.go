@@ -30,7 +30,39 @@ func TestDiffSaysWhatCallersWouldNotice(t *testing.T) {
 		{limit("DAY 10"), limit("DAY 10, on_exceeded: {action: shadow}"), "loosens   d k: 10 per day -> 10 per day, action shadow"},
 		{limit("DAY 10"), limit("DAY 10, on_exceeded: {ban: {after: 1, for: 1h}}"), "tightens  d k: 10 per day -> 10 per day, ban for 1h after 1 denial"},
 		{limit("DAY 10"), limit("DAY 10, max_acceleration: {rate: 2, unit: hour}"), "tightens  d k: 10 per day -> 10 per day, max_acceleration 2 per hour each hour"},
-		{limit("max_concurrent: 5"), limit("max_concurrent: 4, lease: 1s"), "tightens  d k: 5 in flight, lease 5m -> 4 in flight, lease 1s"},
+		{limit("DAY 10"), limit("DAY 11, calendar: UTC"), "changes   d k: 10 per day -> 11 per day, fixed_window, calendar UTC; usage restarts for every caller"},
+		{limit("DAY 10, replaces: [{name: s}]"), limit("DAY 20"), "changes   d k: 10 per day, replaces [s] -> 20 per day"},
+		{
+			limit("DAY 10, on_exceeded: {action: delay, max_delay: 9s}"), limit("DAY 11, on_exceeded: {action: delay, max_delay: 1s}"),
+			"changes   d k: 10 per day, max_delay 9s -> 11 per day, max_delay 1s",
+		},
+		{
+			limit("DAY 10, on_exceeded: {ban: {after: 1, for: 1h}}"), limit("DAY 10, on_exceeded: {ban: {after: 1, for: 1m, factor: 2}}"),
+			"changes   d k: 10 per day, ban for 1h after 1 denial -> 10 per day, ban for 1m after 1 denial (x2 each time, up to 24h)",
+		},
+		{
+			limit("DAY 10, on_exceeded: {ban: {after: 1, for: 1h}}"), limit("DAY 10, on_exceeded: {ban: {after: 5, within: 1m, for: 1h}}"),
+			"loosens   d k: 10 per day, ban for 1h after 1 denial -> 10 per day, ban for 1h after 5 denials in 1m",
+		},
+		{
+			rules("{key: k, value: 'a*', rate_limit: {DAY 10}}"), rules("{key: k, value: 'a*', share_threshold: true, rate_limit: {DAY 20}}"),
+			"changes   d k=a*: 10 per day -> 20 per day, share_threshold; usage restarts for every caller",
+		},
+		{
+			plans("p: [{name: n, HOUR 0.25, algorithm: fixed_window}]", "plan: {by: k}"), plans("p: [{name: n, HOUR 0.5, algorithm: fixed_window}]", "plan: {by: k}"),
+			`loosens   d plan p: "n" 1 per 4 hours -> "n" 1 per 2 hours; usage restarts for its consumers and groups`,
+		},
+		{
+			rules("{key: p, value: 'a*'}, {key: p, value: '*.png'}"), rules("{key: p, value: '*z'}, {key: p, value: 'a*'}, {key: p, value: '*.png'}"),
+			"changes   d p=a*: it may lose calls to p=*z",
+		},
+		{rules("{key: p, value: 'a*'}"), rules("{key: p, value: 'a*'}, {key: p, value: '*z'}, {key: p, value: 'b*'}"), ""},
+		{
+			rules("{key: ip, value: '10.1.*'}, {key: ip, value_cidr: 10.0.0.0/8}, {key: ip, value_regex: 'x.+'}"),
+			rules("{key: ip, value_cidr: 10.0.0.0/8}, {key: ip, value_regex: 'x.+'}"),
+			"changes   d ip=10.0.0.0/8: it may get calls that met ip=10.1.*",
+		},
+		{limit("max_concurrent: 5"), limit("max_concurrent: 4, lease: 1s"), "changes   d k: 5 in flight, lease 5m -> 4 in flight, lease 1s"},
 		{limit("DAY 10"), "domain: e", "vanishes  d: every call to this domain is allowed\ngoes      d k: 10 per day"},
 		{
 			rules(users), rules(users + ", {key: u, value: bob, rate_limit: {DAY 99}}"),
@@ -47,7 +79,7 @@ func TestDiffSaysWhatCallersWouldNotice(t *testing.T) {
 		{
 			rules("{key: ip, value_cidr: [10.0.0.0/8, 11.0.0.0/8], share_threshold: true, rate_limit: {DAY 1}}"),
 			rules("{key: ip, value_cidr: [10.0.0.0/8], share_threshold: true, rate_limit: {DAY 1}}"),
-			"goes      d ip=11.0.0.0/8: 1 per day\nchanges   d ip=10.0.0.0/8: 1 per day; usage restarts for every caller",
+			"goes      d ip=11.0.0.0/8: 1 per day, share_threshold\nchanges   d ip=10.0.0.0/8: 1 per day; usage restarts for every caller",
 		},
 		{
 			rules("{key: k, value_regex: 'a+', rate_limit: {DAY 1}}"), rules("{key: k, value_regex: 'a+', rate_limit: {DAY 2}}"),

@@ -128,10 +128,8 @@ func describeChoice(n *config.Node) string {
 	return strings.Join(append([]string{"plans by " + n.Plan.By, "default " + cmp.Or(n.Plan.Default, "none")}, TermsOf(n).settings()...), ", ")
 }
 
-// Reordered reports a pattern or expression that has fallen behind another.
-func (d *Differ) Reordered(at Place, behind string) {
-	d.Report(Change{Place: at, Kind: Differs, note: "it is now tried after " + behind})
-}
+// Note reports a change in which calls a rule meets.
+func (d *Differ) Note(at Place, note string) { d.Report(Change{Place: at, Kind: Differs, note: note}) }
 
 // Domain compares what two versions of a domain define, apart from limits. Either may be nil.
 func (d *Differ) Domain(before, after *config.Domain) {

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
@@ -14,6 +15,8 @@ import (
 type Limit struct {
 	*config.Limit
 	Terms
+	// Shared is set if several values count in one bucket, by share_threshold.
+	Shared bool
 	// Keys name the buckets that count a sample caller, and GroupKey its group's.
 	Keys     []string
 	GroupKey string
@@ -66,11 +69,13 @@ func direction(before, after *Limit) Kind {
 	if before.Unlimited || after.Unlimited {
 		return directionOf([]float64{oneIf(before.Unlimited)}, []float64{oneIf(after.Unlimited)})
 	}
-	if meterName(before.Limit) != meterName(after.Limit) || !slices.Equal(before.Per, after.Per) || (before.Lease > 0) != (after.Lease > 0) {
+	if meterName(before.Limit) != meterName(after.Limit) || (before.Lease > 0) != (after.Lease > 0) {
 		return Differs // they count different things
 	}
-	was, is := before.leniency(), after.leniency()
-	return directionOf(was[:], is[:])
+	if !slices.Equal(before.undirected(), after.undirected()) {
+		return Differs
+	}
+	return directionOf(before.leniency(), after.leniency())
 }
 
 // directionOf compares lists of measures, each of which is higher if more calls pass.
@@ -89,7 +94,7 @@ func directionOf(before, after []float64) Kind {
 	return Loosens
 }
 
-func (l *Limit) leniency() [12]float64 {
+func (l *Limit) leniency() []float64 {
 	hits := func(units config.Amount) float64 {
 		if units == 0 {
 			return 0
@@ -110,17 +115,31 @@ func (l *Limit) leniency() [12]float64 {
 	if l.Lease > 0 {
 		rate, burst, initial = 0, l.Amount.Float(), l.Amount.Float() // a place does not depend on cost
 	}
-	acceleration, denials, span, freedom := math.Inf(1), math.Inf(1), math.Inf(1), math.Inf(1)
+	acceleration, growth := math.Inf(1), math.Inf(1)
 	if l.AccelerationRate > 0 {
 		acceleration = hits(l.AccelerationRate) / math.Pow(l.AccelerationUnit.Duration().Seconds(), 2)
 	}
-	if ban := l.OnExceeded.Ban; ban != nil {
-		denials, span, freedom = float64(ban.After), 1/ban.Within.Seconds(), 1/(ban.For.Seconds()*ban.Factor*ban.Max.Seconds())
+	if l.MaxGrowth != nil {
+		growth = l.MaxGrowth.Factor
 	}
-	return [...]float64{
-		rate, burst, initial, action, acceleration, denials, span, freedom,
-		bound(l.MaxWeight.Float()), bound(l.MaxAcceleration), oneIf(l.Quota), oneIf(!l.Always),
+	// Any action that allows is more lenient than the longest delay.
+	delay := l.OnExceeded.MaxDelay.Seconds()
+	if action > float64(config.Delay) {
+		delay = math.Inf(1)
 	}
+	return append(banLeniency(l.OnExceeded.Ban), rate, burst, initial, action, delay, acceleration, growth, 1/l.Lease.Seconds(),
+		bound(l.MaxWeight.Float()), bound(l.MaxAcceleration), oneIf(l.Quota), oneIf(!l.Always))
+}
+
+func banLeniency(ban *bans.Policy) []float64 {
+	if ban == nil {
+		return slices.Repeat([]float64{math.Inf(1)}, 5)
+	}
+	span := 1 / ban.Within.Seconds()
+	if ban.After == 1 {
+		span = 0 // any span holds one denial
+	}
+	return []float64{float64(ban.After), span, 1 / ban.For.Seconds(), 1 / ban.Factor, 1 / ban.Max.Seconds()}
 }
 
 func oneIf(condition bool) float64 {
@@ -157,11 +176,7 @@ func (l *Limit) settings() []string {
 	}
 	add(l.Burst != l.Amount, "burst "+l.Burst.String())
 	add(l.Initial != l.Burst, "initial "+l.Initial.String())
-	add(l.Algorithm != 0 && l.Lease == 0, config.AlgorithmName(l.Algorithm))
-	add(l.Stepped, "refill interval")
-	add(l.Zone != nil, "calendar "+l.Zone.String())
-	add(l.Per != nil, "per ["+strings.Join(l.Per, ", ")+"]")
-	add(l.Replaces != nil, "replaces ["+strings.Join(l.Replaces, ", ")+"]")
+	settings = append(settings, l.undirected()...)
 	add(l.Always, "charge always")
 	add(l.Hidden, "hidden")
 	add(l.MaxWeight > 0, "max_weight "+l.MaxWeight.String())
@@ -170,6 +185,22 @@ func (l *Limit) settings() []string {
 	add(l.OnExceeded.MaxDelay > 0, "max_delay "+l.OnExceeded.MaxDelay.String())
 	add(l.OnExceeded.Class != "", "class "+l.OnExceeded.Class)
 	return append(settings, limittext.Terms(l.Limit)...)
+}
+
+// undirected lists the settings that let more of some traffic pass, and less of other.
+func (l *Limit) undirected() (settings []string) {
+	add := func(given bool, text string) {
+		if given {
+			settings = append(settings, text)
+		}
+	}
+	add(l.Algorithm != 0 && l.Lease == 0, config.AlgorithmName(l.Algorithm))
+	add(l.Stepped, "refill interval")
+	add(l.Zone != nil, "calendar "+l.Zone.String())
+	add(l.Per != nil, "per ["+strings.Join(l.Per, ", ")+"]")
+	add(l.Replaces != nil, "replaces ["+strings.Join(l.Replaces, ", ")+"]")
+	add(l.Shared, "share_threshold")
+	return settings
 }
 
 func (t Terms) settings() (settings []string) {
