@@ -35,23 +35,31 @@ func (decider *Decider) answer(d *Decision) {
 	decider.addMetadata(d)
 }
 
-// status leaves out a limit that is not advertised, since Envoy makes headers of it.
-func (v *Verdict) status() wire.Status {
+// Speaker returns the check that a descriptor's status describes, or nil. It is never
+// one that is not advertised, since Envoy makes headers of it.
+func (v *Verdict) Speaker() *Check {
 	speaker := v.Governing
-	if speaker != nil && speaker.Denies() && !speaker.isAdvertised() {
-		return wire.Status{Over: true}
+	switch {
+	case speaker == nil, speaker.isAdvertised() && (speaker.Denies() || !speaker.countsPlaces()):
+		return speaker
+	case speaker.Denies():
+		return nil
 	}
-	if speaker != nil && !speaker.Denies() && (!speaker.isAdvertised() || speaker.countsPlaces()) {
-		speaker = nil
-		for i := range v.Checks {
-			if c := &v.Checks[i]; c.isAdvertised() && (speaker == nil || c.speaksBefore(speaker)) {
-				speaker = c
-			}
+	speaker = nil
+	for i := range v.Checks {
+		if c := &v.Checks[i]; c.isAdvertised() {
+			speaker = tighterOf(speaker, c)
 		}
 	}
-	switch {
+	return speaker
+}
+
+func (v *Verdict) status() wire.Status {
+	switch speaker := v.Speaker(); {
 	case speaker != nil:
 		return speaker.status()
+	case v.Governing != nil && v.Governing.Denies():
+		return wire.Status{Over: true}
 	case v.Unlimited || v.Governing != nil:
 		return wire.Status{Remaining: math.MaxUint32}
 	}
@@ -64,7 +72,15 @@ func (c *Check) speaksBefore(other *Check) bool {
 	if c.countsPlaces() != other.countsPlaces() {
 		return other.countsPlaces()
 	}
-	return c.room() < other.room()
+	return c.isTighterThan(other)
+}
+
+// tighterOf returns the one that speaks first. Either may be nil.
+func tighterOf(earlier, later *Check) *Check {
+	if earlier == nil || later != nil && later.speaksBefore(earlier) {
+		return later
+	}
+	return earlier
 }
 
 // statusStep is a whole unit, or a call like this one if that is smaller.

@@ -1,6 +1,7 @@
 package decision
 
 import (
+	"bytes"
 	"fmt"
 	"slices"
 	"strconv"
@@ -68,25 +69,47 @@ func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, li
 
 // publicChecks returns the limits that clients are told of, and the one that binds.
 func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
-	for i := range d.Checks {
-		c := &d.Checks[i]
-		if c.Shadow || !c.isAdvertised() {
-			continue
+	// Of descriptors in quota mode, the one with the most room binds.
+	var alternative *Check
+	for item := range d.Verdicts {
+		var own *Check
+		for i := range d.Verdicts[item].Checks {
+			if c := &d.Verdicts[item].Checks[i]; !c.Shadow && c.isAdvertised() {
+				shown, c = show(shown, c)
+				own = tighterOf(own, c)
+			}
 		}
-		if tightest == nil || c.speaksBefore(tightest) {
-			tightest = c
-		}
-		if len(shown) < maxPolicies {
-			shown = append(shown, c)
+		if !d.IsQuota(item) {
+			tightest = tighterOf(tightest, own)
+		} else if own != nil && (alternative == nil || alternative.speaksBefore(own)) {
+			alternative = own
 		}
 	}
-	if d.Over && d.Culprit.isAdvertised() {
+	if tightest = tighterOf(tightest, alternative); d.Over && d.Culprit.isAdvertised() {
 		tightest = d.Culprit
 	}
 	if len(shown) == maxPolicies && !slices.Contains(shown, tightest) {
 		shown[maxPolicies-1] = tightest
 	}
 	return shown, tightest
+}
+
+// show adds a check to a list with room, and returns it as it is shown. Descriptors that
+// share a bucket are shown as one, at the sum of their prices.
+func show(shown []*Check, c *Check) ([]*Check, *Check) {
+	i := slices.IndexFunc(shown, func(other *Check) bool {
+		return other.Limit == c.Limit && bytes.Equal(other.Request.Key, c.Request.Key)
+	})
+	if i < 0 || c.Refund || c.countsPlaces() {
+		if len(shown) < maxPolicies {
+			shown = append(shown, c)
+		}
+		return shown, c
+	}
+	both, line := *c, *c.Line
+	line.Hits, line.Cost, line.Weight = 1, config.One, min(shown[i].callPrice()+c.callPrice(), config.MaxAmount)
+	both.Line, shown[i] = &line, &both
+	return shown, &both
 }
 
 // addIETFHeaders follows draft-ietf-httpapi-ratelimit-headers-10, whose unit is the request.

@@ -72,7 +72,16 @@ func (c *Check) outranks(other *Check) bool {
 	if c.Denies() {
 		return c.Result.Wait > other.Result.Wait
 	}
-	return c.room() < other.room()
+	return c.isTighterThan(other)
+}
+
+// isTighterThan goes by room, and between limits that have run out, by the longer wait.
+func (c *Check) isTighterThan(other *Check) bool {
+	room, otherRoom := c.room(), other.room()
+	if max(room, otherRoom) < float64(max(c.Hits, other.Hits, 1)) && c.isSpent() && other.isSpent() {
+		return c.secondsToMore() > other.secondsToMore()
+	}
+	return room < otherRoom
 }
 
 // longestDenial counts quota descriptors only when all are spent, and then by

@@ -55,6 +55,36 @@ func TestLastCallThatFitsAgreesWithTheNextDenial(t *testing.T) {
 	}
 }
 
+func (r *rig) xRateLimit(descriptors ...string) string {
+	r.Answers.XRateLimit = true
+	headers := r.call(descriptors...).GetResponseHeadersToAdd()
+	return header(headers, "x-ratelimit-remaining") + " " + header(headers, "x-ratelimit-reset")
+}
+
+func TestOfLimitsThatRunOutTogetherTheLongestWaitIsShown(t *testing.T) {
+	const second, day = "{unit: second, requests_per_unit: 1}", "{unit: day, requests_per_unit: 1.5}"
+	r := inMemory(t, "descriptors: [{key: k, rate_limits: ["+second+", "+day+"]}, {key: a, rate_limit: "+second+"}, {key: b, rate_limit: "+day+"}]")
+	r.equal("the status's reset", r.call("k=1").GetStatuses()[0].GetDurationUntilReset().GetSeconds(), int64(28800))
+	r.equal("the headers of two descriptors", r.xRateLimit("a=1", "b=1"), "0 28800")
+}
+
+func TestHeadersShowTheAlternativeWithTheMostRoom(t *testing.T) {
+	r := inMemory(t, `descriptors:
+- {key: a, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 1}}
+- {key: b, quota_mode: true, rate_limit: {unit: minute, requests_per_unit: 10}}
+- {key: c, rate_limit: {unit: minute, requests_per_unit: 3}}`)
+	r.equal("the headers", r.xRateLimit("a=1", "b=1"), "9 6")
+	r.equal("beside a tighter limit", r.xRateLimit("a=1", "b=1", "c=1"), "2 20")
+}
+
+func TestDescriptorsThatShareABucketAreShownAsOne(t *testing.T) {
+	r := inMemory(t, "descriptors: [{key: op, rate_limit: {name: b, per: [user], unit: minute, requests_per_unit: 5}}]")
+	r.Answers.IETF = true
+	for _, want := range []string{`"b";r=1;t=12`, `"b";r=0;t=12`, `"b";r=0;t=12`} {
+		r.equal("the state", header(r.call("op=a", "op=b", "user=x").GetResponseHeadersToAdd(), "ratelimit"), want)
+	}
+}
+
 func TestHiddenLimitDeniesWithOnlyRetryAfter(t *testing.T) {
 	r := inMemory(t, oneLimit("unit: hour, requests_per_unit: 1, hidden: true"))
 	r.Answers.IETF, r.Answers.XRateLimit, r.Answers.PerUnit, r.Answers.Response.On = true, true, true, true
