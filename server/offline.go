@@ -73,7 +73,7 @@ func (s offline) Call(request *rlsv3.RateLimitRequest) (_ *ruletest.Answer, err 
 func levelsOf(d *decision.Decision) (levels []ruletest.Level) {
 	checks := []*decision.Check{d.Culprit}
 	for _, verdict := range d.Verdicts {
-		checks = append(checks, verdict.Governing)
+		checks = append(checks, verdict.Speaker())
 	}
 	for i := range d.Checks {
 		checks = append(checks, &d.Checks[i])

@@ -63,6 +63,7 @@ descriptors:
   - {key: estimated, rate_limit: {unit: minute, requests_per_unit: 100, consistency: estimated}}
   - {key: slow, rate_limit: {unit: hour, requests_per_unit: 2, on_exceeded: {action: delay, max_delay: 45m}}}
   - {key: shadow, shadow_mode: true, rate_limit: {unit: hour, requests_per_unit: 1}}
+  - {key: trial, rate_limits: [{unit: hour, requests_per_unit: 9}, {unit: day, requests_per_unit: 5, on_exceeded: {action: shadow}}]}
   - {key: user, plan: {by: user, default: free}}
   - {key: job, cost: 5, rate_limit: {max_concurrent: 2, lease: 1m}}
   - {key: login, rate_limit: {unit: minute, requests_per_unit: 1, on_exceeded: {ban: {after: 2, within: 1m, for: 1h}}}}
@@ -124,6 +125,7 @@ func TestTimelinesPass(t *testing.T) {
   - name: shadow mode
     steps:
       - {descriptors: [shadow=1], times: 2, allowed: 2, action: shadow}
+      - {descriptors: [trial=1], remaining: 8}
   - name: a deleted consumer is on the default plan
     consumers: {alice: {plan: pro}}
     steps:
