@@ -226,6 +226,27 @@ func TestTopListsWhoIsThrottledOnAnyReplica(t *testing.T) {
 		"local free calls 50% of 4 0 passes light pro calls 10% of 10 0 passes$")
 }
 
+func TestAConsumerWithALimitOfZeroIsNeverSaidToPass(t *testing.T) {
+	t.Parallel()
+	s := serve(t, rulesFile(t, plans))
+	s.put("d/consumers/a", `{"overrides": {"calls": 0}}`)
+	for _, command := range []string{"consumer top d", "reset d app=a"} {
+		if _, output := s.cli(strings.Fields(command)...); strings.Contains(output, "passes") || !strings.Contains(output, "calls") {
+			t.Errorf("%s printed %s", command, output)
+		}
+	}
+}
+
+func TestAResetAlsoClearsALimitThatIsLiftedForNow(t *testing.T) {
+	t.Parallel()
+	s := serve(t, rulesFile(t, plans))
+	s.count(2, "app=a")
+	s.output("consumer", "set", "d", "a", "--override", "calls=unlimited")
+	s.output("reset", "d", "app=a")
+	s.output("consumer", "set", "d", "a", "--override", "calls=")
+	equal(t, "the calls admitted", s.count(9, "app=a"), 2)
+}
+
 func TestTheReadTokenOnlyLooks(t *testing.T) {
 	t.Parallel()
 	const banningRule = "default: free}}, {key: ip, rate_limit: {unit: year, requests_per_unit: 1, on_exceeded: {ban: {after: 1, within: 1h, for: 1h}}}}"

@@ -146,11 +146,12 @@ func (a *api) standingOf(ctx context.Context, index *descriptors.Index, key poli
 	}
 	s.Plan, s.Group = d.PlanOf(&d.Items[0]), d.Items[0].Consumer.Group
 	for _, b := range describe(d)[0].Buckets {
-		// A limit of 0 leaves a thing out of a plan, and being without it is not news.
-		if b.Burst == 0 {
-			continue
+		share, throttled := 1.0, b.Exceeded && (b.Action == "deny" || b.Action == "delay")
+		if b.Burst > 0 {
+			share = b.Used.Float() / b.Burst.Float()
+		} else if b.Meter != "" || !throttled {
+			continue // 0 on a meter only leaves a thing out of a plan
 		}
-		share, throttled := b.Used.Float()/b.Burst.Float(), b.Exceeded && (b.Action == "deny" || b.Action == "delay")
 		if throttled && !s.Throttled || throttled == s.Throttled && share > s.Share {
 			s.Share, s.Throttled = share, throttled
 			s.Nearest = &adminapi.Level{

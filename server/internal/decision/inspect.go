@@ -5,6 +5,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
 // Inspect decides a matched call without charging it or telling the observers.
@@ -12,6 +13,11 @@ import (
 func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
 	deadline := answerBy(ctx)
 	decider.findConsumers(d, deadline)
+	for i := 0; reset != nil && i < len(d.Items); i++ {
+		// A limit that is lifted has usage, which returns when the override ends.
+		c := &d.Items[i].Consumer
+		c.Special, c.GroupSpecial = withoutLifts(c.Special), withoutLifts(c.GroupSpecial)
+	}
 	decider.price(d)
 	for _, c := range d.buckets {
 		r := c.Request
@@ -34,6 +40,18 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset func(*de
 	if err := decider.take(d, deadline); err != nil {
 		return err
 	}
+	for _, c := range d.buckets {
+		if c.Refusal == descriptors.ZeroLimit && !c.Result.Denied { // as after a reset
+			c.Result.Denied, c.Result.Wait = true, decider.waitIfNeverFits(&c)
+		}
+	}
 	d.judge()
 	return nil
+}
+
+func withoutLifts(list *override.List) *override.List {
+	if list == nil {
+		return nil
+	}
+	return new(list.Without(func(o override.Override) bool { return o.Unlimited }))
 }
