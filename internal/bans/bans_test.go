@@ -121,6 +121,31 @@ func TestBansComeBackToARedisThatLostThem(t *testing.T) {
 	}
 }
 
+func TestBansAndPardonsComeBackToARedisThatWentBackInTime(t *testing.T) {
+	f := newFleet(t, true)
+	a, b := f.start(0, 0), f.start(0, 0)
+	f.ban(a, "pardoned")
+	f.sync(a, b)
+	f.redis.Do("save")
+	f.clock.Advance(time.Second)
+	f.ban(a, "abuser")
+	_, err := a.Lift(t.Context(), "pardoned")
+	testenv.Must(t, err)
+	f.sync(b)
+
+	f.redis.Kill()
+	f.redis.Restart()
+	f.clock.Advance(time.Second)
+	f.ban(b, "later")
+	testenv.Eventually(t, "Redis is back", func() bool { return b.Sync(t.Context()) == nil })
+	f.sync(a, b, a, b)
+	for _, book := range []*bans.Book{a, b, f.start(0, 0)} {
+		if book.Standing([]byte("abuser")).Left == 0 || len(book.InForce()) != 2 {
+			t.Errorf("a replica has %d bans in force, and the abuser's has %v left", len(book.InForce()), book.Standing([]byte("abuser")).Left)
+		}
+	}
+}
+
 func TestNewBansDoNotPushOutOneInForce(t *testing.T) {
 	for _, inRedis := range []bool{false, true} {
 		f := newFleet(t, inRedis)

@@ -43,6 +43,7 @@ type Book struct {
 type change struct {
 	replaces int64      // the revision that it follows
 	made     func(*Ban) // or nil
+	restores bool       // the store once had it
 }
 
 // New returns a book that is shared while Run does.
@@ -131,7 +132,7 @@ func (b *Book) put(ban *Ban, made func(*Ban)) {
 	if !waiting && last != nil {
 		c.replaces = last.Revision
 	}
-	b.unshared[ban.Bucket] = change{c.replaces, made}
+	b.unshared[ban.Bucket] = change{replaces: c.replaces, made: made}
 	select {
 	case b.hurry <- struct{}{}:
 	default:

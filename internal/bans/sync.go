@@ -28,8 +28,8 @@ type Round struct {
 	Cursor  int64
 	Changed map[string]string
 	More    bool
-	// Now is the store's time. Epoch changes when the store has lost its rows, and is 0
-	// while it has none.
+	// Now is the store's time. Epoch changes when the store has lost rows or changes to
+	// them, and is 0 while it has none.
 	Now, Epoch int64
 }
 
@@ -142,7 +142,7 @@ func (b *Book) hear(round *Round) (lost bool) {
 		b.cursor = 0
 		for bucket, ban := range b.bans {
 			if _, waiting := b.unshared[bucket]; !waiting && ban.ForgetAt > round.Now {
-				b.unshared[bucket] = change{}
+				b.unshared[bucket] = change{restores: true}
 			}
 		}
 	}
@@ -152,9 +152,10 @@ func (b *Book) hear(round *Round) (lost bool) {
 // settle takes the store's word on a change.
 func (b *Book) settle(swap *Swap) {
 	c, own, stored := b.unshared[swap.Bucket], b.bans[swap.Bucket], decode(swap.Bucket, swap.Stored)
-	if own.encode() != swap.Row && stored != nil {
-		// It has changed again meanwhile.
-		b.unshared[swap.Bucket] = change{stored.Revision, c.made}
+	// It may have changed again meanwhile, or the store may have gone back to an older ban.
+	if stored != nil && (own.encode() != swap.Row || c.restores && stored.Revision < own.Revision) {
+		c.replaces = stored.Revision
+		b.unshared[swap.Bucket] = c
 		return
 	}
 	delete(b.unshared, swap.Bucket)

@@ -5,7 +5,7 @@
 -- changed buckets and their rows.
 local rows, ends, forgets, changes = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local PAGE, FIRST_SWAP, SWAP_SIZE = 256, 4, 5
-local EPOCH = 'epoch' -- a field of rows, which no bucket is named
+local EPOCH, LATEST = 'epoch', 'latest' -- fields of rows, which no bucket is named
 
 local function digits(n) return string.format('%.0f', n) end
 local function last_score(key) return tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0) end
@@ -22,10 +22,16 @@ local function drop(order, most)
   return #buckets > 0
 end
 
+-- A cursor past the latest change means that Redis has gone back to an older copy.
+local known = redis.call('HMGET', rows, EPOCH, LATEST)
+if known[2] and tonumber(known[2]) < tonumber(ARGV[2]) then
+  redis.call('HSET', rows, EPOCH, digits(math.max(now, known[1] + 1)))
+end
+
 if #ARGV >= FIRST_SWAP then
   redis.call('HSETNX', rows, EPOCH, digits(now))
   drop(forgets, PAGE)
-  local stamp = math.max(now, last_score(changes))
+  local stamp = math.max(now, tonumber(known[2] or 0))
   for i = FIRST_SWAP, #ARGV, SWAP_SIZE do
     local bucket = ARGV[i]
     local row = redis.call('HGET', rows, bucket)
@@ -39,6 +45,7 @@ if #ARGV >= FIRST_SWAP then
     end
     reply[#reply + 1] = row or ''
   end
+  redis.call('HSET', rows, LATEST, digits(stamp))
   local lifetime = digits(math.max(last_score(forgets) - now, 0) / 1000 + 60000)
   for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, lifetime) end
 end
