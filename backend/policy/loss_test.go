@@ -124,6 +124,23 @@ func TestPuttingASnapshotBackEndsALoss(t *testing.T) {
 	w.expect(t, false, "pro pro")
 }
 
+func TestAnEndedLossInASnapshotHidesNoLaterOne(t *testing.T) {
+	t.Parallel()
+	server := testenv.StartRedis(t)
+	w := idleWatcher(t, server)
+	testenv.Must(t, w.Write(t.Context(), consumer("a", "pro")))
+	_, err := w.redis.EndLoss(t.Context()) // as every import does
+	testenv.Must(t, err)
+	server.Do("save")
+	server.Do("flushdb")
+	testenv.Must(t, w.Write(t.Context(), consumer("b", "pro")))
+	server.Kill()
+	server.Restart()
+	if w.catchUp(t); !w.gone.Load() {
+		t.Error("the loss of b went unnoticed")
+	}
+}
+
 func TestALossIsSeenInARedisThatTakesNoWrites(t *testing.T) {
 	t.Parallel()
 	server := testenv.StartRedis(t)

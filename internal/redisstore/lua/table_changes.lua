@@ -3,7 +3,7 @@
 --
 -- A loss is recorded in the position, so that replicas which start later know of it too:
 --   lost     rows have vanished, and table_end_loss.lua has not run since
---   noticed  the end of the epoch before this one is already accounted for
+--   noticed  a time, written as an epoch is. The end of any epoch begun by then is accounted for
 --   marked   the values and the index hold MARK, so one that lacks it was evicted
 local MARK = '\0' -- it sorts before every row, so it is never listed
 
@@ -12,8 +12,14 @@ local epoch, writes = position[1] or '', position[2] or '0'
 local lost, noticed, marked = position[3], position[4], position[5]
 local old_epoch, old_writes = ARGV[1]:match('(.*) (%d+)')
 
+local function now() return table.concat(redis.call('TIME'), '.') end
+local function micros(time)
+  local seconds, rest = time:match('(%d+)%.(%d+)')
+  return seconds * 1e6 + rest
+end
+
 local whole = redis.call('HGET', KEYS[1], MARK) and redis.call('ZRANGEBYLEX', KEYS[2], '[' .. MARK, '[' .. MARK)[1]
-local ended = old_epoch and old_epoch ~= '' and old_epoch ~= epoch and not noticed
+local ended = old_epoch and old_epoch ~= '' and old_epoch ~= epoch and not (noticed and micros(noticed) >= micros(old_epoch))
 local rewound = old_epoch == epoch and writes - old_writes < 0
 local evicted = marked and not whole
 
@@ -21,12 +27,12 @@ local evicted = marked and not whole
 local function record(...) return type(redis.pcall('HSET', KEYS[4], ...)) == 'number' end
 
 if whole and not marked then
-  record('noticed', 1, 'marked', 1) -- only the position went
+  record('noticed', now(), 'marked', 1) -- only the position went
 elseif ended or rewound or evicted then
-  lost = record('lost', 1, 'noticed', 1)
+  lost = record('lost', 1, 'noticed', now())
   if not lost then return {ARGV[1], 'unknown', 'lost'} end
   if not ended then
-    epoch = table.concat(redis.call('TIME'), '.') -- so that every replica reads its rows again
+    epoch = now() -- so that every replica reads its rows again
     record('epoch', epoch)
   end
 end
