@@ -84,16 +84,25 @@ func (s *server) keepHistoryFor(rules *config.Rules) {
 	})
 }
 
+// warnOfHistoryEviction keeps looking until it has warned, since Redis's settings change.
 func (s *server) warnOfHistoryEviction(ctx context.Context) {
-	for !s.redis[0].Healthy() {
+	for {
+		pause := time.Second
+		if s.redis[0].Healthy() {
+			evicts, err := s.redis[0].MayEvictHistory(ctx)
+			if evicts {
+				s.log.Warn("Redis's maxmemory-policy can evict usage history; use noeviction")
+				return
+			}
+			// A Redis that will not say has been warned of for its policy table.
+			if pause = durabilityInterval; err != nil {
+				pause = durabilityIntervalIfRefused
+			}
+		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(time.Second):
+		case <-time.After(pause):
 		}
-	}
-	// A Redis that will not say has been warned of for its policy table.
-	if evicts, _ := s.redis[0].MayEvictHistory(ctx); evicts {
-		s.log.Warn("Redis's maxmemory-policy can evict usage history; use noeviction")
 	}
 }

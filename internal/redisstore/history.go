@@ -171,7 +171,7 @@ func (h *historyStore) Write(ctx context.Context, w *history.Write) error {
 // MayEvictHistory reports whether Redis is set to evict keys that have a TTL. Of a
 // cluster, it asks the node that holds policy.
 func (s *Store) MayEvictHistory(ctx context.Context) (bool, error) {
-	info, err := s.conn.Load().clientFor(ctx, s.tableKeys[0]).Info(ctx, "memory").Result()
+	info, err := serverScript.Run(ctx, s.conn.Load(), s.tableKeys).Text()
 	return strings.Contains(info, "maxmemory_policy:") && !strings.Contains(info, "maxmemory_policy:noeviction") &&
 		!strings.Contains(info, "\nmaxmemory:0\r"), err
 }
