@@ -97,7 +97,7 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 		if err != nil {
 			return nil, err
 		}
-		route = route.Except(func(r *backend.Request) bool { return r.Shape.Period == time.Second.Microseconds() }, perSecond)
+		route = route.Except(isRateBySecond, perSecond)
 	}
 	main := s.redis[0]
 	s.openEstimated(main, main.Replicas)
@@ -107,6 +107,11 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.storeKeepsUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
 	return route.Except(func(r *backend.Request) bool { return r.Deferred && !r.Fresh }, localRoute(s.openDeferred(route))), nil
+}
+
+// isRateBySecond leaves out places and guards, whose Period is a lease or a unit of change.
+func isRateBySecond(r *backend.Request) bool {
+	return r.Shape.Period == time.Second.Microseconds() && r.Shape.Algorithm != backend.Concurrent && r.Shape.Algorithm != backend.Acceleration
 }
 
 func (s *server) openDeferred(exact backend.Store) backend.Store {
@@ -138,6 +143,9 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log, Clock: s.redisClock,
 		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix, CountersOnly: s.RatelimitKeys,
 		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
+	}
+	if len(s.redis) > 0 {
+		options.ReplicaID = s.redis[0].ReplicaID() // the two may be one server
 	}
 	if settings.AWSCache != "" {
 		signer, err := awsiam.New(s.lifetime, settings.AWSCache, cmp.Or(settings.AWSService, awsiam.ElastiCache), settings.AWSRegion, time.Now)

@@ -116,3 +116,21 @@ func TestAWSIAMSignsInWithAFreshTokenForEachConnection(t *testing.T) {
 		equal(t, "a token being logged", strings.Contains(s.Output(), "X-Amz"), false)
 	}
 }
+
+func TestThePerSecondRedisTakesOnlyRatesByTheSecond(t *testing.T) {
+	t.Parallel()
+	main, perSecond := testenv.StartRedis(t), testenv.StartRedis(t)
+	s := serve(t, rulesFile(t, `descriptors:
+- {key: guarded, rate_limit: {unit: day, requests_per_unit: 9, max_acceleration: {rate: 3, unit: second}}}
+- {key: places, rate_limit: {max_concurrent: 2, lease: 1s}}`),
+		"--redis-url", main.URL(), "--per-second-redis-url", perSecond.URL(), "--on-store-error", "error")
+	perSecond.Kill()
+	equal(t, "the calls admitted", s.count(1, "guarded=a", "places=a"), 1)
+}
+
+func TestAReplicaWithOneRedisInBothRolesCountsOnce(t *testing.T) {
+	t.Parallel()
+	redis := testenv.StartRedis(t)
+	serve(t, rulesFile(t, plans), "--redis-url", redis.URL(), "--per-second-redis-url", redis.URL())
+	equal(t, "the replicas", redis.Do("zcard", "tollgate:v1:replicas"), "1")
+}

@@ -24,6 +24,9 @@ const tokenTimeout = 5 * time.Second
 
 // Options say how to reach Redis.
 type Options struct {
+	// ReplicaID is made up if it is empty.
+	ReplicaID string
+
 	// URL is redis[s]://[user:password@]host[:port][,host[:port]...][/db][?query]
 	// or unix://[user:password@]/path[?query].
 	URL          string

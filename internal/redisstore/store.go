@@ -2,6 +2,7 @@
 package redisstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -77,7 +78,7 @@ func Open(options Options) (*Store, error) {
 	s := &Store{
 		endpoint: endpoint, timeout: options.Timeout, clock: options.Clock, log: options.Log,
 		scope: options.Scope, tableKeys: tableKeys(options.PolicyPrefix),
-		seed: maphash.MakeSeed(), lanes: map[laneName]*lane{}, presence: presence{id: rand.Text()[:12]},
+		seed: maphash.MakeSeed(), lanes: map[laneName]*lane{}, presence: presence{id: cmp.Or(options.ReplicaID, rand.Text()[:12])},
 		checkNow: make(chan struct{}, 1), health: health{judgedAt: time.Now()}, owed: owedFrees{added: make(chan struct{}, 1)},
 		denials: denials{lifetime: options.RememberDenials.Microseconds(), skipSpent: options.SkipSpentCounters, results: map[string]recollection{}},
 	}
