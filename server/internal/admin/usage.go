@@ -102,19 +102,13 @@ func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (admina
 	isChosen := func(label string, h descriptors.Holder) bool {
 		return reset && (name == "" || name == label) && (holder == "" || holder == cmp.Or(string(h), "rule"))
 	}
-	var filled []*descriptors.Line
 	d.KeepSkipped = true
-	err := a.Decider.Inspect(r.Context(), d, func(line *descriptors.Line) bool {
-		chosen := isChosen(line.Limit.Label, line.Holder)
-		if chosen && !line.Mirror {
-			filled = append(filled, line)
-		}
-		return chosen
-	})
+	err := a.Decider.Inspect(r.Context(), d, isChosen)
 	usage := adminapi.Usage{Buckets: []adminapi.Bucket{}}
 	if err != nil {
 		return usage, err
 	}
+	filled := slices.DeleteFunc(slices.Clone(d.Lines), func(line descriptors.Line) bool { return line.Mirror || !isChosen(line.Limit.Label, line.Holder) })
 	for _, line := range filled {
 		a.logChange(r, "bucket reset", "domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label,
 			"consumer", d.Items[line.Item].Consumer.ID, "holder", line.Holder)

@@ -82,7 +82,7 @@ func TestAResetLiftsABanAndForgetsDenials(t *testing.T) {
 			d := new(Decision)
 			d.Message, _ = proto.Marshal(testenv.Call("d", "k=a"))
 			testenv.Must(r, r.Match(d))
-			testenv.Must(r, r.Inspect(r.Context(), d, func(*descriptors.Line) bool { return true }))
+			testenv.Must(r, r.Inspect(r.Context(), d, func(string, descriptors.Holder) bool { return true }))
 			r.equal("the reason after a reset", d.Checks[0].Reason(), "")
 		}
 		for range 3 {

@@ -8,15 +8,18 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
+// A Choice picks limits by their label and holder.
+type Choice func(label string, holder descriptors.Holder) bool
+
 // Inspect decides a matched call without charging it or telling the observers.
-// The buckets of lines that reset chooses, if it is not nil, are filled first.
-func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset func(*descriptors.Line) bool) error {
+// The buckets of limits that reset chooses, if it is not nil, are filled first.
+func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) error {
 	deadline := answerBy(ctx)
 	decider.findConsumers(d, deadline)
 	for i := 0; reset != nil && i < len(d.Items); i++ {
 		// A limit that is lifted has usage, which returns when the override ends.
 		c := &d.Items[i].Consumer
-		c.Special, c.GroupSpecial = withoutLifts(c.Special), withoutLifts(c.GroupSpecial)
+		c.Special, c.GroupSpecial = reset.unlift(c.Special, descriptors.Member), reset.unlift(c.GroupSpecial, descriptors.Group)
 	}
 	decider.price(d)
 	for _, c := range d.buckets {
@@ -26,7 +29,7 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset func(*de
 		}
 		// This replica's stand-in for Redis would be a misleading thing to show.
 		r.Op, r.MaxDelay, r.OnError, r.Fresh = backend.Peek, maxHold, backend.FailError, true
-		if reset != nil && reset(c.Line) {
+		if reset != nil && reset(c.Limit.Label, c.Holder) {
 			r.Op = backend.Reset
 			if c.Limit.MaxGrowth != nil {
 				decider.Learned.ForgetGrowth(r.Key)
@@ -49,9 +52,10 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset func(*de
 	return nil
 }
 
-func withoutLifts(list *override.List) *override.List {
+// unlift drops the overrides that make the chosen limits unlimited.
+func (chosen Choice) unlift(list *override.List, holder descriptors.Holder) *override.List {
 	if list == nil {
 		return nil
 	}
-	return new(list.Without(func(o override.Override) bool { return o.Unlimited }))
+	return new(list.Without(func(o override.Override) bool { return o.Unlimited && chosen(o.Limit, holder) }))
 }
