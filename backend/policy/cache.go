@@ -166,12 +166,12 @@ func (s *Store) Run(ctx context.Context) {
 		case <-s.wake:
 			s.fetch(ctx)
 		case <-ticker.C:
-			// Until something is cached there is nothing to invalidate.
+			s.turn.Lock()
+			// Until something is cached or written there is nothing to invalidate or lose.
 			if s.cursor != "" || s.failing.Load() || s.InUse != nil && s.InUse() {
-				s.turn.Lock()
 				s.failing.Store(s.poll(ctx) != nil)
-				s.turn.Unlock()
 			}
+			s.turn.Unlock()
 		}
 	}
 }
