@@ -112,6 +112,9 @@ func TestKindsAreBoundedInRedisToo(t *testing.T) {
 		}
 	}
 	f.sync()
+	f.clock.Advance(time.Second) // or any of those that lapse together might be evicted
+	a.LearnWeight([]byte("10499"), config.One)
+	f.sync()
 	for _, key := range f.redis.Client.Keys(t.Context(), "*learned*").Val() {
 		if ttl := f.redis.Client.TTL(t.Context(), key).Val(); ttl <= 0 {
 			t.Errorf("%s has the TTL %v", key, ttl)
