@@ -8,9 +8,9 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
@@ -66,8 +66,8 @@ func (d *Decision) stampsOn(w *descriptors.Weighing) (stamps []receipt.Stamp) {
 		if first < 0 {
 			continue
 		}
-		if (policy.Key{Domain: d.DomainName(), ID: id}).Validate() != nil {
-			id = ""
+		if !history.IsValidID(id) {
+			id = history.PooledID
 		}
 		c := &v.Checks[first]
 		stamps = append(stamps, receipt.Stamp{Consumer: id, Meter: w.Meter.Name, At: d.Started.UnixMicro(), Hits: c.Hits, Cost: c.Cost, Weight: c.Weight})
