@@ -86,23 +86,14 @@ func (s *server) keepHistoryFor(rules *config.Rules) {
 
 // warnOfHistoryEviction keeps looking until it has warned, since Redis's settings change.
 func (s *server) warnOfHistoryEviction(ctx context.Context) {
-	for {
-		pause := time.Second
-		if s.redis[0].Healthy() {
-			evicts, err := s.redis[0].MayEvictHistory(ctx)
-			if evicts {
-				s.log.Warn("Redis's maxmemory-policy can evict usage history; use noeviction")
-				return
-			}
-			// A Redis that will not say has been warned of for its policy table.
-			if pause = durabilityInterval; err != nil {
-				pause = durabilityIntervalIfRefused
-			}
+	s.keepAskingRedis(ctx, func() time.Duration {
+		switch evicts, err := s.redis[0].MayEvictHistory(ctx); {
+		case evicts:
+			s.log.Warn("Redis's maxmemory-policy can evict usage history; use noeviction")
+			return 0
+		case err != nil: // a Redis that will not say has been warned of for its policy table
+			return durabilityIntervalIfRefused
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(pause):
-		}
-	}
+		return durabilityInterval
+	})
 }

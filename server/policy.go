@@ -71,18 +71,15 @@ func (s *server) checkPolicyAgainst(rules *config.Rules) {
 	}
 }
 
-func (s *server) watchDurability(ctx context.Context) {
-	var refusedBefore bool
+// keepAskingRedis calls ask once Redis is up, and again after each pause that it returns,
+// until that is 0.
+func (s *server) keepAskingRedis(ctx context.Context, ask func() (pause time.Duration)) {
 	for {
 		pause := time.Second
 		if s.redis[0].Healthy() {
-			err := s.checkDurability(ctx)
-			if pause = durabilityInterval; err != nil && refusedBefore {
-				pause = durabilityIntervalIfRefused
-			} else if err != nil && ctx.Err() == nil {
-				s.log.Warn("cannot tell whether Redis will keep consumers and groups; it needs persistence, and a maxmemory-policy other than allkeys-*", "error", err)
+			if pause = ask(); pause == 0 {
+				return
 			}
-			refusedBefore = err != nil
 		}
 		select {
 		case <-ctx.Done():
@@ -90,6 +87,20 @@ func (s *server) watchDurability(ctx context.Context) {
 		case <-time.After(pause):
 		}
 	}
+}
+
+func (s *server) watchDurability(ctx context.Context) {
+	var refusedBefore bool
+	s.keepAskingRedis(ctx, func() (pause time.Duration) {
+		err := s.checkDurability(ctx)
+		if pause = durabilityInterval; err != nil && refusedBefore {
+			pause = durabilityIntervalIfRefused
+		} else if err != nil && ctx.Err() == nil {
+			s.log.Warn("cannot tell whether Redis will keep consumers and groups; it needs persistence, and a maxmemory-policy other than allkeys-*", "error", err)
+		}
+		refusedBefore = err != nil
+		return pause
+	})
 }
 
 // checkDurability warns of each risk when it first appears.
