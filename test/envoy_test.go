@@ -216,7 +216,7 @@ func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
 func TestEnvoyConfigOfTheFirstReleaseStillSettles(t *testing.T) {
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		for _, limit := range []string{"", ", algorithm: fixed_window"} {
-			b := startTokenBudget(t, testenv.ReadFile(t, "testdata", "release", "token-budget-envoy.yaml"), limit, 1, append(flags, "--key-prefix", limit)...)
+			b := startTokenBudget(t, testenv.ReadFile(t, "testdata", "releases", "53653d2", "token-budget-envoy.yaml"), limit, 1, append(flags, "--key-prefix", limit)...)
 			b.expect("/", "500", "120", 200, 2, 880)
 			b.expect("/", "100", "580", 200, 2, 300)
 			b.expect("/", "400", "50", 429, 2, 300)

@@ -14,7 +14,7 @@ import (
 // released finds what the first release had, or wrote after three calls to each limit
 // of its rules.yaml. None of these files may be rewritten.
 func released(name ...string) string {
-	return filepath.Join(append([]string{testenv.Root(), "test", "testdata", "release"}, name...)...)
+	return filepath.Join(append([]string{testenv.Root(), "test", "testdata", "releases", "53653d2"}, name...)...)
 }
 
 func TestOpensWhatTheFirstReleaseStored(t *testing.T) {
