@@ -1,0 +1,11 @@
+# Five failed logins a minute for each address. One that keeps trying is banned for ten
+# minutes, and for twice as long each time that it comes back.
+domain: login
+descriptors:
+  - key: masked_remote_address
+    rate_limit:
+      name: failures
+      unit: minute
+      requests_per_unit: 5
+      on_exceeded:
+        ban: {after: 3, within: 1m, for: 10m, factor: 2, max: 24h}
