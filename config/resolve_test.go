@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func resolve(t *testing.T, file string, args ...string) (Settings, error) {

@@ -18,8 +18,8 @@ import (
 	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 type grpcServer interface {

@@ -19,9 +19,9 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/model"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/test/model"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // A fleet is a model.Fleet of servers with no listeners, in a synctest bubble. Its

@@ -6,8 +6,8 @@ import (
 	"testing"
 	"testing/synctest"
 
-	"github.com/tollgate-rls/tollgate/internal/model"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/model"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 var (

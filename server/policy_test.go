@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // A liveLog can be read while it is written.

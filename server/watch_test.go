@@ -22,8 +22,8 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const watchedRules = `domain: d

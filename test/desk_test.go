@@ -9,7 +9,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const deskPlans = `plans:

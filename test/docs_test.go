@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // filesNamed returns the text of the repository's files that match, by path.

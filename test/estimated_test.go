@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/test/internal/load"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const estimated = "consistency: estimated"

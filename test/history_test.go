@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const historyRules = `meters: {m: {default: 50}}

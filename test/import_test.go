@@ -11,7 +11,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // load runs an import of some text, and returns its exit status and output.

@@ -11,7 +11,7 @@ import (
 
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // inBothLayouts starts the drop-in and then tollgate serve, failing calls that Redis

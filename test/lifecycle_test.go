@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestRollingRestartBehindEnvoyFailsNoRequest(t *testing.T) {

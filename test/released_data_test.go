@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // An upgrade is today's tollgate, started on what the second release stored.

@@ -3,7 +3,7 @@ package test
 import (
 	"testing"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // TollgateRulesRefused fires when this metric is 0.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // An echoBoard has no peers and keeps nothing, so that the heap is all the store's.

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func translated(t *testing.T, variables string) config.Settings {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/sheet"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestAnIDStaysTextInASpreadsheet(t *testing.T) {

@@ -13,7 +13,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 var policy = &bans.Policy{After: 3, Within: 10 * time.Second, For: 10 * time.Minute, Factor: 2, Max: 30 * time.Minute}

@@ -16,8 +16,8 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/sheet"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // describe gives each row as its id and the parts that it sets, and then each problem.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestIDsWithNoRecordAreBoundedAcrossReplicasAndStillCounted(t *testing.T) {

@@ -12,7 +12,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestEveryStoreAgreesWithALedgerThroughFaults(t *testing.T) {

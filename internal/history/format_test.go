@@ -9,7 +9,7 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const aliceKey = "tollgate:v1:{history:::a+%7Bdomain%7D:98}650"

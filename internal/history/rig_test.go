@@ -14,7 +14,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const day = 24 * time.Hour

@@ -20,7 +20,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 var longLog = &backend.Shape{Algorithm: backend.SlidingLog, Capacity: 8000, Price: 1, Period: 8000e3}

@@ -3,7 +3,7 @@ package redisstore
 import (
 	"testing"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestEveryStartFindsHowAProxySpreadsKeys(t *testing.T) {

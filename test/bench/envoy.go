@@ -13,8 +13,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/test/internal/load"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // The filter has Envoy's default timeout of 20 ms, and turns a miss into a 500.

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
 	"github.com/tollgate-rls/tollgate/test/internal/load"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 type figures [9]float64

@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-// These mirror internal/testenv. Importing it would tie this module's go.sum to the product's.
+// These mirror test/testenv. Importing it would tie this module's go.sum to the product's.
 
 // tool finds a program, or skips the test, or fails it under CI=true.
 func tool(t *testing.T, name string) string {

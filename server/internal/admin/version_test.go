@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestTheRulesVersionFollowsMeaningAndNotLayout(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const banning = "unit: second, requests_per_unit: 1, on_exceeded: {ban: {after: 3, within: 10s, for: 10m, factor: 2, max: 30m}}"

@@ -11,7 +11,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 // A model is one limit as the manual describes it, in exact units with no tokens.

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/memory"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 const leaky = "unit: second, requests_per_unit: 10, burst: 4, algorithm: leaky_bucket"

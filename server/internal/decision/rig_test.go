@@ -18,7 +18,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 var quiet = slog.New(slog.DiscardHandler)

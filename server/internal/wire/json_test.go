@@ -10,7 +10,7 @@ import (
 	"testing/synctest"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/testenv"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func readJSON(gate *Gate, body io.Reader) (call descriptors.Call, err error) {
