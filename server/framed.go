@@ -6,9 +6,9 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/tollgate-rls/tollgate/internal/framed"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/framed"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // newFramedServer answers plain calls of ShouldRateLimit, and leaves the rest to grpc-go.

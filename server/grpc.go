@@ -24,7 +24,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/internal/quicksock"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 const (

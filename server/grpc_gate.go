@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // A gatedServer makes the large messages of its services take turns. grpc-go asks

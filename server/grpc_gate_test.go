@@ -18,7 +18,7 @@ import (
 	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 

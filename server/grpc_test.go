@@ -15,8 +15,8 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/framed"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/framed"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 

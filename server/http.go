@@ -11,7 +11,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // newGate returns one for a port's large calls.

@@ -23,7 +23,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/revision"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/tail"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 //go:embed console openapi.json

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // The request headers that mark a call allowed over its limit.

@@ -16,7 +16,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/nowait"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // ErrNoRules is returned until the first rules have arrived.

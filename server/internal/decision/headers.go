@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/server/internal/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // maxPolicies keeps a header that lists limits within what proxies accept.
