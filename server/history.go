@@ -8,7 +8,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/server/internal/metering"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/metering"
 )
 
 const (

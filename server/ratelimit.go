@@ -11,7 +11,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
 )
 
 // This file is what exists only for envoyproxy/ratelimit's sake: its statistics, its debug

@@ -31,8 +31,8 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/collector"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/ratelimitstats"
-	"github.com/tollgate-rls/tollgate/server/internal/telemetry"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
 )
 
 // stopTimeout is how long calls in progress have once the drain is over.

@@ -8,8 +8,8 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/tail"
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 // A watch is what shows operators the calls that go by.

@@ -22,7 +22,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/revision"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/tail"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 // reportLifetime is how long a replica is taken to be running after its last report.

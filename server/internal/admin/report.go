@@ -12,7 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 // reportVersion changes only if earlier releases would misread a report. They skip

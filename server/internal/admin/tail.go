@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/server/internal/tail"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"strconv"
 
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 type unmatchedView struct {

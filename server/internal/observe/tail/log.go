@@ -7,7 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 // A DebugLog is a decision.Observer that logs one line for each call.

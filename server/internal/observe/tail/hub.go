@@ -12,7 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 const maxWatchers, maxQueued = 8, 128

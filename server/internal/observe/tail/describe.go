@@ -10,8 +10,8 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/telemetry"
-	"github.com/tollgate-rls/tollgate/server/internal/unmatched"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
 // A description has at most this many descriptors, entries in all, limits in all, and
