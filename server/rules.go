@@ -9,7 +9,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/certs"
-	"github.com/tollgate-rls/tollgate/server/internal/collector"
+	"github.com/tollgate-rls/tollgate/server/internal/process"
 )
 
 // A load is the latest attempt to load rules.
@@ -19,7 +19,7 @@ type load struct {
 }
 
 func (s *server) openRules(reload <-chan os.Signal) (*config.Rules, config.Source, error) {
-	s.Budget = &collector.Budget{Serving: func() bool { return s.lastLoad.Load() != nil }}
+	s.Budget = &process.MemoryBudget{Serving: func() bool { return s.lastLoad.Load() != nil }}
 	if s.XDS.Addr != "" {
 		secure, err := certs.Client(s.XDS.TLS)
 		return nil, config.WatchXDS(s.XDS, secure, s.RuleOptions, s.log), err

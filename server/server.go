@@ -27,12 +27,11 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/learning"
-	"github.com/tollgate-rls/tollgate/internal/logqueue"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
-	"github.com/tollgate-rls/tollgate/server/internal/collector"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
+	"github.com/tollgate-rls/tollgate/server/internal/process"
 )
 
 // stopTimeout is how long calls in progress have once the drain is over.
@@ -96,7 +95,7 @@ func Run(settings config.Settings) (err error) {
 			err = errors.Join(err, closer())
 		}
 	}()
-	collector.Tune(s.log)
+	process.TuneCollector(s.log)
 	if err := s.start(reload); err != nil {
 		return err
 	}
@@ -119,7 +118,7 @@ func Run(settings config.Settings) (err error) {
 	}
 }
 
-var stderr = sync.OnceValue(func() *logqueue.Writer { return logqueue.New(os.Stderr) })
+var stderr = sync.OnceValue(func() *process.LogQueue { return process.NewLogQueue(os.Stderr) })
 
 func newLogger(settings config.Settings) *slog.Logger {
 	options := &slog.HandlerOptions{Level: settings.LogLevel}

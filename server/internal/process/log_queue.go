@@ -1,5 +1,4 @@
-// Package logqueue keeps a log that has stopped draining from stalling the calls that write to it.
-package logqueue
+package process
 
 import (
 	"bytes"
@@ -13,9 +12,9 @@ const (
 	patience = 50 * time.Millisecond
 )
 
-// A Writer passes lines on in order. It waits a moment for each, unless an earlier
+// A LogQueue passes lines on in order. It waits a moment for each, unless an earlier
 // one is still unwritten, and drops those that its queue has no room for.
-type Writer struct {
+type LogQueue struct {
 	lines     chan line
 	unwritten atomic.Int64
 }
@@ -25,9 +24,9 @@ type line struct {
 	written chan struct{}
 }
 
-// New returns a Writer to out, which lasts as long as the process.
-func New(out io.Writer) *Writer {
-	w := &Writer{lines: make(chan line, maxLines)}
+// NewLogQueue returns a LogQueue to out, which lasts as long as the process.
+func NewLogQueue(out io.Writer) *LogQueue {
+	w := &LogQueue{lines: make(chan line, maxLines)}
 	go func() {
 		for l := range w.lines {
 			if len(l.text) > 0 {
@@ -41,7 +40,7 @@ func New(out io.Writer) *Writer {
 }
 
 // Write implements io.Writer.
-func (w *Writer) Write(text []byte) (int, error) {
+func (w *LogQueue) Write(text []byte) (int, error) {
 	wait := patience
 	if w.unwritten.Load() > 0 {
 		wait = 0
@@ -51,9 +50,9 @@ func (w *Writer) Write(text []byte) (int, error) {
 }
 
 // Flush waits up to a second for what has been written so far.
-func (w *Writer) Flush() { w.add(nil, time.Second) }
+func (w *LogQueue) Flush() { w.add(nil, time.Second) }
 
-func (w *Writer) add(text []byte, wait time.Duration) {
+func (w *LogQueue) add(text []byte, wait time.Duration) {
 	l := line{text, make(chan struct{})}
 	w.unwritten.Add(1)
 	select {

@@ -1,7 +1,4 @@
-// Package collector tunes Go's garbage collector for a heap that is either tiny
-// or mostly buckets. By default the first would be collected constantly, and the
-// second given as much room again as it holds, though it is never scanned.
-package collector
+package process
 
 import (
 	"log/slog"
@@ -21,9 +18,12 @@ const (
 	limitRatio         = 0.9
 )
 
-// Tune keeps the heap within a container's limit, and sets how much garbage may
+// TuneCollector keeps the heap within a container's limit, and sets how much garbage may
 // gather. It leaves alone whichever of GOMEMLIMIT and GOGC the user has set.
-func Tune(log *slog.Logger) {
+//
+// The heap is either tiny or mostly buckets. By default the first would be collected
+// constantly, and the second given as much room again as it holds, though it is never scanned.
+func TuneCollector(log *slog.Logger) {
 	if os.Getenv("GOMEMLIMIT") == "" {
 		if _, err := memlimit.Set(memlimit.WithProvider(memlimit.FromCgroup), memlimit.WithRatio(limitRatio)); err != nil {
 			log.Debug("no container memory limit was found", "error", err)

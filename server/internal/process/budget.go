@@ -1,4 +1,4 @@
-package collector
+package process
 
 import (
 	"fmt"
@@ -12,17 +12,17 @@ import (
 // really in use. The rest of the second is for calls, and for their garbage.
 const collectAbove, refuseAbove = 0.9, 0.8
 
-// A Budget keeps the loading of rules within the memory limit, and out of the way of calls.
-type Budget struct {
+// A MemoryBudget keeps the loading of rules within the memory limit, and out of the way of calls.
+type MemoryBudget struct {
 	// Serving reports whether there may be calls to give way to.
 	Serving func() bool
 }
 
 // Limit returns the process's memory limit in bytes.
-func (*Budget) Limit() int64 { return debug.SetMemoryLimit(-1) }
+func (*MemoryBudget) Limit() int64 { return debug.SetMemoryLimit(-1) }
 
 // Reserve returns an error if there is no room for some more bytes.
-func (b *Budget) Reserve(bytes int) error {
+func (b *MemoryBudget) Reserve(bytes int) error {
 	limit := float64(b.Limit())
 	if inUse()+float64(bytes) <= collectAbove*limit {
 		return nil
@@ -37,7 +37,7 @@ func (b *Budget) Reserve(bytes int) error {
 
 // Pause sleeps, because only an idle processor polls the network: while a load has one
 // and the collector the other, calls go unnoticed for 10 ms, even with Gosched.
-func (b *Budget) Pause() {
+func (b *MemoryBudget) Pause() {
 	if b.Serving() {
 		time.Sleep(50 * time.Microsecond)
 	}

@@ -1,4 +1,4 @@
-package logqueue
+package process
 
 import (
 	"fmt"
@@ -12,7 +12,7 @@ import (
 func TestAStuckLogCostsOneShortWaitAndKeepsItsFirstLines(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		reader, out := io.Pipe()
-		w, start := New(out), time.Now()
+		w, start := NewLogQueue(out), time.Now()
 		for i := range 3 * maxLines {
 			_, _ = fmt.Fprintln(w, i)
 		}
