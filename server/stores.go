@@ -11,11 +11,11 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/awsiam"
 	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/internal/deferred"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
+	"github.com/tollgate-rls/tollgate/server/internal/awsiam"
 	"github.com/tollgate-rls/tollgate/server/internal/datadir"
 )
 

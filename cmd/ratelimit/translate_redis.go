@@ -4,7 +4,6 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/awsiam"
 	"github.com/tollgate-rls/tollgate/internal/textfile"
 )
 
@@ -65,11 +64,11 @@ func redisFrom(e *environment, prefix, usualSocket string) (r config.Redis) {
 
 func readAWS(e *environment, prefix string, a *redisAddress, r *config.Redis) {
 	cache, user, region := e.get(prefix+"AWS_IAM_CACHE_NAME"), e.get(prefix+"AWS_IAM_USER_ID"), e.get(prefix+"AWS_IAM_REGION")
-	service := awsiam.ElastiCache
+	service := "elasticache"
 	if e.flag(prefix+"AWS_IAM_SERVERLESS", false) {
-		service = awsiam.ElastiCacheServerless
+		service = "elasticache-serverless"
 	} else if strings.Contains(a.host, ".memorydb.") {
-		service = awsiam.MemoryDB
+		service = "memorydb"
 	}
 	if !e.flag(prefix+"AWS_IAM_AUTH", false) {
 		return
