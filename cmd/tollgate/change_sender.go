@@ -15,8 +15,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/consumerlist"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/consumerlist"
 )
 
 const (

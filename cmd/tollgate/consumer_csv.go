@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/consumerlist"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/consumerlist"
 )
 
 // addListFiles gives the consumer command its import, and its list a way to write what that reads.

@@ -13,9 +13,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/consumerlist"
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/consumerlist"
-	"github.com/tollgate-rls/tollgate/internal/sheet"
 )
 
 // An import starts again if Redis loses what it has written, this many times in all.

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 

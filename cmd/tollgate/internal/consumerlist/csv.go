@@ -10,9 +10,9 @@ import (
 	"strings"
 	"unicode"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/sheet"
 )
 
 // WriteCSV writes consumers as Read reads them, with a column for each limit that any overrides.

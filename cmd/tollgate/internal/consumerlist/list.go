@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/sheet"
 )
 
 // Options say what a file cannot.

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/tollgate-rls/tollgate/internal/sheet"
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 )
 
 const (

@@ -12,10 +12,10 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/textfile"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
