@@ -9,8 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tollgate-rls/tollgate/internal/flagvalue"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 var (
@@ -34,7 +33,7 @@ func (s *Settings) AddRuleFlags(f *pflag.FlagSet) {
 	f.Var(toggle(&s.RatelimitSyntax, dialects...), "rule-syntax", "tollgate, or ratelimit to read and match rules just as envoyproxy/ratelimit does")
 	f.Var(toggle(&s.RatelimitKeys, dialects...), "key-layout", "tollgate, or ratelimit to keep fixed windows in envoyproxy/ratelimit's Redis keys")
 	f.BoolVar(&s.ProbeAtLimit, "probe-at-limit", s.ProbeAtLimit, "a call of no hits passes when exactly nothing is left")
-	flagvalue.Ease(f)
+	usertext.EaseFlags(f)
 }
 
 // AddServeFlags adds every flag of the service.
@@ -89,7 +88,7 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 	f.StringVar(&s.Tracing.Endpoint, "otlp-endpoint", s.Tracing.Endpoint, "`URL` of an OTLP collector for traces; OTEL_EXPORTER_OTLP_ENDPOINT also turns them on")
 	f.Var(toggle(&s.Tracing.GRPC, "http", "grpc"), "otlp-protocol", "http or grpc")
 	f.Float64Var(&s.Tracing.Ratio, "trace-ratio", s.Tracing.Ratio, "share of calls traced when Envoy has not decided")
-	flagvalue.Ease(f)
+	usertext.EaseFlags(f)
 }
 
 // AddFlags adds a flag for each file. peer says who is at the other end.
@@ -127,7 +126,7 @@ func (f wordFlag) String() string { return f.words[f.get()] }
 func (f wordFlag) Set(word string) error {
 	i := slices.Index(f.words, strings.ToLower(strings.TrimSpace(word)))
 	if i < 0 {
-		return fmt.Errorf("unknown value %q; %s", word, suggest.Hint(word, f.words))
+		return fmt.Errorf("unknown value %q; %s", word, usertext.Hint(word, f.words))
 	}
 	f.set(i)
 	return nil
@@ -157,7 +156,7 @@ func (s switches) Set(list string) error {
 	words := strings.FieldsFunc(strings.ToLower(list), func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
 	for _, word := range words {
 		if known := append(s.names(false), "none"); !slices.Contains(known, word) {
-			return fmt.Errorf("unknown value %q; %s", word, suggest.Hint(word, known))
+			return fmt.Errorf("unknown value %q; %s", word, usertext.Hint(word, known))
 		}
 	}
 	for _, item := range s {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -190,7 +190,7 @@ func lookUp[T any](v yamlfile.Value, kind string, defined map[string]T) T {
 	name := v.Text()
 	found, ok := defined[name]
 	if !ok && v.IsScalar() {
-		v.Faultf("unknown %s %.60q; %s", kind, name, suggest.Hint(name, slices.Sorted(maps.Keys(defined))))
+		v.Faultf("unknown %s %.60q; %s", kind, name, usertext.Hint(name, slices.Sorted(maps.Keys(defined))))
 	}
 	return found
 }

@@ -13,9 +13,7 @@ import (
 	"github.com/spf13/pflag"
 	"github.com/spf13/viper"
 
-	"github.com/tollgate-rls/tollgate/internal/flagvalue"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 const settingsFileFlag = "config"
@@ -46,7 +44,7 @@ func Resolve(flags *pflag.FlagSet, others ...*pflag.FlagSet) error {
 		return err
 	}
 
-	flagvalue.Ease(flags)
+	usertext.EaseFlags(flags)
 	var faults []error
 	flags.VisitAll(func(flag *pflag.Flag) {
 		// A file may write drain_delay for drain-delay.
@@ -77,7 +75,7 @@ func readSettingsFile(v *viper.Viper, known []string) error {
 	if extension := strings.ToLower(filepath.Ext(path)); extension == ".json" || extension == ".toml" {
 		v.SetConfigType(extension[1:])
 	}
-	text, err := textfile.Read(path)
+	text, err := usertext.ReadFile(path)
 	if err != nil {
 		return fmt.Errorf("settings file: %w", err)
 	}
@@ -94,7 +92,7 @@ func readSettingsFile(v *viper.Viper, known []string) error {
 		if isFlag := slices.Contains(known, name); isFlag && nested {
 			faults = append(faults, fmt.Errorf("settings file %s: %s takes text, as its flag does, and not keys such as %q", path, name, key))
 		} else if !isFlag {
-			faults = append(faults, fmt.Errorf("settings file %s: unknown key %q; %s", path, key, suggest.Hint(key, known)))
+			faults = append(faults, fmt.Errorf("settings file %s: unknown key %q; %s", path, key, usertext.Hint(key, known)))
 		}
 	}
 	return errors.Join(faults...)

@@ -8,7 +8,7 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -29,7 +29,7 @@ func (s section) read(v yamlfile.Value) (yamlfile.Fields, bool) {
 		case home != "":
 			key.Faultf("unknown key %q in %s; it belongs in %s", name, s.name, home)
 		default:
-			key.Faultf("unknown key %.60q in %s; %s", name, s.name, suggest.Hint(name, s.keys))
+			key.Faultf("unknown key %.60q in %s; %s", name, s.name, usertext.Hint(name, s.keys))
 		}
 	}
 	return fields, ok
@@ -55,7 +55,7 @@ func (s section) require(v yamlfile.Value, fields yamlfile.Fields, key string) y
 
 func (s section) misspells(fields yamlfile.Fields, key string) bool {
 	return slices.ContainsFunc(fields, func(f yamlfile.Field) bool {
-		return !slices.Contains(s.keys, f.Value.Name()) && suggest.Closest(f.Value.Name(), s.keys) == key
+		return !slices.Contains(s.keys, f.Value.Name()) && usertext.Closest(f.Value.Name(), s.keys) == key
 	})
 }
 

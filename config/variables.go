@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 const variablePrefix = "TOLLGATE_"
@@ -36,7 +36,7 @@ func warnOfUnknownVariables(log *slog.Logger, flagNames []string) {
 		if !ours || notSettings.MatchString(entry) || slices.ContainsFunc(flagNames, func(flag string) bool { return variableName(flag) == name }) {
 			continue
 		}
-		if closest := suggest.Closest(rest, flagNames); closest != "" {
+		if closest := usertext.Closest(rest, flagNames); closest != "" {
 			log.Warn("an unknown variable is ignored; did you mean "+variableName(closest)+"?", "variable", name)
 		} else {
 			log.Warn("an unknown variable is ignored", "variable", name)

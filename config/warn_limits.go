@@ -7,7 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/slowrate"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -182,7 +182,7 @@ func (r *review) reviewDomain(d *Domain, name yamlfile.Value) {
 	names := slices.Sorted(maps.Keys(some))
 	for _, missing := range r.replacedNames {
 		if v, ok := r.replaced[missing]; ok && len(names) < mostSuggested {
-			v.Warnf("replaces names %.60q, but no limit of the domain has that name; %s", missing, suggest.Hint(missing, names))
+			v.Warnf("replaces names %.60q, but no limit of the domain has that name; %s", missing, usertext.Hint(missing, names))
 		} else if ok {
 			v.Warnf("replaces names %.60q, but no limit of the domain has that name", missing)
 		}

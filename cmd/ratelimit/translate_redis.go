@@ -4,7 +4,7 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 func translateRedis(e *environment, s *config.Settings) {
@@ -44,7 +44,7 @@ func redisFrom(e *environment, prefix, usualSocket string) (r config.Redis) {
 	a.setCredentials(e.get(prefix + "AUTH"))
 	if r.PasswordFile = e.get(prefix + "AUTH_FILE"); r.PasswordFile != "" {
 		// Only a file with a password alone can be followed as it rotates.
-		if text, err := textfile.Read(r.PasswordFile); err == nil && strings.Contains(string(text), ":") {
+		if text, err := usertext.ReadFile(r.PasswordFile); err == nil && strings.Contains(string(text), ":") {
 			a.setCredentials(strings.TrimSpace(string(text)))
 			r.PasswordFile = ""
 		}

@@ -13,7 +13,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/limittext"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 func newExplain() *cobra.Command {
@@ -75,7 +75,7 @@ func explain(index *descriptors.Index, call *descriptors.Call, plan string) ([]d
 		return nil, err
 	}
 	if domain := index.Domain(call.Domain); domain != nil && plan != "" && !bill.HasPlan(plan) {
-		return nil, fmt.Errorf("the domain %q has no plan %q; %s", call.Domain, plan, suggest.Hint(plan, slices.Sorted(maps.Keys(domain.Plans))))
+		return nil, fmt.Errorf("the domain %q has no plan %q; %s", call.Domain, plan, usertext.Hint(plan, slices.Sorted(maps.Keys(domain.Plans))))
 	}
 	for i := range bill.Items {
 		bill.Items[i].Consumer.Plan = plan

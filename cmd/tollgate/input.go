@@ -12,7 +12,7 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/ianaindex"
 
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // An input reads a file that a person or another program has saved.
@@ -36,7 +36,7 @@ func (in *input) read(cmd *cobra.Command, path string) (text []byte, err error) 
 	if err != nil {
 		return nil, err
 	}
-	if text, err = textfile.DecodeStrictly(text, legacy); errors.Is(err, textfile.ErrNotUTF8) {
+	if text, err = usertext.DecodeStrictly(text, legacy); errors.Is(err, usertext.ErrNotUTF8) {
 		return nil, fmt.Errorf("nothing was imported: %w\nSave the file as UTF-8, or name its encoding, as in --encoding windows-1252", err)
 	} else if err != nil {
 		return nil, fmt.Errorf("nothing was imported: %w", err)

@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/flagvalue"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/server"
 )
 
@@ -66,7 +66,7 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 	root.SetVersionTemplate("{{.Version}}\n")
 	refuseUnknownCommands(root)
 	for _, flags := range allFlags(root) {
-		flagvalue.Ease(flags)
+		usertext.EaseFlags(flags)
 	}
 	return root
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // A Page is part of a list. Next, if set, is the after of the page that follows.
@@ -47,7 +47,7 @@ type Bucket struct {
 
 // ReadToken returns the token in a file, which must not be empty.
 func ReadToken(path string) (string, error) {
-	text, err := textfile.Read(path)
+	text, err := usertext.ReadFile(path)
 	if err != nil {
 		return "", fmt.Errorf("admin token: %w", err)
 	}

@@ -12,7 +12,7 @@ import (
 	"sync"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // Server returns the configuration of a listener, which requires a client
@@ -109,7 +109,7 @@ func loadPair(files config.TLS) (*tls.Certificate, error) {
 // readPEM clears what would make the parser skip a block without a word: indentation, and
 // the byte-order marks of files that were joined into a bundle.
 func readPEM(path string) ([]byte, error) {
-	text, err := textfile.Read(path)
+	text, err := usertext.ReadFile(path)
 	var clean []byte
 	for line := range bytes.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' || r == '\uFEFF' }) {
 		clean = append(append(clean, bytes.TrimSpace(line)...), '\n')

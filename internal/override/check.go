@@ -7,7 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // Check reports why the override cannot apply in a domain. It takes a limit of any plan,
@@ -30,10 +30,10 @@ func (o *Override) Check(domain *config.Domain) error {
 		}
 	}
 	if !slices.Contains(names, o.Limit) {
-		return fmt.Errorf("no plan has a limit %q to override; they have %s", o.Limit, suggest.Listed(names))
+		return fmt.Errorf("no plan has a limit %q to override; they have %s", o.Limit, usertext.Listed(names))
 	}
 	if key, _ := o.Entry(); key != "" && !slices.Contains(per, key) {
-		return fmt.Errorf("%q has no bucket for each %.80q, so it cannot be overridden for one; its per has %s", o.Limit, key, suggest.Listed(per))
+		return fmt.Errorf("%q has no bucket for each %.80q, so it cannot be overridden for one; its per has %s", o.Limit, key, usertext.Listed(per))
 	}
 	return nil
 }

@@ -12,7 +12,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
 
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // Redis gets at least this long to answer before it counts as failing, however
@@ -75,7 +75,7 @@ func (o *Options) endpoint() (*endpoint, error) {
 	}
 	if o.PasswordFile != "" {
 		e.CredentialsProviderContext = func(context.Context) (string, string, error) {
-			password, err := textfile.Read(o.PasswordFile)
+			password, err := usertext.ReadFile(o.PasswordFile)
 			return e.Username, strings.TrimRight(string(password), "\r\n"), err
 		}
 		if _, _, err := e.CredentialsProviderContext(context.Background()); err != nil {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -22,7 +22,7 @@ func readMap(v yamlfile.Value, what string, keys ...string) yamlfile.Fields {
 	fields, _ := v.Map()
 	for _, field := range fields {
 		if name := field.Value.Name(); !slices.Contains(keys, name) {
-			field.Key.Faultf("unknown key %.60q in %s; %s", name, what, suggest.Hint(name, keys))
+			field.Key.Faultf("unknown key %.60q in %s; %s", name, what, usertext.Hint(name, keys))
 		} else if !field.Value.Present() {
 			field.Key.Faultf("%s has no value", name)
 		}
@@ -43,7 +43,7 @@ func readNamed(v yamlfile.Value) yamlfile.Fields {
 func readKnown[T any](v yamlfile.Value, kind string, defined map[string]T) string {
 	name := v.Text()
 	if _, ok := defined[name]; !ok && v.IsScalar() {
-		v.Faultf("unknown %s %.60q; %s", kind, name, suggest.Hint(name, slices.Sorted(maps.Keys(defined))))
+		v.Faultf("unknown %s %.60q; %s", kind, name, usertext.Hint(name, slices.Sorted(maps.Keys(defined))))
 	}
 	return name
 }

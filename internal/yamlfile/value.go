@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 type source struct {
@@ -109,7 +109,7 @@ func (v Value) Choice(words []string, fallback int) int {
 	if i := slices.Index(words, strings.ToLower(text)); i >= 0 {
 		return i
 	}
-	v.Faultf("unknown %s %.40q; %s", v.name, text, suggest.Hint(text, words))
+	v.Faultf("unknown %s %.40q; %s", v.name, text, usertext.Hint(text, words))
 	return fallback
 }
 

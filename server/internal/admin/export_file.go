@@ -9,7 +9,7 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // An exportFile decodes its records one at a time, since together they take ten times
@@ -28,7 +28,7 @@ func parseExport(text []byte) (exportFile, error) {
 	var parts map[string]excerpt
 	err := json.Unmarshal(text, &parts)
 	if syntax, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return nil, invalid("the file is not valid JSON: line %d: %v", textfile.LineAt(text, int(syntax.Offset)), err)
+		return nil, invalid("the file is not valid JSON: line %d: %v", usertext.LineAt(text, int(syntax.Offset)), err)
 	} else if err != nil || parts == nil {
 		return nil, invalid("the file must be one JSON object")
 	}
@@ -93,10 +93,10 @@ func readJSONText(w http.ResponseWriter, r *http.Request, limit int64) ([]byte, 
 	}
 	var text []byte
 	if err == nil {
-		text, err = textfile.DecodeStrictly(body.Bytes(), nil)
+		text, err = usertext.DecodeStrictly(body.Bytes(), nil)
 	}
 	if err == nil {
-		err = textfile.CheckEscapes(text)
+		err = usertext.CheckEscapes(text)
 	}
 	if err != nil {
 		return nil, invalid("the body cannot be read: %v", err)

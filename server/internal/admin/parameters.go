@@ -10,7 +10,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // A parameter is as openapi.json describes it. That file is the only list of what each
@@ -66,7 +66,7 @@ func checkQuery(r *http.Request) error {
 	for _, name := range slices.Sorted(maps.Keys(query)) {
 		p, ok := known[name]
 		if !ok {
-			return invalid("unknown parameter %.40q; this route takes %s", name, suggest.Listed(slices.Collect(maps.Keys(known))))
+			return invalid("unknown parameter %.40q; this route takes %s", name, usertext.Listed(slices.Collect(maps.Keys(known))))
 		}
 		if err := p.check(query[name]); err != nil {
 			return err

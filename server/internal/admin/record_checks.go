@@ -9,7 +9,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/suggest"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // checkForm checks what holds whatever the rules are.
@@ -59,7 +59,7 @@ func (a *api) checkReferences(ctx context.Context, entry policy.Entry, groups ma
 
 func checkPlan(domain *config.Domain, plan string) error {
 	if _, ok := domain.Plans[plan]; !ok && plan != "" {
-		return invalid("the domain %q has no plan %q; it has %s", domain.Name, plan, suggest.Listed(slices.Collect(maps.Keys(domain.Plans))))
+		return invalid("the domain %q has no plan %q; it has %s", domain.Name, plan, usertext.Listed(slices.Collect(maps.Keys(domain.Plans))))
 	}
 	return nil
 }

@@ -10,12 +10,12 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // readJSON reads records that follow one another, or an array of them.
 func (l *List) readJSON(text string) error {
-	if err := textfile.CheckEscapes([]byte(text)); err != nil {
+	if err := usertext.CheckEscapes([]byte(text)); err != nil {
 		return err
 	}
 	if strings.HasPrefix(strings.TrimSpace(text), "[") {

@@ -16,7 +16,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -141,7 +141,7 @@ func TestAnyRecordSurvivesCSVAndJSON(t *testing.T) {
 	}
 	var table strings.Builder
 	testenv.Must(t, WriteCSV(&table, records))
-	for _, text := range []string{string(textfile.Decode([]byte(table.String()))), lines.String()} {
+	for _, text := range []string{string(usertext.Decode([]byte(table.String()))), lines.String()} {
 		list, err := Read(text, Options{})
 		if testenv.Must(t, err); len(list.Rows) != len(records) {
 			t.Fatalf("%d rows were read: %+v", len(list.Rows), list.Problems)

@@ -14,7 +14,7 @@ import (
 	"github.com/prometheus/statsd_exporter/pkg/mapper"
 	"github.com/prometheus/statsd_exporter/pkg/registry"
 
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // PrometheusHandler serves the statistics as statsd_exporter would map them.
@@ -27,7 +27,7 @@ func (s *Stats) PrometheusHandler(log *slog.Logger) (http.Handler, error) {
 	}
 	// Envoy Gateway mounts the file from an optional ConfigMap.
 	if file := s.settings.MapperFile; file != "" {
-		text, err := textfile.Read(file)
+		text, err := usertext.ReadFile(file)
 		if err == nil {
 			err = m.InitFromYAMLString(string(text))
 		}

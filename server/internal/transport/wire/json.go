@@ -13,7 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/textfile"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 var errTooLarge = fmt.Errorf("%w: it is past the limit of 4 MiB", descriptors.ErrInvalid)
@@ -30,7 +30,7 @@ func (g *Gate) ReadJSON(w http.ResponseWriter, r *http.Request) ([]byte, Turn, e
 	}
 	var request rlsv3.RateLimitRequest
 	if err == nil {
-		err = protojson.Unmarshal(cutPastBounds(textfile.Decode(body)), &request)
+		err = protojson.Unmarshal(cutPastBounds(usertext.Decode(body)), &request)
 	}
 	if err != nil {
 		return nil, turn, fmt.Errorf("%w: it is not a RateLimitRequest in JSON: %w", descriptors.ErrInvalid, err)

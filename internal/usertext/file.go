@@ -1,5 +1,4 @@
-// Package textfile reads text as editors and Windows shells save it.
-package textfile
+package usertext
 
 import (
 	"bytes"
@@ -8,8 +7,8 @@ import (
 	"golang.org/x/text/encoding/unicode"
 )
 
-// Read returns a file's text, decoded.
-func Read(path string) ([]byte, error) {
+// ReadFile returns a file's text, decoded.
+func ReadFile(path string) ([]byte, error) {
 	data, err := os.ReadFile(path)
 	return Decode(data), err
 }

@@ -1,6 +1,4 @@
-// Package flagvalue lets flags take values as people write them, and says what was
-// expected in place of Go's parsing errors.
-package flagvalue
+package usertext
 
 import (
 	"errors"
@@ -32,8 +30,8 @@ var kinds = map[string]kind{
 	"stringSlice":    {expected: "a list with commas between its items and quotes only around whole items"},
 }
 
-// Ease wraps every flag that has one of pflag's own types. A second time changes nothing.
-func Ease(flags *pflag.FlagSet) {
+// EaseFlags wraps every flag that has one of pflag's own types. A second time changes nothing.
+func EaseFlags(flags *pflag.FlagSet) {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		_, done := flag.Value.(eased)
 		if k, known := kinds[flag.Value.Type()]; known && !done {

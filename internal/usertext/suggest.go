@@ -1,5 +1,4 @@
-// Package suggest guesses which word was meant.
-package suggest
+package usertext
 
 import (
 	"fmt"
