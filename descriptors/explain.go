@@ -9,7 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
 
 // An Explanation says, for people, what became of one descriptor.
@@ -83,7 +83,7 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	limit := line.Limit
 	s := Sum{
 		Name: limit.Label, Holder: line.Holder, Amount: limit.Amount, Period: limit.PeriodName(), Burst: limit.Burst,
-		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: strings.Join(limittext.Terms(limit.Limit), "; "),
+		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: strings.Join(rulediff.Clauses(limit.Limit), "; "),
 		Hits: line.Hits, Cost: line.Cost, Weight: line.Weight, WeightReason: "the limit counts requests",
 		Operation: operationNames[r.Op], Refusal: line.Refusal,
 		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: strings.ToValidUTF8(string(r.Key), "\uFFFD"),

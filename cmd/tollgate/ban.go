@@ -14,7 +14,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/calltext"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 func newBan() *cobra.Command {
@@ -93,7 +93,7 @@ func printBans(w io.Writer, all []adminapi.Ban) error {
 	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "DOMAIN\tENTRIES\tLIMIT\tBAN\tENDS IN\tID")
 	for _, ban := range all {
-		fmt.Fprintf(table, "%s\t%s\t%s\t#%d\t%s\t%s\n", plain(ban.Domain), describeBanned(&ban), plain(ban.Limit), ban.Count, limittext.Roughly(ban.SecondsLeft), plain(ban.ID))
+		fmt.Fprintf(table, "%s\t%s\t%s\t#%d\t%s\t%s\n", plain(ban.Domain), describeBanned(&ban), plain(ban.Limit), ban.Count, usertext.Roughly(ban.SecondsLeft), plain(ban.ID))
 	}
 	return table.Flush()
 }

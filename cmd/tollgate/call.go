@@ -17,7 +17,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/certs"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 func newCall() *cobra.Command {
@@ -119,5 +119,5 @@ func describeStatus(s *rlsv3.RateLimitResponse_DescriptorStatus) string {
 		period = count(int(n), period)
 	}
 	return fmt.Sprintf("%v, %d left of %d per %s, reset in %s", s.GetCode(), s.GetLimitRemaining(),
-		limit.GetRequestsPerUnit(), period, limittext.Roughly(s.GetDurationUntilReset().GetSeconds()))
+		limit.GetRequestsPerUnit(), period, usertext.Roughly(s.GetDurationUntilReset().GetSeconds()))
 }

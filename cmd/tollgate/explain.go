@@ -12,7 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/rulediff"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
@@ -181,7 +181,7 @@ func printExplanationsAsJSON(w io.Writer, explanations []descriptors.Explanation
 }
 
 func describeLimit(s *descriptors.Sum) string {
-	text := limittext.Rate(s.Amount, s.Meter, s.Period)
+	text := rulediff.Rate(s.Amount, s.Meter, s.Period)
 	if s.Name != s.Period {
 		text = s.Name + ": " + text
 	}

@@ -13,7 +13,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 func (r *records) newTop() *cobra.Command {
@@ -52,7 +52,7 @@ func printStandings(w io.Writer, standings []adminapi.Standing) error {
 				limit += ", for the group " + plain(s.Group)
 			}
 			if s.Throttled {
-				next = "throttled for " + limittext.Roughly(n.WaitSeconds)
+				next = "throttled for " + usertext.Roughly(n.WaitSeconds)
 			}
 		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%s\n", plain(s.ID), cmp.Or(plain(s.Plan), "-"), limit, used, s.Denials, next)

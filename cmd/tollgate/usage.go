@@ -15,7 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // newUsage returns the command usage or reset, which differ only in their route.
@@ -81,17 +81,17 @@ func printUsage(w io.Writer, usage adminapi.Usage) error {
 		back, next := "-", "passes"
 		countsPlaces := b.Algorithm == config.AlgorithmName(backend.Concurrent)
 		if b.Used > 0 && !countsPlaces {
-			back = limittext.Roughly(b.ResetSeconds)
+			back = usertext.Roughly(b.ResetSeconds)
 		}
 		switch {
 		case b.Refusal == descriptors.Banned:
-			next = "banned, and denied for " + limittext.Roughly(b.WaitSeconds)
+			next = "banned, and denied for " + usertext.Roughly(b.WaitSeconds)
 		case b.Exceeded && countsPlaces:
 			next = b.Action + " until a place is free"
 		case b.Exceeded && b.Refusal != "":
-			next = fmt.Sprintf("%s for %s, by %s", b.Action, limittext.Roughly(b.WaitSeconds), b.Refusal)
+			next = fmt.Sprintf("%s for %s, by %s", b.Action, usertext.Roughly(b.WaitSeconds), b.Refusal)
 		case b.Exceeded:
-			next = b.Action + " for " + limittext.Roughly(b.WaitSeconds)
+			next = b.Action + " for " + usertext.Roughly(b.WaitSeconds)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n", plain(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, back, next)
 	}

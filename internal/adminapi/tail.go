@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // Mask stands for a descriptor's value that was not asked for.
@@ -113,7 +113,7 @@ func (c Charge) String() string {
 	}
 	text += fmt.Sprintf(", price %s, %s of %s left", strings.TrimSpace(decimal(c.Price)+" "+c.Meter), decimal(c.Remaining), decimal(c.Burst))
 	if c.WaitSeconds > 0 {
-		text += ", room in " + limittext.Roughly(c.WaitSeconds)
+		text += ", room in " + usertext.Roughly(c.WaitSeconds)
 	}
 	return Printable(text)
 }

@@ -1,5 +1,5 @@
-// Package rulediff says how two versions of a rule differ, for those whom it limits.
-// Package descriptors finds which rules and buckets to compare.
+// Package rulediff puts a limit into words, and says how two versions of a rule differ
+// for those whom it limits. Package descriptors finds which rules and buckets to compare.
 package rulediff
 
 import (

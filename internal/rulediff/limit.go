@@ -8,7 +8,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bans"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
 )
 
 // A Limit is a limit as one rule or plan applies it.
@@ -153,7 +152,7 @@ func oneIf(condition bool) float64 {
 func (l *Limit) describe(other *Limit) string {
 	text := "unlimited"
 	if !l.Unlimited {
-		text = limittext.Rate(l.Amount, meterName(l.Limit), l.PeriodName())
+		text = Rate(l.Amount, meterName(l.Limit), l.PeriodName())
 	}
 	if l.Name != "" {
 		text = strconv.Quote(l.Name) + " " + text
@@ -181,10 +180,10 @@ func (l *Limit) settings() []string {
 	add(l.Hidden, "hidden")
 	add(l.MaxWeight > 0, "max_weight "+l.MaxWeight.String())
 	add(l.MaxGrowth != nil, "max_growth")
-	add(l.OnExceeded.Action != config.Deny || l.OnExceeded.Shadow, "action "+limittext.Action(l.Limit))
+	add(l.OnExceeded.Action != config.Deny || l.OnExceeded.Shadow, "action "+Action(l.Limit))
 	add(l.OnExceeded.MaxDelay > 0, "max_delay "+l.OnExceeded.MaxDelay.String())
 	add(l.OnExceeded.Class != "", "class "+l.OnExceeded.Class)
-	return append(settings, limittext.Terms(l.Limit)...)
+	return append(settings, Clauses(l.Limit)...)
 }
 
 // undirected lists the settings that let more of some traffic pass, and less of other.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/limittext"
+	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
 
 const maxPageSize = 1000
@@ -102,7 +102,7 @@ func viewLimits(limits []*config.Limit) []limitView {
 		}
 		view := limitView{
 			Name: limit.Name, Amount: limit.Amount, Period: limit.PeriodName(), Per: limit.Per,
-			Burst: limit.Burst, Algorithm: config.AlgorithmName(limit.Algorithm), Action: limittext.Action(limit), Terms: limittext.Terms(limit),
+			Burst: limit.Burst, Algorithm: config.AlgorithmName(limit.Algorithm), Action: rulediff.Action(limit), Terms: rulediff.Clauses(limit),
 		}
 		if limit.Meter != nil {
 			view.Meter = limit.Meter.Name
