@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/slowrate"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
@@ -83,8 +82,7 @@ func holdsUnits(l *Limit) bool {
 
 // fitsOneRequest reports whether the index gives room for one request to a limit that holds less.
 func (r *review) fitsOneRequest(l *Limit) bool {
-	slow := slowrate.Limit{Algorithm: l.Algorithm, Burst: int64(l.Burst), One: int64(One), Period: l.Period(), LongestPeriod: MaxPeriod}
-	return !r.asWritten && l.Meter == nil && slow.Periods() > 0
+	return !r.asWritten && l.PeriodsPerRequest() > 0
 }
 
 // A planRoom is the most that a hit can cost under a limit of a plan.

@@ -4,18 +4,12 @@ import (
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/slowrate"
 )
 
 // holdingOneRequest returns a limit of the same rate that one request fits in, if l is too
 // small for that and can be given one. Otherwise it returns l.
 func holdingOneRequest(l *config.Limit) *config.Limit {
-	if l.Burst >= config.One || l.Meter != nil {
-		return l
-	}
-	periods := slowrate.Limit{
-		Algorithm: l.Algorithm, Burst: int64(l.Burst), One: int64(config.One), Period: l.Period(), LongestPeriod: config.MaxPeriod,
-	}.Periods()
+	periods := l.PeriodsPerRequest()
 	if periods == 0 {
 		return l
 	}
