@@ -21,7 +21,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/internal/quicksock"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
@@ -42,7 +41,7 @@ func (s *server) serveGRPC() error {
 	var secure *tls.Config
 	var err error
 	if s.GRPCTLS.Cert != "" {
-		if secure, err = certs.Server(s.GRPCTLS); err != nil {
+		if secure, err = s.GRPCTLS.ForServer(); err != nil {
 			return err
 		}
 	}

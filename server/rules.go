@@ -8,7 +8,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/server/internal/process"
 )
 
@@ -21,7 +20,7 @@ type load struct {
 func (s *server) openRules(reload <-chan os.Signal) (*config.Rules, config.Source, error) {
 	s.Budget = &process.MemoryBudget{Serving: func() bool { return s.lastLoad.Load() != nil }}
 	if s.XDS.Addr != "" {
-		secure, err := certs.Client(s.XDS.TLS)
+		secure, err := s.XDS.TLS.ForClient()
 		return nil, config.WatchXDS(s.XDS, secure, s.RuleOptions, s.log), err
 	}
 	rules, source, err := config.WatchFiles(s.Rules, s.RuleOptions, reload, s.log)

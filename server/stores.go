@@ -11,7 +11,6 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/internal/deferred"
 	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/redisstore"
@@ -134,7 +133,7 @@ func (s *server) storeKeepsUp() bool {
 
 // openRedis returns the route to a Redis, by way of on_store_error.
 func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.Split, error) {
-	secure, err := certs.Client(settings.TLS)
+	secure, err := settings.TLS.ForClient()
 	if err != nil {
 		return nil, err
 	}

@@ -16,7 +16,6 @@ import (
 	"google.golang.org/protobuf/encoding/protojson"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/certs"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
@@ -78,7 +77,7 @@ The exit status is 0 for OK, 2 for OVER_LIMIT and 1 for an error.
 }
 
 func dial(address string, files config.TLS) (*grpc.ClientConn, error) {
-	current, err := certs.Client(files)
+	current, err := files.ForClient()
 	if err != nil {
 		return nil, err
 	}

@@ -1,5 +1,4 @@
-// Package certs makes TLS configurations that follow their files as they rotate.
-package certs
+package config
 
 import (
 	"bytes"
@@ -11,14 +10,13 @@ import (
 	"os"
 	"sync"
 
-	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
-// Server returns the configuration of a listener, which requires a client
-// certificate if there is a CA. It needs neither SNI nor ALPN.
-func Server(files config.TLS) (*tls.Config, error) {
-	current, err := follow(files, func() (*tls.Config, error) {
+// ForServer returns the configuration of a listener, which follows the files as they
+// rotate. It requires a client certificate if there is a CA, and needs neither SNI nor ALPN.
+func (files TLS) ForServer() (*tls.Config, error) {
+	current, err := followFiles(files, func() (*tls.Config, error) {
 		pair, err := loadPair(files)
 		if err != nil {
 			return nil, err
@@ -38,13 +36,13 @@ func Server(files config.TLS) (*tls.Config, error) {
 	return &tls.Config{GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return current(), nil }}, err
 }
 
-// Client returns a function that gives the configuration for a new connection,
+// ForClient returns a function that gives the configuration for a new connection,
 // or nil if TLS is off. It trusts the CA as well as the system's authorities.
-func Client(files config.TLS) (func() *tls.Config, error) {
-	if files == (config.TLS{}) {
+func (files TLS) ForClient() (func() *tls.Config, error) {
+	if files == (TLS{}) {
 		return nil, nil
 	}
-	return follow(files, func() (*tls.Config, error) {
+	return followFiles(files, func() (*tls.Config, error) {
 		c := &tls.Config{MinVersion: tls.VersionTLS12, ServerName: files.Name, InsecureSkipVerify: files.Unverified}
 		if files.Cert != "" {
 			pair, err := loadPair(files)
@@ -65,14 +63,14 @@ func Client(files config.TLS) (func() *tls.Config, error) {
 
 // follow builds a configuration now, and again when it is asked for after the
 // files have changed. A half-done rotation leaves the last good one in use.
-func follow(files config.TLS, build func() (*tls.Config, error)) (func() *tls.Config, error) {
+func followFiles(files TLS, build func() (*tls.Config, error)) (func() *tls.Config, error) {
 	var mu sync.Mutex
-	seen := contents(files)
+	seen := contentsOfFiles(files)
 	good, err := build()
 	return func() *tls.Config {
 		mu.Lock()
 		defer mu.Unlock()
-		if now := contents(files); now != seen {
+		if now := contentsOfFiles(files); now != seen {
 			seen = now
 			if next, err := build(); err != nil {
 				slog.Error("cannot reload TLS files; the earlier ones stay in use", "error", err)
@@ -84,7 +82,7 @@ func follow(files config.TLS, build func() (*tls.Config, error)) (func() *tls.Co
 	}, err
 }
 
-func contents(files config.TLS) (all [3]string) {
+func contentsOfFiles(files TLS) (all [3]string) {
 	for i, path := range []string{files.Cert, files.Key, files.CA} {
 		data, _ := os.ReadFile(path) // a file that cannot be read fails in build
 		all[i] = string(data)
@@ -92,7 +90,7 @@ func contents(files config.TLS) (all [3]string) {
 	return all
 }
 
-func loadPair(files config.TLS) (*tls.Certificate, error) {
+func loadPair(files TLS) (*tls.Certificate, error) {
 	cert, certErr := readPEM(files.Cert)
 	key, keyErr := readPEM(files.Key)
 	var pair tls.Certificate

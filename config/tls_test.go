@@ -1,4 +1,4 @@
-package certs
+package config
 
 import (
 	"crypto/x509"
