@@ -29,7 +29,7 @@ func TestAReloadLogsItsChangesAndWhoLostTheirPlan(t *testing.T) {
 			for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
 				testenv.Must(t, step())
 			}
-			t.Cleanup(func() { testenv.Must(t, offline{s, func() {}}.Close()) })
+			t.Cleanup(func() { testenv.Must(t, (&Offline{s, func() {}}).Close()) })
 			load := func(plans, limit string) {
 				text := "domain: d\nplans: {" + plans + "}\ndescriptors:\n"
 				for i := range 30 {

@@ -9,23 +9,43 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/proto"
 
+	"time"
+
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/ruletest"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-func init() { ruletest.Start = startOffline }
-
-// offline is a server for tests of rules. It is put together as any other, but it
-// listens to nothing, reaches nothing, and takes its time from the test.
-type offline struct {
-	*server
-	end context.CancelFunc
+// Offline is one replica in memory, for trying rules. It is put together as any other,
+// but it listens to nothing, reaches nothing, and takes its time from its user.
+type Offline struct {
+	server *server
+	end    context.CancelFunc
 }
 
-func startOffline(given config.Settings, rules *config.Rules, clock *ruletest.Clock) (ruletest.Service, error) {
+// An OfflineAnswer is what Envoy would get, and some of how it came about.
+type OfflineAnswer struct {
+	Response *rlsv3.RateLimitResponse
+	// Held is how long the call waited for its turn.
+	Held time.Duration
+	// Rule is that of the first descriptor that has one.
+	Rule string
+	// Levels has each limit that applied. The one that speaks for the call is first.
+	Levels []LimitLevel
+	// Notes say why descriptors met no rule or limit.
+	Notes []string
+}
+
+// A LimitLevel is what a limit has left after a call.
+type LimitLevel struct {
+	Limit     string
+	Remaining config.Amount
+}
+
+// StartOffline returns a replica with full buckets and no consumers. It tells the time
+// by now, and holds calls by after, which stand in for time.Now and time.After.
+func StartOffline(given config.Settings, rules *config.Rules, now func() time.Time, after func(time.Duration) <-chan time.Time) (*Offline, error) {
 	// Only what bears on answers is taken, so that no test touches a real store or webhook.
 	settings := config.DefaultSettings()
 	settings.RuleOptions, settings.Translation, settings.Answers = given.RuleOptions, given.Translation, given.Answers
@@ -34,20 +54,23 @@ func startOffline(given config.Settings, rules *config.Rules, clock *ruletest.Cl
 	settings.StoreTimeout = config.MaxPeriod
 
 	lifetime, end := context.WithCancel(context.Background())
-	s := offline{&server{
+	s := &server{
 		Settings: settings, log: slog.New(slog.DiscardHandler), lifetime: lifetime,
-		virtualClock: &decision.Clock{Now: clock.Now, After: clock.After},
-	}, end}
+		virtualClock: &decision.Clock{Now: now, After: after},
+	}
+	o := &Offline{s, end}
 	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
 		if err := step(); err != nil {
-			return nil, errors.Join(err, s.Close())
+			return nil, errors.Join(err, o.Close())
 		}
 	}
 	s.applyRules(rules, nil)
-	return s, nil
+	return o, nil
 }
 
-func (s offline) Call(request *rlsv3.RateLimitRequest) (_ *ruletest.Answer, err error) {
+// Call decides a request, and returns once any wait for its turn is over.
+func (o *Offline) Call(request *rlsv3.RateLimitRequest) (_ *OfflineAnswer, err error) {
+	s := o.server
 	d := decision.Acquire()
 	defer d.Release()
 	if d.Message, err = proto.Marshal(request); err != nil {
@@ -56,7 +79,7 @@ func (s offline) Call(request *rlsv3.RateLimitRequest) (_ *ruletest.Answer, err 
 	if err := s.decider.Decide(s.lifetime, d); err != nil {
 		return nil, err
 	}
-	answer := &ruletest.Answer{Held: d.Held, Levels: levelsOf(d)}
+	answer := &OfflineAnswer{Held: d.Held, Levels: levelsOf(d)}
 	for _, e := range d.Explain() {
 		if answer.Rule == "" {
 			answer.Rule = e.Rule
@@ -65,12 +88,12 @@ func (s offline) Call(request *rlsv3.RateLimitRequest) (_ *ruletest.Answer, err 
 			answer.Notes = append(answer.Notes, e.Descriptor+": "+note)
 		}
 	}
-	answer.RateLimitResponse, err = d.Response.Proto()
+	answer.Response, err = d.Response.Proto()
 	return answer, err
 }
 
 // levelsOf starts with the limit that was exceeded, and then those of the statuses.
-func levelsOf(d *decision.Decision) (levels []ruletest.Level) {
+func levelsOf(d *decision.Decision) (levels []LimitLevel) {
 	checks := []*decision.Check{d.Culprit}
 	for _, verdict := range d.Verdicts {
 		checks = append(checks, verdict.Speaker())
@@ -82,7 +105,7 @@ func levelsOf(d *decision.Decision) (levels []ruletest.Level) {
 		if c == nil {
 			continue
 		}
-		level := ruletest.Level{Limit: c.Limit.Label, Remaining: c.Remaining()}
+		level := LimitLevel{Limit: c.Limit.Label, Remaining: c.Remaining()}
 		if c.Holder == descriptors.Group {
 			level.Limit = "group " + level.Limit
 		}
@@ -93,10 +116,15 @@ func levelsOf(d *decision.Decision) (levels []ruletest.Level) {
 	return levels
 }
 
-func (s offline) Write(entry policy.Entry) error { return s.policy.Write(s.lifetime, entry) }
+// Write stores the record of a consumer or a group, or deletes it if the entry has none.
+func (o *Offline) Write(entry policy.Entry) error {
+	return o.server.policy.Write(o.server.lifetime, entry)
+}
 
-func (s offline) Close() (err error) {
-	s.end()
+// Close ends the replica's background work.
+func (o *Offline) Close() (err error) {
+	s := o.server
+	o.end()
 	s.background.Wait()
 	for _, closer := range slices.Backward(s.closers) {
 		err = errors.Join(err, closer())

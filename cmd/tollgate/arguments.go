@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/pflag"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/calltext"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/calltext"
 )
 
 const descriptorHelp = `Each argument after the domain is one descriptor: its entries as key=value,

@@ -12,8 +12,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/calltext"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/calltext"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 

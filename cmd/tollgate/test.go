@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/ruletest"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/ruletest"
 )
 
 var errNoRulesFlag = errors.New("--rules is required: a rule file, or a directory of them")

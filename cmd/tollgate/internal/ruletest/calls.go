@@ -8,8 +8,8 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/calltext"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/calltext"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 

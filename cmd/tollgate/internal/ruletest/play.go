@@ -8,6 +8,7 @@ import (
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/server"
 )
 
 // A Failure is one way in which a step went otherwise than expected.
@@ -23,7 +24,7 @@ func failf(where, format string, args ...any) []Failure {
 
 // A player holds the state of a test while it runs.
 type player struct {
-	service  Service
+	service  *server.Offline
 	clock    *Clock
 	receipts map[*calls][]string // not yet returned, the oldest first
 }
@@ -33,7 +34,7 @@ type player struct {
 func (t *Test) Run(settings config.Settings, rules *config.Rules) (failures []Failure, err error) {
 	p := &player{clock: new(Clock), receipts: map[*calls][]string{}}
 	p.clock.set(t.start)
-	if p.service, err = Start(settings, rules, p.clock); err != nil {
+	if p.service, err = server.StartOffline(settings, rules, p.clock.Now, p.clock.After); err != nil {
 		return nil, err
 	}
 	for _, s := range t.steps {
@@ -75,12 +76,13 @@ type outcome struct {
 }
 
 // send makes the step's call number i, and returns nil if that is refused as invalid.
-func (o *outcome) send(service Service, request *rlsv3.RateLimitRequest, i int) *Answer {
-	answer, err := service.Call(request)
+func (o *outcome) send(service *server.Offline, request *rlsv3.RateLimitRequest, i int) *Answer {
+	given, err := service.Call(request)
 	if err != nil {
 		o.err = cmp.Or(o.err, err)
 		return nil
 	}
+	answer := &Answer{given.Response, given}
 	if answer.allowed() {
 		o.allowed++
 	}
