@@ -77,6 +77,18 @@ type Request struct {
 	Deferred bool
 }
 
+// IsCharged reports whether a Take lands in its bucket, given whether the whole call was
+// admitted and whether this request was denied.
+func (r *Request) IsCharged(admitted, denied bool) bool {
+	if r.Always {
+		return true
+	}
+	if denied {
+		return r.Overdraws
+	}
+	return admitted
+}
+
 // A Reading is the level of a bucket at one instant.
 type Reading struct {
 	At       int64 // microseconds since the Unix epoch, on the store's clock

@@ -188,7 +188,7 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 	}
 	denied = used+r.Cost > s.Capacity || queues && drainsIn(b, s, now) > patience
 
-	if charged = r.Op == backend.Take && r.Cost > 0 && IsCharged(r, admitted, denied); charged {
+	if charged = r.Op == backend.Take && r.Cost > 0 && r.IsCharged(admitted, denied); charged {
 		alg.charge(b, s, now, r.Cost, r.Undoes.At)
 	}
 	if denied {
@@ -198,9 +198,4 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 		}
 	}
 	return denied, charged, wait
-}
-
-// IsCharged reports whether a Take lands, given its call's fate and its own.
-func IsCharged(r *backend.Request, admitted, denied bool) bool {
-	return r.Always || admitted && !denied || r.Overdraws && denied
 }

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/bucket"
 	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
@@ -98,7 +97,7 @@ func (c *counterCall) foresee() {
 		if r.Op != backend.Refund && r.Op != backend.Reset && !result.Failed {
 			result.Denied = result.Used > r.Shape.Capacity-r.Cost-added[string(r.Key)]
 		}
-		if r.Op == backend.Take && bucket.IsCharged(r, true, result.Denied) {
+		if r.Op == backend.Take && r.IsCharged(true, result.Denied) {
 			added[string(r.Key)] += r.Cost
 		}
 	}
@@ -109,7 +108,7 @@ func (c *counterCall) plan(steps []step, admitted bool) {
 	for i := range steps {
 		switch r, result := &c.requests[i], &c.results[i]; {
 		case result.Failed:
-		case r.Op == backend.Take && bucket.IsCharged(r, admitted, result.Denied):
+		case r.Op == backend.Take && r.IsCharged(admitted, result.Denied):
 			// A charge of nothing still creates the key in envoyproxy/ratelimit.
 			steps[i] = step{add: r.Cost, write: r.Cost > 0 || r.Always || r.Overdraws}
 		case r.Op == backend.Refund && result.Used > 0:
@@ -126,7 +125,7 @@ func (c *counterCall) planUndo(steps []step, admitted bool) (needed bool) {
 		var add int64
 		switch r, result := &c.requests[i], &c.results[i]; {
 		case result.Failed:
-		case done.add > 0 && !bucket.IsCharged(r, admitted, result.Denied):
+		case done.add > 0 && !r.IsCharged(admitted, result.Denied):
 			add = -done.add
 		case done.add < 0 && result.Used < 0:
 			add = min(-done.add, -result.Used) // another refund got there first

@@ -7,7 +7,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/bucket"
 )
 
 // maxHold bounds the wait of a call that has no deadline.
@@ -95,7 +94,7 @@ func (decider *Decider) takeAgain(d *Decision, deadline time.Time) error {
 	for _, c := range d.buckets {
 		if r := c.Request; c.isGuard() {
 			r.Op, r.Cost = backend.Peek, 0 // it has counted the call, and may still refuse it
-		} else if r.Op == backend.Take && bucket.IsCharged(r, false, c.Result.Denied) || r.Op == backend.Refund {
+		} else if r.Op == backend.Take && r.IsCharged(false, c.Result.Denied) || r.Op == backend.Refund {
 			request, result := *r, *c.Result
 			defer func() { *r, *c.Result = request, result }()
 			r.Op, r.Advisory = backend.Peek, true

@@ -15,7 +15,6 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
-	"github.com/tollgate-rls/tollgate/internal/bucket"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
@@ -127,7 +126,7 @@ func (s *Stats) count(counts *ruleCounts, d *decision.Decision, c *decision.Chec
 	counts[totalHits].Add(hits)
 
 	limit, after := uint64(line.Limit.Burst/config.One), uint64(line.Limit.Units(result.Used)/config.One)
-	if !bucket.IsCharged(c.Request, !d.Over, result.Denied) {
+	if !c.Request.IsCharged(!d.Over, result.Denied) {
 		after += hits // as if it had been charged
 	}
 	after = max(after, hits)
