@@ -6,12 +6,12 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tollgate-rls/tollgate/internal/snapshot"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A bucket is the words for a key's length and its log's, the key, and two words
 // for each entry: when it leaves, in Unix microseconds, and its units.
-var format = snapshot.Format{Magic: "tollgate estimates", Version: 1}
+var format = storage.Snapshot{Magic: "tollgate estimates", Version: 1}
 
 // toUnix is the offset that readings have, so that a refund finds its charge after
 // a restart, unless the wall clock has been set since.
@@ -33,9 +33,9 @@ func (s *Store) Save(w io.Writer) error {
 			b = b[:0]
 			s.mu.Lock()
 			for c := range s.counters.each(some) {
-				b = append(snapshot.AppendWords(b, uint64(len(c.key())), uint64(len(c.log()))), c.key()...)
+				b = append(storage.AppendWords(b, uint64(len(c.key())), uint64(len(c.log()))), c.key()...)
 				for _, e := range c.log() {
-					b = snapshot.AppendWords(b, uint64(e.leaves+toUnix), math.Float64bits(e.units))
+					b = storage.AppendWords(b, uint64(e.leaves+toUnix), math.Float64bits(e.units))
 				}
 			}
 			s.mu.Unlock()
@@ -52,7 +52,7 @@ func (s *Store) Restore(file *io.SectionReader) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	toUnix := s.toUnix()
-	return format.Read(file, func(r *snapshot.Reader) {
+	return format.Read(file, func(r *storage.Reader) {
 		keyLength, entries := r.Word(), r.Word()
 		key := slices.Clone(r.Bytes(keyLength))
 		var log []entry

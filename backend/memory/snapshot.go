@@ -5,12 +5,12 @@ import (
 	"math"
 
 	"github.com/tollgate-rls/tollgate/internal/bucket"
-	"github.com/tollgate-rls/tollgate/internal/snapshot"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A record is eight words (the key's two, the five of its state, then its usage
 // and log length), and two more for each log entry.
-var format = snapshot.Format{Magic: "tollgate buckets", Version: 1}
+var format = storage.Snapshot{Magic: "tollgate buckets", Version: 1}
 
 // Save implements backend.Saver. It holds each shard only while copying it.
 func (s *Store) Save(w io.Writer) error {
@@ -34,10 +34,10 @@ func (s *shard) appendRecords(b []byte, now int64) []byte {
 		}
 		log := s.logs[e.key]
 		tail := uint64(len(log))<<32 | uint64(e.use.fill)<<16 | uint64(e.use.calls)<<8 | uint64(e.use.flags&throttled)
-		b = snapshot.AppendWords(b, e.key[0], e.key[1], uint64(e.state.Used), uint64(e.state.At), uint64(e.state.Aux),
+		b = storage.AppendWords(b, e.key[0], e.key[1], uint64(e.state.Used), uint64(e.state.At), uint64(e.state.Aux),
 			math.Float64bits(e.state.Price), uint64(e.state.Expires), tail)
 		for _, charge := range log {
-			b = snapshot.AppendWords(b, uint64(charge.At), uint64(charge.Tokens))
+			b = storage.AppendWords(b, uint64(charge.At), uint64(charge.Tokens))
 		}
 	}
 	return b
@@ -46,7 +46,7 @@ func (s *shard) appendRecords(b []byte, now int64) []byte {
 // Restore implements backend.Saver.
 func (s *Store) Restore(file *io.SectionReader) error {
 	now := s.now().UnixMicro()
-	return format.Read(file, func(r *snapshot.Reader) {
+	return format.Read(file, func(r *storage.Reader) {
 		key := digest{r.Word(), r.Word()}
 		b := bucket.Bucket{Dirty: true, State: bucket.State{
 			Used: int64(r.Word()), At: int64(r.Word()), Aux: int64(r.Word()), Price: math.Float64frombits(r.Word()), Expires: int64(r.Word()),

@@ -4,11 +4,11 @@ import (
 	"bufio"
 	"io"
 
-	"github.com/tollgate-rls/tollgate/internal/snapshot"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A record is two texts, each after a word for its length: the bucket and its row.
-var format = snapshot.Format{Magic: "tollgate bans", Version: 1}
+var format = storage.Snapshot{Magic: "tollgate bans", Version: 1}
 
 // Save implements backend.Saver, for a replica that is alone.
 func (b *Book) Save(w io.Writer) error {
@@ -16,7 +16,7 @@ func (b *Book) Save(w io.Writer) error {
 		out := bufio.NewWriter(w)
 		for _, ban := range b.all() {
 			for _, text := range [...]string{ban.Bucket, ban.encode()} {
-				_, _ = out.Write(append(snapshot.AppendWords(nil, uint64(len(text))), text...)) // Flush reports it
+				_, _ = out.Write(append(storage.AppendWords(nil, uint64(len(text))), text...)) // Flush reports it
 			}
 		}
 		return out.Flush()
@@ -27,7 +27,7 @@ func (b *Book) Save(w io.Writer) error {
 func (b *Book) Restore(file *io.SectionReader) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return format.Read(file, func(r *snapshot.Reader) {
+	return format.Read(file, func(r *storage.Reader) {
 		text := func() string { return string(r.Bytes(r.Word())) }
 		if ban := decode(text(), text()); ban != nil && ban.ForgetAt > b.now() {
 			b.bans[ban.Bucket] = ban

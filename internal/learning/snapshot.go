@@ -4,11 +4,11 @@ import (
 	"errors"
 	"io"
 
-	"github.com/tollgate-rls/tollgate/internal/snapshot"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A record is three texts, each after a word for its length: the book, the key and the fact.
-var format = snapshot.Format{Magic: "tollgate learned", Version: 1}
+var format = storage.Snapshot{Magic: "tollgate learned", Version: 1}
 
 // Save implements backend.Saver, for a replica that is alone.
 func (m *Memory) Save(w io.Writer) error {
@@ -22,7 +22,7 @@ func (b *book[F, L]) save(w io.Writer) error {
 			continue
 		}
 		for _, text := range [...]string{b.name, key, encode(e.fact)} {
-			records = append(snapshot.AppendWords(records, uint64(len(text))), text...)
+			records = append(storage.AppendWords(records, uint64(len(text))), text...)
 		}
 	}
 	_, err := w.Write(records)
@@ -31,7 +31,7 @@ func (b *book[F, L]) save(w io.Writer) error {
 
 // Restore implements backend.Saver.
 func (m *Memory) Restore(file *io.SectionReader) error {
-	return format.Read(file, func(r *snapshot.Reader) {
+	return format.Read(file, func(r *storage.Reader) {
 		text := func() string { return string(r.Bytes(r.Word())) }
 		switch name, key, fact := text(), text(), text(); name {
 		case m.kinds.name:

@@ -8,6 +8,7 @@ import (
 	"strconv"
 
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // changedBansPage is PAGE in bans.lua.
@@ -17,7 +18,7 @@ var bansScript = loadScript("clock", "bans")
 
 // SyncBans implements bans.Shared.
 func (s *Store) SyncBans(ctx context.Context, round *bans.Round) error {
-	start := keyPrefix + "{bans:" + url.QueryEscape(s.scope) + "}"
+	start := storage.KeyPrefix + "{bans:" + url.QueryEscape(s.scope) + "}"
 	now, _ := s.scriptClock()
 	args := []any{now, round.Cursor, round.MaxRows}
 	for _, swap := range round.Swaps {

@@ -9,6 +9,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // postsPerScript bounds how long an exchange keeps Redis from deciding calls.
@@ -55,9 +56,9 @@ func readNotes(cmd *goredis.Cmd, posts []backend.Post) (now int64, err error) {
 		return 0, fmt.Errorf("the script returned %d values for %d keys", len(reply), len(posts))
 	}
 	notes := make([][]string, len(posts))
-	now, err = wholeNumber(reply[0])
+	now, err = storage.WholeNumber(reply[0])
 	for i := 0; err == nil && i < len(posts); i++ {
-		notes[i], err = texts(reply[i+1])
+		notes[i], err = storage.Texts(reply[i+1])
 	}
 	if err != nil {
 		return 0, err
@@ -76,7 +77,7 @@ func (s *Store) sendPosts(ctx context.Context, conn *connection, groups [][]back
 	for _, group := range groups {
 		keys, args := make([]string, len(group)), append(make([]any, 0, 2*len(group)+2), s.presence.id, now)
 		for i, post := range group {
-			keys[i], args = keyPrefix+post.Key, append(args, post.Note, post.KeepUntil)
+			keys[i], args = storage.KeyPrefix+post.Key, append(args, post.Note, post.KeepUntil)
 		}
 		cmds = append(cmds, eval(ctx, pipeline, keys, args...))
 	}

@@ -11,6 +11,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 const (
@@ -133,7 +134,7 @@ func (l *lane) probe(ctx context.Context, s sample) bool {
 		add("incrby", s.key, 0)
 		add("expire", s.key, lifetimeOf(&s.shape))
 	case conn.cluster != nil:
-		add("eval", probeScript.source, 1, keyPrefix+"{"+hashTag(s.key)+"}probe")
+		add("eval", probeScript.source, 1, storage.KeyPrefix+"{"+hashTag(s.key)+"}probe")
 	default:
 		for range probeKeys {
 			if name := "probe" + scatteredName(); l.counters {
@@ -142,7 +143,7 @@ func (l *lane) probe(ctx context.Context, s sample) bool {
 				add("incrby", key, 0)
 				add("expire", key, 1)
 			} else {
-				add("eval", probeScript.source, 1, keyPrefix+"{"+name+"}")
+				add("eval", probeScript.source, 1, storage.KeyPrefix+"{"+name+"}")
 			}
 		}
 	}

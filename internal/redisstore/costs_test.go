@@ -20,6 +20,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -73,7 +74,7 @@ func TestALongLogIsChangedInPlace(t *testing.T) {
 		}
 	}
 	bytes, pages := (replicated(server)-before)/calls, float64(server.Calls("getrange")-reads)/calls
-	size := server.Client.StrLen(t.Context(), keyPrefix+"{a}").Val()
+	size := server.Client.StrLen(t.Context(), storage.KeyPrefix+"{a}").Val()
 	if t.Logf("%d bytes replicated and %.1f pages read for each call; %d stored", bytes, pages, size); bytes > 500 || pages > 10 || size > 2*16*8100 {
 		t.Fail()
 	}
@@ -199,7 +200,7 @@ func TestAKeyThatIsChangedInPlaceOutlivesItsBucket(t *testing.T) {
 		// An advisory request goes the other way through the script.
 		results := make([]backend.Result, 1)
 		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("{a}"), Shape: shape, Cost: 1, Advisory: i%30 == 29}}, results))
-		expiry := server.Client.PExpireTime(t.Context(), keyPrefix+"{a}").Val()
+		expiry := server.Client.PExpireTime(t.Context(), storage.KeyPrefix+"{a}").Val()
 		if spare := expiry - results[0].Reset - time.Duration(results[0].At)*time.Microsecond; spare < 0 || spare > 2*time.Minute {
 			t.Fatalf("after %d calls the key outlives its bucket by %v", i+1, spare)
 		}

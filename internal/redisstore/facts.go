@@ -7,6 +7,7 @@ import (
 	"strconv"
 
 	"github.com/tollgate-rls/tollgate/internal/learning"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // announcedPage is PAGE in facts.lua.
@@ -16,7 +17,7 @@ var factsScript = loadScript("clock", "facts")
 
 // SyncFacts implements learning.Shared.
 func (s *Store) SyncFacts(ctx context.Context, round *learning.Round) error {
-	start := keyPrefix + "{" + round.Table + ":" + url.QueryEscape(s.scope) + "}"
+	start := storage.KeyPrefix + "{" + round.Table + ":" + url.QueryEscape(s.scope) + "}"
 	now, _ := s.scriptClock()
 	args := []any{now, round.Cursor, round.MaxRows}
 	for _, swap := range round.Swaps {

@@ -8,6 +8,7 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-rls/tollgate/internal/history"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // maxHistoryTrips bounds how much of history's work a decision can find ahead of it in Redis.
@@ -30,7 +31,7 @@ type historyStore struct {
 
 // History returns the store of usage history for the services that share both prefixes.
 func (s *Store) History(policyPrefix string) history.Store {
-	start := keyPrefix + "{history:" + url.QueryEscape(s.scope) + ":" + url.QueryEscape(policyPrefix) + ":"
+	start := storage.KeyPrefix + "{history:" + url.QueryEscape(s.scope) + ":" + url.QueryEscape(policyPrefix) + ":"
 	return &historyStore{s, start, make(chan struct{}, maxHistoryTrips)}
 }
 
@@ -72,7 +73,7 @@ func (h *historyStore) Read(ctx context.Context, v history.Volume, rows []histor
 	reply, err := h.run(ctx, historyReadScript, keys, args)
 	tables, _ := reply.([]any)
 	if err == nil && len(tables) != len(rows) {
-		err = unexpected(reply, "a list for each table")
+		err = storage.UnexpectedReply(reply, "a list for each table")
 	}
 	for i := 0; err == nil && i < len(rows); i++ {
 		err = fillValues(&rows[i], tables[i])
@@ -114,13 +115,13 @@ func appendTexts(args []any, texts []string) []any {
 func fillValues(rows *history.Rows, reply any) error {
 	values, _ := reply.([]any)
 	if len(values) != len(rows.IDs) {
-		return unexpected(reply, "a value for each id")
+		return storage.UnexpectedReply(reply, "a value for each id")
 	}
 	rows.Values = make([]string, len(values))
 	for i, value := range values {
 		var ok bool
 		if rows.Values[i], ok = value.(string); !ok && value != nil {
-			return unexpected(value, "a row of history")
+			return storage.UnexpectedReply(value, "a row of history")
 		}
 	}
 	return nil
@@ -135,9 +136,9 @@ func (h *historyStore) Scan(ctx context.Context, v history.Volume, visit func(id
 		}
 		parts, _ := reply.([]any)
 		if len(parts) != 2 {
-			return unexpected(reply, "a cursor and rows")
+			return storage.UnexpectedReply(reply, "a cursor and rows")
 		}
-		rows, err := texts(parts[1])
+		rows, err := storage.Texts(parts[1])
 		for ; err == nil && len(rows) >= 2; rows = rows[2:] {
 			visit(rows[0], rows[1])
 		}
@@ -161,7 +162,7 @@ func (h *historyStore) Write(ctx context.Context, w *history.Write) error {
 	if err != nil {
 		return err
 	}
-	written, err := wholeNumber(reply)
+	written, err := storage.WholeNumber(reply)
 	if err == nil && written == 0 {
 		return history.ErrConflict
 	}

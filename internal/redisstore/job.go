@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A job is one call on its way to Redis. It owns a copy of the call, so that a
@@ -67,7 +68,7 @@ func (s *Store) newJob(requests []backend.Request, now int64) *job {
 	return j
 }
 
-func (j *job) parentKey(i int) string { return j.keys[i][:len(keyPrefix)+j.requests[i].Parent] }
+func (j *job) parentKey(i int) string { return j.keys[i][:len(storage.KeyPrefix)+j.requests[i].Parent] }
 
 func (j *job) finish(err error) { j.done <- err }
 

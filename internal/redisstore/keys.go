@@ -7,15 +7,13 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
-
-// keyPrefix carries the version of everything stored under it.
-const keyPrefix = "tollgate:v1:"
 
 // appendKey appends the Redis key of a request made at now.
 func appendKey(b []byte, r *backend.Request, now int64) []byte {
 	if r.Shape.Algorithm != backend.Counter {
-		return append(append(b, keyPrefix...), r.Key...)
+		return append(append(b, storage.KeyPrefix...), r.Key...)
 	}
 	return strconv.AppendInt(append(b, r.Key...), windowStart(r.Shape, cmp.Or(r.Undoes.At, now))/1e6, 10)
 }

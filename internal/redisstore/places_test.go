@@ -11,6 +11,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -75,6 +76,6 @@ func TestAPlaceIsNotLeftHeldByAStall(t *testing.T) {
 	server.Signal(syscall.SIGCONT)
 	lane.breaker.open.Store(false)
 	testenv.Eventually(t, "only the second is held", func() bool {
-		return slices.Equal(server.Client.ZRange(t.Context(), keyPrefix+"{a}", 0, -1).Val(), []string{"2"})
+		return slices.Equal(server.Client.ZRange(t.Context(), storage.KeyPrefix+"{a}", 0, -1).Val(), []string{"2"})
 	})
 }

@@ -5,9 +5,11 @@ import (
 	"slices"
 	"strings"
 	"sync/atomic"
+
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
-const replicasKey = keyPrefix + "replicas"
+const replicasKey = storage.KeyPrefix + "replicas"
 
 var checkInScript = loadScript("clock", "check_in")
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/bucket"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 const (
@@ -68,7 +69,7 @@ func (p *replay) read(b *batch) (now int64, decided int, _ error) {
 	}
 	last, ok := reply[len(b.keys)].(string)
 	if !ok || len(last) < 16 || number(last[8:]) < 1 {
-		return 0, 0, unexpected(reply[len(b.keys)], "the time")
+		return 0, 0, storage.UnexpectedReply(reply[len(b.keys)], "the time")
 	}
 	now, p.logs = number(last), last[16:]
 
@@ -76,7 +77,7 @@ func (p *replay) read(b *batch) (now int64, decided int, _ error) {
 	for _, item := range reply[:len(b.keys)] {
 		value, ok := item.(string)
 		if !ok && item != nil {
-			return 0, 0, unexpected(item, "a bucket")
+			return 0, 0, storage.UnexpectedReply(item, "a bucket")
 		}
 		p.slots, p.foreign = append(p.slots, bucket.Slot{Bucket: decodeBucket(value, now)}), append(p.foreign, value == foreignValue)
 	}

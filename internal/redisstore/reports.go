@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 var (
@@ -38,7 +40,7 @@ func (s *Store) reportKeys() ([]string, error) {
 	case !s.health.reachable.Load():
 		return nil, ErrUnreachable
 	}
-	start := keyPrefix + "{reports:" + url.QueryEscape(s.scope) + "}"
+	start := storage.KeyPrefix + "{reports:" + url.QueryEscape(s.scope) + "}"
 	return []string{start + "rows", start + "times"}, nil
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -117,7 +118,7 @@ func TestFullLogMergesItsNewestEntries(t *testing.T) {
 			t.Errorf("%T counts %d of %d", store, used, len(requests))
 		}
 	}
-	if size := server.Do("strlen", keyPrefix+"{a}"); size != "160040" {
+	if size := server.Do("strlen", storage.KeyPrefix+"{a}"); size != "160040" {
 		t.Errorf("the log takes %s bytes", size)
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"sync"
 
 	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A proxy sends a whole script to the server of its first key, and says nothing of
@@ -29,7 +31,7 @@ func (s *Store) survey(ctx context.Context, conn *connection) error {
 	id := scatteredName()
 	for range surveyKeys {
 		name := scatteredName()
-		scattered, tagged = append(scattered, keyPrefix+"{survey"+name+"}"), append(tagged, keyPrefix+"{survey"+id+"}"+name)
+		scattered, tagged = append(scattered, storage.KeyPrefix+"{survey"+name+"}"), append(tagged, storage.KeyPrefix+"{survey"+id+"}"+name)
 	}
 	found := oneServer
 	for _, keys := range [][]string{scattered, tagged} {

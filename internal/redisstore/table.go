@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A large write goes in steps of this many rows, so that it does not stall decisions.
@@ -18,9 +19,9 @@ var (
 )
 
 func tableKeys(prefix string) []string {
-	start := keyPrefix + "{policy}"
+	start := storage.KeyPrefix + "{policy}"
 	if prefix != "" {
-		start = keyPrefix + "{policy:" + url.QueryEscape(prefix) + "}"
+		start = storage.KeyPrefix + "{policy:" + url.QueryEscape(prefix) + "}"
 	}
 	return []string{start + "values", start + "index", start + "log", start + "position"}
 }
@@ -40,7 +41,7 @@ func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 		if text, ok := reply.(string); ok {
 			values[i] = []byte(text)
 		} else if reply != nil {
-			return nil, unexpected(reply, "a record")
+			return nil, storage.UnexpectedReply(reply, "a record")
 		}
 	}
 	return values, err
@@ -79,7 +80,7 @@ func argumentsOf(rows []backend.Row) []any {
 func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
 	reply, err := changesScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, cursor).StringSlice()
 	if err == nil && len(reply) < 3 {
-		err = unexpected(reply, "a cursor")
+		err = storage.UnexpectedReply(reply, "a cursor")
 	}
 	if err != nil {
 		return backend.Changes{}, err

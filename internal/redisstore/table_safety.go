@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 var (
@@ -30,7 +32,7 @@ func (s *Store) ForgetsTable(ctx context.Context) (bool, error) {
 	settings, err := conn.clientFor(ctx, s.tableKeys[0]).ConfigGet(ctx, "save").Result()
 	schedule, given := settings["save"]
 	if err == nil && !given {
-		err = unexpected(settings, "the save setting")
+		err = storage.UnexpectedReply(settings, "the save setting")
 	}
 	return given && schedule == "", err
 }
@@ -46,7 +48,7 @@ type TablePosition struct {
 func (s *Store) TablePosition(ctx context.Context) (TablePosition, error) {
 	reply, err := positionScript.Run(ctx, s.conn.Load(), s.tableKeys).StringSlice()
 	if err == nil && len(reply) != 3 {
-		err = unexpected(reply, "a position")
+		err = storage.UnexpectedReply(reply, "a position")
 	}
 	if err != nil {
 		return TablePosition{}, err

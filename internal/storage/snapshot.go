@@ -1,6 +1,4 @@
-// Package snapshot frames saved state. A snapshot is little-endian: a magic text,
-// a 32-bit version, the content, and the CRC-32C of all that.
-package snapshot
+package storage
 
 import (
 	"bufio"
@@ -15,14 +13,15 @@ import (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// A Format is one kind and version of snapshot.
-type Format struct {
+// A Snapshot is one kind and version of saved state. Its file is little-endian: a magic
+// text, a 32-bit version, the content, and the CRC-32C of all that.
+type Snapshot struct {
 	Magic   string
 	Version uint32
 }
 
 // Write frames what content writes.
-func (f Format) Write(w io.Writer, content func(io.Writer) error) error {
+func (f Snapshot) Write(w io.Writer, content func(io.Writer) error) error {
 	sum := crc32.New(castagnoli)
 	out := io.MultiWriter(w, sum)
 	if _, err := out.Write(binary.LittleEndian.AppendUint32([]byte(f.Magic), f.Version)); err != nil {
@@ -35,7 +34,7 @@ func (f Format) Write(w io.Writer, content func(io.Writer) error) error {
 }
 
 // Read checks the whole snapshot, and only then calls record until none is left.
-func (f Format) Read(file *io.SectionReader, record func(*Reader)) error {
+func (f Snapshot) Read(file *io.SectionReader, record func(*Reader)) error {
 	header, trailer := make([]byte, len(f.Magic)+4), make([]byte, crc32.Size)
 	start, end := int64(len(header)), file.Size()-crc32.Size
 	if end < start {
