@@ -7,7 +7,7 @@ import (
 	"os"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 )
 
@@ -38,7 +38,7 @@ func (s *server) serveAdmin() error {
 	if s.AdminTokenFile == "" && !strings.HasPrefix(s.AdminAddr, "unix:") && !admin.IsLoopback(s.AdminAddr) {
 		return fmt.Errorf("--admin-addr %s is not loopback, so it needs --admin-token-file", s.AdminAddr)
 	}
-	var redis *redisstore.Store
+	var redis *redis.Store
 	if len(s.redis) > 0 {
 		redis = s.redis[0]
 	}

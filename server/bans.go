@@ -7,10 +7,11 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 )
 
-func (s *server) openBans(shared bans.Shared) {
-	s.bans = bans.New(bans.Options{
+func (s *server) openBans(shared banlist.Shared) {
+	s.bans = banlist.New(banlist.Options{
 		Shared: shared, Now: s.clock().Now,
 		Overflowed: func() { s.metrics.Overflows.Add("bans") }, Failed: func() { s.metrics.StoreErrors.Add("sync") },
 	})

@@ -7,8 +7,8 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/metering"
+	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
 
 const (
@@ -48,7 +48,7 @@ func (s *server) openHistoryStore() (_ history.Store, evicted func() int64, _ er
 	never := func() int64 { return 0 }
 	switch {
 	case len(s.redis) > 0:
-		return s.redis[0].History(s.PolicyPrefix), never, nil
+		return history.NewRedis(s.redisDoor(), s.PolicyPrefix), never, nil
 	case s.DataDir == "":
 		memory := history.NewMemory(historyMemory, s.clock().Now)
 		s.every(time.Hour, memory.Sweep)
@@ -87,7 +87,7 @@ func (s *server) keepHistoryFor(rules *config.Rules) {
 // warnOfHistoryEviction keeps looking until it has warned, since Redis's settings change.
 func (s *server) warnOfHistoryEviction(ctx context.Context) {
 	s.keepAskingRedis(ctx, func() time.Duration {
-		switch evicts, err := s.redis[0].MayEvictHistory(ctx); {
+		switch evicts, err := s.redis[0].MayEvictExpiring(ctx); {
 		case evicts:
 			s.log.Warn("Redis's maxmemory-policy can evict usage history; use noeviction")
 			return 0

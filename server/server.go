@@ -22,16 +22,16 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
-	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/internal/learning"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
 	"github.com/tollgate-rls/tollgate/server/internal/process"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
+	"github.com/tollgate-rls/tollgate/server/internal/state/history"
+	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 )
 
 // stopTimeout is how long calls in progress have once the drain is over.
@@ -46,11 +46,11 @@ type server struct {
 	health  *health.Server
 
 	store        backend.Store
-	redis        []*redisstore.Store // none with the memory backend; the main one first
-	redisClock   func() time.Time    // stands in for Redis's own in tests
+	redis        []*redis.Store   // none with the memory backend; the main one first
+	redisClock   func() time.Time // stands in for Redis's own in tests
 	estimated    *estimated.Store
 	learned      *learning.Memory
-	bans         *bans.Book
+	bans         *banlist.List
 	trips        atomic.Int64 // of acceleration guards
 	policy       *policy.Store
 	policyTable  backend.Table

@@ -10,12 +10,15 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/estimated"
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/deferred"
-	"github.com/tollgate-rls/tollgate/internal/learning"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/awsiam"
-	"github.com/tollgate-rls/tollgate/server/internal/datadir"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
+	"github.com/tollgate-rls/tollgate/server/internal/state/datadir"
+	"github.com/tollgate-rls/tollgate/server/internal/state/guards"
+	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
+	"github.com/tollgate-rls/tollgate/server/internal/state/redisdoor"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/quicksock"
 )
 
 // denialMemory leaves a refund or reset time to show everywhere within 250 ms.
@@ -100,12 +103,17 @@ func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
 	}
 	main := s.redis[0]
 	s.openEstimated(main, main.Replicas)
-	s.openLearned(main)
-	s.openBans(main)
+	s.openLearned(learning.Redis{Door: s.redisDoor()})
+	s.openBans(banlist.Redis{Door: s.redisDoor()})
 	s.openPolicy(main.Table())
 	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.storeKeepsUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
 	return route.Except(func(r *backend.Request) bool { return r.Deferred && !r.Fresh }, localRoute(s.openDeferred(route))), nil
+}
+
+// redisDoor leads to the main Redis.
+func (s *server) redisDoor() redisdoor.Door {
+	return redisdoor.Door{Store: s.redis[0], Scope: s.KeyPrefix, Clock: s.redisClock}
 }
 
 // isRateBySecond leaves out places and guards, whose Period is a lease or a unit of change.
@@ -115,7 +123,7 @@ func isRateBySecond(r *backend.Request) bool {
 
 func (s *server) openDeferred(exact backend.Store) backend.Store {
 	const mostGuards = 100_000
-	store := deferred.New(deferred.Options{
+	store := guards.New(guards.Options{
 		Exact: exact, Now: s.clock().Now, Most: mostGuards,
 		Overflowed: func() { s.metrics.Overflows.Add("acceleration_guards") }, Tripped: func() { s.trips.Add(1) },
 	})
@@ -124,11 +132,11 @@ func (s *server) openDeferred(exact backend.Store) backend.Store {
 }
 
 func (s *server) storeUp() bool {
-	return !slices.ContainsFunc(s.redis, func(store *redisstore.Store) bool { return !store.Healthy() })
+	return !slices.ContainsFunc(s.redis, func(store *redis.Store) bool { return !store.Healthy() })
 }
 
 func (s *server) storeKeepsUp() bool {
-	return s.storeUp() && !slices.ContainsFunc(s.redis, (*redisstore.Store).Slow)
+	return s.storeUp() && !slices.ContainsFunc(s.redis, (*redis.Store).Slow)
 }
 
 // openRedis returns the route to a Redis, by way of on_store_error.
@@ -137,9 +145,9 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 	if err != nil {
 		return nil, err
 	}
-	options := redisstore.Options{
+	options := redis.Options{
 		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
-		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log, Clock: s.redisClock,
+		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log, Clock: s.redisClock, WrapSocket: quicksock.Wrap,
 		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix, CountersOnly: s.RatelimitKeys,
 		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
 	}
@@ -153,14 +161,14 @@ func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.
 		}
 		options.Token, options.TokenLifetime = signer.Token, awsiam.ConnectionLifetime
 	}
-	store, err := redisstore.Open(options)
+	store, err := redis.Open(options)
 	if err != nil {
 		return nil, err
 	}
 	s.redis, s.closers = append(s.redis, store), append(s.closers, store.Close)
 	guarded := &backend.Fallback{
 		Shared: store, Local: local, Replicas: store.Replicas,
-		Failed: func(err error) { s.metrics.StoreErrors.Add(redisstore.Cause(err)) },
+		Failed: func(err error) { s.metrics.StoreErrors.Add(redis.Cause(err)) },
 	}
 	return func(r *backend.Request) backend.Route {
 		return backend.Route{Store: guarded, Partition: store.Partition(r)}

@@ -8,6 +8,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
@@ -37,7 +38,7 @@ func (s *server) openWatch() []decision.Observer {
 		Unmatched: w.unmatched, Health: s.adminHealth, StartedAt: time.Now(), Log: s.log,
 	}
 	if len(s.redis) > 0 {
-		w.reporter.Redis = s.redis[0]
+		w.reporter.Redis = &activity.Redis{Door: s.redisDoor()}
 	}
 	if !s.servesAdmin() {
 		return append(observers, w.reporter.ForOthers())

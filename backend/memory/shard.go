@@ -4,7 +4,7 @@ import (
 	"hash/maphash"
 	"sync"
 
-	"github.com/tollgate-rls/tollgate/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
 
 // This many entries of a sliding log weigh as much as a bucket.

@@ -4,7 +4,7 @@ import (
 	"io"
 	"math"
 
-	"github.com/tollgate-rls/tollgate/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 

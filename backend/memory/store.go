@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
 
 const (

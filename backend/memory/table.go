@@ -3,7 +3,7 @@ package memory
 import (
 	"hash/maphash"
 
-	"github.com/tollgate-rls/tollgate/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
 
 const (

@@ -1,14 +1,10 @@
-// Package bans keeps the buckets that refuse every call for a while. Each replica
-// holds them all, so a banned caller costs the store nothing, and stays banned while
-// it is away.
+// Package bans has the types in which the rules, the decision and the admin API speak
+// of bans. The server's banlist keeps the bans themselves.
 package bans
 
 import (
 	"crypto/sha256"
 	"encoding/hex"
-	"encoding/json"
-	"math"
-	"strconv"
 	"strings"
 	"time"
 )
@@ -65,42 +61,6 @@ type Entry struct {
 	Value string `json:"value"`
 }
 
-// next returns the ban that follows another, which may be nil.
-func (p *Policy) next(last *Ban, now int64) *Ban {
-	ban := &Ban{Revision: now, Count: 1, Since: now}
-	if last != nil {
-		if ban.Revision = max(now, last.Revision+1); now < last.Until+p.Max.Microseconds() {
-			ban.Count = last.Count + 1
-		}
-	}
-	length := min(float64(p.For.Microseconds())*math.Pow(p.Factor, float64(ban.Count-1)), float64(p.Max.Microseconds()))
-	ban.Until = now + int64(length)
-	ban.ForgetAt = ban.Until + max(p.Max, p.Within).Microseconds()
-	return ban
-}
-
-// lifted returns what takes the place of a ban that is lifted.
-func (b *Ban) lifted(now int64) *Ban {
-	return &Ban{Bucket: b.Bucket, Revision: max(now, b.Revision+1), Since: now, ForgetAt: b.ForgetAt}
-}
-
-// encode writes the stored form: the revision, which the store compares, a colon and JSON.
-func (b *Ban) encode() string {
-	text, _ := json.Marshal(b) // it is only numbers and text
-	return strconv.FormatInt(b.Revision, 10) + ":" + string(text)
-}
-
-// decode returns nil for what it cannot read.
-func decode(bucket, row string) *Ban {
-	revision, text, _ := strings.Cut(row, ":")
-	ban := &Ban{Bucket: bucket}
-	var err error
-	if ban.Revision, err = strconv.ParseInt(revision, 10, 64); err != nil || json.Unmarshal([]byte(text), ban) != nil {
-		return nil
-	}
-	return ban
-}
-
 // Shortened returns the entry as a ban keeps it.
 func (e Entry) Shortened() Entry {
 	const mostBytes = 128
@@ -111,14 +71,4 @@ func (e Entry) Shortened() Entry {
 		return strings.Clone(strings.ToValidUTF8(text, "\uFFFD"))
 	}
 	return Entry{cut(e.Key), cut(e.Value)}
-}
-
-// bounded returns a copy that is small whatever the caller sent.
-func (s Subject) bounded() Subject {
-	const mostEntries = 8
-	entries := make([]Entry, min(len(s.Entries), mostEntries))
-	for i := range entries {
-		entries[i] = s.Entries[i].Shortened()
-	}
-	return Subject{s.Domain, s.Rule, s.Limit, entries}
 }

@@ -11,10 +11,12 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/test/internal/load"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
+
+// historyFlushInterval is how often the service writes its usage history.
+const historyFlushInterval = 8 * time.Second
 
 type figures [9]float64
 
@@ -79,7 +81,7 @@ func measure(w workload, s subject, bin string) (f figures, err error) {
 		// History's shards are written in turn. After one round each has a whole interval's
 		// usage to write, and whole rounds write as much as they count. The plan without
 		// history runs as long, to compare with.
-		const round = history.FlushInterval
+		const round = historyFlushInterval
 		lead, length = round, (length+round-1)/round*round
 	}
 	if _, err := send(lead); err != nil {

@@ -17,12 +17,12 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/history"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/revision"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
+	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
@@ -35,7 +35,7 @@ type Options struct {
 	Policy  *policy.Store
 	// PolicyTable is the table under Policy, and Redis is where that is, or nil.
 	PolicyTable backend.Table
-	Redis       *redisstore.Store
+	Redis       *redis.Store
 
 	History   *history.Recorder
 	Activity  *Activity

@@ -12,10 +12,10 @@ import (
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/policykey"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
@@ -33,7 +33,7 @@ func (a *api) changeConsumers(w http.ResponseWriter, r *http.Request) error {
 		return invalid("a request can make %d changes, and this has %d", adminapi.MaxChanges, len(body.Changes))
 	}
 	var step *changeStep
-	var position redisstore.TablePosition
+	var position redis.TablePosition
 	err = untilUndisturbed(policy.Consumer, func() error {
 		step = &changeStep{api: a, domain: r.PathValue("domain"), unchecked: unchecked, seen: map[string]bool{}}
 		if err := step.plan(r.Context(), body.Changes, dryRun); err != nil {

@@ -50,7 +50,7 @@ func (r *Reporter) gather(ctx context.Context) fleet {
 		f.alone = err.Error()
 		return f
 	}
-	heard := map[string]bool{r.Redis.ReplicaID(): true}
+	heard := map[string]bool{r.Redis.Door.Store.ReplicaID(): true}
 	for _, id := range slices.Sorted(maps.Keys(posted)) {
 		other := report{id: id, age: posted[id].Age}
 		if !heard[id] && json.Unmarshal([]byte(posted[id].Text), &other) == nil && other.Version == reportVersion {
@@ -58,7 +58,7 @@ func (r *Reporter) gather(ctx context.Context) fleet {
 		}
 	}
 	// The list may be on a shard that is down, which is no reason to drop the reports.
-	running, _ := r.Redis.ReplicaIDs(ctx)
+	running, _ := r.Redis.Door.Store.ReplicaIDs(ctx)
 	f.silent = slices.DeleteFunc(running, func(id string) bool { return heard[id] })
 	return f
 }

@@ -16,7 +16,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/history"
+	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
 
 // A page of a report has the consumers of this many shards.

@@ -5,14 +5,14 @@ import (
 	"net/http"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 )
 
 // position is always zero without Redis, where nothing can vanish under a running server.
-func (a *api) position(ctx context.Context) (redisstore.TablePosition, error) {
+func (a *api) position(ctx context.Context) (redis.TablePosition, error) {
 	if a.Redis == nil {
-		return redisstore.TablePosition{}, nil
+		return redis.TablePosition{}, nil
 	}
 	return a.Redis.TablePosition(ctx)
 }
@@ -61,7 +61,7 @@ func (a *api) acceptLoss(w http.ResponseWriter, r *http.Request) error {
 
 // writeAfter fails with errRewound if the store no longer holds the writes up to an earlier
 // position, as when Redis has restarted between two steps of an import.
-func (a *api) writeAfter(ctx context.Context, earlier string, entries []policy.Entry) (redisstore.TablePosition, error) {
+func (a *api) writeAfter(ctx context.Context, earlier string, entries []policy.Entry) (redis.TablePosition, error) {
 	// Checked first as well, since the write could make up the count of those that were lost.
 	position, err := a.position(ctx)
 	if err == nil && position.Holds(earlier) && len(entries) > 0 {

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
@@ -54,7 +54,7 @@ type Reporter struct {
 	Activity  *Activity
 	Unmatched *unmatched.Tally
 	Health    func() Health
-	Redis     *redisstore.Store // or nil
+	Redis     *activity.Redis // or nil
 	StartedAt time.Time
 	Log       *slog.Logger
 
@@ -117,7 +117,7 @@ func (r *Reporter) keepPosting(ctx context.Context, sampled <-chan struct{}) {
 	failures := 0
 	for range sampled {
 		err := r.post(ctx, false)
-		if err == nil || errors.Is(err, redisstore.ErrUnreachable) {
+		if err == nil || errors.Is(err, activity.ErrUnreachable) {
 			failures = 0
 		} else if failures++; failures == failuresToWarn {
 			r.Log.Warn("cannot report to Redis, so other replicas' consoles leave this one out", "error", err)
@@ -157,7 +157,7 @@ func (r *Reporter) report(forRedis bool) report {
 		own.RulesVersion, own.RulesLoadedAt = rules.version(), rules.at
 	}
 	if r.Redis != nil {
-		own.id = r.Redis.ReplicaID()
+		own.id = r.Redis.Door.Store.ReplicaID()
 	}
 	return own
 }

@@ -9,13 +9,14 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 )
 
 // A bannable is a bucket of the call whose limit has a ban.
 type bannable struct {
 	Check
 	id bans.ID
-	bans.Standing
+	banlist.Standing
 }
 
 // lookUpBan notes where a bucket stands, and refuses its line if it is banned.
@@ -123,9 +124,9 @@ func (decider *Decider) countStrikes(d *Decision, deadline time.Time) {
 	d.enforceBans()
 }
 
-func (decider *Decider) offence(d *Decision, b *bannable) bans.Offence {
+func (decider *Decider) offence(d *Decision, b *bannable) banlist.Offence {
 	limit := b.Limit.Limit
-	o := bans.Offence{
+	o := banlist.Offence{
 		Bucket: string(b.id[:]), Policy: limit.OnExceeded.Ban, Revision: b.Revision,
 		Subject: bans.Subject{Domain: d.DomainName(), Rule: d.RuleName(b.Item), Limit: b.Limit.Label},
 		Made:    func(ban *bans.Ban) { decider.Banned(ban, limit) },
@@ -150,7 +151,7 @@ func (decider *Decider) pardon(ctx context.Context, d *Decision, deadline time.T
 			return err
 		}
 		decider.changeStrikes(b, backend.Reset, deadline)
-		b.Standing = bans.Standing{}
+		b.Standing = banlist.Standing{}
 		for _, own := range d.bucketsOf(b.Check) {
 			if own.Refusal == descriptors.Banned {
 				own.Refusal = ""

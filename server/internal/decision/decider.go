@@ -14,8 +14,9 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
-	"github.com/tollgate-rls/tollgate/internal/learning"
 	"github.com/tollgate-rls/tollgate/internal/nowait"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
+	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
@@ -40,7 +41,7 @@ type Options struct {
 	// PlanMissing is told when a record names a plan that the rules lack.
 	PlanMissing func(domain, plan string)
 	Learned     *learning.Memory
-	Bans        *bans.Book
+	Bans        *banlist.List
 	// Banned is told of each new ban, on one replica. It must not wait.
 	Banned func(*bans.Ban, *config.Limit)
 	// Tripped is told of each call that trips an acceleration guard.

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/memory"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -110,7 +110,7 @@ func (m model) rule(key int) string {
 
 func TestMemoryLuaAndModelAgree(t *testing.T) {
 	clock := testenv.NewClock()
-	store, err := redisstore.Open(redisstore.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Log: quiet, Clock: clock.Now})
+	store, err := redis.Open(redis.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Log: quiet, Clock: clock.Now})
 	testenv.Must(t, err)
 	defer store.Close()
 

@@ -13,11 +13,12 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/memory"
+	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
-	"github.com/tollgate-rls/tollgate/internal/learning"
-	"github.com/tollgate-rls/tollgate/internal/redisstore"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
+	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -42,7 +43,7 @@ func onBothBackends(t *testing.T, rules string, scenario func(r *rig)) {
 	t.Run("memory", func(t *testing.T) { scenario(inMemory(t, rules)) })
 	t.Run("redis", func(t *testing.T) {
 		clock := testenv.NewClock()
-		store, err := redisstore.Open(redisstore.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Log: quiet, Clock: clock.Now})
+		store, err := redis.Open(redis.Options{URL: testenv.StartRedis(t).URL(), Timeout: time.Minute, Log: quiet, Clock: clock.Now})
 		testenv.Must(t, err)
 		defer store.Close()
 		scenario(newRig(t, store, clock, rules))
@@ -59,7 +60,7 @@ func newRig(t *testing.T, store backend.Store, clock *testenv.Clock, rules strin
 	overflowed := func(string) { r.overflows.Add(1) }
 	r.Decider = New(Options{
 		Store: store, Answers: config.DefaultSettings().Answers, MaxHeld: 100,
-		Bans: bans.New(bans.Options{Now: clock.Now}), Banned: func(*bans.Ban, *config.Limit) { r.bansMade++ },
+		Bans: banlist.New(banlist.Options{Now: clock.Now}), Banned: func(*bans.Ban, *config.Limit) { r.bansMade++ },
 		Tripped:    func() { r.trips++ },
 		Overflowed: overflowed, Learned: learning.New(learning.Options{Now: clock.Now, Overflowed: overflowed}),
 		Clock: Clock{Now: clock.Now, After: func(d time.Duration) <-chan time.Time {

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/history"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
 
 const shortReceiptKey = "tollgate.settle"

@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/tollgate-rls/tollgate/internal/quicksock"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/quicksock"
 )
 
 func TestRetransmissionIsLimitedUnderTLS(t *testing.T) {
