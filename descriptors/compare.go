@@ -35,7 +35,8 @@ type side struct {
 	sample Call
 }
 
-func (ix *Index) compare(before *Index, report func(rulediff.Change)) {
+// Diff reports how these rules differ from earlier ones with the same options.
+func (ix *Index) Diff(before *Index, report func(rulediff.Change)) {
 	c := &comparison{Differ: rulediff.Differ{Report: report}, budget: ix.options.Budget}
 	c.before.index, c.after.index = before, ix
 	for _, d := range before.Rules.Domains {

@@ -88,7 +88,7 @@ func TestUsageIsSaidToRestartExactlyWhenAStoreLosesIt(t *testing.T) {
 		}
 		before, after := compileText(t, old.String(), options), compileText(t, edited.String(), options)
 		var restarted, changes []string
-		after.Compare(before, func(c rulediff.Change) {
+		after.Diff(before, func(c rulediff.Change) {
 			changes = append(changes, c.String())
 			// Calls other than the sample's meet other changes.
 			switch {
@@ -135,7 +135,7 @@ func TestComparingUnchangedRulesGivesWayAndAllocatesNothingForEach(t *testing.T)
 	text := numberedRules(5000, "- {key: k, value: v%[1]d, rate_limit: {unit: day, requests_per_unit: %[1]d}}")
 	before, after := compileText(t, text, options), compileText(t, text, options)
 	budget.pauses = 0
-	allocations := testing.AllocsPerRun(1, func() { after.Compare(before, func(c rulediff.Change) { t.Error(c) }) })
+	allocations := testing.AllocsPerRun(1, func() { after.Diff(before, func(c rulediff.Change) { t.Error(c) }) })
 	if allocations > 100 || budget.pauses < 10 {
 		t.Errorf("%v allocations and %d pauses", allocations, budget.pauses)
 	}
@@ -149,7 +149,7 @@ func BenchmarkCompare(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {
-				after.Compare(before, func(rulediff.Change) {})
+				after.Diff(before, func(rulediff.Change) {})
 			}
 		})
 	}

@@ -16,8 +16,9 @@ type Options struct {
 // An Index is a rule set arranged for matching. It is safe for concurrent use.
 type Index struct {
 	Rules *config.Rules
-	// Compare reports how these rules differ from earlier ones with the same options. It
-	// is a field because a released type can gain no method.
+	// Compare does what Diff does.
+	//
+	// Deprecated: Call Diff.
 	Compare func(before *Index, report func(rulediff.Change))
 
 	options Options
@@ -60,7 +61,8 @@ func Compile(rules *config.Rules, options Options) *Index {
 	if options.RatelimitSyntax {
 		ix.joiner = '_'
 	}
-	ix.bare, ix.Compare = bareLimit(options.RuleOptions), ix.compare
+	ix.bare = bareLimit(options.RuleOptions)
+	ix.Compare = ix.Diff
 	c := &compiler{Index: ix, shared: map[sharedLimit][]*Limit{}}
 	for _, source := range rules.Domains {
 		d := &domain{

@@ -22,7 +22,7 @@ func (s *server) logChanges(before, after *descriptors.Index) {
 	}
 	var tally rulediff.Tally
 	logged, lost := 0, map[string][]string{}
-	after.Compare(before, func(change rulediff.Change) {
+	after.Diff(before, func(change rulediff.Change) {
 		if tally.Add(change); change.Kind == rulediff.Vanishes && change.Plan != "" {
 			lost[change.Domain] = append(lost[change.Domain], change.Plan)
 		}

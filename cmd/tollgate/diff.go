@@ -32,7 +32,7 @@ It exits 0 whether or not they differ, and 1 if either does not load.`,
 			}
 			w := bufio.NewWriter(cmd.OutOrStdout())
 			var tally rulediff.Tally
-			compile(rules, settings).Compare(compile(old, settings), func(change rulediff.Change) {
+			compile(rules, settings).Diff(compile(old, settings), func(change rulediff.Change) {
 				tally.Add(change)
 				fmt.Fprintf(w, "%-9s %s\n", change.Kind, plain(change.String()))
 			})
