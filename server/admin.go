@@ -45,7 +45,7 @@ func (s *server) serveAdmin() error {
 	api, err := admin.New(admin.Options{
 		Decider: s.decider, Policy: s.policy, History: s.history, TokenFile: s.AdminTokenFile, ReadTokenFile: s.AdminReadTokenFile, Log: s.log,
 		Activity: s.watch.reporter.Activity, Reporter: s.watch.reporter, Tail: s.watch.tail,
-		PolicyTable: s.policyTable, Redis: redis, Gate: s.newGate(),
+		Redis: redis, Gate: s.newGate(),
 	})
 	if err != nil {
 		return err

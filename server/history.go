@@ -25,7 +25,7 @@ func (s *server) openHistory() (*metering.Observer, error) {
 		return nil, err
 	}
 	s.history = history.NewRecorder(history.Options{
-		Store: store, Registry: history.Policy{Store: s.policy, Table: s.policyTable}, Bounds: history.DefaultBounds, Now: s.clock().Now, Log: s.log,
+		Store: store, Registry: history.Policy{Store: s.policy}, Bounds: history.DefaultBounds, Now: s.clock().Now, Log: s.log,
 	})
 	s.run(s.history.Run)
 	s.closers = append(s.closers, func() error {

@@ -29,7 +29,6 @@ type policyHealth struct {
 }
 
 func (s *server) openPolicy(table backend.Table) {
-	s.policyTable = table
 	s.policy = policy.New(table, policy.Options{
 		Now:        s.clock().Now,
 		Failed:     func() { s.metrics.StoreErrors.Add("policy") },

@@ -53,7 +53,6 @@ type server struct {
 	bans         *banlist.List
 	trips        atomic.Int64 // of acceleration guards
 	policy       *policy.Store
-	policyTable  backend.Table
 	decider      *decision.Decider
 	watch        watch
 	missingPlans atomic.Pointer[bounded.Table[[2]string, sync.Once]]

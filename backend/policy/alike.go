@@ -11,7 +11,7 @@ func (a *alikeRecords) decode(value []byte) (*Record, error) {
 	if record := (*a)[string(value)]; record != nil {
 		return record, nil
 	}
-	record, err := decodeRecord(value)
+	record, err := Stored(value).Record()
 	if record == nil || len(value) > longestAlike {
 		return record, err
 	}

@@ -2,7 +2,6 @@
 package policy
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
@@ -10,8 +9,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/policykey"
-	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 // MaxIDLength is in bytes.
@@ -52,7 +49,7 @@ func (k Key) Validate() error {
 	return nil
 }
 
-func (k Key) encode() string { return policykey.Encode(byte(k.Kind), k.Domain, k.ID) }
+func (k Key) encode() string { return string(rune(k.Kind)) + k.Domain + "\x00" + k.ID }
 
 func decodeKey(text string) Key {
 	domain, id, _ := strings.Cut(text[1:], "\x00")
@@ -72,18 +69,6 @@ type Record struct {
 	// Special are the overrides that are unlimited, expire or are for one entry. Releases skip
 	// fields that they do not know, so any further condition needs a field of the record's own.
 	Special override.List `json:"special_overrides,omitempty"`
-}
-
-// decodeRecord returns nil for no value.
-func decodeRecord(value []byte) (*Record, error) {
-	if value == nil {
-		return nil, nil
-	}
-	record := new(Record)
-	if err := json.Unmarshal(value, record); err != nil {
-		return nil, fmt.Errorf("%w: %w", revision.ErrDamaged, err)
-	}
-	return record, nil
 }
 
 // An Entry is a key and its record, which is nil if there is none.

@@ -22,7 +22,7 @@ func (s *Store) Get(ctx context.Context, key Key) (*Record, error) {
 	if err != nil {
 		return nil, err
 	}
-	return decodeRecord(values[0])
+	return Stored(values[0]).Record()
 }
 
 // List returns a page of the records of like's kind and domain whose ids start
@@ -46,7 +46,7 @@ func (s *Store) List(ctx context.Context, like, after Key, limit int) (page []En
 		rows, next = rows[:limit], decodeKey(rows[limit-1].Key)
 	}
 	for _, row := range rows {
-		record, err := decodeRecord(row.Value)
+		record, err := Stored(row.Value).Record()
 		if err != nil {
 			return nil, next, decodeKey(row.Key).blame(err)
 		}
@@ -59,15 +59,25 @@ func (s *Store) List(ctx context.Context, like, after Key, limit int) (page []En
 
 // Write stores entries, deleting those without a record. This replica's next
 // call sees them.
-func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
-	rows, keys := make([]backend.Row, len(entries)), make([]string, len(entries))
+func (s *Store) Write(ctx context.Context, entries ...Entry) error {
+	return s.write(ctx, entries, func(rows []backend.Row) error {
+		return s.writeRows(ctx, rows)
+	})
+}
+
+// write encodes entries, has store put them in the table, and keeps the cache true.
+func (s *Store) write(ctx context.Context, entries []Entry, store func([]backend.Row) error) error {
+	rows := make([]backend.Row, len(entries))
 	for i, entry := range entries {
 		rows[i].Key = entry.encode()
-		if keys[i] = rows[i].Key; entry.Record != nil {
-			if rows[i].Value, err = json.Marshal(entry.Record); err != nil {
-				return err
-			}
+		if entry.Record == nil {
+			continue
 		}
+		value, err := json.Marshal(entry.Record)
+		if err != nil {
+			return err
+		}
+		rows[i].Value = value
 	}
 	// A loss shows as fewer writes than were last seen. So this write must neither make
 	// up their count, nor be lost before it is seen.
@@ -75,12 +85,12 @@ func (s *Store) Write(ctx context.Context, entries ...Entry) (err error) {
 	_ = s.poll(ctx)
 	s.turn.Unlock()
 	// Even a write that failed may have landed.
-	err = s.writeRows(ctx, keys, rows)
+	err := store(rows)
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	if err == nil {
 		_ = s.poll(ctx)
 	}
-	s.invalidate(backend.Changes{Keys: keys})
+	s.invalidate(backend.Changes{Keys: keysOf(rows)})
 	return err
 }

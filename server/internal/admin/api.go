@@ -15,11 +15,9 @@ import (
 	"net/http"
 	"sync/atomic"
 
-	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/revision"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
@@ -33,9 +31,8 @@ var files embed.FS
 type Options struct {
 	Decider *decision.Decider
 	Policy  *policy.Store
-	// PolicyTable is the table under Policy, and Redis is where that is, or nil.
-	PolicyTable backend.Table
-	Redis       *redis.Store
+	// Redis is where Policy is kept, or nil.
+	Redis *redis.Store
 
 	History   *history.Recorder
 	Activity  *Activity
@@ -159,7 +156,7 @@ func fail(w http.ResponseWriter, err error) {
 		status = r.status
 	} else if errors.Is(err, descriptors.ErrInvalid) {
 		status = http.StatusBadRequest
-	} else if errors.Is(err, revision.ErrDamaged) {
+	} else if errors.Is(err, policy.ErrDamaged) {
 		status = http.StatusUnprocessableEntity // since asking again would not help
 	} else if _, ok := errors.AsType[*net.OpError](err); ok {
 		// Otherwise it reads as a fault between the caller and this server.

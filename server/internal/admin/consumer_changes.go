@@ -15,8 +15,6 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/policykey"
-	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 // These bound the memory of imports of consumers, however long their lists.
@@ -39,7 +37,7 @@ func (a *api) changeConsumers(w http.ResponseWriter, r *http.Request) error {
 		if err := step.plan(r.Context(), body.Changes, dryRun); err != nil {
 			return err
 		}
-		position, err = a.writeAfter(revision.Require(context.WithoutCancel(r.Context()), step.revisions...), body.After, step.entries)
+		position, err = a.writeAfter(context.WithoutCancel(r.Context()), body.After, step.entries, step.replace)
 		return err
 	})
 	if errors.Is(err, errRewound) {
@@ -62,9 +60,14 @@ type changeStep struct {
 	seen      map[string]bool
 	groups    map[policy.Key]bool
 
-	results   []adminapi.ChangeResult // for each change
-	entries   []policy.Entry          // to write
-	revisions []string                // of what each entry replaces
+	results  []adminapi.ChangeResult // for each change
+	entries  []policy.Entry          // to write
+	replaced []policy.Stored         // by each entry
+}
+
+// replace writes entries if the records that the step read are unchanged.
+func (s *changeStep) replace(ctx context.Context, entries ...policy.Entry) error {
+	return s.Policy.Replace(ctx, s.replaced, entries...)
 }
 
 // plan works out what each change would do. Unless it is a dry run, it lists the entries to
@@ -87,7 +90,8 @@ func (s *changeStep) plan(ctx context.Context, changes []adminapi.ConsumerChange
 			return err
 		case !dryRun && result.Outcome != adminapi.Unchanged:
 			result.Detail = ""
-			s.entries, s.revisions = append(s.entries, entry), append(s.revisions, revision.OfStored[policy.Record](stored[i]))
+			s.entries = append(s.entries, entry)
+			s.replaced = append(s.replaced, stored[i])
 		}
 		s.results[i] = result
 	}
@@ -96,7 +100,7 @@ func (s *changeStep) plan(ctx context.Context, changes []adminapi.ConsumerChange
 
 // read returns each consumer's stored value, and learns which of the groups exist. It goes
 // to the table, since the store reads one record a round trip.
-func (s *changeStep) read(ctx context.Context, changes []adminapi.ConsumerChange) ([][]byte, error) {
+func (s *changeStep) read(ctx context.Context, changes []adminapi.ConsumerChange) ([]policy.Stored, error) {
 	var keys []policy.Key
 	s.groups = map[policy.Key]bool{}
 	for _, change := range changes {
@@ -106,11 +110,7 @@ func (s *changeStep) read(ctx context.Context, changes []adminapi.ConsumerChange
 		}
 	}
 	keys = slices.AppendSeq(keys, maps.Keys(s.groups))
-	encoded := make([]string, len(keys))
-	for i, key := range keys {
-		encoded[i] = policykey.Encode(byte(key.Kind), key.Domain, key.ID)
-	}
-	values, err := s.PolicyTable.Get(ctx, encoded)
+	values, err := s.Policy.Read(ctx, keys...)
 	if err != nil {
 		return nil, err
 	}
@@ -121,7 +121,7 @@ func (s *changeStep) read(ctx context.Context, changes []adminapi.ConsumerChange
 }
 
 // planOne gives entry the record that a change leaves.
-func (s *changeStep) planOne(ctx context.Context, entry *policy.Entry, stored []byte, change adminapi.ConsumerChange) (result adminapi.ChangeResult, err error) {
+func (s *changeStep) planOne(ctx context.Context, entry *policy.Entry, stored policy.Stored, change adminapi.ConsumerChange) (result adminapi.ChangeResult, err error) {
 	if s.seen[change.ID] {
 		return result, invalid("it is given twice")
 	}

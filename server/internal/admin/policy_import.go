@@ -148,7 +148,7 @@ func (s *stepwiseImport) run(ctx context.Context, file exportFile) (endedLoss bo
 }
 
 func (s *stepwiseImport) writeStep(ctx context.Context) error {
-	position, err := s.writeAfter(ctx, s.position, s.step)
+	position, err := s.writeAfter(ctx, s.position, s.step, s.Policy.Write)
 	if err == nil {
 		s.position, s.last = position.String(), s.step[len(s.step)-1].Key
 		s.written, s.step = s.written+len(s.step), s.step[:0]

@@ -59,14 +59,17 @@ func (a *api) acceptLoss(w http.ResponseWriter, r *http.Request) error {
 	return respond(w, adminapi.LossEnded{EndedLoss: ended})
 }
 
+// An entryWriter stores entries in the policy store, with or without a condition.
+type entryWriter func(context.Context, ...policy.Entry) error
+
 // writeAfter fails with errRewound if the store no longer holds the writes up to an earlier
 // position, as when Redis has restarted between two steps of an import.
-func (a *api) writeAfter(ctx context.Context, earlier string, entries []policy.Entry) (redis.TablePosition, error) {
+func (a *api) writeAfter(ctx context.Context, earlier string, entries []policy.Entry, write entryWriter) (redis.TablePosition, error) {
 	// Checked first as well, since the write could make up the count of those that were lost.
 	position, err := a.position(ctx)
 	if err == nil && position.Holds(earlier) && len(entries) > 0 {
 		earlier = position.String()
-		if err = a.Policy.Write(ctx, entries...); err == nil {
+		if err = write(ctx, entries...); err == nil {
 			position, err = a.position(ctx)
 		}
 	}

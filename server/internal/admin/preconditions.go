@@ -5,8 +5,11 @@ import (
 	"net/http"
 	"strings"
 
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 // Each try that fails means that another writer got through.
@@ -15,7 +18,7 @@ const maxWriteTries = 50
 // untilUndisturbed repeats a read and its write until no other write comes between them.
 func untilUndisturbed(kind policy.Kind, readAndWrite func() error) error {
 	for range maxWriteTries {
-		if err := readAndWrite(); !errors.Is(err, revision.ErrChanged) {
+		if err := readAndWrite(); !errors.Is(err, policy.ErrChanged) {
 			return err
 		}
 	}
@@ -27,30 +30,40 @@ func untilUndisturbed(kind policy.Kind, readAndWrite func() error) error {
 func (c collection) change(r *http.Request, edit func(old *policy.Record) (*policy.Record, error)) error {
 	entry := policy.Entry{Key: c.key(r)}
 	return untilUndisturbed(c.kind, func() error {
-		old, err := c.Policy.Get(r.Context(), entry.Key)
-		read := revision.Of(old)
-		if errors.Is(err, revision.ErrDamaged) {
-			read = revision.Damaged // replacing it is the only repair
-		} else if err != nil {
+		stored, err := c.Policy.Read(r.Context(), entry.Key)
+		if err != nil {
 			return err
 		}
+		// A damaged record is taken as none, since replacing it is the only repair.
+		old, _ := stored[0].Record()
 		if err := c.checkPreconditions(r, old); err != nil {
 			return err
 		}
 		if entry.Record, err = edit(old); err != nil {
 			return err
 		}
-		return c.Policy.Write(revision.Require(r.Context(), read), entry)
+		return c.Policy.Replace(r.Context(), stored, entry)
 	})
 }
 
-func entityTag(record *policy.Record) string { return `"` + revision.Of(record) + `"` }
+// revisionOf returns a digest of a record, or "" for none. Nothing is stored for it, so it
+// also follows the writes of releases that know nothing of revisions.
+func revisionOf(record *policy.Record) string {
+	if record == nil {
+		return ""
+	}
+	text, _ := json.Marshal(record) // it came from JSON
+	sum := sha256.Sum256(text)
+	return hex.EncodeToString(sum[:12])
+}
+
+func entityTag(record *policy.Record) string { return `"` + revisionOf(record) + `"` }
 
 func (c collection) checkPreconditions(r *http.Request, current *policy.Record) error {
 	matches := func(header string) bool {
 		for tag := range strings.SplitSeq(strings.Join(r.Header.Values(header), ","), ",") {
 			// A proxy that compresses answers marks their tags as weak, and shells eat quotes.
-			if tag = strings.Trim(strings.TrimPrefix(strings.TrimSpace(tag), "W/"), `"`); current != nil && (tag == "*" || tag == revision.Of(current)) {
+			if tag = strings.Trim(strings.TrimPrefix(strings.TrimSpace(tag), "W/"), `"`); current != nil && (tag == "*" || tag == revisionOf(current)) {
 				return true
 			}
 		}

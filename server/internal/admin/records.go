@@ -14,7 +14,6 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
-	"github.com/tollgate-rls/tollgate/internal/revision"
 )
 
 const maxRecordSize = 64 << 10
@@ -181,7 +180,7 @@ func additions(old *policy.Record, record policy.Record) *policy.Record {
 
 func (c collection) delete(w http.ResponseWriter, r *http.Request) error {
 	entry, err := c.find(r)
-	if err != nil && !errors.Is(err, revision.ErrDamaged) {
+	if err != nil && !errors.Is(err, policy.ErrDamaged) {
 		return err
 	}
 	details := []any{"domain", entry.Domain, "id", entry.ID, "plan", cmp.Or(entry.Record, new(policy.Record)).Plan}

@@ -58,7 +58,7 @@ func newRig(t *testing.T) *rig {
 	records := policy.New(table, policy.Options{Now: clock.Now, Failed: func() {}, Overflowed: func() {}})
 	go records.Run(t.Context())
 	r := &rig{T: t, clock: clock, recorder: history.NewRecorder(history.Options{
-		Store: history.NewMemory(1<<20, clock.Now), Registry: history.Policy{Store: records, Table: table},
+		Store: history.NewMemory(1<<20, clock.Now), Registry: history.Policy{Store: records},
 		Bounds: history.DefaultBounds, Now: clock.Now, Log: slog.New(slog.DiscardHandler),
 	})}
 	routeTo := func(store backend.Store) backend.Split {

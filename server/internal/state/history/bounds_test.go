@@ -148,7 +148,7 @@ func TestPolicyTellsWhoHasARecord(t *testing.T) {
 	testenv.Must(t, store.Write(t.Context(), alice, policy.Entry{Key: policy.Key{Kind: policy.Group, Domain: "d", ID: "bob"}, Record: &policy.Record{}}))
 	store.Resolve([]policy.Entry{alice}, time.Minute)
 
-	registry := history.Policy{Store: store, Table: table}
+	registry := history.Policy{Store: store}
 	registered, err := registry.Registered(t.Context(), "d", []string{"alice", "bob"})
 	testenv.Must(t, err)
 	equal(t, "what the table says", [2]bool(registered), [2]bool{true, false})
