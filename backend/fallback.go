@@ -1,11 +1,8 @@
 package backend
 
 import (
-	"errors"
 	"slices"
 	"time"
-
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // Fallback is a Store that answers by each request's Policy when Shared fails.
@@ -18,22 +15,34 @@ type Fallback struct {
 
 // Take implements Store.
 func (f *Fallback) Take(deadline time.Time, requests []Request, results []Result) error {
-	// A charge made locally is taken back locally, even if Shared has recovered.
-	return Split(func(r *Request) Route {
-		if r.Undoes.Fallback {
-			return Route{Store: (*localShare)(f), Local: true}
-		}
-		return Route{Store: (*sharedFirst)(f)}
-	}).Take(deadline, requests, results)
+	return Split(f.route).Take(deadline, requests, results)
+}
+
+// TryTake implements ImmediateStore.
+func (f *Fallback) TryTake(requests []Request, results []Result) (decided bool) {
+	return Split(f.route).TryTake(requests, results)
+}
+
+func (f *Fallback) route(r *Request) Route {
+	if r.Undoes.Fallback {
+		// A charge made locally is taken back locally, even if Shared has recovered.
+		return Route{Store: (*localShare)(f), Local: true}
+	}
+	return Route{Store: (*sharedFirst)(f)}
 }
 
 type sharedFirst Fallback
 
+func (f *sharedFirst) TryTake(requests []Request, results []Result) (decided bool) {
+	clear(results)
+	return TryTake(f.Shared, requests, results)
+}
+
 func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Result) error {
 	clear(results)
 	err := f.Shared.Take(deadline, requests, results)
-	if err == nil || errors.Is(err, nowait.Err) {
-		return err
+	if err == nil {
+		return nil
 	}
 	f.Failed(err)
 

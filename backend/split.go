@@ -5,8 +5,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // A Route says where a request is decided. Requests with equal routes are
@@ -40,16 +38,31 @@ func (route Split) Take(deadline time.Time, requests []Request, results []Result
 	if len(requests) == 0 {
 		return nil
 	}
+	if only, ok := route.shared(requests); ok {
+		return only.Store.Take(deadline, requests, results)
+	}
+	return route.takeParts(deadline, requests, results)
+}
+
+// TryTake implements ImmediateStore. It declines a call that falls into parts, since a
+// later part might have to wait with an earlier one already charged.
+func (route Split) TryTake(requests []Request, results []Result) (decided bool) {
+	if len(requests) == 0 {
+		return true
+	}
+	only, ok := route.shared(requests)
+	return ok && TryTake(only.Store, requests, results)
+}
+
+// shared returns the route of all the requests, if they have the same.
+func (route Split) shared(requests []Request) (Route, bool) {
 	first := route(&requests[0])
 	for i := 1; i < len(requests); i++ {
 		if route(&requests[i]) != first {
-			if nowait.Is(deadline) {
-				return nowait.Err // a later part might wait, with an earlier one charged
-			}
-			return route.takeParts(deadline, requests, results)
+			return Route{}, false
 		}
 	}
-	return first.Store.Take(deadline, requests, results)
+	return first, true
 }
 
 func (route Split) takeParts(deadline time.Time, requests []Request, results []Result) error {

@@ -14,6 +14,23 @@ type Store interface {
 	Take(deadline time.Time, requests []Request, results []Result) error
 }
 
+// An ImmediateStore is a Store that can be asked for an answer that it has at hand. A
+// goroutine that must not block, such as a connection's reader, asks this first, and hands
+// the call to one that may wait only if there is none.
+type ImmediateStore interface {
+	Store
+	// TryTake is Take for a caller that cannot wait. If deciding would take a wait it
+	// reports false, and has then changed no bucket.
+	TryTake(requests []Request, results []Result) (decided bool)
+}
+
+// TryTake asks a store for an answer that it has at hand. A store that is not an
+// ImmediateStore never has one.
+func TryTake(store Store, requests []Request, results []Result) (decided bool) {
+	immediate, ok := store.(ImmediateStore)
+	return ok && immediate.TryTake(requests, results)
+}
+
 // Op is what a request does to its bucket.
 type Op uint8
 

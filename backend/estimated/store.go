@@ -21,7 +21,6 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // Options are what a Store works with.
@@ -89,7 +88,7 @@ func (s *Store) now() int64 { return s.Now().Sub(s.started).Microseconds() }
 // Others may wait for the board the first time that a bucket is used, and are
 // decided without it if it does not answer.
 func (s *Store) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	if len(requests) > 0 && requests[0].Fresh && s.Board != nil {
+	if s.mustAskBoard(requests) {
 		if err := s.exchange(context.Background(), requests); err != nil {
 			return err
 		}
@@ -97,13 +96,25 @@ func (s *Store) Take(deadline time.Time, requests []backend.Request, results []b
 		return s.exchange(context.Background(), requests) // to publish any reset
 	}
 	if l, until := s.decideOrAsk(requests, results); l != nil {
-		if nowait.Is(deadline) {
-			return nowait.Err
-		}
 		l.await(until, deadline)
 		s.decide(requests, results)
 	}
 	return nil
+}
+
+// TryTake implements backend.ImmediateStore. If it has yet to hear of a bucket, it starts
+// the lookup that the Take which follows will wait for.
+func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	if s.mustAskBoard(requests) {
+		return false
+	}
+	pending, _ := s.decideOrAsk(requests, results)
+	return pending == nil
+}
+
+// mustAskBoard reports whether a call wants the other replicas' very latest counts.
+func (s *Store) mustAskBoard(requests []backend.Request) bool {
+	return len(requests) > 0 && requests[0].Fresh && s.Board != nil
 }
 
 func (s *Store) decideOrAsk(requests []backend.Request, results []backend.Result) (l *lookup, until time.Time) {

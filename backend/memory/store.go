@@ -104,6 +104,11 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	return nil
 }
 
+// TryTake implements backend.ImmediateStore. It always decides.
+func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	return s.Take(time.Time{}, requests, results) == nil
+}
+
 // Run frees expired buckets that no call comes across, until ctx ends.
 func (s *Store) Run(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)

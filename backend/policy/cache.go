@@ -13,7 +13,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 const (
@@ -85,7 +84,34 @@ func New(table backend.Table, options Options) *Store {
 // Resolve fills in each entry's record from the cache, waiting up to patience for
 // the misses. Failing that, an entry gets its last known record, or nil.
 func (s *Store) Resolve(entries []Entry, patience time.Duration) {
-	var awaited map[int]*fetch
+	awaited := s.fillFromCache(entries)
+	if len(awaited) == 0 {
+		return
+	}
+	timeout := time.NewTimer(patience)
+	defer timeout.Stop()
+	for i, f := range awaited {
+		select {
+		case <-timeout.C:
+			s.Failed()
+			return
+		case <-f.done:
+			if f.ok {
+				entries[i].Record = f.records[entries[i].Key]
+			}
+		}
+	}
+}
+
+// TryResolve is Resolve for a caller that cannot wait. It reports false if Resolve would
+// have waited, and the entries are then not to be relied on. The misses are fetched all the same.
+func (s *Store) TryResolve(entries []Entry) (resolved bool) {
+	return len(s.fillFromCache(entries)) == 0
+}
+
+// fillFromCache gives each entry its last known record. It returns the fetches that are
+// worth waiting for, by the index of their entry.
+func (s *Store) fillFromCache(entries []Entry) (awaited map[int]*fetch) {
 	now := s.Now().Unix()
 	for i := range entries {
 		key := entries[i].Key
@@ -106,28 +132,7 @@ func (s *Store) Resolve(entries []Entry, patience time.Duration) {
 			awaited[i] = f
 		}
 	}
-	if awaited == nil {
-		return
-	}
-	if patience == nowait.Patience {
-		for i := range awaited {
-			entries[i] = Entry{} // which tells the caller to come back when it can wait
-		}
-		return
-	}
-	timeout := time.NewTimer(patience)
-	defer timeout.Stop()
-	for i, f := range awaited {
-		select {
-		case <-timeout.C:
-			s.Failed()
-			return
-		case <-f.done:
-			if f.ok {
-				entries[i].Record = f.records[entries[i].Key]
-			}
-		}
-	}
+	return awaited
 }
 
 // request returns the fetch that will get a key, or nil if too many are waiting.

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // counters is the backend.Store for envoyproxy/ratelimit's keys: a plain integer
@@ -25,9 +24,7 @@ func (c *counters) Take(deadline time.Time, requests []backend.Request, results 
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	if s.putsOff(deadline) {
-		return nowait.Err
-	}
+	s.noteReturn()
 	call := counterCall{store: s, requests: requests, results: results, now: now, patience: patience}
 	if !slices.ContainsFunc(requests, func(r backend.Request) bool { return !isUnconditional(&r, len(requests)) }) {
 		return call.decide(false)
@@ -45,6 +42,11 @@ func (c *counters) Take(deadline time.Time, requests []backend.Request, results 
 		whole.finishPartly(call.decide(len(whole.requests) > 1 || r.Op != backend.Take || r.Cost > 1))
 	}()
 	return whole.await(patience, results)
+}
+
+// TryTake implements backend.ImmediateStore.
+func (c *counters) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	return (*Store)(c).recallOrPutOff(requests, results)
 }
 
 // isUnconditional reports whether a request does the same whatever the counts are.

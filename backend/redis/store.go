@@ -16,7 +16,6 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 var (
@@ -131,6 +130,15 @@ func (s *Store) Take(deadline time.Time, requests []backend.Request, results []b
 	return err
 }
 
+// TryTake implements backend.ImmediateStore. It decides only by a denial that it remembers.
+func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	decided = backend.Split(s.route).TryTake(requests, results)
+	if decided {
+		s.health.count(nil)
+	}
+	return decided
+}
+
 func (s *Store) route(r *backend.Request) backend.Route {
 	if r.Shape.Algorithm == backend.Counter {
 		return backend.Route{Store: (*counters)(s)}
@@ -148,9 +156,7 @@ func (b *scripted) Take(deadline time.Time, requests []backend.Request, results 
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	if s.putsOff(deadline) {
-		return nowait.Err
-	}
+	s.noteReturn()
 	j := s.newJob(requests, now)
 	err := s.submit(j)
 	sent := err == nil
@@ -163,16 +169,27 @@ func (b *scripted) Take(deadline time.Time, requests []backend.Request, results 
 	return err
 }
 
-// putsOff reports whether a caller cannot wait, and notes that it will be back.
-func (s *Store) putsOff(deadline time.Time) bool {
-	if nowait.Is(deadline) {
-		s.returning.Add(1)
+// TryTake implements backend.ImmediateStore.
+func (b *scripted) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	return (*Store)(b).recallOrPutOff(requests, results)
+}
+
+// recallOrPutOff answers from a denial moments ago. Anything else takes a round trip, so
+// it notes that the caller will be back for one.
+func (s *Store) recallOrPutOff(requests []backend.Request, results []backend.Result) (decided bool) {
+	now, _ := s.begin(time.Time{})
+	if s.denials.recall(requests, results, now) {
 		return true
 	}
+	s.returning.Add(1)
+	return false
+}
+
+// noteReturn counts off a call that was put off, if there are any.
+func (s *Store) noteReturn() {
 	if s.returning.Load() > 0 {
 		s.returning.Add(-1)
 	}
-	return false
 }
 
 // begin returns this replica's time, and how long a call may wait.

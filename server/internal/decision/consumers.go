@@ -1,70 +1,104 @@
 package decision
 
 import (
-	"slices"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
-// findConsumers fills in what policy says of the call's consumers and their groups. It
-// reports false if it was told not to wait, and would have to.
-func (decider *Decider) findConsumers(d *Decision, deadline time.Time) bool {
-	return decider.lookUp(d, deadline, policy.Consumer, func(c *descriptors.Consumer) string { return c.ID },
-		func(c *descriptors.Consumer, r *policy.Record) {
-			c.Plan, c.Group, c.Overrides, c.Special = r.Plan, r.Group, r.Overrides, decider.specialOverrides(c, r)
-		}) &&
-		decider.lookUp(d, deadline, policy.Group, func(c *descriptors.Consumer) string { return c.Group },
-			func(c *descriptors.Consumer, r *policy.Record) {
-				c.GroupPlan, c.GroupOverrides, c.GroupSpecial = r.Plan, r.Overrides, decider.specialOverrides(c, r)
-			})
-}
+// recordKinds is the order in which records are looked up: a consumer's names its group.
+var recordKinds = [...]policy.Kind{policy.Consumer, policy.Group}
 
-// specialOverrides returns a record's, if it has any, and then tells the consumer the time.
-func (decider *Decider) specialOverrides(c *descriptors.Consumer, r *policy.Record) *override.List {
-	if len(r.Special) == 0 {
-		return nil
-	}
-	c.Now = decider.Clock.Now().UnixMicro()
-	return &r.Special
-}
-
-func (decider *Decider) lookUp(d *Decision, deadline time.Time, kind policy.Kind,
-	idOf func(*descriptors.Consumer) string, fill func(*descriptors.Consumer, *policy.Record),
-) bool {
-	d.lookups = d.lookups[:0]
-	for i := range d.Items {
-		if id := idOf(&d.Items[i].Consumer); id != "" {
-			d.lookups = append(d.lookups, policy.Entry{Key: policy.Key{Kind: kind, Domain: d.DomainName(), ID: id}})
-		}
-	}
-	if len(d.lookups) == 0 {
-		return true
-	}
-	patience := decider.PolicyTimeout
-	if nowait.Is(deadline) {
-		patience = nowait.Patience
-	} else if !deadline.IsZero() {
-		patience = min(patience, time.Until(deadline)/2) // the rest is for the buckets
-	}
-	if decider.Policy.Resolve(d.lookups, patience); slices.ContainsFunc(d.lookups, func(entry policy.Entry) bool { return entry.ID == "" }) {
-		return false
-	}
-
-	found := d.lookups
-	for i := range d.Items {
-		if idOf(&d.Items[i].Consumer) == "" {
+// tryFindConsumers is findConsumers for a caller that cannot wait. It reports false if a
+// record has to be fetched.
+func (decider *Decider) tryFindConsumers(d *Decision) (found bool) {
+	for _, kind := range recordKinds {
+		d.listLookups(kind)
+		if len(d.lookups) == 0 {
 			continue
 		}
-		if record := found[0].Record; record != nil {
-			if fill(&d.Items[i].Consumer, record); record.Plan != "" && !d.HasPlan(record.Plan) {
-				decider.PlanMissing(d.DomainName(), record.Plan)
-			}
+		if !decider.Policy.TryResolve(d.lookups) {
+			return false
 		}
-		found = found[1:]
+		decider.applyRecords(d, kind)
 	}
 	return true
+}
+
+// findConsumers fills in what policy says of the call's consumers and their groups.
+func (decider *Decider) findConsumers(d *Decision, deadline time.Time) {
+	for _, kind := range recordKinds {
+		d.listLookups(kind)
+		if len(d.lookups) == 0 {
+			continue
+		}
+		patience := decider.PolicyTimeout
+		if !deadline.IsZero() {
+			// The other half of the time that is left is for the buckets.
+			patience = min(patience, time.Until(deadline)/2)
+		}
+		decider.Policy.Resolve(d.lookups, patience)
+		decider.applyRecords(d, kind)
+	}
+}
+
+// recordID returns the id of a consumer's own record or of its group's, or "" for none.
+func recordID(consumer *descriptors.Consumer, kind policy.Kind) string {
+	if kind == policy.Group {
+		return consumer.Group
+	}
+	return consumer.ID
+}
+
+// listLookups puts in d.lookups the records of one kind that the descriptors name, in order.
+func (d *Decision) listLookups(kind policy.Kind) {
+	d.lookups = d.lookups[:0]
+	for i := range d.Items {
+		id := recordID(&d.Items[i].Consumer, kind)
+		if id == "" {
+			continue
+		}
+		key := policy.Key{Kind: kind, Domain: d.DomainName(), ID: id}
+		d.lookups = append(d.lookups, policy.Entry{Key: key})
+	}
+}
+
+// applyRecords gives each descriptor what its entry in d.lookups has found.
+func (decider *Decider) applyRecords(d *Decision, kind policy.Kind) {
+	found := d.lookups
+	for i := range d.Items {
+		consumer := &d.Items[i].Consumer
+		if recordID(consumer, kind) == "" {
+			continue
+		}
+		record := found[0].Record
+		found = found[1:]
+		if record != nil {
+			decider.applyRecord(d, consumer, kind, record)
+		}
+	}
+}
+
+func (decider *Decider) applyRecord(d *Decision, consumer *descriptors.Consumer, kind policy.Kind, record *policy.Record) {
+	var special *override.List
+	if len(record.Special) > 0 {
+		// Special overrides may expire, so only they need the time.
+		special = &record.Special
+		consumer.Now = decider.Clock.Now().UnixMicro()
+	}
+	if kind == policy.Group {
+		consumer.GroupPlan = record.Plan
+		consumer.GroupOverrides = record.Overrides
+		consumer.GroupSpecial = special
+	} else {
+		consumer.Plan = record.Plan
+		consumer.Group = record.Group
+		consumer.Overrides = record.Overrides
+		consumer.Special = special
+	}
+	if record.Plan != "" && !d.HasPlan(record.Plan) {
+		decider.PlanMissing(d.DomainName(), record.Plan)
+	}
 }

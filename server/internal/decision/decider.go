@@ -14,7 +14,6 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
@@ -90,16 +89,17 @@ func (decider *Decider) Begin(d *Decision) (made bool) {
 	d.Started, d.Held, d.Over, d.priced, d.taken = decider.Clock.Now(), 0, false, false, false
 	d.Response.Reset()
 	if d.Err = decider.Match(d); d.Err == nil {
-		if !decider.findConsumers(d, nowait.Deadline) {
+		if !decider.tryFindConsumers(d) {
 			return false
 		}
 		if decider.price(d); d.Settles || d.mayWait() {
 			return false
 		}
-		if d.Err = decider.take(d, nowait.Deadline); errors.Is(d.Err, nowait.Err) {
+		if !decider.tryTake(d) {
 			return false
 		}
-		if d.taken = d.Err == nil; d.taken && decider.hasStrikes(d) {
+		d.taken = true
+		if decider.hasStrikes(d) {
 			return false
 		}
 	}
@@ -195,6 +195,28 @@ func (decider *Decider) take(d *Decision, deadline time.Time) error {
 			return err
 		}
 	}
+	decider.readResults(d)
+	return nil
+}
+
+// tryTake is take for a caller that cannot wait. It reports false, with nothing charged,
+// if the store has no answer at hand.
+func (decider *Decider) tryTake(d *Decision) (taken bool) {
+	if len(d.Requests) == 0 {
+		return true
+	}
+	if d.asksForPlaces {
+		d.namePlaces()
+	}
+	if !d.onlyBans && !backend.TryTake(decider.Store, d.Requests, d.results) {
+		return false
+	}
+	decider.readResults(d)
+	return true
+}
+
+// readResults works out from the store's answers whether the call is over its limits.
+func (decider *Decider) readResults(d *Decision) {
 	d.enforceBans()
 	d.Over = !backend.Admits(d.Requests, d.results)
 	for i := range d.buckets {
@@ -206,7 +228,6 @@ func (decider *Decider) take(d *Decision, deadline time.Time) error {
 			c.Result.Wait = decider.waitIfNeverFits(c)
 		}
 	}
-	return nil
 }
 
 // takeOne asks the store about one bucket, apart from the call's own.

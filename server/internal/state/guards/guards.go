@@ -68,6 +68,11 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	return nil
 }
 
+// TryTake implements backend.ImmediateStore. It always decides.
+func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	return s.Take(time.Time{}, requests, results) == nil
+}
+
 func (s *Store) count(r *backend.Request) {
 	switch sum := s.unsent[string(r.Key)]; {
 	case sum != nil:

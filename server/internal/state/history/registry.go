@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/internal/nowait"
 )
 
 // Policy is the Registry of a policy store.
@@ -30,6 +29,5 @@ func (p Policy) Registered(ctx context.Context, domain string, ids []string) ([]
 // Remembers implements Registry.
 func (p Policy) Remembers(domain, id string) bool {
 	entries := []policy.Entry{{Key: policy.Key{Kind: policy.Consumer, Domain: domain, ID: id}}}
-	p.Store.Resolve(entries, nowait.Patience)
-	return entries[0].Record != nil
+	return p.Store.TryResolve(entries) && entries[0].Record != nil
 }
