@@ -10,6 +10,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // An Explanation says, for people, what became of one descriptor.
@@ -86,7 +87,7 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: strings.Join(rulediff.Clauses(limit.Limit), "; "),
 		Hits: line.Hits, Cost: line.Cost, Weight: line.Weight, WeightReason: "the limit counts requests",
 		Operation: operationNames[r.Op], Refusal: line.Refusal,
-		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: strings.ToValidUTF8(string(r.Key), "\uFFFD"),
+		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: usertext.Printable(string(r.Key)),
 	}
 	switch {
 	case line.Refusal != "":

@@ -3,6 +3,8 @@ package descriptors
 import (
 	"slices"
 	"strings"
+
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // maxLabelValue bounds a descriptor's value wherever it is shown.
@@ -65,5 +67,5 @@ func (b *Bill) appendPath(name []byte, item int, between, equals byte, ignoreRul
 }
 
 func printable(text string) string {
-	return strings.ToValidUTF8(text[:min(len(text), maxLabelValue)], "\uFFFD")
+	return usertext.Printable(usertext.Clip(text, maxLabelValue))
 }

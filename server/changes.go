@@ -10,6 +10,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // maxLoggedChanges is how many of a reload's changes are spelt out. The rest are counted.
@@ -28,7 +29,7 @@ func (s *server) logChanges(before, after *descriptors.Index) {
 		}
 		if logged++; logged <= maxLoggedChanges {
 			text := change.String()
-			s.log.Info("a rule changed", "change", change.Kind.String(), "what", strings.ToValidUTF8(text[:min(len(text), maxLoggedChangeSize)], ""))
+			s.log.Info("a rule changed", "change", change.Kind.String(), "what", strings.ToValidUTF8(usertext.Clip(text, maxLoggedChangeSize), ""))
 		}
 	})
 	s.log.Info("the new rules against the old", "changes", tally.String())

@@ -5,8 +5,9 @@ package bans
 import (
 	"crypto/sha256"
 	"encoding/hex"
-	"strings"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // A Policy says when a limit bans a bucket, and for how long.
@@ -64,11 +65,8 @@ type Entry struct {
 // Shortened returns the entry as a ban keeps it.
 func (e Entry) Shortened() Entry {
 	const mostBytes = 128
-	cut := func(text string) string {
-		if len(text) > mostBytes {
-			text = text[:mostBytes] + "…"
-		}
-		return strings.Clone(strings.ToValidUTF8(text, "\uFFFD"))
+	return Entry{
+		Key:   usertext.Excerpt(e.Key, mostBytes),
+		Value: usertext.Excerpt(e.Value, mostBytes),
 	}
-	return Entry{cut(e.Key), cut(e.Value)}
 }

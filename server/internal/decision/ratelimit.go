@@ -10,6 +10,7 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
@@ -65,7 +66,7 @@ func (d *Decision) addPerUnitHeaders() {
 
 // addRequest echoes the call as envoyproxy/ratelimit does.
 func (d *Decision) addRequest() {
-	text := func(s string) *structpb.Value { return structpb.NewStringValue(strings.ToValidUTF8(s, "\uFFFD")) }
+	text := func(s string) *structpb.Value { return structpb.NewStringValue(usertext.Printable(s)) }
 	var all structpb.ListValue
 	for _, descriptor := range d.Call.Descriptors {
 		var entries structpb.ListValue

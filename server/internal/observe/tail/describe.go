@@ -4,11 +4,11 @@ package tail
 import (
 	"errors"
 	"math"
-	"strings"
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
@@ -120,10 +120,4 @@ func wholeCalls(remaining, price float64) float64 {
 	return remaining
 }
 
-// excerpt returns a bounded copy, which keeps no part of the call's message alive.
-func excerpt(text string) string {
-	if len(text) > maxText {
-		text = text[:maxText] + "…"
-	}
-	return strings.Clone(strings.ToValidUTF8(text, "\uFFFD"))
-}
+func excerpt(text string) string { return usertext.Excerpt(text, maxText) }

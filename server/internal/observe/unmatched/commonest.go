@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 const (
@@ -111,7 +112,7 @@ func (c *commonest) add(domain string, entries []descriptors.Entry, reason Reaso
 	*weakest = slot{hash: hash, votes: 1, count: 1, last: now, reason: reason, text: text}
 }
 
-func clip(text string) string { return text[:min(len(text), maxText)] }
+func clip(text string) string { return usertext.Clip(text, maxText) }
 
 func appendText(to []byte, text string) []byte {
 	text = clip(text)
@@ -122,7 +123,7 @@ func (s *slot) pattern() Pattern {
 	var texts []string
 	for rest := s.text; len(rest) > 0; {
 		end := 1 + int(rest[0])
-		texts, rest = append(texts, strings.ToValidUTF8(string(rest[1:end]), "\uFFFD")), rest[end:]
+		texts, rest = append(texts, usertext.Printable(string(rest[1:end]))), rest[end:]
 	}
 	return Pattern{Domain: texts[0], Keys: texts[1:], Reason: s.reason, Count: s.count, LastSeen: s.last.UTC()}
 }
