@@ -6,7 +6,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bans"
-	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/notices"
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 )
 
@@ -20,7 +20,7 @@ func (s *server) openBans(shared banlist.Shared) {
 }
 
 // announceBans returns what is told of each ban that this replica makes. notifier may be nil.
-func (s *server) announceBans(notifier *decision.Notifier) func(*bans.Ban, *config.Limit) {
+func (s *server) announceBans(notifier *notices.Notifier) func(*bans.Ban, *config.Limit) {
 	const quietSeconds = 5
 	var made, quietUntil atomic.Int64
 	s.metrics.Total("bans", "Bans that this replica made.", made.Load)

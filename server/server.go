@@ -26,6 +26,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/notices"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
 	"github.com/tollgate-rls/tollgate/server/internal/process"
@@ -167,7 +168,7 @@ func (s *server) startTelemetry() (err error) {
 
 func (s *server) startDecider() error {
 	options := decision.Options{
-		Store: s.store, Observers: []decision.Observer{s.metrics, decision.NewSurgeLog(s.log)},
+		Store: s.store, Observers: []decision.Observer{s.metrics, notices.NewSurgeLog(s.log)},
 		Answers: s.Answers, MaxHeld: s.MaxHeld,
 		Clock: s.clock(), Bans: s.bans, Tripped: func() { s.trips.Add(1) }, Overflowed: s.metrics.Overflows.Add,
 		Learned: s.learned, Policy: s.policy, PolicyTimeout: s.StoreTimeout, PlanMissing: s.warnOfMissingPlan,
@@ -181,9 +182,9 @@ func (s *server) startDecider() error {
 	if s.stats != nil {
 		options.Observers = append(options.Observers, s.stats)
 	}
-	var notifier *decision.Notifier
+	var notifier *notices.Notifier
 	if s.NotifyURL != "" {
-		notifier = decision.NewNotifier(s.NotifyURL, s.store, s.log, s.metrics.Notifications.Add)
+		notifier = notices.NewNotifier(s.NotifyURL, s.store, s.log, s.metrics.Notifications.Add)
 		options.Observers = append(options.Observers, notifier)
 		s.run(notifier.Run)
 	}
@@ -192,7 +193,7 @@ func (s *server) startDecider() error {
 	if len(s.redis) > 0 {
 		shared = s.store
 	}
-	postPaid := decision.NewPostPaidWatch(s.log, shared, s.KeyPrefix)
+	postPaid := notices.NewPostPaidWatch(s.log, shared, s.KeyPrefix)
 	options.Observers = append(options.Observers, postPaid)
 	s.run(postPaid.Run)
 	s.metrics.Total("dropped.charges", "Charges that did not fit a limit which is also probed, and lacks charge: always.", postPaid.Dropped)

@@ -2,10 +2,7 @@ package decision
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
-	"net/http"
-	"net/http/httptest"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -97,38 +94,5 @@ func TestStrictestActionWins(t *testing.T) {
 		denial := r.call("k=1")
 		r.equal("the body", string(denial.GetRawBody()), `{"error": "slow down"}`)
 		r.equal("its type", header(denial.GetResponseHeadersToAdd(), "content-type"), "application/json")
-	})
-}
-
-func TestNotifyPostsOncePerBucketAndPeriodAcrossReplicas(t *testing.T) {
-	onBothBackends(t, oneLimit("unit: hour, requests_per_unit: 1, on_exceeded: {notify: true}"), func(r *rig) {
-		var posts []string
-		webhook := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, request *http.Request) {
-			var n notice
-			_ = json.NewDecoder(request.Body).Decode(&n)
-			posts = append(posts, fmt.Sprint(n.Rule, " ", n.Entries, " ", n.Action))
-		}))
-		defer webhook.Close()
-		var replicas []*Notifier
-		for range 2 {
-			n := NewNotifier(webhook.URL, r.Store, quiet, func(result string) { r.equal("the result", result, "sent") })
-			replicas, r.Observers = append(replicas, n), append(r.Observers, n)
-		}
-		exceed := func(descriptor string) {
-			r.count(5, descriptor)
-			for _, n := range replicas {
-				for len(n.queue) > 0 {
-					n.send(r.Context(), new(<-n.queue))
-				}
-			}
-		}
-		exceed("k=a")
-		exceed("k=b")
-		r.clock.Advance(59 * time.Minute)
-		exceed("k=a")
-		r.equal("the posts", fmt.Sprint(posts), "[k map[k:a] deny k map[k:b] deny]")
-		r.clock.Advance(time.Minute)
-		exceed("k=a")
-		r.equal("the number of posts", len(posts), 3)
 	})
 }

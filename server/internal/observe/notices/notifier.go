@@ -1,4 +1,4 @@
-package decision
+package notices
 
 import (
 	"bytes"
@@ -19,6 +19,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 const (
@@ -28,7 +29,7 @@ const (
 	noticeTimeout        = 5 * time.Second
 )
 
-// A Notifier is an Observer that posts to a webhook when a limit with notify is
+// A Notifier is an observer that posts to a webhook when a limit with notify is
 // exceeded, off the request path and at most once for a bucket and period.
 type Notifier struct {
 	url     string
@@ -71,8 +72,8 @@ func NewNotifier(webhook string, store backend.Store, log *slog.Logger, counted 
 	}
 }
 
-// Observe implements Observer.
-func (n *Notifier) Observe(d *Decision) {
+// Observe implements decision.Observer.
+func (n *Notifier) Observe(d *decision.Decision) {
 	if d.Err != nil {
 		return
 	}
@@ -83,7 +84,7 @@ func (n *Notifier) Observe(d *Decision) {
 	}
 }
 
-func (n *Notifier) enqueue(d *Decision, c *Check) {
+func (n *Notifier) enqueue(d *decision.Decision, c *decision.Check) {
 	bucket := string(c.Request.Key)
 	if until, _ := n.quietUntil.GetIfPresent(bucket); d.Started.Before(until) {
 		return

@@ -1,11 +1,13 @@
-package decision
+package notices
 
 import (
 	"log/slog"
 	"sync/atomic"
+
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-// A SurgeLog is an Observer that logs when max_acceleration refuses calls, at
+// A SurgeLog is an observer that logs when max_acceleration refuses calls, at
 // most every few seconds.
 type SurgeLog struct {
 	log        *slog.Logger
@@ -15,8 +17,8 @@ type SurgeLog struct {
 // NewSurgeLog returns a SurgeLog that writes to log.
 func NewSurgeLog(log *slog.Logger) *SurgeLog { return &SurgeLog{log: log} }
 
-// Observe implements Observer.
-func (l *SurgeLog) Observe(d *Decision) {
+// Observe implements decision.Observer.
+func (l *SurgeLog) Observe(d *decision.Decision) {
 	const quietSeconds = 5
 	for i := 0; d.Err == nil && i < len(d.Checks); i++ {
 		c := &d.Checks[i]

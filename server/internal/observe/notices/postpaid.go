@@ -1,4 +1,4 @@
-package decision
+package notices
 
 import (
 	"context"
@@ -12,6 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 // probedShape is a mark in the store, which lasts an hour.
 var probedShape = &backend.Shape{Algorithm: backend.SlidingLog, Capacity: 1, Price: 1, Period: time.Hour.Microseconds()}
 
-// A PostPaidWatch is an Observer that notices a limit which is probed before the
+// A PostPaidWatch is an observer that notices a limit which is probed before the
 // response and charged after it, but lacks charge: always. A charge that does not fit
 // is then dropped, so the bucket never empties and every probe passes.
 type PostPaidWatch struct {
@@ -58,12 +59,12 @@ func NewPostPaidWatch(log *slog.Logger, shared backend.Store, scope string) *Pos
 // Dropped returns how many such charges there have been.
 func (w *PostPaidWatch) Dropped() int64 { return w.dropped.Load() }
 
-// Observe implements Observer.
-func (w *PostPaidWatch) Observe(d *Decision) {
+// Observe implements decision.Observer.
+func (w *PostPaidWatch) Observe(d *decision.Decision) {
 	for i := 0; d.Err == nil && !d.Settles && i < len(d.Checks); i++ {
 		c := &d.Checks[i]
 		probe := c.IsProbe()
-		if c.Limit.Always || c.Request.Overdraws || !probe && !c.wasDroppedWithRoomLeft() {
+		if c.Limit.Always || c.Request.Overdraws || !probe && !wasDroppedWithRoomLeft(c) {
 			continue
 		}
 		name := limitName{d.DomainName(), d.RuleName(c.Item), c.Limit.Label}
@@ -87,7 +88,7 @@ func (w *PostPaidWatch) Observe(d *Decision) {
 	}
 }
 
-func (c *Check) wasDroppedWithRoomLeft() bool {
+func wasDroppedWithRoomLeft(c *decision.Check) bool {
 	return c.Denies() && c.Reason() == "" && c.Limit.Algorithm != backend.LeakyBucket && c.Remaining() >= config.One
 }
 
