@@ -20,6 +20,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
 )
 
 const (
@@ -31,17 +32,22 @@ const (
 
 // A Notifier is an observer that posts to a webhook when a limit with notify is
 // exceeded, off the request path and at most once for a bucket and period.
+//
+// It gives up delivery for that: a notice is tried once, and is dropped and counted if the
+// queue is full, so a slow webhook never holds up a call.
 type Notifier struct {
 	url     string
-	store   backend.Store
+	marks   marks.Marks
 	log     *slog.Logger
 	counted func(result string)
 
-	client     http.Client
-	queue      chan notice
-	quietUntil *otter.Cache[string, time.Time] // spares the store a request for each denial
+	client http.Client
+	queue  chan notice
+	// quietUntil spares the store a request for each denial of a bucket.
+	quietUntil *otter.Cache[string, time.Time]
 }
 
+// A notice is the JSON that the webhook gets.
 type notice struct {
 	Time        time.Time         `json:"time"`
 	Domain      string            `json:"domain"`
@@ -54,7 +60,8 @@ type notice struct {
 	Entries     map[string]string `json:"entries"`
 	BannedUntil time.Time         `json:"banned_until,omitzero"`
 
-	bucket string // empty if no other replica will send the same
+	// bucket is empty if no other replica will send the same.
+	bucket string
 	period time.Duration
 }
 
@@ -62,7 +69,10 @@ type notice struct {
 // sent, failed or was dropped. The store lets only one replica send it.
 func NewNotifier(webhook string, store backend.Store, log *slog.Logger, counted func(result string)) *Notifier {
 	return &Notifier{
-		url: webhook, store: store, log: log, counted: counted,
+		url:     webhook,
+		marks:   marks.In(store),
+		log:     log,
+		counted: counted,
 		client: http.Client{
 			Timeout:       noticeTimeout,
 			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -78,7 +88,9 @@ func (n *Notifier) Observe(d *decision.Decision) {
 		return
 	}
 	for i := range d.Checks {
-		if c := &d.Checks[i]; c.Result.Denied && c.Limit.OnExceeded.Notify && c.Refusal != descriptors.Banned {
+		c := &d.Checks[i]
+		// A ban is announced once, when it is made.
+		if c.Result.Denied && c.Limit.OnExceeded.Notify && c.Refusal != descriptors.Banned {
 			n.enqueue(d, c)
 		}
 	}
@@ -86,22 +98,40 @@ func (n *Notifier) Observe(d *decision.Decision) {
 
 func (n *Notifier) enqueue(d *decision.Decision, c *decision.Check) {
 	bucket := string(c.Request.Key)
-	if until, _ := n.quietUntil.GetIfPresent(bucket); d.Started.Before(until) {
+	until, _ := n.quietUntil.GetIfPresent(bucket)
+	if d.Started.Before(until) {
 		return
 	}
 	entries := map[string]string{}
 	for _, entry := range d.Subject(c) {
 		entries[entry.Key] = entry.Value
 	}
-	select {
-	case n.queue <- notice{
-		Time: d.Started.UTC(), Domain: d.DomainName(), Rule: d.RuleName(c.Item), Limit: c.Limit.Label,
-		Amount: c.Limit.Amount, Period: c.Limit.PeriodName(), Action: c.Outcome(), Reason: c.Reason(),
-		Entries: entries, bucket: bucket, period: c.Limit.Period(),
-	}:
+	queued := n.offer(notice{
+		Time:    d.Started.UTC(),
+		Domain:  d.DomainName(),
+		Rule:    d.RuleName(c.Item),
+		Limit:   c.Limit.Label,
+		Amount:  c.Limit.Amount,
+		Period:  c.Limit.PeriodName(),
+		Action:  c.Outcome(),
+		Reason:  c.Reason(),
+		Entries: entries,
+		bucket:  bucket,
+		period:  c.Limit.Period(),
+	})
+	if queued {
 		n.quietUntil.Set(bucket, d.Started.Add(c.Limit.Period()))
+	}
+}
+
+// offer queues a notice if there is room.
+func (n *Notifier) offer(notice notice) (queued bool) {
+	select {
+	case n.queue <- notice:
+		return true
 	default:
 		n.counted("dropped")
+		return false
 	}
 }
 
@@ -114,14 +144,18 @@ func (n *Notifier) Banned(ban *bans.Ban, limit *config.Limit) {
 	for _, entry := range ban.Entries {
 		entries[entry.Key] = entry.Value
 	}
-	select {
-	case n.queue <- notice{
-		Time: time.UnixMicro(ban.Since).UTC(), Domain: ban.Domain, Rule: ban.Rule, Limit: ban.Limit, Amount: limit.Amount, Period: limit.PeriodName(),
-		Action: config.Deny.String(), Reason: string(descriptors.Banned), Entries: entries, BannedUntil: time.UnixMicro(ban.Until).UTC(),
-	}:
-	default:
-		n.counted("dropped")
-	}
+	n.offer(notice{
+		Time:        time.UnixMicro(ban.Since).UTC(),
+		Domain:      ban.Domain,
+		Rule:        ban.Rule,
+		Limit:       ban.Limit,
+		Amount:      limit.Amount,
+		Period:      limit.PeriodName(),
+		Action:      config.Deny.String(),
+		Reason:      string(descriptors.Banned),
+		Entries:     entries,
+		BannedUntil: time.UnixMicro(ban.Until).UTC(),
+	})
 }
 
 // Run sends notices until ctx ends.
@@ -144,16 +178,12 @@ func (n *Notifier) Run(ctx context.Context) {
 
 // isFirst reports whether no replica has sent the notice this period.
 func (n *Notifier) isFirst(notice *notice) bool {
-	claim := []backend.Request{{
-		Key: []byte(notice.bucket + "!notified"), Cost: 1,
-		Shape: &backend.Shape{Algorithm: backend.SlidingLog, Capacity: 1, Price: 1, Period: notice.period.Microseconds()},
-	}}
-	result := make([]backend.Result, 1)
-	if err := n.store.Take(time.Time{}, claim, result); err == nil && result[0].Denied {
-		n.quietUntil.Set(notice.bucket, notice.Time.Add(result[0].Wait))
-		return false
+	first, left := n.marks.ClaimNotice(notice.bucket, notice.period)
+	if !first {
+		// This replica stays quiet only for the rest of the other's period.
+		n.quietUntil.Set(notice.bucket, notice.Time.Add(left))
 	}
-	return true
+	return first
 }
 
 func (n *Notifier) send(ctx context.Context, notice *notice) {
@@ -180,8 +210,10 @@ func (n *Notifier) post(ctx context.Context, notice *notice) error {
 	request.Header.Set("Content-Type", "application/json")
 	response, err := n.client.Do(request)
 	if cause, ok := errors.AsType[*url.Error](err); ok {
-		return cause.Err // without the URL, which is often the secret
-	} else if err != nil {
+		// The URL is left out, since it is often the secret.
+		return cause.Err
+	}
+	if err != nil {
 		return err
 	}
 	defer response.Body.Close()

@@ -2,16 +2,18 @@ package notices
 
 import (
 	"log/slog"
-	"sync/atomic"
 
+	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 // A SurgeLog is an observer that logs when max_acceleration refuses calls, at
 // most every few seconds.
 type SurgeLog struct {
-	log        *slog.Logger
-	quietUntil atomic.Int64
+	log     *slog.Logger
+	warning bounded.Sometimes
 }
 
 // NewSurgeLog returns a SurgeLog that writes to log.
@@ -19,13 +21,16 @@ func NewSurgeLog(log *slog.Logger) *SurgeLog { return &SurgeLog{log: log} }
 
 // Observe implements decision.Observer.
 func (l *SurgeLog) Observe(d *decision.Decision) {
-	const quietSeconds = 5
-	for i := 0; d.Err == nil && i < len(d.Checks); i++ {
+	const warnInterval = 5 * time.Second
+	if d.Err != nil {
+		return
+	}
+	for i := range d.Checks {
 		c := &d.Checks[i]
 		if !c.Result.Surging {
 			continue
 		}
-		if until, now := l.quietUntil.Load(), d.Started.Unix(); now >= until && l.quietUntil.CompareAndSwap(until, now+quietSeconds) {
+		if l.warning.IsDue(d.Started, warnInterval) {
 			l.log.Warn("calls are rising faster than max_acceleration",
 				"domain", d.DomainName(), "rule", d.RuleName(c.Item), "limit", c.Limit.Label, "action", c.Outcome())
 		}
