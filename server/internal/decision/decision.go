@@ -6,14 +6,16 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
-	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
-// A Decision is one call and all that is worked out about it.
+// A Decision is one call and all that is worked out about it. One goroutine at a time
+// may use it. Its slices are used again for the next call, and its texts point into
+// Message, so whatever is kept from it must be copied.
 type Decision struct {
-	Message []byte // the encoded RateLimitRequest
+	// Message is the encoded RateLimitRequest, and Call what it decodes to.
+	Message []byte
 	Call    descriptors.Call
 	descriptors.Bill
 
@@ -28,21 +30,31 @@ type Decision struct {
 	// denial that lasts longest, or else the strictest of those that allow it.
 	Culprit  *Check
 	Response wire.Response
-	Err      error
+	// Err is set if there is no answer. Checks, Verdicts and Culprit then mean nothing.
+	Err error
 
 	Started time.Time
-	Took    time.Duration // not counting Held
-	Held    time.Duration
+	// Held is how long limits kept the call waiting, and Took is the rest of its time.
+	Held time.Duration
+	Took time.Duration
 
-	// These say how far it has come, and whether its limits need more than buckets.
-	priced, taken, asksForPlaces bool
-	bannable                     []bannable
-	// onlyBans is set if bans have denied the call, and no other limit was asked.
-	onlyBans bool
-	// buckets has a Check for each request to the store, whose answers are results.
+	// stage is the next step to take.
+	stage stage
+	// lookups is room for the policy records that the call names.
+	lookups []policy.Entry
+
+	// Pricing sets the fields below.
+
+	// buckets has a Check for each request to the store, whose answers are results. A limit
+	// can have several, which judge folds into one of Checks.
 	buckets []Check
 	results []backend.Result
-	lookups []policy.Entry
+	// bannable lists the buckets whose limits have a ban.
+	bannable []bannable
+	// bannedOutright is set if a ban denies the call, and the store is not asked.
+	bannedOutright bool
+	// asksForPlaces is set if a limit of the call has max_concurrent.
+	asksForPlaces bool
 }
 
 var pool = sync.Pool{New: func() any { return new(Decision) }}
@@ -58,21 +70,22 @@ func (d *Decision) Release() {
 	// Small calls would keep a large one's slices alive for ever, and its text
 	// through the entries that they do not overwrite.
 	const mostDescriptors, mostLines = 128, 256
-	if cap(d.Message) <= wire.SmallCallSize && cap(d.Call.Descriptors) <= mostDescriptors && cap(d.Lines) <= mostLines {
+	isSmall := cap(d.Message) <= wire.SmallCallSize &&
+		cap(d.Call.Descriptors) <= mostDescriptors &&
+		cap(d.Lines) <= mostLines
+	if isSmall {
 		pool.Put(d)
 	}
 }
 
-// A Check is one limit applied to one descriptor: what it asked of its bucket,
-// and what the bucket answered.
-type Check struct {
-	*descriptors.Line
-	Request *backend.Request
-	Result  *backend.Result
-	// Refund is set if the descriptor gives its hits back.
-	Refund bool
-
-	line int // its place in the bill
+// restart makes the Decision ready for the call in Message.
+func (d *Decision) restart(now time.Time) {
+	d.stage = matching
+	d.Started = now
+	d.Held = 0
+	d.Over = false
+	d.Err = nil
+	d.Response.Reset()
 }
 
 // A Verdict is what the limits of one descriptor say.
@@ -93,10 +106,18 @@ func (v *Verdict) HistoryID() string {
 
 // listBuckets ties each line of a priced bill to its request and result.
 func (d *Decision) listBuckets() {
-	d.buckets, d.results = d.buckets[:0], append(d.results[:0], make([]backend.Result, len(d.Lines))...)
+	// The compiler makes this a clearing of the old room, with no allocation.
+	d.results = append(d.results[:0], make([]backend.Result, len(d.Lines))...)
+	d.buckets = d.buckets[:0]
 	for i := range d.Lines {
 		line := &d.Lines[i]
-		d.buckets = append(d.buckets, Check{line, &d.Requests[i], &d.results[i], d.Call.Descriptors[line.Item].Refund, i})
+		d.buckets = append(d.buckets, Check{
+			Line:    line,
+			Request: &d.Requests[i],
+			Result:  &d.results[i],
+			Refund:  d.Call.Descriptors[line.Item].Refund,
+			line:    i,
+		})
 	}
 }
 
@@ -109,38 +130,4 @@ func (d *Decision) SeriesRule(c *Check) string {
 		return c.Correction.Rule
 	}
 	return d.MetricName(c.Item)
-}
-
-// IsProbe reports whether the descriptor has no hits, and only asks.
-func (c *Check) IsProbe() bool { return c.Hits == 0 && !c.Refund }
-
-// Denies reports whether the limit is exceeded, and enforced.
-func (c *Check) Denies() bool { return c.Result.Denied && c.Enforced() }
-
-// Remaining returns the units left in the bucket.
-func (c *Check) Remaining() config.Amount {
-	return c.Limit.Units(c.Request.Shape.Capacity - c.Result.Used)
-}
-
-// room is in hits of this call, which compares across limits of different meters.
-func (c *Check) room() float64 {
-	return c.Remaining().Float() / max(c.Cost.Float()*c.Weight.Float(), 1e-12)
-}
-
-// neverFits reports whether the call asks for more than a full bucket holds.
-func (c *Check) neverFits() bool { return c.Request.Cost > c.Request.Shape.Capacity }
-
-// Reason returns the rule key that denied the call, if the bucket did not.
-func (c *Check) Reason() string {
-	switch {
-	case c.Refusal != "":
-		return string(c.Refusal)
-	case c.Result.Surging:
-		return "max_acceleration"
-	case c.Result.Fallback:
-		return "on_store_error"
-	case c.Result.Denied && c.countsPlaces():
-		return "max_concurrent"
-	}
-	return ""
 }

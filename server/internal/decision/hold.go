@@ -20,12 +20,12 @@ const lastTry = 10 * time.Millisecond
 func (decider *Decider) Holding() int64 { return decider.holding.Load() }
 
 // ReleaseHeld answers every held call at once, for shutdown: one that has its
-// place in a leaky bucket passes, and one waiting for tokens is denied.
+// turn in a leaky bucket passes, and one waiting for tokens is denied.
 func (decider *Decider) ReleaseHeld() { close(decider.released) }
 
 // admit takes the call's tokens, and waits for them if a limit says to.
 func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Time) error {
-	if !d.mayWait() {
+	if !d.mayBeHeld() {
 		return decider.take(d, deadline)
 	}
 	patience := maxHold
@@ -35,80 +35,128 @@ func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Ti
 	if decider.Answers.Shadow {
 		return decider.takeAsIfHeld(d, patience, deadline)
 	}
+
+	holding := decider.holding.Add(1)
 	defer decider.holding.Add(-1)
-	if decider.holding.Add(1) > int64(decider.MaxHeld) {
+	if holding > int64(decider.MaxHeld) {
+		// The call is still decided, but passes only if it need not wait.
 		decider.Overflowed("held_answers")
 		patience = 0
 	}
 	return decider.takeAndHold(ctx, d, patience, deadline)
 }
 
-func (d *Decision) mayWait() bool {
-	return !d.onlyBans && slices.ContainsFunc(d.buckets, Check.mayWait)
+// mayBeHeld reports whether a limit of the call queues or delays it.
+func (d *Decision) mayBeHeld() bool {
+	return !d.bannedOutright && slices.ContainsFunc(d.buckets, Check.mayHold)
 }
 
-func (c Check) mayWait() bool {
+func (c Check) mayHold() bool {
 	return c.Limit.Algorithm == backend.LeakyBucket || c.Limit.OnExceeded.Action == config.Delay
 }
 
 // takeAndHold tries a call until it passes or is out of patience, and then holds it for its turn.
 func (decider *Decider) takeAndHold(ctx context.Context, d *Decision, patience time.Duration, deadline time.Time) error {
-	turnstiles := d.findTurnstiles()
-	// A clock that stands still must not make the tries endless.
-	for take, waited := decider.take, time.Duration(0); ; take = decider.takeAgain {
+	sideQueues := d.findSideQueues()
+	if err := decider.tryUntilAdmitted(ctx, d, sideQueues, patience, deadline); err != nil {
+		return err
+	}
+	if d.Over {
+		decider.chargeSideQueuesForDenial(sideQueues, deadline)
+		return nil
+	}
+	turn := d.turn()
+	decider.chargeShadowDelays(d, patience, deadline)
+	decider.awaitTurn(ctx, d, sideQueues, turn, deadline)
+	return nil
+}
+
+// tryUntilAdmitted holds a denied call and tries it again, for as long as its limits and
+// its caller are willing. If it gives up, d.Over is still set.
+func (decider *Decider) tryUntilAdmitted(ctx context.Context, d *Decision, sideQueues []*sideQueue, patience time.Duration, deadline time.Time) error {
+	take := decider.take
+	var waited time.Duration
+	for {
+		// The waits that were asked for count even if the clock shows less, so that a clock
+		// which stands still cannot make the tries endless.
 		waited = max(waited, d.Held)
 		left := max(patience-waited, 0)
 		d.allowQueuing(left)
-		for _, t := range turnstiles {
-			t.Request.MaxDelay = 0
+		for _, queue := range sideQueues {
+			queue.Request.MaxDelay = 0
 		}
 		if err := take(d, deadline); err != nil {
 			return err
 		}
 		if !d.Over {
-			break
-		}
-		wait, longest := decider.delay(d, turnstiles, left, deadline)
-		if waited += wait; wait > left-min(lastTry, patience/4) || waited > longest || !decider.hold(ctx, d, wait) {
-			decider.closeTurnstiles(d, turnstiles, 0, deadline)
 			return nil
 		}
+
+		wait, longest := decider.delay(d, sideQueues, left, deadline)
+		waited += wait
+		missesDeadline := wait > left-min(lastTry, patience/4)
+		if missesDeadline || waited > longest {
+			return nil
+		}
+		if !decider.hold(ctx, d, wait) {
+			// The caller has gone, or the server is stopping.
+			return nil
+		}
+		// The results that the next try keeps must not still count the time just waited.
 		for _, c := range d.buckets {
 			c.Result.Wait = max(c.Result.Wait-wait, 0)
 		}
+		take = decider.takeAgain
 	}
-	turn := d.turn()
-	decider.chargeShadowDelays(d, patience, deadline)
-	decider.awaitTurn(ctx, d, turnstiles, turn, deadline)
-	return nil
 }
 
+// allowQueuing says how far off the call's turn in a leaky bucket may be.
 func (d *Decision) allowQueuing(longest time.Duration) {
 	for _, c := range d.buckets {
 		c.Request.MaxDelay = longest
 	}
 }
 
-// takeAgain is take for a later try. What the first charged or refunded regardless stands.
+// takeAgain is take for a later try. What the denied first try charged or refunded stands,
+// and is not done a second time.
 func (decider *Decider) takeAgain(d *Decision, deadline time.Time) error {
 	for _, c := range d.buckets {
-		if r := c.Request; c.isGuard() {
-			r.Op, r.Cost = backend.Peek, 0 // it has counted the call, and may still refuse it
-		} else if r.Op == backend.Take && r.IsCharged(false, c.Result.Denied) || r.Op == backend.Refund {
-			request, result := *r, *c.Result
-			defer func() { *r, *c.Result = request, result }()
-			r.Op, r.Advisory = backend.Peek, true
+		if c.isGuard() {
+			// The guard has counted the call, and may still refuse it.
+			c.leaveBucketAlone()
+			continue
 		}
+		if !c.landsWhenCallIsDenied() {
+			continue
+		}
+		// The bucket sits this try out, and then gets its first answer back.
+		request := *c.Request
+		result := *c.Result
+		defer func() {
+			*c.Request = request
+			*c.Result = result
+		}()
+		c.Request.Op = backend.Peek
+		c.Request.Advisory = true
 	}
 	return decider.take(d, deadline)
 }
 
-// turn returns how long an admitted call must wait for its place in every queue.
-// One that only flags or degrades gives way to any that denies, whose calls it would bunch.
+// landsWhenCallIsDenied reports whether a request changes its bucket whatever the call's fate.
+func (c *Check) landsWhenCallIsDenied() bool {
+	if c.Request.Op == backend.Take {
+		return c.Request.IsCharged(false, c.Result.Denied)
+	}
+	return c.Request.Op == backend.Refund
+}
+
+// turn returns how long an admitted call must wait for its turn in every queue.
 func (d *Decision) turn() (wait time.Duration) {
+	// A queue that only flags or degrades gives way to any that denies, whose calls it would bunch.
 	enforced := slices.ContainsFunc(d.buckets, func(c Check) bool { return c.queues() && c.Enforced() })
 	for _, c := range d.buckets {
-		if c.queues() && !c.Result.Denied && !c.Shadow && c.Enforced() == enforced {
+		hasTurn := c.queues() && !c.Result.Denied && !c.Shadow
+		if hasTurn && c.Enforced() == enforced {
 			wait = max(wait, c.Result.Wait)
 		}
 	}
@@ -117,37 +165,47 @@ func (d *Decision) turn() (wait time.Duration) {
 
 // delay returns when to try a denied call again, and the longest that every limit
 // that denied it is willing to wait in all.
-func (decider *Decider) delay(d *Decision, turnstiles []*turnstile, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
-	wait, longest = time.Millisecond, maxHold
+func (decider *Decider) delay(d *Decision, sideQueues []*sideQueue, left time.Duration, deadline time.Time) (wait, longest time.Duration) {
+	const shortestWait = time.Millisecond
+	wait = shortestWait
+	longest = maxHold
 	for _, c := range d.buckets {
-		switch {
-		case !c.Result.Denied || c.Request.Advisory:
-		case c.neverFits():
+		if !c.Result.Denied || c.Request.Advisory {
+			continue
+		}
+		if c.neverFits() {
 			return wait, 0
-		case !slices.ContainsFunc(turnstiles, func(t *turnstile) bool { return t.line == c.line }):
-			wait, longest = max(wait, c.Result.Wait), min(longest, c.Limit.OnExceeded.MaxDelay)
+		}
+		isSideQueue := slices.ContainsFunc(sideQueues, func(queue *sideQueue) bool { return queue.line == c.line })
+		if !isSideQueue {
+			// A limit that does not delay has a MaxDelay of 0.
+			wait = max(wait, c.Result.Wait)
+			longest = min(longest, c.Limit.OnExceeded.MaxDelay)
 		}
 	}
-	for _, t := range turnstiles {
-		if t.Result.Denied && longest > 0 {
-			until, most := decider.awaitTurnstile(t, left, deadline)
-			wait, longest = max(wait, until), min(longest, max(most, t.Limit.OnExceeded.MaxDelay))
+	// Side queues come last, so that a call which will not wait does not join their waiters.
+	for _, queue := range sideQueues {
+		if queue.Result.Denied && longest > 0 {
+			queueWait, queueLongest := decider.waitBeside(queue, left, deadline)
+			wait = max(wait, queueWait)
+			longest = min(longest, max(queueLongest, queue.Limit.OnExceeded.MaxDelay))
 		}
 	}
 	return wait, longest
 }
 
 // hold reports whether the whole wait passed.
-func (decider *Decider) hold(ctx context.Context, d *Decision, wait time.Duration) bool {
+func (decider *Decider) hold(ctx context.Context, d *Decision, wait time.Duration) (passed bool) {
 	if wait <= 0 {
 		return true
 	}
-	defer func(start time.Time) { d.Held += decider.Clock.Now().Sub(start) }(decider.Clock.Now())
+	start := decider.Clock.Now()
 	select {
 	case <-decider.Clock.After(wait):
-		return true
+		passed = true
 	case <-ctx.Done():
 	case <-decider.released:
 	}
-	return false
+	d.Held += decider.Clock.Now().Sub(start)
+	return passed
 }

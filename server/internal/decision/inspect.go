@@ -16,46 +16,64 @@ type Choice func(label string, holder descriptors.Holder) bool
 func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) error {
 	deadline := answerBy(ctx)
 	decider.findConsumers(d, deadline)
-	for i := 0; reset != nil && i < len(d.Items); i++ {
-		// A limit that is lifted has usage, which returns when the override ends.
-		c := &d.Items[i].Consumer
-		c.Special, c.GroupSpecial = reset.unlift(c.Special, descriptors.Member), reset.unlift(c.GroupSpecial, descriptors.Group)
+	if reset != nil {
+		// A limit that an override lifts still has usage, which returns when the override
+		// ends. So it must be listed, to be reset.
+		for i := range d.Items {
+			consumer := &d.Items[i].Consumer
+			consumer.Special = reset.withoutLifts(consumer.Special, descriptors.Member)
+			consumer.GroupSpecial = reset.withoutLifts(consumer.GroupSpecial, descriptors.Group)
+		}
 	}
 	decider.price(d)
 	for _, c := range d.buckets {
-		r := c.Request
-		if r.Op == backend.Refund {
-			r.Cost, r.Advisory = 0, true
-		}
-		// This replica's stand-in for Redis would be a misleading thing to show.
-		r.Op, r.MaxDelay, r.OnError, r.Fresh = backend.Peek, maxHold, backend.FailError, true
+		c.onlyLook()
 		if reset != nil && reset(c.Limit.Label, c.Holder) {
-			r.Op = backend.Reset
+			c.Request.Op = backend.Reset
 			if c.Limit.MaxGrowth != nil {
-				decider.Learned.ForgetGrowth(r.Key)
+				decider.Learned.ForgetGrowth(c.Request.Key)
 			}
 		}
 	}
-	d.Over, d.onlyBans = false, false
-	if err := decider.pardon(ctx, d, deadline); err != nil {
+	// The buckets of a caller who is banned are shown too.
+	d.bannedOutright = false
+	d.Over = false
+	if err := decider.liftBans(ctx, d, deadline); err != nil {
 		return err
 	}
 	if err := decider.take(d, deadline); err != nil {
 		return err
 	}
 	for _, c := range d.buckets {
-		if c.Refusal == descriptors.ZeroLimit && !c.Result.Denied { // as after a reset
-			c.Result.Denied, c.Result.Wait = true, decider.waitIfNeverFits(&c)
+		// A store never denies a reset, but a limit of 0 goes on denying calls.
+		if c.Refusal == descriptors.ZeroLimit && !c.Result.Denied {
+			c.Result.Denied = true
+			c.Result.Wait = decider.waitIfNeverFits(&c)
 		}
 	}
 	d.judge()
 	return nil
 }
 
-// unlift drops the overrides that make the chosen limits unlimited.
-func (chosen Choice) unlift(list *override.List, holder descriptors.Holder) *override.List {
+// onlyLook turns a request into a question about whether it would pass.
+func (c *Check) onlyLook() {
+	request := c.Request
+	if request.Op == backend.Refund {
+		request.Cost = 0
+		request.Advisory = true
+	}
+	request.Op = backend.Peek
+	request.MaxDelay = maxHold
+	// This replica's memory of a denial, or its share in an outage, would mislead.
+	request.Fresh = true
+	request.OnError = backend.FailError
+}
+
+// withoutLifts drops the overrides that make the chosen limits unlimited.
+func (chosen Choice) withoutLifts(list *override.List, holder descriptors.Holder) *override.List {
 	if list == nil {
 		return nil
 	}
-	return new(list.Without(func(o override.Override) bool { return o.Unlimited && chosen(o.Limit, holder) }))
+	lifts := func(o override.Override) bool { return o.Unlimited && chosen(o.Limit, holder) }
+	return new(list.Without(lifts))
 }

@@ -1,34 +1,22 @@
 package decision
 
 import (
-	"math"
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
 // judge reads the buckets' answers as a verdict on each descriptor, and finds the culprit.
 func (d *Decision) judge() {
-	d.Checks, d.Verdicts = slices.Grow(d.Checks[:0], len(d.buckets)), d.Verdicts[:0]
+	// Verdicts point into Checks, so it must not move while they are made.
+	d.Checks = slices.Grow(d.Checks[:0], len(d.buckets))
+	d.Verdicts = d.Verdicts[:0]
 	for i := range d.Items {
-		item, first := &d.Items[i], len(d.Checks)
-		for _, c := range d.buckets[item.First:item.End] {
-			switch {
-			case d.onlyBans && c.Refusal != descriptors.Banned:
-			case !c.Mirror:
-				d.Checks = append(d.Checks, c)
-			default:
-				d.Checks[len(d.Checks)-1].absorb(c)
-			}
-		}
-		verdict := Verdict{Item: item, Checks: d.Checks[first:]}
-		for j := range verdict.Checks {
-			if c := &verdict.Checks[j]; verdict.Governing == nil || c.outranks(verdict.Governing) {
-				verdict.Governing = c
-			}
-		}
-		d.Verdicts = append(d.Verdicts, verdict)
+		item := &d.Items[i]
+		checks := d.addChecks(item)
+		d.Verdicts = append(d.Verdicts, Verdict{Item: item, Checks: checks, Governing: governing(checks)})
 	}
 	if d.Over {
 		d.Culprit = d.longestDenial()
@@ -37,23 +25,58 @@ func (d *Decision) judge() {
 	}
 }
 
-func (c *Check) isGuard() bool { return c.Limit.Algorithm == backend.Acceleration }
+// addChecks adds one check for each limit of a descriptor, and returns those.
+func (d *Decision) addChecks(item *descriptors.Item) []Check {
+	first := len(d.Checks)
+	for _, c := range d.buckets[item.First:item.End] {
+		if d.bannedOutright && c.Refusal != descriptors.Banned {
+			// The store was not asked, so nothing is known of this limit.
+			continue
+		}
+		if c.isFurtherBucket() {
+			d.Checks[len(d.Checks)-1].absorb(c)
+		} else {
+			d.Checks = append(d.Checks, c)
+		}
+	}
+	return d.Checks[first:]
+}
+
+// governing returns the check that speaks for a descriptor, or nil if it has none.
+func governing(checks []Check) (chosen *Check) {
+	for i := range checks {
+		c := &checks[i]
+		if chosen == nil || c.outranks(chosen) {
+			chosen = c
+		}
+	}
+	return chosen
+}
 
 // absorb takes in the answer of a further bucket for the same limit.
 func (c *Check) absorb(further Check) {
-	switch result := further.Result; {
-	case c.Refusal == descriptors.Banned:
-	case !further.isGuard():
-		if further.isFuller(c) {
-			*c = further
-		}
-	case result.Denied:
-		// The guard's count is no level of the limit's.
-		if result.Reading, result.Reset = c.Result.Reading, c.Result.Reset; c.Result.Denied {
-			result.Wait = max(result.Wait, c.Result.Wait)
-		}
-		c.Result = result
+	if c.Refusal == descriptors.Banned {
+		return
 	}
+	if further.isGuard() {
+		c.absorbGuard(further.Result)
+	} else if further.isFuller(c) {
+		*c = further
+	}
+}
+
+// absorbGuard makes a guard's denial the limit's own.
+func (c *Check) absorbGuard(guard *backend.Result) {
+	if !guard.Denied {
+		return
+	}
+	// What the guard counts is not the limit's usage, so clients are still told the latter.
+	guard.Reading = c.Result.Reading
+	guard.Reset = c.Result.Reset
+	if c.Result.Denied {
+		guard.Wait = max(guard.Wait, c.Result.Wait)
+	}
+	c.Result = guard
 }
 
 // isFuller chooses which of one limit's buckets speaks for it.
@@ -77,49 +100,78 @@ func (c *Check) outranks(other *Check) bool {
 
 // isTighterThan goes by room, and between limits that have run out, by the longer wait.
 func (c *Check) isTighterThan(other *Check) bool {
-	room, otherRoom := c.room(), other.room()
-	if max(room, otherRoom) < float64(max(c.Hits, other.Hits, 1)) && c.isSpent() && other.isSpent() {
+	room := c.room()
+	otherRoom := other.room()
+	// This is cheaper than isSpent, and false for most calls.
+	bothLow := max(room, otherRoom) < float64(max(c.Hits, other.Hits, 1))
+	if bothLow && c.isSpent() && other.isSpent() {
 		return c.secondsToMore() > other.secondsToMore()
 	}
 	return room < otherRoom
 }
 
-// longestDenial counts quota descriptors only when all are spent, and then by
-// the one that recovers first.
+// longestDenial returns the limit that a denied call would have to wait longest for.
 func (d *Decision) longestDenial() *Check {
-	var longest, soonestQuota *Check
-	quotaLeft := false
+	var longest *Check
 	for item, verdict := range d.Verdicts {
 		c := verdict.Governing
-		switch over := c != nil && c.Denies(); {
-		case !d.IsQuota(item):
-			if over && (longest == nil || c.outranks(longest)) {
-				longest = c
-			}
-		case !over:
-			quotaLeft = quotaLeft || c != nil
-		case soonestQuota == nil || soonestQuota.outranks(c):
-			soonestQuota = c
+		if c == nil || !c.Denies() || d.IsQuota(item) {
+			continue
+		}
+		if longest == nil || c.outranks(longest) {
+			longest = c
 		}
 	}
-	if soonestQuota != nil && !quotaLeft && (longest == nil || soonestQuota.outranks(longest)) {
-		return soonestQuota
+	quota := d.quotaDenial()
+	if quota == nil {
+		return longest
+	}
+	if longest == nil || quota.outranks(longest) {
+		return quota
 	}
 	return longest
 }
 
+// quotaDenial returns nil unless the call has alternatives and all are spent. Any one
+// of them would let it pass, so it then returns the one that recovers first.
+func (d *Decision) quotaDenial() (soonest *Check) {
+	for item, verdict := range d.Verdicts {
+		c := verdict.Governing
+		if c == nil || !d.IsQuota(item) {
+			continue
+		}
+		if !c.Denies() {
+			return nil
+		}
+		if soonest == nil || soonest.outranks(c) {
+			soonest = c
+		}
+	}
+	return soonest
+}
+
 // strictestAllowance chooses among the exceeded limits that let the call pass.
 func (d *Decision) strictestAllowance() (strictest *Check) {
-	leniency := func(c *Check) int {
-		if c.Shadow {
-			return math.MaxInt
-		}
-		return int(c.Limit.OnExceeded.Action)
-	}
 	for i := range d.Checks {
-		if c := &d.Checks[i]; c.Result.Denied && !c.Enforced() && (strictest == nil || leniency(c) < leniency(strictest)) {
+		c := &d.Checks[i]
+		if !c.Result.Denied || c.Enforced() {
+			continue
+		}
+		if strictest == nil || c.leniency() < strictest.leniency() {
 			strictest = c
 		}
 	}
 	return strictest
+}
+
+// leniency ranks a limit that lets calls pass when it is exceeded, by how little it does to them.
+func (c *Check) leniency() int {
+	const degrades, flags, doesNothing = 0, 1, 2
+	switch {
+	case c.Shadow:
+		return doesNothing
+	case c.Limit.OnExceeded.Action == config.Degrade:
+		return degrades
+	}
+	return flags
 }

@@ -106,7 +106,7 @@ func TestQueuesOfOneListKeepTheirSpacingIfOneChargesDeniedCalls(t *testing.T) {
 	}
 }
 
-func TestATurnstileStaysShutHoweverLongTheQueue(t *testing.T) {
+func TestASideQueueStaysFullHoweverLongTheQueue(t *testing.T) {
 	both := []string{"all=1", "user=1"}
 	after := releases(t, `descriptors:
 - {key: user, rate_limit: {algorithm: leaky_bucket, unit: second, requests_per_unit: 1, burst: 2}}

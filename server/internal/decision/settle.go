@@ -1,10 +1,10 @@
 package decision
 
 import (
-	"fmt"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
 )
 
 // settle is admit for a call that brings receipts. What it reports has happened,
@@ -17,7 +17,8 @@ func (decider *Decider) settle(d *Decision) {
 			decider.redirectLocalCorrection(&c)
 		}
 	}
-	if decider.take(d, time.Time{}) != nil {
+	if err := decider.take(d, time.Time{}); err != nil {
+		// Nobody waits on this answer, so a store that fails is no error for the call.
 		clear(d.results)
 	}
 	for _, c := range d.buckets {
@@ -28,8 +29,9 @@ func (decider *Decider) settle(d *Decision) {
 	}
 }
 
+// learnFrom passes a correction's true weight on to learn and max_growth.
 func (decider *Decider) learnFrom(c *Check) {
-	if c.Correction.Repeated || c.Mirror {
+	if c.Correction.Repeated || c.isFurtherBucket() {
 		return
 	}
 	if c.Correction.Kind != nil {
@@ -40,52 +42,62 @@ func (decider *Decider) learnFrom(c *Check) {
 	}
 }
 
-// settledShape counts the settlements of one receipt, and forgets one each minute.
-// It is far from full so that it is the first to be evicted.
-var settledShape = &backend.Shape{Capacity: 1000, Price: 1, Period: 60e6, Gain: 1, Every: 60e6}
-
-// voidRepeats keeps a retried settlement from correcting its charges twice. Estimated
-// limits are meant to cost the store nothing for each call, so they go without unless
-// the settlement is billed.
+// voidRepeats keeps a retried settlement from correcting its charges twice.
 func (decider *Decider) voidRepeats(d *Decision) {
-	type settlement struct {
-		receipt uint64
-		meter   string
-	}
-	places := map[settlement]int{}
-	var claims []backend.Request
+	var settlements []marks.Settlement
+	listed := map[marks.Settlement]bool{}
 	for _, c := range d.buckets {
-		if c.Correction == nil || c.Correction.Receipt == 0 || c.countsPlaces() ||
-			c.Limit.Algorithm == backend.Estimated && len(c.Correction.Stamps) == 0 {
-			continue
-		}
-		if s := (settlement{c.Correction.Receipt, c.Correction.Meter}); places[s] == 0 {
-			key := fmt.Appendf(nil, "{settled:%x}%x", s.receipt, s.meter[:min(len(s.meter), 64)])
-			claims = append(claims, backend.Request{Key: key, Shape: settledShape, Cost: 1, Always: true, OnError: backend.FailAllow})
-			places[s] = len(claims)
+		if c.mustNotRepeat() && !listed[c.settlement()] {
+			listed[c.settlement()] = true
+			settlements = append(settlements, c.settlement())
 		}
 	}
-	results := make([]backend.Result, len(claims))
-	if len(claims) == 0 || decider.Store.Take(time.Time{}, claims, results) != nil {
+	if len(settlements) == 0 {
 		return
 	}
+	repeated := decider.marks().CountSettlements(settlements)
 	for _, c := range d.buckets {
-		if c.Correction == nil {
-			continue
-		}
-		if place := places[settlement{c.Correction.Receipt, c.Correction.Meter}]; place > 0 && results[place-1].Used > 1 {
-			c.Request.Op, c.Request.Cost, c.Correction.Repeated = backend.Peek, 0, true
+		if c.Correction != nil && repeated[c.settlement()] {
+			c.Correction.Repeated = true
+			c.leaveBucketAlone()
 		}
 	}
 }
 
+// mustNotRepeat reports whether a check is a correction that is worth a mark in the store.
+func (c *Check) mustNotRepeat() bool {
+	switch {
+	case c.Correction == nil:
+		return false
+	case c.Correction.Receipt == 0:
+		// A receipt that holds only a weight has no id to know it by.
+		return false
+	case c.countsPlaces():
+		// Freeing a place twice does no harm.
+		return false
+	case c.Limit.Algorithm == backend.Estimated:
+		// These are meant to cost the store nothing for each call, so they go without a
+		// mark unless the settlement is billed.
+		return len(c.Correction.Stamps) > 0
+	}
+	return true
+}
+
+// settlement names what a correction is part of.
+func (c *Check) settlement() marks.Settlement {
+	return marks.Settlement{Receipt: c.Correction.Receipt, Meter: c.Correction.Meter}
+}
+
 // redirectLocalCorrection deals with a charge that a replica made in its own memory
-// during an outage. Only that replica has anything to give back.
+// during an outage.
 func (decider *Decider) redirectLocalCorrection(c *Check) {
 	switch {
 	case c.Request.Op == backend.Take:
+		// The call used more than it paid, and the rest is a new charge in the shared store.
 		c.Request.Undoes = backend.Reading{}
 	case c.Correction.Issuer != decider.id:
-		c.Request.Op, c.Request.Cost, c.Request.Undoes = backend.Peek, 0, backend.Reading{}
+		// It used less, but only the replica that made the charge has anything to give back.
+		c.Request.Undoes = backend.Reading{}
+		c.leaveBucketAlone()
 	}
 }

@@ -20,9 +20,12 @@ func (decider *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadli
 		decider.chargeShadowDelays(d, patience, deadline)
 		return nil
 	}
-	if wait, longest := decider.delay(d, nil, patience, deadline); wait > min(longest, patience) {
+	wait, longest := decider.delay(d, nil, patience, deadline)
+	if wait > min(longest, patience) {
+		// It would have been given up, so the denial stands.
 		return nil
 	}
+
 	var delayed []Check
 	for _, c := range d.buckets {
 		if !c.Result.Denied || c.Request.Advisory {
@@ -33,6 +36,8 @@ func (decider *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadli
 		}
 		delayed = append(delayed, c)
 	}
+
+	// The other buckets are charged as if the delays were over, and then the delays' own.
 	for _, c := range delayed {
 		c.Request.Advisory = true
 	}
@@ -48,27 +53,39 @@ func (decider *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadli
 // chargeShadowDelays does the same for an admitted call's rules with shadow_mode.
 func (decider *Decider) chargeShadowDelays(d *Decision, patience time.Duration, deadline time.Time) {
 	for _, c := range d.buckets {
-		if response := &c.Limit.OnExceeded; c.Shadow && response.Action == config.Delay &&
-			c.Result.Denied && c.canChargeAhead() && c.Result.Wait <= min(response.MaxDelay, patience) {
+		response := &c.Limit.OnExceeded
+		if !c.Shadow || response.Action != config.Delay || !c.Result.Denied {
+			continue
+		}
+		if c.canChargeAhead() && c.Result.Wait <= min(response.MaxDelay, patience) {
 			decider.chargeAhead(&c, deadline)
 		}
 	}
 }
 
-// canChargeAhead is false once those waiting are more than a bucket can count.
+// canChargeAhead reports whether a wait would have ended in tokens that can be charged
+// now. It is also false once those waiting are more than a bucket can count.
 func (c *Check) canChargeAhead() bool {
-	return !c.neverFits() && !c.countsPlaces() && !c.isGuard() && c.Result.Used+c.Request.Cost <= backend.MaxTokens
+	if c.neverFits() || c.countsPlaces() || c.isGuard() {
+		return false
+	}
+	return c.Result.Used+c.Request.Cost <= backend.MaxTokens
 }
 
 // chargeAhead overdraws a bucket for a call that would have waited for its tokens.
 func (decider *Decider) chargeAhead(c *Check, deadline time.Time) {
-	if r := *c.Request; r.Op == backend.Take && c.Result.Denied {
+	if c.Request.Op == backend.Take && c.Result.Denied {
 		// A bucket overdraws by its own size, which would not hold all who are waiting.
-		shape := *r.Shape
-		r.Always, r.Shape, shape.Capacity = true, &shape, backend.MaxTokens/2
-		if result, ok := decider.takeOne(r, deadline); ok {
+		roomy := *c.Request.Shape
+		roomy.Capacity = backend.MaxTokens / 2
+		request := *c.Request
+		request.Shape = &roomy
+		request.Always = true
+		result, ok := decider.takeOne(request, deadline)
+		if ok {
 			c.Result.Reading = result.Reading
 		}
 	}
-	c.Result.Denied, c.Result.Wait = false, 0
+	c.Result.Denied = false
+	c.Result.Wait = 0
 }

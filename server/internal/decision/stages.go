@@ -1,0 +1,146 @@
+package decision
+
+import (
+	"context"
+	"time"
+)
+
+// A stage is one step of a decision. Every call goes through them all in this order, except
+// that an error skips to the last.
+//
+// Each stage either finishes, or would have to wait and then has charged nothing. That is
+// what lets Begin run on a goroutine that must not block, and Finish take up the decision
+// at the stage where Begin stopped.
+type stage uint8
+
+const (
+	// matching decodes the call and finds each descriptor's rule.
+	matching stage = iota
+	// findingConsumers looks up plans, groups and overrides. It waits for a record that is
+	// not in the cache.
+	findingConsumers
+	// pricing works out what the call asks of each bucket, and what refuses it unasked.
+	pricing
+	// charging asks the store. It waits for Redis, for a limit that holds the call, and
+	// for every settlement.
+	charging
+	// followingUp does what the outcome calls for in the store: it counts a denial towards
+	// a ban, or frees the places of a caller that has gone. It waits if there is any such work.
+	followingUp
+	// answering judges the results, words the answer and tells the observers.
+	answering
+	// decided is the end.
+	decided
+)
+
+// A caller is who wants the decision, and how long they can wait for it.
+type caller struct {
+	// canWait is false for Begin, and the other fields are then unset.
+	canWait bool
+	ctx     context.Context
+	// deadline is zero if there is none.
+	deadline time.Time
+}
+
+// Decide answers d.Message in d.Response. An error wraps descriptors.ErrInvalid
+// if the call is at fault.
+func (decider *Decider) Decide(ctx context.Context, d *Decision) error {
+	if !decider.Begin(d) {
+		decider.Finish(ctx, d)
+	}
+	return d.Err
+}
+
+// Begin is the part of Decide that waits for nothing. Unless it reports that the
+// decision is made, Finish must follow.
+func (decider *Decider) Begin(d *Decision) (made bool) {
+	d.restart(decider.Clock.Now())
+	return decider.advance(d, &caller{})
+}
+
+// Finish is the rest of Decide.
+func (decider *Decider) Finish(ctx context.Context, d *Decision) {
+	decider.advance(d, &caller{canWait: true, ctx: ctx, deadline: answerBy(ctx)})
+}
+
+// advance runs stages until the decision is made, or one needs a wait that the caller cannot give.
+func (decider *Decider) advance(d *Decision, caller *caller) (made bool) {
+	for d.stage != decided {
+		if !decider.runStage(d, caller) {
+			return false
+		}
+		d.stage++
+		if d.Err != nil {
+			d.stage = max(d.stage, answering)
+		}
+	}
+	return true
+}
+
+func (decider *Decider) runStage(d *Decision, caller *caller) (finished bool) {
+	switch d.stage {
+	case matching:
+		d.Err = decider.Match(d)
+	case findingConsumers:
+		if !caller.canWait {
+			return decider.tryFindConsumers(d)
+		}
+		decider.findConsumers(d, caller.deadline)
+	case pricing:
+		decider.price(d)
+	case charging:
+		return decider.charge(d, caller)
+	case followingUp:
+		return decider.followUp(d, caller)
+	case answering:
+		decider.conclude(d)
+	}
+	return true
+}
+
+func (decider *Decider) charge(d *Decision, caller *caller) (finished bool) {
+	switch {
+	case !caller.canWait:
+		return !d.Settles && !d.mayBeHeld() && decider.tryTake(d)
+	case d.Settles:
+		decider.settle(d)
+	default:
+		d.Err = decider.admit(caller.ctx, d, caller.deadline)
+	}
+	return true
+}
+
+func (decider *Decider) followUp(d *Decision, caller *caller) (finished bool) {
+	hasStrikes := decider.hasStrikes(d)
+	switch {
+	case !caller.canWait:
+		return !hasStrikes
+	case hasStrikes:
+		decider.countStrikes(d, caller.deadline)
+	case d.asksForPlaces && !d.Over && caller.ctx.Err() != nil:
+		decider.givePlacesBack(d)
+	}
+	return true
+}
+
+func (decider *Decider) conclude(d *Decision) {
+	if d.Err == nil {
+		d.judge()
+		decider.answer(d)
+	}
+	d.Took = max(decider.Clock.Now().Sub(d.Started)-d.Held, 0)
+	for _, observer := range decider.Observers {
+		observer.Observe(d)
+	}
+}
+
+// answerBy leaves a quarter of the caller's time, up to 50 ms, for the answer
+// to travel: Envoy started its timer before the call arrived.
+func answerBy(ctx context.Context) time.Time {
+	const longestTravel = 50 * time.Millisecond
+	deadline, ok := ctx.Deadline()
+	if !ok {
+		return time.Time{}
+	}
+	return deadline.Add(-min(time.Until(deadline)/4, longestTravel))
+}
