@@ -8,10 +8,12 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-// A quota is a limit in the whole numbers that clients are told.
-type quota struct {
-	amount, remaining int64
-	multiplier        uint32 // of the limit's unit of time
+// An advertised is a limit in the whole numbers that clients are told.
+type advertised struct {
+	amount    int64
+	remaining int64
+	// multiplier is how many of the limit's unit of time the amount is for.
+	multiplier uint32
 }
 
 // isAdvertised reports whether clients may be told of the limit. One that only
@@ -24,27 +26,31 @@ func (c *Check) isAdvertised() bool {
 // unit for a call that is free, or that adjusts an earlier one.
 func (c *Check) callPrice() config.Amount {
 	price := math.Ceil(float64(max(c.Hits, 1)) * float64(c.Cost) * float64(c.Weight) / float64(config.One))
-	if price == 0 || c.Refund || c.Correction != nil || c.IsProbe() && price > float64(config.One) {
+	adjusts := c.Refund || c.Correction != nil
+	// A probe asks for one unit at most.
+	isDearProbe := c.IsProbe() && price > float64(config.One)
+	if price == 0 || adjusts || isDearProbe {
 		return config.One
 	}
 	return config.Amount(min(price, float64(2*config.MaxAmount)))
 }
 
-// quotaIn counts the limit in steps of some units.
-func (c *Check) quotaIn(step config.Amount) quota {
+// advertisedIn counts the limit in steps of some units.
+func (c *Check) advertisedIn(step config.Amount) advertised {
 	l := c.Limit
-	q := quota{amount: int64(l.Amount / step), multiplier: l.Multiplier}
-	if q.amount == 0 && l.Amount > 0 && l.Burst >= step {
-		// A step takes several periods to come back.
+	told := advertised{amount: int64(l.Amount / step), multiplier: l.Multiplier}
+	if told.amount == 0 && l.Amount > 0 && l.Burst >= step {
+		// A step takes several periods to come back, and an amount of 0 would say that nothing passes.
 		periods := min(int64((step+l.Amount-1)/l.Amount), int64(math.MaxUint32/l.Multiplier))
-		q.amount, q.multiplier = 1, l.Multiplier*uint32(periods)
+		told.amount = 1
+		told.multiplier = l.Multiplier * uint32(periods)
 	}
-	q.remaining = min(int64(c.Remaining()/step), q.amount)
-	return q
+	told.remaining = min(int64(c.Remaining()/step), told.amount)
+	return told
 }
 
-func (q quota) windowSeconds(unit config.Unit) int64 {
-	return Seconds(unit.Duration()) * int64(q.multiplier)
+func (told advertised) windowSeconds(unit config.Unit) int64 {
+	return Seconds(unit.Duration()) * int64(told.multiplier)
 }
 
 // secondsToMore returns when there will be room for one more call like this one
@@ -67,9 +73,12 @@ func (c *Check) secondsToMore() int64 {
 	return Seconds(c.timeToFall(used, level))
 }
 
-// timeToFall returns the time until no more than a level is in use.
+// timeToFall returns the time until no more than a level is in use. Both are shares of a
+// full bucket.
 func (c *Check) timeToFall(used, level float64) time.Duration {
-	l, reset, period := c.Limit, c.Result.Reset, c.Limit.Period()
+	l := c.Limit
+	reset := c.Result.Reset
+	period := l.Period()
 	switch c.Request.Shape.Algorithm {
 	case backend.TokenBucket, backend.LeakyBucket:
 		if !l.Stepped {
@@ -80,11 +89,14 @@ func (c *Check) timeToFall(used, level float64) time.Duration {
 			const tolerance = 1e-9
 			return time.Duration(math.Ceil(share*float64(l.Burst)/float64(l.Amount) - tolerance))
 		}
-		return max(reset-(refills(used)-max(refills(used-level), 1))*period, 0)
+		// The reset is at the last of the refills that fill the bucket. Fewer will do.
+		spare := refills(used) - max(refills(used-level), 1)
+		return max(reset-spare*period, 0)
 	case backend.SlidingWindow:
 		// At worst all of it is this window's, and fades only during the next.
 		return reset + time.Duration(float64(period)*max(1-level/min(used, 1), 0)).Truncate(time.Microsecond)
 	default:
+		// The others free nothing that can be counted on before their reset.
 		return reset
 	}
 }

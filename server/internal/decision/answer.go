@@ -21,31 +21,44 @@ func (decider *Decider) answer(d *Decision) {
 	for i := range d.Verdicts {
 		r.Statuses = append(r.Statuses, d.Verdicts[i].status())
 	}
-	if c := d.Culprit; c != nil && !decider.Answers.Shadow && !c.Shadow {
-		switch response := &c.Limit.OnExceeded; response.Action {
-		case config.Flag:
-			r.RequestHeaders = append(r.RequestHeaders, config.Header{Name: flagHeader, Value: c.Limit.Label})
-		case config.Degrade:
-			r.RequestHeaders = append(r.RequestHeaders, config.Header{Name: classHeader, Value: response.Class})
-		default:
-			r.Body, r.ResponseHeaders = response.Body, append(r.ResponseHeaders, response.Headers...)
-		}
+	if d.Culprit != nil && !d.Culprit.Shadow && !decider.Answers.Shadow {
+		d.addAction()
 	}
 	decider.addHeaders(d)
 	decider.addMetadata(d)
 }
 
+// addAction does what the culprit's on_exceeded says.
+func (d *Decision) addAction() {
+	r := &d.Response
+	limit := d.Culprit.Limit
+	switch limit.OnExceeded.Action {
+	case config.Flag:
+		r.RequestHeaders = append(r.RequestHeaders, config.Header{Name: flagHeader, Value: limit.Label})
+	case config.Degrade:
+		r.RequestHeaders = append(r.RequestHeaders, config.Header{Name: classHeader, Value: limit.OnExceeded.Class})
+	default:
+		r.Body = limit.OnExceeded.Body
+		r.ResponseHeaders = append(r.ResponseHeaders, limit.OnExceeded.Headers...)
+	}
+}
+
 // Speaker returns the check that a descriptor's status describes, or nil. It is never
 // one that is not advertised, since Envoy makes headers of it.
 func (v *Verdict) Speaker() *Check {
-	speaker := v.Governing
+	governing := v.Governing
 	switch {
-	case speaker == nil, speaker.isAdvertised() && (speaker.Denies() || !speaker.countsPlaces()):
-		return speaker
-	case speaker.Denies():
+	case governing == nil:
 		return nil
+	case governing.Denies() && !governing.isAdvertised():
+		// Describing some other limit would give the client a wrong reason.
+		return nil
+	case governing.Denies():
+		return governing
+	case governing.isAdvertised() && !governing.countsPlaces():
+		return governing
 	}
-	speaker = nil
+	var speaker *Check
 	for i := range v.Checks {
 		if c := &v.Checks[i]; c.isAdvertised() {
 			speaker = tighterOf(speaker, c)
@@ -55,12 +68,14 @@ func (v *Verdict) Speaker() *Check {
 }
 
 func (v *Verdict) status() wire.Status {
-	switch speaker := v.Speaker(); {
+	speaker := v.Speaker()
+	switch {
 	case speaker != nil:
 		return speaker.status()
 	case v.Governing != nil && v.Governing.Denies():
 		return wire.Status{Over: true}
 	case v.Unlimited || v.Governing != nil:
+		// Limits that are not advertised look the same as none.
 		return wire.Status{Remaining: math.MaxUint32}
 	}
 	return wire.Status{}
@@ -77,7 +92,10 @@ func (c *Check) speaksBefore(other *Check) bool {
 
 // tighterOf returns the one that speaks first. Either may be nil.
 func tighterOf(earlier, later *Check) *Check {
-	if earlier == nil || later != nil && later.speaksBefore(earlier) {
+	if earlier == nil {
+		return later
+	}
+	if later != nil && later.speaksBefore(earlier) {
 		return later
 	}
 	return earlier
@@ -87,17 +105,25 @@ func tighterOf(earlier, later *Check) *Check {
 func (c *Check) statusStep() config.Amount { return min(c.callPrice(), config.One) }
 
 func (c *Check) status() wire.Status {
-	q := c.quotaIn(c.statusStep())
+	told := c.advertisedIn(c.statusStep())
 	status := wire.Status{
-		Over: c.Denies(), InFlight: c.countsPlaces(), Amount: saturated(q.amount), Unit: c.Limit.Unit, Multiplier: q.multiplier,
-		Name: c.Limit.PublicName(), Remaining: saturated(q.remaining), Reset: Seconds(c.Result.Reset),
+		Over:       c.Denies(),
+		InFlight:   c.countsPlaces(),
+		Name:       c.Limit.PublicName(),
+		Amount:     saturated(told.amount),
+		Unit:       c.Limit.Unit,
+		Multiplier: told.multiplier,
+		Remaining:  saturated(told.remaining),
+		Reset:      Seconds(c.Result.Reset),
 	}
 	if c.isSpent() {
+		// Clients take the reset as the time to retry, which is long before the bucket is full.
 		status.Reset = c.secondsToMore()
 	}
 	return status
 }
 
+// saturated fits a number into one of Envoy's fields.
 func saturated(n int64) uint32 { return uint32(min(n, math.MaxUint32)) }
 
 // Seconds rounds up, because Envoy drops any fraction.

@@ -28,7 +28,8 @@ func (decider *Decider) addHeaders(d *Decision) {
 	if decider.Answers.Request.On {
 		r.RequestHeaders = d.appendLimitHeaders(r.RequestHeaders, &decider.Answers.Request)
 	}
-	if !decider.Answers.IETF && !decider.Answers.XRateLimit || decider.Answers.Shadow {
+	listsLimits := decider.Answers.IETF || decider.Answers.XRateLimit
+	if !listsLimits || decider.Answers.Shadow {
 		return
 	}
 	shown, tightest := d.publicChecks()
@@ -47,7 +48,9 @@ func (decider *Decider) addHeaders(d *Decision) {
 func (d *Decision) retryAfter() int64 {
 	wait := d.Culprit.secondsToMore()
 	for i := range d.Checks {
-		if c := &d.Checks[i]; c.Limit.Always && c.Enforced() && !d.IsQuota(c.Item) && c.isSpent() {
+		c := &d.Checks[i]
+		mustPass := c.Enforced() && !d.IsQuota(c.Item)
+		if mustPass && c.Limit.Always && c.isSpent() {
 			wait = max(wait, c.secondsToMore())
 		}
 	}
@@ -81,14 +84,18 @@ func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 		}
 		if !d.IsQuota(item) {
 			tightest = tighterOf(tightest, own)
-		} else if own != nil && (alternative == nil || alternative.speaksBefore(own)) {
+			continue
+		}
+		if own != nil && (alternative == nil || alternative.speaksBefore(own)) {
 			alternative = own
 		}
 	}
-	if tightest = tighterOf(tightest, alternative); d.Over && d.Culprit.isAdvertised() {
+	tightest = tighterOf(tightest, alternative)
+	if d.Over && d.Culprit.isAdvertised() {
 		tightest = d.Culprit
 	}
 	if len(shown) == maxPolicies && !slices.Contains(shown, tightest) {
+		// The list is full, and the limit that binds must be in it.
 		shown[maxPolicies-1] = tightest
 	}
 	return shown, tightest
@@ -106,9 +113,14 @@ func show(shown []*Check, c *Check) ([]*Check, *Check) {
 		}
 		return shown, c
 	}
-	both, line := *c, *c.Line
-	line.Hits, line.Cost, line.Weight = 1, config.One, min(shown[i].callPrice()+c.callPrice(), config.MaxAmount)
-	both.Line, shown[i] = &line, &both
+	// These are copies, since observers must still see each descriptor's own price.
+	line := *c.Line
+	line.Hits = 1
+	line.Cost = config.One
+	line.Weight = min(shown[i].callPrice()+c.callPrice(), config.MaxAmount)
+	both := *c
+	both.Line = &line
+	shown[i] = &both
 	return shown, &both
 }
 
@@ -119,19 +131,22 @@ func (d *Decision) addIETFHeaders(shown []*Check) {
 	uses := map[string]int{}
 	for _, c := range shown {
 		name := c.Limit.Label
-		if uses[name]++; uses[name] > 1 {
+		uses[name]++
+		if uses[name] > 1 {
+			// The two headers are matched by name, so each name must differ.
 			name += " #" + strconv.Itoa(uses[name])
 		}
-		q := c.quotaIn(c.callPrice())
+		told := c.advertisedIn(c.callPrice())
 		if c.Result.Denied {
-			q.remaining = 0 // a guard or a full queue can refuse a call that the bucket has room for
+			// A guard or a full queue can refuse a call that the bucket has room for.
+			told.remaining = 0
 		}
 		measure := `qu="concurrent-requests"`
 		if !c.countsPlaces() {
-			measure = "w=" + strconv.FormatInt(min(q.windowSeconds(c.Limit.Unit), largestInteger), 10)
+			measure = "w=" + strconv.FormatInt(min(told.windowSeconds(c.Limit.Unit), largestInteger), 10)
 		}
-		policies = append(policies, fmt.Sprintf("%s;q=%d;%s", quote(name), min(q.amount, largestInteger), measure))
-		states = append(states, fmt.Sprintf("%s;r=%d;t=%d", quote(name), min(q.remaining, largestInteger), c.secondsToMore()))
+		policies = append(policies, fmt.Sprintf("%s;q=%d;%s", quote(name), min(told.amount, largestInteger), measure))
+		states = append(states, fmt.Sprintf("%s;r=%d;t=%d", quote(name), min(told.remaining, largestInteger), c.secondsToMore()))
 	}
 	d.addHeader("ratelimit-policy", strings.Join(policies, ", "))
 	d.addHeader("ratelimit", strings.Join(states, ", "))
@@ -161,8 +176,8 @@ func (d *Decision) addXRateLimitHeaders(shown []*Check, tightest *Check) {
 		if c.countsPlaces() {
 			continue // it has no window
 		}
-		q := c.quotaIn(c.statusStep())
-		policy := fmt.Sprintf("%d;w=%d", saturated(q.amount), q.windowSeconds(c.Limit.Unit))
+		told := c.advertisedIn(c.statusStep())
+		policy := fmt.Sprintf("%d;w=%d", saturated(told.amount), told.windowSeconds(c.Limit.Unit))
 		if name := c.Limit.PublicName(); name != "" {
 			policy += ";name=" + quote(name)
 		}

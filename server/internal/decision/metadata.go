@@ -9,7 +9,7 @@ import (
 
 func (decider *Decider) addMetadata(d *Decision) {
 	// Envoy may route by a flag or class, so those are sent whatever the settings.
-	if c := d.Culprit; c != nil && (decider.Answers.DecisionMetadata || c.Limit.OnExceeded.Action >= config.Degrade) {
+	if d.Culprit != nil && (decider.Answers.DecisionMetadata || d.Culprit.marksCalls()) {
 		d.addCulprit(decider.Answers.Shadow)
 	}
 	if !d.Over && !d.Settles {
@@ -23,6 +23,13 @@ func (decider *Decider) addMetadata(d *Decision) {
 	}
 }
 
+// marksCalls reports whether the limit's action is to let calls pass with a flag or a class.
+func (c *Check) marksCalls() bool {
+	action := c.Limit.OnExceeded.Action
+	return action == config.Degrade || action == config.Flag
+}
+
+// note adds a text to the answer's metadata. Unlike setMetadata, it allocates nothing.
 func (d *Decision) note(key, value string) {
 	d.Response.Notes = append(d.Response.Notes, config.Header{Name: key, Value: value})
 }
@@ -34,6 +41,7 @@ func (d *Decision) setMetadata(key string, value *structpb.Value) {
 	d.Response.Metadata.Fields[key] = value
 }
 
+// addCulprit says which limit was exceeded, and what came of it.
 func (d *Decision) addCulprit(shadow bool) {
 	c := d.Culprit
 	action := c.Outcome()
@@ -41,7 +49,8 @@ func (d *Decision) addCulprit(shadow bool) {
 	case shadow:
 		action = "shadow"
 	case d.Over:
-		action = config.Deny.String() // also when a delay ran out
+		// That goes for a call whose delay ran out, too.
+		action = config.Deny.String()
 	case action == config.Degrade.String():
 		d.note("class", c.Limit.OnExceeded.Class)
 	}
@@ -58,8 +67,11 @@ func (d *Decision) addRuleMetadata() {
 	var merged *structpb.Struct
 	for i := range d.Items {
 		item := &d.Items[i]
-		if item.End == 0 || item.Rule == nil || item.Rule.Metadata == nil ||
-			d.Response.Statuses[i].Over || d.Call.Descriptors[i].Override != nil {
+		if item.End == 0 || item.Rule == nil || item.Rule.Metadata == nil {
+			continue
+		}
+		// A descriptor that brings its own limit did not pass the rule's.
+		if d.Response.Statuses[i].Over || d.Call.Descriptors[i].Override != nil {
 			continue
 		}
 		if merged == nil {

@@ -24,12 +24,15 @@ func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.Lim
 	for i := range d.Response.Statuses {
 		status := &d.Response.Statuses[i]
 		if status.Unit == 0 {
+			// The status describes no limit.
 			continue
 		}
 		if status.Over && !d.IsQuota(i) {
-			chosen, least = status, 0
+			chosen = status
+			least = 0
 		} else if status.Remaining < least {
-			chosen, least = status, status.Remaining
+			chosen = status
+			least = status.Remaining
 		}
 	}
 	if chosen == nil {
@@ -46,7 +49,9 @@ func (d *Decision) addPerUnitHeaders() {
 			continue
 		}
 		status := d.Checks[i].status()
-		j := slices.IndexFunc(least, func(s wire.Status) bool { return s.Unit == status.Unit && s.Multiplier == status.Multiplier })
+		j := slices.IndexFunc(least, func(s wire.Status) bool {
+			return s.Unit == status.Unit && s.Multiplier == status.Multiplier
+		})
 		if j < 0 && len(least) < maxPolicies {
 			least = append(least, status)
 		} else if j >= 0 && status.Remaining < least[j].Remaining {
@@ -76,6 +81,7 @@ func (d *Decision) addRequest() {
 		fields := map[string]*structpb.Value{"entries": structpb.NewListValue(&entries)}
 		if o := descriptor.Override; o != nil {
 			limit := fmt.Sprintf("requests_per_unit:%d unit:%s", o.Amount, strings.ToUpper(config.Unit(o.Unit).String()))
+			// Protobuf's text form leaves out a field that is zero.
 			fields["limit"] = text(strings.TrimPrefix(limit, "requests_per_unit:0 "))
 		}
 		if descriptor.HasHits {

@@ -19,14 +19,26 @@ func (decider *Decider) addReceipts(d *Decision) {
 	if len(d.Weighings) == 0 && !d.asksForPlaces {
 		return
 	}
-	whole := receipt.Receipt{ID: rand.Uint64() | 1, Domain: d.DomainName(), Issuer: decider.id, Charges: d.places()}
+	whole := receipt.Receipt{
+		ID:      rand.Uint64() | 1, // 0 stands for no id
+		Domain:  d.DomainName(),
+		Issuer:  decider.id,
+		Charges: d.places(),
+	}
+	// Each meter also has a short receipt, which settles that meter alone.
 	short := map[string]*structpb.Value{}
 	for i := range d.Weighings {
-		w, part := &d.Weighings[i], whole
-		if part.Charges, part.Stamps = d.chargesOn(w), d.stampsOn(w); len(part.Charges) > 0 {
-			whole.Charges, whole.Stamps = append(whole.Charges, part.Charges...), append(whole.Stamps, part.Stamps...)
-			short[w.Meter.Name] = structpb.NewStringValue(withEnding(d.Receipt(w, d.results), &part))
+		w := &d.Weighings[i]
+		part := whole
+		part.Charges = d.chargesOn(w)
+		if len(part.Charges) == 0 {
+			continue
 		}
+		part.Stamps = d.stampsOn(w)
+		whole.Charges = append(whole.Charges, part.Charges...)
+		whole.Stamps = append(whole.Stamps, part.Stamps...)
+		text := withEnding(d.Receipt(w, d.results), &part)
+		short[w.Meter.Name] = structpb.NewStringValue(text)
 	}
 	if len(whole.Charges) > 0 {
 		text, leftOut := whole.Encode()
@@ -49,7 +61,8 @@ func withEnding(short string, r *receipt.Receipt) string {
 	}
 	text, leftOut := r.Encode()
 	if plain && leftOut > 0 {
-		return short // which settles every bucket
+		// The ending would be cut, whereas the weight alone settles every bucket.
+		return short
 	}
 	return short + ";" + text
 }
@@ -70,7 +83,14 @@ func (d *Decision) stampsOn(w *descriptors.Weighing) (stamps []receipt.Stamp) {
 			id = history.PooledID
 		}
 		c := &v.Checks[first]
-		stamps = append(stamps, receipt.Stamp{Consumer: id, Meter: w.Meter.Name, At: d.Started.UnixMicro(), Hits: c.Hits, Cost: c.Cost, Weight: c.Weight})
+		stamps = append(stamps, receipt.Stamp{
+			Consumer: id,
+			Meter:    w.Meter.Name,
+			At:       d.Started.UnixMicro(),
+			Hits:     c.Hits,
+			Cost:     c.Cost,
+			Weight:   c.Weight,
+		})
 	}
 	return stamps
 }
@@ -82,13 +102,21 @@ func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge)
 			continue
 		}
 		charge := receipt.Charge{
-			Key: string(c.Request.Key), Meter: w.Meter.Name, Kind: string(w.Kind), Rule: d.MetricName(c.Item), Label: c.Limit.Label,
-			Limit: c.limitForReceipt(), Hits: c.Hits, Cost: c.Cost, Mirror: c.Mirror,
+			Key:    string(c.Request.Key),
+			Meter:  w.Meter.Name,
+			Kind:   string(w.Kind),
+			Rule:   d.MetricName(c.Item),
+			Label:  c.Limit.Label,
+			Limit:  c.limitForReceipt(),
+			Hits:   c.Hits,
+			Cost:   c.Cost,
+			Mirror: c.isFurtherBucket(),
+			// A call can pass a limit that it exceeds, such as one that only flags.
 			Unpaid: c.Result.Denied && (!c.Limit.Always || c.Refusal != ""),
 		}
-		// In an outage, only on_store_error: local counts anything.
-		if !c.Result.Fallback || c.Request.OnError == backend.FailLocal {
-			if charge.Reading = c.Result.Reading; c.Request.Op == backend.Take {
+		if c.wasCounted() {
+			charge.Reading = c.Result.Reading
+			if c.Request.Op == backend.Take {
 				charge.Tokens = c.Request.Cost
 			}
 		}
@@ -108,8 +136,11 @@ func (c *Check) limitForReceipt() config.Limit {
 // same one hit or none, in a shared token bucket that regains little during a call.
 func isPlain(charges []receipt.Charge) bool {
 	for _, c := range charges {
-		if c.Hits > 1 || c.Hits != charges[0].Hits || c.Reading.Fallback || c.Reading.At == 0 ||
-			c.Limit.Algorithm != backend.TokenBucket || c.Limit.Stepped || c.Limit.Period() < time.Minute || c.Limit.Burst < c.Limit.Amount {
+		sameOneHit := c.Hits <= 1 && c.Hits == charges[0].Hits
+		inSharedStore := !c.Reading.Fallback && c.Reading.At != 0
+		smooth := c.Limit.Algorithm == backend.TokenBucket && !c.Limit.Stepped
+		slow := c.Limit.Period() >= time.Minute && c.Limit.Burst >= c.Limit.Amount
+		if !sameOneHit || !inSharedStore || !smooth || !slow {
 			return false
 		}
 	}
