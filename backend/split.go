@@ -2,7 +2,6 @@ package backend
 
 import (
 	"cmp"
-	"slices"
 	"sync"
 	"time"
 )
@@ -10,17 +9,24 @@ import (
 // A Route says where a request is decided. Requests with equal routes are
 // decided in one atomic step.
 type Route struct {
-	Store     Store
+	// Store decides the request. Routes are compared, so it must be of a comparable
+	// type, such as a pointer.
+	Store Store
+	// Partition tells apart requests that one Store cannot decide together, such as
+	// those for different servers of a cluster.
 	Partition uint64
-	// Local parts cost no round trip, so they go first: when they deny, the
-	// others are only probed.
+	// Local says that the Store costs no round trip. Local parts of a call go first,
+	// and when they deny it, the others are only probed.
 	Local bool
 }
 
-// Split is a Store over buckets that no single step can reach. It decides each
-// part of a call on its own and, when the call is denied, takes back what the
-// other parts charged. It never over-admits; until the refund lands, another
-// call may be denied tokens that were about to come back.
+// Split is a Store over buckets that no single step can reach. The function says where
+// each request goes. A call whose requests all have one route is passed on untouched.
+//
+// Any other call is divided into parts, each of which is decided on its own. When the call
+// is denied or a part fails, Split takes back what the other parts charged. So it never
+// admits too much, but it gives up isolation: until the refund lands, another call may be
+// denied tokens that were about to come back. A refund that fails is not sent again.
 type Split func(*Request) Route
 
 // Except returns a Split that routes the chosen requests another way.
@@ -67,12 +73,15 @@ func (route Split) shared(requests []Request) (Route, bool) {
 
 func (route Split) takeParts(deadline time.Time, requests []Request, results []Result) error {
 	local, remote := route.divide(requests)
-	clear(results)
 	take := func(p *part) { p.take(deadline, results) }
+
+	// A cleared result is not a denial, so Admits can be asked before every part has answered.
+	clear(results)
 	for _, p := range local {
 		take(p)
 	}
 	if !Admits(requests, results) {
+		// The remote parts are still asked, for their levels and their Always charges.
 		for _, p := range remote {
 			p.probeOnly()
 		}
@@ -83,6 +92,7 @@ func (route Split) takeParts(deadline time.Time, requests []Request, results []R
 	var charged []*part
 	for _, p := range append(local, remote...) {
 		err = cmp.Or(err, p.err)
+		// A part is all or nothing by itself, so one that was denied has nothing to take back.
 		if p.answered && Admits(p.requests, p.results) {
 			charged = append(charged, p)
 		}
@@ -91,11 +101,13 @@ func (route Split) takeParts(deadline time.Time, requests []Request, results []R
 		inParallel(charged, func(p *part) { p.undo(deadline, results) })
 	}
 	if err != nil {
-		clear(results) // none of them stands
+		// The parts that answered have been undone, so the error is about every request.
+		clear(results)
 	}
 	return err
 }
 
+// divide returns a call's parts, in the order of their first requests.
 func (route Split) divide(requests []Request) (local, remote []*part) {
 	parts := make(map[Route]*part)
 	for i, request := range requests {
@@ -115,6 +127,8 @@ func (route Split) divide(requests []Request) (local, remote []*part) {
 	return local, remote
 }
 
+// inParallel returns when every part is done. The caller's goroutine does the first, so a
+// single part starts no other.
 func inParallel(parts []*part, do func(*part)) {
 	if len(parts) == 0 {
 		return
@@ -125,60 +139,4 @@ func inParallel(parts []*part, do func(*part)) {
 		others.Go(func() { do(p) })
 	}
 	do(parts[0])
-}
-
-// A part is the requests of one call that share a route.
-type part struct {
-	store     Store
-	positions []int // in the whole call
-	requests  []Request
-	results   []Result
-	err       error
-	answered  bool // its results hold, but for any that are marked Failed
-}
-
-func (p *part) add(position int, r Request) {
-	if r.Quota != 0 {
-		// Only the whole call shows whether every alternative is spent.
-		r.Quota, r.Advisory = 0, true
-	}
-	p.positions, p.requests = append(p.positions, position), append(p.requests, r)
-}
-
-func (p *part) take(deadline time.Time, whole []Result) {
-	p.results = make([]Result, len(p.requests))
-	p.err = p.store.Take(deadline, p.requests, p.results)
-	if p.answered = p.err == nil || slices.ContainsFunc(p.results, func(r Result) bool { return r.Failed }); !p.answered {
-		return
-	}
-	for i, position := range p.positions {
-		whole[position] = p.results[i]
-	}
-}
-
-func (p *part) probeOnly() {
-	for i := range p.requests {
-		if r := &p.requests[i]; r.Op == Take && !r.Always {
-			r.Op = Probe
-		}
-	}
-}
-
-func (p *part) undo(deadline time.Time, whole []Result) {
-	var refunds []Request
-	var positions []int
-	for i, r := range p.requests {
-		if r.Op == Take && !r.Always && r.Cost > 0 && !p.results[i].Denied && !p.results[i].Failed {
-			r.Op, r.Undoes = Refund, p.results[i].Reading
-			refunds, positions = append(refunds, r), append(positions, p.positions[i])
-		}
-	}
-	after := make([]Result, len(refunds))
-	// A refund that is lost leaves the bucket too empty, which is the safe side.
-	if len(refunds) == 0 || p.store.Take(deadline, refunds, after) != nil {
-		return
-	}
-	for i, position := range positions {
-		whole[position] = after[i]
-	}
 }

@@ -1,16 +1,33 @@
-// Package backend is the contract between a decision and the places that keep
+// Package backend is the contract between a decision and the stores that keep
 // buckets. It knows keys and numbers, never Envoy's messages, rules or plans.
+//
+// A bucket counts the tokens that are in use under one key. A call is a list of
+// [Request] values, each of which asks one bucket for tokens, and a [Store] decides
+// the whole list together. Each request brings the numbers of its limit with it, as
+// a [Shape], so a store has no configuration and no bucket is created beforehand.
+//
+// The packages memory, redis and estimated below this one keep buckets. [Split] and
+// [Fallback] keep none: they are stores over other stores. The tests in
+// test/storetest hold all of them to this contract.
 package backend
 
 import "time"
 
-// A Store keeps buckets.
+// A Store keeps buckets. Any number of goroutines may use it at once.
 type Store interface {
-	// Take decides one call and fills results, which is as long as requests.
-	// The call is all or nothing: unless Admits holds, only requests marked
-	// Always are charged. A store gives up waiting at the deadline, if there is
-	// one; after an error the charge may or may not have landed. It keeps no
-	// reference to its arguments.
+	// Take decides one call, and puts the answer to requests[i] in results[i]. The
+	// two slices must have the same length. Pass both to [Admits] to learn whether
+	// the call passes.
+	//
+	// The call is all or nothing: unless it passes, only requests marked Always or
+	// Overdraws are charged. Requests with the same key see each other's charges.
+	//
+	// The store gives up waiting at the deadline, unless that is the zero time.
+	// After an error the charge may or may not have landed, so a call that is sent
+	// again may be charged twice.
+	//
+	// The store keeps no reference to its arguments, so the caller may reuse them as
+	// soon as Take returns.
 	Take(deadline time.Time, requests []Request, results []Result) error
 }
 
@@ -36,61 +53,100 @@ type Op uint8
 
 // The values are part of the Redis script's protocol.
 const (
-	Take   Op = iota // charge Cost if it fits
-	Probe            // report whether Cost fits
-	Refund           // give Cost back, never beyond full
-	Peek             // a Probe that leaves no trace, not even a new or rescaled bucket
-	Reset            // fill the bucket
+	// Take charges Cost, if that fits and the call passes.
+	Take Op = iota
+	// Probe reports whether Cost would fit, and charges nothing. It is still a use of
+	// the bucket, which a store may create or keep for longer because of it.
+	Probe
+	// Refund gives Cost back, but never makes a bucket more than full. It is never
+	// denied, and it lands whether or not its call passes.
+	Refund
+	// Peek is a Probe that leaves no trace, not even a new or rescaled bucket.
+	Peek
+	// Reset forgets the bucket's usage, so that it is full.
+	Reset
 )
 
-// Policy says how to answer a request when its store fails.
+// Policy says how a [Fallback] answers a request when its shared store fails.
 type Policy uint8
 
 // The policies, as on_store_error names them.
 const (
+	// FailLocal counts the request in this replica's memory, against an even share of the limit.
 	FailLocal Policy = iota
+	// FailAllow lets the request pass, uncounted.
 	FailAllow
+	// FailDeny denies the request.
 	FailDeny
+	// FailError fails the whole call with the store's error.
 	FailError
 )
 
 // A Request asks one bucket for tokens.
 type Request struct {
-	// Key names the bucket. Keys that agree between their first braces can
-	// always be decided in one atomic step.
+	// Key names the bucket. Keys that have the same text between their first braces,
+	// such as "{alice}:day" and "{alice}:month", can always be decided in one atomic
+	// step, since Redis Cluster keeps them on one server.
 	Key []byte
-	// Parent, if not zero, is the length of a start of Key that names another
-	// bucket of the call. A new bucket begins as a copy of that one, if it is stored
-	// at the same Price.
-	Parent int
-	Shape  *Shape
-	Cost   int64 // tokens, at most MaxTokens
-	Op     Op
 
-	Always bool // charged even when the call is denied, and may overdraw
-	// Overdraws charges a Counter that is itself over its limit, though the rest of
-	// the call goes uncharged.
+	// Parent lets a bucket take over the usage that was kept under a shorter key. If
+	// it is not zero, Key[:Parent] is the key of another request of the same call.
+	// When this request's bucket does not exist yet, it begins as a copy of that one,
+	// provided that one was last charged at this request's Shape.Price.
+	Parent int
+
+	// Shape holds the numbers of the limit. It must not be nil.
+	Shape *Shape
+
+	// Cost is the tokens to charge, test for or give back, from 0 to MaxTokens.
+	Cost int64
+
+	// Op is what to do with Cost. The zero value charges it.
+	Op Op
+
+	// Always charges a Take even when it or its call is denied, which may leave the
+	// bucket overdrawn. It does not keep the request from being denied.
+	Always bool
+
+	// Overdraws charges a Take when this very request is denied, but not when only
+	// another request of the call is. It is for Counter buckets alone.
 	Overdraws bool
-	Advisory  bool // its denial does not deny the call
-	// Fresh asks a store that keeps a copy or a memory to consult the original.
-	Fresh   bool
+
+	// Advisory keeps a denial of this request from denying the call. Its result still
+	// says Denied, and it is then not charged.
+	Advisory bool
+
+	// Fresh asks for the shared state itself. A store that could answer from a denial
+	// that it remembers, or from what it last heard, makes a round trip instead.
+	Fresh bool
+
+	// OnError says how a Fallback answers this request if its shared store fails.
 	OnError Policy
 
-	// Quota, if not zero, numbers a group of adjacent requests. Groups are
-	// alternatives: they deny the call only when each holds a denial.
+	// Quota, if not zero, puts the request in a group with the adjacent requests that
+	// have the same number. Groups are alternatives: they deny the call only when
+	// every one of them holds a denied request. When the call passes, each request
+	// that was not itself denied is charged, whichever group it is in.
 	Quota uint16
 
-	// MaxDelay is the longest that a leaky bucket may keep this call waiting.
+	// MaxDelay is the longest that a LeakyBucket may keep this call waiting for its
+	// turn. A request whose turn is further off is denied.
 	MaxDelay time.Duration
 
-	// Undoes names an earlier charge by its result. A Refund takes back from that
-	// charge alone, so that what has lapsed since is not given back a second time.
-	// A Take adds to it, or is a new charge if it has lapsed.
+	// Undoes, if not zero, makes this request a correction of an earlier charge, and is
+	// the Reading from that charge's Result. A Refund then takes back from that charge
+	// alone, so that what has lapsed since is not given back a second time. A Take
+	// adds to that charge, or is a new charge if it has lapsed.
 	Undoes Reading
 
-	// Place names the place that a Concurrent request takes or frees. It is under 2^53.
+	// Place is the number by which a Concurrent bucket knows one request in flight. The
+	// caller chooses it, above 0 and under 2^53, for the Take. The Refund that frees
+	// the place brings the same number, with the Take's Reading in Undoes. A Refund
+	// with no number frees the oldest place.
 	Place uint64
-	// Deferred lets a store answer from what it last heard, and count the request later.
+
+	// Deferred lets a store answer from what it last heard, and count the request
+	// later. It spares the guard of an Estimated limit a round trip for each call.
 	Deferred bool
 }
 
@@ -106,36 +162,67 @@ func (r *Request) IsCharged(admitted, denied bool) bool {
 	return admitted
 }
 
-// A Reading is the level of a bucket at one instant.
-type Reading struct {
-	At       int64 // microseconds since the Unix epoch, on the store's clock
-	Used     int64 // tokens that count against the capacity
-	Fallback bool  // the store had failed, so the request's Policy answered
+// dependsOnAdmission reports whether a request is a charge that a denied call must not make.
+func (r *Request) dependsOnAdmission() bool {
+	return r.Op == Take && !r.Always
 }
 
-// A Result is one bucket's answer, read after any charge.
+// A Reading is the level of a bucket at one instant.
+type Reading struct {
+	// At is the instant, in microseconds since the Unix epoch on the store's clock.
+	At int64
+	// Used is the tokens that count against Shape.Capacity. It is more than that
+	// when the bucket is overdrawn.
+	Used int64
+	// Fallback is set if the shared store had failed, so that the request's Policy answered.
+	Fallback bool
+}
+
+// A Result is one bucket's answer to one request.
 type Result struct {
+	// Reading is the bucket's level after any charge.
 	Reading
-	Denied     bool
-	Surging    bool // denied by an acceleration guard
-	Trips      bool // it is the request that trips an Acceleration guard
-	Remembered bool // from a denial moments ago
+
+	// Denied is set if this bucket refuses the request. Whether that denies the call
+	// is for Admits to say.
+	Denied bool
+
+	// Surging is set with Denied if the cause is a sudden rise in calls, which an
+	// acceleration guard has seen, and not a lack of tokens.
+	Surging bool
+
+	// Trips is set on the one request that takes an Acceleration guard over its bound,
+	// and not on those that it denies afterwards. So each trip can be logged once.
+	Trips bool
+
+	// Remembered is set if the store repeated its answer to the same call, which it
+	// denied moments ago, without looking at the bucket again.
+	Remembered bool
+
 	// Failed marks the requests that Take's error is about, if it is not about all.
 	// The others were then decided as if these had passed.
 	Failed bool
-	// Wait is the time until the request would pass if it was denied, and
-	// otherwise the time until its turn in a leaky bucket.
+
+	// Wait, for a denied request, is the time until it would pass. For a request that a
+	// LeakyBucket admits, it is the time until its turn, for which the caller must hold it.
 	Wait time.Duration
-	// Reset is the time until the bucket is full or its window ends.
+
+	// Reset is the time until the bucket is full again, or for a fixed or sliding
+	// window, until the current window ends.
 	Reset time.Duration
 }
 
-// Admits reports whether the call that got these results passes.
+// Admits reports whether the call that got these results passes. It does unless a request
+// outside any Quota group is denied, or every group holds a denied request. The denials
+// of Advisory requests do not count.
 func Admits(requests []Request, results []Result) bool {
-	var groups, spent int
-	var lastGroup, lastSpent uint16
+	// The requests of a group are adjacent, so to count each group once it is enough to
+	// remember the latest.
+	var groups, deniedGroups int
+	var lastGroup, lastDeniedGroup uint16
 	for i := range requests {
-		group, denied := requests[i].Quota, results[i].Denied && !requests[i].Advisory
+		group := requests[i].Quota
+		denied := results[i].Denied && !requests[i].Advisory
 		if group == 0 {
 			if denied {
 				return false
@@ -143,11 +230,13 @@ func Admits(requests []Request, results []Result) bool {
 			continue
 		}
 		if group != lastGroup {
-			groups, lastGroup = groups+1, group
+			groups++
+			lastGroup = group
 		}
-		if denied && group != lastSpent {
-			spent, lastSpent = spent+1, group
+		if denied && group != lastDeniedGroup {
+			deniedGroups++
+			lastDeniedGroup = group
 		}
 	}
-	return groups == 0 || spent < groups
+	return groups == 0 || deniedGroups < groups
 }

@@ -2,12 +2,13 @@ package backend
 
 import "context"
 
-// A Table is a sorted map that lasts, for data other than buckets.
+// A Table is a sorted map that lasts, for data other than buckets, such as plans and
+// consumers. Unlike a bucket, a row never expires.
 type Table interface {
-	// Get returns the value of each key, or nil.
+	// Get returns the value of each key in order, with nil for one that has no row.
 	Get(ctx context.Context, keys []string) ([][]byte, error)
-	// List returns the first rows whose keys are at least from and below to. A row
-	// that was deleted meanwhile may have no Value.
+	// List returns, in order, up to limit rows whose keys are at least from and below
+	// to. A row that was deleted meanwhile may have no Value.
 	List(ctx context.Context, from, to string, limit int) ([]Row, error)
 	// Write stores rows in order, and deletes those whose Value is nil.
 	Write(ctx context.Context, rows []Row) error
@@ -26,11 +27,15 @@ type SharedTable interface {
 	Changes(ctx context.Context, cursor string) (Changes, error)
 }
 
-// Changes are the keys written to a table, or Unknown if they are too many to say.
+// Changes tell a replica which of the rows that it has read are out of date.
 type Changes struct {
-	Keys    []string
+	// Keys are those of the rows that were written or deleted.
+	Keys []string
+	// Unknown is set if the table cannot say which they are, as when they are too many.
+	// Any row may then have changed.
 	Unknown bool
-	Cursor  string
+	// Cursor is what to ask with the next time.
+	Cursor string
 	// Lost is set from when rows vanish, other than by a Write, until an operator ends the loss.
 	Lost bool
 }

@@ -1,0 +1,95 @@
+package backend
+
+import (
+	"slices"
+	"time"
+)
+
+// A part is those requests of one call that go to one store together. It has copies of
+// them, so it may change them. Parts of one call may run at once, since each writes only
+// its own positions in the results of the whole.
+type part struct {
+	store     Store
+	positions []int // of its requests in the whole call
+	requests  []Request
+	results   []Result
+	err       error
+	answered  bool // its results hold, but for any that are marked Failed
+}
+
+// add adds a request of a call that has other parts too.
+func (p *part) add(position int, r Request) {
+	if r.Quota != 0 {
+		// Only the whole call shows whether every alternative is spent, so the part must
+		// not be denied for its own.
+		r.Quota = 0
+		r.Advisory = true
+	}
+	p.addUnchanged(position, r)
+}
+
+func (p *part) addUnchanged(position int, r Request) {
+	p.positions = append(p.positions, position)
+	p.requests = append(p.requests, r)
+}
+
+// take decides the part, and copies its results to those of the whole call.
+func (p *part) take(deadline time.Time, whole []Result) {
+	p.results = make([]Result, len(p.requests))
+	p.err = p.store.Take(deadline, p.requests, p.results)
+
+	// A store that marks the requests that its error is about has decided the rest.
+	p.answered = p.err == nil || slices.ContainsFunc(p.results, hasFailed)
+	if !p.answered {
+		return
+	}
+	for i, position := range p.positions {
+		whole[position] = p.results[i]
+	}
+}
+
+func hasFailed(r Result) bool { return r.Failed }
+
+func wasDecided(r Result) bool { return !r.Failed }
+
+// probeOnly is for a part whose call is known to be denied. It saves making charges that
+// would have to be taken back.
+func (p *part) probeOnly() {
+	for i := range p.requests {
+		r := &p.requests[i]
+		if r.dependsOnAdmission() {
+			r.Op = Probe
+		}
+	}
+}
+
+// undo takes back what an admitted part charged, and corrects the results of the whole call.
+func (p *part) undo(deadline time.Time, whole []Result) {
+	var refunds []Request
+	var positions []int
+	for i, r := range p.requests {
+		result := &p.results[i]
+		wasCharged := r.Cost > 0 && !result.Denied && !result.Failed
+		if !wasCharged || !r.dependsOnAdmission() {
+			continue
+		}
+		// The refund names its charge. If that has lapsed meanwhile, it would otherwise give
+		// back the tokens of another call.
+		r.Op = Refund
+		r.Undoes = result.Reading
+		refunds = append(refunds, r)
+		positions = append(positions, p.positions[i])
+	}
+	if len(refunds) == 0 {
+		return
+	}
+
+	after := make([]Result, len(refunds))
+	if err := p.store.Take(deadline, refunds, after); err != nil {
+		// A refund that is lost leaves the bucket too empty, which is the safe side.
+		return
+	}
+	for i, position := range positions {
+		whole[position] = after[i]
+	}
+}
