@@ -3,11 +3,13 @@ package bucket
 import "github.com/tollgate-rls/tollgate/backend"
 
 // fixedWindow counts until its window ends at At, and expires then. Aux is its
-// first use in that window.
+// first use in that window. An expired bucket starts anew, so nothing here needs to move
+// from one window to the next.
 type fixedWindow struct{}
 
 func (fixedWindow) start(b *Bucket, s *backend.Shape, now int64) {
-	b.At, b.Aux = s.WindowEnd(now), now
+	b.At = s.WindowEnd(now)
+	b.Aux = now
 }
 
 func (fixedWindow) rescale(b *Bucket, s *backend.Shape) bool {
@@ -35,6 +37,7 @@ func (fixedWindow) charge(b *Bucket, _ *backend.Shape, _, cost, _ int64) {
 }
 
 func (fixedWindow) refund(b *Bucket, _ *backend.Shape, cost int64, undoes backend.Reading) {
+	// A charge from before this window's first use has lapsed, or has been reset.
 	if undoes.At == 0 || undoes.At >= b.Aux {
 		b.Used = max(b.Used-cost, 0)
 	}
@@ -45,8 +48,9 @@ func (fixedWindow) until(b *Bucket, _ *backend.Shape, now, _ int64) int64 {
 }
 
 func (fixedWindow) horizon(b *Bucket, _ *backend.Shape, now int64) (reset, keep int64) {
+	reset = b.At - now
 	if b.Used == 0 {
-		return b.At - now, 0
+		return reset, 0
 	}
-	return b.At - now, b.At - now
+	return reset, reset
 }

@@ -8,30 +8,41 @@ import (
 )
 
 // linger is how long a full bucket is kept when a new one would differ from it,
-// by starting emptier or by refilling on another beat.
+// by starting emptier or by refilling at other instants.
 const linger = int64(time.Hour / time.Microsecond)
 
 // tokenBucket regains tokens at a steady rate. At is the last refill, and Aux
-// the fraction of a token left over from it, in units of 1/Every.
+// the fraction of a token left over from it, in units of 1/Every. Since the fraction is
+// carried, the rate is exact however often the bucket is read.
 //
 // A leaky bucket is the same level read as a queue: a call's turn comes when
 // what is ahead of it has drained.
 type tokenBucket struct{}
 
+// deepestOverdraft is the most tokens that charges can leave in use.
+func deepestOverdraft(s *backend.Shape) int64 { return 2 * s.Capacity }
+
 func (tokenBucket) start(b *Bucket, s *backend.Shape, now int64) {
-	b.Used, b.At = s.Spent, now
+	b.Used = s.Spent
+	b.At = now
 }
 
+// rescale never refuses, since what does not fit is hidden. See hidden.go.
 func (tokenBucket) rescale(b *Bucket, s *backend.Shape) bool {
-	// A token that is partly regained is let go, not magnified.
+	// A token that is partly regained is let go, or a higher price would magnify it.
 	level := b.Used - min(b.Aux, 1)
 	total := math.Floor(restate(level, b.Price, s.Price)) + hiddenTokens(b, s)
-	// A lower limit starts from an empty bucket, or one as far overdrawn as before.
-	shown := min(total, float64(min(max(level, s.Capacity), 2*s.Capacity)))
-	if s.Price < b.Price && total <= float64(2*s.Capacity) {
+
+	// At worst, a lower limit starts from an empty bucket, or one as far overdrawn as before.
+	mostShown := min(max(level, s.Capacity), deepestOverdraft(s))
+	shown := min(total, float64(mostShown))
+	raisesLimit := s.Price < b.Price
+	if raisesLimit && total <= float64(deepestOverdraft(s)) {
+		// A higher limit gets back all that was hidden, even if that overdraws it.
 		shown = total
 	}
-	b.Used, b.Aux = int64(shown), 0
+	b.Used = int64(shown)
+	b.Aux = 0
 	hide(b, s, total-shown, total)
 	return true
 }
@@ -46,58 +57,79 @@ func (tokenBucket) rewind(b *Bucket, _ *backend.Shape, now int64) bool {
 
 func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	if b.Aux >= s.Every {
-		b.Aux = 0 // left by a limit with another rate
+		// This is no fraction of Every, so a limit with another rate must have left it.
+		b.Aux = 0
 	}
 	elapsed := now - b.At
 	if s.Stepped {
+		// At moves by whole periods only, so the steps keep to the time of the first use.
 		elapsed -= elapsed % s.Period
 	}
 	if elapsed <= 0 {
 		return b.Used
 	}
+
 	gained, fraction := mulDiv(elapsed, s.Gain, s.Every)
-	if fraction += b.Aux; fraction >= s.Every {
-		gained, fraction = gained+1, fraction-s.Every
+	fraction += b.Aux
+	if fraction >= s.Every {
+		gained++
+		fraction -= s.Every
 	}
 	regained := float64(gained)
 	if gained >= backend.MaxTokens {
-		regained = float64(elapsed) * float64(s.Gain) / float64(s.Every) // more than that may be hidden
+		// The quotient has saturated, but more than that may be hidden.
+		regained = float64(elapsed) * float64(s.Gain) / float64(s.Every)
 	}
 	drainHidden(b, s, elapsed, regained-float64(b.Used))
-	b.At, b.Used, b.Aux = b.At+elapsed, b.Used-gained, fraction
-	if b.Used <= 0 {
-		b.Used, b.Aux = 0, 0
-	}
+
+	b.At += elapsed
+	b.Aux = fraction
+	giveBack(b, gained)
 	return b.Used
 }
 
+// giveBack takes tokens out of use. A full bucket can save up nothing more, not even a fraction.
+func giveBack(b *Bucket, tokens int64) {
+	b.Used -= tokens
+	if b.Used <= 0 {
+		b.Used = 0
+		b.Aux = 0
+	}
+}
+
 func (tokenBucket) charge(b *Bucket, s *backend.Shape, _, cost, _ int64) {
-	b.Used = max(min(b.Used+cost, 2*s.Capacity), b.Used)
+	// A larger capacity may have left the level past this one's bound, and a charge must
+	// not lower it.
+	bounded := min(b.Used+cost, deepestOverdraft(s))
+	b.Used = max(bounded, b.Used)
 }
 
 func (tokenBucket) refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading) {
 	if undoes.At != 0 {
+		// The charge was the last of undoes.Used to go in, so it is the last to drain. What
+		// has drained of it is not given back again.
 		elapsed := max(b.At-undoes.At, 0)
 		if s.Stepped {
-			elapsed = ceilDiv(elapsed, s.Period) * s.Period
+			// At is the latest step, and the charge was made some way into an earlier one.
+			elapsed = wholePeriods(elapsed, s)
 		}
 		drained, _ := mulDiv(elapsed, s.Gain, s.Every)
 		cost = min(cost, max(undoes.Used-drained, 0))
 	}
 	drainHidden(b, s, 0, float64(cost-b.Used))
-	if b.Used -= cost; b.Used <= 0 {
-		b.Used, b.Aux = 0, 0
-	}
+	giveBack(b, cost)
 }
 
 func (tokenBucket) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
 	if b.Used <= level {
 		return 0
 	}
+	// This is (tokens*Every - Aux) / Gain, rounded up, in two steps because the product
+	// can pass 64 bits.
 	span, remainder := mulDiv(b.Used-level, s.Every, s.Gain)
 	span += ceilDiv(remainder-b.Aux, s.Gain)
 	if s.Stepped {
-		span = ceilDiv(span, s.Period) * s.Period
+		span = wholePeriods(span, s)
 	}
 	return b.At - now + span
 }
@@ -117,9 +149,12 @@ func drainsIn(b *Bucket, s *backend.Shape, now int64) int64 {
 	if b.Used == 0 {
 		return 0
 	}
-	span := int64(min(math.Ceil((float64(float64(b.Used)*float64(s.Every))-float64(b.Aux))/float64(s.Gain)), backend.MaxTokens))
+	// The outer conversion forbids fusing the product with the subtraction, which Lua cannot do.
+	product := float64(float64(b.Used) * float64(s.Every))
+	exact := (product - float64(b.Aux)) / float64(s.Gain)
+	span := int64(min(math.Ceil(exact), backend.MaxTokens))
 	if s.Stepped {
-		span = ceilDiv(span, s.Period) * s.Period
+		span = wholePeriods(span, s)
 	}
 	return b.At - now + span
 }
