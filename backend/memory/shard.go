@@ -7,29 +7,41 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
 
-// This many entries of a sliding log weigh as much as a bucket.
-const logEntriesPerBucket = 4
+const (
+	// This many entries of a log take as much memory as a bucket.
+	logEntriesPerBucket = 4
+	// Looking for expired buckets among this many, for each one that is added, keeps pace
+	// with a flood of new keys.
+	sweptPerAddition = 2
+)
 
-// A shard is a bounded table of buckets.
+// A shard is a bounded table of buckets. Its methods need its lock held, unless they say
+// that they take it.
 type shard struct {
 	sync.Mutex
 	table
+	// Logs are kept apart from the table, so that its entries need no pointer.
 	logs       map[digest][]bucket.Entry
-	logEntries int
+	logEntries int // in all of them
 
-	limit   int
-	hand    position // where the last scan stopped
-	evicted int64
-	// Once it has had to evict, it is crowded and keeps a queue of newcomers.
+	limit   int      // on its weight
+	cursor  position // where the last sweep stopped
+	evicted int64    // buckets that were dropped before they had expired
+
+	// A shard is crowded from when it has to evict until it is half empty again. Only then
+	// does it keep a queue of newcomers.
 	crowded   bool
-	newcomers []digest
+	newcomers []digest // oldest first
 }
 
 func (s *shard) init(seed maphash.Seed, limit int) {
-	s.seed, s.limit, s.logs = seed, limit, map[digest][]bucket.Entry{}
+	s.seed = seed
+	s.limit = limit
+	s.logs = map[digest][]bucket.Entry{}
 	s.rehash(minHeads)
 }
 
+// read returns a copy of a bucket, which may have expired, or else a new one.
 func (s *shard) read(key digest) bucket.Bucket {
 	if e := s.find(key); e != nil {
 		return bucket.Bucket{State: e.state, Log: s.logs[key]}
@@ -37,24 +49,28 @@ func (s *shard) read(key digest) bucket.Bucket {
 	return bucket.Bucket{}
 }
 
+// write stores a bucket if it is Dirty. Its usage is noted even if it is not, since a denial
+// changes no bucket and is the best reason to keep one.
 func (s *shard) write(key digest, b *bucket.Bucket, use usage, now int64) {
 	e := s.find(key)
 	if e == nil {
 		if !b.Dirty || b.Expires <= now {
+			// It is the same as a new bucket, so it need not be held.
 			return
 		}
-		// Looking at two for each one added keeps pace with a flood of new keys.
-		s.sweep(2, now)
+		s.sweep(sweptPerAddition, now)
 		s.makeRoom(1, now)
 		e = s.add(key)
-		s.welcome(e)
-	} else if e.state.Expires <= now {
+		s.protectNew(e)
+	} else if e.isExpired(now) {
+		// Its old usage is over, but its key is still in the queue if it was.
 		e.use = usage{flags: e.use.flags & queued}
 	}
 	e.use.merge(use)
 	if b.Dirty {
 		e.state = b.State
 		s.setLog(key, b.Log)
+		// The log may have grown. This comes last, since evicting moves entries.
 		s.makeRoom(0, now)
 	}
 }
@@ -73,19 +89,26 @@ func (s *shard) drop(p position) {
 	s.remove(p)
 }
 
-func (s *shard) advanceHand() position {
-	if s.hand++; int(s.hand) > s.size {
-		s.hand = 1
+// advanceCursor returns the next position, going round a table that is not empty.
+func (s *shard) advanceCursor() position {
+	s.cursor++
+	if int(s.cursor) > s.size {
+		s.cursor = 1
 	}
-	return s.hand
+	return s.cursor
 }
 
 // sweep drops the expired among the next count entries.
 func (s *shard) sweep(count int, now int64) {
-	for ; count > 0 && s.size > 0; count-- {
-		if p := s.advanceHand(); s.at(p).state.Expires <= now {
+	for range count {
+		if s.size == 0 {
+			return
+		}
+		p := s.advanceCursor()
+		if s.at(p).isExpired(now) {
 			s.drop(p)
-			s.hand-- // another entry has moved here
+			// The last entry has moved to this position, so it is looked at again.
+			s.cursor--
 		}
 	}
 }

@@ -1,4 +1,12 @@
-// Package memory keeps buckets in this process: sharded, bounded and expiring.
+// Package memory keeps buckets in this process.
+//
+// A call is decided atomically and exactly, never fails, and waits for nothing but the
+// locks of its own buckets. The store serves every algorithm but backend.Estimated.
+//
+// Its memory is bounded, whatever keys callers send. What it gives up for that is to
+// remember everyone: when it is full it evicts the buckets that have been used least, and
+// their callers start afresh. A caller who is being denied is among the last to go, so a
+// flood of new keys does not set that caller free.
 package memory
 
 import (
@@ -12,44 +20,58 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
+	"github.com/tollgate-rls/tollgate/internal/background"
 )
 
 const (
-	maxShards = 64 // a call's shards fit one uint64
+	// maxShards is the number of bits in a shardSet.
+	maxShards = 64
 	// A shard evicts on its own, so it must be large enough to have a choice.
 	minShardSize = 1024
+
+	// Each sweep looks at one part in sweepsPerPass of each shard, and a chunk more.
+	sweepPeriod   = time.Second
+	sweepsPerPass = 30
 )
 
-// Store is a backend.Store in local memory.
+// Store is a backend.Store in local memory. Its buckets are spread over shards, each with
+// its own lock and an even part of the bound.
 type Store struct {
 	now    func() time.Time
-	seed   maphash.Seed
-	shards []shard
-	calls  sync.Pool
+	seed   maphash.Seed // is random, so that callers cannot aim their keys at one shard or chain
+	shards []shard      // are a power of two in number
+	calls  sync.Pool    // of *call
 }
 
-// New returns a store that holds at most maxBuckets buckets.
+// New returns a store that holds at most maxBuckets buckets, and reads the time from now.
+// Every four entries of a sliding log, or places that are held, count as a further bucket.
 func New(maxBuckets int, now func() time.Time) *Store {
 	count := 1
 	for count < maxShards && maxBuckets/(2*count) >= minShardSize {
 		count *= 2
 	}
-	s := &Store{now: now, seed: maphash.MakeSeed(), shards: make([]shard, count)}
+	s := &Store{
+		now:    now,
+		seed:   maphash.MakeSeed(),
+		shards: make([]shard, count),
+	}
 	for i := range s.shards {
 		s.shards[i].init(s.seed, max(maxBuckets/count, 1))
 	}
-	s.calls.New = func() any { return &call{seen: map[digest]int{}} }
+	s.calls.New = func() any { return &call{indexByKey: map[digest]int{}} }
 	return s
 }
 
 // A digest stands for a key, so that a bucket's size does not depend on what
-// callers send and snapshots hold none of their text.
+// callers send and snapshots hold none of their text. Its first word chooses the shard,
+// and its second the chain within it.
 type digest [2]uint64
 
 func digestOf(key []byte, shape *backend.Shape) digest {
 	sum := sha256.Sum256(key)
 	d := digest{binary.LittleEndian.Uint64(sum[:]), binary.LittleEndian.Uint64(sum[8:])}
-	// A Counter's key does not name its period. Places outlast a change of lease.
+	// A Counter's key does not name its period, so the period is mixed in to keep two such
+	// limits apart. For places the period is the lease, and they outlast a change of that.
 	if shape.Algorithm != backend.Concurrent {
 		d[1] ^= uint64(shape.Period)
 	}
@@ -60,47 +82,38 @@ func (s *Store) shardOf(key digest) int {
 	return int(maphash.Comparable(s.seed, key[0]) & uint64(len(s.shards)-1))
 }
 
+// A shardSet has a bit for the index of each shard in it.
+type shardSet uint64
+
+// lock locks shards in order of index, which rules out deadlock between calls.
+func (s *Store) lock(set shardSet) {
+	for rest := uint64(set); rest != 0; rest &= rest - 1 {
+		s.shards[bits.TrailingZeros64(rest)].Lock()
+	}
+}
+
+func (s *Store) unlock(set shardSet) {
+	for rest := uint64(set); rest != 0; rest &= rest - 1 {
+		s.shards[bits.TrailingZeros64(rest)].Unlock()
+	}
+}
+
 // Take implements backend.Store. It never fails.
 func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.Result) error {
 	c, _ := s.calls.Get().(*call)
 	defer s.calls.Put(c)
-	locked := c.prepare(s, requests)
 
-	// Locking in order of index rules out deadlock.
-	for rest := locked; rest != 0; rest &= rest - 1 {
-		s.shards[bits.TrailingZeros64(rest)].Lock()
-	}
-	defer func() {
-		for rest := locked; rest != 0; rest &= rest - 1 {
-			s.shards[bits.TrailingZeros64(rest)].Unlock()
-		}
-	}()
+	// The keys are hashed before any lock is held.
+	shards := c.prepare(s, requests)
+	s.lock(shards)
+	defer s.unlock(shards)
 
+	// The clock is read under the locks, so that a bucket sees its calls in order of time.
 	now := s.now().UnixMicro()
-	if len(c.places) > 1 {
-		c.warm()
-	}
-	for i := range c.places {
-		p := &c.places[i]
-		p.slot.Bucket = p.shard.read(p.key)
-	}
-	for i := range requests {
-		if r := &requests[i]; r.Parent > 0 && c.slots[i].Expires <= now {
-			if at, ok := c.seen[digestOf(r.Key[:r.Parent], r.Shape)]; ok {
-				c.slots[i].Inherit(&c.places[at].slot, r, now)
-			}
-		}
-	}
+	c.load()
+	c.inherit(requests, now)
 	bucket.Decide(requests, c.slots, now, results)
-	for i := range requests {
-		if requests[i].Op != backend.Peek {
-			c.places[c.placeOf[i]].use.note(&requests[i], &results[i])
-		}
-	}
-	for i := range c.places {
-		p := &c.places[i]
-		p.shard.write(p.key, &p.slot.Bucket, p.use, now)
-	}
+	c.writeBack(requests, results, now)
 	return nil
 }
 
@@ -109,85 +122,32 @@ func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (d
 	return s.Take(time.Time{}, requests, results) == nil
 }
 
-// Run frees expired buckets that no call comes across, until ctx ends.
+// Run frees expired buckets that no call comes across, until ctx ends. The store is right,
+// and bounded, without it.
 func (s *Store) Run(ctx context.Context) {
-	ticker := time.NewTicker(time.Second)
-	defer ticker.Stop()
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-ticker.C:
-			s.each(func(sh *shard) { sh.sweep(sh.size/30+chunkSize, s.now().UnixMicro()) })
-		}
-	}
+	background.Loop{Period: sweepPeriod, Work: s.sweep}.Run(ctx)
+}
+
+func (s *Store) sweep(context.Context) {
+	s.each(func(sh *shard) {
+		sh.sweep(sh.size/sweepsPerPass+chunkSize, s.now().UnixMicro())
+	})
 }
 
 // Stats returns the buckets held, and the live ones evicted so far.
 func (s *Store) Stats() (buckets, evicted int64) {
-	s.each(func(sh *shard) { buckets, evicted = buckets+int64(sh.size), evicted+sh.evicted })
+	s.each(func(sh *shard) {
+		buckets += int64(sh.size)
+		evicted += sh.evicted
+	})
 	return buckets, evicted
 }
 
+// each visits the shards one at a time, each under its lock.
 func (s *Store) each(visit func(*shard)) {
 	for i := range s.shards {
 		s.shards[i].Lock()
 		visit(&s.shards[i])
 		s.shards[i].Unlock()
 	}
-}
-
-// A call is the reusable working space of Take.
-type call struct {
-	places  []place // one for each distinct key
-	placeOf []int   // by request
-	slots   []*bucket.Slot
-	seen    map[digest]int
-}
-
-type place struct {
-	key   digest
-	shard *shard
-	slot  bucket.Slot
-	use   usage
-	chain position // for warm
-}
-
-// warm reads the start of each place's chain, a step at a time for all of them. The CPU
-// then waits for their memory together, and not for each in turn.
-func (c *call) warm() {
-	for i := range c.places {
-		p := &c.places[i]
-		p.chain = *p.shard.head(p.key)
-	}
-	for range 2 {
-		for i := range c.places {
-			if p := &c.places[i]; p.chain != 0 {
-				p.chain = p.shard.at(p.chain).next
-			}
-		}
-	}
-}
-
-// prepare gives each request its place and returns the set of their shards.
-func (c *call) prepare(s *Store, requests []backend.Request) (shards uint64) {
-	c.places, c.placeOf, c.slots = c.places[:0], c.placeOf[:0], c.slots[:0]
-	clear(c.seen)
-	for i := range requests {
-		key := digestOf(requests[i].Key, requests[i].Shape)
-		at, ok := c.seen[key]
-		if !ok {
-			index := s.shardOf(key)
-			at, shards = len(c.places), shards|1<<index
-			c.places = append(c.places, place{key: key, shard: &s.shards[index]})
-			if len(requests) > 1 {
-				c.seen[key] = at
-			}
-		}
-		c.placeOf = append(c.placeOf, at)
-	}
-	for _, at := range c.placeOf {
-		c.slots = append(c.slots, &c.places[at].slot)
-	}
-	return shards
 }

@@ -1,0 +1,113 @@
+package memory
+
+import (
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
+)
+
+// A call is the working space of Take. It is reused, so that deciding allocates none.
+type call struct {
+	copies     []workingCopy  // one for each distinct key
+	indexByKey map[digest]int // into copies
+	indexOf    []int          // into copies, for each request
+	slots      []*bucket.Slot // of those copies, for each request
+}
+
+// A workingCopy is one bucket while a call is decided. The call cannot work on the table's
+// own entries, since writing one bucket may evict or move another.
+type workingCopy struct {
+	key   digest
+	shard *shard
+	slot  bucket.Slot
+	use   usage    // what this call adds to the bucket's usage
+	chain position // how far prefetch has come
+}
+
+// prefetchDepth is how many entries of each chain prefetch reads.
+const prefetchDepth = 2
+
+// prepare gives each request its working copy, and returns the shards that they are in.
+func (c *call) prepare(s *Store, requests []backend.Request) (shards shardSet) {
+	c.copies = c.copies[:0]
+	c.indexOf = c.indexOf[:0]
+	c.slots = c.slots[:0]
+	clear(c.indexByKey)
+
+	for i := range requests {
+		key := digestOf(requests[i].Key, requests[i].Shape)
+		index, seen := c.indexByKey[key]
+		if !seen {
+			shardIndex := s.shardOf(key)
+			shards |= 1 << shardIndex
+			index = len(c.copies)
+			c.copies = append(c.copies, workingCopy{key: key, shard: &s.shards[shardIndex]})
+			// A lone request has none to share with, and is spared the write to the map.
+			if len(requests) > 1 {
+				c.indexByKey[key] = index
+			}
+		}
+		c.indexOf = append(c.indexOf, index)
+	}
+	// Pointers are taken only when the copies have stopped growing, and so moving.
+	for _, index := range c.indexOf {
+		c.slots = append(c.slots, &c.copies[index].slot)
+	}
+	return shards
+}
+
+// load fills the working copies from their shards.
+func (c *call) load() {
+	if len(c.copies) > 1 {
+		c.prefetch()
+	}
+	for i := range c.copies {
+		w := &c.copies[i]
+		w.slot.Bucket = w.shard.read(w.key)
+	}
+}
+
+// prefetch reads the start of each bucket's chain, a step at a time for all of them. The CPU
+// then waits for their memory together, and not for each in turn. What it reads is stored
+// only so that the reads are made.
+func (c *call) prefetch() {
+	for i := range c.copies {
+		w := &c.copies[i]
+		w.chain = *w.shard.head(w.key)
+	}
+	for range prefetchDepth {
+		for i := range c.copies {
+			w := &c.copies[i]
+			if w.chain != 0 {
+				w.chain = w.shard.at(w.chain).next
+			}
+		}
+	}
+}
+
+// inherit starts each new bucket that names a Parent from that one.
+func (c *call) inherit(requests []backend.Request, now int64) {
+	for i := range requests {
+		r := &requests[i]
+		if r.Parent <= 0 || c.slots[i].Expires > now {
+			continue
+		}
+		parentKey := digestOf(r.Key[:r.Parent], r.Shape)
+		if index, ok := c.indexByKey[parentKey]; ok {
+			c.slots[i].Inherit(&c.copies[index].slot, r, now)
+		}
+	}
+}
+
+// writeBack gives the shards what has changed, and how hard each bucket was used.
+func (c *call) writeBack(requests []backend.Request, results []backend.Result, now int64) {
+	for i := range requests {
+		// Looking at a bucket must not save it from eviction.
+		if requests[i].Op != backend.Peek {
+			c.copies[c.indexOf[i]].use.note(&requests[i], &results[i])
+		}
+	}
+	for i := range c.copies {
+		w := &c.copies[i]
+		w.shard.write(w.key, &w.slot.Bucket, w.use, now)
+	}
+}

@@ -1,0 +1,71 @@
+package memory
+
+import (
+	"math"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
+
+// usage is how hard a bucket was used, as of its last call. Eviction goes by it, since an
+// entry has no Shape by which to work out its level.
+type usage struct {
+	fill  uint16 // the part of its tokens that were in use, where 65535 is all
+	calls uint8  // stops at 255
+	flags uint8
+}
+
+// The flags of a usage. Snapshots store the first.
+const (
+	throttled = 1 << iota // it has denied a call
+	queued                // it is in its shard's queue of newcomers
+	revisited             // it has been called again since it joined that queue
+)
+
+func (u *usage) has(flag uint8) bool { return u.flags&flag != 0 }
+
+// note adds one request and its answer.
+func (u *usage) note(r *backend.Request, result *backend.Result) {
+	part := min(float64(result.Used)/float64(max(r.Shape.Capacity, 1)), 1)
+	latest := usage{fill: uint16(part * math.MaxUint16), calls: 1}
+	// Asking for more than any bucket holds says nothing about this one.
+	if result.Denied && r.Cost <= r.Shape.Capacity {
+		latest.flags = throttled
+	}
+	u.merge(latest)
+}
+
+// merge adds a later usage, which counts as one call however many requests it had.
+func (u *usage) merge(latest usage) {
+	if latest.calls == 0 {
+		return
+	}
+	// The call that created the bucket is not a revisit.
+	if u.has(queued) && u.calls > 0 {
+		u.flags |= revisited
+	}
+	u.fill = latest.fill
+	u.flags |= latest.flags
+	if u.calls < math.MaxUint8 {
+		u.calls++
+	}
+}
+
+func (e *entry) isExpired(now int64) bool { return e.state.Expires <= now }
+
+func (e *entry) isThrottled(now int64) bool {
+	return e.use.has(throttled) && !e.isExpired(now)
+}
+
+// rank orders entries for eviction, lowest first. The expired go before all others, and
+// the throttled after all others. Otherwise it is by fill, and then by calls.
+func (e *entry) rank(now int64) uint64 {
+	if e.isExpired(now) {
+		return 0
+	}
+	// Each field is shifted past the width of the one that matters less.
+	const fillBits, callsBits = 16, 8
+	rank := uint64(e.use.flags & throttled)
+	rank = rank<<fillBits | uint64(e.use.fill)
+	rank = rank<<callsBits | uint64(e.use.calls)
+	return 1 + rank
+}
