@@ -1,76 +1,106 @@
 package estimated
 
+// An allowance is what a replica may admit before it next hears from its peers. The replica
+// asks for one with the claim in its report, and when the reply shows the peers' claims, it
+// grants itself as much of its own as those leave room for.
+
 const (
-	// One part of the room is claimed evenly, so that a quiet replica has some for
-	// its next calls, and one by demand. The rest is left, so that a claim made on
-	// old news is still granted.
-	evenPart, demandPart = 0.25, 0.35
+	// evenPart of the room is claimed evenly, so that a quiet replica has some for its
+	// next calls.
+	evenPart = 0.25
+	// demandPart of the room is claimed by demand. The rest is left unclaimed, so that a
+	// claim made on old news is still granted.
+	demandPart = 0.35
 	// By demand, a replica claims no more than it would use in this many intervals.
 	mostIntervals = 8
 	// This part of a limit is enough room, or refunds, to bring an exchange forward for.
-	plenty = 0.01
+	worthHurrying = 0.01
 )
 
-// A survey is the room that will be free in the near future, and who wants it.
-type survey struct {
-	room                     float64 // before any claim
-	claims, reserves, demand float64 // of live peers
-	live                     float64
+// A roomAhead is the room that will be free in the near future, and who wants it. Only peers
+// whose reports are live are counted as wanting any.
+type roomAhead struct {
+	room     float64 // before any claim
+	claims   float64 // of the peers, added up
+	reserves float64 // the parts of the room that they will use in an outage, added up
+	demand   float64 // what they are offered each second
+	live     float64 // how many they are
 }
 
-// survey counts room that is about to be freed, since an allowance lasts into
+// roomAhead counts room that is about to be freed, since an allowance lasts into
 // that time. The estimate keeps it from being spent early.
-func (s *Store) survey(c counter, now int64) survey {
-	sh, ahead := c.sharing(), now+s.interval
-	v := survey{room: c.limit - c.ownAt(ahead) + sh.credit + sh.forecast.credit}
+func (s *Store) roomAhead(c counter, now int64) roomAhead {
+	sh := c.sharing()
+	then := now + s.interval
+	ahead := roomAhead{room: c.limit - c.ownAt(then) + sh.credit + sh.forecast.credit}
 	for _, peer := range sh.peers {
-		if peer.time(resetAt) < sh.resetAt {
+		if sh.predatesReset(peer) {
 			continue
 		}
-		left, _ := peer.left(ahead + s.offset)
-		if v.room -= left; s.live(peer, now) {
-			v.claims, v.demand, v.live = v.claims+peer.get(claim), v.demand+peer.get(demand), v.live+1
-			v.reserves += peer.get(reserve)
+		left, _ := peer.left(then + s.offset)
+		ahead.room -= left
+		if s.isLive(peer, now) {
+			ahead.claims += peer.get(claim)
+			ahead.reserves += peer.get(reserve)
+			ahead.demand += peer.get(demand)
+			ahead.live++
 		}
 	}
-	v.room = min(max(v.room, 0), c.limit)
-	return v
+	ahead.room = min(max(ahead.room, 0), c.limit)
+	return ahead
 }
 
-// claim returns what this replica asks for in its report.
-func (s *Store) claim(c counter, now int64) float64 {
-	sh, room := c.sharing(), s.survey(c, now).room
+// makeClaim returns what this replica asks for in its report, and sets the reserve that
+// goes with it.
+func (s *Store) makeClaim(c counter, now int64) float64 {
+	sh := c.sharing()
+	room := s.roomAhead(c, now).room
 	if now-c.heardAt() >= s.extrapolationLimit() {
-		sh.portion, sh.blindShare = 1/s.replicas, min(room+c.unreported, c.limit)/s.replicas
+		// It knows nothing of the peers' demand, so it takes itself for one among equals.
+		sh.portion = 1 / s.replicas
+		sh.blindShare = min(room+c.unreported, c.limit) / s.replicas
+		// One that was cut off keeps the reserve that its peers last heard of.
 		if !s.wasCutOff(c) {
 			sh.reserve = sh.portion
 		}
 	} else {
-		sh.reserve = min(evenPart/s.replicas+(1-evenPart)*sh.portion, sh.unreserved)
+		wanted := evenPart/s.replicas + (1-evenPart)*sh.portion
+		sh.reserve = min(wanted, sh.unreserved)
 	}
-	return evenPart*room/s.replicas + min(demandPart*room*sh.portion, mostIntervals*sh.demand*seconds(s.interval))
+	evenly := evenPart * room / s.replicas
+	byDemand := min(demandPart*room*sh.portion, mostIntervals*sh.demand*seconds(s.interval))
+	return evenly + byDemand
 }
 
 // grantClaim grants the claim, as far as the peers' claims leave room. Each replica
 // posts before it reads, so of any two, at least one sees the other's claim.
 func (s *Store) grantClaim(c counter, now int64) {
-	sh, v := c.sharing(), s.survey(c, now)
-	free, silent := v.room+c.unreported-v.claims, max(s.replicas-v.live-1, 0)
-	if now-sh.wokeAt < s.interval {
+	sh := c.sharing()
+	ahead := s.roomAhead(c, now)
+	silent := max(s.replicas-ahead.live-1, 0)
+
+	// What was admitted during the round trip is added back, since it will be counted
+	// against the new allowance.
+	free := ahead.room + c.unreported - ahead.claims
+	if now-sh.resumedAt < s.interval {
 		// Those yet to report may be spending their share of the same burst.
 		free -= silent * min(sh.blindShare, 2*sh.demand*seconds(s.interval))
 	}
-	if now == sh.wokeAt {
-		// They have left it the rest of its own.
-		free = max(free, min(sh.blindShare-sh.inFlight, v.room/s.replicas))
+	if now == sh.resumedAt {
+		// By the same rule, they have left this replica the rest of its own share.
+		free = max(free, min(sh.blindShare-sh.inFlight, ahead.room/s.replicas))
 	}
-	// If room has appeared since the claim, there is at least one call.
-	sh.allowance, sh.allottedFor = min(max(sh.claim, 2*c.limit*tolerance), free), c.limit
+	// Room may have appeared since a claim of nothing, and any allowance is good for one call.
+	wanted := max(sh.claim, 2*c.limit*tolerance)
+	sh.allowance = min(wanted, free)
+	sh.allottedFor = c.limit
 
 	// Silent peers will each use an even part in an outage.
-	sh.unreserved = max(1-v.reserves-silent/s.replicas, evenPart/s.replicas)
-	sh.reserve, sh.portion = min(sh.reserve, sh.unreserved), 1/s.replicas
-	if total := v.demand + sh.demand; total > 0 {
+	sh.unreserved = max(1-ahead.reserves-silent/s.replicas, evenPart/s.replicas)
+	sh.reserve = min(sh.reserve, sh.unreserved)
+
+	sh.portion = 1 / s.replicas
+	if total := ahead.demand + sh.demand; total > 0 {
 		sh.portion = sh.demand / total
 	}
 }
@@ -78,19 +108,27 @@ func (s *Store) grantClaim(c counter, now int64) {
 // allows reports whether this replica may spend more before it next hears from
 // its peers. The last call may overdraw, or a small allowance could never be used.
 func (s *Store) allows(c counter, limit float64, now int64) bool {
-	spent, sh := c.unreported+c.pending+limit*tolerance, c.sharing()
-	switch {
-	case s.replicas == 1 && (sh == nil || len(sh.peers) == 0):
+	sh := c.sharing()
+	if s.replicas == 1 && (sh == nil || len(sh.peers) == 0) {
+		// With nobody else, the estimate is exact and is all the test that is needed.
 		return true
-	case !c.shared:
+	}
+	spent := c.unreported + c.pending + limit*tolerance
+	if !c.shared {
+		// Every other replica may be starting on this bucket too.
 		return spent < limit/s.replicas
-	case s.isReporting(c, now) && limit >= sh.allottedFor:
+	}
+	reporting := s.isReporting(c, now)
+	if reporting && limit >= sh.allottedFor {
 		return spent < sh.allowance
 	}
+
 	room := limit - s.estimate(c, now) + c.unreported
-	if s.isReporting(c, now) {
-		// A lower amount has the same part of its smaller room.
-		return spent < min(sh.allowance, max(sh.allowance*room/(room+sh.allottedFor-limit), 2*limit*tolerance))
+	if reporting {
+		// This call brings a lower amount than the allowance was made for, so it has the same
+		// part of its own smaller room.
+		scaled := sh.allowance * room / (room + sh.allottedFor - limit)
+		return spent < min(sh.allowance, max(scaled, 2*limit*tolerance))
 	}
 	// With no news, each replica keeps to its part of the room as it is freed: an
 	// even part, unless it is the board that has gone quiet.
@@ -104,7 +142,9 @@ func (s *Store) allows(c counter, limit float64, now int64) bool {
 // wasCutOff reports whether a bucket was reporting when the board last answered.
 func (s *Store) wasCutOff(c counter) bool { return c.heardAt() > 0 && s.isReporting(c, s.heardAt) }
 
-// outgrown reports whether a bucket with room to spare is about to run through its allowance.
-func (s *Store) outgrown(c counter, now int64) bool {
-	return s.replicas > 1 && c.unreported > c.sharing().allowance/2 && s.estimate(c, now) < (1-plenty)*c.limit
+// needsLargerAllowance reports whether a bucket with room to spare is about to run through
+// its allowance.
+func (s *Store) needsLargerAllowance(c counter, now int64) bool {
+	halfSpent := s.replicas > 1 && c.unreported > c.sharing().allowance/2
+	return halfSpent && s.estimate(c, now) < (1-worthHurrying)*c.limit
 }

@@ -1,15 +1,16 @@
 package estimated
 
 import (
-	"encoding/binary"
 	"encoding/json"
 	"maps"
-	"math"
 	"time"
 )
 
 const (
-	broadcastKey      = "{news}"
+	// broadcastKey is the one key on the board that every exchange reads.
+	broadcastKey = "{news}"
+	// maxBroadcast bounds the buckets in each map that keepLatest adds to. Past it, a reset
+	// reaches a peer only with the bucket's own report, and a surge does not.
 	maxBroadcast      = 256
 	broadcastLifetime = int64(5 * time.Second / time.Microsecond)
 )
@@ -17,23 +18,30 @@ const (
 // broadcasts are what peers must learn even about buckets that they are not using just
 // now. Each maps a bucket's key to a time.
 type broadcasts struct {
-	own    bulletin
-	surges map[string]int64 // everyone's
-	resets map[string]int64 // peers', already acted on
+	own    broadcast        // what this replica has to tell, on its own clock
+	surges map[string]int64 // everyone's, on this replica's clock
+	resets map[string]int64 // those already acted on, on the board's clock
 }
 
-// A bulletin is stored as JSON, with times on the board's clock.
-type bulletin struct {
+// A broadcast is what one replica tells all others. Its note is the time at which it lapses,
+// and then this as JSON, with times on the board's clock.
+type broadcast struct {
 	Resets map[string]int64 `json:"resets"` // when
 	Surges map[string]int64 `json:"surges"` // until when
 }
 
 func newBroadcasts() broadcasts {
-	return broadcasts{own: bulletin{map[string]int64{}, map[string]int64{}}, surges: map[string]int64{}, resets: map[string]int64{}}
+	return broadcasts{
+		own:    broadcast{Resets: map[string]int64{}, Surges: map[string]int64{}},
+		surges: map[string]int64{},
+		resets: map[string]int64{},
+	}
 }
 
+// keepLatest raises a key's time, unless the key is new and the map is full.
 func keepLatest(in map[string]int64, key string, t int64) {
-	if _, known := in[key]; known || len(in) < maxBroadcast {
+	_, known := in[key]
+	if known || len(in) < maxBroadcast {
 		in[key] = max(in[key], t)
 	}
 }
@@ -44,46 +52,70 @@ func dropUpTo(t int64, from ...map[string]int64) {
 	}
 }
 
+// shifted returns a copy with its times on another clock.
+func shifted(times map[string]int64, offset int64) map[string]int64 {
+	times = maps.Clone(times)
+	for key := range times {
+		times[key] += offset
+	}
+	return times
+}
+
+// reset notes that this replica has reset a bucket.
 func (b *broadcasts) reset(key string, now int64) {
 	dropUpTo(now-broadcastLifetime, b.own.Resets)
 	keepLatest(b.own.Resets, key, now)
 }
 
-// note returns this replica's bulletin, or "" if it has none.
+// note drops what is over, and returns this replica's note, or "" if it has nothing to tell.
 func (b *broadcasts) note(now, offset int64) string {
 	dropUpTo(now-broadcastLifetime, b.own.Resets)
 	dropUpTo(now, b.own.Surges, b.surges)
 	if len(b.own.Resets)+len(b.own.Surges) == 0 {
 		return ""
 	}
-	shifted := func(times map[string]int64) map[string]int64 {
-		times = maps.Clone(times)
-		for key := range times {
-			times[key] += offset
-		}
-		return times
-	}
-	text, _ := json.Marshal(bulletin{shifted(b.own.Resets), shifted(b.own.Surges)}) // maps of numbers cannot fail
-	return string(binary.LittleEndian.AppendUint64(nil, math.Float64bits(float64(now+offset+broadcastLifetime)))) + string(text)
+	// Marshalling maps of numbers cannot fail.
+	text, _ := json.Marshal(broadcast{
+		Resets: shifted(b.own.Resets, offset),
+		Surges: shifted(b.own.Surges, offset),
+	})
+	lapses := appendDouble(nil, float64(now+offset+broadcastLifetime))
+	return string(lapses) + string(text)
 }
 
+// parseBroadcast reports false for a note that has lapsed or cannot be read.
+func parseBroadcast(note string, boardNow int64) (broadcast, bool) {
+	// Every kind of note starts with the time at which it lapses, as a report does.
+	if len(note) < doubleSize || countReport(note).time(lapsesAt) <= boardNow {
+		return broadcast{}, false
+	}
+	var b broadcast
+	err := json.Unmarshal([]byte(note[doubleSize:]), &b)
+	return b, err == nil
+}
+
+// readBroadcasts acts on the notes under broadcastKey, just after they have come.
 func (s *Store) readBroadcasts(notes []string) {
+	now := s.heardAt
+	// The map is made anew each time, so that it forgets resets that are no longer broadcast.
 	resets := map[string]int64{}
 	for _, note := range notes {
-		var b bulletin
-		if len(note) < 8 || report(note).time(lapsesAt) <= s.heardAt+s.offset || json.Unmarshal([]byte(note[8:]), &b) != nil {
+		b, ok := parseBroadcast(note, now+s.offset)
+		if !ok {
 			continue
 		}
-		for key, until := range b.Surges {
-			if until -= s.offset; until > s.heardAt {
+		for key, boardUntil := range b.Surges {
+			until := boardUntil - s.offset
+			if until > now {
 				keepLatest(s.broadcasts.surges, key, until)
 			}
 		}
-		// The bucket's own reports say the rest.
 		for key, at := range b.Resets {
-			if resets[key] = max(resets[key], at); at <= s.broadcasts.resets[key] {
+			resets[key] = max(resets[key], at)
+			if at <= s.broadcasts.resets[key] {
 				continue
 			}
+			// It is enough to have an exchange, since the bucket's own reports carry the reset.
 			if c, held := s.counters.find([]byte(key)); held {
 				s.reportSoon(c)
 			}

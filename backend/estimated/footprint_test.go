@@ -51,7 +51,7 @@ func holdsPointer(t reflect.Type) bool {
 }
 
 func TestARecordHoldsNoPointer(t *testing.T) {
-	if holdsPointer(reflect.TypeFor[record]()) || holdsPointer(reflect.TypeFor[standing]()) {
+	if holdsPointer(reflect.TypeFor[record]()) || holdsPointer(reflect.TypeFor[lastExchange]()) {
 		t.Error("the collector would scan every record")
 	}
 }

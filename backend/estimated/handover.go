@@ -7,20 +7,26 @@ import (
 
 const (
 	handOverTimeout = 5 * time.Second
+	// The handover gives up after this many more exchanges that leave no fewer waiting.
 	handOverRetries = 2
 )
 
-// handOver leaves the peers with all that was admitted, unless the board is failing.
+// handOver is the last thing that a replica does. It leaves the peers with all that was
+// admitted, unless the board is failing.
 func (s *Store) handOver(ctx context.Context) {
 	if s.Board == nil {
 		return
 	}
 	ctx, cancel := context.WithTimeout(ctx, handOverTimeout)
 	defer cancel()
-	// The last loose refunds cannot wait, so they are placed by what this round hears.
+
+	// The last untimed refunds cannot wait, so they are logged by what this round hears.
 	_ = s.exchange(ctx, nil)
 	waiting := s.queueEverything()
-	for stalls := 0; waiting > 0 && stalls <= handOverRetries && ctx.Err() == nil; {
+
+	// Each exchange takes only so many counters, so it may need several.
+	stalls := 0
+	for waiting > 0 && stalls <= handOverRetries && ctx.Err() == nil {
 		_ = s.exchange(ctx, nil) // what fails is queued again
 		s.mu.Lock()
 		if len(s.prompt) >= waiting {
@@ -31,13 +37,15 @@ func (s *Store) handOver(ctx context.Context) {
 	}
 }
 
-// queueEverything returns how many counters are then waiting.
+// queueEverything queues each counter that has anything to report for the next exchange, and
+// returns how many are then waiting.
 func (s *Store) queueEverything() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := s.now()
 	for c := range s.counters.shuffled() {
-		if s.placeLoose(c, now, now); c.unposted || c.queued != unqueued {
+		s.logUntimed(c, now, now)
+		if c.unposted || c.queued != unqueued {
 			s.enqueue(c, promptly)
 		}
 	}

@@ -6,73 +6,116 @@ import (
 	"slices"
 )
 
+// Charges join one log entry until it holds one part in entriesPerCount of the replica's
+// count, or spans one part in entriesPerPeriod of the period. An entry leaves the window
+// with its last charge, or with its first refund, which errs towards denying.
 const (
-	// Charges join one log entry until it holds this part of the replica's count
-	// or spans this part of the period. An entry leaves the window with its last
-	// charge, or with its first refund, which errs towards denying.
 	entriesPerCount  = 256
 	entriesPerPeriod = 16
 	// Refunds let any number of calls through in a period, so size alone does not bound a log.
 	maxEntries = 4096
+	// longAgo is an openedAt that no charge is near, and that can be subtracted without overflow.
+	longAgo = math.MinInt64 / 2
 )
 
 // An entry is charges, or with negative units, refunds of those that peers hold.
 // One that has been refunded to nothing stays, so that a further refund stops at it.
 type entry struct {
-	leaves int64
+	leaves int64 // when it stops counting
 	units  float64
 }
 
 // dropEntries drops those that have left the window by a time.
 func (s *Store) dropEntries(c counter, by int64) {
-	log, gone := c.log(), 0
-	for ; gone < len(log) && log[gone].leaves <= by; gone++ {
+	log := c.log()
+	gone := 0
+	for gone < len(log) && log[gone].leaves <= by {
 		c.own -= log[gone].units
+		gone++
 	}
-	if gone == len(log) {
+	allGone := gone == len(log)
+	if allGone {
+		// Starting again from exactly zero keeps the floats' errors from adding up for ever.
 		c.own = 0
 		c.setLog(log[:0])
 	} else if gone > 0 {
 		c.setLog(log[gone:])
 	}
 	s.entries -= gone
-	// What has gone unreported for a whole period is leaving too.
-	if gone > 0 && (c.heardAt() == 0 || c.heardAt()+c.period <= by || gone == len(log)) {
-		c.unreported = max(min(c.unreported, max(c.own, 0)), min(c.own, 0))
+	if gone == 0 {
+		return
+	}
+
+	// What has gone unreported for a whole period is leaving too, so unreported is brought
+	// to between zero and the count that remains.
+	noNews := c.heardAt() == 0 || c.heardAt()+c.period <= by
+	if noNews || allGone {
+		least := min(c.own, 0)
+		most := max(c.own, 0)
+		c.unreported = max(min(c.unreported, most), least)
 	}
 }
+
+// entrySpan is the longest time that the charges of one entry may be apart.
+func (c counter) entrySpan() int64 { return c.period / entriesPerPeriod }
 
 // entrySize is the most that several charges may add up to in one entry.
 func (s *Store) entrySize(c counter) float64 {
 	own := math.Abs(c.own)
-	return max(c.limit/s.replicas, min(own, c.limit), own*2*entriesPerCount/maxEntries) / entriesPerCount
+	evenShare := c.limit / s.replicas
+	// Far past the limit, entries grow so that the count fits in half of maxEntries.
+	overdrawn := own * 2 * entriesPerCount / maxEntries
+	return max(evenShare, min(own, c.limit), overdrawn) / entriesPerCount
 }
 
+// hasRoomFor reports whether an entry holds charges, and few enough to take some more.
+func (s *Store) hasRoomFor(c counter, e entry, units float64) bool {
+	return e.units >= 0 && e.units+units <= s.entrySize(c)
+}
+
+// charge logs a new charge.
 func (s *Store) charge(c counter, units float64, now int64) {
 	if units <= 0 {
 		return
 	}
 	log := c.log()
-	last, leaves := len(log)-1, max(s.chargeTime(c, now)+c.period, c.lastLeaves())
-	// Charges of one instant always share an entry, since a receipt cannot tell them apart.
-	if last >= 0 && (log[last].leaves == leaves ||
-		now-c.openedAt < c.period/entriesPerPeriod && log[last].units >= 0 && log[last].units+units <= s.entrySize(c)) {
-		log[last], c.own = entry{leaves, log[last].units + units}, c.own+units
+	// The log must stay in order, though the period may have been shortened.
+	leaves := max(s.chargeTime(c, now)+c.period, c.lastLeaves())
+	if s.joinsLast(c, units, leaves, now) {
+		last := &log[len(log)-1]
+		last.leaves = leaves
+		last.units += units
+		c.own += units
 	} else {
-		s.insert(c, last+1, entry{leaves, units})
+		s.insert(c, len(log), entry{leaves: leaves, units: units})
 		c.openedAt = now
 	}
-	c.spent(units)
+	c.noteSpent(units)
+}
+
+// joinsLast reports whether a new charge goes into the log's last entry.
+func (s *Store) joinsLast(c counter, units float64, leaves, now int64) bool {
+	log := c.log()
+	if len(log) == 0 {
+		return false
+	}
+	last := log[len(log)-1]
+	// Charges of one instant always share an entry, since a receipt cannot tell them apart.
+	if last.leaves == leaves {
+		return true
+	}
+	return now-c.openedAt < c.entrySpan() && s.hasRoomFor(c, last, units)
 }
 
 // insert adds an entry at an index. Later charges do not join it.
 func (s *Store) insert(c counter, i int, e entry) {
 	if i == len(c.log()) {
-		c.openedAt = math.MinInt64 / 2
+		c.openedAt = longAgo
 	}
 	c.setLog(slices.Insert(c.log(), i, e))
 	c.own += e.units
-	if s.entries++; len(c.log()) > maxEntries {
+	s.entries++
+	if len(c.log()) > maxEntries {
 		s.compact(c)
 	}
 }
@@ -80,17 +123,23 @@ func (s *Store) insert(c counter, i int, e entry) {
 // compact joins neighbours that are small beside the rest, which at least a
 // quarter of the pairs must be.
 func (s *Store) compact(c counter) {
-	small, kept := 4*c.turnover()/maxEntries, c.log()[:0]
+	// This is twice the size of the mean pair.
+	small := 4 * c.turnover() / maxEntries
+	// The log is rewritten over itself, since writing never overtakes reading.
+	kept := c.log()[:0]
 	for pair := range slices.Chunk(c.log(), 2) {
-		a, b := pair[0], pair[len(pair)-1]
-		switch sum := a.units + b.units; {
-		case len(pair) == 1 || math.Abs(a.units)+math.Abs(b.units) > small:
+		first := pair[0]
+		second := pair[len(pair)-1]
+		if len(pair) == 1 || math.Abs(first.units)+math.Abs(second.units) > small {
 			kept = append(kept, pair...)
-		case a.units < 0 && b.units <= 0:
-			kept = append(kept, entry{a.leaves, sum})
-		default:
-			kept = append(kept, entry{b.leaves, sum})
+			continue
 		}
+		// Charges leave with the later of the two, and refunds with the earlier.
+		joined := entry{leaves: second.leaves, units: first.units + second.units}
+		if first.units < 0 && second.units <= 0 {
+			joined.leaves = first.leaves
+		}
+		kept = append(kept, joined)
 	}
 	s.entries -= len(c.log()) - len(kept)
 	c.setLog(kept)
@@ -110,16 +159,18 @@ func (c counter) find(leaves int64) int {
 	return i
 }
 
-// adjust changes an entry's units.
+// adjust adds to an entry's units.
 func (c counter) adjust(i int, units float64) {
 	e := &c.log()[i]
-	before := e.units
-	if math.Abs(before+units) <= math.Abs(before)*tolerance {
-		units = -before
+	// A whole refund must leave exactly nothing, or the entry would seem to be still in use.
+	if math.Abs(e.units+units) <= math.Abs(e.units)*tolerance {
+		units = -e.units
 	}
-	e.units, c.own = before+units, c.own+units
+	e.units += units
+	c.own += units
 }
 
+// lastLeaves returns when the last entry leaves, or 0 if there is none.
 func (c counter) lastLeaves() int64 {
 	log := c.log()
 	if len(log) == 0 {
@@ -130,9 +181,12 @@ func (c counter) lastLeaves() int64 {
 
 // ownAt returns this replica's count at a later time, if it admits no more.
 func (c counter) ownAt(t int64) float64 {
-	own, log := c.own, c.log()
-	for i := 0; i < len(log) && log[i].leaves <= t; i++ {
-		own -= log[i].units
+	own := c.own
+	for _, e := range c.log() {
+		if e.leaves > t {
+			break
+		}
+		own -= e.units
 	}
 	return own
 }

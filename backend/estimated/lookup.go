@@ -11,30 +11,34 @@ import (
 const (
 	// For this long after it starts, every bucket is new to a replica and old to
 	// its peers, so it asks about each however large the limit.
-	youth          = 30 * time.Second
+	startupTime = 30 * time.Second
+
 	defaultTimeout = 250 * time.Millisecond
 )
 
-// A lookup reads the reports of buckets that this replica has never heard of.
-// Calls that come while one is under way share the next.
+// A lookup reads the reports of buckets that this replica has never heard of. Without it,
+// a replica would spend its share of a limit that its peers have used up. Calls that come
+// while one is under way share the next, so there are never more than two.
 type lookup struct {
 	number   lookupNumber
 	counters []ref
-	done     chan struct{}
+	done     chan struct{} // is closed when it is over, whether or not it succeeded
 }
 
 // A lookupNumber tells the lookup under way from the next, so that a record can name its
-// own without a pointer.
+// own without a pointer. Lookups take 1 and 2 in turn.
 type lookupNumber uint8
 
 const noLookup lookupNumber = 0
 
-func (t lookupNumber) following() lookupNumber { return t%2 + 1 }
+func (n lookupNumber) following() lookupNumber { return n%2 + 1 }
 
 type lookups struct {
-	underWay, next *lookup
-	latest         lookupNumber
-	// sentAt is when the one under way began. Like a deadline, it is on the real clock.
+	underWay *lookup
+	next     *lookup // gathers counters until the one under way is over
+	latest   lookupNumber
+	// sentAt is when the one under way began. Like a deadline, it is on the real clock. It is
+	// zero when no goroutine is making lookups.
 	sentAt time.Time
 	// failing spares calls the wait until the board answers again.
 	failing bool
@@ -51,44 +55,61 @@ func (q *lookups) of(c counter) *lookup {
 	return q.underWay
 }
 
-// ask returns a lookup to wait for if the call should not be decided blind, and
-// when to give up on it.
-func (s *Store) ask(requests []backend.Request, now int64) (l *lookup, until time.Time) {
+// lookupFor returns a lookup to wait for if the call in s.call should not be decided without
+// one, and when to give up on it.
+func (s *Store) lookupFor(requests []backend.Request, now int64) (awaited *lookup, until time.Time) {
 	if s.Board == nil || s.lookups.failing {
 		return nil, until
 	}
 	for i, c := range s.call {
-		r := &requests[i]
-		if c.informed || !offers(r) || now >= (headStart+youth).Microseconds() && c.own+units(r) < quietPart*limitOf(r)/s.replicas {
+		if !s.needsLookup(c, &requests[i], now) {
 			continue
 		}
 		if c.lookup == noLookup {
-			s.join(c)
+			s.joinLookup(c)
 		}
-		// They finish in order, so the last will do for all.
-		if awaited := s.lookups.of(c); awaited != nil && (l == nil || awaited == s.lookups.next) {
-			l, until = awaited, s.lookups.sentAt.Add(cmp.Or(s.Timeout, defaultTimeout))
+		l := s.lookups.of(c)
+		if l == nil {
+			continue // the next lookup is full, so this bucket does without
+		}
+		// Lookups finish in order, so the last will do for all.
+		if awaited == nil || l == s.lookups.next {
+			awaited = l
+			until = s.lookups.sentAt.Add(cmp.Or(s.Timeout, defaultTimeout))
 		}
 	}
-	return l, until
+	return awaited, until
 }
 
-func (s *Store) join(c counter) {
+func (s *Store) needsLookup(c counter, r *backend.Request, now int64) bool {
+	if c.informed || !seeksAdmission(r) {
+		return false
+	}
+	justStarted := now < (headStart + startupTime).Microseconds()
+	// So little can do no harm, and this spares a flood of new keys the wait.
+	staysQuiet := c.own+units(r) < quietPart*limitOf(r)/s.replicas
+	return justStarted || !staysQuiet
+}
+
+// joinLookup adds a counter to the next lookup, if that has room, and sees that it will be made.
+func (s *Store) joinLookup(c counter) {
 	q := &s.lookups
 	if q.next == nil {
 		q.latest = q.latest.following()
 		q.next = &lookup{number: q.latest, done: make(chan struct{})}
 	}
 	if len(q.next.counters) < maxKeysPerSync {
-		c.lookup, q.next.counters = q.next.number, append(q.next.counters, c.ref)
+		c.lookup = q.next.number
+		q.next.counters = append(q.next.counters, c.ref)
 	}
 	if q.sentAt.IsZero() {
 		q.sentAt = time.Now()
-		go s.lookUp()
+		go s.runLookups()
 	}
 }
 
-// await leaves half of the caller's time for the call's other stores.
+// await waits for the lookup until a time. It leaves half of what remains before the
+// caller's deadline for the call's other stores.
 func (l *lookup) await(until, deadline time.Time) {
 	patience := time.Until(until)
 	if !deadline.IsZero() {
@@ -102,13 +123,16 @@ func (l *lookup) await(until, deadline time.Time) {
 	}
 }
 
-// lookUp makes lookups until none is waiting.
-func (s *Store) lookUp() {
+// runLookups makes lookups until none is waiting.
+func (s *Store) runLookups() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for q := &s.lookups; q.next != nil; {
+	q := &s.lookups
+	for q.next != nil {
 		l := q.next
-		q.underWay, q.next, q.sentAt = l, nil, time.Now()
+		q.underWay = l
+		q.next = nil
+		q.sentAt = time.Now()
 		if !q.failing {
 			s.fetch(l.counters)
 		}
@@ -117,38 +141,48 @@ func (s *Store) lookUp() {
 		}
 		close(l.done)
 	}
-	s.lookups.underWay, s.lookups.sentAt = nil, time.Time{}
+	q.underWay = nil
+	q.sentAt = time.Time{}
 }
 
-// fetch lets go of the lock while it waits. It posts no claim, so each bucket
-// keeps to its even part of the room that it finds.
+// fetch is called with the lock held, and lets go of it while it waits. It posts no claim,
+// so each bucket keeps to its even part of the room that it finds.
 func (s *Store) fetch(refs []ref) {
-	asked, posts, began := make([]ref, 0, len(refs)), make([]backend.Post, 0, len(refs)), s.now()
+	began := s.now()
+	asked := make([]ref, 0, len(refs))
+	posts := make([]backend.Post, 0, len(refs))
 	for c := range s.counters.each(refs) {
-		asked, posts = append(asked, c.ref), append(posts, backend.Post{Key: string(c.key())})
+		asked = append(asked, c.ref)
+		posts = append(posts, backend.Post{Key: string(c.key())})
 	}
 	if len(posts) == 0 {
 		return
 	}
+
 	s.mu.Unlock()
 	boardTime, err := s.Board.Exchange(context.Background(), posts)
 	s.mu.Lock()
-	if s.lookups.failing = err != nil; err != nil {
+
+	s.lookups.failing = err != nil
+	if err != nil {
 		return
 	}
+	// The reports' times mean nothing until the board's clock is known.
 	if s.heardAt == 0 {
 		s.setClock(boardTime, began)
 	}
 	now := s.now()
 	for i, r := range asked {
+		// Meanwhile it may have been evicted, or have had newer reports from an exchange.
 		c, held := s.counters.follow(r)
 		if !held || c.informed {
 			continue
 		}
 		// A part of the board that has failed is left to the exchanges to retry.
-		c.shared, c.informed = true, true
+		c.shared = true
+		c.informed = true
 		if len(posts[i].Notes) > 0 {
-			s.learn(c, posts[i].Notes, now)
+			s.updatePeers(c, posts[i].Notes, now)
 			s.adoptReset(c)
 		}
 	}

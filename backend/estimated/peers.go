@@ -2,173 +2,137 @@ package estimated
 
 import "slices"
 
-// extrapolationLimit is how old a report is when it stops being extrapolated.
-func (s *Store) extrapolationLimit() int64 { return 3 * s.interval }
-
-// forecastLifetime is how long one forecast serves.
-func (s *Store) forecastLifetime() int64 { return max(s.interval/4, 1) }
-
 // sharing is what a counter needs while it has peers or is exchanging reports.
 type sharing struct {
-	peers    []report
-	relayed  []report // those of them that go in this replica's note
+	peers    []countReport // the latest that is known from each
+	relayed  []countReport // those of them that go in this replica's note
 	forecast forecast
-	resetAt  int64 // on the board's clock
+	resetAt  int64 // the latest reset that it knows of, on the board's clock
 
-	// admitted and offered are since the standing's measuredAt.
-	admitted, offered              float64
-	velocity, acceleration, demand float64
+	admitted     float64 // since the latest report, less refunds
+	offered      float64 // since the latest report, admitted or not
+	velocity     float64 // admitted, per second
+	acceleration float64 // the change in that, per second
+	demand       float64 // offered, per second
 
-	awaitsReply bool
+	awaitsReply bool    // to the latest report
 	inFlight    float64 // of the counter's unreported, what the latest report holds
-	claim       float64
-	allowance   float64
+	claim       float64 // the allowance that the latest report asks for
+	allowance   float64 // the most that unreported may reach
 	allottedFor float64 // the limit that the allowance is a part of
-	portion     float64 // of the demand
-	// reserve is its part of the room in an outage, and unreserved what the peers leave.
-	reserve, unreserved float64
-	// After a spell without news: when it ended, and what each replica could spend in it.
-	wokeAt     int64
-	blindShare float64
+	portion     float64 // this replica's part of the whole demand
+	reserve     float64 // its part of the room in an outage
+	unreserved  float64 // the part that the peers' reserves leave
 
-	loose  []looseRefund // oldest first
-	credit float64       // how much of them counts for now
+	// These are about the latest time that it went without news.
+	resumedAt  int64   // when that ended
+	blindShare float64 // what each replica could spend meanwhile
+
+	untimed []untimedRefund // oldest first
+	credit  float64         // how much of them counts for now
 }
+
+// predatesReset reports whether a peer did not know of the latest reset, so that its count is void.
+func (sh *sharing) predatesReset(peer countReport) bool { return peer.time(resetAt) < sh.resetAt }
 
 // After this many intervals without a report, a bucket's rates say nothing.
 const staleIntervals = 4
 
-// measure updates the rates, smoothed over about an interval. For a bucket that
-// was asleep, all it knows is what it has not reported.
+// measure updates the rates, smoothed over about an interval.
 func (c counter) measure(now, interval int64) {
-	sh, st := c.sharing(), c.standing()
-	elapsed := now - st.measuredAt
+	sh := c.sharing()
+	last := c.lastExchange()
+	elapsed := now - last.measuredAt
 	if elapsed > staleIntervals*interval {
+		// All it knows is what it has not reported, which it takes for one interval's worth.
 		rate := c.unreported / seconds(interval)
-		sh.velocity, sh.acceleration, sh.demand = rate, 0, rate
+		sh.velocity = rate
+		sh.acceleration = 0
+		sh.demand = rate
 	} else if elapsed > 0 {
+		// Each rate moves towards what was just seen, by elapsed/(elapsed+interval) of the
+		// way. So an exchange that was brought forward, and saw less, also counts for less.
 		span := seconds(elapsed + interval)
 		change := (sh.admitted - sh.velocity*seconds(elapsed)) / span
 		sh.acceleration += (change - sh.acceleration*seconds(elapsed)) / span
 		sh.velocity += change
 		sh.demand += (sh.offered - sh.demand*seconds(elapsed)) / span
 	}
-	sh.admitted, sh.offered, st.measuredAt = 0, 0, now
-	c.setStanding(st)
+	sh.admitted = 0
+	sh.offered = 0
+	last.measuredAt = now
+	c.setLastExchange(last)
 }
 
-func seconds(microseconds int64) float64 { return float64(microseconds) / 1e6 }
-
-// A forecast is the peers' reports added up for a short while, so that a call
-// costs the same however many there are.
-type forecast struct {
-	from, until       int64
-	counted           float64 // reported, and still in the window at from
-	expected, growth  float64 // admitted since the reports, at from and in each microsecond
-	credit            float64
-	nextFall, emptyAt int64
-}
-
-// estimate returns the whole cluster's count.
-func (s *Store) estimate(c counter, now int64) float64 { return max(s.balance(c, now), 0) }
-
-// balance is below zero when refunds are known before their charges.
-func (s *Store) balance(c counter, now int64) float64 {
-	sh := c.sharing()
-	if sh == nil {
-		return c.own
-	}
-	f := &sh.forecast
-	if now >= f.until {
-		*f = s.makeForecast(sh, now)
-	}
-	return c.own - sh.credit + f.counted + f.expected + f.growth*float64(now-f.from) - f.credit
-}
-
-func (s *Store) makeForecast(sh *sharing, now int64) forecast {
-	f, t := forecast{from: now, until: now + s.forecastLifetime()}, now+s.offset
-	for _, peer := range sh.peers {
-		if peer.time(resetAt) < sh.resetAt {
-			continue
-		}
-		left, nextFall := peer.left(t)
-		if f.counted += left; nextFall != 0 {
-			if f.nextFall == 0 || nextFall-s.offset < f.nextFall {
-				f.nextFall = nextFall - s.offset
-			}
-			f.emptyAt = max(f.emptyAt, peer.emptyAt()-s.offset)
-			// A refund must not be counted on once its charge has left.
-			if then, _ := peer.left(nextFall); then > left {
-				f.until = min(f.until, nextFall-s.offset)
-			}
-		}
-		if peer.time(creditLapses) > t {
-			f.credit += peer.get(credit)
-		}
-		if s.live(peer, now) {
-			expected := peer.since(t)
-			f.expected, f.growth = f.expected+expected, f.growth+(peer.since(t+s.forecastLifetime())-expected)/float64(s.forecastLifetime())
-		}
-	}
-	return f
-}
-
-func (s *Store) live(peer report, now int64) bool {
-	return now+s.offset-peer.time(reportedAt) < s.extrapolationLimit()
-}
-
-// hear takes in the notes that an exchange brought.
-func (s *Store) hear(c counter, notes []string, now int64) {
-	sh := c.share()
-	s.learn(c, notes, now)
+// takeInNotes takes in the notes that the board returned for a counter's report.
+func (s *Store) takeInNotes(c counter, notes []string, now int64) {
+	sh := c.ensureSharing()
+	s.updatePeers(c, notes, now)
+	// The board has the report, so only what was admitted since is still unreported.
 	c.unreported -= sh.inFlight
 	if now-c.heardAt() >= s.extrapolationLimit() {
-		sh.wokeAt = now
+		sh.resumedAt = now
 	}
 	sh.awaitsReply = false
 	c.setHeardAt(now)
-	s.placeLoose(c, now-s.extrapolationLimit(), now)
+
+	// Peers have had time to report the charges that these refunds may be of.
+	s.logUntimed(c, now-s.extrapolationLimit(), now)
 	s.grantClaim(c, now)
-	if s.adoptReset(c) {
-		s.enqueue(c, promptly) // what it has admitted since must count again
+
+	wasReset := s.adoptReset(c)
+	if wasReset {
+		// Peers ignore the report just posted, so what it has admitted since must be posted again.
+		s.enqueue(c, promptly)
 	}
 }
 
-// learn replaces what is known of the peers.
-func (s *Store) learn(c counter, notes []string, now int64) {
-	sh := c.share()
-	earlier, counts := sh.peers, func(r report) bool { return r.get(reporter) != float64(s.id) && r.time(lapsesAt) > now+s.offset }
-	sh.peers = make([]report, 0, len(notes))
+func (s *Store) isOwn(r countReport) bool { return r.get(reporter) == float64(s.id) }
+
+// isCurrentPeer reports whether a report is another replica's, and has not lapsed.
+func (s *Store) isCurrentPeer(r countReport, now int64) bool {
+	return !s.isOwn(r) && r.time(lapsesAt) > now+s.offset
+}
+
+// updatePeers replaces what is known of the peers by the latest report of each, whether
+// that is in its own note, was known before, or is passed on in another's note.
+func (s *Store) updatePeers(c counter, notes []string, now int64) {
+	sh := c.ensureSharing()
+	earlier := sh.peers
+	sh.peers = make([]countReport, 0, len(notes))
+
 	var relays []relay
 	for _, note := range notes {
 		r, relayed := splitNote(note)
-		if !r.valid() || !counts(r) {
+		if !r.valid() || !s.isCurrentPeer(r, now) {
 			continue
 		}
 		sh.peers = append(sh.peers, r)
 		for _, other := range relayed {
-			relays = append(relays, relay{other, r.get(reporter)})
+			relays = append(relays, relay{report: other, by: r.get(reporter)})
 		}
 	}
-	direct := len(sh.peers)
-	// If the board has lost them, the last reports still stand.
+	withNote := len(sh.peers)
+
+	// If the board has lost them, the last reports still hold.
 	for i, r := range earlier {
-		if counts(r) {
+		if s.isCurrentPeer(r, now) {
 			sh.keep(r, i)
 		}
 	}
 	for _, r := range relays {
-		if counts(r.report) {
+		if s.isCurrentPeer(r.report, now) {
 			sh.keep(r.report, 0)
 		}
 	}
-	s.chooseRelays(c, sh.peers[direct:], relays)
-	c.informed, sh.forecast = true, s.makeForecast(sh, now)
+	s.chooseRelays(c, sh.peers[withNote:], relays)
+	c.informed = true
+	sh.forecast = s.makeForecast(sh, now)
 }
 
-// keep adds a report unless there is a later one by the same peer, who is
-// probably at the given index.
-func (sh *sharing) keep(r report, i int) {
+// keep adds a report unless there is a later one by the same peer. i is a guess at that
+// peer's index, which saves a search when the board returns notes in the same order.
+func (sh *sharing) keep(r countReport, i int) {
 	if i >= len(sh.peers) || !r.sameReporter(sh.peers[i]) {
 		i = slices.IndexFunc(sh.peers, r.sameReporter)
 	}
@@ -179,7 +143,7 @@ func (sh *sharing) keep(r report, i int) {
 	}
 }
 
-// adoptReset reports whether a peer knew of a later reset.
+// adoptReset applies any later reset that a peer knows of, and reports whether there was one.
 func (s *Store) adoptReset(c counter) (found bool) {
 	for _, peer := range c.sharing().peers {
 		if at := peer.time(resetAt); at > c.sharing().resetAt {

@@ -1,50 +1,57 @@
 package estimated
 
-// A record is what every bucket needs. It holds no pointer, so the collector
-// never scans it. What only some need is in a standing or an annex.
+// A record is what every bucket needs. It holds no pointer, so the collector never scans
+// it. What only some need is in a lastExchange or in extras.
 type record struct {
 	ref  ref
 	next position // in its chain
-	// These are places in its chunk.
-	keyStart, keyLength     uint32
-	standingSlot, annexSlot slot
 
-	shortLength uint8
-	lookup      lookupNumber
-	queued      queue
-	shared      bool // it has taken part in an exchange
-	informed    bool // it has asked the board
-	unposted    bool // it has been used since its last report
-	throttled   bool
-	// These are readings of Store.created, which is how a flood of keys tells time.
-	born, used uint32
+	// These say where its other parts are in its chunk.
+	keyStart         uint32
+	keyLength        uint32
+	lastExchangeSlot slot
+	extrasSlot       slot
+
+	shortLength uint8        // of shortLog
+	lookup      lookupNumber // that it waits for
+	queued      queue        // in which it waits to be reported
+	shared      bool         // it has taken part in an exchange
+	informed    bool         // it has asked the board
+	unposted    bool         // it has been used since its last report
+	throttled   bool         // it has denied a call since it was created or reset
+
+	// These are not times but readings of Store.created. Under a flood of new keys, what
+	// matters for eviction is how many have come since, and not how long that took.
+	createdAt uint32
+	usedAt    uint32
 
 	period int64
 	// limit is the highest amount that calls have brought lately, and is what the
 	// replicas share out. Each call is still held to its own.
 	limit   float64
-	limitAt int64
+	limitAt int64 // when a call last brought it
 
 	shortLog [1]entry // most logs need no more
 	own      float64  // the log's sum, which is below zero if it has mostly had refunds
-	openedAt int64    // of the last entry
-	// unreported is what has been admitted, less refunds, since the report before
-	// the latest reply.
+	openedAt int64    // when the last entry got its first charge
+	// unreported is what has been admitted, less refunds, since the last report that the
+	// board is known to have. It is what counts against the allowance.
 	unreported float64
 	refunded   float64 // since the latest report
 	pending    float64 // passed earlier in the call being decided
 }
 
-// A standing is what a bucket keeps of its latest exchange. Most keys of a flood
+// A lastExchange is what a bucket keeps of its latest exchange. Most keys of a flood
 // never have one.
-type standing struct {
-	measuredAt, heardAt int64
-	keptUntil           int64 // on the board's clock
-	posted              stamp
+type lastExchange struct {
+	measuredAt int64       // when its latest report was made
+	heardAt    int64       // when the latest reply came; 0 if it must act as if none had
+	keptUntil  int64       // how long the board has been asked to keep its key, on the board's clock
+	posted     reportTimes // of the latest report that the board took
 }
 
-// An annex holds the parts of a bucket that most do without. Any may be nil.
-type annex struct {
+// extras are the parts of a bucket that most do without. Any may be nil.
+type extras struct {
 	longLog []entry
 	sharing *sharing
 	surge   *surge
@@ -54,67 +61,73 @@ type annex struct {
 // whatever outlasts that, or the store's lock, must keep the ref instead.
 type counter struct {
 	*record
-	home *chunk
+	chunk *chunk // that holds the record
 }
 
-func (c counter) key() []byte { return c.home.keys[c.keyStart:][:c.keyLength] }
+func (c counter) key() []byte { return c.chunk.keys[c.keyStart:][:c.keyLength] }
 
-// standing returns zeros if there is none.
-func (c counter) standing() standing { return c.home.standings.get(c.standingSlot) }
+// lastExchange returns a copy, or zeros if there is none.
+func (c counter) lastExchange() lastExchange { return c.chunk.lastExchanges.get(c.lastExchangeSlot) }
 
-func (c counter) setStanding(st standing) { c.home.standings.set(&c.standingSlot, st) }
+func (c counter) setLastExchange(last lastExchange) {
+	c.chunk.lastExchanges.set(&c.lastExchangeSlot, last)
+}
 
-func (c counter) heardAt() int64 { return c.standing().heardAt }
+func (c counter) heardAt() int64 { return c.lastExchange().heardAt }
 
 func (c counter) setHeardAt(t int64) {
-	st := c.standing()
-	st.heardAt = t
-	c.setStanding(st)
+	last := c.lastExchange()
+	last.heardAt = t
+	c.setLastExchange(last)
 }
 
-// annex returns nil if there is none.
-func (c counter) annex() *annex { return c.home.annexes.get(c.annexSlot) }
+// extras returns nil if there are none.
+func (c counter) extras() *extras { return c.chunk.extras.get(c.extrasSlot) }
 
-func (c counter) setAnnex(a *annex) { c.home.annexes.set(&c.annexSlot, a) }
+func (c counter) setExtras(x *extras) { c.chunk.extras.set(&c.extrasSlot, x) }
 
-// extend returns the annex, which it adds if need be.
-func (c counter) extend() *annex {
-	if c.annex() == nil {
-		c.setAnnex(new(annex))
+// ensureExtras returns the extras, which it adds if need be.
+func (c counter) ensureExtras() *extras {
+	if c.extras() == nil {
+		c.setExtras(new(extras))
 	}
-	return c.annex()
+	return c.extras()
 }
 
-// log returns the entries, oldest first. They may be changed in place.
+// log returns the entries, oldest first. Changing one changes the counter's own.
 func (c counter) log() []entry {
-	if a := c.annex(); a != nil && a.longLog != nil {
-		return a.longLog
+	if x := c.extras(); x != nil && x.longLog != nil {
+		return x.longLog
 	}
 	return c.shortLog[:c.shortLength]
 }
 
-// setLog leaves a long log in the annex when it shrinks, since it may soon grow again.
+// setLog leaves a long log in the extras when it shrinks, since it may soon grow again.
 func (c counter) setLog(log []entry) {
-	if a := c.annex(); len(log) > len(c.shortLog) || a != nil && a.longLog != nil {
-		c.extend().longLog = log
-	} else {
-		c.shortLength = uint8(copy(c.shortLog[:], log))
+	x := c.extras()
+	wasLong := x != nil && x.longLog != nil
+	if wasLong || len(log) > len(c.shortLog) {
+		c.ensureExtras().longLog = log
+		return
 	}
+	copy(c.shortLog[:], log)
+	c.shortLength = uint8(len(log))
 }
 
 // sharing returns nil if the bucket has nothing under way with its peers.
 func (c counter) sharing() *sharing {
-	if a := c.annex(); a != nil {
-		return a.sharing
+	if x := c.extras(); x != nil {
+		return x.sharing
 	}
 	return nil
 }
 
-// share returns the sharing, which it adds if need be.
-func (c counter) share() *sharing {
-	a := c.extend()
-	if a.sharing == nil {
-		a.sharing, c.shared = new(sharing), true
+// ensureSharing returns the sharing, which it adds if need be.
+func (c counter) ensureSharing() *sharing {
+	x := c.ensureExtras()
+	if x.sharing == nil {
+		x.sharing = new(sharing)
+		c.shared = true
 	}
-	return a.sharing
+	return x.sharing
 }

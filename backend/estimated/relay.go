@@ -2,7 +2,6 @@ package estimated
 
 import (
 	"encoding/binary"
-	"math"
 	"slices"
 )
 
@@ -11,61 +10,85 @@ import (
 //
 //	own report, a step {never, version}, {length, report}..., a step {own end, own length}
 //
-// A reader that knows nothing of this takes the rest for steps that never come.
-// In a plain report the last step's count is zero.
+// A reader that knows nothing of this takes the rest for steps that never come, and still
+// finds in the last step when the count ends. In a plain report the last step's count is
+// zero, which tells the two kinds of note apart.
 const (
 	relayVersion = 1
-	never        = 1 << 62
-	maxRelayed   = 32
+	never        = 1 << 62 // microseconds after the report
+	maxRelayed   = 32      // reports in one note
+	// A relayed report's length takes as much room as a step, so the note stays a whole number of them.
+	lengthSize = stepSize
 )
 
 // A relay is a report found in another peer's note.
 type relay struct {
-	report
-	by float64
+	report countReport
+	by     float64 // the id of the peer that passes it on
 }
 
-func joinNote(own report, relayed []report) string {
+// joinNote returns the note for this replica's report and those that it passes on.
+func joinNote(own countReport, relayed []countReport) string {
 	if len(relayed) == 0 {
 		return string(own)
 	}
-	b := binary.LittleEndian.AppendUint32([]byte(own), math.Float32bits(never))
+	b := appendFloat([]byte(own), never)
 	b = binary.LittleEndian.AppendUint32(b, relayVersion)
 	for _, r := range relayed {
-		b = append(binary.LittleEndian.AppendUint64(b, uint64(len(r))), r...)
+		b = binary.LittleEndian.AppendUint64(b, uint64(len(r)))
+		b = append(b, r...)
 	}
-	b = binary.LittleEndian.AppendUint32(b, math.Float32bits(float32(max(own.emptyAt()-own.time(reportedAt), 0))))
-	return string(binary.LittleEndian.AppendUint32(b, uint32(len(own))))
+	ownEnd := max(own.emptyAt()-own.time(reportedAt), 0)
+	b = appendFloat(b, float32(ownEnd))
+	b = binary.LittleEndian.AppendUint32(b, uint32(len(own)))
+	return string(b)
 }
 
-func splitNote(note string) (own report, relayed []report) {
-	if !report(note).valid() || len(note) == firstStep {
-		return report(note), nil
+// splitNote undoes joinNote. The note may be anything at all, so the caller must check that
+// own is valid. The relayed reports are.
+func splitNote(note string) (own countReport, relayed []countReport) {
+	if !countReport(note).valid() || len(note) == firstStep {
+		return countReport(note), nil
 	}
-	length := int64(binary.LittleEndian.Uint32([]byte(note[len(note)-4:])))
+	length := int64(secondHalf(note[len(note)-stepSize:]))
 	if length < firstStep || length > int64(len(note)-2*stepSize) {
-		return report(note), nil
+		return countReport(note), nil
 	}
-	own, rest := report(note[:length]), note[length+stepSize:len(note)-stepSize]
-	if binary.LittleEndian.Uint32([]byte(note[length+4:length+stepSize])) != relayVersion {
+	own = countReport(note[:length])
+	if secondHalf(note[length:]) != relayVersion {
 		return own, nil
 	}
-	for len(rest) >= 8 && len(relayed) < maxRelayed {
-		size := binary.LittleEndian.Uint64([]byte(rest[:8]))
-		if rest = rest[8:]; size > uint64(len(rest)) || !report(rest[:size]).valid() {
+
+	rest := note[length+stepSize : len(note)-stepSize]
+	for len(rest) >= lengthSize && len(relayed) < maxRelayed {
+		size := binary.LittleEndian.Uint64([]byte(rest[:lengthSize]))
+		rest = rest[lengthSize:]
+		if size > uint64(len(rest)) || !countReport(rest[:size]).valid() {
 			break
 		}
-		relayed, rest = append(relayed, report(rest[:size])), rest[size:]
+		relayed = append(relayed, countReport(rest[:size]))
+		rest = rest[size:]
 	}
 	return own, relayed
 }
 
-// chooseRelays takes on the reports that have no note of their own, except those
-// that a peer with a lower id passes on.
-func (s *Store) chooseRelays(c counter, orphans []report, relays []relay) {
-	var chosen []report
-	for _, r := range orphans {
-		if len(chosen) < maxRelayed && !slices.ContainsFunc(relays, func(other relay) bool { return other.by < float64(s.id) && r.sameReporter(other.report) }) {
+// secondHalf reads, as an integer, what would be the count of the step that starts a text.
+func secondHalf(step string) uint32 {
+	return binary.LittleEndian.Uint32([]byte(step[floatSize:stepSize]))
+}
+
+// chooseRelays takes on the reports that have no note of their own, except those that a peer
+// with a lower id passes on. So after a few exchanges only one replica carries each.
+func (s *Store) chooseRelays(c counter, withoutNote []countReport, relays []relay) {
+	var chosen []countReport
+	for _, r := range withoutNote {
+		if len(chosen) == maxRelayed {
+			break
+		}
+		leftToAnother := slices.ContainsFunc(relays, func(other relay) bool {
+			return other.by < float64(s.id) && r.sameReporter(other.report)
+		})
+		if !leftToAnother {
 			chosen = append(chosen, r)
 		}
 	}

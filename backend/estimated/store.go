@@ -1,7 +1,8 @@
 // Package estimated keeps cluster-wide limits without a round trip for each call.
 //
 // Each replica counts exactly what it admits in the trailing period, and every
-// interval swaps a report with its peers. A call must then pass two tests:
+// interval swaps a count report with its peers, by way of a [backend.Board]. A call
+// must then pass two tests:
 //
 //   - The estimate: its own count, plus each peer's reported count carried
 //     forward by that peer's velocity and acceleration, must leave room for it.
@@ -10,8 +11,15 @@
 //     cannot see a sudden burst, and without this every replica would spend the
 //     same room.
 //
+// What it gives up is exactness. A replica that is alone never goes over the limit, but
+// several may each overshoot by a call, and one that has not used a bucket lately spends
+// from what it last heard. While the board is away each keeps to its part of the room.
+// At Options.MaxBuckets the least used buckets are forgotten. docs/estimated.md gives
+// the bounds.
+//
 // Amounts are in the limit's units, so a changed limit keeps its usage. Times are
-// microseconds on this replica's monotonic clock, unless they are the board's.
+// microseconds on this replica's monotonic clock, unless they are the board's. The room
+// of a bucket is its limit less its count, and a charge leaves when it is a period old.
 package estimated
 
 import (
@@ -25,10 +33,15 @@ import (
 
 // Options are what a Store works with.
 type Options struct {
-	Board      backend.Board // nil for a replica that is alone
-	Replicas   func() int
+	// Board is where reports are exchanged. It is nil for a replica that is alone.
+	Board backend.Board
+	// Replicas returns how many share the Board, this one included. It is not called without one.
+	Replicas func() int
+	// MaxBuckets bounds the buckets that are held. Every eight entries of their logs
+	// count as a further one.
 	MaxBuckets int
-	Now        func() time.Time
+	// Now is the clock.
+	Now func() time.Time
 	// Surged is told when this replica trips a bucket's acceleration guard. It is
 	// called with the store locked.
 	Surged func()
@@ -38,31 +51,33 @@ type Options struct {
 	Timeout time.Duration
 }
 
-// Store is a backend.Store for backend.Estimated buckets.
+// Store is a backend.Store for backend.Estimated buckets. One lock covers all of them,
+// and it is never held while the board is asked.
 type Store struct {
 	Options
-	id      uint32
-	started time.Time
+	id      uint32    // tells this replica's reports from its peers'
+	started time.Time // the zero of its clock
 
-	exchanging sync.Mutex // one exchange at a time, so that reports arrive in order
-	hurry      chan struct{}
+	exchanging sync.Mutex    // one exchange at a time, so that reports arrive in order
+	hurry      chan struct{} // asks Run for an exchange before the interval is over
 
+	// mu guards all that follows.
 	mu       sync.Mutex
 	counters table
-	entries  int    // of every log, which count towards MaxBuckets
-	created  uint32 // it wraps, so only differences mean anything
-	evicted  int64
-	call     []counter
+	entries  int       // of every log, which count towards MaxBuckets
+	created  uint32    // counters so far; it wraps, so only differences mean anything
+	evicted  int64     // counters that were dropped while they still held something
+	call     []counter // of the call being decided, one for each request
 	queues
 	broadcasts broadcasts
 	audits     audits
 	lookups    lookups
 
-	interval int64
-	inUse    bool
-	offset   int64 // the board's time less ours; until that is known, Unix time's
-	heardAt  int64 // of the latest exchange; 0 before the first
-	replicas float64
+	interval int64   // between exchanges
+	inUse    bool    // some rule is estimated
+	offset   int64   // the board's time less ours; until that is known, Unix time's
+	heardAt  int64   // of the latest exchange; 0 before the first
+	replicas float64 // as of the latest exchange
 }
 
 // headStart is the time at which a store starts, so that a time of 0 means never.
@@ -71,9 +86,14 @@ const headStart = time.Hour
 // New returns a store that shares its counts while Run does.
 func New(options Options) *Store {
 	s := &Store{
-		Options: options, id: rand.Uint32(), interval: time.Second.Microseconds(), hurry: make(chan struct{}, 1),
-		started:  options.Now().Add(-headStart),
-		counters: newTable(), broadcasts: newBroadcasts(), replicas: 1,
+		Options:    options,
+		id:         rand.Uint32(),
+		started:    options.Now().Add(-headStart),
+		hurry:      make(chan struct{}, 1),
+		counters:   newTable(),
+		broadcasts: newBroadcasts(),
+		interval:   time.Second.Microseconds(),
+		replicas:   1,
 	}
 	s.offset = s.started.UnixMicro()
 	if s.Board != nil {
@@ -93,10 +113,12 @@ func (s *Store) Take(deadline time.Time, requests []backend.Request, results []b
 			return err
 		}
 		s.decide(requests, results)
-		return s.exchange(context.Background(), requests) // to publish any reset
+		// A second exchange publishes any reset before the caller is told that it is done.
+		return s.exchange(context.Background(), requests)
 	}
-	if l, until := s.decideOrAsk(requests, results); l != nil {
-		l.await(until, deadline)
+	awaited, until := s.decideOrLookUp(requests, results)
+	if awaited != nil {
+		awaited.await(until, deadline)
 		s.decide(requests, results)
 	}
 	return nil
@@ -108,110 +130,46 @@ func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (d
 	if s.mustAskBoard(requests) {
 		return false
 	}
-	pending, _ := s.decideOrAsk(requests, results)
-	return pending == nil
+	awaited, _ := s.decideOrLookUp(requests, results)
+	return awaited == nil
 }
 
-// mustAskBoard reports whether a call wants the other replicas' very latest counts.
+// mustAskBoard reports whether a call wants the other replicas' very latest counts. Its
+// first request speaks for all.
 func (s *Store) mustAskBoard(requests []backend.Request) bool {
 	return len(requests) > 0 && requests[0].Fresh && s.Board != nil
 }
 
-func (s *Store) decideOrAsk(requests []backend.Request, results []backend.Result) (l *lookup, until time.Time) {
+// decideOrLookUp decides a call, or else returns the lookup that it should wait for first,
+// and when to give up on that.
+func (s *Store) decideOrLookUp(requests []backend.Request, results []backend.Result) (awaited *lookup, until time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := s.gather(requests)
-	if l, until = s.ask(requests, now); l == nil {
+	awaited, until = s.lookupFor(requests, now)
+	if awaited == nil {
 		s.judge(requests, results, now)
 	}
-	return l, until
+	return awaited, until
 }
 
+// decide decides a call by what is known now.
 func (s *Store) decide(requests []backend.Request, results []backend.Result) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.judge(requests, results, s.gather(requests))
+	now := s.gather(requests)
+	s.judge(requests, results, now)
 }
 
-// gather puts the requests' counters in s.call.
-func (s *Store) gather(requests []backend.Request) (now int64) {
-	now = s.now()
-	s.makeRoom(len(requests), now)
-	s.call = s.call[:0]
-	for i := range requests {
-		s.call = append(s.call, s.counterOf(&requests[i], now))
-	}
-	return now
-}
-
-func (s *Store) judge(requests []backend.Request, results []backend.Result, now int64) {
-	for i, c := range s.call {
-		results[i] = s.check(c, &requests[i], now)
-	}
-	admitted := backend.Admits(requests, results)
-	for i, c := range s.call {
-		r, result := &requests[i], &results[i]
-		c.pending = 0
-		if r.Op == backend.Take && (r.Always || admitted && !result.Denied) {
-			s.pay(c, r, now)
-		}
-		if r.Op != backend.Peek {
-			s.noteUse(c, r, result.Denied)
-			s.touch(c, min(limitOf(r), c.limit), result.Denied, now)
-		}
-		s.read(c, r, result, now)
-	}
-}
-
-func units(r *backend.Request) float64 { return float64(r.Cost) / r.Shape.Price }
-
-func limitOf(r *backend.Request) float64 { return float64(r.Shape.Capacity) / r.Shape.Price }
-
-// offers reports whether a request is a call that seeks admission.
-func offers(r *backend.Request) bool {
-	return r.Op == backend.Probe || r.Op == backend.Take && r.Undoes.At == 0
-}
-
-// check applies refunds and resets, and tests the rest.
-func (s *Store) check(c counter, r *backend.Request, now int64) (result backend.Result) {
-	switch r.Op {
-	case backend.Reset:
-		s.forget(c, now)
-		s.broadcasts.reset(string(c.key()), now)
-		return result
-	case backend.Refund:
-		s.refund(c, r, now)
-		return result
-	}
-	if r.Shape.MaxAcceleration > 0 && r.Undoes.At == 0 {
-		if until := s.guard(c, r, now); until > now {
-			return backend.Result{Denied: true, Surging: true, Wait: microseconds(until - now)}
-		}
-	}
-	cost, limit := units(r), limitOf(r)
-	if sh := c.sharing(); sh != nil && r.Op == backend.Take {
-		sh.offered += cost
-	}
-	excess := s.estimate(c, now) + c.pending + cost - limit*(1+tolerance)
-	switch {
-	case excess > 0:
-		result.Denied, result.Wait = true, microseconds(c.waitFor(excess, now))
-	case cost > 0 && r.Op != backend.Peek && !s.allows(c, limit, now):
-		result.Denied, result.Wait = true, microseconds(s.interval)
-	}
-	if r.Op == backend.Take && (r.Always || !result.Denied) {
-		c.pending += cost
-	}
-	return result
-}
-
-// tolerance is for what adding up floats gets wrong.
-const tolerance = 1e-12
-
-func (s *Store) read(c counter, r *backend.Request, result *backend.Result, now int64) {
-	result.At = s.chargeTime(c, now) + s.offset
-	result.Used = int64(min(s.estimate(c, now)*r.Shape.Price*(1-tolerance), backend.MaxTokens))
-	result.Reset = microseconds(max(c.emptyAt()-now, 0))
+// Stats returns the buckets held, and the live ones evicted so far.
+func (s *Store) Stats() (buckets, evicted int64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return int64(s.counters.size), s.evicted
 }
 
 func microseconds(n int64) time.Duration { return time.Duration(n) * time.Microsecond }
+
+const microsecondsPerSecond = 1e6
+
+func seconds(microseconds int64) float64 { return float64(microseconds) / microsecondsPerSecond }

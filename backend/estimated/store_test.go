@@ -304,7 +304,7 @@ func TestSnapshotsRestore(t *testing.T) {
 func FuzzNotesFromTheBoard(f *testing.F) {
 	f.Add(string(make([]byte, firstStep+stepSize)))
 	f.Add("\xff\xff\xff\xff\xff\xff\xef\x43{\"surges\": {\"k\": 1}}")
-	f.Add(joinNote(report(make([]byte, firstStep)), []report{report(make([]byte, firstStep+stepSize))}))
+	f.Add(joinNote(countReport(make([]byte, firstStep)), []countReport{countReport(make([]byte, firstStep+stepSize))}))
 	f.Fuzz(func(t *testing.T, note string) {
 		c := newCluster(t, 2)
 		c.board.notes = map[string][]string{"k": {"", note}, broadcastKey: {"", note}}

@@ -12,13 +12,19 @@ import (
 type position uint32
 
 // A ref finds a counter wherever it has moved, and never a later one with its key.
-type ref struct{ hash, serial uint32 }
+type ref struct {
+	hash   uint32 // of its key, which leads to its chain
+	serial uint32 // tells it from every other record there
+}
 
-// A table is a hash table whose records stay packed. It gains and loses one chain
-// with each record (linear hashing), so no call waits for a rehash.
+// A table is a hash table whose records stay packed, at positions 1 to size. It gains and
+// loses one chain with each record (linear hashing), so no call waits for a rehash.
+//
+// The price is that removing a record moves another. No position or counter is good after
+// a remove, and only a ref is.
 type table struct {
 	seed   maphash.Seed
-	heads  []position
+	heads  []position // the first record of each chain; one more than there are records
 	chunks []*chunk
 	size   int
 	serial uint32 // of the latest record
@@ -29,11 +35,13 @@ func newTable() table { return table{seed: maphash.MakeSeed(), heads: make([]pos
 func (t *table) hash(key []byte) uint32 { return uint32(maphash.Bytes(t.seed, key)) }
 
 func (t *table) at(p position) counter {
-	home := t.chunks[(p-1)/chunkSize]
-	return counter{&home.records[(p-1)%chunkSize], home}
+	h := t.chunks[(p-1)/chunkSize]
+	return counter{record: &h.records[(p-1)%chunkSize], chunk: h}
 }
 
+// head returns the pointer to the first record of a hash's chain.
 func (t *table) head(hash uint32) *position {
+	// The mask has enough bits for every chain that there is, and for the next.
 	mask := uint32(1)<<bits.Len(uint(len(t.heads))) - 1
 	if int(hash&mask) >= len(t.heads) {
 		mask >>= 1 // that chain has not been split off yet
@@ -50,6 +58,7 @@ func (t *table) link(r ref) *position {
 	return link
 }
 
+// follow returns a ref's counter, unless that has been removed.
 func (t *table) follow(r ref) (c counter, held bool) {
 	if p := *t.link(r); p != 0 {
 		return t.at(p), true
@@ -62,7 +71,8 @@ func (t *table) lacks(r ref) bool { return *t.link(r) == 0 }
 func (t *table) find(key []byte) (c counter, held bool) {
 	hash := t.hash(key)
 	for p := *t.head(hash); p != 0; p = c.next {
-		if c = t.at(p); c.ref.hash == hash && bytes.Equal(c.key(), key) {
+		c = t.at(p)
+		if c.ref.hash == hash && bytes.Equal(c.key(), key) {
 			return c, true
 		}
 	}
@@ -75,31 +85,40 @@ func (t *table) add(key []byte) counter {
 		t.chunks = append(t.chunks, &chunk{records: new([chunkSize]record)})
 	}
 	t.splitChain()
-	t.size, t.serial = t.size+1, t.serial+1
+	t.size++
+	t.serial++
 	c := t.at(position(t.size))
-	c.ref = ref{t.hash(key), t.serial}
-	c.home.setKey(c.record, key)
+	c.ref = ref{hash: t.hash(key), serial: t.serial}
+	c.chunk.setKey(c.record, key)
 	t.rechain(position(t.size))
 	return c
 }
 
 // remove fills the counter's position with the last one.
 func (t *table) remove(c counter) {
-	link, last := t.link(c.ref), t.at(position(t.size))
+	link := t.link(c.ref)
+	last := t.at(position(t.size))
 	freed := *link
 	*link = c.next
-	c.home.vacate(c.record)
+	c.chunk.vacate(c.record)
 	if c != last {
 		*t.link(last.ref) = freed
 		last.moveTo(c)
 	}
 	t.size--
 	t.joinChain()
-	if spare := len(t.chunks) - 1; t.size+chunkSize <= spare*chunkSize {
-		t.chunks[spare], t.chunks = nil, t.chunks[:spare]
+
+	// The last chunk goes only when the one before it is empty too, so that a table whose size
+	// hovers does not keep freeing and allocating it.
+	lastChunk := len(t.chunks) - 1
+	if t.size+chunkSize <= lastChunk*chunkSize {
+		t.chunks[lastChunk] = nil
+		t.chunks = t.chunks[:lastChunk]
 	}
 }
 
+// splitChain adds a chain. The records that belong in it are all in the one that its own
+// index leads to until then, so only that one is sorted again.
 func (t *table) splitChain() {
 	head := t.head(uint32(len(t.heads)))
 	first := *head
@@ -108,18 +127,22 @@ func (t *table) splitChain() {
 	t.rechain(first)
 }
 
+// joinChain undoes splitChain.
 func (t *table) joinChain() {
 	first := t.heads[len(t.heads)-1]
 	t.heads = t.heads[:len(t.heads)-1]
 	t.rechain(first)
 }
 
-// rechain puts each record of a loose chain into the one where it belongs.
+// rechain puts each record of a detached chain into the one where it belongs.
 func (t *table) rechain(p position) {
 	for p != 0 {
 		c := t.at(p)
-		head, next := t.head(c.ref.hash), c.next
-		c.next, *head, p = *head, p, next
+		next := c.next
+		head := t.head(c.ref.hash)
+		c.next = *head
+		*head = p
+		p = next
 	}
 }
 
@@ -130,14 +153,18 @@ func (t *table) shuffled() iter.Seq[counter] {
 		if t.size == 0 {
 			return
 		}
-		i, stride := rand.IntN(t.size), randomCoprime(t.size)
-		for left := t.size; left > 0 && yield(t.at(position(i+1))); left-- {
+		i := rand.IntN(t.size)
+		stride := randomCoprime(t.size)
+		for range t.size {
+			if !yield(t.at(position(i + 1))) {
+				return
+			}
 			i = (i + stride) % t.size
 		}
 	}
 }
 
-// randomCoprime returns a stride that comes to each of n places once.
+// randomCoprime returns a stride that comes to each of n positions once.
 func randomCoprime(n int) int {
 	for {
 		if stride := rand.IntN(n) + 1; greatestCommonDivisor(n, stride) == 1 {
@@ -148,7 +175,9 @@ func randomCoprime(n int) int {
 
 func greatestCommonDivisor(a, b int) int {
 	for b != 0 {
-		a, b = b, a%b
+		remainder := a % b
+		a = b
+		b = remainder
 	}
 	return a
 }
@@ -157,7 +186,11 @@ func greatestCommonDivisor(a, b int) int {
 func (t *table) each(refs []ref) iter.Seq[counter] {
 	return func(yield func(counter) bool) {
 		for _, r := range refs {
-			if c, held := t.follow(r); held && !yield(c) {
+			c, held := t.follow(r)
+			if !held {
+				continue
+			}
+			if !yield(c) {
 				return
 			}
 		}
