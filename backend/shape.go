@@ -112,8 +112,8 @@ type Shape struct {
 	// start of the last Period in which that caller offered anything.
 	Every int64
 
-	// Calendar, if it has a zone, says where windows begin and end. Otherwise they are
-	// whole Periods since the Unix epoch.
+	// Calendar, if it has a zone, says where the windows of a FixedWindow or a Counter
+	// begin and end. Otherwise they are whole Periods since the Unix epoch.
 	Calendar Calendar
 
 	// MaxAcceleration, if not zero, denies an Estimated bucket while the calls offered

@@ -98,14 +98,16 @@ type Request struct {
 	// Shape holds the numbers of the limit. It must not be nil.
 	Shape *Shape
 
-	// Cost is the tokens to charge, test for or give back, from 0 to MaxTokens.
+	// Cost is the tokens to charge, test for or give back, from 0 to MaxTokens. A place
+	// in a Concurrent bucket costs 1.
 	Cost int64
 
 	// Op is what to do with Cost. The zero value charges it.
 	Op Op
 
 	// Always charges a Take even when it or its call is denied, which may leave the
-	// bucket overdrawn. It does not keep the request from being denied.
+	// bucket overdrawn. It does not keep the request from being denied. A Concurrent
+	// bucket ignores it, since a denied call holds no place.
 	Always bool
 
 	// Overdraws charges a Take when this very request is denied, but not when only
@@ -113,7 +115,7 @@ type Request struct {
 	Overdraws bool
 
 	// Advisory keeps a denial of this request from denying the call. Its result still
-	// says Denied, and it is then not charged.
+	// says Denied, and it then goes uncharged like any other that is denied.
 	Advisory bool
 
 	// Fresh asks for the shared state itself. A store that could answer from a denial
@@ -208,7 +210,8 @@ type Result struct {
 	Wait time.Duration
 
 	// Reset is the time until the bucket is full again, or for a fixed or sliding
-	// window, until the current window ends.
+	// window, until the current window ends. A Concurrent bucket cannot know, and gives a
+	// short time here and in Wait.
 	Reset time.Duration
 }
 

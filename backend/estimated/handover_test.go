@@ -17,7 +17,7 @@ func (c *cluster) stop(replica int) {
 	c.stores[replica].Run(ctx)
 }
 
-// replace puts a new process in a replica's place.
+// replace starts a new process instead of a replica's.
 func (c *cluster) replace(replica int) {
 	options := c.stores[replica].Options
 	options.Board = c.board.view()
