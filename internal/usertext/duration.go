@@ -6,19 +6,31 @@ import (
 	"time"
 )
 
-// Duration writes 10m for 10m0s.
+// Duration writes a duration exactly, without the zeros at its end: 10m for 10m0s, and
+// 1h for 1h0m0s. time.ParseDuration can read the result.
 func Duration(d time.Duration) string {
-	return strings.Replace(strings.Replace(d.String(), "m0s", "m", 1), "h0m", "h", 1)
+	text := strings.Replace(d.String(), "m0s", "m", 1)
+	return strings.Replace(text, "h0m", "h", 1)
 }
 
-// Roughly gives a time in the largest unit of which it has two, to the nearest one.
+// roughUnits are the units that Roughly chooses from, with the largest first.
+var roughUnits = []struct {
+	name    string
+	seconds int64
+}{
+	{name: "days", seconds: 24 * 60 * 60},
+	{name: "hours", seconds: 60 * 60},
+	{name: "minutes", seconds: 60},
+	{name: "seconds", seconds: 1},
+}
+
+// Roughly gives a time in the largest unit of which it has two, to the nearest one. So an
+// hour and a half is "90 minutes". A negative time is "0 seconds".
 func Roughly(seconds int64) string {
-	for _, unit := range []struct {
-		name    string
-		seconds int64
-	}{{"days", 86400}, {"hours", 3600}, {"minutes", 60}, {"seconds", 1}} {
+	for _, unit := range roughUnits {
 		if seconds >= 2*unit.seconds {
-			return fmt.Sprintf("%d %s", (seconds+unit.seconds/2)/unit.seconds, unit.name)
+			nearest := (seconds + unit.seconds/2) / unit.seconds
+			return fmt.Sprintf("%d %s", nearest, unit.name)
 		}
 	}
 	if seconds == 1 {

@@ -9,18 +9,27 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// A kind is what one type of flag takes.
-type kind struct {
+// A flagSyntax is what one type of flag takes.
+type flagSyntax struct {
+	// expected finishes the sentence "... is not", when a value is refused.
 	expected string
+	// synonyms gives the word that the flag knows for others, which are in lower case.
 	synonyms map[string]string
 }
 
-// kinds are by pflag's name for the type.
-var kinds = map[string]kind{
-	"bool": {"true or false", map[string]string{
-		"yes": "true", "y": "true", "on": "true", "true": "true", "no": "false", "n": "false", "off": "false", "false": "false",
-	}},
-	"level":          {"debug, info, warn or error", map[string]string{"trace": "debug", "warning": "warn", "fatal": "error", "panic": "error"}},
+// flagSyntaxes holds the syntax of each type, under the name that its Type method returns.
+var flagSyntaxes = map[string]flagSyntax{
+	"bool": {
+		expected: "true or false",
+		synonyms: map[string]string{
+			"yes": "true", "y": "true", "on": "true", "true": "true",
+			"no": "false", "n": "false", "off": "false", "false": "false",
+		},
+	},
+	"level": {
+		expected: "debug, info, warn or error",
+		synonyms: map[string]string{"trace": "debug", "warning": "warn", "fatal": "error", "panic": "error"},
+	},
 	"duration":       {expected: "a duration with a unit, such as 250ms, 5s or 24h"},
 	"int":            {expected: "a whole number, such as 10000"},
 	"int64":          {expected: "a whole number, such as 10000"},
@@ -30,34 +39,41 @@ var kinds = map[string]kind{
 	"stringSlice":    {expected: "a list with commas between its items and quotes only around whole items"},
 }
 
-// EaseFlags wraps every flag that has one of pflag's own types. A second time changes nothing.
+// EaseFlags makes flags of the types above forgiving. They ignore space around a value,
+// take synonyms such as yes for true, and refuse a value by saying what they expect and
+// not with Go's own error. Calling it a second time changes nothing.
 func EaseFlags(flags *pflag.FlagSet) {
 	flags.VisitAll(func(flag *pflag.Flag) {
-		_, done := flag.Value.(eased)
-		if k, known := kinds[flag.Value.Type()]; known && !done {
-			flag.Value = eased{flag.Value, k}
-			// Help leaves out a zero default, which for a wrapped type it knows only in these forms.
-			if flag.DefValue == "0s" || flag.DefValue == "[]" {
-				flag.DefValue = ""
-			}
+		_, isEased := flag.Value.(easedValue)
+		syntax, known := flagSyntaxes[flag.Value.Type()]
+		if isEased || !known {
+			return
+		}
+		flag.Value = easedValue{Value: flag.Value, flagSyntax: syntax}
+		// Help leaves out a default that is zero. Once a value is wrapped, pflag does
+		// not recognise these two as zero, though it does the empty string.
+		if flag.DefValue == "0s" || flag.DefValue == "[]" {
+			flag.DefValue = ""
 		}
 	})
 }
 
-type eased struct {
+// An easedValue is the value of a flag that EaseFlags has wrapped.
+type easedValue struct {
 	pflag.Value
-	kind
+	flagSyntax
 }
 
-func (e eased) Set(text string) error {
+func (e easedValue) Set(text string) error {
 	value := strings.TrimSpace(text)
 	if usual, ok := e.synonyms[strings.ToLower(value)]; ok {
 		value = usual
 	}
-	switch err := e.Value.Set(value); {
-	case errors.Is(err, strconv.ErrRange):
+	err := e.Value.Set(value)
+	if errors.Is(err, strconv.ErrRange) {
 		return fmt.Errorf("%q is out of range", text)
-	case err != nil:
+	}
+	if err != nil {
 		return fmt.Errorf("%q is not %s", text, e.expected)
 	}
 	return nil

@@ -15,8 +15,7 @@ import (
 // ErrNotUTF8 is wrapped by the error for a file that may be in a legacy code page.
 var ErrNotUTF8 = errors.New("is not UTF-8")
 
-const utf8Mark = "\uFEFF"
-
+// notText describes the binary files that people pass by mistake, under their first bytes.
 var notText = map[string]string{
 	"PK\x03\x04":       "a workbook or a zip archive; save the sheet as CSV",
 	"\xd0\xcf\x11\xe0": "a workbook; save the sheet as CSV",
@@ -24,88 +23,123 @@ var notText = map[string]string{
 }
 
 // DecodeStrictly returns a file as UTF-8 with no byte-order mark, or says where it cannot.
-// The file is in legacy, if that is not nil, unless it shows itself to be Unicode.
+//
+// A file that shows itself to be Unicode is read as that. Any other is read in the legacy
+// encoding, or is refused with ErrNotUTF8 if legacy is nil.
 func DecodeStrictly(file []byte, legacy encoding.Encoding) (text []byte, err error) {
 	for start, what := range notText {
 		if bytes.HasPrefix(file, []byte(start)) {
 			return nil, errors.New("the file is " + what)
 		}
 	}
-	switch wide := wideEncodingOf(file); {
+
+	wide := wideEncodingOf(file)
+	switch {
 	case wide != nil:
-		text, _ = wide.NewDecoder().Bytes(file) // it replaces what it cannot read
-		if again, _ := wide.NewEncoder().Bytes(text); !bytes.Equal(again, file) {
-			return nil, fmt.Errorf("%s is damaged or cut short", firstBadLine(text))
-		}
+		text, err = decodeWide(file, wide)
 	case utf8.Valid(file):
 		text = file
-	case legacy == nil || bytes.HasPrefix(file, []byte(utf8Mark)):
-		return nil, fmt.Errorf("%s %w", firstBadLine(file), ErrNotUTF8)
+	case legacy == nil || bytes.HasPrefix(file, []byte(byteOrderMark)):
+		// A file with UTF-8's mark is damaged UTF-8, whatever encoding was given.
+		err = fmt.Errorf("%s %w", firstBadLine(file), ErrNotUTF8)
 	default:
-		if text, err = legacy.NewDecoder().Bytes(file); err != nil || bytes.ContainsRune(text, utf8.RuneError) {
-			return nil, fmt.Errorf("%s is not in the encoding that was given", firstBadLine(text))
-		}
+		text, err = decodeLegacy(file, legacy)
 	}
-	return bytes.TrimLeft(text, utf8Mark), nil
+	if err != nil {
+		return nil, err
+	}
+	return bytes.TrimLeft(text, byteOrderMark), nil
 }
 
-// wideEncodingOf returns nil for a file that is neither UTF-16 nor UTF-32.
+// wideEncodingOf returns nil for a file that is neither UTF-16 nor UTF-32. The encodings
+// treat a byte-order mark as an ordinary character, so that it survives a round trip.
 func wideEncodingOf(file []byte) encoding.Encoding {
-	switch order, isUTF16 := utf16Order(file); {
-	case bytes.HasPrefix(file, []byte("\xff\xfe\x00\x00")):
+	// UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+	if bytes.HasPrefix(file, []byte("\xff\xfe\x00\x00")) {
 		return utf32.UTF32(utf32.LittleEndian, utf32.IgnoreBOM)
-	case bytes.HasPrefix(file, []byte("\x00\x00\xfe\xff")):
+	}
+	if bytes.HasPrefix(file, []byte("\x00\x00\xfe\xff")) {
 		return utf32.UTF32(utf32.BigEndian, utf32.IgnoreBOM)
-	case isUTF16:
+	}
+	if order, ok := utf16Order(file); ok {
 		return unicode.UTF16(order, unicode.IgnoreBOM)
 	}
 	return nil
 }
 
-// firstBadLine prefers a byte that is not UTF-8 to a replacement character.
+func decodeWide(file []byte, wide encoding.Encoding) ([]byte, error) {
+	// The decoder replaces what it cannot read and gives no error. So the damage shows
+	// only in that the text does not encode to the same bytes again.
+	text, _ := wide.NewDecoder().Bytes(file)
+	again, _ := wide.NewEncoder().Bytes(text)
+	if !bytes.Equal(again, file) {
+		return nil, fmt.Errorf("%s is damaged or cut short", firstBadLine(text))
+	}
+	return text, nil
+}
+
+func decodeLegacy(file []byte, legacy encoding.Encoding) ([]byte, error) {
+	// A byte that the code page does not define comes out as a replacement character.
+	text, err := legacy.NewDecoder().Bytes(file)
+	if err != nil || bytes.ContainsRune(text, utf8.RuneError) {
+		return nil, fmt.Errorf("%s is not in the encoding that was given", firstBadLine(text))
+	}
+	return text, nil
+}
+
+// firstBadLine describes the first byte that is not UTF-8. If there is none, it describes
+// the first replacement character, which is what a decoder leaves for a bad byte.
 func firstBadLine(text []byte) string {
-	at := max(bytes.IndexRune(text, utf8.RuneError), 0)
-	for i := 0; i < len(text); {
-		r, size := utf8.DecodeRune(text[i:])
-		if r == utf8.RuneError && size == 1 {
-			at = i
-			break
-		}
-		i += size
+	offset := IndexNotUTF8(text)
+	if offset < 0 {
+		offset = max(bytes.IndexRune(text, utf8.RuneError), 0)
 	}
-	return describe(text, at)
+	return describeOffset(text, offset)
 }
 
-// describe names the line of an offset, and quotes the text around it.
-func describe(text []byte, at int) string {
-	const around = 20
-	from, to := max(at-around, bytes.LastIndexAny(text[:at], "\r\n")+1), min(at+around, len(text))
-	if end := bytes.IndexAny(text[at:to], "\r\n"); end >= 0 {
-		to = at + end
+// describeOffset names the line of an offset, and quotes the part of it around the offset.
+func describeOffset(text []byte, offset int) string {
+	const bytesAround = 20
+	lineStart := bytes.LastIndexAny(text[:offset], "\r\n") + 1
+	from := max(offset-bytesAround, lineStart)
+	to := min(offset+bytesAround, len(text))
+	if toLineEnd := bytes.IndexAny(text[offset:to], "\r\n"); toLineEnd >= 0 {
+		to = offset + toLineEnd
 	}
-	return fmt.Sprintf("line %d (%q)", LineAt(text, at), text[from:to])
+	return fmt.Sprintf("line %d (%q)", LineAt(text, offset), text[from:to])
 }
 
-// LineAt returns the number of the line that holds an offset.
+// LineAt returns the number of the line that holds an offset, counting from 1. Lines may
+// end in \n, \r\n or \r, as long as they all end alike.
 func LineAt(text []byte, at int) int {
-	return 1 + max(bytes.Count(text[:at], []byte("\n")), bytes.Count(text[:at], []byte("\r")))
+	feeds := bytes.Count(text[:at], []byte("\n"))
+	returns := bytes.Count(text[:at], []byte("\r"))
+	return 1 + max(feeds, returns)
 }
 
+// jsonEscape matches a whole surrogate pair, or else half of one, or else the first two
+// characters of any other escape. The length of the match tells which.
 var jsonEscape = regexp.MustCompile(`(?i)\\(?:ud[89ab]..\\ud[c-f]..|ud[89a-f]..|.)`)
 
 // CheckEscapes reports half of a surrogate pair in JSON, which encoding/json would
 // replace without a word.
 func CheckEscapes(text []byte) error {
-	for at := 0; ; {
-		skip := bytes.IndexByte(text[at:], '\\')
-		if skip < 0 {
+	const (
+		pairLength = len(`\ud83d\ude00`)
+		halfLength = len(`\ud83d`)
+	)
+	offset := 0
+	for {
+		toBackslash := bytes.IndexByte(text[offset:], '\\')
+		if toBackslash < 0 {
 			return nil
 		}
-		at += skip
-		escape := jsonEscape.Find(text[at:min(at+len(`\ud83d\ude00`), len(text))])
-		if len(escape) == len(`\ud83d`) {
-			return fmt.Errorf("%s has half of a character, %s", describe(text, at), escape)
+		offset += toBackslash
+		escape := jsonEscape.Find(text[offset:min(offset+pairLength, len(text))])
+		if len(escape) == halfLength {
+			return fmt.Errorf("%s has half of a character, %s", describeOffset(text, offset), escape)
 		}
-		at = min(at+max(len(escape), 1), len(text))
+		// The whole escape is skipped, so that the second half of \\ starts no other.
+		offset = min(offset+max(len(escape), 1), len(text))
 	}
 }

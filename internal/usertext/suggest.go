@@ -8,22 +8,43 @@ import (
 	"github.com/agnivade/levenshtein"
 )
 
-// Closest returns the option most like word, or "" if none is close.
+// Closest returns the option most like word, or "" if none is close. It ignores case and
+// separators. Of options that are equally close, it returns the first.
 func Closest(word string, options []string) string {
-	word = fold(word[:min(len(word), 64)])
-	best, bestScore := "", 0.0
+	const (
+		// The work grows with the length of the word, which a user chooses.
+		mostBytes  = 64
+		leastScore = 0.5
+	)
+	word = fold(Clip(word, mostBytes))
+	best := ""
+	bestScore := 0.0
 	for _, option := range options {
-		folded := fold(option)
-		longer := max(len(word), len(folded), 1)
-		score := 1 - float64(levenshtein.ComputeDistance(word, folded))/float64(longer)
-		if min(len(word), len(folded)) >= 3 && (strings.HasPrefix(word, folded) || strings.HasPrefix(folded, word)) {
-			score = max(score, 0.6+score/10)
-		}
-		if score >= 0.5 && score > bestScore {
-			best, bestScore = option, score
+		score := similarity(word, fold(option))
+		if score >= leastScore && score > bestScore {
+			best = option
+			bestScore = score
 		}
 	}
 	return best
+}
+
+// similarity scores two words from 0, for nothing in common, to 1 for the same word.
+func similarity(a, b string) float64 {
+	const (
+		shortestPrefix = 3
+		prefixScore    = 0.6
+	)
+	longer := max(len(a), len(b), 1)
+	score := 1 - float64(levenshtein.ComputeDistance(a, b))/float64(longer)
+
+	// An abbreviation is many edits away from its word, and is still a good guess. A
+	// tenth of the score is kept, so that the nearest of several such words wins.
+	isPrefix := strings.HasPrefix(a, b) || strings.HasPrefix(b, a)
+	if isPrefix && min(len(a), len(b)) >= shortestPrefix {
+		return max(score, prefixScore+score/10)
+	}
+	return score
 }
 
 // Hint words the end of a message about an unknown word: a guess if there is
@@ -42,7 +63,7 @@ func Hint(word string, options []string) string {
 	return "expected one of " + strings.Join(options, ", ")
 }
 
-// Listed words the names that a message offers, in order and once each.
+// Listed joins names for a message, sorted and once each. It returns "none" for no names.
 func Listed(names []string) string {
 	if len(names) == 0 {
 		return "none"
@@ -52,4 +73,5 @@ func Listed(names []string) string {
 
 var separators = strings.NewReplacer("_", "", "-", "", " ", "")
 
+// fold makes rateLimit, rate-limit and RATE_LIMIT the same word.
 func fold(word string) string { return separators.Replace(strings.ToLower(word)) }
