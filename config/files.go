@@ -32,19 +32,19 @@ type listing struct {
 	real map[string]bool
 	size int64
 	hash hash.Hash
-	// purse pays for the files' data. Without one, only their hash is kept.
-	purse *yamlfile.Purse
+	// spending pays for the files' data. Without one, only their hash is kept.
+	spending *yamlfile.Spending
 }
 
 // scan lists the files at some paths without keeping their data.
 func scan(paths ...string) (*listing, error) { return list(nil, paths) }
 
 func read(options RuleOptions, paths ...string) (*listing, error) {
-	return list(&yamlfile.Purse{Budget: options.Budget}, paths)
+	return list(&yamlfile.Spending{Budget: options.Budget}, paths)
 }
 
-func list(purse *yamlfile.Purse, paths []string) (*listing, error) {
-	l := &listing{real: map[string]bool{}, hash: sha256.New(), purse: purse}
+func list(spending *yamlfile.Spending, paths []string) (*listing, error) {
+	l := &listing{real: map[string]bool{}, hash: sha256.New(), spending: spending}
 	var faults []error
 	for _, path := range paths {
 		faults = append(faults, l.visit(path, true))
@@ -59,8 +59,8 @@ func (l *listing) fingerprint() [sha256.Size]byte { return [sha256.Size]byte(l.h
 
 func (l *listing) parse(paths []string, options RuleOptions) (*Rules, error) {
 	switch {
-	case l.purse.Err != nil:
-		return nil, l.purse.Err
+	case l.spending.Err != nil:
+		return nil, l.spending.Err
 	case len(l.files) == 0 && !options.RatelimitSyntax: // usually a missing mount
 		return nil, fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
 	}
@@ -112,7 +112,7 @@ func (l *listing) read(path string, expected int64) error {
 	defer file.Close()
 	var data bytes.Buffer
 	into, most := io.Writer(l.hash), yamlfile.MaxSize-l.size+1
-	if room := int(max(min(expected, most), 0)); l.purse != nil && l.purse.Spend(room) {
+	if room := int(max(min(expected, most), 0)); l.spending != nil && l.spending.Spend(room) {
 		data.Grow(room)
 		into = io.MultiWriter(l.hash, &data)
 	}

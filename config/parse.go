@@ -89,7 +89,7 @@ type scope struct {
 
 func newParser(options RuleOptions) *parser {
 	return &parser{
-		RuleOptions: options, reader: yamlfile.Reader{Lenient: options.RatelimitSyntax, Purse: yamlfile.Purse{Budget: options.Budget}},
+		RuleOptions: options, reader: yamlfile.Reader{Lenient: options.RatelimitSyntax, Spending: yamlfile.Spending{Budget: options.Budget}},
 		scopes: map[string]*scope{}, shared: map[likeness][]*Limit{}, zones: map[string]*time.Location{},
 	}
 }

@@ -13,63 +13,93 @@ type Budget interface {
 }
 
 const (
-	// Small rule sets always load, however full the buckets have made the process.
+	// alwaysAfforded is how many bytes a load may take before the Budget is asked. So
+	// small rule sets always load, however full the buckets have made the process.
 	alwaysAfforded = 2 << 20
-	spendingStep   = 512 << 10
+	// spendingStep is how many bytes are reserved ahead each time that it is asked.
+	spendingStep = 512 << 10
 )
 
-// A Purse asks a Budget about a load's many small allocations in a few large steps.
-type Purse struct {
+// Spending adds up the many small allocations of one load, and asks a Budget about them in
+// a few large steps. Its zero value allows everything.
+//
+// It measures nothing: callers announce a rough figure before they allocate. Once the
+// Budget has refused, every later Spend fails, so a load winds down without each caller
+// having to pass an error up. Whoever began the load must look at Err when it ends.
+type Spending struct {
 	Budget Budget // nil for no bound
 	// Err is the Budget's refusal, which is final.
 	Err error
 
-	spent, asked int
-	// margin is for an allocation that may come at any time, unannounced.
+	// spent is all the bytes announced so far.
+	spent int
+	// spentWhenAsked is what spent was when the Budget was last asked.
+	spentWhenAsked int
+	// margin is reserved on top, for an allocation that may come at any time, unannounced.
 	margin int
 }
 
 // Spend reports whether some more bytes, a rough figure, can be allocated.
-func (p *Purse) Spend(bytes int) bool {
-	p.spent += bytes
-	if p.Budget != nil && p.Err == nil && p.spent > max(alwaysAfforded, p.asked+spendingStep) {
-		p.Budget.Pause()
-		p.asked, p.Err = p.spent, p.Budget.Reserve(bytes+spendingStep+p.margin)
+func (s *Spending) Spend(bytes int) bool {
+	s.spent += bytes
+	isCovered := s.spent <= max(alwaysAfforded, s.spentWhenAsked+spendingStep)
+	if s.Budget != nil && s.Err == nil && !isCovered {
+		s.Budget.Pause()
+		s.spentWhenAsked = s.spent
+		s.Err = s.Budget.Reserve(bytes + spendingStep + s.margin)
 	}
-	return p.Err == nil
+	return s.Err == nil
 }
 
-// A meteredText ends early once the purse is empty, which stops the library.
-type meteredText struct {
+// A budgetedText is the text that the YAML library reads. The library knows of no budget,
+// so its memory is estimated from what it has read, and it is stopped by a failed Read.
+type budgetedText struct {
 	io.Reader
-	purse *Purse
+	spending *Spending
 
-	read, flowDepth, flowMarks int
+	bytesRead int
+	// flowDepth is the number of [ and { that are open.
+	flowDepth int
+	// flowMarks counts the brackets, commas and colons since the outermost was opened.
+	flowMarks int
 }
 
-func (m *meteredText) Read(into []byte) (int, error) {
-	const costPerByte, costPerFlowMark = 40, 500
-	n, err := m.Reader.Read(into[:min(len(into), spendingStep/costPerByte)])
-	for _, c := range into[:n] {
-		switch c {
-		case '[', '{':
-			m.flowDepth++
-		case ']', '}':
-			m.flowDepth = max(m.flowDepth-1, 0)
-		case ',', ':':
-		default:
-			continue
-		}
-		if m.flowMarks++; m.flowDepth == 0 {
-			m.flowMarks = 0
-		}
-	}
+func (t *budgetedText) Read(into []byte) (int, error) {
+	const (
+		costPerByte     = 40
+		costPerFlowMark = 500
+	)
+	// No one read may cost more than is reserved in one step.
+	most := min(len(into), spendingStep/costPerByte)
+	n, err := t.Reader.Read(into[:most])
+	t.bytesRead += n
+	t.countFlowMarks(into[:n])
+
 	// The library keeps a scalar, and all the tokens of a flow collection that might
 	// be a key, each in one slice that it copies to grow.
-	m.read += n
-	m.purse.margin = 2*m.read + m.flowMarks*costPerFlowMark
-	if !m.purse.Spend(n * costPerByte) {
-		return 0, m.purse.Err
+	t.spending.margin = 2*t.bytesRead + t.flowMarks*costPerFlowMark
+	if !t.spending.Spend(n * costPerByte) {
+		return 0, t.spending.Err
 	}
 	return n, err
+}
+
+// countFlowMarks estimates the tokens of the flow collection that is open. It does not
+// know quotations or comments, and counts the marks in those too.
+func (t *budgetedText) countFlowMarks(text []byte) {
+	for _, c := range text {
+		switch c {
+		case '[', '{':
+			t.flowDepth++
+			t.flowMarks++
+		case ']', '}':
+			t.flowDepth = max(t.flowDepth-1, 0)
+			t.flowMarks++
+		case ',', ':':
+			t.flowMarks++
+		}
+		if t.flowDepth == 0 {
+			t.flowMarks = 0
+		}
+	}
 }

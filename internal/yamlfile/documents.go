@@ -1,25 +1,30 @@
 // Package yamlfile reads YAML as people save it, keeping positions for faults
 // and scalars as they were typed.
+//
+// A Reader turns files into Values. Reading a Value never fails: a mistake is noted in the
+// Reader with its line and column, and reading goes on, so one load finds all its faults.
+//
+// Rules are reloaded in the process that is answering calls, so a load must not exhaust its
+// memory. The YAML library is shown a long file in pieces (piece.go), its nodes are copied
+// into a far smaller form (compose.go, tree.go), and each step asks a Budget first
+// (budget.go). Aliases are shared and not expanded, and a set of files is refused if
+// expanding them would pass MaxSize. The price is that comments and tags are not kept.
 package yamlfile
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
-	"strings"
-	"unicode/utf8"
 
-	"go.yaml.in/yaml/v4"
-	"golang.org/x/text/encoding/unicode"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // MaxSize bounds a rule set in bytes, after aliases are expanded.
 const MaxSize = 64 << 20
 
-// maxNesting is in YAML collections. Each level of descriptors takes two.
+// maxNesting bounds the depth of lists and maps. Each level of descriptors takes one of each.
 const maxNesting = 256
 
-// A Fault is something wrong at a place in a file.
+// A Fault is something wrong at a position in a file.
 type Fault struct {
 	File         string
 	Line, Column int // 0 if the source has no text
@@ -33,28 +38,42 @@ func (f Fault) Error() string {
 	return fmt.Sprintf("%s:%d:%d: %s", f.File, f.Line, f.Column, f.Message)
 }
 
-// A Reader collects the faults of a set of files.
+// A Reader holds the documents of a set of files, and collects what is wrong with them. Its
+// zero value is ready to use, with no bound on memory. It is for one goroutine.
+//
+// Once the Budget has refused, lists and maps read as empty and no further fault is kept.
+// So Err must be looked at first: Faults is then incomplete, and no value can be trusted.
 type Reader struct {
 	// Lenient lets the last of a repeated key win, with a warning.
-	Lenient          bool
-	Faults, Warnings []error
-	Purse
+	Lenient bool
+	// Faults are the reasons to refuse the files, each once and in the order found.
+	Faults []error
+	// Warnings are like Faults, but are no reason to refuse the files.
+	Warnings []error
+	Spending
 
 	tree
 	reported map[Fault]bool
-	size     int
+	// expandedSize is that of all documents so far, to be held against MaxSize.
+	expandedSize int
 }
 
 // maxFaults bounds each list, since aliases can repeat a mistake without end.
 const maxFaults = 1000
 
+// report adds a fault to Faults or Warnings, unless it is a repeat or there is no room.
 func (r *Reader) report(list *[]error, fault Fault) {
 	if r.reported == nil {
 		r.reported = map[Fault]bool{}
 	}
-	if len(*list) < maxFaults && !r.reported[fault] && r.Spend(len(fault.Message)) {
-		r.reported[fault], *list = true, append(*list, fault)
+	if len(*list) >= maxFaults || r.reported[fault] {
+		return
 	}
+	if !r.Spend(len(fault.Message)) {
+		return
+	}
+	r.reported[fault] = true
+	*list = append(*list, fault)
 }
 
 // Documents parses a file and returns at most limit of its documents, leaving
@@ -65,17 +84,14 @@ func (r *Reader) Documents(file string, data []byte, limit int) []Value {
 }
 
 func (r *Reader) documents(file string, data []byte, limit, pieceSize int) (documents []Value) {
-	if r.Err != nil || isUTF16(data) && !r.Spend(3*len(data)) {
-		return nil
-	}
-	text, fault := decode(data)
-	if fault != nil {
-		fault.File = file
-		r.report(&r.Faults, *fault)
+	text, ok := r.decode(file, data)
+	if !ok {
 		return nil
 	}
 	roots, err := r.compose(text, limit, pieceSize)
+	// The margin was for the library's buffers, and the library is done.
 	r.margin = 0
+
 	for _, root := range roots {
 		document := r.Root(file, root.Node)
 		if !r.admit(document, root.extent) {
@@ -83,106 +99,64 @@ func (r *Reader) documents(file string, data []byte, limit, pieceSize int) (docu
 		}
 		documents = append(documents, document)
 	}
-	cause, placed := errors.AsType[*yaml.LoadError](err)
+
 	switch {
-	case r.Err != nil && placed && cause.Mark.Line > 0 && cause.Stage != yaml.ReaderStage:
-		r.Err = errors.Join(syntaxFault(file, text, err), r.Err)
 	case r.Err != nil:
+		// No fault can be reported after a refusal, so a syntax error goes with the refusal.
+		if isSyntaxError(err) {
+			r.Err = errors.Join(syntaxFault(file, text, err), r.Err)
+		}
 	case err != nil:
 		r.report(&r.Faults, syntaxFault(file, text, err))
 	case len(documents) == 0:
-		r.report(&r.Faults, Fault{file, 1, 1, "the file is empty"})
+		r.report(&r.Faults, faultAtStart(file, "the file is empty"))
 	}
 	return documents
 }
 
-// Root wraps a node that the Reader made.
-func (r *Reader) Root(file string, node Node) Value {
-	return Value{source: &source{r, file}, node: node, name: "a document"}
-}
-
-// Forget frees the documents, whose Values must not be used again.
-func (r *Reader) Forget() { r.tree = tree{} }
-
-func isUTF16(data []byte) bool {
-	return len(data) >= 2 && (isLittleEndian(data) || data[0] == 0xFE && data[1] == 0xFF || data[0] == 0 && data[1] != 0)
-}
-
-func isLittleEndian(data []byte) bool {
-	return data[0] == 0xFF && data[1] == 0xFE || data[0] != 0 && data[1] == 0
-}
-
-// decode returns the file as UTF-8 without a byte-order mark.
-func decode(data []byte) ([]byte, *Fault) {
-	if isUTF16(data) {
-		// Malformed UTF-16 is replaced, not refused, so there is no error.
-		data, _ = unicode.UTF16(unicode.Endianness(isLittleEndian(data)), unicode.UseBOM).NewDecoder().Bytes(data)
+// decode returns a file as UTF-8 without a byte-order mark. It is not ok if the file is
+// not text, which it reports, or if the Budget has refused.
+func (r *Reader) decode(file string, data []byte) (text []byte, ok bool) {
+	const utf16CostPerByte = 3
+	if r.Err != nil {
+		return nil, false
 	}
-	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
-	if utf8.Valid(data) && bytes.IndexByte(data, 0) < 0 {
-		return data, nil
-	}
-	for i := 0; i < len(data); {
-		r, size := utf8.DecodeRune(data[i:])
-		if r == utf8.RuneError && size == 1 || r == 0 {
-			line, column := locate(data, i)
-			return nil, &Fault{"", line, column, fmt.Sprintf("the byte 0x%02X is not UTF-8 text; save the file as UTF-8", data[i])}
+	if usertext.IsUTF16(data) {
+		// Any other file is used as it is, without a copy.
+		if !r.Spend(utf16CostPerByte * len(data)) {
+			return nil, false
 		}
-		i += size
 	}
-	return data, nil
-}
-
-func locate(text []byte, offset int) (line, column int) {
-	before := text[:min(offset, len(text))]
-	return bytes.Count(before, []byte{'\n'}) + 1, utf8.RuneCount(before[bytes.LastIndexByte(before, '\n')+1:]) + 1
-}
-
-func syntaxFault(file string, text []byte, err error) Fault {
-	fault := Fault{file, 1, 1, "invalid YAML: " + err.Error()}
-	cause, ok := errors.AsType[*yaml.LoadError](err)
-	if !ok {
-		return fault
+	text = usertext.Decode(data)
+	if offset := indexNotText(text); offset >= 0 {
+		r.report(&r.Faults, encodingFault(file, text, offset))
+		return nil, false
 	}
-	fault.Line, fault.Column, fault.Message = cause.Mark.Line, max(cause.Mark.Column, 1), "invalid YAML: "+cause.Message
-	if fault.Line == 0 {
-		fault.Line, fault.Column = locate(text, cause.Mark.Index)
-	}
-	var previous []byte
-	number := 0
-	for line := range bytes.SplitSeq(text, []byte{'\n'}) {
-		if number++; number == fault.Line {
-			fault.Message += likelyCause(string(line), string(previous))
-			break
-		}
-		previous = line
-	}
-	return fault
-}
-
-// likelyCause names what pasting and editors bring in that is hard to see.
-func likelyCause(line, previous string) string {
-	switch {
-	case strings.HasPrefix(strings.TrimLeft(line, " "), "\t"):
-		return "; indent with spaces, not tabs"
-	case strings.HasPrefix(line, "```"):
-		return "; remove the Markdown fence"
-	case strings.ContainsRune(previous+line, '\u00A0'):
-		return "; there is a no-break space (U+00A0) on this line or the one before"
-	}
-	return ""
+	return text, true
 }
 
 // admit checks a document against the bounds without expanding its aliases.
 func (r *Reader) admit(root Value, extent extent) bool {
-	r.size += extent.size
-	switch {
-	case extent.depth > maxNesting:
+	r.expandedSize += extent.size
+	if extent.depth > maxNesting {
 		root.Faultf("the YAML is nested past the limit of 64 levels of rules, or an alias holds itself")
-	case r.size > MaxSize:
-		root.Faultf("the rules exceed the limit of 64 MiB once aliases are expanded")
-	default:
-		return true
+		return false
 	}
-	return false
+	if r.expandedSize > MaxSize {
+		root.Faultf("the rules exceed the limit of 64 MiB once aliases are expanded")
+		return false
+	}
+	return true
 }
+
+// Root returns a node that the Reader made as a document. Its faults will name the file.
+func (r *Reader) Root(file string, node Node) Value {
+	return Value{
+		source: &source{Reader: r, file: file},
+		node:   node,
+		name:   "a document",
+	}
+}
+
+// Forget frees the documents, whose Values must not be used again.
+func (r *Reader) Forget() { r.tree = tree{} }

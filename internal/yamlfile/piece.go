@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"io"
-	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v4"
@@ -17,12 +16,16 @@ import (
 // is no item, and the file is then parsed whole.
 
 const (
+	// standIn is the one item that is left where a run was cut out.
 	standIn = "~"
-	// Without this before it, a file of JSON might be one long key, and the library would
-	// keep all of its tokens until it knew.
+	// documentMark is put before a long file of JSON. Without it the file might be one
+	// long key, and the library would keep all of its tokens until it knew.
 	documentMark = "--- "
-	// Each level of cuts scans its text again.
+	// maxCutDepth bounds cuts within cuts, since each level scans its text again.
 	maxCutDepth = 8
+	// noIndent is less than any real indentation. A whole file has it, and so has a line
+	// that is blank or only a comment.
+	noIndent = -1
 )
 
 var errBadCut = errors.New("a run of items was not part of a list")
@@ -31,29 +34,57 @@ var errBadCut = errors.New("a run of items was not part of a list")
 type piece struct {
 	text        []byte
 	lead        string // is parsed before the text, on its first line
-	linesBefore int
-	indent      int // of its items; -1 for a file
-	depth       int
-	// cuts are those whose stand-in has not been met yet.
+	linesBefore int    // in the file
+	indent      int    // of its items, or noIndent for a file
+	depth       int    // the number of cuts that it is inside
+	// cuts are those whose stand-in has not been met yet, in the order of the text.
 	cuts []cut
 }
 
-// A cut is a run of items, by its offsets in a piece.
-type cut struct{ start, end, linesBefore, indent int }
-
-// canBeCut is false for text with directives, or with line breaks that do not end in \n.
-func canBeCut(text []byte) bool {
-	return !bytes.HasPrefix(text, []byte("%")) && bytes.Count(text, []byte("\r")) == bytes.Count(text, []byte("\r\n")) &&
-		!slices.ContainsFunc([]string{"\n%", "\u0085", "\u2028", "\u2029"}, func(s string) bool { return bytes.Contains(text, []byte(s)) })
+// A cut is a run of items that is left out when a piece is parsed.
+type cut struct {
+	start, end  int // offsets in the text of the piece
+	linesBefore int // in the file
+	indent      int // of its items
 }
 
-// shape returns a line's indentation, which is -1 if it has no content, and whether it starts an item.
-func shape(line []byte) (indent int, item bool) {
-	if content := bytes.TrimLeft(line, " \t\r\n"); len(content) == 0 || content[0] == '#' {
-		return -1, false
+// canBeCut is false for text with directives, which a piece would be parsed without. It is
+// also false for line breaks that do not end in \n, since cuts are found by that byte.
+func canBeCut(text []byte) bool {
+	if bytes.HasPrefix(text, []byte("%")) || bytes.Contains(text, []byte("\n%")) {
+		return false
 	}
+	hasBareReturn := bytes.Count(text, []byte("\r")) != bytes.Count(text, []byte("\r\n"))
+	if hasBareReturn {
+		return false
+	}
+	for _, lineBreak := range []string{"\u0085", "\u2028", "\u2029"} {
+		if bytes.Contains(text, []byte(lineBreak)) {
+			return false
+		}
+	}
+	return true
+}
+
+// classifyLine returns a line's indentation, and whether it starts an item of a list.
+func classifyLine(line []byte) (indent int, startsItem bool) {
+	content := bytes.TrimLeft(line, " \t\r\n")
+	if len(content) == 0 || content[0] == '#' {
+		return noIndent, false
+	}
+	// YAML indents with spaces only.
 	rest := bytes.TrimLeft(line, " ")
-	return len(line) - len(rest), len(rest) > 1 && rest[0] == '-' && (rest[1] == ' ' || rest[1] == '\r' || rest[1] == '\n')
+	startsItem = len(rest) > 1 && rest[0] == '-' && (rest[1] == ' ' || rest[1] == '\r' || rest[1] == '\n')
+	return len(line) - len(rest), startsItem
+}
+
+// isEndedBy reports whether a line is the first that does not belong to the run.
+func (c cut) isEndedBy(indent int, startsItem bool) bool {
+	if indent == noIndent {
+		return false
+	}
+	// A list may be indented no further than its own key, and so no further than the next.
+	return indent < c.indent || (indent == c.indent && !startsItem)
 }
 
 // cutLongRuns finds the outermost runs of items that are longer than size.
@@ -62,69 +93,97 @@ func (p *piece) cutLongRuns(size int) {
 		return
 	}
 	var run cut
-	offset, lines, open := 0, p.linesBefore, false
-	end := func() {
-		if run.end = offset; open && run.end-run.start > size {
+	inRun := false
+	offset := 0
+	linesBefore := p.linesBefore
+	endRun := func() {
+		run.end = offset
+		if inRun && run.end-run.start > size {
 			p.cuts = append(p.cuts, run)
 		}
-		open = false
+		inRun = false
 	}
 	for line := range bytes.Lines(p.text) {
-		indent, item := shape(line)
-		if indent >= 0 && (indent < run.indent || indent == run.indent && !item) {
-			end()
+		indent, startsItem := classifyLine(line)
+		if run.isEndedBy(indent, startsItem) {
+			endRun()
 		}
-		if !open && item && indent > p.indent {
-			run, open = cut{start: offset, linesBefore: lines, indent: indent}, true
+		// The piece's own items start no run, or it would be cut out of itself.
+		if !inRun && startsItem && indent > p.indent {
+			run = cut{start: offset, linesBefore: linesBefore, indent: indent}
+			inRun = true
 		}
-		offset, lines = offset+len(line), lines+1
+		offset += len(line)
+		linesBefore++
 	}
-	end()
+	endRun()
 }
 
-// split returns a cut in pieces of about some size.
+// split returns a cut in pieces of about some size. Each holds whole items.
 func (p *piece) split(c cut, size int) (pieces []*piece) {
-	start, offset, lines := c.start, c.start, c.linesBefore
+	var current *piece
+	currentStart := c.start
+	offset := c.start
+	linesBefore := c.linesBefore
 	for line := range bytes.Lines(p.text[c.start:c.end]) {
-		if indent, item := shape(line); pieces == nil || item && indent == c.indent && offset-start >= size {
-			start, pieces = offset, append(pieces, &piece{linesBefore: lines, indent: c.indent, depth: p.depth + 1})
+		indent, startsItem := classifyLine(line)
+		isBetweenItems := startsItem && indent == c.indent
+		isFull := offset-currentStart >= size
+		if current == nil || (isBetweenItems && isFull) {
+			current = &piece{linesBefore: linesBefore, indent: c.indent, depth: p.depth + 1}
+			currentStart = offset
+			pieces = append(pieces, current)
 		}
-		offset, lines = offset+len(line), lines+1
-		pieces[len(pieces)-1].text = p.text[start:offset]
+		offset += len(line)
+		linesBefore++
+		current.text = p.text[currentStart:offset]
 	}
 	return pieces
 }
 
-// take returns the cut that an item stands in for, if it does.
-func (p *piece) take(item *yaml.Node) (c cut, ok bool) {
-	if len(p.cuts) == 0 || item.Kind != yaml.ScalarNode || item.Value != standIn || p.linesBefore+item.Line != p.cuts[0].linesBefore+1 {
-		return c, false
+// isNextStandIn reports whether an item stands in for the next cut.
+func (p *piece) isNextStandIn(item *yaml.Node) bool {
+	if len(p.cuts) == 0 || item.Kind != yaml.ScalarNode || item.Value != standIn {
+		return false
 	}
-	c, p.cuts = p.cuts[0], p.cuts[1:]
-	return c, true
+	// Only the line tells a stand-in from a ~ that the file has of its own.
+	return p.linesBefore+item.Line == p.cuts[0].linesBefore+1
 }
 
-// loader parses what the cuts leave, with each line where it was.
-func (p *piece) loader(purse *Purse) (*yaml.Loader, error) {
+// takeCut removes the next cut, and returns it.
+func (p *piece) takeCut() cut {
+	next := p.cuts[0]
+	p.cuts = p.cuts[1:]
+	return next
+}
+
+// loader returns a parser of what the cuts leave.
+func (p *piece) loader(spending *Spending) (*yaml.Loader, error) {
 	parts := []io.Reader{strings.NewReader(p.lead)}
 	from := 0
 	for _, c := range p.cuts {
+		// A stand-in is padded to as many lines as it replaces, so that the lines after
+		// it keep their numbers. The padding is made once and copied once.
 		lines := bytes.Count(p.text[c.start:c.end], []byte("\n"))
-		if !purse.Spend(2 * lines) {
-			return nil, purse.Err
+		if !spending.Spend(2 * lines) {
+			return nil, spending.Err
 		}
-		parts = append(parts, bytes.NewReader(p.text[from:c.start]),
-			strings.NewReader(strings.Repeat(" ", c.indent)+"- "+standIn+strings.Repeat("\n", lines)))
+		padded := strings.Repeat(" ", c.indent) + "- " + standIn + strings.Repeat("\n", lines)
+		parts = append(parts, bytes.NewReader(p.text[from:c.start]), strings.NewReader(padded))
 		from = c.end
 	}
-	text := &meteredText{Reader: io.MultiReader(append(parts, bytes.NewReader(p.text[from:]))...), purse: purse}
-	if p.depth == 0 && len(p.cuts) == 0 {
+	parts = append(parts, bytes.NewReader(p.text[from:]))
+	text := &budgetedText{Reader: io.MultiReader(parts...), spending: spending}
+
+	isWholeFile := p.depth == 0 && len(p.cuts) == 0
+	if isWholeFile {
 		return yaml.NewLoader(text, yaml.WithV3Defaults())
 	}
 	return yaml.NewLoader(text, yaml.WithV3Defaults(), yaml.WithPlugin(anyAlias{}))
 }
 
-// anyAlias leaves aliases to the composer, since an anchor may be in another piece.
+// anyAlias makes the library accept an alias whose anchor it has not seen, since that may
+// be in another piece. The composer resolves the alias, or refuses it.
 type anyAlias struct{}
 
 func (a anyAlias) NewAliasDataContext(yaml.AliasDataServices) (yaml.AliasDataContext, error) {

@@ -15,11 +15,14 @@ func (v Value) Struct() *structpb.Struct {
 	return s
 }
 
+// data converts a value of any kind. A scalar that is not quoted becomes a boolean or a
+// number if it reads as one, and otherwise stays the text that was typed.
 func (v Value) data() *structpb.Value {
 	switch {
 	case !v.Present():
 		return structpb.NewNullValue()
 	case v.node.kind == mapping:
+		// Struct returns nil for an empty map, but inside other data that is still a map.
 		return structpb.NewStructValue(&structpb.Struct{Fields: v.Struct().GetFields()})
 	case v.node.kind == list:
 		items := &structpb.ListValue{}
