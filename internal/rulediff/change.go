@@ -1,5 +1,12 @@
 // Package rulediff puts a limit into words, and says how two versions of a rule differ
 // for those whom it limits. Package descriptors finds which rules and buckets to compare.
+//
+// No change to a limit goes unreported, since every field is compared, but not every
+// change can be put into words or given a direction. One is said to tighten or loosen only
+// if no measure of the limit moves the other way.
+//
+// Change is released, since descriptors.Index.Compare takes one. So are the types that it
+// reaches: Place, Kind, Restart, Limit and Terms.
 package rulediff
 
 import (
@@ -11,21 +18,24 @@ import (
 // A Kind is a kind of Change.
 type Kind uint8
 
-// The kinds of change.
+// The kinds of change. Each is an index into kindNames and Tally.Kinds, and a Tally lists
+// them in this order.
 const (
-	Appears Kind = iota
-	Goes
-	Tightens
-	Loosens
-	Differs // in both directions, or in neither
-	Vanishes
+	Appears  Kind = iota // a limit, or a rule's use of plans or history, is new
+	Goes                 // one of those is removed
+	Tightens             // fewer calls pass
+	Loosens              // more calls pass
+	Differs              // in both directions, or in neither
+	Vanishes             // a whole domain or plan is removed
 )
 
 var kindNames = [...]string{"appears", "goes", "tightens", "loosens", "changes", "vanishes"}
 
 func (k Kind) String() string { return kindNames[k] }
 
-// A Place is a domain, or one of its rules, plans or meters.
+// A Place is the location of a change in the rules: a domain, or one of its rules, plans or
+// meters. It has nothing to do with the places that max_concurrent counts. Its name is
+// released, and so cannot change.
 type Place struct {
 	Domain, Rule, Plan, Meter string
 	// Was and Now name another rule that the same calls met before, or meet now.
@@ -34,10 +44,14 @@ type Place struct {
 
 func (p Place) String() string {
 	parts := []string{p.Domain}
-	for _, part := range [][2]string{{"", p.Rule}, {"plan ", p.Plan}, {"meter ", p.Meter}} {
-		if part[1] != "" {
-			parts = append(parts, part[0]+part[1])
-		}
+	if p.Rule != "" {
+		parts = append(parts, p.Rule)
+	}
+	if p.Plan != "" {
+		parts = append(parts, "plan "+p.Plan)
+	}
+	if p.Meter != "" {
+		parts = append(parts, "meter "+p.Meter)
 	}
 	if p.Was != "" {
 		parts = append(parts, "(was under "+p.Was+")")
@@ -48,7 +62,8 @@ func (p Place) String() string {
 	return strings.Join(parts, " ")
 }
 
-// A Restart says whose usage of a limit moves to another bucket, if anyone's does.
+// A Restart says whose usage of a limit starts afresh, because a change gives them another
+// bucket. It is empty if everyone keeps theirs.
 type Restart string
 
 // Those whose usage can restart.
@@ -58,39 +73,52 @@ const (
 	Groups    Restart = "its groups"
 )
 
-// A Change is one difference between two rule sets. It is worded only on demand.
+// A Change is one difference between two rule sets. A limit is put into words only when
+// String is called, so counting many changes is cheap.
 type Change struct {
 	Place
 	Kind Kind
-	// Before and After are a limit. If both are nil, the change is to the place itself.
+	// Before and After are the two versions of a limit. One is nil if the limit appears or
+	// goes. Both are nil if the change is to the domain, rule, plan or meter itself.
 	Before, After *Limit
 	Restart       Restart
 
+	// note describes a change that is not to a limit.
 	note string
 }
 
 // String describes the change, without its kind.
 func (c Change) String() string {
-	text := c.note
-	switch {
-	case c.Before != nil && c.After != nil:
-		before, after := c.Before.describe(c.After), c.After.describe(c.Before)
-		if text = before + " -> " + after; before == after {
-			text = before
-			if c.Restart == "" {
-				text += ", in its other settings"
-			}
-		}
-	case c.Before != nil || c.After != nil:
-		text = cmp.Or(c.Before, c.After).describe(nil)
-	}
+	text := c.describe()
 	if c.Restart != "" {
 		text += "; usage restarts for " + string(c.Restart)
 	}
 	return c.Place.String() + ": " + text
 }
 
-// A Tally counts changes.
+func (c Change) describe() string {
+	switch {
+	case c.Before == nil && c.After == nil:
+		return c.note
+	case c.Before == nil:
+		return c.After.describe(nil)
+	case c.After == nil:
+		return c.Before.describe(nil)
+	}
+	before := c.Before.describe(c.After)
+	after := c.After.describe(c.Before)
+	if before != after {
+		return before + " -> " + after
+	}
+	if c.Restart != "" {
+		// String goes on to tell of the restart, which may be all that has changed.
+		return before
+	}
+	// The difference is in a setting that has no words here, such as the body of a denial.
+	return before + ", in its other settings"
+}
+
+// A Tally counts changes by their Kind, and apart from that those that restart usage.
 type Tally struct {
 	Kinds    [len(kindNames)]int
 	Restarts int
@@ -98,7 +126,8 @@ type Tally struct {
 
 // Add counts a change.
 func (t *Tally) Add(c Change) {
-	if t.Kinds[c.Kind]++; c.Restart != "" {
+	t.Kinds[c.Kind]++
+	if c.Restart != "" {
 		t.Restarts++
 	}
 }
