@@ -19,7 +19,9 @@ func (o *Override) Terms() string {
 	if o.Amount != nil {
 		text = o.Amount.String()
 	}
-	if quoted := strconv.Quote(o.For); strings.ContainsAny(quoted, ` ;,\`) {
+	// An entry is quoted if it holds a separator, or anything that Quote has to escape.
+	quoted := strconv.Quote(o.For)
+	if strings.ContainsAny(quoted, ` ;,\`) {
 		text += " for " + quoted
 	} else if o.For != "" {
 		text += " for " + o.For
@@ -50,38 +52,62 @@ func (l List) Text(limit string) string {
 	return strings.Join(parts, "; ")
 }
 
-var termsSyntax = regexp.MustCompile(`(?i)^\s*([^\s;]+)(?:\s+for\s+("(?:[^"\\]|\\.)*"|[^\s;"]+))?(?:\s+until\s+([^\s;]+))?\s*(?:;|$)`)
+// termsSyntax matches the first override of a text, up to its semicolon.
+var termsSyntax = regexp.MustCompile(`(?i)^\s*` +
+	`([^\s;]+)` + // the amount
+	`(?:\s+for\s+("(?:[^"\\]|\\.)*"|[^\s;"]+))?` + // the entry, quoted or bare
+	`(?:\s+until\s+([^\s;]+))?` + // the expiry
+	`\s*(?:;|$)`)
 
 // Parse reads the overrides of one limit, such as a spreadsheet's cell holds:
 //
 //	500; unlimited until 2027-01-31; 50 for end_user=bob
 func Parse(limit, text string) (list List, err error) {
 	for strings.TrimSpace(text) != "" {
-		terms := termsSyntax.FindStringSubmatch(text)
-		if terms == nil {
+		match := termsSyntax.FindStringSubmatch(text)
+		if match == nil {
 			return nil, errors.New("write an amount or unlimited, then perhaps for KEY=VALUE, then perhaps until DATE")
 		}
-		o := Override{Limit: limit, For: terms[2], Unlimited: strings.EqualFold(terms[1], unlimited)}
-		if !o.Unlimited {
-			amount, err := config.ParseAmount(terms[1])
-			if err != nil {
-				return nil, fmt.Errorf("the amount %w", err)
-			}
-			o.Amount = &amount
+		o, err := parseTerms(limit, match[1], match[2], match[3])
+		if err != nil {
+			return nil, err
 		}
-		if strings.HasPrefix(o.For, `"`) {
-			if o.For, err = strconv.Unquote(o.For); err != nil || o.For == "" {
-				return nil, fmt.Errorf("%.80s is not a quoted entry", terms[2])
-			}
-		}
-		if terms[3] != "" {
-			if o.Expires, err = ParseTime(terms[3]); err != nil {
-				return nil, err
-			}
-		}
-		list, text = append(list, o), text[len(terms[0]):]
+		list = append(list, o)
+		text = text[len(match[0]):]
 	}
 	return list, nil
+}
+
+// parseTerms reads the parts of one override. The entry and the expiry may be empty.
+func parseTerms(limit, amount, entry, expiry string) (Override, error) {
+	o := Override{
+		Limit:     limit,
+		For:       entry,
+		Unlimited: strings.EqualFold(amount, unlimited),
+	}
+	if !o.Unlimited {
+		parsed, err := config.ParseAmount(amount)
+		if err != nil {
+			return Override{}, fmt.Errorf("the amount %w", err)
+		}
+		o.Amount = &parsed
+	}
+	if strings.HasPrefix(entry, `"`) {
+		// An empty entry would make the override one for every bucket.
+		unquoted, err := strconv.Unquote(entry)
+		if err != nil || unquoted == "" {
+			return Override{}, fmt.Errorf("%.80s is not a quoted entry", entry)
+		}
+		o.For = unquoted
+	}
+	if expiry != "" {
+		expires, err := ParseTime(expiry)
+		if err != nil {
+			return Override{}, err
+		}
+		o.Expires = expires
+	}
+	return o, nil
 }
 
 // ParseTime reads a time in RFC 3339, or a date, which stands for its start in UTC.
