@@ -2,8 +2,11 @@ package bounded
 
 import "github.com/maypok86/otter/v2"
 
-// NewCache returns a cache that keeps the most useful entries, and calls
-// overflowed for each that it evicts.
+// NewCache returns a cache of about size entries. When it is full it keeps those that are
+// used most, and calls overflowed for each that it evicts. An entry that is deleted or
+// replaced does not count as evicted.
+//
+// overflowed runs inside the cache's own update, so it must be quick and not use the cache.
 func NewCache[K comparable, V any](size int, overflowed func()) *otter.Cache[K, V] {
 	return otter.Must(&otter.Options[K, V]{
 		MaximumSize: size,
