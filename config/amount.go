@@ -9,7 +9,9 @@ import (
 	"strings"
 )
 
-// An Amount is an exact decimal, counted in millionths.
+// An Amount is an exact decimal, counted in millionths. Limits, costs and weights may be
+// money, so 0.1 must be just that, which a float cannot promise. The price is that nothing
+// finer than a millionth, or larger than MaxAmount, can be written.
 type Amount int64
 
 // One is the amount 1, and MaxAmount the largest.
@@ -18,14 +20,20 @@ const (
 	MaxAmount        = 1_000_000_000_000 * One
 )
 
+// decimalSyntax is narrower than what big.Rat reads. It leaves out fractions such as 1/3,
+// other bases, and exponents that would take much time and memory to work out.
 var decimalSyntax = regexp.MustCompile(`^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d{1,2})?$`)
 
-// ParseAmount reads a decimal from 0 to 10^12 with up to six places.
+// ParseAmount reads a decimal from 0 to 10^12 with up to six digits after the point. It
+// refuses more digits, and never rounds. Its error reads on from the name of the amount,
+// as in "must not be negative".
 func ParseAmount(text string) (Amount, error) {
+	const longestText = 64
+	// Most amounts are small whole numbers, which need no big arithmetic.
 	if whole, err := strconv.ParseUint(text, 10, 32); err == nil {
 		return Amount(whole) * One, nil
 	}
-	if len(text) > 64 || !decimalSyntax.MatchString(text) {
+	if len(text) > longestText || !decimalSyntax.MatchString(text) {
 		return 0, errors.New("must be a number such as 1000 or 2.50")
 	}
 	value, _ := new(big.Rat).SetString(text)
@@ -56,7 +64,8 @@ func (a Amount) MarshalJSON() ([]byte, error) { return []byte(a.String()), nil }
 
 // UnmarshalJSON reads a JSON number without passing through a float.
 func (a *Amount) UnmarshalJSON(text []byte) (err error) {
-	if *a, err = ParseAmount(string(text)); err != nil {
+	*a, err = ParseAmount(string(text))
+	if err != nil {
 		return fmt.Errorf("the amount %.40s %w", text, err)
 	}
 	return nil

@@ -16,9 +16,11 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-// Load reads the rules at some paths, each a file or a directory.
+// Load reads the rules at some paths, each a file or a directory. It reads every file in
+// and below a directory, whatever its extension, but for hidden files and the leftovers of
+// editors. It follows links.
 func Load(paths []string, options RuleOptions) (*Rules, error) {
-	found, err := read(options, paths...)
+	found, err := readFiles(options, paths...)
 	if err != nil {
 		return nil, err
 	}
@@ -28,63 +30,79 @@ func Load(paths []string, options RuleOptions) (*Rules, error) {
 // A listing is what was found at the rule paths.
 type listing struct {
 	files []File
-	// real holds each file and directory visited, with links resolved.
-	real map[string]bool
+	// visited holds each file and directory, with links resolved.
+	visited map[string]bool
+	// size is the bytes of all files so far.
 	size int64
 	hash hash.Hash
-	// spending pays for the files' data. Without one, only their hash is kept.
+	// spending accounts for the files' data. If it is nil, only their hash is kept.
 	spending *yamlfile.Spending
 }
 
-// scan lists the files at some paths without keeping their data.
-func scan(paths ...string) (*listing, error) { return list(nil, paths) }
+// scanFiles lists the files at some paths without keeping their data.
+func scanFiles(paths ...string) (*listing, error) { return listFiles(nil, paths) }
 
-func read(options RuleOptions, paths ...string) (*listing, error) {
-	return list(&yamlfile.Spending{Budget: options.Budget}, paths)
+// readFiles lists the files at some paths with their data.
+func readFiles(options RuleOptions, paths ...string) (*listing, error) {
+	return listFiles(&yamlfile.Spending{Budget: options.Budget}, paths)
 }
 
-func list(spending *yamlfile.Spending, paths []string) (*listing, error) {
-	l := &listing{real: map[string]bool{}, hash: sha256.New(), spending: spending}
+// listFiles returns a listing even with an error, since a watcher needs its fingerprint.
+func listFiles(spending *yamlfile.Spending, paths []string) (*listing, error) {
+	l := &listing{
+		visited:  map[string]bool{},
+		hash:     sha256.New(),
+		spending: spending,
+	}
 	var faults []error
 	for _, path := range paths {
 		faults = append(faults, l.visit(path, true))
 	}
 	err := errors.Join(faults...)
+	// With the error in the hash, a watcher reports it once, and again only if it changes.
 	_, _ = fmt.Fprintln(l.hash, err)
 	return l, err
 }
 
-// fingerprint stands for the files' names and content, and any faults in reading them.
-func (l *listing) fingerprint() [sha256.Size]byte { return [sha256.Size]byte(l.hash.Sum(nil)) }
+// A fingerprint stands for the files' names and content, and any faults in reading them.
+type fingerprint [sha256.Size]byte
+
+func (l *listing) fingerprint() fingerprint { return fingerprint(l.hash.Sum(nil)) }
 
 func (l *listing) parse(paths []string, options RuleOptions) (*Rules, error) {
-	switch {
-	case l.spending.Err != nil:
+	if l.spending.Err != nil {
+		// Some files were only hashed, and would read as empty.
 		return nil, l.spending.Err
-	case len(l.files) == 0 && !options.RatelimitSyntax: // usually a missing mount
+	}
+	if len(l.files) == 0 && !options.RatelimitSyntax {
+		// This is usually a missing mount, and accepting it would lift every limit.
 		return nil, fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
 	}
 	return Parse(l.files, options)
 }
 
-func (l *listing) visit(path string, named bool) error {
+// visit lists a file or a directory. namedByUser is false for one found in a directory.
+func (l *listing) visit(path string, namedByUser bool) error {
 	info, err := os.Stat(path)
-	if !named && errors.Is(err, fs.ErrNotExist) {
-		return nil // Kubernetes leaves a removed key's link dangling for a moment
+	if !namedByUser && errors.Is(err, fs.ErrNotExist) {
+		// Kubernetes leaves a removed key's link dangling for a moment.
+		return nil
 	}
 	if err != nil {
 		return pathFault(path, err)
 	}
+	// Links can lead to one file twice, or round in a circle.
 	if target, err := filepath.EvalSymlinks(path); err == nil {
-		if l.real[target] {
+		if l.visited[target] {
 			return nil
 		}
-		l.real[target] = true
+		l.visited[target] = true
 	}
-	switch {
-	case info.IsDir():
+	if info.IsDir() {
 		return l.visitDirectory(path)
-	case named || info.Mode().IsRegular():
+	}
+	// A user may name a pipe on purpose. One that lies in a directory could block for ever.
+	if namedByUser || info.Mode().IsRegular() {
 		return l.read(path, info.Size())
 	}
 	return nil
@@ -104,30 +122,40 @@ func (l *listing) visitDirectory(path string) error {
 	return errors.Join(faults...)
 }
 
-func (l *listing) read(path string, expected int64) error {
+// read adds a file. Its expected size is only a hint, since the file may be changing.
+func (l *listing) read(path string, expectedSize int64) error {
 	file, err := os.Open(path)
 	if err != nil {
 		return pathFault(path, err)
 	}
 	defer file.Close()
+
+	// One byte past the bound is enough to know that it is exceeded.
+	most := yamlfile.MaxSize - l.size + 1
 	var data bytes.Buffer
-	into, most := io.Writer(l.hash), yamlfile.MaxSize-l.size+1
-	if room := int(max(min(expected, most), 0)); l.spending != nil && l.spending.Spend(room) {
-		data.Grow(room)
-		into = io.MultiWriter(l.hash, &data)
+	var into io.Writer = l.hash
+	if l.spending != nil {
+		// After a refusal the file is still hashed, so the fingerprint agrees with a scan's.
+		room := int(max(min(expectedSize, most), 0))
+		if l.spending.Spend(room) {
+			data.Grow(room)
+			into = io.MultiWriter(l.hash, &data)
+		}
 	}
 	size, err := io.Copy(into, io.LimitReader(file, most))
 	if err != nil {
 		return pathFault(path, err)
 	}
-	if l.size += size; l.size > yamlfile.MaxSize {
+	l.size += size
+	if l.size > yamlfile.MaxSize {
 		return fmt.Errorf("%s: the rules exceed the limit of 64 MiB", path)
 	}
 	_, _ = fmt.Fprintf(l.hash, "%q %d\n", path, size)
-	l.files = append(l.files, File{path, data.Bytes()})
+	l.files = append(l.files, File{Name: path, Data: data.Bytes()})
 	return nil
 }
 
+// pathFault words an error as "path: cause", without the name of the system call.
 func pathFault(path string, err error) error {
 	if cause, ok := errors.AsType[*fs.PathError](err); ok {
 		err = cause.Err
@@ -138,10 +166,15 @@ func pathFault(path string, err error) error {
 var leftoverExtensions = strings.Fields(`.swp .swo .swx .bak .tmp .orig .rej .old .save
 	.dpkg-old .dpkg-new .dpkg-dist .rpmsave .rpmnew`)
 
-// isLeftover reports whether editors, Kubernetes or the system made a name.
+// isLeftover reports whether editors, Kubernetes or the system made a name. Such files are
+// often copies of a rule file, and would be refused for defining its domain again.
 func isLeftover(name string) bool {
 	const vimWriteTest = "4913"
-	return strings.HasPrefix(name, ".") || strings.HasPrefix(name, "#") || strings.HasSuffix(name, "~") ||
-		strings.Contains(name, "___jb_") || name == vimWriteTest || name == "lost+found" ||
+	return strings.HasPrefix(name, ".") || // hidden, which includes Kubernetes' ..data
+		strings.HasPrefix(name, "#") || // Emacs's automatic saves
+		strings.HasSuffix(name, "~") ||
+		strings.Contains(name, "___jb_") || // JetBrains' safe writes
+		name == vimWriteTest ||
+		name == "lost+found" ||
 		slices.Contains(leftoverExtensions, strings.ToLower(filepath.Ext(name)))
 }

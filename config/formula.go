@@ -4,20 +4,25 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"sync"
 
 	"cel.dev/cel-go/cel"
 	"cel.dev/cel-go/ext"
 )
 
-// formulaCostLimit is in CEL's cost units, roughly one for each operation.
+// formulaCostLimit bounds the work of one evaluation, since that is done during a call and
+// on the caller's text. It is in CEL's cost units, roughly one for each operation.
 const formulaCostLimit = 10_000
 
-// Rule sets without a formula never pay for the environment.
+// formulaEnvironment is built on first use, so rule sets without a formula never pay for it.
 var formulaEnvironment = sync.OnceValues(func() (*cel.Env, error) {
 	return cel.NewEnv(
 		cel.Variable("entries", cel.MapType(cel.StringType, cel.StringType)),
-		cel.OptionalTypes(), cel.CrossTypeNumericComparisons(true), ext.Strings(), ext.Math(),
+		cel.OptionalTypes(),
+		cel.CrossTypeNumericComparisons(true),
+		ext.Strings(),
+		ext.Math(),
 	)
 })
 
@@ -37,16 +42,17 @@ func compileFormula(source string) (*Formula, error) {
 		first := issues.Errors()[0]
 		return nil, fmt.Errorf("%s (at character %d)", first.Message, first.Location.Column()+1)
 	}
-	switch ast.OutputType().Kind() {
-	case cel.IntKind, cel.UintKind, cel.DoubleKind, cel.DynKind:
-	default:
-		return nil, fmt.Errorf("it gives a %s, not a number; entries are text, so convert with int() or double()", ast.OutputType())
+	// The type of a dynamic result is not known until it is evaluated, so Weigh checks again.
+	numberKinds := []cel.Kind{cel.IntKind, cel.UintKind, cel.DoubleKind, cel.DynKind}
+	if !slices.Contains(numberKinds, ast.OutputType().Kind()) {
+		return nil, fmt.Errorf("it gives a %s, not a number; entries are text, so convert with int() or double()",
+			ast.OutputType())
 	}
 	program, err := env.Program(ast, cel.CostLimit(formulaCostLimit), cel.EvalOptions(cel.OptOptimize))
 	return &Formula{Source: source, program: program}, err
 }
 
-// Weigh evaluates the formula, rounding to six places. A result past MaxAmount
+// Weigh evaluates the formula, rounding to a millionth. A result past MaxAmount
 // is MaxAmount: an enormous call must not fail and so get the default weight.
 func (f *Formula) Weigh(entries map[string]string) (Amount, error) {
 	out, _, err := f.program.Eval(map[string]any{"entries": entries})
@@ -67,6 +73,8 @@ func (f *Formula) Weigh(entries map[string]string) (Amount, error) {
 	if weight < 0 || math.IsNaN(weight) {
 		return 0, errors.New("the result is negative or not a number")
 	}
+	// The whole part is scaled as an integer. In millionths, a large weight has more
+	// digits than a float holds.
 	whole, fraction := math.Modf(min(weight, MaxAmount.Float()))
 	return Amount(whole)*One + Amount(math.Round(fraction*float64(One))), nil
 }

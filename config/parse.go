@@ -15,12 +15,16 @@ import (
 
 // RuleOptions are the settings that bear on what rules mean.
 type RuleOptions struct {
-	// Defaults for limits that do not say.
-	Algorithm    backend.Algorithm
-	Always       bool
+	// Algorithm is that of limits that name none.
+	Algorithm backend.Algorithm
+	// Always makes charge: always the default, so that denied calls are charged too.
+	Always bool
+	// OnStoreError is the policy of limits that name none.
 	OnStoreError backend.Policy
-	Overdraws    bool
+	// Overdraws sets Limit.Overdraws on limits that do not say how they charge.
+	Overdraws bool
 
+	// MergeDomains lets several documents add to one domain, which is otherwise a fault.
 	MergeDomains bool
 	// RatelimitSyntax reads files as envoyproxy/ratelimit does: the first
 	// document only, the last of a repeated key, and an empty directory.
@@ -28,7 +32,9 @@ type RuleOptions struct {
 	RatelimitSyntax bool
 	// CalendarMonths gives monthly fixed windows the UTC calendar by default.
 	CalendarMonths bool
-	SyncInterval   time.Duration // chosen from the rules if 0
+	// SyncInterval is how often replicas share estimated counts. If it is 0,
+	// SyncIntervalFor chooses one from the rules.
+	SyncInterval time.Duration
 
 	// Budget, if set, paces a load and can refuse it for want of memory.
 	Budget yamlfile.Budget
@@ -44,13 +50,13 @@ type File struct {
 // file:line:column: message.
 func Parse(files []File, options RuleOptions) (*Rules, error) {
 	p := newParser(options)
-	limit := math.MaxInt
+	mostDocuments := math.MaxInt
 	if options.RatelimitSyntax {
-		limit = 1
+		mostDocuments = 1
 	}
 	var documents []yamlfile.Value
 	for _, file := range files {
-		documents = append(documents, p.reader.Documents(file.Name, file.Data, limit)...)
+		documents = append(documents, p.reader.Documents(file.Name, file.Data, mostDocuments)...)
 	}
 	return p.parse(withoutTests(documents))
 }
@@ -68,13 +74,21 @@ func withoutTests(documents []yamlfile.Value) []yamlfile.Value {
 	return rules
 }
 
+// A parser turns the documents of one load into Rules.
+//
+// Nothing that reads a part of the rules returns an error. It reports a fault at the value,
+// and goes on with a harmless substitute, so that one load finds every fault. What is built
+// after a fault may be nonsense, and is thrown away.
 type parser struct {
 	RuleOptions
 	reader yamlfile.Reader
+	// scopes holds each domain by its name.
 	scopes map[string]*scope
-	// shared holds recent lists of one limit, and zones those that are loaded.
-	shared        map[likeness][]*Limit
-	zones         map[string]*time.Location
+	// recentLimits holds lists of one limit, for later nodes to share.
+	recentLimits map[limitSummary][]*Limit
+	// zones holds the time zones by name, so that each is loaded once.
+	zones map[string]*time.Location
+	// indexedLimits counts the limits that are not shared, each of which the index compiles.
 	indexedLimits int
 }
 
@@ -82,21 +96,32 @@ type parser struct {
 type scope struct {
 	*parser
 	*Domain
-	first     yamlfile.Value
-	documents []yamlfile.Fields
-	review    review
+	// declaration is the value of "domain" in the first document.
+	declaration yamlfile.Value
+	documents   []yamlfile.Fields
+	review      review
 }
 
 func newParser(options RuleOptions) *parser {
 	return &parser{
-		RuleOptions: options, reader: yamlfile.Reader{Lenient: options.RatelimitSyntax, Spending: yamlfile.Spending{Budget: options.Budget}},
-		scopes: map[string]*scope{}, shared: map[likeness][]*Limit{}, zones: map[string]*time.Location{},
+		RuleOptions: options,
+		reader: yamlfile.Reader{
+			Lenient:  options.RatelimitSyntax,
+			Spending: yamlfile.Spending{Budget: options.Budget},
+		},
+		scopes:       map[string]*scope{},
+		recentLimits: map[limitSummary][]*Limit{},
+		zones:        map[string]*time.Location{},
 	}
 }
 
 func (p *parser) parse(documents []yamlfile.Value) (*Rules, error) {
+	// The rules are no field of the parser, which they would then keep alive.
+	rules := new(Rules)
+
+	// Every document is declared before any is read, since one may use a meter or a plan
+	// that a later document of its domain defines.
 	var scopes []*scope
-	rules := new(Rules) // apart from the parser, which it would keep alive
 	for _, document := range documents {
 		if s := p.declare(document); s != nil {
 			scopes = append(scopes, s)
@@ -106,20 +131,21 @@ func (p *parser) parse(documents []yamlfile.Value) (*Rules, error) {
 	for _, s := range scopes {
 		s.read()
 	}
+
 	if p.reader.Err != nil {
-		return nil, p.reader.Err // any faults may come of having stopped
+		// The budget has refused, and any faults may come only of having stopped.
+		return nil, p.reader.Err
 	}
 	if faults := p.reader.Faults; len(faults) > 0 {
 		slices.SortStableFunc(faults, byPosition)
 		return nil, errors.Join(faults...)
 	}
 	rules.Warnings = p.reader.Warnings
+
+	// Building the index cannot be refused, so its memory is asked for here. The YAML is
+	// let go first, since the index can have that room.
 	p.reader.Forget()
-	index := p.indexedLimits * indexedLimitCost
-	for _, domain := range rules.Domains {
-		index += indexedBranchCost + indexedCost(domain.Nodes, 0)
-	}
-	if !p.reader.Spend(index) {
+	if !p.reader.Spend(p.indexCost(rules)) {
 		return nil, p.reader.Err
 	}
 	return rules, nil
@@ -133,27 +159,42 @@ func byPosition(a, b error) int {
 
 // declare files a document under its domain, and returns the scope if it is new.
 func (p *parser) declare(document yamlfile.Value) *scope {
-	if fields, _ := document.Map(); fields.Get("apiVersion").Present() && fields.Get("kind").Present() {
-		document.Faultf("this is a Kubernetes %s, not a rule file; pass the text under a ConfigMap's \"data\", or the directory it is mounted on",
-			fields.Get("kind").Text())
+	// A manifest is a common mistake, which deserves better than a list of unknown keys.
+	top, _ := document.Map()
+	if top.Get("apiVersion").Present() && top.Get("kind").Present() {
+		document.Faultf("this is a Kubernetes %s, not a rule file; "+
+			"pass the text under a ConfigMap's \"data\", or the directory it is mounted on",
+			top.Get("kind").Text())
 		return nil
 	}
+
 	fields, ok := domainSection.read(document)
 	if !ok {
 		return nil
 	}
 	name := domainSection.require(document, fields, "domain")
 	if s := p.scopes[name.Text()]; s != nil {
-		if !p.MergeDomains {
-			name.Faultf("domain %q is also defined at %s; keep one, or turn on --merge-domains", s.Name, s.first.Where())
-			return nil
+		if p.MergeDomains {
+			s.documents = append(s.documents, fields)
+		} else {
+			name.Faultf("domain %q is also defined at %s; keep one, or turn on --merge-domains", s.Name, s.declaration.Where())
 		}
-		s.documents = append(s.documents, fields)
 		return nil
 	}
-	s := &scope{parser: p, first: name, review: review{asWritten: p.RatelimitSyntax}, documents: []yamlfile.Fields{fields}, Domain: &Domain{
-		Name: name.Text(), Meters: map[string]*Meter{}, Plans: map[string][]*Limit{},
-	}}
+
+	s := &scope{
+		parser: p,
+		Domain: &Domain{
+			Name:   name.Text(),
+			Meters: map[string]*Meter{},
+			Plans:  map[string][]*Limit{},
+		},
+		declaration: name,
+		documents:   []yamlfile.Fields{fields},
+		review:      review{ratelimitSyntax: p.RatelimitSyntax},
+	}
+	// A document without a name is still read for its other faults, but it is no repeat
+	// of another without one.
 	if s.Name != "" {
 		p.scopes[s.Name] = s
 	}
@@ -162,17 +203,18 @@ func (p *parser) declare(document yamlfile.Value) *scope {
 
 // read takes meters, plans and then descriptors, since each may name the ones before.
 func (s *scope) read() {
-	define(s.documents, "meters", s.Meters, readMeter)
-	define(s.documents, "plans", s.Plans, s.readPlan)
+	readDefinitions(s.documents, "meters", s.Meters, readMeter)
+	readDefinitions(s.documents, "plans", s.Plans, s.readPlan)
 	var nodes []yamlfile.Value
 	for _, document := range s.documents {
 		nodes = append(nodes, document.Get("descriptors").List()...)
 	}
 	s.Nodes = s.readNodes(nodes, nil)
-	s.review.reviewDomain(s.Domain, s.first)
+	s.review.reviewDomain(s.Domain, s.declaration)
 }
 
-func define[T any](documents []yamlfile.Fields, key string, into map[string]T, read func(yamlfile.Value) T) {
+// readDefinitions reads the map under one key of each document, which is "meters" or "plans".
+func readDefinitions[T any](documents []yamlfile.Fields, key string, into map[string]T, read func(yamlfile.Value) T) {
 	for _, document := range documents {
 		definitions, _ := document.Get(key).Map()
 		for _, definition := range definitions {
@@ -185,7 +227,8 @@ func define[T any](documents []yamlfile.Fields, key string, into map[string]T, r
 	}
 }
 
-// lookUp returns what a value names among the domain's meters or plans.
+// lookUp returns what a value names among the domain's meters or plans. It returns nil if
+// the value is absent, or if it reports the name as unknown.
 func lookUp[T any](v yamlfile.Value, kind string, defined map[string]T) T {
 	name := v.Text()
 	found, ok := defined[name]

@@ -3,27 +3,39 @@ package config
 import "github.com/tollgate-rls/tollgate/internal/yamlfile"
 
 const (
-	defaultHistoryHours, defaultHistoryDays = 7 * 24, 400
-	// A report up to now needs all of today's hours.
-	minHistoryHours                 = 24
-	maxHistoryHours, maxHistoryDays = 366 * 24, 3660
+	hoursInDay = 24
+
+	defaultHistoryHours = 7 * hoursInDay
+	maxHistoryHours     = 366 * hoursInDay
+	// A usage report up to now needs all of today's hours.
+	minHistoryHours = hoursInDay
+
+	defaultHistoryDays = 400
+	maxHistoryDays     = 3660
 )
 
-// readHistory reads true, false or a map of retentions.
+// readHistory reads true, false or a map of retentions. It returns zeros for no history.
 func readHistory(v yamlfile.Value) (hours, days int) {
-	if !v.Present() || v.IsScalar() && !v.Bool() {
+	if !v.Present() {
 		return 0, 0
 	}
 	if v.IsScalar() {
-		return defaultHistoryHours, defaultHistoryDays
+		if v.Bool() {
+			return defaultHistoryHours, defaultHistoryDays
+		}
+		return 0, 0
 	}
+
 	fields, _ := historySection.read(v)
 	days = int(readWhole(fields.Get("days"), defaultHistoryDays, maxHistoryDays))
-	hours = int(readWhole(fields.Get("hours"), int64(min(defaultHistoryHours, 24*days)), maxHistoryHours))
+	// Hours are kept no longer than days, so a few days shorten the default too.
+	mostHours := hoursInDay * days
+	defaultHours := min(defaultHistoryHours, mostHours)
+	hours = int(readWhole(fields.Get("hours"), int64(defaultHours), maxHistoryHours))
 	if hours < minHistoryHours {
 		fields.Get("hours").Faultf("must be at least %d", minHistoryHours)
-	} else if hours > 24*days {
-		fields.Get("hours").Faultf("must be at most %d, since days are kept for only that long", 24*days)
+	} else if hours > mostHours {
+		fields.Get("hours").Faultf("must be at most %d, since days are kept for only that long", mostHours)
 	}
 	return hours, days
 }

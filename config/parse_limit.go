@@ -1,7 +1,6 @@
 package config
 
 import (
-	"cmp"
 	"math"
 	"slices"
 	"strings"
@@ -12,14 +11,10 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-const (
-	maxLimitsInList = 16
-	// With fewer syncs in a period than this, the simulated error passes 5%, and then 15%.
-	minSyncsInPeriod, leastSyncsInPeriod = 50, 10
-	usualSyncInterval                    = 100 * time.Millisecond
-)
+const maxLimitsInList = 16
 
-// readLimits returns one limit for each item.
+// readLimits returns one limit for each item, up to maxLimitsInList. A faulty item gets one
+// too, so that callers can find the item of a limit by its index.
 func (s *scope) readLimits(items []yamlfile.Value) []*Limit {
 	if len(items) > maxLimitsInList {
 		items[maxLimitsInList].Faultf("a list holds at most %d limits", maxLimitsInList)
@@ -31,7 +26,8 @@ func (s *scope) readLimits(items []yamlfile.Value) []*Limit {
 		if limit.Unlimited && len(items) > 1 {
 			item.Faultf("unlimited cannot go with other limits")
 		}
-		if limit.Name != "" && slices.ContainsFunc(limits, func(l *Limit) bool { return l.Name == limit.Name }) {
+		hasSameName := func(earlier *Limit) bool { return earlier.Name == limit.Name }
+		if limit.Name != "" && slices.ContainsFunc(limits, hasSameName) {
 			item.Faultf("two limits in this list are named %q", limit.Name)
 		}
 		limits = append(limits, limit)
@@ -39,32 +35,29 @@ func (s *scope) readLimits(items []yamlfile.Value) []*Limit {
 	return limits
 }
 
+// readLimit reads a limit of any of the three kinds: unlimited, on requests in flight, or
+// on a rate. Each kind takes the keys of the one before, and more.
 func (s *scope) readLimit(v yamlfile.Value) *Limit {
 	l := &Limit{Multiplier: 1, Capacity: backend.MaxCapacity}
 	fields, ok := limitSection.read(v)
 	if !ok {
+		// A value of the wrong kind has been reported, but an empty item of a list has not.
 		if !v.Present() {
 			v.Faultf("a rate limit needs \"unit\" and \"requests_per_unit\"")
 		}
 		return l
 	}
+
 	l.Name = readName(fields.Get("name"))
 	l.Replaces = readReplaces(fields.Get("replaces"), l.Name)
-	if l.Unlimited = fields.Get("unlimited").Bool(); l.Unlimited {
+	l.Unlimited = fields.Get("unlimited").Bool()
+	if l.Unlimited {
 		checkUnlimited(fields)
 		return l
 	}
 
-	l.Hidden = fields.Get("hidden").Bool()
-	l.OnExceeded = readResponse(fields.Get("on_exceeded"))
-	l.OnStoreError = backend.Policy(fields.Get("on_store_error").Choice(policyNames, int(s.OnStoreError)))
-	if l.OnExceeded.Shadow && l.OnStoreError == backend.FailError {
-		l.OnStoreError = backend.FailAllow // a limit on trial must fail no call
-	}
-	if l.Per = readKeys(fields.Get("per")); l.Per != nil && l.Name == "" {
-		fields.Get("per").Faultf("per needs a \"name\" beside it, which names the shared bucket")
-	}
-
+	s.readEnforcement(l, fields)
+	readPer(l, fields)
 	if fields.Get("max_concurrent").Present() {
 		readConcurrency(l, fields)
 		return l
@@ -74,28 +67,17 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 	readRate(l, v, fields)
 	l.Algorithm = s.chooseAlgorithm(fields)
 	s.readAlgorithmOptions(l, v, fields)
-	l.Capacity = readWhole(fields.Get("capacity"), backend.MaxCapacity, backend.MaxCapacity)
-	l.RandomRounding = fields.Get("rounding").Choice(roundingNames, 0) == 1
-	l.Meter = lookUp(fields.Get("meter"), "meter", s.Meters)
-	l.MaxWeight = readPositive(fields.Get("max_weight"), 0)
-	l.MaxGrowth = readGrowth(fields.Get("max_growth"))
-	if !fields.Get("meter").Present() {
-		forbid(fields, "needs a meter, whose settlements it watches", "max_growth")
-	}
-
-	delays := l.OnExceeded.Action == Delay
-	l.Always, l.Overdraws = s.Always && !delays, s.Overdraws && !delays && !fields.Get("charge").Present()
-	if charge := fields.Get("charge"); charge.Present() {
-		if l.Always = charge.Choice(chargeNames, 0) == 1; l.Always && delays {
-			charge.Faultf("charge: always cannot go with action: delay, which tries a call more than once")
-		}
-	}
+	s.readPricing(l, fields)
+	s.readCharge(l, fields.Get("charge"))
 	return l
 }
 
+// checkUnlimited reports the keys that make no sense beside unlimited, but only as far as
+// the files that envoyproxy/ratelimit loads still load.
 func checkUnlimited(fields yamlfile.Fields) {
 	// envoyproxy/ratelimit refuses only a unit that it knows.
-	if unit := fields.Get("unit"); slices.Index(unitNames, strings.ToLower(unit.Text())) > 0 {
+	unit := fields.Get("unit")
+	if slices.Contains(periodUnitNames, strings.ToLower(unit.Text())) {
 		unit.Faultf("unit cannot go with unlimited")
 	}
 	for _, key := range limitSection.keys {
@@ -105,64 +87,107 @@ func checkUnlimited(fields yamlfile.Fields) {
 	}
 }
 
-func readReplaces(v yamlfile.Value, own string) (names []string) {
+func readReplaces(v yamlfile.Value, ownName string) (names []string) {
 	for _, item := range v.List() {
 		fields, ok := replacesSection.read(item)
+		// An item that is no map has been reported. An empty one goes on, to lack its name.
 		if !ok && item.Present() {
 			continue
 		}
 		name := replacesSection.require(item, fields, "name").Text()
-		if name == own && own != "" {
-			item.Faultf("the limit %q cannot replace itself", own)
+		if name == ownName && ownName != "" {
+			item.Faultf("the limit %q cannot replace itself", ownName)
 		}
 		names = append(names, name)
 	}
 	return names
 }
 
-func readRate(l *Limit, v yamlfile.Value, fields yamlfile.Fields) {
-	l.Unit = Unit(limitSection.require(v, fields, "unit").Choice(unitNames[1:], 0) + 1)
-	most := min(int64(MaxPeriod/l.Unit.Duration()), math.MaxUint32)
-	l.Multiplier = uint32(readWhole(fields.Get("unit_multiplier"), 1, most))
+// readEnforcement reads what callers see of a limit, and what it does to their calls.
+func (s *scope) readEnforcement(l *Limit, fields yamlfile.Fields) {
+	l.Hidden = fields.Get("hidden").Bool()
+	l.OnExceeded = readResponse(fields.Get("on_exceeded"))
+	l.OnStoreError = backend.Policy(fields.Get("on_store_error").Choice(policyNames, int(s.OnStoreError)))
+	if l.OnExceeded.Shadow && l.OnStoreError == backend.FailError {
+		// A limit that is only being tried out must fail no call.
+		l.OnStoreError = backend.FailAllow
+	}
+}
 
+func readPer(l *Limit, fields yamlfile.Fields) {
+	per := fields.Get("per")
+	l.Per = readKeys(per)
+	if l.Per != nil && l.Name == "" {
+		per.Faultf("per needs a \"name\" beside it, which names the shared bucket")
+	}
+}
+
+// readRate reads the period, the amount, and how much a full and a new bucket hold.
+func readRate(l *Limit, v yamlfile.Value, fields yamlfile.Fields) {
+	l.Unit = readUnit(limitSection.require(v, fields, "unit"), periodUnitNames)
+	mostUnits := min(int64(MaxPeriod/l.Unit.Duration()), math.MaxUint32)
+	l.Multiplier = uint32(readWhole(fields.Get("unit_multiplier"), 1, mostUnits))
+
+	// envoyproxy/ratelimit takes a missing amount for 0, so that is no fault.
 	amount := fields.Get("requests_per_unit")
 	if !amount.Present() {
 		v.Warnf("this limit has no requests_per_unit, so it denies every call")
 	}
 	l.Amount = readAmount(amount, 0)
+	// If the key is only misspelt, that is the one fault worth reporting.
 	if l.Amount == 0 && !limitSection.misspells(fields, "requests_per_unit") {
 		forbid(fields, "cannot go with a limit of 0, which never refills", "burst")
 	}
+
 	l.Burst = readPositive(fields.Get("burst"), l.Amount)
-	if l.Initial = readAmount(fields.Get("initial"), l.Burst); l.Initial > l.Burst {
-		fields.Get("initial").Faultf("initial must be at most %v, the size of a full bucket", l.Burst)
+	initial := fields.Get("initial")
+	l.Initial = readAmount(initial, l.Burst)
+	if l.Initial > l.Burst {
+		initial.Faultf("initial must be at most %v, the size of a full bucket", l.Burst)
 	}
 }
 
-// chooseAlgorithm lets a key that only one algorithm takes choose it.
+// readUnit reads one of the units that are named. It falls back on the first of them.
+func readUnit(v yamlfile.Value, names []string) Unit {
+	return Unit(slices.Index(unitNames, readWord(v, names)))
+}
+
+// chooseAlgorithm returns the algorithm that a limit names, or else the one that its keys imply.
 func (s *scope) chooseAlgorithm(fields yamlfile.Fields) backend.Algorithm {
-	given := func(key string) bool { return fields.Get(key).Present() }
-	implied := s.Algorithm
-	switch {
-	case given("calendar"):
-		implied = backend.FixedWindow
-	case given("initial") || given("refill") || given("burst") && implied != backend.LeakyBucket:
-		implied = backend.TokenBucket
-	}
+	implied := s.impliedAlgorithm(fields)
 	algorithm := backend.Algorithm(fields.Get("algorithm").Choice(algorithmNames, int(implied)))
-	if fields.Get("consistency").Choice(consistencyNames, 0) == 0 {
+	if readWord(fields.Get("consistency"), consistencyNames) == "exact" {
 		return algorithm
 	}
+	// Only an algorithm that is written is a fault. A default gives way.
 	if algorithm != backend.SlidingWindow {
 		forbid(fields, "cannot go with consistency: estimated, which always counts a sliding window", "algorithm")
 	}
 	return backend.Estimated
 }
 
+// impliedAlgorithm lets a key that only one algorithm takes win over the default, so that
+// such a limit is still valid under another --algorithm.
+func (s *scope) impliedAlgorithm(fields yamlfile.Fields) backend.Algorithm {
+	given := func(key string) bool { return fields.Get(key).Present() }
+	switch {
+	case given("calendar"):
+		return backend.FixedWindow
+	case given("initial"), given("refill"):
+		return backend.TokenBucket
+	case given("burst") && s.Algorithm != backend.LeakyBucket:
+		// A leaky bucket takes a burst too, so that default stays.
+		return backend.TokenBucket
+	}
+	return s.Algorithm
+}
+
+// readAlgorithmOptions reads the keys that depend on the algorithm, which must be chosen.
 func (s *scope) readAlgorithmOptions(l *Limit, v yamlfile.Value, fields yamlfile.Fields) {
 	onlyFor := func(key string, algorithms ...backend.Algorithm) {
-		if !slices.Contains(algorithms, l.Algorithm) && fields.Get(key).Present() {
-			fields.Get(key).Faultf("%s is for %s limits, and this one is %s", key, AlgorithmName(algorithms[0]), AlgorithmName(l.Algorithm))
+		value := fields.Get(key)
+		if value.Present() && !slices.Contains(algorithms, l.Algorithm) {
+			value.Faultf("%s is for %s limits, and this one is %s", key, AlgorithmName(algorithms[0]), AlgorithmName(l.Algorithm))
 		}
 	}
 	onlyFor("burst", backend.TokenBucket, backend.LeakyBucket)
@@ -170,72 +195,66 @@ func (s *scope) readAlgorithmOptions(l *Limit, v yamlfile.Value, fields yamlfile
 	onlyFor("refill", backend.TokenBucket)
 	onlyFor("calendar", backend.FixedWindow)
 
-	l.Stepped = fields.Get("refill").Choice(refillNames, 0) == 1
+	l.Stepped = readWord(fields.Get("refill"), refillNames) == "interval"
 	readAcceleration(l, fields.Get("max_acceleration"))
 	l.Zone = s.readZone(fields.Get("calendar"), l.Unit)
 
 	if l.Algorithm == backend.SlidingLog && l.Amount > backend.MaxLogEntries*One {
-		fields.Get("requests_per_unit").Faultf("a sliding_log remembers every call, so its limit is at most %d; use sliding_window for more",
+		fields.Get("requests_per_unit").Faultf(
+			"a sliding_log remembers every call, so its limit is at most %d; use sliding_window for more",
 			backend.MaxLogEntries)
 	}
 	if l.Algorithm == backend.Estimated {
+		// FitPeriod would silently count a short period exactly. The author of a rule
+		// can be told instead.
 		s.checkSyncInterval(l, v)
 	} else {
 		s.FitPeriod(l)
 	}
 }
 
-func (s *scope) checkSyncInterval(l *Limit, v yamlfile.Value) {
-	switch {
-	case l.Period() < leastSyncsInPeriod*s.SyncInterval:
-		v.Faultf("consistency: estimated needs a period of at least %v, which is %d times --sync-interval; lengthen the period, shorten the interval or count exactly",
-			leastSyncsInPeriod*s.SyncInterval, leastSyncsInPeriod)
-	case l.Period() < minSyncsInPeriod*s.SyncInterval:
-		// The simulation's error is one and a half intervals' worth of the limit, or more if reports are late.
-		v.Warnf("with --sync-interval %v, expect this estimated limit to admit about %.0f%% more or less than it says, and less still for a period after a sudden rise",
-			s.SyncInterval, math.Ceil(150*s.SyncInterval.Seconds()/l.Period().Seconds()))
+// readPricing reads how a call is weighed, and how its weight becomes internal tokens.
+func (s *scope) readPricing(l *Limit, fields yamlfile.Fields) {
+	l.Capacity = readWhole(fields.Get("capacity"), backend.MaxCapacity, backend.MaxCapacity)
+	l.RandomRounding = readWord(fields.Get("rounding"), roundingNames) == "random"
+	l.Meter = lookUp(fields.Get("meter"), "meter", s.Meters)
+	l.MaxWeight = readPositive(fields.Get("max_weight"), 0)
+	l.MaxGrowth = readGrowth(fields.Get("max_growth"))
+	// This goes by the key and not by l.Meter, so that an unknown meter is only one fault.
+	if !fields.Get("meter").Present() {
+		forbid(fields, "needs a meter, whose settlements it watches", "max_growth")
 	}
 }
 
-// FitPeriod adjusts the parts of a limit that depend on its period, which a
-// call's override may have replaced.
-func (o RuleOptions) FitPeriod(l *Limit) {
-	switch {
-	case l.Unit < Day:
-		l.Zone = nil
-	case l.Zone == nil && o.CalendarMonths && l.Unit == Month && l.Algorithm == backend.FixedWindow:
-		l.Zone = time.UTC
+// readCharge reads whether denied calls are charged. A limit that delays must not charge
+// them, since it would do so at each try. So the defaults do not apply to it.
+func (s *scope) readCharge(l *Limit, charge yamlfile.Value) {
+	delays := l.OnExceeded.Action == Delay
+	if !charge.Present() {
+		l.Always = s.Always && !delays
+		l.Overdraws = s.Overdraws && !delays
+		return
 	}
-	if l.Algorithm == backend.Estimated && l.Period() < minSyncsInPeriod*o.SyncInterval {
-		l.Algorithm = backend.SlidingWindow
+	l.Always = readWord(charge, chargeNames) == "always"
+	if l.Always && delays {
+		charge.Faultf("charge: always cannot go with action: delay, which tries a call more than once")
 	}
 }
 
-// SyncIntervalFor returns how often replicas must exchange reports under some
-// rules, or 0 if no limit is estimated. Unless it is set, it suits the shortest period.
-func (o RuleOptions) SyncIntervalFor(rules *Rules) (interval time.Duration) {
-	for _, domain := range rules.Domains {
-		for limit := range domain.Limits() {
-			if limit.Algorithm == backend.Estimated {
-				interval = cmp.Or(o.SyncInterval, min(cmp.Or(interval, usualSyncInterval), limit.Period()/minSyncsInPeriod))
-			}
-		}
-	}
-	return interval
-}
-
+// readZone reads the time zone of a calendar, or returns nil if there is none.
 func (p *parser) readZone(v yamlfile.Value, unit Unit) *time.Location {
 	name := v.Text()
 	if !v.IsScalar() {
 		return nil
 	}
-	if unit < Day {
+	if !unit.canFollowCalendar() {
 		v.Faultf("calendar needs a unit of day, week, month or year")
 	}
 	if zone := p.zones[name]; zone != nil {
 		return zone
 	}
-	// "Local" would differ from one replica to the next.
+	// LoadLocation accepts two names that are no zone: "" for UTC, and "Local", which would
+	// differ from one replica to the next.
 	zone, err := time.LoadLocation(name)
 	if err != nil || name == "" || name == "Local" {
 		v.Faultf("unknown time zone %.60q; use a name such as UTC or Europe/Paris", name)
@@ -246,14 +265,19 @@ func (p *parser) readZone(v yamlfile.Value, unit Unit) *time.Location {
 }
 
 func readGrowth(v yamlfile.Value) *Growth {
+	const (
+		longestWindow = 24 * time.Hour
+		// validFactor stands in for one that is missing, so that it is not also too low.
+		validFactor = 2 * One
+	)
 	fields, ok := growthSection.read(v)
 	if !ok {
 		return nil
 	}
 	factor := growthSection.require(v, fields, "factor")
 	growth := &Growth{
-		Factor: readAmount(factor, 2*One).Float(),
-		Window: readDuration(growthSection.require(v, fields, "window"), 24*time.Hour),
+		Factor: readAmount(factor, validFactor).Float(),
+		Window: readDuration(growthSection.require(v, fields, "window"), longestWindow),
 	}
 	if growth.Factor <= 1 {
 		factor.Faultf("factor must be above 1")
@@ -261,22 +285,30 @@ func readGrowth(v yamlfile.Value) *Growth {
 	return growth
 }
 
-// readAcceleration reads either form of max_acceleration.
+// readAcceleration reads either form of max_acceleration: a plain number, or a rate and a unit.
 func readAcceleration(l *Limit, v yamlfile.Value) {
-	const highest = 1_000_000_000 * One
-	if !v.Present() || v.IsScalar() {
-		if l.MaxAcceleration = readPositive(v, 0).Float(); v.Present() && l.Algorithm != backend.Estimated {
-			v.Faultf("max_acceleration as a plain number is for estimated limits, and this one is %s; write {rate: 20, unit: minute}",
+	const highestRate = 1_000_000_000 * One
+	if !v.Present() {
+		return
+	}
+	if v.IsScalar() {
+		l.MaxAcceleration = readPositive(v, 0).Float()
+		if l.Algorithm != backend.Estimated {
+			v.Faultf("max_acceleration as a plain number is for estimated limits, and this one is %s; "+
+				"write {rate: 20, unit: minute}",
 				AlgorithmName(l.Algorithm))
 		}
 		return
 	}
+
 	fields, ok := accelerationSection.read(v)
 	if !ok {
 		return
 	}
-	l.AccelerationUnit = Unit(accelerationSection.require(v, fields, "unit").Choice(unitNames[Second:Month], 0) + 1)
-	if l.AccelerationRate = readPositive(accelerationSection.require(v, fields, "rate"), One); l.AccelerationRate > highest {
-		fields.Get("rate").Faultf("rate must be at most %v", highest)
+	l.AccelerationUnit = readUnit(accelerationSection.require(v, fields, "unit"), accelerationUnitNames)
+	rate := accelerationSection.require(v, fields, "rate")
+	l.AccelerationRate = readPositive(rate, One)
+	if l.AccelerationRate > highestRate {
+		rate.Faultf("rate must be at most %v", highestRate)
 	}
 }

@@ -15,21 +15,25 @@ func readMeter(v yamlfile.Value) *Meter {
 		m.Weights = append(m.Weights, readWeight(item))
 	}
 	warnOfHiddenWeights(m.Weights, items)
-	if learn, ok := learnSection.read(fields.Get("learn")); ok {
-		m.LearnBy = readKeys(learnSection.require(fields.Get("learn"), learn, "by"))
+
+	learn := fields.Get("learn")
+	if learnFields, ok := learnSection.read(learn); ok {
+		m.LearnBy = readKeys(learnSection.require(learn, learnFields, "by"))
 	}
 	return m
 }
 
 func readWeight(v yamlfile.Value) (w Weight) {
 	fields, ok := weightSection.read(v)
+	// An item that is no map has been reported. An empty one goes on, to lack its weight.
 	if !ok && v.Present() {
 		return w
 	}
 	conditions, _ := fields.Get("match").Map()
 	for _, condition := range conditions {
-		w.Match = append(w.Match, Condition{condition.Value.Name(), condition.Value.Text()})
+		w.Match = append(w.Match, Condition{Key: condition.Value.Name(), Pattern: condition.Value.Text()})
 	}
+
 	expr := fields.Get("expr")
 	if !expr.Present() {
 		w.Amount, w.Skip = readAmountOrSkip(weightSection.require(v, fields, "weight"))
@@ -39,13 +43,16 @@ func readWeight(v yamlfile.Value) (w Weight) {
 	if !expr.Spend(formulaCost) {
 		return w
 	}
-	var err error
-	if w.Formula, err = compileFormula(expr.Text()); err != nil {
+	formula, err := compileFormula(expr.Text())
+	if err != nil {
 		expr.Faultf("expr: %v", err)
 	}
+	w.Formula = formula
 	return w
 }
 
+// readAmountOrSkip returns One along with skip, since a meter that skips by default still
+// needs a weight for a formula that fails.
 func readAmountOrSkip(v yamlfile.Value) (amount Amount, skip bool) {
 	if strings.EqualFold(v.Text(), "skip") {
 		return One, true

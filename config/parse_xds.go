@@ -22,59 +22,79 @@ func parseResources(resources []*anypb.Any, options RuleOptions) (*Rules, error)
 	p := newParser(options)
 	var documents []yamlfile.Value
 	for _, resource := range resources {
-		var domain xdsv3.RateLimitConfig
-		var root yamlfile.Node
-		var err error
-		if resource.MessageIs(&domain) {
-			root, err = transcriber{&p.reader}.encoded(resource.GetValue(), &domain, 0)
-		} else {
-			err = resource.UnmarshalTo(&domain) // for its words
-		}
+		document, err := transcriber{&p.reader}.resource(resource)
 		if p.reader.Err != nil {
+			// The budget has refused, which is no fault of the resource.
 			return nil, p.reader.Err
 		}
 		if err != nil {
 			return nil, fmt.Errorf("an xDS resource is not a RateLimitConfig: %w", err)
 		}
-		documents = append(documents, p.reader.Root(fmt.Sprintf("xDS resource %q", cmp.Or(domain.GetName(), domain.GetDomain())), root))
+		documents = append(documents, document)
 	}
 	return p.parse(documents)
 }
 
-// A transcriber writes messages as nodes.
+// A transcriber writes protobuf messages as the nodes of a YAML document.
 type transcriber struct{ *yamlfile.Reader }
 
-// encoded decodes all of a message but its descriptors into a scratch one. Those it
-// takes one at a time, since decoded they are many times their size.
-func (t transcriber) encoded(data []byte, scratch proto.Message, depth int) (none yamlfile.Node, err error) {
-	// Two bytes can be a message, which then has to be transcribed.
-	const messageCost, costPerByte = 512, 64
-	nested := scratch.ProtoReflect().Descriptor().Fields().ByName("descriptors").Number()
-	var own []byte
+// resource returns a resource as a document. It has no lines, so faults give its name.
+func (t transcriber) resource(resource *anypb.Any) (yamlfile.Value, error) {
+	var domain xdsv3.RateLimitConfig
+	if !resource.MessageIs(&domain) {
+		// This fails, with an error that names both types.
+		return yamlfile.Value{}, resource.UnmarshalTo(&domain)
+	}
+	root, err := t.encoded(resource.GetValue(), &domain, 0)
+	if err != nil {
+		return yamlfile.Value{}, err
+	}
+	name := cmp.Or(domain.GetName(), domain.GetDomain())
+	return t.Root(fmt.Sprintf("xDS resource %q", name), root), nil
+}
+
+// encoded transcribes a domain or a descriptor from its wire form. It decodes all but the
+// descriptors below it into scratch. Those it takes one at a time, since decoded they are
+// many times their size.
+func (t transcriber) encoded(data []byte, scratch proto.Message, depth int) (yamlfile.Node, error) {
+	const (
+		// Two bytes can be a message, which then has to be transcribed.
+		messageCost = 512
+		costPerByte = 64
+	)
+	descriptorsField := scratch.ProtoReflect().Descriptor().Fields().ByName("descriptors").Number()
+	var otherFields []byte
 	var children []yamlfile.Node
 	for len(data) > 0 {
-		number, kind, size := protowire.ConsumeField(data)
-		switch {
-		case size < 0:
-			return none, protowire.ParseError(size)
-		case number != nested || kind != protowire.BytesType:
-			own = append(own, data[:size]...)
-		case depth <= maxLevels: // one level too many is enough for the parser to refuse
-			_, _, tagSize := protowire.ConsumeTag(data)
-			value, _ := protowire.ConsumeBytes(data[tagSize:])
-			child, err := t.encoded(value, new(xdsv3.RateLimitDescriptor), depth+1)
-			if err != nil {
-				return none, err
-			}
-			children = append(children, child)
+		number, wireType, size := protowire.ConsumeField(data)
+		if size < 0 {
+			return yamlfile.Node{}, protowire.ParseError(size)
 		}
+		field := data[:size]
 		data = data[size:]
+
+		if number != descriptorsField || wireType != protowire.BytesType {
+			otherFields = append(otherFields, field...)
+			continue
+		}
+		if depth > maxLevels {
+			// One level too many is enough for the parser to refuse the rules.
+			continue
+		}
+		_, _, tagSize := protowire.ConsumeTag(field)
+		value, _ := protowire.ConsumeBytes(field[tagSize:])
+		child, err := t.encoded(value, new(xdsv3.RateLimitDescriptor), depth+1)
+		if err != nil {
+			return yamlfile.Node{}, err
+		}
+		children = append(children, child)
 	}
-	if !t.Spend(messageCost + len(own)*costPerByte) {
-		return none, t.Err
+
+	if !t.Spend(messageCost + len(otherFields)*costPerByte) {
+		return yamlfile.Node{}, t.Err
 	}
-	if err := proto.Unmarshal(own, scratch); err != nil {
-		return none, err
+	if err := proto.Unmarshal(otherFields, scratch); err != nil {
+		return yamlfile.Node{}, err
 	}
 	pairs := t.fields(scratch.ProtoReflect())
 	if children != nil {
@@ -84,20 +104,25 @@ func (t transcriber) encoded(data []byte, scratch proto.Message, depth int) (non
 }
 
 func (t transcriber) message(message protoreflect.Message) yamlfile.Node {
+	// Metadata is written as the data that it stands for, not as the fields of a Struct.
 	if data, ok := message.Interface().(*structpb.Struct); ok {
 		return t.data(structpb.NewStructValue(data))
 	}
 	return t.Map(t.fields(message))
 }
 
+// fields returns the names and values of a message's fields in turn.
 func (t transcriber) fields(message protoreflect.Message) (pairs []yamlfile.Node) {
 	_, isResource := message.Interface().(*xdsv3.RateLimitConfig)
 	fields := message.Descriptor().Fields()
 	for i := range fields.Len() {
-		switch field := fields.Get(i); {
-		case isResource && field.Name() == "name": // no rule key
+		field := fields.Get(i)
+		if isResource && field.Name() == "name" {
+			// The name of a resource is for xDS, and is no rule key.
+			continue
+		}
 		// A limit of 0 is meant, though protobuf cannot tell it from none.
-		case message.Has(field) || field.Name() == "requests_per_unit":
+		if message.Has(field) || field.Name() == "requests_per_unit" {
 			pairs = append(pairs, t.Text(string(field.Name())), t.field(field, message.Get(field)))
 		}
 	}
@@ -115,6 +140,7 @@ func (t transcriber) field(field protoreflect.FieldDescriptor, value protoreflec
 	case field.Message() != nil:
 		return t.message(value.Message())
 	case field.Enum() != nil:
+		// A number without a name is written as it is, for the parser to refuse.
 		if known := field.Enum().Values().ByNumber(value.Enum()); known != nil {
 			return t.Text(string(known.Name()))
 		}
@@ -122,6 +148,7 @@ func (t transcriber) field(field protoreflect.FieldDescriptor, value protoreflec
 	return t.Text(value.String())
 }
 
+// data transcribes free-form metadata, so that the parser reads back the same types.
 func (t transcriber) data(value *structpb.Value) yamlfile.Node {
 	var children []yamlfile.Node
 	switch kind := value.GetKind().(type) {

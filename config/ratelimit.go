@@ -9,9 +9,11 @@ import (
 
 // RatelimitStats says where envoyproxy/ratelimit's statistics go.
 type RatelimitStats struct {
+	// NearLimitRatio is the share of a limit past which hits count as near it.
 	NearLimitRatio float32
-	EscapeDots     bool // in descriptor keys and values
-	Tags           map[string]string
+	// EscapeDots replaces the dots in descriptor keys and values, which would split a name.
+	EscapeDots bool
+	Tags       map[string]string
 
 	// StatsD is sent if there is an address.
 	StatsDNetwork, StatsDAddr string
@@ -21,8 +23,10 @@ type RatelimitStats struct {
 
 	// Prometheus is served if there is an address.
 	PrometheusAddr, PrometheusPath string
-	MapperFile                     string
-	Milliseconds                   bool // of response time, with the built-in mapper
+	// MapperFile, if set, has the mappings from StatsD's names to Prometheus's.
+	MapperFile string
+	// Milliseconds makes the built-in mappings give response times in milliseconds.
+	Milliseconds bool
 }
 
 // A StatRewrite gives the DogStatsD statistics that match it another name and
@@ -35,6 +39,8 @@ type StatRewrite struct {
 
 // LimitHeaders names the headers that describe the tightest limit of a call.
 type LimitHeaders struct {
-	On                      bool
+	// On sends them.
+	On bool
+	// Limit, Remaining and Reset are the names of the three headers.
 	Limit, Remaining, Reset string
 }

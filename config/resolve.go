@@ -35,10 +35,11 @@ func Resolve(flags *pflag.FlagSet, others ...*pflag.FlagSet) error {
 	if err := v.BindPFlag(settingsFileFlag, flags.Lookup(settingsFileFlag)); err != nil {
 		return err
 	}
-	var known []string
+	var known []string // the names of every command's flags
 	for _, set := range append(others, flags) {
 		set.VisitAll(func(flag *pflag.Flag) { known = append(known, flag.Name) })
 	}
+	// The warnings come last, since --log-format may itself be set by a variable or the file.
 	defer func() { warnOfUnknownVariables(earlyLogger(flags), known) }()
 	if err := readSettingsFile(v, known); err != nil {
 		return err
@@ -47,34 +48,47 @@ func Resolve(flags *pflag.FlagSet, others ...*pflag.FlagSet) error {
 	usertext.EaseFlags(flags)
 	var faults []error
 	flags.VisitAll(func(flag *pflag.Flag) {
-		// A file may write drain_delay for drain-delay.
-		key := flag.Name
-		if !v.IsSet(key) {
-			key = strings.ReplaceAll(key, "-", "_")
-		}
-		if flag.Changed || !v.IsSet(key) || flag.Name == "help" || flag.Name == "version" {
-			return
-		}
-		value := v.GetString(key)
-		if value == "" {
-			value = strings.Join(v.GetStringSlice(key), ",")
-		}
-		if err := flag.Value.Set(value); err != nil {
-			faults = append(faults, fmt.Errorf("%s (or %s in the settings file): %w", variableName(flag.Name), flag.Name, err))
+		if err := resolveFlag(v, flag); err != nil {
+			faults = append(faults, err)
 		}
 	})
 	return errors.Join(faults...)
 }
 
+// resolveFlag sets one flag from its variable or the settings file, if either has it.
+func resolveFlag(v *viper.Viper, flag *pflag.Flag) error {
+	// --help and --version are commands and not settings.
+	if flag.Changed || flag.Name == "help" || flag.Name == "version" {
+		return nil
+	}
+	key := flag.Name
+	if !v.IsSet(key) {
+		// A file may write drain_delay for drain-delay.
+		key = strings.ReplaceAll(key, "-", "_")
+	}
+	if !v.IsSet(key) {
+		return nil
+	}
+	value := v.GetString(key)
+	if value == "" {
+		// A list in the file reads as no string. Flags take theirs with commas.
+		value = strings.Join(v.GetStringSlice(key), ",")
+	}
+	// The flag parses the text, so a value means the same wherever it is given.
+	if err := flag.Value.Set(value); err != nil {
+		return fmt.Errorf("%s (or %s in the settings file): %w", variableName(flag.Name), flag.Name, err)
+	}
+	return nil
+}
+
+// readSettingsFile loads the settings file into v, if one is named, and checks its keys.
 func readSettingsFile(v *viper.Viper, known []string) error {
 	path := v.GetString(settingsFileFlag)
 	if path == "" {
 		return nil
 	}
-	v.SetConfigType("yaml")
-	if extension := strings.ToLower(filepath.Ext(path)); extension == ".json" || extension == ".toml" {
-		v.SetConfigType(extension[1:])
-	}
+	v.SetConfigType(settingsFormat(path))
+	// Viper is not left to open the file, since it would not decode UTF-16.
 	text, err := usertext.ReadFile(path)
 	if err != nil {
 		return fmt.Errorf("settings file: %w", err)
@@ -85,14 +99,31 @@ func readSettingsFile(v *viper.Viper, known []string) error {
 	if err := v.ReadConfig(bytes.NewReader(text)); err != nil {
 		return fmt.Errorf("settings file %s: %s", path, describeSyntax(text, err))
 	}
+	return checkSettingsKeys(path, v.AllKeys(), known)
+}
 
+// settingsFormat takes a file for YAML unless its extension says otherwise.
+func settingsFormat(path string) string {
+	switch strings.ToLower(filepath.Ext(path)) {
+	case ".json":
+		return "json"
+	case ".toml":
+		return "toml"
+	}
+	return "yaml"
+}
+
+// checkSettingsKeys reports each key that would otherwise be ignored without a word.
+func checkSettingsKeys(path string, keys, known []string) error {
 	var faults []error
-	for _, key := range slices.Sorted(slices.Values(v.AllKeys())) {
-		name, _, nested := strings.Cut(strings.ReplaceAll(key, "_", "-"), ".")
-		if isFlag := slices.Contains(known, name); isFlag && nested {
-			faults = append(faults, fmt.Errorf("settings file %s: %s takes text, as its flag does, and not keys such as %q", path, name, key))
-		} else if !isFlag {
+	for _, key := range slices.Sorted(slices.Values(keys)) {
+		// Viper gives the keys inside a map as outer.inner.
+		name, _, isNested := strings.Cut(strings.ReplaceAll(key, "_", "-"), ".")
+		if !slices.Contains(known, name) {
 			faults = append(faults, fmt.Errorf("settings file %s: unknown key %q; %s", path, key, usertext.Hint(key, known)))
+		} else if isNested {
+			faults = append(faults,
+				fmt.Errorf("settings file %s: %s takes text, as its flag does, and not keys such as %q", path, name, key))
 		}
 	}
 	return errors.Join(faults...)
@@ -100,6 +131,7 @@ func readSettingsFile(v *viper.Viper, known []string) error {
 
 // describeSyntax adds the line that the TOML and JSON parsers leave out, and drops Go's types.
 func describeSyntax(text []byte, err error) string {
+	// The TOML parser's error is known by its method, so that its package need not be imported.
 	type positioned interface {
 		error
 		Position() (line, column int)
@@ -109,8 +141,11 @@ func describeSyntax(text []byte, err error) string {
 		return fmt.Sprintf("line %d: %v", line, fault)
 	}
 	if fault, ok := errors.AsType[*json.SyntaxError](err); ok {
-		return fmt.Sprintf("line %d: %v", 1+bytes.Count(text[:min(int(fault.Offset), len(text))], []byte("\n")), fault)
+		before := text[:min(int(fault.Offset), len(text))]
+		line := 1 + bytes.Count(before, []byte("\n"))
+		return fmt.Sprintf("line %d: %v", line, fault)
 	}
+	// The file is sound, but holds something other than a map.
 	if strings.Contains(err.Error(), "cannot unmarshal") {
 		return "it must hold flag names with their values, such as log-level: warn"
 	}

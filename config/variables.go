@@ -14,6 +14,7 @@ import (
 
 const variablePrefix = "TOLLGATE_"
 
+// variableName returns TOLLGATE_REDIS_URL for redis-url.
 func variableName(flag string) string {
 	return variablePrefix + strings.ToUpper(strings.ReplaceAll(flag, "-", "_"))
 }
@@ -24,16 +25,22 @@ func variableName(flag string) string {
 var notSettings = regexp.MustCompile(`^TOLLGATE_((\w+_)?(SERVICE_HOST=|SERVICE_PORT(_\w+)?=|PORT=(tcp|udp|sctp)://|` +
 	`PORT_\d+_(TCP|UDP|SCTP)(_PROTO|_PORT|_ADDR)?=)|ACTIVE_HELP=|COMPLETION_DESCRIPTIONS=)`)
 
-// warnOfUnknownVariables never logs a value, which may hold a password.
+// warnOfUnknownVariables logs each variable that looks like a setting and has no effect.
+// It never logs a value, which may hold a password.
 func warnOfUnknownVariables(log *slog.Logger, flagNames []string) {
 	for _, entry := range slices.Sorted(slices.Values(os.Environ())) {
 		name, value, _ := strings.Cut(entry, "=")
 		if name == variableName("redis-url") && value == "" {
-			// Most likely a secret that is missing, and each replica would then have limits of its own.
+			// This is most likely a missing secret. Without Redis, each replica would have
+			// limits of its own.
 			log.Warn("an empty variable is ignored", "variable", name)
 		}
-		rest, ours := strings.CutPrefix(strings.ToUpper(name), variablePrefix)
-		if !ours || notSettings.MatchString(entry) || slices.ContainsFunc(flagNames, func(flag string) bool { return variableName(flag) == name }) {
+		// A name in the wrong case sets nothing, but was surely meant to.
+		rest, hasPrefix := strings.CutPrefix(strings.ToUpper(name), variablePrefix)
+		if !hasPrefix || notSettings.MatchString(entry) {
+			continue
+		}
+		if slices.ContainsFunc(flagNames, func(flag string) bool { return variableName(flag) == name }) {
 			continue
 		}
 		if closest := usertext.Closest(rest, flagNames); closest != "" {

@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/types/known/structpb"
 
+	"github.com/tollgate-rls/tollgate/internal/background"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -28,102 +29,126 @@ const xdsType = "type.googleapis.com/ratelimit.config.ratelimit.v3.RateLimitConf
 
 // A snapshot cache answers a refusal with the same rules at once, so refusals after the
 // first wait. It sends no correction meanwhile, which is why the longest wait is short.
-const minRefusalWait, maxRefusalWait = 50 * time.Millisecond, time.Second
+const (
+	minRefusalWait = 50 * time.Millisecond
+	maxRefusalWait = time.Second
+)
 
-// An offer tells one response from another. Its version alone will not do, since a
+// A responseID tells one response from another. Its version alone will not do, since a
 // restarted server counts from 1 again.
-type offer struct {
+type responseID struct {
 	version  string
-	contents uint64
+	contents uint64 // a hash of the resources
+	// tooLarge stands for any response that was too large to receive, of which no more is known.
 	tooLarge bool
 }
 
-var offerSeed = maphash.MakeSeed()
+var responseSeed = maphash.MakeSeed()
 
-func offerOf(response *discoveryv3.DiscoveryResponse) offer {
-	o := offer{version: response.GetVersionInfo()}
+func identify(response *discoveryv3.DiscoveryResponse) responseID {
+	id := responseID{version: response.GetVersionInfo()}
 	for _, resource := range response.GetResources() {
-		o.contents += maphash.Bytes(offerSeed, resource.GetValue()) // a sum, since they come in any order
+		// The hashes are added up, since the resources may come in any order.
+		id.contents += maphash.Bytes(responseSeed, resource.GetValue())
 	}
-	return o
+	return id
 }
 
-// An xdsWatcher subscribes to rules over ADS, state of the world.
+// An xdsWatcher subscribes to rules over the aggregated discovery service, in its
+// state-of-the-world form: each response holds all of the rules.
 type xdsWatcher struct {
 	XDS
 	secure  func() *tls.Config
 	options RuleOptions
 	log     *slog.Logger
-	refused *offer // nil unless the latest was
+	// refused is the latest response if that was refused, and otherwise nil.
+	refused *responseID
 }
 
 // WatchXDS returns a Source of the rules that an xDS server sends. secure is nil
 // for a connection without TLS.
+//
+// The Source tells the server of rules that it refuses, and why. It reconnects for as long
+// as it runs. A lost connection is logged, and is not passed on as an error.
 func WatchXDS(settings XDS, secure func() *tls.Config, options RuleOptions, log *slog.Logger) Source {
-	return &xdsWatcher{XDS: settings, secure: secure, options: options, log: log}
+	return &xdsWatcher{
+		XDS:     settings,
+		secure:  secure,
+		options: options,
+		log:     log,
+	}
 }
 
 func (w *xdsWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
-	for backoff := w.MinBackoff; ; backoff = min(2*backoff, w.MaxBackoff) {
-		err := w.subscribe(ctx, func(o offer, rules *Rules, err error) {
+	backoff := w.MinBackoff
+	for {
+		err := w.subscribe(ctx, func(id responseID, rules *Rules, fault error) {
+			// Any response shows that the server is up, even one that is refused.
 			backoff = w.MinBackoff
-			w.report(apply, o, rules, err)
+			w.deliver(apply, id, rules, fault)
 		})
 		if ctx.Err() != nil {
 			return
 		}
-		if status.Code(err) == codes.ResourceExhausted && strings.Contains(err.Error(), "received message") {
-			w.report(apply, offer{tooLarge: true}, nil,
-				fmt.Errorf("the xDS response is too large; the most is 64 MiB, or a sixteenth of the memory limit: %w", err))
+		if isTooLarge(err) {
+			fault := fmt.Errorf("the xDS response is too large; the most is 64 MiB, or a sixteenth of the memory limit: %w", err)
+			w.deliver(apply, responseID{tooLarge: true}, nil, fault)
 		} else {
 			w.log.Warn("no connection to the xDS server; any rules it sent stay in force", "server", w.Addr, "error", err)
 		}
-		select {
-		case <-ctx.Done():
+
+		// Half of the wait is random, so that replicas do not all come back together.
+		wait := backoff/2 + rand.N(backoff/2+1)
+		if !background.Sleep(ctx, wait) {
 			return
-		case <-time.After(backoff/2 + rand.N(backoff/2+1)):
 		}
+		backoff = min(2*backoff, w.MaxBackoff)
 	}
 }
 
-// report passes on all but a repeat of the last refusal.
-func (w *xdsWatcher) report(apply func(*Rules, error), o offer, rules *Rules, fault error) {
-	switch {
-	case fault == nil:
+// isTooLarge reports whether gRPC ended the stream for the size of a response. A server can
+// send the same code for reasons of its own, so the text has to tell.
+func isTooLarge(err error) bool {
+	return status.Code(err) == codes.ResourceExhausted && strings.Contains(err.Error(), "received message")
+}
+
+// deliver passes on rules or their fault, but not a repeat of the last refusal.
+func (w *xdsWatcher) deliver(apply func(*Rules, error), id responseID, rules *Rules, fault error) {
+	if fault == nil {
 		w.refused = nil
 		apply(rules, nil)
-	case w.refused == nil || *w.refused != o:
-		w.refused = &o
-		if o.version != "" {
-			fault = fmt.Errorf("xDS version %.100q: %w", o.version, fault)
-		}
-		apply(nil, fault)
+		return
 	}
+	if w.refused != nil && *w.refused == id {
+		return
+	}
+	w.refused = &id
+	if id.version != "" {
+		fault = fmt.Errorf("xDS version %.100q: %w", id.version, fault)
+	}
+	apply(nil, fault)
 }
 
-func (w *xdsWatcher) subscribe(ctx context.Context, received func(offer, *Rules, error)) error {
-	security := insecure.NewCredentials()
-	if w.secure != nil {
-		security = credentials.NewTLS(w.secure())
-	}
-	// Five minutes is as often as gRPC servers allow a ping by default.
-	conn, err := grpc.NewClient(w.Addr, grpc.WithTransportCredentials(security),
-		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 5 * time.Minute}))
+// subscribe connects, and calls received for each response until the stream fails.
+func (w *xdsWatcher) subscribe(ctx context.Context, received func(responseID, *Rules, error)) error {
+	conn, err := w.connect()
 	if err != nil {
 		return err
 	}
 	defer conn.Close()
-	stream, err := discoveryv3.NewAggregatedDiscoveryServiceClient(conn).StreamAggregatedResources(
-		metadata.NewOutgoingContext(ctx, metadata.New(w.Headers)), grpc.MaxCallRecvMsgSize(w.maxResponseSize()))
+	client := discoveryv3.NewAggregatedDiscoveryServiceClient(conn)
+	withHeaders := metadata.NewOutgoingContext(ctx, metadata.New(w.Headers))
+	stream, err := client.StreamAggregatedResources(withHeaders, grpc.MaxCallRecvMsgSize(w.maxResponseSize()))
 	if err != nil {
 		return err
 	}
 
 	// Each stream starts with no version: a restarted server counts from 1 again,
 	// and would take an old version for its own.
-	node, accepted := w.node(), ""
+	acceptedVersion := ""
+	node := w.node()
 	request := &discoveryv3.DiscoveryRequest{Node: node, TypeUrl: xdsType}
-	var wait time.Duration
+	var refusalWait time.Duration
 	for {
 		// A failure to send shows, with its cause, in Recv.
 		_ = stream.Send(request)
@@ -132,32 +157,50 @@ func (w *xdsWatcher) subscribe(ctx context.Context, received func(offer, *Rules,
 			return err
 		}
 		rules, fault := parseResources(response.GetResources(), w.options)
-		received(offerOf(response), rules, fault)
+		received(identify(response), rules, fault)
+
+		// The next request is also the answer to this response. It accepts the rules by
+		// giving their version, or refuses them with the earlier version and an error.
 		request = &discoveryv3.DiscoveryRequest{Node: node, TypeUrl: xdsType, ResponseNonce: response.GetNonce()}
 		if fault == nil {
-			accepted, wait = response.GetVersionInfo(), 0
+			acceptedVersion = response.GetVersionInfo()
+			refusalWait = 0
 		} else {
 			request.ErrorDetail = status.New(codes.InvalidArgument, fmt.Sprintf("%.4000s", fault)).Proto()
-			select {
-			case <-ctx.Done():
+			if !background.Sleep(ctx, refusalWait) {
 				return ctx.Err()
-			case <-time.After(wait):
 			}
-			wait = min(max(2*wait, minRefusalWait), maxRefusalWait)
+			refusalWait = min(max(2*refusalWait, minRefusalWait), maxRefusalWait)
 		}
-		request.VersionInfo = accepted
+		request.VersionInfo = acceptedVersion
 	}
 }
 
-// maxResponseSize allows for gRPC making three copies of a response before the budget
-// can be asked about it.
+// connect makes a new client for each stream, which then has the latest TLS files.
+func (w *xdsWatcher) connect() (*grpc.ClientConn, error) {
+	// This is as often as gRPC servers allow a ping by default.
+	const pingInterval = 5 * time.Minute
+	security := insecure.NewCredentials()
+	if w.secure != nil {
+		security = credentials.NewTLS(w.secure())
+	}
+	return grpc.NewClient(w.Addr,
+		grpc.WithTransportCredentials(security),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: pingInterval}),
+	)
+}
+
+// maxResponseSize keeps a response to a small part of the memory limit, since gRPC makes
+// three copies of it before the budget can be asked.
 func (w *xdsWatcher) maxResponseSize() int {
+	const responsesInLimit = 16
 	if w.options.Budget == nil {
 		return yamlfile.MaxSize
 	}
-	return int(min(yamlfile.MaxSize, w.options.Budget.Limit()/16))
+	return int(min(yamlfile.MaxSize, w.options.Budget.Limit()/responsesInLimit))
 }
 
+// node returns how this replica introduces itself to the server.
 func (w *xdsWatcher) node() *corev3.Node {
 	fields := map[string]*structpb.Value{}
 	for key, value := range w.NodeMetadata {
