@@ -34,6 +34,7 @@ func WholeNumber(reply any) (int64, error) {
 			return WholeNumber(f)
 		}
 	case error:
+		// Within a list, the client gives Redis's errors as items.
 		return 0, value
 	}
 	return 0, UnexpectedReply(reply, "a whole number")
@@ -41,18 +42,24 @@ func WholeNumber(reply any) (int64, error) {
 
 // Texts reads a reply that should be a list of strings.
 func Texts(reply any) ([]string, error) {
+	const want = "a list of strings"
 	items, ok := reply.([]any)
-	all := make([]string, len(items))
-	for i := 0; ok && i < len(items); i++ {
-		all[i], ok = items[i].(string)
-	}
 	if !ok {
-		return nil, UnexpectedReply(reply, "a list of strings")
+		return nil, UnexpectedReply(reply, want)
 	}
-	return all, nil
+	texts := make([]string, len(items))
+	for i, item := range items {
+		text, ok := item.(string)
+		if !ok {
+			return nil, UnexpectedReply(reply, want)
+		}
+		texts[i] = text
+	}
+	return texts, nil
 }
 
-// UnexpectedReply gives only the type, since a value may be a caller's.
+// UnexpectedReply returns the error for a reply that is not what was wanted. It names only
+// the reply's type, since its value may hold a caller's text and errors are logged.
 func UnexpectedReply(reply any, want string) error {
 	return fmt.Errorf("redis answered with a %T where %s was due", reply, want)
 }
