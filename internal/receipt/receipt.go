@@ -1,5 +1,10 @@
-// Package receipt is the record of what an admitted call was charged, which its
-// caller brings back to settle it. Any replica can read one, with no rules at hand.
+// Package receipt is the record of what an admitted call was charged, which its caller
+// brings back to settle it.
+//
+// A receipt holds all that a settlement needs, so nothing is stored when one is issued,
+// and any replica can read one with no rules at hand. It has a checksum but no signature:
+// damage is noticed, and forgery is not. Its size is bounded, so a call with very many
+// charges gets a receipt for only the first of them.
 package receipt
 
 import (
@@ -7,7 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-// A Receipt is one call's.
+// A Receipt lists what one call was charged, and what usage history counted for it.
 type Receipt struct {
 	ID     uint64 // random, and never 0
 	Domain string
@@ -17,49 +22,58 @@ type Receipt struct {
 	Stamps  []Stamp
 }
 
-// A Stamp is what usage history counted for one descriptor on one meter. A settlement has
-// nothing else to say whose it is: its buckets may be a group's, or have hashed keys.
+// A Stamp is what usage history counted for one descriptor on one meter. Without it a
+// settlement could not tell whose history to correct, since the buckets that it names
+// may be a group's, or have hashed keys.
 type Stamp struct {
-	Consumer     string // empty if no record could have its id
-	Meter        string
-	At           int64 // microseconds since the Unix epoch
-	Hits         uint64
-	Cost, Weight config.Amount
+	Consumer string // empty if no record could have its id
+	Meter    string
+	At       int64 // microseconds since the Unix epoch
+	// What was counted is Hits x Cost x Weight.
+	Hits   uint64
+	Cost   config.Amount // the rule's
+	Weight config.Amount // of one hit, as first charged
 }
 
 // A Charge is what one bucket of a metered limit was paid, or a place that the call holds.
 type Charge struct {
-	Key   string
+	Key   string // the bucket's
 	Meter string // empty for a place
-	Kind  string // of call, if the meter learns
+	// Kind is the kind of call, if the meter learns a weight for each kind.
+	Kind string
 	// Rule and Label name the limit in metrics.
 	Rule, Label string
-	// Limit is as it stood then. It has only the fields that price and count, and Hidden.
+	// Limit is as it was at the time of the call, so a settlement is priced as the charge
+	// was. It has only the fields that price and count, and Hidden.
 	Limit config.Limit
 
-	Hits    uint64
-	Cost    config.Amount
-	Tokens  int64
+	Hits uint64
+	Cost config.Amount // the rule's
+	// Tokens is the charge in the bucket's internal tokens.
+	Tokens int64
+	// Place tells the call's place from the others, for a limit with max_concurrent.
 	Place   uint64
 	Reading backend.Reading // of the bucket after the charge
 	// Unpaid is set if the limit was exceeded and let the call through uncharged.
 	Unpaid bool
-	Mirror bool // it is a further bucket for the limit of the charge before
+	// Mirror is set if this is a further bucket for the limit of the charge before.
+	Mirror bool
 }
 
 // A Correction is how one line of a settling call changes an earlier charge.
 type Correction struct {
-	// Receipt and Issuer are the receipt's, or 0 if it gave only a weight.
+	// Receipt and Issuer are the receipt's ID and Issuer. They are 0 if the settlement
+	// brought no receipt, and gave only a weight.
 	Receipt, Issuer uint64
 	Meter           string
 	Rule            string
 	// Weight is the true weight of one hit.
 	Weight config.Amount
-	// Kind is the kind of call that learns from it, on one line of a settlement.
+	// Kind is the kind of call that learns from the weight. Only one line of a settlement has it.
 	Kind []byte
-	// Stamps are the receipt's for the meter. PerHit is set if the settlement gave the
-	// weight of each hit, and not the call's total.
+	// Stamps are those of the receipt that are for the meter.
 	Stamps []Stamp
+	// PerHit is set if the settlement gave the weight of each hit, and not the call's total.
 	PerHit bool
 	// Repeated is set once the same settlement is found to have come before.
 	Repeated bool
