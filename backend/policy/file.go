@@ -3,59 +3,32 @@ package policy
 import (
 	"bytes"
 	"context"
-	"fmt"
-	"runtime/debug"
 	"slices"
 	"strings"
-	"time"
 
 	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
-// rowsBucket is named for the version of the file's format.
-var rowsBucket = []byte("policy v1")
+var fileOptions = storage.BoltOptions{
+	Bucket:  "policy v1",
+	Subject: "the policy file",
+	Advice:  "restore it from a backup, or move it away and import an export",
+}
 
 // A File is a backend.Table on disk. A write is whole and synced when it returns.
-type File struct{ db *bbolt.DB }
+// Only one process can have the file open. Damage to it is an error, and not a crash.
+type File struct{ db *storage.Bolt }
 
 // OpenFile opens the file, or makes it.
 func OpenFile(path string) (*File, error) {
-	var db *bbolt.DB
-	if err := unlessDamaged(func() (err error) {
-		db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: time.Second})
-		return err
-	}); err != nil {
-		return nil, fmt.Errorf("%s: %w; restore it from a backup, or move it away and import an export", path, err)
-	}
-	err := transact(db.Update, func(tx *bbolt.Tx) error {
-		if name, _ := tx.Cursor().First(); name != nil && tx.Bucket(rowsBucket) == nil {
-			return fmt.Errorf("it has the format %q, and this release reads %q", name, rowsBucket)
-		}
-		_, err := tx.CreateBucketIfNotExists(rowsBucket)
-		return err
-	})
+	db, err := storage.OpenBolt(path, fileOptions)
 	if err != nil {
-		_ = db.Close()
-		return nil, fmt.Errorf("%s: %w", path, err)
+		return nil, err
 	}
-	return &File{db}, nil
-}
-
-// unlessDamaged makes an error of the panic or fault that bbolt meets in a damaged file.
-func unlessDamaged(work func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("the policy file is damaged: %v", cause)
-		}
-	}()
-	return work()
-}
-
-func transact(begin func(func(*bbolt.Tx) error) error, work func(*bbolt.Tx) error) error {
-	return unlessDamaged(func() error { return begin(work) })
+	return &File{db: db}, nil
 }
 
 // Close closes the file.
@@ -63,10 +36,9 @@ func (f *File) Close() error { return f.db.Close() }
 
 // Get implements backend.Table.
 func (f *File) Get(_ context.Context, keys []string) (values [][]byte, err error) {
-	err = transact(f.db.View, func(tx *bbolt.Tx) error {
-		rows := tx.Bucket(rowsBucket)
+	err = f.db.View(func(bucket *bbolt.Bucket) error {
 		for _, key := range keys {
-			values = append(values, bytes.Clone(rows.Get([]byte(key))))
+			values = append(values, bytes.Clone(bucket.Get([]byte(key))))
 		}
 		return nil
 	})
@@ -75,10 +47,12 @@ func (f *File) Get(_ context.Context, keys []string) (values [][]byte, err error
 
 // List implements backend.Table.
 func (f *File) List(_ context.Context, from, to string, limit int) (rows []backend.Row, err error) {
-	err = transact(f.db.View, func(tx *bbolt.Tx) error {
-		cursor := tx.Bucket(rowsBucket).Cursor()
-		for key, value := cursor.Seek([]byte(from)); key != nil && string(key) < to && len(rows) < limit; key, value = cursor.Next() {
+	err = f.db.View(func(bucket *bbolt.Bucket) error {
+		cursor := bucket.Cursor()
+		key, value := cursor.Seek([]byte(from))
+		for key != nil && string(key) < to && len(rows) < limit {
 			rows = append(rows, backend.Row{Key: string(key), Value: bytes.Clone(value)})
+			key, value = cursor.Next()
 		}
 		return nil
 	})
@@ -87,17 +61,23 @@ func (f *File) List(_ context.Context, from, to string, limit int) (rows []backe
 
 // Write implements backend.Table.
 func (f *File) Write(_ context.Context, rows []backend.Row) error {
-	// Out of order, a large transaction takes quadratic time.
-	rows = slices.SortedStableFunc(slices.Values(rows), func(a, b backend.Row) int { return strings.Compare(a.Key, b.Key) })
-	return transact(f.db.Update, func(tx *bbolt.Tx) (err error) {
-		bucket := tx.Bucket(rowsBucket)
-		for i := 0; i < len(rows) && err == nil; i++ {
-			if key := []byte(rows[i].Key); rows[i].Value == nil {
-				err = bucket.Delete(key)
-			} else {
-				err = bucket.Put(key, rows[i].Value)
+	// Out of order, a large transaction takes quadratic time. The sort is stable, so that
+	// the last of several rows with one key still wins.
+	byKey := func(a, b backend.Row) int { return strings.Compare(a.Key, b.Key) }
+	rows = slices.SortedStableFunc(slices.Values(rows), byKey)
+	return f.db.Update(func(bucket *bbolt.Bucket) error {
+		for _, row := range rows {
+			if err := writeRow(bucket, row); err != nil {
+				return err
 			}
 		}
-		return err
+		return nil
 	})
+}
+
+func writeRow(bucket *bbolt.Bucket, row backend.Row) error {
+	if row.Value == nil {
+		return bucket.Delete([]byte(row.Key))
+	}
+	return bucket.Put([]byte(row.Key), row.Value)
 }

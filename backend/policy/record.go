@@ -1,4 +1,12 @@
 // Package policy keeps who is on which plan, and caches it for the request path.
+//
+// Records live in a backend.Table: a Volatile one, a File, or one in Redis that replicas
+// share. A Store reads and writes that table for operators, and answers calls from a cache.
+//
+// A write applies to the next call on the replica that made it. Other replicas look for
+// changes five times a second, so they may serve the old record for a moment. A call never
+// fails for want of a record: if the table is slow or away, it gets the last known one, or
+// none. The cache is bounded, and a record that it has evicted is fetched again.
 package policy
 
 import (
@@ -11,8 +19,13 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
-// MaxIDLength is in bytes.
+// MaxIDLength is the most bytes in the id of a consumer or group.
 const MaxIDLength = 256
+
+const maxDomainLength = 4 * MaxIDLength
+
+// domainEnd comes between the domain and the id in a stored key, so no domain may hold it.
+const domainEnd = "\x00"
 
 // A Kind is a kind of record. The values are stored.
 type Kind byte
@@ -39,7 +52,7 @@ type Key struct {
 // Validate reports a key that no record may have.
 func (k Key) Validate() error {
 	switch {
-	case k.Domain == "" || len(k.Domain) > 4*MaxIDLength || strings.ContainsRune(k.Domain, 0):
+	case k.Domain == "" || len(k.Domain) > maxDomainLength || strings.Contains(k.Domain, domainEnd):
 		return errors.New("the domain is not a valid name")
 	case k.ID == "" || len(k.ID) > MaxIDLength || !utf8.ValidString(k.ID):
 		return fmt.Errorf("an id must be 1 to %d bytes of UTF-8", MaxIDLength)
@@ -49,11 +62,13 @@ func (k Key) Validate() error {
 	return nil
 }
 
-func (k Key) encode() string { return string(rune(k.Kind)) + k.Domain + "\x00" + k.ID }
+// encode returns the key as the table has it. Keys sort by kind, then domain, then id, so
+// the records that List is asked for are always next to one another.
+func (k Key) encode() string { return string(rune(k.Kind)) + k.Domain + domainEnd + k.ID }
 
 func decodeKey(text string) Key {
-	domain, id, _ := strings.Cut(text[1:], "\x00")
-	return Key{Kind(text[0]), domain, id}
+	domain, id, _ := strings.Cut(text[1:], domainEnd)
+	return Key{Kind: Kind(text[0]), Domain: domain, ID: id}
 }
 
 // blame names the record that an error is about.
@@ -63,8 +78,11 @@ func (k Key) blame(err error) error {
 
 // A Record is a consumer or, with no Group of its own, a group. It is stored as JSON.
 type Record struct {
-	Plan      string                   `json:"plan,omitempty"`
-	Group     string                   `json:"group,omitempty"`
+	// Plan names a plan in the rules. If it is empty, the default applies.
+	Plan string `json:"plan,omitempty"`
+	// Group is the id of the group whose plan the consumer also draws on.
+	Group string `json:"group,omitempty"`
+	// Overrides replace the amounts of the plan's limits, by limit name.
 	Overrides map[string]config.Amount `json:"overrides,omitempty"`
 	// Special are the overrides that are unlimited, expire or are for one entry. Releases skip
 	// fields that they do not know, so any further condition needs a field of the record's own.

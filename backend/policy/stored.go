@@ -76,6 +76,7 @@ type swapper interface {
 
 func (s *Store) writeRows(ctx context.Context, rows []backend.Row) error {
 	if _, isShared := s.table.(swapper); !isShared {
+		// This keeps the write from coming between the two steps of replaceRows.
 		s.writing.Lock()
 		defer s.writing.Unlock()
 	}
@@ -91,6 +92,7 @@ func (s *Store) replaceRows(ctx context.Context, rows []backend.Row, old [][]byt
 		return err
 	}
 
+	// No other process writes this table, so a lock makes one step of the two.
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	current, err := s.table.Get(ctx, keysOf(rows))

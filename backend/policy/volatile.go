@@ -13,10 +13,13 @@ import (
 const maxVolatileRows = 1_000_000
 
 // Volatile is a backend.Table that ends with the process. The zero value is empty.
+// It holds up to a million rows, and refuses the whole of a write that could take it past that.
 type Volatile struct {
 	mu     sync.Mutex
 	values map[string][]byte
-	sorted []string // nil when out of date
+	// sorted has the keys in order. A write sets it to nil, and List sorts them again.
+	sorted []string
+	// writes is a count, by which a sort can tell that it is already out of date.
 	writes int
 }
 
@@ -35,8 +38,12 @@ func (v *Volatile) List(_ context.Context, from, to string, limit int) (rows []b
 	keys := v.sortedKeys()
 	v.mu.Lock()
 	defer v.mu.Unlock()
-	for i, _ := slices.BinarySearch(keys, from); i < len(keys) && keys[i] < to && len(rows) < limit; i++ {
-		rows = append(rows, backend.Row{Key: keys[i], Value: v.values[keys[i]]})
+	first, _ := slices.BinarySearch(keys, from)
+	for _, key := range keys[first:] {
+		if key >= to || len(rows) >= limit {
+			break
+		}
+		rows = append(rows, backend.Row{Key: key, Value: v.values[key]})
 	}
 	return rows, nil
 }
@@ -48,11 +55,12 @@ func (v *Volatile) sortedKeys() []string {
 	if v.sorted != nil {
 		return v.sorted
 	}
-	keys, writes := slices.AppendSeq(make([]string, 0, len(v.values)), maps.Keys(v.values)), v.writes
+	keys := slices.AppendSeq(make([]string, 0, len(v.values)), maps.Keys(v.values))
+	writesBefore := v.writes
 	v.mu.Unlock()
 	slices.Sort(keys)
 	v.mu.Lock()
-	if v.writes == writes {
+	if v.writes == writesBefore {
 		v.sorted = keys
 	}
 	return keys
@@ -71,12 +79,17 @@ func (v *Volatile) Write(_ context.Context, rows []backend.Row) error {
 	if size > maxVolatileRows {
 		return fmt.Errorf("policy in memory is limited to %d records; use --data-dir or Redis", maxVolatileRows)
 	}
-	if v.sorted, v.writes = nil, v.writes+1; v.values == nil {
+
+	v.sorted = nil
+	v.writes++
+	if v.values == nil {
 		v.values = map[string][]byte{}
 	}
 	for _, row := range rows {
-		if v.values[row.Key] = row.Value; row.Value == nil {
+		if row.Value == nil {
 			delete(v.values, row.Key)
+		} else {
+			v.values[row.Key] = row.Value
 		}
 	}
 	return nil
