@@ -14,10 +14,12 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
-// A Door leads to one Redis, for the replicas that share a scope.
+// A Door leads to one Redis, for the replicas that share a scope. Its commands use the
+// store's client directly: they are not batched with calls, and the store's circuit
+// breaker neither holds them back nor counts their failures.
 type Door struct {
 	Store *redis.Store
-	// Scope is the --key-prefix.
+	// Scope is the --key-prefix, which keeps apart the services that share a Redis.
 	Scope string
 	// Clock, if set, stands in for Redis's own in tests.
 	Clock func() time.Time
@@ -40,6 +42,7 @@ func (d Door) Time() int64 {
 // KeyStart returns how the keys of a feature begin. They share a hash tag, so that one
 // script can reach them all, even in a cluster.
 func (d Door) KeyStart(feature string) string {
+	// The scope is escaped, since a brace in it would end the hash tag.
 	return storage.KeyPrefix + "{" + feature + ":" + url.QueryEscape(d.Scope) + "}"
 }
 
