@@ -1,6 +1,12 @@
-// Package banlist keeps the buckets that refuse every call for a while. Each replica
-// holds them all, so a banned caller costs the store nothing, and stays banned while
-// it is away.
+// Package banlist keeps the buckets that refuse every call for a while.
+//
+// Each replica holds all the bans, so a banned caller costs the store nothing, and stays
+// banned while the store is away. A ban is in force at once on the replica that makes it,
+// and reaches the others at their next sync. If two replicas ban a bucket together, the
+// first to reach the store wins, and the other takes over that ban. If the store loses its
+// bans, the replicas write them again.
+//
+// A ban is remembered for a while after it ends, so that the next can be longer.
 package banlist
 
 import (
@@ -12,48 +18,66 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/bans"
 )
 
-// next returns the ban that follows another, which may be nil.
-func next(p *bans.Policy, last *bans.Ban, now int64) *bans.Ban {
+// nextBan returns the count and the times of the ban that follows last, which may be nil.
+func nextBan(policy *bans.Policy, last *bans.Ban, now int64) *bans.Ban {
 	ban := &bans.Ban{Revision: now, Count: 1, Since: now}
 	if last != nil {
-		if ban.Revision = max(now, last.Revision+1); now < last.Until+p.Max.Microseconds() {
+		ban.Revision = nextRevision(last, now)
+		hadCleanSpell := now >= last.Until+policy.Max.Microseconds()
+		if !hadCleanSpell {
 			ban.Count = last.Count + 1
 		}
 	}
-	length := min(float64(p.For.Microseconds())*math.Pow(p.Factor, float64(ban.Count-1)), float64(p.Max.Microseconds()))
+	// The length is capped while it is still a float, since the power can overflow an int64.
+	length := float64(policy.For.Microseconds()) * math.Pow(policy.Factor, float64(ban.Count-1))
+	length = min(length, float64(policy.Max.Microseconds()))
 	ban.Until = now + int64(length)
-	ban.ForgetAt = ban.Until + max(p.Max, p.Within).Microseconds()
+	ban.ForgetAt = ban.Until + max(policy.Max, policy.Within).Microseconds()
 	return ban
 }
 
-// afterLift returns what takes the place of a ban that is lifted.
-func afterLift(b *bans.Ban, now int64) *bans.Ban {
-	return &bans.Ban{Bucket: b.Bucket, Revision: max(now, b.Revision+1), Since: now, ForgetAt: b.ForgetAt}
+// nextRevision is the time, so that a revision is not used again after its ban is forgotten.
+// It rises even if the clock does not.
+func nextRevision(last *bans.Ban, now int64) int64 { return max(now, last.Revision+1) }
+
+// afterLift returns what replaces a ban that is lifted: one that is over, with a count of 0.
+// The row is not deleted, since other replicas learn only of rows that are there.
+func afterLift(ban *bans.Ban, now int64) *bans.Ban {
+	return &bans.Ban{
+		Bucket:   ban.Bucket,
+		Revision: nextRevision(ban, now),
+		Since:    now,
+		ForgetAt: ban.ForgetAt,
+	}
 }
 
 // encode writes the stored form: the revision, which the store compares, a colon and JSON.
-func encode(b *bans.Ban) string {
-	text, _ := json.Marshal(b) // it is only numbers and text
-	return strconv.FormatInt(b.Revision, 10) + ":" + string(text)
+func encode(ban *bans.Ban) string {
+	text, _ := json.Marshal(ban) // it is only numbers and text
+	return strconv.FormatInt(ban.Revision, 10) + ":" + string(text)
 }
 
 // decode returns nil for what it cannot read.
 func decode(bucket, row string) *bans.Ban {
-	revision, text, _ := strings.Cut(row, ":")
-	ban := &bans.Ban{Bucket: bucket}
-	var err error
-	if ban.Revision, err = strconv.ParseInt(revision, 10, 64); err != nil || json.Unmarshal([]byte(text), ban) != nil {
+	digits, text, _ := strings.Cut(row, ":")
+	revision, err := strconv.ParseInt(digits, 10, 64)
+	if err != nil {
+		return nil
+	}
+	ban := &bans.Ban{Bucket: bucket, Revision: revision}
+	if err := json.Unmarshal([]byte(text), ban); err != nil {
 		return nil
 	}
 	return ban
 }
 
-// bounded returns a copy that is small whatever the caller sent.
-func bounded(s bans.Subject) bans.Subject {
+// shortened returns a copy that is small whatever the caller sent.
+func shortened(subject bans.Subject) bans.Subject {
 	const mostEntries = 8
-	entries := make([]bans.Entry, min(len(s.Entries), mostEntries))
+	entries := make([]bans.Entry, min(len(subject.Entries), mostEntries))
 	for i := range entries {
-		entries[i] = s.Entries[i].Shortened()
+		entries[i] = subject.Entries[i].Shortened()
 	}
-	return bans.Subject{Domain: s.Domain, Rule: s.Rule, Limit: s.Limit, Entries: entries}
+	subject.Entries = entries
+	return subject
 }

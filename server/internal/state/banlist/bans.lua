@@ -1,59 +1,104 @@
--- One bans.Round. KEYS are the rows, and three orders of their buckets: by when the
--- ban ends, is forgotten, and last changed. ARGV is the clock, the cursor, the most
--- rows, and then for each swap its bucket, row, the revision it replaces and two times.
--- Returns the time, the epoch, the cursor, what each swap's row now holds, and then
--- changed buckets and their rows.
+-- One exchange of bans: it makes a replica's swaps, and returns a page of changes.
+--
+-- KEYS   1  a hash of each bucket's row, and of the fields EPOCH and LATEST
+--        2  the buckets, by when their bans end
+--        3  the buckets, by when their bans are forgotten
+--        4  the buckets, by the stamp of their last change
+-- ARGV   1  the time in a test, or 0
+--        2  the cursor: the last stamp that the replica has read
+--        3  the most rows
+--        then for each swap: the bucket, its new row, the revision that this replaces,
+--        when the ban ends, and when it is forgotten
+-- Reply  the time, the epoch, the new cursor, what each swap's row holds ('' for none),
+--        and then each changed bucket and its row. All are strings.
+--
+-- Times are Unix microseconds. A stamp is a time too, but no two changes share one.
 local rows, ends, forgets, changes = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local PAGE, FIRST_SWAP, SWAP_SIZE = 256, 4, 5
-local EPOCH, LATEST = 'epoch', 'latest' -- fields of rows, which no bucket is named
+local cursor = ARGV[2]
+local most_rows = tonumber(ARGV[3])
+local FIRST_SWAP, SWAP_SIZE = 4, 5
+local PAGE = 256
+local SPARE_MILLISECONDS = 60000
+local EPOCH, LATEST = 'epoch', 'latest' -- no bucket has these names, which are not hexadecimal
+local REPLY_EPOCH, REPLY_CURSOR = 2, 3
 
-local function digits(n) return string.format('%.0f', n) end
-local function last_score(key) return tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0) end
 local now = clock(tonumber(ARGV[1]))
-local reply = {digits(now), '', ARGV[2]}
 
--- Drops the first few rows of an order whose time has come.
+-- Lua would write a number of this size with an exponent, and lose its last digits.
+local function digits(n)
+  return string.format('%.0f', n)
+end
+
+local function last_score(key)
+  return tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0)
+end
+
+-- Drops the first few rows of an order whose time has come, and says if there were any.
 local function drop(order, most)
   local buckets = redis.call('ZRANGEBYSCORE', order, '-inf', digits(now), 'LIMIT', 0, most)
-  if #buckets > 0 then
-    redis.call('HDEL', rows, unpack(buckets))
-    for i = 2, #KEYS do redis.call('ZREM', KEYS[i], unpack(buckets)) end
+  if #buckets == 0 then return false end
+  redis.call('HDEL', rows, unpack(buckets))
+  for i = 2, #KEYS do
+    redis.call('ZREM', KEYS[i], unpack(buckets))
   end
-  return #buckets > 0
+  return true
 end
 
--- A cursor past the latest change means that Redis has gone back to an older copy.
-local known = redis.call('HMGET', rows, EPOCH, LATEST)
-if known[2] and tonumber(known[2]) < tonumber(ARGV[2]) then
-  redis.call('HSET', rows, EPOCH, digits(math.max(now, known[1] + 1)))
+-- In a full table, only a ban that has ended makes room.
+local function make_room()
+  if redis.call('ZCARD', ends) < most_rows then return true end
+  return drop(ends, 1)
 end
+
+local function may_write(row, replaces)
+  if not row then return make_room() end
+  local revision = row:match('^%d+')
+  -- A row with no revision is damaged, and any swap may replace it.
+  return not revision or revision == replaces
+end
+
+local known = redis.call('HMGET', rows, EPOCH, LATEST)
+local epoch, latest = known[1], known[2]
+-- A cursor past the latest change means that Redis has gone back to an older copy.
+-- A new epoch has every replica write its bans again.
+if latest and tonumber(latest) < tonumber(cursor) then
+  redis.call('HSET', rows, EPOCH, digits(math.max(now, epoch + 1)))
+end
+
+local reply = {digits(now), '', cursor}
 
 if #ARGV >= FIRST_SWAP then
   redis.call('HSETNX', rows, EPOCH, digits(now))
   drop(forgets, PAGE)
-  local stamp = math.max(now, tonumber(known[2] or 0))
+  local stamp = math.max(now, tonumber(latest or 0))
   for i = FIRST_SWAP, #ARGV, SWAP_SIZE do
-    local bucket = ARGV[i]
+    local bucket, new_row, replaces, ends_at, forget_at = unpack(ARGV, i, i + SWAP_SIZE - 1)
     local row = redis.call('HGET', rows, bucket)
-    if row and (row:match('^%d+') or ARGV[i + 2]) == ARGV[i + 2] or
-      not row and (redis.call('ZCARD', ends) < tonumber(ARGV[3]) or drop(ends, 1)) then
-      row, stamp = ARGV[i + 1], stamp + 1
+    if may_write(row, replaces) then
+      row = new_row
+      stamp = stamp + 1
       redis.call('HSET', rows, bucket, row)
-      redis.call('ZADD', ends, ARGV[i + 3], bucket)
-      redis.call('ZADD', forgets, ARGV[i + 4], bucket)
+      redis.call('ZADD', ends, ends_at, bucket)
+      redis.call('ZADD', forgets, forget_at, bucket)
       redis.call('ZADD', changes, digits(stamp), bucket)
     end
     reply[#reply + 1] = row or ''
   end
   redis.call('HSET', rows, LATEST, digits(stamp))
-  local lifetime = digits(math.max(last_score(forgets) - now, 0) / 1000 + 60000)
-  for _, key in ipairs(KEYS) do redis.call('PEXPIRE', key, lifetime) end
+
+  -- The keys lapse together, soon after the last ban is forgotten.
+  local lifetime = digits(math.max(last_score(forgets) - now, 0) / 1000 + SPARE_MILLISECONDS)
+  for _, key in ipairs(KEYS) do
+    redis.call('PEXPIRE', key, lifetime)
+  end
 end
 
-reply[2] = redis.call('HGET', rows, EPOCH) or '0'
-local page = redis.call('ZRANGEBYSCORE', changes, '(' .. ARGV[2], '+inf', 'WITHSCORES', 'LIMIT', 0, PAGE)
+reply[REPLY_EPOCH] = redis.call('HGET', rows, EPOCH) or '0'
+local page = redis.call('ZRANGEBYSCORE', changes, '(' .. cursor, '+inf', 'WITHSCORES', 'LIMIT', 0, PAGE)
 for i = 1, #page, 2 do
-  reply[3], reply[#reply + 1] = digits(page[i + 1]), page[i]
-  reply[#reply + 1] = redis.call('HGET', rows, page[i]) or ''
+  local bucket, stamp = page[i], page[i + 1]
+  reply[REPLY_CURSOR] = digits(stamp)
+  reply[#reply + 1] = bucket
+  reply[#reply + 1] = redis.call('HGET', rows, bucket) or ''
 end
 return reply

@@ -8,44 +8,62 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/internal/background"
 	"github.com/tollgate-rls/tollgate/internal/bans"
 )
 
-// MaxBans bounds the bans that are kept. Those that have ended make room first. One
-// in force never does, so past this no more are made.
+// MaxBans bounds the bans that are kept.
 const MaxBans = 100_000
 
 // Options are what a List works with.
 type Options struct {
 	Shared Shared // nil for a replica that is alone
 	Now    func() time.Time
-	// Most is MaxBans if zero.
+	// Most bounds the bans that are kept. It is MaxBans if zero.
 	Most int
-	// Overflowed counts a ban for which there is no room, and Failed a sync that fails.
-	Overflowed, Failed func()
+	// Overflowed counts a ban for which there is no room.
+	Overflowed func()
+	// Failed counts a sync in the background that fails.
+	Failed func()
 }
 
-// A List is one replica's copy of the bans. It is safe for concurrent use.
+// A List is one replica's copy of the bans. It is safe for concurrent use, and looking a
+// bucket up or banning it never waits for the store.
+//
+// When it is full, bans that have ended make room, and their buckets' next bans are not
+// lengthened. A ban in force never makes room, or a caller could be rid of its own by
+// earning others. So once all are in force, no more are made.
 type List struct {
 	Options
-	offset atomic.Int64 // the shared store's clock less this replica's
+	// offset is the shared store's clock less this replica's, in microseconds. All times
+	// of bans are on the store's clock, so replicas whose clocks differ agree on them.
+	offset atomic.Int64
 
 	mu       sync.RWMutex
-	byBucket map[string]*bans.Ban // by bucket
+	byBucket map[string]*bans.Ban
+	// unshared has the buckets whose ban in byBucket the store has yet to accept.
 	unshared map[string]change
 	sweptAt  int64
 
-	syncing       sync.Mutex
-	cursor, epoch int64
-	inUse         atomic.Bool
-	hurry         chan struct{}
+	// syncing is held for a whole sync, and guards cursor and epoch.
+	syncing sync.Mutex
+	cursor  int64 // how far the store's changes have been read
+	epoch   int64 // the store's, at the last sync
+
+	// inUse is set while the rules have bans. Otherwise the store is not asked.
+	inUse atomic.Bool
+	// changed starts a sync without waiting for the next tick.
+	changed background.Signal
 }
 
 // A change is in force on this replica, and has yet to be written to the shared store.
 type change struct {
-	replaces int64           // the revision that it follows
-	made     func(*bans.Ban) // or nil
-	restores bool            // the store once had it
+	// replaces is the revision that the store is thought to hold.
+	replaces int64
+	// made, if not nil, is called if the store accepts the ban.
+	made func(*bans.Ban)
+	// restores is set if the store once had this ban, and has lost it.
+	restores bool
 }
 
 // New returns a list that is shared while Run does.
@@ -53,40 +71,54 @@ func New(options Options) *List {
 	if options.Most == 0 {
 		options.Most = MaxBans
 	}
-	return &List{Options: options, byBucket: map[string]*bans.Ban{}, unshared: map[string]change{}, hurry: make(chan struct{}, 1)}
+	return &List{
+		Options:  options,
+		byBucket: map[string]*bans.Ban{},
+		unshared: map[string]change{},
+		changed:  background.NewSignal(),
+	}
 }
 
-func (b *List) now() int64 { return b.Now().UnixMicro() + b.offset.Load() }
+// now returns the store's time, in Unix microseconds.
+func (l *List) now() int64 { return l.Now().UnixMicro() + l.offset.Load() }
 
-// A Standing is where a bucket stands.
+// A Standing says whether a bucket is banned. It is zero for one with no ban that is remembered.
 type Standing struct {
-	// Left is how much longer it is banned, or 0, and Wait how long until a call may pass.
-	Left, Wait time.Duration
+	// Left is how much longer the bucket is banned, or 0.
+	Left time.Duration
+	// Wait is how long until a call may pass. It is more than Left if the bucket will
+	// still be empty when the ban ends.
+	Wait time.Duration
 	// Revision changes with each ban, so that the denials before it can be told apart.
 	Revision int64
-	// Amount is the limit's that Wait was worked out for.
+	// Amount is the limit's amount that Wait was worked out for.
 	Amount int64
 }
 
 // Standing looks a bucket up.
-func (b *List) Standing(bucket []byte) Standing {
-	b.mu.RLock()
-	ban := b.byBucket[string(bucket)]
-	b.mu.RUnlock()
+func (l *List) Standing(bucket []byte) Standing {
+	l.mu.RLock()
+	ban := l.byBucket[string(bucket)]
+	l.mu.RUnlock()
 	if ban == nil {
 		return Standing{}
 	}
-	return standing(ban, b.now())
+	return statusOf(ban, l.now())
 }
 
-func standing(b *bans.Ban, now int64) Standing {
-	switch {
-	case now >= b.ForgetAt:
+func statusOf(ban *bans.Ban, now int64) Standing {
+	if now >= ban.ForgetAt {
 		return Standing{}
-	case now >= b.Until:
-		return Standing{Revision: b.Revision}
 	}
-	return Standing{time.Duration(b.Until-now) * time.Microsecond, time.Duration(b.RetryAt-now) * time.Microsecond, b.Revision, b.Amount}
+	if now >= ban.Until {
+		return Standing{Revision: ban.Revision}
+	}
+	return Standing{
+		Left:     time.Duration(ban.Until-now) * time.Microsecond,
+		Wait:     time.Duration(ban.RetryAt-now) * time.Microsecond,
+		Revision: ban.Revision,
+		Amount:   ban.Amount,
+	}
 }
 
 // An Offence is a bucket that has been denied as often as its policy allows.
@@ -99,96 +131,130 @@ type Offence struct {
 	// Wait is how long the bucket itself would go on denying, at its limit's Amount.
 	Wait   time.Duration
 	Amount int64
-	// Made is told of the ban, on only one of the replicas that make it together.
+	// Made is told of the ban, on only one of the replicas that make it together. It is
+	// called with the list locked.
 	Made func(*bans.Ban)
 }
 
-// Impose bans a bucket, unless its standing has changed or there is no room.
-func (b *List) Impose(o Offence) Standing {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	now, last := b.now(), b.byBucket[o.Bucket]
-	if last != nil && now < last.ForgetAt && last.Revision != o.Revision {
-		return standing(last, now)
+// Impose bans a bucket, unless there is no room, or it has been banned or pardoned since
+// its denials were counted. It returns the bucket's status either way.
+func (l *List) Impose(offence Offence) Standing {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	now := l.now()
+	last := l.byBucket[offence.Bucket]
+	// Calls that are denied together all come here, and must make one ban between them.
+	if last != nil && now < last.ForgetAt && last.Revision != offence.Revision {
+		return statusOf(last, now)
 	}
-	if last == nil && !b.makeRoom(now) {
-		b.Overflowed()
-		return Standing{}
+	if last == nil {
+		l.sweepIfFull(now)
+		if l.isFull() {
+			l.Overflowed()
+			return Standing{}
+		}
 	}
-	ban := next(o.Policy, last, now)
-	ban.Bucket, ban.Subject, ban.RetryAt = o.Bucket, bounded(o.Subject), max(ban.Until, now+o.Wait.Microseconds())
-	ban.Amount = o.Amount
-	b.put(ban, o.Made)
-	return standing(ban, now)
+
+	ban := nextBan(offence.Policy, last, now)
+	ban.Bucket = offence.Bucket
+	ban.Subject = shortened(offence.Subject)
+	ban.RetryAt = max(ban.Until, now+offence.Wait.Microseconds())
+	ban.Amount = offence.Amount
+	l.put(ban, offence.Made)
+	return statusOf(ban, now)
 }
 
-func (b *List) put(ban *bans.Ban, made func(*bans.Ban)) {
-	last := b.byBucket[ban.Bucket]
-	if b.byBucket[ban.Bucket] = ban; b.Shared == nil {
+// put makes a ban this replica's, and has it shared. The caller holds mu.
+func (l *List) put(ban *bans.Ban, made func(*bans.Ban)) {
+	last := l.byBucket[ban.Bucket]
+	l.byBucket[ban.Bucket] = ban
+	if l.Shared == nil {
+		// No other replica can have made it first.
 		if made != nil {
 			made(ban)
 		}
 		return
 	}
-	c, waiting := b.unshared[ban.Bucket]
-	if !waiting && last != nil {
-		c.replaces = last.Revision
+
+	// If the last ban is unshared too, the store still holds the one before it.
+	earlier, lastIsUnshared := l.unshared[ban.Bucket]
+	replaces := earlier.replaces
+	if last != nil && !lastIsUnshared {
+		replaces = last.Revision
 	}
-	b.unshared[ban.Bucket] = change{replaces: c.replaces, made: made}
-	select {
-	case b.hurry <- struct{}{}:
-	default:
+	l.unshared[ban.Bucket] = change{replaces: replaces, made: made}
+	l.changed.Send()
+}
+
+func (l *List) isUnshared(bucket string) bool {
+	_, ok := l.unshared[bucket]
+	return ok
+}
+
+func (l *List) isFull() bool { return len(l.byBucket) >= l.Most }
+
+// sweepIfFull tries to make room. A sweep visits every ban while calls wait for the lock,
+// so this makes none within a second of the last.
+func (l *List) sweepIfFull(now int64) {
+	if l.isFull() && now-l.sweptAt >= time.Second.Microseconds() {
+		l.sweep(now)
 	}
 }
 
-// makeRoom reports whether there is room for one more. It looks at most once a second.
-func (b *List) makeRoom(now int64) bool {
-	if len(b.byBucket) >= b.Most && now-b.sweptAt >= time.Second.Microseconds() {
-		b.sweep(now)
+// sweep drops what is forgotten and, if the list is still full, some bans that have ended.
+// It keeps those that are yet to be shared. The caller holds mu.
+func (l *List) sweep(now int64) {
+	l.sweptAt = now
+	maps.DeleteFunc(l.byBucket, func(bucket string, ban *bans.Ban) bool {
+		return ban.ForgetAt <= now && !l.isUnshared(bucket)
+	})
+	if !l.isFull() {
+		return
 	}
-	return len(b.byBucket) < b.Most
-}
-
-// sweep drops what is forgotten and, if the list is full, some bans that have ended.
-func (b *List) sweep(now int64) {
-	b.sweptAt = now
-	drop := func(chosen func(*bans.Ban) bool) {
-		maps.DeleteFunc(b.byBucket, func(bucket string, ban *bans.Ban) bool {
-			_, waiting := b.unshared[bucket]
-			return !waiting && chosen(ban)
-		})
-	}
-	if drop(func(ban *bans.Ban) bool { return ban.ForgetAt <= now }); len(b.byBucket) >= b.Most {
-		drop(func(ban *bans.Ban) bool { return ban.Until <= now && len(b.byBucket) >= b.Most-b.Most/16 })
-	}
+	// Freeing a sixteenth leaves room for the bans that come before the next sweep.
+	target := l.Most - l.Most/16
+	maps.DeleteFunc(l.byBucket, func(bucket string, ban *bans.Ban) bool {
+		return ban.Until <= now && len(l.byBucket) >= target && !l.isUnshared(bucket)
+	})
 }
 
 // Lift ends the bans of some buckets and forgets their earlier ones. It returns those
-// that were in force.
-func (b *List) Lift(ctx context.Context, buckets ...string) (lifted []*bans.Ban, _ error) {
-	if err := b.Sync(ctx); err != nil {
+// that were in force. If it returns both those and an error, they are lifted on this
+// replica, and are shared at a later sync.
+func (l *List) Lift(ctx context.Context, buckets ...string) (lifted []*bans.Ban, _ error) {
+	// Another replica may have made a ban that this one has not heard of.
+	if err := l.Sync(ctx); err != nil {
 		return nil, err
 	}
-	b.mu.Lock()
+	lifted = l.liftHere(buckets)
+	return lifted, l.Sync(ctx)
+}
+
+func (l *List) liftHere(buckets []string) (lifted []*bans.Ban) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
 	for _, bucket := range buckets {
-		if ban, now := b.byBucket[bucket], b.now(); ban != nil {
-			if b.put(afterLift(ban, now), nil); ban.Until > now {
-				lifted = append(lifted, ban)
-			}
+		ban := l.byBucket[bucket]
+		if ban == nil {
+			continue
+		}
+		now := l.now()
+		l.put(afterLift(ban, now), nil)
+		if ban.Until > now {
+			lifted = append(lifted, ban)
 		}
 	}
-	b.mu.Unlock()
-	return lifted, b.Sync(ctx)
+	return lifted
 }
 
 // InForce returns the bans that have not ended, in no order.
-func (b *List) InForce() []*bans.Ban {
-	now := b.now()
-	return slices.DeleteFunc(b.all(), func(ban *bans.Ban) bool { return ban.Until <= now })
+func (l *List) InForce() []*bans.Ban {
+	now := l.now()
+	return slices.DeleteFunc(l.all(), func(ban *bans.Ban) bool { return ban.Until <= now })
 }
 
-func (b *List) all() []*bans.Ban {
-	b.mu.RLock()
-	defer b.mu.RUnlock()
-	return slices.AppendSeq(make([]*bans.Ban, 0, len(b.byBucket)), maps.Values(b.byBucket))
+func (l *List) all() []*bans.Ban {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return slices.AppendSeq(make([]*bans.Ban, 0, len(l.byBucket)), maps.Values(l.byBucket))
 }

@@ -42,30 +42,30 @@ func newFleet(t *testing.T, inRedis bool) *fleet {
 }
 
 func (f *fleet) start(skew time.Duration, most int) *banlist.List {
-	book := banlist.New(banlist.Options{
+	list := banlist.New(banlist.Options{
 		Shared: f.shared, Now: func() time.Time { return f.clock.Now().Add(skew) }, Most: most,
 		Overflowed: func() { f.overflows++ }, Failed: func() { f.Error("a sync failed") },
 	})
-	book.Follow(f.Context(), true)
-	return book
+	list.Follow(f.Context(), true)
+	return list
 }
 
-func (f *fleet) ban(book *banlist.List, bucket string) {
-	book.Impose(banlist.Offence{
-		Bucket: bucket, Policy: policy, Revision: book.Standing([]byte(bucket)).Revision, Made: func(*bans.Ban) { f.made++ },
+func (f *fleet) ban(list *banlist.List, bucket string) {
+	list.Impose(banlist.Offence{
+		Bucket: bucket, Policy: policy, Revision: list.Standing([]byte(bucket)).Revision, Made: func(*bans.Ban) { f.made++ },
 		Subject: bans.Subject{Domain: "d", Rule: "user", Limit: "minute", Entries: []bans.Entry{{Key: "user", Value: strings.Repeat("é", 100)}}},
 	})
 }
 
-func (f *fleet) sync(books ...*banlist.List) {
-	for _, book := range books {
-		testenv.Must(f, book.Sync(f.Context()))
+func (f *fleet) sync(lists ...*banlist.List) {
+	for _, list := range lists {
+		testenv.Must(f, list.Sync(f.Context()))
 	}
 }
 
-func (f *fleet) left(book *banlist.List, bucket string, want time.Duration) {
+func (f *fleet) left(list *banlist.List, bucket string, want time.Duration) {
 	f.Helper()
-	if got := book.Standing([]byte(bucket)).Left; got != want {
+	if got := list.Standing([]byte(bucket)).Left; got != want {
 		f.Errorf("%s is banned for %v, want %v", bucket, got, want)
 	}
 }
@@ -141,9 +141,9 @@ func TestBansAndPardonsComeBackToARedisThatWentBackInTime(t *testing.T) {
 	f.ban(b, "later")
 	testenv.Eventually(t, "Redis is back", func() bool { return b.Sync(t.Context()) == nil })
 	f.sync(a, b, a, b)
-	for _, book := range []*banlist.List{a, b, f.start(0, 0)} {
-		if book.Standing([]byte("abuser")).Left == 0 || len(book.InForce()) != 2 {
-			t.Errorf("a replica has %d bans in force, and the abuser's has %v left", len(book.InForce()), book.Standing([]byte("abuser")).Left)
+	for _, list := range []*banlist.List{a, b, f.start(0, 0)} {
+		if list.Standing([]byte("abuser")).Left == 0 || len(list.InForce()) != 2 {
+			t.Errorf("a replica has %d bans in force, and the abuser's has %v left", len(list.InForce()), list.Standing([]byte("abuser")).Left)
 		}
 	}
 }

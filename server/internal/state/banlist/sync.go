@@ -2,172 +2,222 @@ package banlist
 
 import (
 	"context"
+	"sync"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/internal/background"
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/server/internal/state/sharedtable"
 )
 
 const (
+	// tableName is part of the keys in Redis.
+	tableName = "bans"
+
 	syncInterval  = 100 * time.Millisecond
 	sweepInterval = time.Minute
-	swapsPerRound = 128
-	// A replica waits this long for the bans as it starts, and for the store as it stops.
-	longestWait = 5 * time.Second
+	// syncTimeout bounds a sync. So it is also how long a replica waits for the bans as it
+	// starts, and for the store as it stops.
+	syncTimeout = 5 * time.Second
 )
 
 // Shared keeps the bans of all replicas.
 type Shared interface {
-	// SyncBans makes a round's swaps, and fills in the rest of it.
-	SyncBans(ctx context.Context, round *Round) error
+	// SyncBans makes a round's swaps, and returns a page of the bans that have changed.
+	SyncBans(ctx context.Context, round sharedtable.Round[Swap]) (Reply, error)
 }
 
-// A Round is one exchange with the shared store.
-type Round struct {
-	MaxRows int
-	Swaps   []Swap
-	// Cursor is where the last round's changes ended, or 0. It is moved past those in
-	// Changed, and More is set if others are waiting.
-	Cursor  int64
-	Changed map[string]string
-	More    bool
-	// Now is the store's time. Epoch changes when the store has lost rows or changes to
-	// them, and is 0 while it has none.
-	Now, Epoch int64
-}
-
-// A Swap writes a bucket's row if there is none and there is room, or if the one
-// there has the revision Replaces.
+// A Swap writes a bucket's row if the one there has the revision Replaces, or if there is
+// none and there is room.
 type Swap struct {
-	Bucket, Row               string
-	Replaces, Until, ForgetAt int64
-	// Stored is filled in with what the row holds afterwards.
-	Stored string
+	Bucket   string
+	Row      string
+	Replaces int64
+	// Until and ForgetAt are the ban's. They tell the store which rows can make room.
+	Until, ForgetAt int64
 }
 
-// Follow says whether the rules have bans. If that is new, it reads them first.
-func (b *List) Follow(ctx context.Context, inUse bool) {
-	if !b.inUse.Swap(inUse) && inUse {
-		b.syncWithin(ctx, longestWait)
-	}
+// A Reply is the store's answer to a round.
+type Reply struct {
+	sharedtable.Reply
+	// Now is the store's time, in Unix microseconds.
+	Now int64
+	// Epoch changes when the store has lost rows or changes to them, and is 0 while it has none.
+	Epoch int64
 }
 
-// Run keeps the list in step with the shared store until ctx ends.
-func (b *List) Run(ctx context.Context) {
-	syncs, sweeps := time.NewTicker(syncInterval), time.NewTicker(sweepInterval)
-	defer syncs.Stop()
-	defer sweeps.Stop()
-	if b.Shared == nil {
-		syncs.Stop()
+// Follow says whether the rules have bans. If that is new, it reads the bans before it
+// returns, so that a replica does not start by admitting callers whom the others refuse.
+func (l *List) Follow(ctx context.Context, inUse bool) {
+	wasInUse := l.inUse.Swap(inUse)
+	if wasInUse || !inUse {
+		return
 	}
-	for {
-		select {
-		case <-ctx.Done():
-			if len(b.swaps()) > 0 {
-				b.syncWithin(context.WithoutCancel(ctx), longestWait)
-			}
-			return
-		case <-sweeps.C:
-			b.mu.Lock()
-			b.sweep(b.now())
-			b.mu.Unlock()
-		case <-b.hurry:
-			b.syncWithin(ctx, longestWait)
-		case <-syncs.C:
-			b.syncWithin(ctx, longestWait)
-		}
-	}
-}
-
-func (b *List) syncWithin(ctx context.Context, patience time.Duration) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, syncTimeout)
 	defer cancel()
-	if err := b.Sync(ctx); err != nil {
-		b.Failed()
+	l.trySync(ctx)
+}
+
+// Run drops forgotten bans, and keeps the list in step with the shared store, until ctx ends.
+func (l *List) Run(ctx context.Context) {
+	sweeps := background.Loop{Period: sweepInterval, Work: l.sweepNow}
+	syncs := background.Loop{
+		Period:  syncInterval,
+		Wake:    l.changed,
+		Timeout: syncTimeout,
+		Work:    l.trySync,
+		Last:    l.syncIfUnshared,
+	}
+	var running sync.WaitGroup
+	if l.Shared != nil {
+		running.Go(func() { syncs.Run(ctx) })
+	}
+	sweeps.Run(ctx)
+	running.Wait()
+}
+
+func (l *List) sweepNow(context.Context) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.sweep(l.now())
+}
+
+// trySync only counts a failure, since what was not shared waits for the next sync.
+func (l *List) trySync(ctx context.Context) {
+	if err := l.Sync(ctx); err != nil {
+		l.Failed()
+	}
+}
+
+// syncIfUnshared lets a replica with nothing to write stop without waiting for the store.
+func (l *List) syncIfUnshared(ctx context.Context) {
+	if len(l.nextSwaps()) > 0 {
+		l.trySync(ctx)
 	}
 }
 
 // Sync writes this replica's changes, and reads everyone's.
-func (b *List) Sync(ctx context.Context) error {
-	if b.Shared == nil || !b.inUse.Load() {
+func (l *List) Sync(ctx context.Context) error {
+	if l.Shared == nil || !l.inUse.Load() {
 		return nil
 	}
-	b.syncing.Lock()
-	defer b.syncing.Unlock()
-	for more := true; more; {
-		round := Round{MaxRows: b.Most, Swaps: b.swaps(), Cursor: b.cursor}
-		if err := b.Shared.SyncBans(ctx, &round); err != nil {
+	l.syncing.Lock()
+	defer l.syncing.Unlock()
+	for {
+		round := sharedtable.Round[Swap]{
+			Table:   tableName,
+			MaxRows: l.Most,
+			Swaps:   l.nextSwaps(),
+			Cursor:  l.cursor,
+		}
+		reply, err := l.Shared.SyncBans(ctx, round)
+		if err != nil {
 			return err
 		}
-		b.offset.Store(round.Now - b.Now().UnixMicro())
-		more = b.hear(&round) || round.More || len(round.Swaps) == swapsPerRound
+		l.offset.Store(reply.Now - l.Now().UnixMicro())
+		storeLostBans := l.applyReply(round.Swaps, reply)
+
+		mayHaveMoreToWrite := storeLostBans || len(round.Swaps) == sharedtable.MaxSwaps
+		if !mayHaveMoreToWrite && !reply.More {
+			return nil
+		}
 	}
-	return nil
 }
 
-func (b *List) swaps() (swaps []Swap) {
-	b.mu.RLock()
-	defer b.mu.RUnlock()
-	for bucket, c := range b.unshared {
-		ban := b.byBucket[bucket]
-		swaps = append(swaps, Swap{Bucket: bucket, Row: encode(ban), Replaces: c.replaces, Until: ban.Until, ForgetAt: ban.ForgetAt})
-		if len(swaps) == swapsPerRound {
+// nextSwaps returns as many of the unshared changes as one round takes.
+func (l *List) nextSwaps() (swaps []Swap) {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	for bucket, pending := range l.unshared {
+		ban := l.byBucket[bucket]
+		swaps = append(swaps, Swap{
+			Bucket:   bucket,
+			Row:      encode(ban),
+			Replaces: pending.replaces,
+			Until:    ban.Until,
+			ForgetAt: ban.ForgetAt,
+		})
+		if len(swaps) == sharedtable.MaxSwaps {
 			break
 		}
 	}
 	return swaps
 }
 
-// hear takes in a round, and reports whether the store must be given the bans again.
-func (b *List) hear(round *Round) (lost bool) {
-	changed := make([]*bans.Ban, 0, len(round.Changed))
-	for bucket, row := range round.Changed {
+// applyReply takes in the store's answer, and reports whether it must be given the bans again.
+func (l *List) applyReply(swaps []Swap, reply Reply) (storeLostBans bool) {
+	// The page is decoded before the lock is taken, since calls wait for that.
+	changed := make([]*bans.Ban, 0, len(reply.Changed))
+	for bucket, row := range reply.Changed {
 		if ban := decode(bucket, row); ban != nil {
 			changed = append(changed, ban)
 		}
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	for _, swap := range round.Swaps {
-		b.settle(&swap)
+
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for i, swap := range swaps {
+		l.finishSwap(swap, reply.Stored[i])
 	}
 	for _, ban := range changed {
-		if _, waiting := b.unshared[ban.Bucket]; !waiting {
-			b.byBucket[ban.Bucket] = ban
+		// An unshared ban stays in force here until its own swap is answered.
+		if !l.isUnshared(ban.Bucket) {
+			l.byBucket[ban.Bucket] = ban
 		}
 	}
-	if len(b.byBucket) > b.Most {
-		b.makeRoom(round.Now)
+	if len(l.byBucket) > l.Most {
+		l.sweepIfFull(reply.Now)
 	}
 
-	lost = b.epoch != 0 && round.Epoch != b.epoch
-	if b.cursor, b.epoch = round.Cursor, round.Epoch; lost {
-		b.cursor = 0
-		for bucket, ban := range b.byBucket {
-			if _, waiting := b.unshared[bucket]; !waiting && ban.ForgetAt > round.Now {
-				b.unshared[bucket] = change{restores: true}
-			}
-		}
+	storeLostBans = l.epoch != 0 && reply.Epoch != l.epoch
+	l.epoch = reply.Epoch
+	l.cursor = reply.Cursor
+	if storeLostBans {
+		l.shareAllAgain(reply.Now)
 	}
-	return lost
+	return storeLostBans
 }
 
-// settle takes the store's word on a change.
-func (b *List) settle(swap *Swap) {
-	c, own, stored := b.unshared[swap.Bucket], b.byBucket[swap.Bucket], decode(swap.Bucket, swap.Stored)
-	// It may have changed again meanwhile, or the store may have gone back to an older ban.
-	if stored != nil && (encode(own) != swap.Row || c.restores && stored.Revision < own.Revision) {
-		c.replaces = stored.Revision
-		b.unshared[swap.Bucket] = c
+// shareAllAgain offers the store every ban that is remembered, and reads it from the start.
+// Lifted bans go too, since a store that went back to an older copy has them in force.
+func (l *List) shareAllAgain(now int64) {
+	l.cursor = 0
+	for bucket, ban := range l.byBucket {
+		if !l.isUnshared(bucket) && ban.ForgetAt > now {
+			l.unshared[bucket] = change{restores: true}
+		}
+	}
+}
+
+// finishSwap acts on what the store holds for a bucket after a swap. The caller holds mu.
+func (l *List) finishSwap(swap Swap, storedRow string) {
+	pending := l.unshared[swap.Bucket]
+	own := l.byBucket[swap.Bucket]
+	stored := decode(swap.Bucket, storedRow)
+	if stored == nil {
+		// The store had no room. The ban is dropped here too, so that all replicas agree.
+		delete(l.unshared, swap.Bucket)
+		delete(l.byBucket, swap.Bucket)
+		l.Overflowed()
 		return
 	}
-	delete(b.unshared, swap.Bucket)
-	switch {
-	case stored == nil:
-		delete(b.byBucket, swap.Bucket)
-		b.Overflowed()
-	case swap.Stored != swap.Row:
-		b.byBucket[swap.Bucket] = stored
-	case c.made != nil:
-		c.made(own)
+
+	changedMeanwhile := encode(own) != swap.Row
+	storeIsBehind := pending.restores && stored.Revision < own.Revision
+	if changedMeanwhile || storeIsBehind {
+		// This replica's ban is the newer, and the next swap replaces what is there.
+		pending.replaces = stored.Revision
+		l.unshared[swap.Bucket] = pending
+		return
+	}
+
+	delete(l.unshared, swap.Bucket)
+	if storedRow != swap.Row {
+		// Another replica came first, so the ban is that one's to announce.
+		l.byBucket[swap.Bucket] = stored
+		return
+	}
+	if pending.made != nil {
+		pending.made(own)
 	}
 }
