@@ -1,6 +1,13 @@
-// Package learning keeps what settlements teach: the weight of each kind of call,
-// and whether a bucket's weights are growing. Calls read this replica's copy, and
-// replicas pool what they learn through a Shared store, off the request path.
+// Package learning keeps what settlements teach: the weight of each kind of call, and
+// whether a bucket's weights are growing.
+//
+// Calls read and update this replica's copy, and never wait for a store. Replicas pool
+// their updates through a Shared store in the background, so one replica's settlement
+// reaches the others within about two syncs. While the store is away, each replica goes
+// on learning by itself, and shares its updates when the store is back.
+//
+// What is learned is an estimate, and is not counted exactly once: an update whose reply
+// is lost may be applied again, and at the bounds values are dropped.
 package learning
 
 import (
@@ -11,82 +18,98 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/background"
 )
 
 const (
 	// MaxKinds bounds the predictions that are kept, on a replica and in the store.
 	MaxKinds = 10_000
-	// MaxTrends does the same for growth.
+	// MaxTrends bounds the buckets whose growth is followed, on a replica and in the store.
 	MaxTrends = 100_000
 	// Lifetime is how long a prediction outlasts its last settlement. A kind that is
 	// refused as too heavy never settles again, so this is its next chance.
 	Lifetime = 10 * time.Minute
-	// Each settlement moves a prediction a third of the way.
+	// retained is how much of a prediction a settlement leaves, so each moves it a third of the way.
 	retained = 2.0 / 3
 
-	// A lesson waits one interval to be written, and one more to be read.
+	// An update waits up to one interval to be written, and one more to be read.
 	syncInterval = 200 * time.Millisecond
+	// firstSyncWait is how long new rules are held up for what other replicas have learned.
+	firstSyncWait = time.Second
 )
 
 // Options are what a Memory works with.
 type Options struct {
 	Shared Shared // nil for a replica that is alone
 	Now    func() time.Time
-	// Overflowed counts what a bound loses, and Failed a sync that fails.
+	// Overflowed counts what a bound loses, by the name of its table.
 	Overflowed func(what string)
-	Failed     func()
+	// Failed counts a sync that fails.
+	Failed func()
 }
 
-// A Memory is one replica's. It is safe for concurrent use.
+// A Memory is one replica's copy of what has been learned. It is safe for concurrent use.
 type Memory struct {
 	Options
-	kinds  *book[prediction, settlements]
-	trends *book[trend, sample] // by bucket
-	inUse  atomic.Bool
+	kinds  *table[prediction, settlements] // by kind of call
+	trends *table[trend, sample]           // by bucket
+	// inUse is set while some rule needs what other replicas learn. Otherwise the store is
+	// asked only when there is something to write.
+	inUse atomic.Bool
 }
 
 // New returns a memory that is shared while Run does.
 func New(options Options) *Memory {
 	return &Memory{
 		Options: options,
-		kinds:   newBook[prediction, settlements]("learned_kinds", MaxKinds, options),
-		trends:  newBook[trend, sample]("growth_trends", MaxTrends, options),
+		kinds:   newTable[prediction, settlements]("learned_kinds", MaxKinds, options),
+		trends:  newTable[trend, sample]("growth_trends", MaxTrends, options),
 	}
 }
 
 // Weight implements descriptors.Learned.
 func (m *Memory) Weight(kind []byte) (config.Amount, bool) {
-	p, ok := m.kinds.recall(string(kind))
-	return config.Amount(math.Round(p.Weight)), ok
+	predicted, ok := m.kinds.get(string(kind))
+	return config.Amount(math.Round(predicted.Weight)), ok
 }
 
 // LearnWeight moves a kind's prediction towards a settled weight.
 func (m *Memory) LearnWeight(kind []byte, weight config.Amount) {
-	m.kinds.learn(string(kind), settlements{first: float64(weight), retained: retained, added: (1 - retained) * float64(weight)})
+	m.kinds.apply(string(kind), settlements{
+		first:    float64(weight),
+		retained: retained,
+		added:    (1 - retained) * float64(weight),
+	})
 }
 
 // Growing returns how much longer max_growth refuses a bucket's calls.
 func (m *Memory) Growing(bucket []byte) time.Duration {
-	if t, _ := m.trends.recall(string(bucket)); t.Tripped {
-		return max(time.UnixMicro(t.End).Sub(m.Now()), 0)
+	current, _ := m.trends.get(string(bucket))
+	if !current.Tripped {
+		return 0
 	}
-	return 0
+	// A trend stays marked as tripped after its window, but refuses only until the end of it.
+	return max(time.UnixMicro(current.End).Sub(m.Now()), 0)
 }
 
 // LearnGrowth adds a settled weight to a bucket's trend.
 func (m *Memory) LearnGrowth(bucket []byte, weight config.Amount, growth config.Growth) {
-	m.trends.learn(string(bucket), sample{sum: weight.Float(), count: 1, growth: growth})
+	m.trends.apply(string(bucket), sample{sum: weight.Float(), count: 1, growth: growth})
 }
 
 // ForgetGrowth starts a bucket's trend anew.
-func (m *Memory) ForgetGrowth(bucket []byte) { m.trends.learn(string(bucket), sample{forget: true}) }
+func (m *Memory) ForgetGrowth(bucket []byte) {
+	m.trends.apply(string(bucket), sample{forget: true})
+}
 
 // Follow says whether any rule needs what other replicas learn. When one first
 // does, it waits a moment to have that.
 func (m *Memory) Follow(ctx context.Context, needed bool) {
-	if m.inUse.Swap(needed) || !needed {
+	wasNeeded := m.inUse.Swap(needed)
+	if wasNeeded || !needed {
 		return
 	}
+	// A slow sync is left to finish by itself, and is not cut short with the wait.
 	fetched := make(chan struct{})
 	go func() {
 		defer close(fetched)
@@ -94,27 +117,37 @@ func (m *Memory) Follow(ctx context.Context, needed bool) {
 	}()
 	select {
 	case <-fetched:
-	case <-time.After(time.Second):
+	case <-time.After(firstSyncWait):
 	}
 }
 
 // Run syncs at each interval, and once more when ctx ends.
 func (m *Memory) Run(ctx context.Context) {
-	ticker := time.NewTicker(syncInterval)
-	defer ticker.Stop()
-	for m.Shared != nil && ctx.Err() == nil {
-		select {
-		case <-ctx.Done():
-			m.inUse.Store(false)
-		case <-ticker.C:
-		}
-		m.Sync(context.WithoutCancel(ctx))
+	if m.Shared == nil {
+		return
 	}
+	background.Loop{
+		Period: syncInterval,
+		Work: func(ctx context.Context) {
+			// Stopping does not cut a sync short, which would leave its swaps in doubt.
+			m.Sync(context.WithoutCancel(ctx))
+		},
+		Last: func(ctx context.Context) {
+			// A replica that is stopping has updates to write, but no use for those of others.
+			m.inUse.Store(false)
+			m.Sync(ctx)
+		},
+	}.Run(ctx)
 }
 
-// Sync writes this replica's lessons to the store, and reads its peers'.
+// Sync writes this replica's updates to the store, and reads those of the others.
 func (m *Memory) Sync(ctx context.Context) {
-	if m.Shared != nil && errors.Join(m.kinds.sync(ctx, m.inUse.Load()), m.trends.sync(ctx, m.inUse.Load())) != nil {
+	if m.Shared == nil {
+		return
+	}
+	kindsErr := m.kinds.sync(ctx, m.inUse.Load())
+	trendsErr := m.trends.sync(ctx, m.inUse.Load())
+	if errors.Join(kindsErr, trendsErr) != nil {
 		m.Failed()
 	}
 }

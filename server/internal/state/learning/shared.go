@@ -1,32 +1,26 @@
 package learning
 
-import "context"
+import (
+	"context"
 
-// Shared keeps the facts of all replicas, in named tables.
+	"github.com/tollgate-rls/tollgate/server/internal/state/sharedtable"
+)
+
+// Shared keeps what all replicas have learned, in named tables.
 type Shared interface {
-	// SyncFacts makes a round's swaps, and fills in the rest of it.
-	SyncFacts(ctx context.Context, round *Round) error
+	// SyncTable makes a round's swaps, and returns a page of the rows that were announced.
+	// When the table is full, the rows that lapse soonest make room.
+	SyncTable(ctx context.Context, round sharedtable.Round[Swap]) (sharedtable.Reply, error)
 }
 
-// A Round is one exchange with one table.
-type Round struct {
-	Table string
-	// MaxRows bounds the table. Past it, the rows that lapse soonest go.
-	MaxRows int
-	Swaps   []Swap
-
-	// Cursor is where the last round's announcements ended, or 0. It is moved past
-	// those in Announced, and More is set if others are waiting.
-	Cursor    int64
-	Announced map[string]string
-	More      bool
-}
-
-// A Swap writes a row if it still holds Old, which is empty for no row.
+// A Swap writes New to a row if that still holds Old, or if there is no row.
 type Swap struct {
-	Key, Old, New string
-	Lapses        int64 // Unix microseconds
-	Announce      bool  // to every replica, not only those that write the row
-	// Now is filled in with what the row holds afterwards.
-	Now string
+	Key string
+	Old string // empty if the replica knows of no row
+	New string
+	// Lapses is when the row may be dropped, in Unix microseconds.
+	Lapses int64
+	// Announce makes the write a change that every replica reads. Otherwise a replica
+	// learns of it only when it next writes the row itself.
+	Announce bool
 }

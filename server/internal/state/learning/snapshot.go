@@ -7,37 +7,40 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
-// A record is three texts, each after a word for its length: the book, the key and the fact.
+// A record is three texts, each after a word for its length: the table, the key and the value.
 var format = storage.Snapshot{Magic: "tollgate learned", Version: 1}
 
 // Save implements backend.Saver, for a replica that is alone.
 func (m *Memory) Save(w io.Writer) error {
-	return format.Write(w, func(w io.Writer) error { return errors.Join(m.kinds.save(w), m.trends.save(w)) })
+	return format.Write(w, func(w io.Writer) error {
+		kindsErr := m.kinds.save(w)
+		trendsErr := m.trends.save(w)
+		return errors.Join(kindsErr, trendsErr)
+	})
 }
 
-func (b *book[F, L]) save(w io.Writer) error {
+func (t *table[V, U]) save(w io.Writer) error {
 	var records []byte
-	for key, e := range b.entries.All() {
-		if e.fact.lapses() <= b.now() {
-			continue
-		}
-		for _, text := range [...]string{b.name, key, encode(e.fact)} {
-			records = append(storage.AppendWords(records, uint64(len(text))), text...)
+	for key, current := range t.entries.All() {
+		if current.value.lapses() > t.now() {
+			records = storage.AppendTexts(records, t.name, key, encode(current.value))
 		}
 	}
 	_, err := w.Write(records)
 	return err
 }
 
-// Restore implements backend.Saver.
+// Restore implements backend.Saver. It passes over the records of tables that it does not know.
 func (m *Memory) Restore(file *io.SectionReader) error {
 	return format.Read(file, func(r *storage.Reader) {
-		text := func() string { return string(r.Bytes(r.Word())) }
-		switch name, key, fact := text(), text(), text(); name {
+		name := r.Text()
+		key := r.Text()
+		stored := r.Text()
+		switch name {
 		case m.kinds.name:
-			m.kinds.hear(key, fact, nil)
+			m.kinds.setStored(key, stored, nil)
 		case m.trends.name:
-			m.trends.hear(key, fact, nil)
+			m.trends.setStored(key, stored, nil)
 		}
 	})
 }
