@@ -1,6 +1,10 @@
 // Package guards spares the acceleration guards of estimated limits a round trip for
-// each call. It adds up what this replica is offered, hands that to the exact store a
-// few times a second, and answers calls by what the store last said.
+// each call. It adds up what this replica is offered, hands that to the exact store ten
+// times a second, and answers calls by what the store last said.
+//
+// So a guard acts late: calls pass until the counts that trip it have been sent. A replica
+// asks only about guards that it has had calls for, so it learns of a trip one interval
+// after its own first call. Counts that cannot be sent, or are held at a stop, are dropped.
 package guards
 
 import (
@@ -11,42 +15,62 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/background"
 )
 
 const (
 	interval = 100 * time.Millisecond
-	// A guard that has tripped is asked again before this much past its wait.
+	// leeway is how long a tripped guard goes on denying after its wait is over. The store
+	// is asked again within that time, so no calls slip through if the guard still holds.
 	leeway = 3 * interval
-	// The store batches what is sent at one time.
+	// sentAtOnce is how many requests are in flight together, for the exact store to batch.
 	sentAtOnce = 128
+	// earlyChecks is how many tripped guards are asked about in a round before their wait is over.
+	earlyChecks = sentAtOnce
 )
 
 // Options are what a Store works with.
 type Options struct {
+	// Exact is the store that keeps the guards.
 	Exact backend.Store
 	Now   func() time.Time
-	// Most bounds the guards that have something to send, and those that are tripped.
-	Most                int
-	Overflowed, Tripped func()
+	// Most bounds the guards that have something to send and, separately, those that are tripped.
+	Most int
+	// Overflowed counts a call that is not counted, or a trip that is not acted on, at that bound.
+	Overflowed func()
+	// Tripped counts the times that this replica's counts trip a guard.
+	Tripped func()
 }
 
-// Store is a backend.Store for Deferred requests.
+// Store is a backend.Store for Deferred requests. It is safe for concurrent use.
+// At its bounds it lets calls through.
 type Store struct {
 	Options
-	mu      sync.Mutex
+
+	mu sync.Mutex
+	// unsent has, by key, one request whose cost is the sum of the calls since the last round.
 	unsent  map[string]*backend.Request
 	tripped map[string]trip
-	waiting chan struct{}
+
+	// roundNeeded starts a round. Without it the store does nothing in the background.
+	roundNeeded background.Signal
 }
 
+// A trip is the exact store's word that a guard denies.
 type trip struct {
-	until   time.Time
+	until time.Time
+	// request is the one that was denied, and says how to ask again.
 	request *backend.Request
 }
 
 // New returns a store that sends its counts while Run does.
 func New(options Options) *Store {
-	return &Store{Options: options, unsent: map[string]*backend.Request{}, tripped: map[string]trip{}, waiting: make(chan struct{}, 1)}
+	return &Store{
+		Options:     options,
+		unsent:      map[string]*backend.Request{},
+		tripped:     map[string]trip{},
+		roundNeeded: background.NewSignal(),
+	}
 }
 
 // Take implements backend.Store. It never waits.
@@ -54,15 +78,11 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for i := range requests {
-		r := &requests[i]
-		results[i] = backend.Result{}
-		if t, ok := s.tripped[string(r.Key)]; ok {
-			if wait := t.until.Sub(s.Now()); wait > -leeway {
-				results[i] = backend.Result{Denied: true, Surging: true, Wait: max(wait, 0) + interval}
-			}
-		}
-		if r.Op == backend.Take || r.Op == backend.Probe {
-			s.count(r)
+		request := &requests[i]
+		results[i] = s.answer(request.Key)
+		// A guard measures what is offered, so a call counts even if it is denied.
+		if request.Op == backend.Take || request.Op == backend.Probe {
+			s.count(request)
 		}
 	}
 	return nil
@@ -73,60 +93,62 @@ func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (d
 	return s.Take(time.Time{}, requests, results) == nil
 }
 
-func (s *Store) count(r *backend.Request) {
-	switch sum := s.unsent[string(r.Key)]; {
-	case sum != nil:
-		sum.Cost = min(sum.Cost+r.Cost, backend.MaxTokens)
-	case len(s.unsent) < s.Most:
-		s.unsent[string(r.Key)] = &backend.Request{Key: slices.Clone(r.Key), Shape: r.Shape, Cost: r.Cost, Always: true, OnError: r.OnError}
-		select {
-		case s.waiting <- struct{}{}:
-		default:
-		}
-	default:
-		s.Overflowed()
+// answer returns what the exact store last said of a guard. The caller holds mu.
+func (s *Store) answer(key []byte) backend.Result {
+	last, isTripped := s.tripped[string(key)]
+	if !isTripped {
+		return backend.Result{}
 	}
+	wait := last.until.Sub(s.Now())
+	if wait <= -leeway {
+		return backend.Result{}
+	}
+	// The caller waits an interval more, which is how long this replica takes to hear of the end.
+	return backend.Result{Denied: true, Surging: true, Wait: max(wait, 0) + interval}
+}
+
+// count adds a call to what the next round sends. The caller holds mu.
+func (s *Store) count(request *backend.Request) {
+	if sum := s.unsent[string(request.Key)]; sum != nil {
+		sum.Cost = min(sum.Cost+request.Cost, backend.MaxTokens)
+		return
+	}
+	if len(s.unsent) >= s.Most {
+		s.Overflowed()
+		return
+	}
+	s.unsent[string(request.Key)] = &backend.Request{
+		Key:     slices.Clone(request.Key), // the sum outlives the call
+		Shape:   request.Shape,
+		Cost:    request.Cost,
+		Always:  true,
+		OnError: request.OnError,
+	}
+	s.roundNeeded.Send()
 }
 
 // Run sends the counts until ctx ends.
 func (s *Store) Run(ctx context.Context) {
-	for more := false; ; more = s.Send() {
-		if !more {
-			select {
-			case <-ctx.Done():
-				return
-			case <-s.waiting:
+	background.Loop{
+		Wake:   s.roundNeeded,
+		Gather: interval,
+		Work: func(context.Context) {
+			// Tripped guards are asked about until they let go, even if no calls come.
+			anyTripped := s.Send()
+			if anyTripped {
+				s.roundNeeded.Send()
 			}
-		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(interval):
-		}
-	}
+		},
+	}.Run(ctx)
 }
 
-// Send makes one exchange, and reports whether any guard is tripped.
+// Send makes one round of requests to the exact store, and reports whether any guard is tripped.
 func (s *Store) Send() bool {
-	s.mu.Lock()
-	sums := s.unsent
-	s.unsent = map[string]*backend.Request{}
-	// Some that still hold are asked too, in the map's random order, in case of a reset.
-	spare := sentAtOnce
-	for key, t := range s.tripped {
-		if sums[key] != nil {
-			continue
-		}
-		if spare--; spare >= 0 || !s.Now().Before(t.until) {
-			sums[key] = &backend.Request{Key: t.request.Key, Shape: t.request.Shape, Op: backend.Peek, OnError: t.request.OnError}
-		}
-	}
-	s.mu.Unlock()
-
-	for chunk := range slices.Chunk(slices.Collect(maps.Values(sums)), sentAtOnce) {
+	for chunk := range slices.Chunk(s.takeRequests(), sentAtOnce) {
+		// Each goes as a call of its own, so that one guard's denial has no bearing on another.
 		var sending sync.WaitGroup
-		for _, sum := range chunk {
-			sending.Go(func() { s.send(sum) })
+		for _, request := range chunk {
+			sending.Go(func() { s.send(request) })
 		}
 		sending.Wait()
 	}
@@ -135,19 +157,51 @@ func (s *Store) Send() bool {
 	return len(s.tripped) > 0
 }
 
-func (s *Store) send(sum *backend.Request) {
+// takeRequests returns the unsent counts, and a look at tripped guards that have none.
+func (s *Store) takeRequests() []*backend.Request {
+	s.mu.Lock()
+	requests := s.unsent
+	s.unsent = map[string]*backend.Request{}
+	// Every guard whose wait is over is asked about. So are some that still hold, in the
+	// map's random order, in case an operator has reset them.
+	seen := 0
+	for key, last := range s.tripped {
+		if requests[key] != nil {
+			continue
+		}
+		seen++
+		if seen > earlyChecks && s.Now().Before(last.until) {
+			continue
+		}
+		requests[key] = &backend.Request{
+			Key:     last.request.Key,
+			Shape:   last.request.Shape,
+			Op:      backend.Peek,
+			OnError: last.request.OnError,
+		}
+	}
+	s.mu.Unlock()
+	return slices.Collect(maps.Values(requests))
+}
+
+// send makes one request, and notes whether its guard is tripped.
+func (s *Store) send(request *backend.Request) {
 	results := make([]backend.Result, 1)
-	err := s.Exact.Take(time.Time{}, []backend.Request{*sum}, results)
+	err := s.Exact.Take(time.Time{}, []backend.Request{*request}, results)
+	result := results[0]
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.tripped, string(sum.Key))
-	switch result := results[0]; {
-	case err != nil || !result.Denied:
-	case len(s.tripped) >= s.Most:
+	delete(s.tripped, string(request.Key))
+	if err != nil || !result.Denied {
+		return
+	}
+	if len(s.tripped) >= s.Most {
 		s.Overflowed()
-	default:
-		if s.tripped[string(sum.Key)] = (trip{s.Now().Add(result.Wait), sum}); result.Trips {
-			s.Tripped()
-		}
+		return
+	}
+	s.tripped[string(request.Key)] = trip{until: s.Now().Add(result.Wait), request: request}
+	if result.Trips {
+		s.Tripped()
 	}
 }
