@@ -1,4 +1,9 @@
-// Package datadir keeps the memory backend's buckets across restarts.
+// Package datadir keeps the state of a replica without Redis across restarts: its buckets,
+// estimates, learned weights and bans.
+//
+// Each is saved whole, as a snapshot in a file of its own, so a crash loses what has changed
+// since the last. A damaged snapshot is set aside, and its part of the state starts afresh.
+// Any other fault, such as a snapshot from a later release, keeps the service from starting.
 package datadir
 
 import (
@@ -16,7 +21,8 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
-// A Dir is a data directory that this process alone is using.
+// A Dir is a data directory that this process alone is using. The lock on it is the
+// operating system's, so it ends with the process, even in a crash.
 type Dir struct {
 	path   string
 	stores map[string]backend.Saver // by file name
@@ -28,20 +34,21 @@ func Open(path string, stores map[string]backend.Saver, log *slog.Logger) (*Dir,
 	if err := os.MkdirAll(path, 0o700); err != nil {
 		return nil, fmt.Errorf("data directory: %w", err)
 	}
-	d := &Dir{path: path, stores: stores, lock: flock.New(filepath.Join(path, "lock"))}
-	if taken, err := d.lock.TryLock(); err != nil {
+	lock := flock.New(filepath.Join(path, "lock"))
+	locked, err := lock.TryLock()
+	if err != nil {
 		return nil, fmt.Errorf("data directory: %w", err)
-	} else if !taken {
+	}
+	if !locked {
 		return nil, fmt.Errorf("the data directory %s is in use by another process", path)
 	}
 
+	d := &Dir{path: path, stores: stores, lock: lock}
 	for name, store := range stores {
 		file := filepath.Join(path, name)
 		err := restore(file, store)
 		if errors.Is(err, backend.ErrDamaged) {
-			aside := file + ".damaged-" + time.Now().UTC().Format("20060102T150405.000")
-			log.Error("the saved buckets are set aside, and their quotas start afresh", "file", aside, "error", err)
-			err = os.Rename(file, aside)
+			err = setAside(file, err, log)
 		}
 		if err != nil {
 			return nil, errors.Join(fmt.Errorf("%s: %w", file, err), d.Close())
@@ -56,8 +63,9 @@ func (d *Dir) PolicyFile() string { return filepath.Join(d.path, "policy.db") }
 func restore(path string, store backend.Saver) error {
 	file, err := os.Open(path)
 	if errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
+		return nil // nothing has been saved yet
+	}
+	if err != nil {
 		return err
 	}
 	defer file.Close()
@@ -68,16 +76,21 @@ func restore(path string, store backend.Saver) error {
 	return store.Restore(io.NewSectionReader(file, 0, info.Size()))
 }
 
-// Save replaces each snapshot in one step, so a crash leaves the old or the new.
+// setAside renames a damaged snapshot, so that the next save does not write over it.
+func setAside(path string, damage error, log *slog.Logger) error {
+	aside := path + ".damaged-" + time.Now().UTC().Format("20060102T150405.000")
+	log.Error("the saved buckets are set aside, and their quotas start afresh", "file", aside, "error", damage)
+	return os.Rename(path, aside)
+}
+
+// Save replaces each snapshot in one step, so a crash leaves the old or the new. If one
+// cannot be saved, the others still are.
 func (d *Dir) Save() (err error) {
 	for name, store := range d.stores {
 		err = errors.Join(err, save(filepath.Join(d.path, name), store))
 	}
-	dir, openErr := os.Open(d.path)
-	if openErr != nil {
-		return errors.Join(err, openErr)
-	}
-	return errors.Join(err, dir.Sync(), dir.Close())
+	// A rename outlasts a power cut only once its directory is synced.
+	return errors.Join(err, syncDirectory(d.path))
 }
 
 func save(path string, store backend.Saver) error {
@@ -86,11 +99,23 @@ func save(path string, store backend.Saver) error {
 	if err != nil {
 		return err
 	}
-	if err := errors.Join(store.Save(file), file.Sync(), file.Close()); err != nil {
+	saveErr := store.Save(file)
+	syncErr := file.Sync()
+	closeErr := file.Close()
+	if err := errors.Join(saveErr, syncErr, closeErr); err != nil {
 		return errors.Join(err, os.Remove(partial))
 	}
 	return os.Rename(partial, path)
 }
 
-// Close lets another process have the directory.
+func syncDirectory(path string) error {
+	dir, err := os.Open(path)
+	if err != nil {
+		return err
+	}
+	syncErr := dir.Sync()
+	return errors.Join(syncErr, dir.Close())
+}
+
+// Close lets another process have the directory. It does not save.
 func (d *Dir) Close() error { return d.lock.Unlock() }
