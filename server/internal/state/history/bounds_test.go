@@ -125,8 +125,8 @@ func TestEveryKeyInRedisLapses(t *testing.T) {
 	r.Add("alice", clock.Now().Add(-time.Hour), oneCall)
 	r.Add("alice", clock.Now(), oneCall)
 	r.flush()
-	const place = "tollgate:v1:{history:::a+%7Bdomain%7D:98}650"
-	want := map[string]time.Duration{place: (10 + 400) * day, place + ":21": 7 * day, place + ":by:": 23 * time.Hour}
+	const mainKey = "tollgate:v1:{history:::a+%7Bdomain%7D:98}650"
+	want := map[string]time.Duration{mainKey: (10 + 400) * day, mainKey + ":21": 7 * day, mainKey + ":by:": 23 * time.Hour}
 	keys := redis.Client.Keys(t.Context(), "*history*").Val()
 	equal(t, "the keys", len(keys), len(want))
 	for _, key := range keys {

@@ -1,12 +1,23 @@
 package history
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"errors"
 
-func appendText(b []byte, text string) []byte {
-	return append(binary.AppendUvarint(b, uint64(len(text))), text...)
-}
+	"github.com/tollgate-rls/tollgate/internal/bounded"
+)
 
-// The low bits of a quantity's first number. The rest are its magnitude's whole part.
+// formatVersion starts every stored value.
+const formatVersion = 1
+
+// These complete a sentence about a stored value.
+var (
+	errDamaged = errors.New("is damaged")
+	errVersion = errors.New("is from a later release")
+)
+
+// A quantity is stored as one number, or two if it has millionths. These are the low bits
+// of the first. The rest of that is the whole part of the quantity's magnitude.
 const (
 	negative = 1 << iota
 	fractional
@@ -16,71 +27,54 @@ const (
 func appendQuantity(b []byte, q Quantity) []byte {
 	var flags uint64
 	if q.whole < 0 {
-		q, flags = q.Negated(), negative
+		q = q.Negated()
+		flags = negative
 	}
+	first := uint64(q.whole)<<flagBits | flags
 	if q.millionths == 0 {
-		return binary.AppendUvarint(b, uint64(q.whole)<<flagBits|flags)
+		return binary.AppendUvarint(b, first)
 	}
-	return binary.AppendUvarint(binary.AppendUvarint(b, uint64(q.whole)<<flagBits|flags|fractional), uint64(q.millionths))
+	b = binary.AppendUvarint(b, first|fractional)
+	return binary.AppendUvarint(b, uint64(q.millionths))
 }
 
-// A reader hands out the parts of a stored value. They mean nothing once it has failed.
-type reader struct {
-	rest   string
-	failed bool
-}
+// A valueReader hands out the parts of a stored value. They mean nothing unless err is nil
+// after the last.
+type valueReader struct{ bounded.Reader[string] }
 
-func (in *reader) more() bool { return in.rest != "" && !in.failed }
+func newValueReader(value string) valueReader { return valueReader{bounded.NewReader(value)} }
 
-func (in *reader) err() error {
-	if in.failed {
+func (in *valueReader) err() error {
+	if !in.OK() {
 		return errDamaged
 	}
 	return nil
 }
 
-func (in *reader) version() error {
-	switch version := in.number(); {
-	case version == formatVersion:
+func (in *valueReader) checkVersion() error {
+	version := in.Uvarint()
+	if version == formatVersion {
 		return nil
-	case version > formatVersion && version < ' ': // text is someone else's
+	}
+	// A value that starts with a printable character is some other program's text.
+	if version > formatVersion && version < ' ' {
 		return errVersion
 	}
 	return errDamaged
 }
 
-// number is binary.Uvarint for a string.
-func (in *reader) number() (n uint64) {
-	for i := range min(len(in.rest), binary.MaxVarintLen64) {
-		c := in.rest[i]
-		if n |= uint64(c&0x7f) << (7 * i); c < 0x80 {
-			in.rest = in.rest[i+1:]
-			return n
-		}
-	}
-	in.failed = true
-	return 0
-}
-
-func (in *reader) below(bound int) int {
-	n := in.number()
+// below returns the next number, and fails if that is not below bound.
+func (in *valueReader) below(bound int) int {
+	n := in.Uvarint()
 	if n >= uint64(bound) {
-		in.failed = true
+		in.Fail()
 		return 0
 	}
 	return int(n)
 }
 
-func (in *reader) text() (text string) {
-	size := in.number()
-	if in.failed = in.failed || size > uint64(len(in.rest)); !in.failed {
-		text, in.rest = in.rest[:size], in.rest[size:]
-	}
-	return text
-}
-
-func (in *reader) quantity() Quantity {
-	first := in.number()
+func (in *valueReader) quantity() Quantity {
+	first := in.Uvarint()
 	q := Whole(int64(min(first>>flagBits, maxWhole)))
 	if first&fractional != 0 {
 		q.millionths = int64(in.below(int(million)))

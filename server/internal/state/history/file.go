@@ -7,31 +7,42 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
-	"runtime/debug"
 	"sync"
 	"time"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
-// tablesBucket is named for the version of the file's format. It holds a bucket for
-// each table, whose sequence number is the Unix time at which the table lapses.
-var tablesBucket = []byte("history v1")
+// The file's bucket holds a bucket for each table, whose sequence number is the Unix time
+// at which the table lapses.
+var fileOptions = storage.BoltOptions{
+	Bucket:  "history v1",
+	Subject: "it",
+	// Sweeps free many scattered pages, which makes bbolt's default freelist slow.
+	Freelist: bbolt.FreelistMapType,
+}
 
-// A File is a Store on disk. A write is whole and synced when it returns.
+// A File is a Store on disk. A write is whole and synced when it returns. The file is made
+// by the first write, so a service that keeps no history has none.
+//
+// A sync for each write would be too slow, so writes that arrive during one commit share
+// the next. bbolt's Batch would do that too, but it holds every write back for a timer, and
+// commits on a goroutine of its own, where a damaged file would end the process.
 type File struct {
 	path string
 	now  func() time.Time
 
 	mu      sync.Mutex
-	db      *bbolt.DB // nil until there is a file
-	waiting []*fileWrite
-	// committing is held by the writer that commits for all who are waiting, since a
-	// sync for each would be too slow.
+	db      *storage.Bolt // nil until there is a file
+	waiting []*waitingWrite
+
+	// committing is held by the writer that commits for all who are waiting. It guards their errors.
 	committing sync.Mutex
 }
 
-type fileWrite struct {
+type waitingWrite struct {
 	*Write
 	err error
 }
@@ -42,88 +53,83 @@ func OpenFile(path string, now func() time.Time) (*File, error) {
 	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 		return f, nil
 	}
-	if _, err := f.database(true); err != nil {
+	if err := f.ensureOpen(); err != nil {
 		return nil, fmt.Errorf("%w; restore it from a backup, or move it away to start the history afresh", err)
 	}
 	return f, nil
 }
 
-// database returns nil if there is no file and it is not to make one.
-func (f *File) database(create bool) (*bbolt.DB, error) {
+// ensureOpen opens or makes the file, unless it is open already.
+func (f *File) ensureOpen() (err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.db != nil || !create {
-		return f.db, nil
+	if f.db == nil {
+		f.db, err = storage.OpenBolt(f.path, fileOptions)
 	}
-	var db *bbolt.DB
-	err := f.unlessDamaged(func() (err error) {
-		if db, err = bbolt.Open(f.path, 0o600, &bbolt.Options{Timeout: time.Second, FreelistType: bbolt.FreelistMapType}); err != nil {
-			return err
-		}
-		return db.Update(func(tx *bbolt.Tx) error {
-			if name, _ := tx.Cursor().First(); name != nil && tx.Bucket(tablesBucket) == nil {
-				return fmt.Errorf("it has the format %q, and this release reads %q", name, tablesBucket)
-			}
-			_, err := tx.CreateBucketIfNotExists(tablesBucket)
-			return err
-		})
-	})
-	if err == nil {
-		f.db = db
-	} else if db != nil {
-		_ = db.Close()
-	}
-	return f.db, err
+	return err
 }
 
-// unlessDamaged makes an error of the panic or fault that bbolt meets in a damaged file.
-func (f *File) unlessDamaged(work func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("it is damaged: %v", cause)
-		}
-		if err != nil {
-			err = fmt.Errorf("%s: %w", f.path, err)
-		}
-	}()
-	return work()
+// database returns nil if there is no file yet.
+func (f *File) database() *storage.Bolt {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.db
 }
 
-// transact does nothing if there is no file yet.
-func (f *File) transact(begin func(*bbolt.DB, func(*bbolt.Tx) error) error, work func(tables *bbolt.Bucket) error) error {
-	db, _ := f.database(false)
+// view does nothing if there is no file yet.
+func (f *File) view(read func(tables *bbolt.Bucket) error) error {
+	db := f.database()
 	if db == nil {
 		return nil
 	}
-	return f.unlessDamaged(func() error {
-		return begin(db, func(tx *bbolt.Tx) error { return work(tx.Bucket(tablesBucket)) })
-	})
+	return f.withPath(db.View(read))
+}
+
+// update does nothing if there is no file yet.
+func (f *File) update(write func(tables *bbolt.Bucket) error) error {
+	db := f.database()
+	if db == nil {
+		return nil
+	}
+	return f.withPath(db.Update(write))
+}
+
+func (f *File) withPath(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", f.path, err)
 }
 
 // Close closes the file.
 func (f *File) Close() error {
-	if db, _ := f.database(false); db != nil {
-		return db.Close()
+	db := f.database()
+	if db == nil {
+		return nil
 	}
-	return nil
+	return db.Close()
 }
 
-func bucketName(v Volume, t Table) []byte { return []byte(v.Place() + ":" + v.Name(t)) }
+func bucketName(v Volume, t Table) []byte { return []byte(v.shardName() + ":" + v.tableName(t)) }
 
-// rowKey gives PooledID a key that is not empty.
-func rowKey(id string) []byte { return []byte("=" + id) }
+// rowKeyPrefix starts the key of every row, since PooledID is empty and bbolt refuses an empty key.
+const rowKeyPrefix = "="
+
+func rowKey(id string) []byte { return []byte(rowKeyPrefix + id) }
 
 // Read implements Store.
 func (f *File) Read(_ context.Context, v Volume, rows []Rows) error {
 	for i := range rows {
 		rows[i].Values = make([]string, len(rows[i].IDs))
 	}
-	return f.transact((*bbolt.DB).View, func(tables *bbolt.Bucket) error {
+	return f.view(func(tables *bbolt.Bucket) error {
 		for _, wanted := range rows {
 			table := tables.Bucket(bucketName(v, wanted.Table))
-			for i := 0; table != nil && i < len(wanted.IDs); i++ {
-				wanted.Values[i] = string(table.Get(rowKey(wanted.IDs[i])))
+			if table == nil {
+				continue
+			}
+			for i, id := range wanted.IDs {
+				wanted.Values[i] = string(table.Get(rowKey(id)))
 			}
 		}
 		return nil
@@ -132,13 +138,13 @@ func (f *File) Read(_ context.Context, v Volume, rows []Rows) error {
 
 // Scan implements Store.
 func (f *File) Scan(_ context.Context, v Volume, visit func(id, value string)) error {
-	return f.transact((*bbolt.DB).View, func(tables *bbolt.Bucket) error {
+	return f.view(func(tables *bbolt.Bucket) error {
 		table := tables.Bucket(bucketName(v, Main))
 		if table == nil {
 			return nil
 		}
 		return table.ForEach(func(key, value []byte) error {
-			visit(string(key[1:]), string(value))
+			visit(string(key[len(rowKeyPrefix):]), string(value))
 			return nil
 		})
 	})
@@ -146,64 +152,89 @@ func (f *File) Scan(_ context.Context, v Volume, visit func(id, value string)) e
 
 // Write implements Store.
 func (f *File) Write(_ context.Context, w *Write) error {
-	if _, err := f.database(true); err != nil {
+	if err := f.ensureOpen(); err != nil {
 		return err
 	}
-	own := &fileWrite{Write: w}
+	own := &waitingWrite{Write: w}
 	f.mu.Lock()
 	f.waiting = append(f.waiting, own)
 	f.mu.Unlock()
 
+	// By the time that this writer has the lock, its write has either been committed by
+	// another, or is among those that are still waiting.
 	f.committing.Lock()
 	defer f.committing.Unlock()
-	f.mu.Lock()
-	writes := f.waiting
-	f.waiting = nil
-	f.mu.Unlock()
-	if len(writes) == 0 {
-		return own.err
-	}
-	if err := f.transact((*bbolt.DB).Update, func(tables *bbolt.Bucket) error {
-		for _, w := range writes {
-			if w.err = f.apply(tables, w.Write); w.err != nil && !errors.Is(w.err, ErrConflict) {
-				return w.err
-			}
-		}
-		return nil
-	}); err != nil {
-		for _, w := range writes {
-			w.err = err
-		}
+	writes := f.takeWaiting()
+	if len(writes) > 0 {
+		f.commit(writes)
 	}
 	return own.err
 }
 
-func (f *File) apply(tables *bbolt.Bucket, w *Write) error {
-	var header []byte
-	if main := tables.Bucket(bucketName(w.Volume, Main)); main != nil {
-		header = main.Get(rowKey(headerID))
+func (f *File) takeWaiting() []*waitingWrite {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	taken := f.waiting
+	f.waiting = nil
+	return taken
+}
+
+// commit makes some writes in one transaction, and sets the error of each.
+func (f *File) commit(writes []*waitingWrite) {
+	err := f.update(func(tables *bbolt.Bucket) error {
+		for _, w := range writes {
+			w.err = f.apply(tables, w.Write)
+			// A write that conflicts has changed nothing, so the others can go on.
+			if w.err != nil && !errors.Is(w.err, ErrConflict) {
+				return w.err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		for _, w := range writes {
+			w.err = err
+		}
 	}
-	if string(header) != w.Expected {
+}
+
+func (f *File) apply(tables *bbolt.Bucket, w *Write) error {
+	var storedHeader []byte
+	if main := tables.Bucket(bucketName(w.Volume, Main)); main != nil {
+		storedHeader = main.Get(rowKey(headerID))
+	}
+	if string(storedHeader) != w.Expected {
 		return ErrConflict
 	}
 	for _, rows := range w.Rows {
-		table, err := tables.CreateBucketIfNotExists(bucketName(w.Volume, rows.Table))
-		if err == nil {
-			err = table.SetSequence(uint64(f.now().Add(rows.Lifetime).Unix()))
-		}
-		for i := 0; err == nil && i < len(rows.IDs); i++ {
-			err = table.Put(rowKey(rows.IDs[i]), []byte(rows.Values[i]))
-		}
-		if err != nil {
+		if err := f.putRows(tables, w.Volume, rows); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// Sweep deletes the tables that have lapsed. Their space is used again.
+func (f *File) putRows(tables *bbolt.Bucket, v Volume, rows Rows) error {
+	table, err := tables.CreateBucketIfNotExists(bucketName(v, rows.Table))
+	if err != nil {
+		return err
+	}
+	lapses := f.now().Add(rows.Lifetime)
+	if err := table.SetSequence(uint64(lapses.Unix())); err != nil {
+		return err
+	}
+	for i, id := range rows.IDs {
+		if err := table.Put(rowKey(id), []byte(rows.Values[i])); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Sweep deletes the tables that have lapsed. The file does not shrink, but their space is used again.
 func (f *File) Sweep() error {
-	return f.transact((*bbolt.DB).Update, func(tables *bbolt.Bucket) error {
+	return f.update(func(tables *bbolt.Bucket) error {
+		// bbolt does not allow a bucket to change while it is walked, so the names are collected first.
 		var lapsed [][]byte
 		now := uint64(f.now().Unix())
 		err := tables.ForEachBucket(func(name []byte) error {

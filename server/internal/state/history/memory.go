@@ -11,7 +11,7 @@ import (
 const rowOverhead = 64
 
 // Memory is a Store that lasts as long as the process. Past its size, it forgets the
-// tables that would lapse soonest.
+// tables that would lapse soonest. With the usual retention, hours go before days.
 type Memory struct {
 	// Evicted counts the tables that were forgotten early.
 	Evicted atomic.Int64
@@ -20,11 +20,11 @@ type Memory struct {
 	now     func() time.Time
 
 	mu     sync.RWMutex
-	tables map[tableName]*memoryTable
-	size   int
+	tables map[tableKey]*memoryTable
+	size   int // of all tables, in bytes
 }
 
-type tableName struct {
+type tableKey struct {
 	Volume
 	Table
 }
@@ -37,11 +37,12 @@ type memoryTable struct {
 
 // NewMemory returns a store of about maxSize bytes.
 func NewMemory(maxSize int, now func() time.Time) *Memory {
-	return &Memory{maxSize: maxSize, now: now, tables: map[tableName]*memoryTable{}}
+	return &Memory{maxSize: maxSize, now: now, tables: map[tableKey]*memoryTable{}}
 }
 
+// rowsOf returns nil for a table that does not exist, which reads as an empty one.
 func (m *Memory) rowsOf(v Volume, t Table) map[string]string {
-	if table := m.tables[tableName{v, t}]; table != nil {
+	if table := m.tables[tableKey{v, t}]; table != nil {
 		return table.rows
 	}
 	return nil
@@ -52,7 +53,8 @@ func (m *Memory) Read(_ context.Context, v Volume, rows []Rows) error {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	for i := range rows {
-		stored, values := m.rowsOf(v, rows[i].Table), make([]string, len(rows[i].IDs))
+		stored := m.rowsOf(v, rows[i].Table)
+		values := make([]string, len(rows[i].IDs))
 		for j, id := range rows[i].IDs {
 			values[j] = stored[id]
 		}
@@ -79,21 +81,7 @@ func (m *Memory) Write(_ context.Context, w *Write) error {
 		return ErrConflict
 	}
 	for _, rows := range w.Rows {
-		name := tableName{w.Volume, rows.Table}
-		table := m.tables[name]
-		if table == nil {
-			table = &memoryTable{rows: map[string]string{}}
-			m.tables[name] = table
-		}
-		growth := 0
-		for i, id := range rows.IDs {
-			old, existed := table.rows[id]
-			if growth += len(rows.Values[i]) - len(old); !existed {
-				growth += len(id) + rowOverhead
-			}
-			table.rows[id] = rows.Values[i]
-		}
-		table.lapses, table.size, m.size = m.now().Add(rows.Lifetime), table.size+growth, m.size+growth
+		m.putRows(w.Volume, rows)
 	}
 	for m.size > m.maxSize {
 		m.evict()
@@ -101,23 +89,47 @@ func (m *Memory) Write(_ context.Context, w *Write) error {
 	return nil
 }
 
+func (m *Memory) putRows(v Volume, rows Rows) {
+	key := tableKey{v, rows.Table}
+	table := m.tables[key]
+	if table == nil {
+		table = &memoryTable{rows: map[string]string{}}
+		m.tables[key] = table
+	}
+	growth := 0
+	for i, id := range rows.IDs {
+		old, existed := table.rows[id]
+		if !existed {
+			growth += len(id) + rowOverhead
+		}
+		growth += len(rows.Values[i]) - len(old)
+		table.rows[id] = rows.Values[i]
+	}
+	table.lapses = m.now().Add(rows.Lifetime)
+	table.size += growth
+	m.size += growth
+}
+
+// evict forgets the table that would lapse soonest.
 func (m *Memory) evict() {
-	var soonest tableName
+	var soonest tableKey
 	var lapses time.Time
-	for name, table := range m.tables {
+	for key, table := range m.tables {
 		if lapses.IsZero() || table.lapses.Before(lapses) {
-			soonest, lapses = name, table.lapses
+			soonest = key
+			lapses = table.lapses
 		}
 	}
 	m.forget(soonest)
+	// A table that has lapsed, and only waits for a sweep, is no loss.
 	if lapses.After(m.now()) {
 		m.Evicted.Add(1)
 	}
 }
 
-func (m *Memory) forget(name tableName) {
-	m.size -= m.tables[name].size
-	delete(m.tables, name)
+func (m *Memory) forget(key tableKey) {
+	m.size -= m.tables[key].size
+	delete(m.tables, key)
 }
 
 // Sweep frees the tables that have lapsed.
@@ -125,9 +137,9 @@ func (m *Memory) Sweep() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	now := m.now()
-	for name, table := range m.tables {
+	for key, table := range m.tables {
 		if !table.lapses.After(now) {
-			m.forget(name)
+			m.forget(key)
 		}
 	}
 }

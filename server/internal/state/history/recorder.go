@@ -1,7 +1,6 @@
 package history
 
 import (
-	"context"
 	"crypto/rand"
 	"log/slog"
 	"maps"
@@ -18,24 +17,18 @@ type Retention struct{ Hours, Days int }
 
 // Bounds limit what callers can make a Recorder keep.
 type Bounds struct {
-	// Held is the most entries, each one consumer's hour, that wait to be written.
-	// From HeldUnregistered on, ids with no record are pooled, so that a flood of
-	// them leaves room for the others.
-	Held, HeldUnregistered int64
+	// Held is the most entries, each one consumer's hour, that wait to be written. Past
+	// it, usage that needs a new entry is dropped.
+	Held int64
+	// HeldUnregistered is the lower count of entries from which ids with no record are
+	// pooled, so that a flood of them leaves room for the others.
+	HeldUnregistered int64
 	// Unregistered is the most ids with no record that have rows in one volume.
 	Unregistered int
 }
 
 // DefaultBounds let 100,000 ids with no record all have rows, however the shards fall.
 var DefaultBounds = Bounds{Held: 500_000, HeldUnregistered: 200_000, Unregistered: 512}
-
-// A Registry knows which consumers have a record.
-type Registry interface {
-	// Registered asks the store of records about each id.
-	Registered(ctx context.Context, domain string, ids []string) ([]bool, error)
-	// Remembers answers at once, and may say no of a consumer that has a record.
-	Remembers(domain, id string) bool
-}
 
 // Options are a Recorder's collaborators and settings.
 type Options struct {
@@ -50,32 +43,47 @@ type Options struct {
 // It is safe for concurrent use.
 type Recorder struct {
 	Options
-	// Held is the entries that wait to be written. Dropped counts the times that usage
-	// was lost, Pooled the times that it went under PooledID, and Failures the writes that failed.
-	Held, Dropped, Pooled, Failures atomic.Int64
+	// Held is how many entries wait to be written.
+	Held atomic.Int64
+	// Dropped counts the times that usage was lost.
+	Dropped atomic.Int64
+	// Pooled counts the times that usage went under PooledID, and not its own id.
+	Pooled atomic.Int64
+	// Failures counts the writes that failed.
+	Failures atomic.Int64
 
+	// writer names this recorder to the store. It is random, so serials can start again
+	// from 1 after a restart.
 	writer  string
 	serials atomic.Int64
 
+	// changing is held to replace domains. Calls read the map with no lock, so it is never changed.
 	changing sync.Mutex
-	// books also has the domains that kept history earlier, which may have usage to write.
-	books  atomic.Pointer[map[string]*Book]
-	wanted chan struct{} // closed once there is a book
+	// domains also has those that kept history earlier, which may have usage to write.
+	domains atomic.Pointer[map[string]*Book]
+	// wanted is closed once some domain has kept history.
+	wanted chan struct{}
 }
 
-// A Book is one domain's history.
+// A Book is one domain's history: the usage that this replica has yet to write, and the
+// way to read what all replicas have written.
 type Book struct {
-	recorder  *Recorder
-	domain    string
-	open      atomic.Bool
+	recorder *Recorder
+	name     string
+	// isKept is set while the rules keep history for the domain.
+	isKept    atomic.Bool
 	retention atomic.Pointer[Retention]
 	shards    [Shards]shard
 }
 
+// A shard is the unwritten usage of those of a domain's consumers that share volumes.
 type shard struct {
-	mu      sync.Mutex
+	// mu guards pending. Calls take it, so it is never held while the store is asked.
+	mu sync.Mutex
+	// pending has a list of entries for each consumer.
 	pending map[string]*entry
 
+	// writing is held for a whole flush, and guards unsent.
 	writing sync.Mutex
 	// unsent is written in order. It takes no more from pending until it is empty,
 	// so that usage goes on being summed through an outage.
@@ -84,68 +92,93 @@ type shard struct {
 
 // An entry is one consumer's usage in one hour.
 type entry struct {
-	hour int
+	hour int    // from the Unix epoch
 	next *entry // another hour of the same consumer
 	Usage
 }
 
-// NewRecorder returns a recorder with no books. It writes while Run does.
+// NewRecorder returns a recorder that keeps no domain's history yet. It writes while Run does.
 func NewRecorder(options Options) *Recorder {
-	r := &Recorder{Options: options, writer: rand.Text()[:16], wanted: make(chan struct{})}
-	r.books.Store(new(map[string]*Book))
+	const writerLength = 16 // 80 random bits
+	r := &Recorder{
+		Options: options,
+		writer:  rand.Text()[:writerLength],
+		wanted:  make(chan struct{}),
+	}
+	r.domains.Store(new(map[string]*Book))
 	return r
 }
 
-// Keep says which domains have history from now on.
-func (r *Recorder) Keep(domains map[string]Retention) {
+// Keep says which domains have history from now on, and for how long.
+func (r *Recorder) Keep(retentions map[string]Retention) {
 	r.changing.Lock()
 	defer r.changing.Unlock()
-	before, books := *r.books.Load(), map[string]*Book{}
-	maps.Copy(books, before)
-	for domain, retention := range domains {
-		if books[domain] == nil {
-			books[domain] = &Book{recorder: r, domain: domain}
+	before := *r.domains.Load()
+	domains := map[string]*Book{}
+	maps.Copy(domains, before)
+	for name, retention := range retentions {
+		if domains[name] == nil {
+			domains[name] = &Book{recorder: r, name: name}
 		}
-		books[domain].retention.Store(&retention)
+		domains[name].retention.Store(&retention)
 	}
-	for domain, book := range books {
-		_, kept := domains[domain]
-		book.open.Store(kept)
+	for name, domain := range domains {
+		_, isKept := retentions[name]
+		domain.isKept.Store(isKept)
 	}
-	if r.books.Store(&books); len(before) == 0 && len(books) > 0 {
+	r.domains.Store(&domains)
+	// Domains are never removed, so this is true only once.
+	if len(before) == 0 && len(domains) > 0 {
 		close(r.wanted)
 	}
 }
 
 // Book returns a domain's history, or nil if it keeps none.
-func (r *Recorder) Book(domain string) *Book {
-	if book := (*r.books.Load())[domain]; book != nil && book.open.Load() {
-		return book
+func (r *Recorder) Book(name string) *Book {
+	domain := (*r.domains.Load())[name]
+	if domain == nil || !domain.isKept.Load() {
+		return nil
 	}
-	return nil
+	return domain
 }
 
 // IsValidID reports whether a consumer with this id could have a record. Others are pooled.
 func IsValidID(id string) bool { return policy.Key{Domain: "any", ID: id}.Validate() == nil }
 
 // Add counts usage for a consumer. It waits for no store, and keeps neither id nor u.
-func (b *Book) Add(id string, at time.Time, u *Usage) {
-	r, hour := b.recorder, hourOf(at)
-	s := &b.shards[shardOf(id)]
-	if s.addToEntry(id, hour, u) {
+func (d *Book) Add(id string, at time.Time, u *Usage) {
+	hour := hourOf(at)
+	s := &d.shards[shardOf(id)]
+	// Adding to an entry takes no room, so the bounds apply only to new ones.
+	found := s.addToEntry(id, hour, u)
+	if found {
 		return
 	}
+
+	r := d.recorder
 	held := r.Held.Load()
 	switch {
-	case id != PooledID && (!IsValidID(id) || held >= r.Bounds.HeldUnregistered && !r.Registry.Remembers(b.domain, id)):
+	case d.mustPool(id, held):
 		r.Pooled.Add(1)
-		b.Add(PooledID, at, u)
+		d.Add(PooledID, at, u)
 	case held >= r.Bounds.Held:
 		r.Dropped.Add(1)
 	default:
 		r.Held.Add(1)
 		s.addEntry(id, hour, u)
 	}
+}
+
+// mustPool reports whether an id may not have a new entry of its own, when so many are held.
+func (d *Book) mustPool(id string, held int64) bool {
+	if id == PooledID {
+		return false
+	}
+	if !IsValidID(id) {
+		return true
+	}
+	r := d.recorder
+	return held >= r.Bounds.HeldUnregistered && !r.Registry.Remembers(d.name, id)
 }
 
 func (s *shard) addToEntry(id string, hour int, u *Usage) (found bool) {
@@ -165,20 +198,24 @@ func (s *shard) addEntry(id string, hour int, u *Usage) {
 	e := &entry{hour: hour}
 	e.Add(u)
 	id = strings.Clone(id) // or it would keep a whole call alive
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.pending == nil {
 		s.pending = map[string]*entry{}
 	}
-	e.next, s.pending[id] = s.pending[id], e
+	e.next = s.pending[id]
+	s.pending[id] = e
 }
 
 func (s *shard) takePending() map[string]*entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	pending := s.pending
-	if s.pending = nil; len(pending) > 0 {
-		s.pending = make(map[string]*entry, len(pending))
+	taken := s.pending
+	s.pending = nil
+	if len(taken) > 0 {
+		// About as many consumers will come again, and their calls should not have to grow the map.
+		s.pending = make(map[string]*entry, len(taken))
 	}
-	return pending
+	return taken
 }

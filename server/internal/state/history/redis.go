@@ -11,92 +11,116 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/state/redisdoor"
 )
 
-// maxHistoryTrips bounds how much of history's work a decision can find ahead of it in Redis.
-const maxHistoryTrips = 4
-
-//go:embed history_read.lua
-var historyReadLua string
-
-//go:embed history_scan.lua
-var historyScanLua string
-
-//go:embed history_write.lua
-var historyWriteLua string
+// maxTrips bounds the round trips in flight, and so how much of history's work a call can
+// find ahead of it in Redis.
+const maxTrips = 4
 
 var (
-	historyReadScript  = goredis.NewScript(historyReadLua)
-	historyScanScript  = goredis.NewScript(historyScanLua)
-	historyWriteScript = goredis.NewScript(historyWriteLua)
+	//go:embed read.lua
+	readLua string
+	//go:embed scan.lua
+	scanLua string
+	//go:embed write.lua
+	writeLua string
+
+	readScript  = goredis.NewScript(readLua)
+	scanScript  = goredis.NewScript(scanLua)
+	writeScript = goredis.NewScript(writeLua)
 )
 
-// redisStore keeps each table of a volume in a hash. Every command names the
-// volume's main table first, so that even a proxy that ignores hash tags keeps the
-// volume on one server.
+// redisStore keeps each table of a volume in a hash. Each shard has a hash tag of its own,
+// so history spreads over a cluster. Every command names the volume's Main table first, so
+// that even a proxy that ignores hash tags keeps the volume on one server.
 type redisStore struct {
-	door  redisdoor.Door
-	start string
+	door redisdoor.Door
+	// keyStart is what all keys share. It opens a hash tag, which key closes.
+	keyStart string
+	// trips holds a value for each round trip in flight.
 	trips chan struct{}
 }
 
 // NewRedis returns the store of usage history for the services that share both prefixes.
 func NewRedis(door redisdoor.Door, policyPrefix string) Store {
-	start := storage.KeyPrefix + "{history:" + url.QueryEscape(door.Scope) + ":" + url.QueryEscape(policyPrefix) + ":"
-	return &redisStore{door, start, make(chan struct{}, maxHistoryTrips)}
+	return &redisStore{
+		door:     door,
+		keyStart: storage.KeyPrefix + "{history:" + url.QueryEscape(door.Scope) + ":" + url.QueryEscape(policyPrefix) + ":",
+		trips:    make(chan struct{}, maxTrips),
+	}
 }
 
-func (h *redisStore) key(v Volume, t Table) string {
-	return h.start + v.Place() + "}" + v.Name(t)
+func (s *redisStore) key(v Volume, t Table) string {
+	return s.keyStart + v.shardName() + "}" + v.tableName(t)
 }
 
 // trip makes a round trip when it is its turn.
-func (h *redisStore) trip(ctx context.Context, send func(goredis.UniversalClient) (any, error)) (any, error) {
+func (s *redisStore) trip(ctx context.Context, send func(goredis.UniversalClient) (any, error)) (any, error) {
 	select {
 	case <-ctx.Done():
 		return nil, ctx.Err()
-	case h.trips <- struct{}{}:
+	case s.trips <- struct{}{}:
 	}
-	defer func() { <-h.trips }()
-	return send(h.door.Store.Client())
+	defer func() { <-s.trips }()
+	return send(s.door.Store.Client())
 }
 
-func (h *redisStore) run(ctx context.Context, s *goredis.Script, keys []string, args []any) (any, error) {
-	return h.trip(ctx, func(conn goredis.UniversalClient) (any, error) { return s.Run(ctx, conn, keys, args...).Result() })
+func (s *redisStore) run(ctx context.Context, script *goredis.Script, keys []string, args []any) (any, error) {
+	return s.trip(ctx, func(client goredis.UniversalClient) (any, error) {
+		return script.Run(ctx, client, keys, args...).Result()
+	})
 }
 
 // Read implements Store.
-func (h *redisStore) Read(ctx context.Context, v Volume, rows []Rows) error {
-	main := h.key(v, Main)
+func (s *redisStore) Read(ctx context.Context, v Volume, rows []Rows) error {
 	if len(rows) == 1 && rows[0].Table == Main {
-		// Nearly every read is of this kind, and a script would double its cost.
-		args := appendTexts(append(make([]any, 0, 2+len(rows[0].IDs)), "hmget", main), rows[0].IDs)
-		reply, err := h.trip(ctx, func(conn goredis.UniversalClient) (any, error) { return conn.Do(ctx, args...).Result() })
+		return s.readMain(ctx, v, &rows[0])
+	}
+	keys := []string{s.key(v, Main)}
+	var args []any
+	for _, wanted := range rows {
+		keys = append(keys, s.key(v, wanted.Table))
+		args = append(args, len(wanted.IDs))
+		args = appendTexts(args, wanted.IDs)
+	}
+	reply, err := s.run(ctx, readScript, keys, args)
+	if err != nil {
+		return err
+	}
+	tables, _ := reply.([]any)
+	if len(tables) != len(rows) {
+		return storage.UnexpectedReply(reply, "a list for each table")
+	}
+	for i := range rows {
+		rows[i].Values, err = valuesOf(tables[i], len(rows[i].IDs))
 		if err != nil {
 			return err
 		}
-		return fillValues(&rows[0], reply)
 	}
-	keys, args := []string{main}, []any(nil)
-	for _, r := range rows {
-		keys, args = append(keys, h.key(v, r.Table)), appendTexts(append(args, len(r.IDs)), r.IDs)
+	return nil
+}
+
+// readMain uses a plain command. Nearly every read is of this kind, and a script would double its cost.
+func (s *redisStore) readMain(ctx context.Context, v Volume, rows *Rows) error {
+	args := make([]any, 0, 2+len(rows.IDs))
+	args = append(args, "hmget", s.key(v, Main))
+	args = appendTexts(args, rows.IDs)
+	reply, err := s.trip(ctx, func(client goredis.UniversalClient) (any, error) {
+		return client.Do(ctx, args...).Result()
+	})
+	if err != nil {
+		return err
 	}
-	reply, err := h.run(ctx, historyReadScript, keys, args)
-	tables, _ := reply.([]any)
-	if err == nil && len(tables) != len(rows) {
-		err = storage.UnexpectedReply(reply, "a list for each table")
-	}
-	for i := 0; err == nil && i < len(rows); i++ {
-		err = fillValues(&rows[i], tables[i])
-	}
+	rows.Values, err = valuesOf(reply, len(rows.IDs))
 	return err
 }
 
-// ReadAcross reads one row of each volume's Main table. It is a pipeline and no script,
-// since a proxy may keep the volumes on different servers.
-func (h *redisStore) ReadAcross(ctx context.Context, volumes []Volume, id string) ([]string, error) {
-	reply, err := h.trip(ctx, func(conn goredis.UniversalClient) (any, error) {
-		pipe, reads := conn.Pipeline(), make([]*goredis.SliceCmd, len(volumes))
+// ReadAcross implements distantStore. It is a pipeline and no script, since a proxy may
+// keep the volumes on different servers.
+func (s *redisStore) ReadAcross(ctx context.Context, volumes []Volume, id string) ([]string, error) {
+	reply, err := s.trip(ctx, func(client goredis.UniversalClient) (any, error) {
+		pipe := client.Pipeline()
+		reads := make([]*goredis.SliceCmd, len(volumes))
 		for i, v := range volumes {
-			reads[i] = pipe.HMGet(ctx, h.key(v, Main), id)
+			reads[i] = pipe.HMGet(ctx, s.key(v, Main), id)
 		}
 		_, err := pipe.Exec(ctx)
 		var values []any
@@ -108,9 +132,7 @@ func (h *redisStore) ReadAcross(ctx context.Context, volumes []Volume, id string
 	if err != nil {
 		return nil, err
 	}
-	rows := Rows{IDs: make([]string, len(volumes))}
-	err = fillValues(&rows, reply)
-	return rows.Values, err
+	return valuesOf(reply, len(volumes))
 }
 
 // appendTexts appends pointers, which an interface can hold without allocating.
@@ -121,25 +143,30 @@ func appendTexts(args []any, texts []string) []any {
 	return args
 }
 
-func fillValues(rows *Rows, reply any) error {
-	values, _ := reply.([]any)
-	if len(values) != len(rows.IDs) {
-		return storage.UnexpectedReply(reply, "a value for each id")
+// valuesOf reads a reply that should be a list of count rows. One that does not exist becomes "".
+func valuesOf(reply any, count int) ([]string, error) {
+	items, _ := reply.([]any)
+	if len(items) != count {
+		return nil, storage.UnexpectedReply(reply, "a value for each id")
 	}
-	rows.Values = make([]string, len(values))
-	for i, value := range values {
-		var ok bool
-		if rows.Values[i], ok = value.(string); !ok && value != nil {
-			return storage.UnexpectedReply(value, "a row of history")
+	values := make([]string, count)
+	for i, item := range items {
+		value, isText := item.(string)
+		if !isText && item != nil {
+			return nil, storage.UnexpectedReply(item, "a row of history")
 		}
+		values[i] = value
 	}
-	return nil
+	return values, nil
 }
 
 // Scan implements Store.
-func (h *redisStore) Scan(ctx context.Context, v Volume, visit func(id, value string)) error {
-	for cursor := any("0"); ; {
-		reply, err := h.run(ctx, historyScanScript, []string{h.key(v, Main)}, []any{cursor})
+func (s *redisStore) Scan(ctx context.Context, v Volume, visit func(id, value string)) error {
+	// Redis starts and ends a scan with this cursor. Others go back to it just as they came.
+	const startAndEnd = "0"
+	var cursor any = startAndEnd
+	for {
+		reply, err := s.run(ctx, scanScript, []string{s.key(v, Main)}, []any{cursor})
 		if err != nil {
 			return err
 		}
@@ -147,33 +174,47 @@ func (h *redisStore) Scan(ctx context.Context, v Volume, visit func(id, value st
 		if len(parts) != 2 {
 			return storage.UnexpectedReply(reply, "a cursor and rows")
 		}
-		rows, err := storage.Texts(parts[1])
-		for ; err == nil && len(rows) >= 2; rows = rows[2:] {
-			visit(rows[0], rows[1])
-		}
-		if cursor = parts[0]; err != nil || cursor == "0" {
+		pairs, err := storage.Texts(parts[1])
+		if err != nil {
 			return err
+		}
+		for ; len(pairs) >= 2; pairs = pairs[2:] {
+			visit(pairs[0], pairs[1])
+		}
+		cursor = parts[0]
+		if cursor == startAndEnd {
+			return nil
 		}
 	}
 }
 
 // Write implements Store.
-func (h *redisStore) Write(ctx context.Context, w *Write) error {
+func (s *redisStore) Write(ctx context.Context, w *Write) error {
+	// The room is for a write of the Main table alone, as nearly all are.
+	const argsBeforeFirstRow = 5
+	args := make([]any, 0, argsBeforeFirstRow+2*len(w.Rows[0].IDs))
+	args = append(args, w.Serial, int64(WriteMemory.Seconds()), w.Expected)
 	var keys []string
-	args := append(make([]any, 0, 5+2*len(w.Rows[0].IDs)), w.Serial, int64(WriteMemory.Seconds()), w.Expected)
 	for _, rows := range w.Rows {
-		keys, args = append(keys, h.key(w.Volume, rows.Table)), append(args, rows.Lifetime.Milliseconds(), len(rows.IDs))
+		keys = append(keys, s.key(w.Volume, rows.Table))
+		args = append(args, rows.Lifetime.Milliseconds(), len(rows.IDs))
 		for i := range rows.IDs {
 			args = append(args, &rows.IDs[i], &rows.Values[i])
 		}
 	}
-	reply, err := h.run(ctx, historyWriteScript, append(keys, keys[0]+":by:"+w.Writer), args)
+	// The last key has the highest serial that this writer has written to the volume.
+	keys = append(keys, keys[0]+":by:"+w.Writer)
+
+	reply, err := s.run(ctx, writeScript, keys, args)
 	if err != nil {
 		return err
 	}
 	written, err := storage.WholeNumber(reply)
-	if err == nil && written == 0 {
+	if err != nil {
+		return err
+	}
+	if written == 0 {
 		return ErrConflict
 	}
-	return err
+	return nil
 }

@@ -6,6 +6,15 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 )
 
+// A Registry knows which consumers have a record. Those are the operator's customers, and
+// keep their own history when there is no room for other ids.
+type Registry interface {
+	// Registered asks the store of records about each id.
+	Registered(ctx context.Context, domain string, ids []string) ([]bool, error)
+	// Remembers answers at once, and may say no of a consumer that has a record.
+	Remembers(domain, id string) bool
+}
+
 // Policy is the Registry of a policy store.
 type Policy struct {
 	Store *policy.Store
@@ -29,5 +38,6 @@ func (p Policy) Registered(ctx context.Context, domain string, ids []string) ([]
 // Remembers implements Registry.
 func (p Policy) Remembers(domain, id string) bool {
 	entries := []policy.Entry{{Key: policy.Key{Kind: policy.Consumer, Domain: domain, ID: id}}}
-	return p.Store.TryResolve(entries) && entries[0].Record != nil
+	resolved := p.Store.TryResolve(entries)
+	return resolved && entries[0].Record != nil
 }

@@ -40,7 +40,7 @@ func (r registry) Registered(_ context.Context, domain string, ids []string) (re
 
 func (registry) Remembers(_, id string) bool { return !strings.HasPrefix(id, "stranger") }
 
-// A replica is a recorder with the book of one domain.
+// A replica is a recorder with the history of one domain.
 type replica struct {
 	*history.Recorder
 	*history.Book

@@ -12,9 +12,12 @@ import (
 // These are part of the stored format.
 const (
 	// Shards is how many parts a domain's consumers are split into, by their ids.
-	Shards        = 256
-	daysPerVolume = 32
-	hoursPerDay   = 24
+	Shards = 256
+
+	hoursPerDay    = 24
+	daysPerVolume  = 32
+	hoursPerVolume = daysPerVolume * hoursPerDay
+
 	// headerID is the row that describes a volume. No consumer's id holds 0xFF.
 	headerID = "\xff"
 	// PooledID stands for all the ids that cannot have rows of their own.
@@ -43,19 +46,21 @@ type Table int
 // Main is the table that every write to a volume changes.
 const Main Table = -1
 
-// Place returns a name that is the same for all of a shard's volumes, and has no braces.
-func (v Volume) Place() string { return url.QueryEscape(v.Domain) + ":" + strconv.Itoa(v.Shard) }
+// shardName is the same for all of a shard's volumes. It has no braces, so it can go in a hash tag.
+func (v Volume) shardName() string { return url.QueryEscape(v.Domain) + ":" + strconv.Itoa(v.Shard) }
 
-// Name returns a table's name within its place.
-func (v Volume) Name(t Table) string {
+// tableName tells a table from the others of its shard.
+func (v Volume) tableName(t Table) string {
 	if t == Main {
 		return strconv.Itoa(v.Number)
 	}
 	return strconv.Itoa(v.Number) + ":" + strconv.Itoa(int(t))
 }
 
-func (v Volume) firstDay() int  { return v.Number * daysPerVolume }
-func (v Volume) firstHour() int { return v.firstDay() * hoursPerDay }
+// These count from the Unix epoch.
+func (v Volume) firstDay() int             { return v.Number * daysPerVolume }
+func (v Volume) firstHour() int            { return v.Number * hoursPerVolume }
+func (v Volume) firstHourOf(day Table) int { return v.firstHour() + int(day)*hoursPerDay }
 
 // Rows are some rows of one table.
 type Rows struct {
@@ -73,12 +78,13 @@ type Write struct {
 	// higher serial for a volume only when it is done with the one before.
 	Writer string
 	Serial int64
-	// Expected is what the first of the rows must still hold.
+	// Expected is the header that the volume must still have, or "" for none.
 	Expected string
-	Rows     []Rows // of Main first
+	// Rows has those of Main first, and the first of those is the new header.
+	Rows []Rows
 }
 
-// A Store keeps volumes.
+// A Store keeps volumes. It must be safe for concurrent use.
 type Store interface {
 	// Read fills in the values of some rows, all as of one instant. Those of Main,
 	// if any, come first.
@@ -91,12 +97,13 @@ type Store interface {
 	Write(ctx context.Context, w *Write) error
 }
 
-// A distantStore is one where round trips take the time.
+// A distantStore is a Store across a network, where it pays to save round trips.
 type distantStore interface {
 	// ReadAcross returns one row of each volume's Main table, in one round trip.
 	ReadAcross(ctx context.Context, volumes []Volume, id string) ([]string, error)
 }
 
+// readAcross returns one row of each volume's Main table.
 func readAcross(ctx context.Context, store Store, volumes []Volume, id string) ([]string, error) {
 	if distant, ok := store.(distantStore); ok {
 		return distant.ReadAcross(ctx, volumes, id)
@@ -112,14 +119,16 @@ func readAcross(ctx context.Context, store Store, volumes []Volume, id string) (
 	return values, nil
 }
 
+// shardOf is part of the stored format: another function would not find a consumer's rows.
 func shardOf(id string) int {
 	hash := fnv.New32a()
 	_, _ = hash.Write([]byte(id))
-	// FNV's own low bits are too regular for ids that count up.
-	const goldenRatio = 2654435761
-	return int(hash.Sum32() * goldenRatio / (1 << 32 / Shards))
+	// FNV's own low bits are too regular for ids that count up. Multiplying by 2^32 over the
+	// golden ratio mixes all the bits into the high ones, and those choose the shard.
+	const (
+		goldenRatio    = 2654435761
+		hashesPerShard = (1 << 32) / Shards
+	)
+	mixed := hash.Sum32() * goldenRatio
+	return int(mixed / hashesPerShard)
 }
-
-// Hours and days are numbered from the Unix epoch, in UTC.
-func hourOf(t time.Time) int     { return int(max(t.Unix(), 0) / 3600) }
-func startOf(hour int) time.Time { return time.Unix(int64(hour)*3600, 0).UTC() }

@@ -1,11 +1,8 @@
-// Package history keeps what each consumer used, by the hour and by the day.
-//
-// A Recorder sums usage in memory and adds it to a Store every few seconds. Stores
-// know only names and bytes, so all the arithmetic is here, once.
 package history
 
 // Usage is what one consumer did in some time.
 type Usage struct {
+	// Allowed and Denied count calls.
 	Allowed, Denied int64
 	// Requests is hits x cost, as a limit without a meter counts them, less refunds.
 	Requests Quantity
@@ -21,9 +18,11 @@ type Figure struct {
 // A Name says what a figure counts.
 type Name struct {
 	Kind Kind
-	// Label is the name of a meter or a limit. Owner is whose limit it is, unless it
-	// is of the consumer's own plan.
-	Owner, Label string
+	// Owner is the rule or the group whose limit it is. It is empty for a meter, and for
+	// a limit of the consumer's own plan.
+	Owner string
+	// Label is the name of the meter or the limit.
+	Label string
 }
 
 func (n Name) String() string {
@@ -48,17 +47,20 @@ const (
 // Count adds to a figure.
 func (u *Usage) Count(name Name, q Quantity) {
 	for i := range u.Figures {
-		if f := &u.Figures[i]; f.Name == name {
-			f.Quantity = f.Plus(q)
+		figure := &u.Figures[i]
+		if figure.Name == name {
+			figure.Quantity = figure.Plus(q)
 			return
 		}
 	}
-	u.Figures = append(u.Figures, Figure{name, q})
+	u.Figures = append(u.Figures, Figure{Name: name, Quantity: q})
 }
 
 // Add adds other to u.
 func (u *Usage) Add(other *Usage) {
-	u.Allowed, u.Denied, u.Requests = u.Allowed+other.Allowed, u.Denied+other.Denied, u.Requests.Plus(other.Requests)
+	u.Allowed += other.Allowed
+	u.Denied += other.Denied
+	u.Requests = u.Requests.Plus(other.Requests)
 	for _, f := range other.Figures {
 		u.Count(f.Name, f.Quantity)
 	}
