@@ -8,8 +8,12 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
-// A Bill is a call translated: first Match it, then fill in its consumers, then
-// Price it. A Bill can be used again for the next call, and then allocates nothing.
+// A Bill is a call translated: first Match it, then fill in its consumers, then Price it.
+//
+// The zero Bill is ready for Match. A Bill can be used again for the next call, and keeps its
+// memory so that an ordinary call then allocates nothing. In return, all that it holds, the
+// keys of its requests included, is valid only until the next Match. It is not safe for
+// concurrent use.
 type Bill struct {
 	Items []Item // one for each descriptor
 	// Lines and Requests correspond: one for each limit that applies.
@@ -26,41 +30,48 @@ type Bill struct {
 
 	index       *Index
 	call        *Call
-	domain      *domain
-	skipped     []skip
-	settlements []settlement
-	corrections int
-	found       []finding
-	keys        []byte
-	scratch     []byte
-	hashed      []hashedText
-	order       []int
+	domain      *domain      // nil if the rules lack the call's
+	skipped     []skip       // the limits that did not apply, for Explain
+	settlements []settlement // the call's receipts, less those that repeat another
+	corrections int          // how many charges those receipts hold
+	lookups     []lookup     // the keys that the whole call has been searched for
+	keys        []byte       // every bucket key and kind of the call, end to end
+	joined      []byte       // the key and value of the entry being matched
+	hashed      []hashedText // the huge values that have been hashed
+	order       []int        // indexes of lines, for separateTwins to sort
 }
 
 // An Item is what became of one descriptor.
 type Item struct {
-	Rule      *Rule // nil if none matches
+	Rule *Rule // nil if none matches
+	// Unlimited is set by Price if the descriptor has limits, and all of them are unlimited.
 	Unlimited bool
 	// Consumer has an ID after Match if the rule has a plan for it.
 	Consumer Consumer
-	// Its lines are Lines[First:End].
+	// Its lines are Lines[First:End]. Both are 0 if it has none.
 	First, End int
 
-	reached *Rule // the deepest rule on the way
-	depth   int
+	reached *Rule // the deepest rule on the way, even if the descriptor goes on past it
+	depth   int   // how many entries led to that rule
 }
 
-// A Line is one limit applied to one descriptor.
+func (item *Item) hasLines() bool { return item.End > 0 }
+
+func (item *Item) appliesPlans() bool { return item.Rule != nil && item.Rule.Plan != nil }
+
+// A Line is one limit applied to one descriptor. It asks for Hits x Cost x Weight of the
+// limit's unit.
 type Line struct {
-	Item    int
+	Item    int // an index into the bill's Items
 	Limit   *Limit
 	Holder  Holder
 	Hits    uint64
-	Cost    config.Amount
-	Weight  config.Amount
-	Shadow  bool
-	Refusal Refusal
-	// Mirror is set if the line is a further bucket for the limit of the line before.
+	Cost    config.Amount // of one hit, by the rule
+	Weight  config.Amount // of the call on the limit's meter, or 1 if there is no meter
+	Shadow  bool          // exceeding the limit is reported, and not enforced
+	Refusal Refusal       // empty unless the line denies whatever its bucket holds
+	// Mirror is set if the line is a further bucket for the limit of the line before. That
+	// bucket counts the same limit under a second key, or is the limit's acceleration guard.
 	Mirror bool
 	// Correction is set if the line settles an earlier charge.
 	Correction *receipt.Correction
@@ -70,6 +81,23 @@ type Line struct {
 
 // Enforced reports whether exceeding the line's limit is a denial.
 func (l *Line) Enforced() bool { return !l.Shadow && denies(l.Limit.Limit) }
+
+// pointAtLimit makes l the line of a limit. It is a mirror if the limit is the copy that counts
+// the one before it under a second key.
+func (l *Line) pointAtLimit(limit *Limit) {
+	l.Limit = limit
+	l.Mirror = limit.secondKey
+}
+
+// pointAtGuard makes l the line of its limit's acceleration guard, which is always a mirror.
+func (l *Line) pointAtGuard() {
+	l.Limit = l.Limit.guard
+	l.Mirror = true
+}
+
+// isPrimary reports whether the line is neither kind of mirror. Each limit that people wrote has
+// one such line, so these are the lines to show them.
+func (l *Line) isPrimary() bool { return !l.Mirror }
 
 // A Refusal is a reason to deny a line whatever its bucket holds.
 type Refusal string
@@ -84,13 +112,11 @@ const (
 
 // Match starts a bill by finding the rule of each descriptor. The call must not
 // change while the bill is in use.
+//
+// A descriptor or a domain without a rule is no error. Match fails only for a call that is
+// malformed or past its bounds, with an error that wraps ErrInvalid.
 func (b *Bill) Match(ix *Index, call *Call) error {
-	*b = Bill{
-		Items: b.Items[:0], Lines: b.Lines[:0], Requests: b.Requests[:0], Weighings: b.Weighings[:0],
-		index: ix, call: call, domain: ix.domains[call.Domain],
-		skipped: b.skipped[:0], settlements: b.settlements[:0], found: b.found[:0], keys: b.keys[:0], scratch: b.scratch,
-		hashed: b.hashed[:0], order: b.order,
-	}
+	b.reset(ix, call)
 	if err := call.validate(); err != nil {
 		return err
 	}
@@ -103,9 +129,90 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 		if err := b.readSettlement(i); err != nil {
 			return err
 		}
+		// A receipt has no rule, but items and descriptors must keep the same indexes.
 		b.Items = append(b.Items, Item{})
 	}
 	return nil
+}
+
+// reset forgets the last call, and keeps its memory.
+func (b *Bill) reset(ix *Index, call *Call) {
+	*b = Bill{
+		Items:       b.Items[:0],
+		Lines:       b.Lines[:0],
+		Requests:    b.Requests[:0],
+		Weighings:   b.Weighings[:0],
+		index:       ix,
+		call:        call,
+		domain:      ix.domains[call.Domain],
+		skipped:     b.skipped[:0],
+		settlements: b.settlements[:0],
+		lookups:     b.lookups[:0],
+		keys:        b.keys[:0],
+		joined:      b.joined,
+		hashed:      b.hashed[:0],
+		order:       b.order,
+	}
+}
+
+// match follows a descriptor down the rules, one entry to a level.
+func (b *Bill) match(d *Descriptor) (item Item) {
+	if b.domain == nil {
+		return item
+	}
+	level := b.domain.root
+	for _, entry := range d.Entries {
+		if level == nil {
+			break
+		}
+		b.joined = appendJoined(b.joined[:0], entry, b.index.joiner)
+		rule := level.find(entry, b.joined)
+		if rule == nil {
+			break
+		}
+		item.reached = rule
+		item.depth++
+		level = rule.children
+	}
+	// A rule that accounts for only the first entries is no match. Explain still names it.
+	if item.depth == len(d.Entries) {
+		item.Rule = item.reached
+	}
+	if item.appliesPlans() {
+		item.Consumer.ID, _ = b.find(d, item.Rule.Plan.By)
+	}
+	return item
+}
+
+// Price finishes the bill, by filling in its lines, requests and weighings. Call it once
+// after each Match. learned may be nil.
+func (b *Bill) Price(learned Learned) {
+	// First choose the lines. A limit that does not apply replaces no other, so it goes first.
+	if b.domain != nil {
+		b.listLimits()
+		b.dropInapplicable(learned)
+		b.dropReplaced()
+	}
+	// A whole receipt names its own buckets, so it is settled even if its domain has left the rules.
+	if b.Settles {
+		b.listCorrections()
+	}
+
+	// Then name their buckets. From here on, no line is added or dropped.
+	b.makeRequests()
+	b.separateTwins()
+
+	// Last, say what is asked of each bucket.
+	b.weigh(learned)
+	for i := range b.Lines {
+		line := &b.Lines[i]
+		if line.Correction != nil {
+			b.correct(line, &b.Requests[i])
+		} else {
+			b.charge(i)
+		}
+	}
+	b.groupQuotas()
 }
 
 // DomainName returns the rules' own copy of the call's domain, or "" if they lack it.
@@ -116,33 +223,14 @@ func (b *Bill) DomainName() string {
 	return b.domain.Name
 }
 
-func (b *Bill) match(d *Descriptor) (item Item) {
-	if b.domain == nil {
-		return item
-	}
-	for level := b.domain.root; level != nil && item.depth < len(d.Entries); {
-		entry := d.Entries[item.depth]
-		b.scratch = append(append(append(b.scratch[:0], entry.Key...), b.index.joiner), entry.Value...)
-		rule := level.find(entry, b.scratch)
-		if rule == nil {
-			break
-		}
-		item.reached, item.depth, level = rule, item.depth+1, rule.children
-	}
-	if item.depth == len(d.Entries) {
-		item.Rule = item.reached
-	}
-	if item.Rule != nil && item.Rule.Plan != nil {
-		item.Consumer.ID, _ = b.find(d, item.Rule.Plan.By)
-	}
-	return item
-}
+func (b *Bill) descriptorOf(line *Line) *Descriptor { return &b.call.Descriptors[line.Item] }
 
-// A finding is the answer to looking for an entry anywhere in the call. They are
+// A lookup is the answer to looking for an entry anywhere in the call. They are
 // kept so that a large call is searched once for each key, not for each limit.
-type finding struct {
-	key, value string
-	ok         bool
+type lookup struct {
+	key   string
+	value string
+	found bool
 }
 
 // find looks for an entry in d, and then anywhere in the call.
@@ -153,95 +241,18 @@ func (b *Bill) find(d *Descriptor, key string) (value string, ok bool) {
 	return b.findInCall(key)
 }
 
+// findInCall returns the value of the call's first entry with a key.
 func (b *Bill) findInCall(key string) (value string, ok bool) {
-	if i := slices.IndexFunc(b.found, func(f finding) bool { return f.key == key }); i >= 0 {
-		return b.found[i].value, b.found[i].ok
+	known := slices.IndexFunc(b.lookups, func(l lookup) bool { return l.key == key })
+	if known >= 0 {
+		return b.lookups[known].value, b.lookups[known].found
 	}
-	for i := 0; i < len(b.call.Descriptors) && !ok; i++ {
+	for i := range b.call.Descriptors {
 		value, ok = b.call.Descriptors[i].find(key)
+		if ok {
+			break
+		}
 	}
-	b.found = append(b.found, finding{key, value, ok})
+	b.lookups = append(b.lookups, lookup{key: key, value: value, found: ok})
 	return value, ok
-}
-
-// Price finishes the bill. learned may be nil.
-func (b *Bill) Price(learned Learned) {
-	if b.domain != nil {
-		b.listLimits()
-		b.dropInapplicable(learned)
-		b.dropReplaced()
-	}
-	if b.Settles {
-		b.listCorrections()
-	}
-	b.makeRequests()
-	b.separateTwins()
-	b.weigh(learned)
-	for i := range b.Lines {
-		if line := &b.Lines[i]; line.Correction != nil {
-			b.correct(line, &b.Requests[i])
-		} else {
-			b.charge(i)
-		}
-	}
-	b.groupQuotas()
-}
-
-// charge says what a line asks of its bucket.
-func (b *Bill) charge(i int) {
-	line, r := &b.Lines[i], &b.Requests[i]
-	limit, counts := line.Limit, line.Limit.shape.Algorithm == backend.Counter
-	switch {
-	case b.call.Descriptors[line.Item].Refund:
-		r.Op, r.Cost = backend.Refund, limit.refundTokens(line.Hits, line.Cost, line.Weight)
-		if limit.Amount == 0 && !counts {
-			r.Op, r.Cost, r.Advisory = backend.Peek, 0, true
-		}
-	case limit.Amount == 0 && !counts:
-		b.Refuse(i, ZeroLimit)
-	case line.Refusal != "":
-		b.Refuse(i, line.Refusal)
-	case limit.Algorithm == backend.Concurrent:
-		if r.Op, r.Cost = backend.Take, 1; line.Hits == 0 {
-			r.Op = backend.Probe
-		}
-	case limit.isGuard() && line.Hits == 0:
-		r.Op = backend.Probe
-	case line.Hits > 0 || b.index.options.ProbeAtLimit:
-		r.Op, r.Cost = backend.Take, limit.tokens(line.Hits, line.Cost, line.Weight)
-	default:
-		// One unit, or one hit if that is less: a dollar is a poor test of a
-		// budget spent by the cent.
-		unit, _ := limit.exactTokens(1, min(config.One, max(limit.Burst, 1)), config.One)
-		if hit, _ := limit.exactTokens(1, line.Cost, line.Weight); hit > 0 {
-			unit = min(unit, hit)
-		}
-		r.Op, r.Cost = backend.Probe, max(unit, 1)
-	}
-}
-
-// Refuse makes a line deny without touching its bucket.
-func (b *Bill) Refuse(line int, reason Refusal) {
-	b.Lines[line].Refusal = reason
-	b.Requests[line].Op, b.Requests[line].Cost = backend.Peek, backend.MaxTokens
-}
-
-// groupQuotas makes quota descriptors alternatives to one another.
-func (b *Bill) groupQuotas() {
-	// Under the global mode a descriptor without limits is an alternative that
-	// is never spent.
-	all := b.index.options.QuotaMode
-	endless := all && slices.ContainsFunc(b.Items, func(item Item) bool { return item.End == 0 && !item.Unlimited })
-	for i := range b.Lines {
-		if item := b.Lines[i].Item; b.IsQuota(item) && b.Lines[i].Correction == nil {
-			b.Requests[i].Quota = uint16(item + 1)
-			b.Requests[i].Advisory = b.Requests[i].Advisory || endless
-		}
-	}
-}
-
-// IsQuota reports whether a descriptor is in quota mode.
-func (b *Bill) IsQuota(item int) bool {
-	rule := b.Items[item].Rule
-	return b.index.options.QuotaMode || rule != nil && rule.Quota && b.call.Descriptors[item].Override == nil
 }

@@ -1,10 +1,9 @@
-// Package descriptors translates a call, by its rules, into requests for
-// tokens. It does no I/O and reads no clock.
 package descriptors
 
 import (
 	"errors"
 	"fmt"
+	"math"
 
 	"github.com/tollgate-rls/tollgate/config"
 )
@@ -35,19 +34,20 @@ type Call struct {
 type Descriptor struct {
 	Entries  []Entry
 	Hits     uint64
-	HasHits  bool
-	Refund   bool
-	Override *Override
+	HasHits  bool      // Hits is given, even as 0, and the call's do not apply
+	Refund   bool      // the hits are given back, not charged
+	Override *Override // or nil
 }
 
 // An Entry is a key and its value.
 type Entry struct{ Key, Value string }
 
-// An Override is a limit that the call brings along.
+// An Override is a limit that the call brings along. It stands in for the rates of the
+// descriptor's rule, but not for the rule's plan or its limits on requests in flight.
 type Override struct {
 	Amount        uint32
-	Unit          uint32
-	Multiplier    uint32
+	Unit          uint32 // numbered as config.Unit is
+	Multiplier    uint32 // how many units make the period; 1 unless it is given
 	HasMultiplier bool
 }
 
@@ -69,30 +69,37 @@ func (c *Call) validate() error {
 		return ErrTooManyDescriptors
 	}
 	for i := range c.Descriptors {
-		if len(c.Descriptors[i].Entries) > MaxEntries {
+		d := &c.Descriptors[i]
+		if len(d.Entries) > MaxEntries {
 			return ErrTooManyEntries
 		}
-		if o := c.Descriptors[i].Override; o != nil {
-			if fault := o.fault(); fault != "" {
-				return fmt.Errorf("%w: the limit override of descriptor %d %s", ErrInvalid, i+1, fault)
-			}
+		if d.Override == nil {
+			continue
+		}
+		if fault := d.Override.fault(); fault != "" {
+			return fmt.Errorf("%w: the limit override of descriptor %d %s", ErrInvalid, i+1, fault)
 		}
 	}
 	return nil
 }
 
+// fault says what is wrong with an override, as the end of a sentence, or returns "".
 func (o *Override) fault() string {
+	unit := config.Unit(o.Unit).Duration()
 	switch {
-	case o.Unit == 0 || o.Unit > uint32(config.Week):
+	case o.Unit > math.MaxUint8 || unit == 0:
+		// A config.Unit is one byte, so a larger number could have passed for one.
 		return "has no valid unit"
 	case o.HasMultiplier && o.Multiplier == 0:
 		return "has a unit_multiplier of 0"
-	case int64(o.Multiplier) > int64(config.MaxPeriod/config.Unit(o.Unit).Duration()):
+	case int64(o.Multiplier) > int64(config.MaxPeriod/unit):
+		// This divides, since the period itself could overflow.
 		return "has a period past the limit of ten years"
 	}
 	return ""
 }
 
+// find returns the value of the first entry with a key.
 func (d *Descriptor) find(key string) (value string, ok bool) {
 	for _, entry := range d.Entries {
 		if entry.Key == key {

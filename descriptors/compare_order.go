@@ -7,16 +7,21 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
 
-// The order in which a branch tries its kinds of rule.
+// The first pattern or expression to match wins, so a rule can gain or lose calls through a
+// change to its siblings alone. This file reports those changes.
+
+// A turn is when branch.find tries a kind of rule, counted from its first attempt.
+type turn int
+
 const (
-	valuesTurn = iota
-	patternsTurn
-	regexesTurn
-	networksTurn
-	bareKeyTurn
+	valuesTurn   turn = 1
+	patternsTurn turn = 2
+	regexesTurn  turn = 3
+	networksTurn turn = 4
+	bareKeyTurn  turn = 5
 )
 
-func turnOf(n *config.Node) int {
+func turnOf(n *config.Node) turn {
 	switch {
 	case n.Regex != nil:
 		return regexesTurn
@@ -30,70 +35,102 @@ func turnOf(n *config.Node) int {
 	return valuesTurn
 }
 
+// isTriedInFileOrder reports whether a node is a pattern or an expression.
+func isTriedInFileOrder(n *config.Node) bool {
+	t := turnOf(n)
+	return t == patternsTurn || t == regexesTurn
+}
+
+// below returns the location of a child of the rules being compared.
 func (c *comparison) below(node *config.Node) rulediff.Place {
 	at := c.here()
 	at.Rule = strings.TrimPrefix(at.Rule+","+node.Selector(), ",")
 	return at
 }
 
-// reorderings reports the patterns and expressions whose order has changed, since the first to match wins.
-func (c *comparison) reorderings(before, after *siblings) {
+// noteReorderings reports the patterns and expressions whose order has changed.
+func (c *comparison) noteReorderings(before, after *siblings) {
+	// Order matters only among the patterns of one key, and among its expressions.
 	type list struct {
 		key     string
 		isRegex bool
 	}
-	var latest map[list]*Rule
+	var latest map[list]*Rule // the earlier side's rule for the node last seen in each list
 	for _, node := range after.nodes {
-		if turn := turnOf(node); turn != patternsTurn && turn != regexesTurn {
+		if !isTriedInFileOrder(node) {
 			continue
 		}
 		c.spend(1)
-		old, l := c.same(before, node), list{node.Key, node.Regex != nil}
+		old := c.same(before, node)
 		if old == nil {
 			continue
 		}
-		if ahead := latest[l]; ahead != nil && before.place(ahead.Node) > before.place(old.Node) {
+		itsList := list{key: node.Key, isRegex: node.Regex != nil}
+		ahead := latest[itsList]
+		if ahead != nil && before.position(ahead.Node) > before.position(old.Node) {
 			c.Note(c.below(node), "it is now tried after "+ahead.Selector())
 		}
-		put(&latest, l, old)
+		put(&latest, itsList, old)
 	}
 }
 
-func (s *siblings) place(n *config.Node) int {
-	if s.order == nil {
-		s.order = make(map[*config.Node]int, len(s.nodes))
+// position returns where one of the siblings is in the file.
+func (s *siblings) position(n *config.Node) int {
+	if s.positions == nil {
+		s.positions = make(map[*config.Node]int, len(s.nodes))
 		for i, node := range s.nodes {
-			s.order[node] = i
+			s.positions[node] = i
 		}
 	}
-	return s.order[n]
+	return s.positions[n]
 }
 
+// triesFirst reports whether a is tried before b.
 func (s *siblings) triesFirst(a, b *config.Node) bool {
-	return turnOf(a) < turnOf(b) || turnOf(a) == turnOf(b) && s.place(a) < s.place(b)
+	if turnOf(a) != turnOf(b) {
+		return turnOf(a) < turnOf(b)
+	}
+	return s.position(a) < s.position(b)
 }
 
-// overlaps reports the rules that share only some values with a pattern or expression
+// noteOverlaps reports the rules that share only some values with a pattern or expression
 // which one side lacks. The rule that takes all of them is compared in full elsewhere.
-func (c *comparison) overlaps(with, without *siblings, note string) {
+func (c *comparison) noteOverlaps(with, without *siblings, note string) {
+	if without.branch == nil {
+		return // no rule is on both sides
+	}
 	for _, node := range with.nodes {
-		if turn := turnOf(node); without.branch == nil || turn != patternsTurn && turn != regexesTurn || c.same(without, node) != nil {
+		if !isTriedInFileOrder(node) || c.same(without, node) != nil {
 			continue
 		}
-		if c.overlapChecks += len(with.nodes); c.overlapChecks > maxDetours {
+		// Each such node is held against every sibling, which is quadratic if most are new.
+		c.overlapChecks += len(with.nodes)
+		if c.overlapChecks > maxExtraWork {
 			return
 		}
-		c.spend(len(with.nodes) / detourCost)
-		standIn := c.nextBest(without, node.Key, node.Value)
+		c.spend(len(with.nodes) / triesPerStep)
+
+		substitute := c.substituteFor(without, node.Key, node.Value)
 		for _, other := range with.nodes {
-			if other.Key != node.Key || turnOf(other) == bareKeyTurn || !with.triesFirst(node, other) || !mayShareValues(node, other) {
+			if !with.mayTakeCalls(node, other) {
 				continue
 			}
-			if kept := c.same(without, other); kept != nil && (standIn == nil || without.triesFirst(kept.Node, standIn.Node)) {
+			// Without the node, its calls go no further than its substitute.
+			kept := c.same(without, other)
+			if kept != nil && (substitute == nil || without.triesFirst(kept.Node, substitute.Node)) {
 				c.Note(c.below(other), note+node.Selector())
 			}
 		}
 	}
+}
+
+// mayTakeCalls reports whether a pattern or expression may match some of another rule's values
+// before that is tried. A rule for the key alone does not count, since it matches all of them.
+func (s *siblings) mayTakeCalls(node, other *config.Node) bool {
+	if other.Key != node.Key || turnOf(other) == bareKeyTurn {
+		return false
+	}
+	return s.triesFirst(node, other) && mayShareValues(node, other)
 }
 
 // mayShareValues goes by the text at each end, which is exact for two patterns.
@@ -104,8 +141,9 @@ func mayShareValues(a, b *config.Node) bool {
 		return strings.Trim(start+end, inAddresses) == ""
 	}
 	otherStart, otherEnd := endsOf(b)
-	return (strings.HasPrefix(start, otherStart) || strings.HasPrefix(otherStart, start)) &&
-		(strings.HasSuffix(end, otherEnd) || strings.HasSuffix(otherEnd, end))
+	startsAgree := strings.HasPrefix(start, otherStart) || strings.HasPrefix(otherStart, start)
+	endsAgree := strings.HasSuffix(end, otherEnd) || strings.HasSuffix(otherEnd, end)
+	return startsAgree && endsAgree
 }
 
 // endsOf returns what every value of a pattern or expression starts and ends with.

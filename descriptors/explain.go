@@ -54,18 +54,29 @@ type Sum struct {
 func (b *Bill) Explain() []Explanation {
 	explanations := make([]Explanation, len(b.Items))
 	for i := range b.Items {
-		item, d, e := &b.Items[i], &b.call.Descriptors[i], &explanations[i]
-		*e = Explanation{Descriptor: describe(d.Entries...), Rule: b.RuleName(i), Notes: b.notes(i)}
-		if item.Rule != nil && item.Rule.Plan != nil {
-			e.Consumer, e.Plan, e.Group = printable(item.Consumer.ID), b.PlanOf(item), item.Consumer.Group
-		}
-		for line := item.First; line < item.End; line++ {
-			if !b.Lines[line].Mirror {
-				e.Limits = append(e.Limits, b.sum(&b.Lines[line], &b.Requests[line]))
-			}
-		}
+		explanations[i] = b.explain(i)
 	}
 	return explanations
+}
+
+func (b *Bill) explain(i int) Explanation {
+	item := &b.Items[i]
+	e := Explanation{
+		Descriptor: describe(b.call.Descriptors[i].Entries...),
+		Rule:       b.RuleName(i),
+		Notes:      b.notes(i),
+	}
+	if item.appliesPlans() {
+		e.Consumer = printable(item.Consumer.ID)
+		e.Plan = b.PlanOf(item)
+		e.Group = item.Consumer.Group
+	}
+	for line := item.First; line < item.End; line++ {
+		if b.Lines[line].isPrimary() {
+			e.Limits = append(e.Limits, b.sum(&b.Lines[line], &b.Requests[line]))
+		}
+	}
+	return e
 }
 
 // Outcome returns what exceeding the line's limit leads to: an action, or "shadow".
@@ -77,33 +88,55 @@ func (l *Line) Outcome() string {
 }
 
 var operationNames = [...]string{
-	backend.Take: "charge", backend.Probe: "probe", backend.Refund: "refund", backend.Peek: "none", backend.Reset: "reset",
+	backend.Take:   "charge",
+	backend.Probe:  "probe",
+	backend.Refund: "refund",
+	backend.Peek:   "none",
+	backend.Reset:  "reset",
 }
 
 func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	limit := line.Limit
 	s := Sum{
-		Name: limit.Label, Holder: line.Holder, Amount: limit.Amount, Period: limit.PeriodName(), Burst: limit.Burst,
-		Algorithm: config.AlgorithmName(limit.Algorithm), Action: line.Outcome(), Terms: strings.Join(rulediff.Clauses(limit.Limit), "; "),
-		Hits: line.Hits, Cost: line.Cost, Weight: line.Weight, WeightReason: "the limit counts requests",
-		Operation: operationNames[r.Op], Refusal: line.Refusal,
-		Tokens: r.Cost, Capacity: r.Shape.Capacity, Bucket: usertext.Printable(string(r.Key)),
+		Name:      limit.Label,
+		Holder:    line.Holder,
+		Amount:    limit.Amount,
+		Period:    limit.PeriodName(),
+		Burst:     limit.Burst,
+		Algorithm: config.AlgorithmName(limit.Algorithm),
+		Action:    line.Outcome(),
+		Terms:     strings.Join(rulediff.Clauses(limit.Limit), "; "),
+		Hits:      line.Hits,
+		Cost:      line.Cost,
+		Weight:    line.Weight,
+		Operation: operationNames[r.Op],
+		Refusal:   line.Refusal,
+		Tokens:    r.Cost,
+		Capacity:  r.Shape.Capacity,
+		Bucket:    usertext.Printable(string(r.Key)),
 	}
 	switch {
 	case line.Refusal != "":
+		// The request's cost is only the means of denying it, and no price.
 		s.Tokens = 0
-	case line.Correction != nil, line.Hits == 0, limit.Algorithm == backend.Concurrent:
+	case line.Correction != nil, line.Hits == 0, limit.countsPlaces():
+		// A difference, a probe and a place are not hits x cost x weight.
 		s.Units = limit.Units(r.Cost)
 	default:
 		s.Units = line.units()
 	}
 	switch {
-	case limit.Algorithm == backend.Concurrent:
+	case limit.countsPlaces():
 		s.WeightReason = "a call holds one place"
 	case line.Correction != nil:
-		s.Meter, s.WeightReason = line.Correction.Meter, "the true weight, less what the receipt says was charged"
+		s.Meter = line.Correction.Meter
+		s.WeightReason = "the true weight, less what the receipt says was charged"
 	case limit.Meter != nil:
-		s.Meter, s.WeightReason = limit.Meter.Name, b.weightReason(b.weighing(limit.Meter, nil))
+		// Price has weighed the call on this meter, so nothing learned is needed to find that again.
+		s.Meter = limit.Meter.Name
+		s.WeightReason = b.weighing(limit.Meter, nil).reason()
+	default:
+		s.WeightReason = "the limit counts requests"
 	}
 	return s
 }
@@ -119,13 +152,15 @@ func (l *Line) units() config.Amount {
 	return config.Amount(units)
 }
 
-func (b *Bill) weightReason(w *Weighing) string {
+// reason says where the weight came from.
+func (w *Weighing) reason() string {
 	switch {
 	case w.learned:
 		return "learned from recent settlements"
 	case w.matched == nil:
 		return "the meter's default"
 	case w.Failure != nil && w.Meter.Skip:
+		// The rules say that this meter's default is skip, which is not what the call was given.
 		return fmt.Sprintf("the usual weight, since %s failed: %s", w.matched.Formula.Source, printable(w.Failure.Error()))
 	case w.Failure != nil:
 		return fmt.Sprintf("the meter's default, since %s failed: %s", w.matched.Formula.Source, printable(w.Failure.Error()))
@@ -143,24 +178,38 @@ func (b *Bill) weightReason(w *Weighing) string {
 	return strings.Join(reasons, ", ")
 }
 
+// notes says what did not apply to a descriptor, and why.
 func (b *Bill) notes(i int) (notes []string) {
-	item, d := &b.Items[i], &b.call.Descriptors[i]
+	item := &b.Items[i]
+	d := &b.call.Descriptors[i]
 	for _, s := range b.skipped {
 		if s.item == i {
 			notes = append(notes, s.String())
 		}
 	}
-	if rule := item.Rule; rule != nil && rule.Plan != nil {
-		if _, named := b.find(d, rule.Plan.By); !named {
-			notes = append(notes, "the plan is skipped: the call has no entry "+rule.Plan.By)
-		} else if own := item.Consumer.Plan; own != "" && own != b.PlanOf(item) {
-			notes = append(notes, fmt.Sprintf("the consumer's plan %q is not in the rules, so the default applies", own))
+	if item.appliesPlans() {
+		if note := b.whyNotOwnPlan(item, d); note != "" {
+			notes = append(notes, note)
 		}
 	}
-	if item.End == 0 && notes == nil {
+	// The general reasons are for when there is no particular one.
+	if !item.hasLines() && notes == nil {
 		notes = append(notes, b.whyNoLimit(item, d))
 	}
 	return notes
+}
+
+// whyNotOwnPlan says why an item whose rule applies plans is not on its consumer's, or returns "".
+func (b *Bill) whyNotOwnPlan(item *Item, d *Descriptor) string {
+	by := item.Rule.Plan.By
+	if _, named := b.find(d, by); !named {
+		return "the plan is skipped: the call has no entry " + by
+	}
+	own := item.Consumer.Plan
+	if own != "" && own != b.PlanOf(item) {
+		return fmt.Sprintf("the consumer's plan %q is not in the rules, so the default applies", own)
+	}
+	return ""
 }
 
 func (s skip) String() string {
@@ -175,24 +224,34 @@ func (s skip) String() string {
 	return s.limit.Label + " is replaced by another limit of this call"
 }
 
+// whyNoLimit says why a descriptor has no lines.
 func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {
 	switch {
 	case b.domain == nil:
-		return fmt.Sprintf("the rules have no domain %q; they have %s", printable(b.call.Domain), some(slices.Collect(maps.Keys(b.index.domains))))
+		domains := slices.Collect(maps.Keys(b.index.domains))
+		return fmt.Sprintf("the rules have no domain %q; they have %s", printable(b.call.Domain), listSome(domains))
 	case isReceipt(d):
 		return "this is a receipt, with no charges of its own to correct"
 	case item.Unlimited:
 		return "the rule is unlimited"
-	case item.Rule != nil && b.Settles && (item.Rule.Limits != nil || item.Rule.Plan != nil):
+	case item.Rule == nil:
+		return b.whyNoRule(item, d)
+	case b.Settles && (item.Rule.Limits != nil || item.Rule.Plan != nil):
 		return "beside a receipt, this descriptor only repeats the settled call's"
-	case item.Rule != nil && len(item.Rule.Children) > 0:
+	case len(item.Rule.Children) > 0:
 		return "the rule has no limit of its own; those below it need a further entry: " + selectors(item.Rule.Children)
-	case item.Rule != nil:
-		return "the rule has no limit"
-	case len(d.Entries) == 0:
+	}
+	return "the rule has no limit"
+}
+
+// whyNoRule says where matching stopped, and what would have let it go on.
+func (b *Bill) whyNoRule(item *Item, d *Descriptor) string {
+	if len(d.Entries) == 0 {
 		return "the descriptor has no entries"
 	}
-	if reader := b.readerOf(d); reader != "" && item.reached == nil && len(d.Entries) == 1 {
+	// A descriptor of one entry may be sent only for another's limit or plan to read.
+	reader := b.readerOf(d)
+	if reader != "" && item.reached == nil && len(d.Entries) == 1 {
 		return "it has no rule of its own, and " + reader
 	}
 	entry := describe(d.Entries[item.depth])
@@ -200,7 +259,8 @@ func (b *Bill) whyNoLimit(item *Item, d *Descriptor) string {
 	case item.reached == nil:
 		return fmt.Sprintf("no rule matches %s; the domain has %s", entry, selectors(b.domain.Nodes))
 	case len(item.reached.Children) == 0:
-		return fmt.Sprintf("the rules end at %s, and a descriptor matches only a rule of its own depth; %s is one entry too many", item.reached.Name, entry)
+		return fmt.Sprintf("the rules end at %s, and a descriptor matches only a rule of its own depth; %s is one entry too many",
+			item.reached.Name, entry)
 	}
 	return fmt.Sprintf("no rule below %s matches %s; it has %s", item.reached.Name, entry, selectors(item.reached.Children))
 }
@@ -214,24 +274,28 @@ func (b *Bill) readerOf(d *Descriptor) string {
 		}
 	}
 	for _, item := range b.Items {
-		if item.Rule != nil && item.Rule.Plan != nil && item.Rule.Plan.By == key {
+		if item.appliesPlans() && item.Rule.Plan.By == key {
 			return "a plan goes by " + key
 		}
 	}
 	return ""
 }
 
+// selectors lists the first few of some nodes.
 func selectors(nodes []*config.Node) string {
+	// One more than is listed lets listSome see that there are more.
 	names := make([]string, 0, maxListed+1)
 	for _, node := range nodes[:min(len(nodes), maxListed+1)] {
 		names = append(names, node.Selector())
 	}
-	return some(names)
+	return listSome(names)
 }
 
+// maxListed bounds the names in one note.
 const maxListed = 8
 
-func some(names []string) string {
+// listSome sorts names, and words as many as a note can hold.
+func listSome(names []string) string {
 	slices.Sort(names)
 	switch {
 	case len(names) == 0:
@@ -242,6 +306,7 @@ func some(names []string) string {
 	return strings.Join(names, ", ")
 }
 
+// describe writes entries as key=value,key=value.
 func describe(entries ...Entry) string {
 	parts := make([]string, len(entries))
 	for i, entry := range entries {

@@ -2,32 +2,83 @@ package descriptors
 
 import (
 	"strconv"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-// attachGuard gives a limit with max_acceleration the further bucket that watches what
-// it is offered. That counts in millionths of the limit's unit.
+// guardSuffix, and then the guard's unit in seconds, follow the key of the limit that it watches.
+const guardSuffix = "!acc:"
+
+// attachGuard gives a limit with max_acceleration the further bucket that watches what it is
+// offered. The guard copies the limit's key and label, so it is attached again whenever they change.
 func (l *Limit) attachGuard() {
-	if l.guard = nil; l.AccelerationRate == 0 || l.Amount == 0 {
+	l.guard = nil
+	if l.AccelerationRate == 0 || l.Amount == 0 {
 		return
 	}
-	source, unit := *l.Limit, l.AccelerationUnit.Duration()
-	source.Algorithm, source.Always, source.Overdraws, source.RandomRounding = backend.Acceleration, true, false, false
-	source.Amount, source.Burst, source.MaxWeight, source.MaxGrowth = l.AccelerationRate, l.AccelerationRate, 0, nil
-	if source.OnStoreError == backend.FailDeny {
-		source.OnStoreError = backend.FailAllow // the limit itself answers for that
-	}
-	ownRate := min(float64(l.Amount)*unit.Seconds()/l.Period().Seconds(), backend.MaxTokens)
+	unit := l.AccelerationUnit.Duration()
 	l.guard = &Limit{
-		Limit: &source, Label: l.Label, keyEnd: l.keyEnd + "!acc:" + strconv.Itoa(int(unit.Seconds())),
-		mirror: true, overridden: l.overridden, deferred: l.Algorithm == backend.Estimated,
-		shape: backend.Shape{
-			Algorithm: backend.Acceleration, Capacity: int64(l.AccelerationRate), Price: float64(config.One),
-			Period: unit.Microseconds(), Spent: int64(ownRate), Every: (3*unit + l.Period()).Microseconds(),
-		},
+		Limit:      guardSource(l.Limit),
+		Label:      l.Label,
+		shape:      guardShape(l.Limit, unit),
+		keyEnd:     l.keyEnd + guardSuffix + strconv.Itoa(int(unit.Seconds())),
+		overridden: l.overridden,
+		// An estimated limit does not wait for Redis, so its guard must not either.
+		deferred: l.Algorithm == backend.Estimated,
 	}
 }
 
 func (l *Limit) isGuard() bool { return l.Algorithm == backend.Acceleration }
+
+// guardSource returns a guard as if the rules had written it out. It keeps the limit's meter,
+// per and response, so it weighs, groups and answers calls as the limit does.
+func guardSource(limit *config.Limit) *config.Limit {
+	source := *limit
+	source.Algorithm = backend.Acceleration
+	source.Amount = limit.AccelerationRate
+	source.Burst = limit.AccelerationRate
+
+	// A guard counts all that is offered, so it is charged for denied calls too.
+	source.Always = true
+	source.Overdraws = false
+	source.RandomRounding = false
+
+	// The limit's own line refuses for these reasons, so the guard need not.
+	source.MaxWeight = 0
+	source.MaxGrowth = nil
+	if source.OnStoreError == backend.FailDeny {
+		source.OnStoreError = backend.FailAllow
+	}
+	return &source
+}
+
+// guardShape returns the numbers of a guard that compares each unit of time with the one before.
+// Its capacity is the same number as its burst, so a token is a millionth of the limit's unit.
+func guardShape(limit *config.Limit, unit time.Duration) backend.Shape {
+	shape := backend.Shape{
+		Algorithm: backend.Acceleration,
+		Capacity:  int64(limit.AccelerationRate),
+		Price:     float64(config.One),
+		Period:    unit.Microseconds(),
+	}
+
+	// A caller who is back under the limit's own rate is no longer worth holding back.
+	ownRate := float64(limit.Amount) * unit.Seconds() / limit.Period().Seconds()
+	releaseUnder(&shape, int64(min(ownRate, backend.MaxTokens)))
+
+	// A caller who has been forgotten starts with a unit that nothing is compared with. So the
+	// guard remembers for a whole period of the limit, and a few units more.
+	const extraUnits = 3
+	forgetAfter(&shape, extraUnits*unit+limit.Period())
+	return shape
+}
+
+// releaseUnder makes a tripped guard let go after a unit that is offered fewer than so many
+// tokens. A guard keeps that in Spent, which for a bucket is the tokens that it lacks when new.
+func releaseUnder(guard *backend.Shape, tokens int64) { guard.Spent = tokens }
+
+// forgetAfter sets how long a guard remembers a caller who has stopped calling. A guard keeps
+// that in Every, which for a bucket is part of its rate of refill.
+func forgetAfter(guard *backend.Shape, idle time.Duration) { guard.Every = idle.Microseconds() }

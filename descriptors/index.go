@@ -1,8 +1,6 @@
 package descriptors
 
 import (
-	"cmp"
-
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
@@ -13,7 +11,9 @@ type Options struct {
 	config.Translation
 }
 
-// An Index is a rule set arranged for matching. It is safe for concurrent use.
+// An Index is a rule set arranged for matching. Nothing changes it once it is compiled, so it
+// is safe for concurrent use, and new rules need a new Index. It holds no usage: an Index of
+// changed rules draws on the same buckets wherever their keys are the same.
 type Index struct {
 	Rules *config.Rules
 	// Compare does what Diff does.
@@ -25,61 +25,60 @@ type Index struct {
 	domains map[string]*domain
 	// joiner stands between a key and value when they are matched as one string.
 	joiner byte
-	// bare is the basis of an override on a descriptor that has no limit.
-	bare *config.Limit
+	// defaults is the basis of an override on a descriptor that has no rate of its own.
+	defaults *config.Limit
 }
 
+const (
+	// No rule's text holds 0xFF, so with it a key and value cannot be confused.
+	safeJoiner = 0xFF
+	// envoyproxy/ratelimit joins them with _, so there the entry a=b meets a rule for the key a_b.
+	ratelimitJoiner = '_'
+)
+
+// A domain is the compiled rules for the calls that name it.
 type domain struct {
 	*config.Domain
-	keyStart   string
-	root       *branch
+	keyStart   string  // what the keys of its buckets begin with
+	root       *branch // nil if it has no rules
 	meters     map[*config.Meter]*meter
-	plans      map[string][]*Limit
-	planChoice *config.PlanChoice // the first
+	plans      map[string][]*Limit // not nil for a plan that exists, even without limits
+	planChoice *config.PlanChoice  // of the first node that applies plans
 	// plansSpendFractions is set if a node applies plans at a cost between 0 and 1.
 	plansSpendFractions bool
 }
 
-// A Rule is a node of the rules, with its place among them.
+// A Rule is a node of the rules, with the way to it from the top.
 type Rule struct {
 	*config.Node
 	// Name is the selectors from the top down, such as "developer,api=search".
 	Name string
 
-	selected string // its value, pattern, expression or networks
-	parent   *Rule
-	children *branch
+	selected string  // its value, pattern, expression or networks
+	parent   *Rule   // nil at the top
+	children *branch // nil if it has none
 	limits   []*Limit
 	// valuesInMetrics is set by value_to_metric on the rule or any above it.
 	valuesInMetrics bool
 }
 
-// Compile arranges rules for matching.
+// Compile arranges rules for matching. They must not change afterwards.
 func Compile(rules *config.Rules, options Options) *Index {
-	// No rule's text holds 0xFF, so with it a key and value cannot be confused.
-	ix := &Index{Rules: rules, options: options, domains: make(map[string]*domain), joiner: 0xFF}
-	if options.RatelimitSyntax {
-		ix.joiner = '_'
+	ix := &Index{
+		Rules:    rules,
+		options:  options,
+		domains:  make(map[string]*domain),
+		joiner:   safeJoiner,
+		defaults: defaultLimit(options.RuleOptions),
 	}
-	ix.bare = bareLimit(options.RuleOptions)
+	if options.RatelimitSyntax {
+		ix.joiner = ratelimitJoiner
+	}
 	ix.Compare = ix.Diff
+
 	c := &compiler{Index: ix, shared: map[sharedLimit][]*Limit{}}
 	for _, source := range rules.Domains {
-		d := &domain{
-			Domain: source, keyStart: keyStart(options.KeyPrefix, source.Name),
-			meters: map[*config.Meter]*meter{}, plans: map[string][]*Limit{},
-		}
-		for _, m := range source.Meters {
-			d.meters[m] = compileMeter(m)
-		}
-		for name, limits := range source.Plans {
-			d.plans[name] = []*Limit{}
-			for _, limit := range limits {
-				d.plans[name] = append(d.plans[name], compileLimit(limit, false))
-			}
-		}
-		d.root = c.compileBranch(d, source.Nodes, nil)
-		ix.domains[source.Name] = d
+		ix.domains[source.Name] = c.compileDomain(source)
 	}
 	return ix
 }
@@ -88,25 +87,34 @@ func Compile(rules *config.Rules, options Options) *Index {
 type compiler struct {
 	*Index
 	shared   map[sharedLimit][]*Limit
-	compiled int
+	compiled int // how many nodes so far
 }
 
+// A sharedLimit is all that decides how a node's only limit compiles.
 type sharedLimit struct {
 	source   *config.Limit
 	mayCount bool
 }
 
-// limitsOf compiles once a limit that many nodes have as their only one.
-func (c *compiler) limitsOf(node *config.Node) []*Limit {
-	limits := c.fittedLimits(node)
-	if len(limits) != 1 {
-		return compileLimits(limits, c.mayCount(node.Cost))
+func (c *compiler) compileDomain(source *config.Domain) *domain {
+	d := &domain{
+		Domain:   source,
+		keyStart: keyStart(c.options.KeyPrefix, source.Name),
+		meters:   map[*config.Meter]*meter{},
+		plans:    map[string][]*Limit{},
 	}
-	key := sharedLimit{limits[0], c.mayCount(node.Cost)}
-	if c.shared[key] == nil {
-		c.shared[key] = compileLimits(limits, key.mayCount)
+	for _, m := range source.Meters {
+		d.meters[m] = compileMeter(m)
 	}
-	return c.shared[key]
+	for name, limits := range source.Plans {
+		// HasPlan tells an empty plan from a missing one by this not being nil.
+		d.plans[name] = []*Limit{}
+		for _, limit := range limits {
+			d.plans[name] = append(d.plans[name], compileLimit(limit, neverCount))
+		}
+	}
+	d.root = c.compileBranch(d, source.Nodes, nil)
+	return d
 }
 
 func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) *branch {
@@ -115,25 +123,67 @@ func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) 
 	}
 	b := &branch{exact: make(map[string]*Rule, len(nodes))}
 	for _, node := range nodes {
-		const nodesBetweenPauses = 1024
-		if c.compiled++; c.compiled%nodesBetweenPauses == 0 && c.options.Budget != nil {
-			c.options.Budget.Pause()
-		}
-		rule := &Rule{
-			Node: node, Name: node.Selector(), selected: selected(node), parent: parent,
-			limits:          c.limitsOf(node),
-			valuesInMetrics: node.ValueToMetric,
-		}
-		if parent != nil {
-			rule.Name = parent.Name + "," + rule.Name
-			rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
-		}
-		d.planChoice = cmp.Or(d.planChoice, node.Plan)
-		d.plansSpendFractions = d.plansSpendFractions || node.Plan != nil && node.Cost > 0 && node.Cost < config.One
+		c.countNode()
+		rule := c.compileRule(node, parent)
+		d.notePlanChoice(node)
 		rule.children = c.compileBranch(d, node.Children, rule)
 		b.add(rule, c.joiner)
 	}
 	return b
+}
+
+// countNode gives way to calls now and then, since a reload compiles beside them.
+func (c *compiler) countNode() {
+	const nodesBetweenPauses = 1024
+	c.compiled++
+	if c.compiled%nodesBetweenPauses == 0 && c.options.Budget != nil {
+		c.options.Budget.Pause()
+	}
+}
+
+// compileRule compiles a node without its children.
+func (c *compiler) compileRule(node *config.Node, parent *Rule) *Rule {
+	rule := &Rule{
+		Node:            node,
+		Name:            node.Selector(),
+		selected:        selected(node),
+		parent:          parent,
+		limits:          c.limitsOf(node),
+		valuesInMetrics: node.ValueToMetric,
+	}
+	if parent != nil {
+		rule.Name = parent.Name + "," + rule.Name
+		rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
+	}
+	return rule
+}
+
+// limitsOf compiles a node's limits. One that many nodes have as their only limit is compiled
+// once. A longer list is not shared, since each limit's key depends on the others.
+func (c *compiler) limitsOf(node *config.Node) []*Limit {
+	limits := c.fittedLimits(node)
+	mayCount := c.mayCount(node.Cost)
+	if len(limits) != 1 {
+		return compileLimits(limits, mayCount)
+	}
+	key := sharedLimit{source: limits[0], mayCount: mayCount}
+	if c.shared[key] == nil {
+		c.shared[key] = compileLimits(limits, mayCount)
+	}
+	return c.shared[key]
+}
+
+// notePlanChoice records how a node applies plans, if it does.
+func (d *domain) notePlanChoice(node *config.Node) {
+	if node.Plan == nil {
+		return
+	}
+	if d.planChoice == nil {
+		d.planChoice = node.Plan
+	}
+	if node.Cost > 0 && node.Cost < config.One {
+		d.plansSpendFractions = true
+	}
 }
 
 // Domain returns the rules of a domain, or nil.
@@ -144,10 +194,12 @@ func (ix *Index) Domain(name string) *config.Domain {
 	return nil
 }
 
-// path fills rules with the rule at each level down to r, which may be nil.
+// path fills rules with the rule at each level, from the top down to r. They are all nil if r
+// is, as for a descriptor that has an override and no rule.
 func (r *Rule) path(rules []*Rule) {
 	for i := len(rules) - 1; i >= 0; i-- {
-		if rules[i] = r; r != nil {
+		rules[i] = r
+		if r != nil {
 			r = r.parent
 		}
 	}

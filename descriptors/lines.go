@@ -12,65 +12,90 @@ type skip struct {
 	item    int
 	limit   *Limit
 	reason  skipReason
-	missing string // the entry it is counted per
+	missing string // for lacksEntry, the key that the call lacks
 }
 
 type skipReason uint8
 
 const (
-	lacksEntry skipReason = iota
-	meterSkips
-	replaced
-	overrideIgnored
+	lacksEntry      skipReason = iota // the limit counts per an entry that the call lacks
+	meterSkips                        // the call's weight on the limit's meter is skip
+	replaced                          // another limit of the call replaces it
+	overrideIgnored                   // a consumer's override would resize an unlimited limit
 )
 
 // listLimits adds a line for each limit of each descriptor.
 func (b *Bill) listLimits() {
 	for i := range b.Items {
-		item, d := &b.Items[i], &b.call.Descriptors[i]
-		line := Line{Item: i, Hits: b.call.HitsOf(d), Cost: config.One, Weight: config.One}
-		add := func(limit *Limit, holder Holder) {
-			shadow := item.Rule != nil && item.Rule.Shadow && !limit.overridden
-			line.Holder, line.Shadow = holder, shadow || limit.OnExceeded.Shadow
-			b.addLine(line, limit, d)
-		}
-		if item.Rule != nil {
-			line.Cost = item.Rule.Cost
-		}
+		item := &b.Items[i]
+		d := &b.call.Descriptors[i]
 		switch {
 		case d.Override != nil && !isReceipt(d):
-			add(b.index.override(item.Rule, d.Override), Nobody)
-			for j := 0; item.Rule != nil && j < len(item.Rule.limits); j++ {
-				if limit := item.Rule.limits[j]; limit.Algorithm == backend.Concurrent {
-					add(limit, Nobody)
-				}
-			}
+			b.listOverridden(i)
 		case item.Rule != nil:
 			for _, limit := range item.Rule.limits {
-				add(limit, Nobody)
+				b.addLine(i, limit, Nobody)
 			}
 		}
-		if item.Rule != nil && item.Rule.Plan != nil {
-			b.listPlanLimits(i, add)
+		if item.appliesPlans() {
+			b.listPlanLimits(i)
 		}
 	}
 }
 
-// seeksAdmission reports whether places and guards bear on a descriptor.
-func (b *Bill) seeksAdmission(d *Descriptor) bool { return !b.Settles && !d.Refund }
-
-// addLine adds a limit's line, and its guard's. A call takes one place whatever its hits and cost.
-func (b *Bill) addLine(line Line, limit *Limit, d *Descriptor) {
-	if line.Limit, line.Mirror = limit, limit.mirror; limit.Algorithm == backend.Concurrent {
-		line.Hits, line.Cost = min(line.Hits, 1), config.One
+// listOverridden adds the lines of a descriptor that brings its own limit. It needs no rule.
+func (b *Bill) listOverridden(item int) {
+	rule := b.Items[item].Rule
+	b.addLine(item, b.index.override(rule, b.call.Descriptors[item].Override), Nobody)
+	if rule == nil {
+		return
 	}
-	if b.Lines = append(b.Lines, line); limit.guard != nil && b.seeksAdmission(d) {
-		line.Limit, line.Mirror = limit.guard, true
+	// An override is a rate, so it leaves the rule's limits on requests in flight in force.
+	for _, limit := range rule.limits {
+		if limit.countsPlaces() {
+			b.addLine(item, limit, Nobody)
+		}
+	}
+}
+
+// addLine adds a limit's line, and its guard's.
+func (b *Bill) addLine(item int, limit *Limit, holder Holder) {
+	d := &b.call.Descriptors[item]
+	line := Line{
+		Item:   item,
+		Holder: holder,
+		Hits:   b.call.HitsOf(d),
+		Cost:   config.One,
+		Weight: config.One,
+		Shadow: limit.OnExceeded.Shadow,
+	}
+	line.pointAtLimit(limit)
+	if rule := b.Items[item].Rule; rule != nil {
+		line.Cost = rule.Cost
+		// A rule's shadow mode does not reach a limit that the call brought.
+		if rule.Shadow && !limit.overridden {
+			line.Shadow = true
+		}
+	}
+	if limit.countsPlaces() {
+		// A call takes one place whatever its hits and cost.
+		line.Hits = min(line.Hits, onePlace)
+		line.Cost = config.One
+	}
+	b.Lines = append(b.Lines, line)
+
+	if limit.guard != nil && b.seeksAdmission(d) {
+		line.pointAtGuard()
 		b.Lines = append(b.Lines, line)
 	}
 }
 
-// keepLines drops the lines that keep turns down.
+// seeksAdmission reports whether a descriptor asks to let a request in. A settlement or a refund
+// does not, so it takes no place and offers nothing to a guard.
+func (b *Bill) seeksAdmission(d *Descriptor) bool { return !b.Settles && !d.Refund }
+
+// keepLines drops the lines that keep turns down. It asks once about each, in order, and keep
+// may change the line.
 func (b *Bill) keepLines(keep func(*Line) bool) {
 	kept := 0
 	for i := range b.Lines {
@@ -82,28 +107,42 @@ func (b *Bill) keepLines(keep func(*Line) bool) {
 	b.Lines = b.Lines[:kept]
 }
 
-// skipLine notes why a line is dropped, and returns false for keepLines.
-func (b *Bill) skipLine(line *Line, reason skipReason, missing string) bool {
-	if !line.Mirror {
-		b.skipped = append(b.skipped, skip{line.Item, line.Limit, reason, missing})
+// noteSkipped records why a line is dropped.
+func (b *Bill) noteSkipped(line *Line, reason skipReason, missing string) {
+	if line.isPrimary() {
+		b.skipped = append(b.skipped, skip{item: line.Item, limit: line.Limit, reason: reason, missing: missing})
 	}
-	return false
 }
 
 // dropInapplicable drops the limits that this call gives nothing to count.
 func (b *Bill) dropInapplicable(learned Learned) {
 	b.keepLines(func(line *Line) bool {
 		for _, key := range line.Limit.Per {
-			if _, ok := b.find(&b.call.Descriptors[line.Item], key); !ok {
-				return b.skipLine(line, lacksEntry, key)
+			if _, ok := b.find(b.descriptorOf(line), key); !ok {
+				b.noteSkipped(line, lacksEntry, key)
+				return false
 			}
 		}
-		if m := line.Limit.Meter; m != nil && !b.KeepSkipped && b.domain.meters[m].maySkip &&
-			b.shortSettlementOf(m) == nil && b.weighing(m, learned).skipped {
-			return b.skipLine(line, meterSkips, "")
+		if line.Limit.Meter != nil && b.isSkippedBy(line.Limit.Meter, learned) {
+			b.noteSkipped(line, meterSkips, "")
+			return false
 		}
 		return true
 	})
+}
+
+// isSkippedBy reports whether a meter's limits are to be left out of this call. It weighs the
+// call only if the meter could skip it.
+func (b *Bill) isSkippedBy(m *config.Meter, learned Learned) bool {
+	if b.KeepSkipped || !b.domain.meters[m].maySkip {
+		return false
+	}
+	// A short receipt shows that the call it settles was not skipped, and needs these lines to
+	// find the buckets.
+	if b.shortSettlementOf(m) != nil {
+		return false
+	}
+	return b.weighing(m, learned).skipped
 }
 
 // dropReplaced drops the limits that others of this call replace.
@@ -112,59 +151,100 @@ func (b *Bill) dropReplaced() {
 	if names == nil {
 		return
 	}
-	// Limits that replace one another would leave none, as they do in
-	// envoyproxy/ratelimit. So a chain counts only from a limit that stays.
-	if named := names; !b.index.options.RatelimitSyntax {
-		for names = nil; ; {
-			more := b.namesReplacedBy(func(l *Limit) bool { return !named[l.PublicName()] || names[l.PublicName()] })
-			if len(more) == len(names) {
-				break
-			}
-			names = more
-		}
+	// Limits that replace one another would leave none. They do in envoyproxy/ratelimit, and
+	// so under its syntax.
+	if !b.index.options.RatelimitSyntax {
+		names = b.withoutCycles(names)
 	}
 	b.keepLines(func(line *Line) bool {
-		return line.Limit.Unlimited || !names[line.Limit.PublicName()] || b.skipLine(line, replaced, "")
+		// An unlimited line charges nothing, and is kept to mark its item as unlimited.
+		if line.Limit.Unlimited || !names[line.Limit.PublicName()] {
+			return true
+		}
+		b.noteSkipped(line, replaced, "")
+		return false
 	})
 }
 
-func (b *Bill) namesReplacedBy(counts func(*Limit) bool) (names map[string]bool) {
+// withoutCycles narrows the names that some limit replaces to those on a chain from a limit that
+// stays. If a replaces b and b replaces c, both b and c go. If a and b only replace each other,
+// neither does.
+func (b *Bill) withoutCycles(named map[string]bool) map[string]bool {
+	// Each round follows the chains one step further, until that finds no more.
+	var reached map[string]bool
+	for {
+		more := b.namesReplacedBy(func(l *Limit) bool {
+			name := l.PublicName()
+			return !named[name] || reached[name]
+		})
+		if len(more) == len(reached) {
+			return reached
+		}
+		reached = more
+	}
+}
+
+// namesReplacedBy returns the names that the chosen limits of the call replace, or nil.
+func (b *Bill) namesReplacedBy(chosen func(*Limit) bool) (names map[string]bool) {
 	for i := range b.Lines {
-		if limit := b.Lines[i].Limit; len(limit.Replaces) > 0 && !limit.OnExceeded.Shadow && counts(limit) {
-			for _, name := range limit.Replaces {
-				put(&names, name, true)
-			}
+		limit := b.Lines[i].Limit
+		// A limit in shadow is only being tried out, so it must not lift one that is enforced.
+		if len(limit.Replaces) == 0 || limit.OnExceeded.Shadow || !chosen(limit) {
+			continue
+		}
+		for _, name := range limit.Replaces {
+			put(&names, name, true)
 		}
 	}
 	return names
 }
 
-// makeRequests names the bucket of each line.
+// makeRequests drops the lines that need no bucket, and gives each of the rest its request.
 func (b *Bill) makeRequests() {
 	b.Requests = slices.Grow(b.Requests, len(b.Lines))
 	b.keepLines(func(line *Line) bool {
-		limit, item, start := line.Limit, &b.Items[line.Item], len(b.keys)
-		// It has stayed until now to replace the limits that it did when they were charged.
-		if limit.Algorithm == backend.Concurrent && line.Correction == nil && !b.seeksAdmission(&b.call.Descriptors[line.Item]) {
+		limit := line.Limit
+		item := &b.Items[line.Item]
+
+		// A settlement or a refund takes no place. The line has stayed until now so that it
+		// replaces the same limits as it did when the call was charged.
+		if limit.countsPlaces() && line.Correction == nil && !b.seeksAdmission(b.descriptorOf(line)) {
 			return false
 		}
-		if item.Unlimited = limit.Unlimited && item.End == 0; limit.Unlimited {
+
+		// A descriptor is unlimited only if none of its limits has a bucket.
+		item.Unlimited = limit.Unlimited && !item.hasLines()
+		if limit.Unlimited {
 			return false
 		}
-		if item.End == 0 {
+
+		// Lines are in the order of their items, so those of one item are adjacent.
+		if !item.hasLines() {
 			item.First = len(b.Requests)
 		}
 		item.End = len(b.Requests) + 1
-		b.appendKey(line)
-		r := backend.Request{
-			Key: b.keys[start:len(b.keys):len(b.keys)], Shape: &limit.shape,
-			Always: limit.Always || b.Settles, Advisory: !line.Enforced(), OnError: limit.OnStoreError,
-			Overdraws: limit.Overdraws && limit.shape.Algorithm == backend.Counter, Deferred: limit.deferred,
-		}
-		if limit.inherits {
-			r.Parent = len(r.Key) - len(displacedSuffix)
-		}
-		b.Requests = append(b.Requests, r)
+		b.addRequest(line)
 		return true
 	})
+}
+
+// addRequest names a line's bucket. What is asked of it is filled in once the call is weighed.
+func (b *Bill) addRequest(line *Line) {
+	limit := line.Limit
+	start := len(b.keys)
+	b.appendKey(line)
+	r := backend.Request{
+		Key:       b.keysFrom(start),
+		Shape:     &limit.shape,
+		Always:    limit.Always || b.Settles,
+		Advisory:  !line.Enforced(),
+		OnError:   limit.OnStoreError,
+		Overdraws: limit.Overdraws && limit.isCounter(),
+		Deferred:  limit.deferred,
+	}
+	if limit.inherits {
+		// Without its suffix, the key is the bare one that this limit had.
+		r.Parent = len(r.Key) - len(displacedSuffix)
+	}
+	b.Requests = append(b.Requests, r)
 }

@@ -13,16 +13,20 @@ const maxLabelValue = 256
 // Subject returns whom a line limits: its descriptor's entries, and any others
 // that it counts per. They are shortened copies, safe to keep.
 func (b *Bill) Subject(line int) []Entry {
-	d := &b.call.Descriptors[b.Lines[line].Item]
+	d := b.descriptorOf(&b.Lines[line])
 	entries := slices.Clone(d.Entries)
 	for _, key := range b.Lines[line].Limit.Per {
 		if _, own := d.find(key); !own {
 			value, _ := b.findInCall(key)
-			entries = append(entries, Entry{key, value})
+			entries = append(entries, Entry{Key: key, Value: value})
 		}
 	}
+	// A call's strings may all be parts of one message, which any of them would keep in memory.
 	for i, entry := range entries {
-		entries[i] = Entry{strings.Clone(printable(entry.Key)), strings.Clone(printable(entry.Value))}
+		entries[i] = Entry{
+			Key:   strings.Clone(printable(entry.Key)),
+			Value: strings.Clone(printable(entry.Value)),
+		}
 	}
 	return entries
 }
@@ -37,35 +41,47 @@ func (b *Bill) RuleName(item int) string {
 
 // MetricName is RuleName with the values that the rule's metric flags ask for.
 func (b *Bill) MetricName(item int) string {
-	if rule := b.Items[item].Rule; rule == nil || !rule.DetailedMetric && !rule.valuesInMetrics {
+	rule := b.Items[item].Rule
+	showsValues := rule != nil && (rule.DetailedMetric || rule.valuesInMetrics)
+	if !showsValues {
 		return b.RuleName(item)
 	}
-	return string(b.appendPath(nil, item, ',', '=', false))
+	return string(appendPath(nil, b.call.Descriptors[item].Entries, rule, ',', '='))
 }
 
-func (b *Bill) appendPath(name []byte, item int, between, equals byte, ignoreRule bool) []byte {
-	entries, rule := b.call.Descriptors[item].Entries, b.Items[item].Rule
-	var levels [MaxEntries]*Rule
-	if !ignoreRule {
-		rule.path(levels[:len(entries)])
-	}
-	// In full, a name has the sign even before an empty value.
-	inFull := !ignoreRule && rule.DetailedMetric && !slices.ContainsFunc(levels[:len(entries)], func(r *Rule) bool { return r.ShareThreshold })
+// appendPath appends entries as a name, with between after each but the last, and equals before
+// each value. It shows what a level's rule selects instead of the call's value, unless the rules
+// ask for that value. With a nil rule it shows every value.
+func appendPath(name []byte, entries []Entry, rule *Rule, between, equals byte) []byte {
+	var room [MaxEntries]*Rule
+	levels := room[:len(entries)]
+	rule.path(levels)
+
+	// A name that has all of the call's values has the sign even before an empty one.
+	detailed := rule != nil && rule.DetailedMetric
+	inFull := detailed && !slices.ContainsFunc(levels, func(r *Rule) bool { return r.ShareThreshold })
+
 	for i, entry := range entries {
-		if level := levels[i]; level != nil && (level.ShareThreshold || !level.ValueToMetric && !rule.DetailedMetric) {
-			entry.Value = level.selectedFor(entry)
+		if level := levels[i]; level != nil {
+			// Values that share a bucket share a name, whatever the flags say.
+			showsValue := !level.ShareThreshold && (level.ValueToMetric || detailed)
+			if !showsValue {
+				entry.Value = level.selectedFor(entry)
+			}
 		}
 		if i > 0 {
 			name = append(name, between)
 		}
 		name = append(name, printable(entry.Key)...)
 		if entry.Value != "" || inFull {
-			name = append(append(name, equals), printable(entry.Value)...)
+			name = append(name, equals)
+			name = append(name, printable(entry.Value)...)
 		}
 	}
 	return name
 }
 
+// printable makes a caller's text fit to show.
 func printable(text string) string {
 	return usertext.Printable(usertext.Clip(text, maxLabelValue))
 }

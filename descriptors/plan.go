@@ -35,17 +35,23 @@ const (
 
 // MatchConsumer is Match for a consumer's plan alone, with no call. entries are
 // for the plan's limits that count per something more. It reports false if no
-// rule of the domain uses plans.
+// rule of the domain uses plans. It overwrites call, which the bill then uses.
 func (b *Bill) MatchConsumer(ix *Index, call *Call, domain, id string, entries []Entry) (bool, error) {
 	choice := ix.PlanChoice(domain)
 	if choice == nil {
 		return false, nil
 	}
-	*call = Call{Domain: domain, Descriptors: []Descriptor{{Entries: append([]Entry{{choice.By, id}}, entries...), HasHits: true}}}
+	descriptor := Descriptor{
+		Entries: append([]Entry{{Key: choice.By, Value: id}}, entries...),
+		HasHits: true, // and they are 0, so nothing is charged
+	}
+	*call = Call{Domain: domain, Descriptors: []Descriptor{descriptor}}
 	if err := b.Match(ix, call); err != nil {
 		return false, err
 	}
-	b.Items[0] = Item{Rule: &Rule{Node: &config.Node{Plan: choice, Cost: config.One}}, Consumer: Consumer{ID: id}}
+	// Whatever rule the descriptor met, it is given one that has the plan and no limits of its own.
+	planOnly := &Rule{Node: &config.Node{Plan: choice, Cost: config.One}}
+	b.Items[0] = Item{Rule: planOnly, Consumer: Consumer{ID: id}}
 	return true, nil
 }
 
@@ -69,15 +75,17 @@ func (b *Bill) PlanOf(item *Item) string {
 	return item.Rule.Plan.Default
 }
 
-func (b *Bill) listPlanLimits(i int, add func(*Limit, Holder)) {
+// listPlanLimits adds the lines of an item's consumer, and then those of its group.
+func (b *Bill) listPlanLimits(i int) {
 	item := &b.Items[i]
+	// An empty ID is a consumer like any other, so only the entry tells whether there is one.
 	if _, named := b.find(&b.call.Descriptors[i], item.Rule.Plan.By); !named {
 		return
 	}
 	for _, limit := range b.domain.plans[b.PlanOf(item)] {
-		b.addPlanLimit(i, limit, Member, add)
+		b.addPlanLimit(i, limit, Member)
 	}
 	for _, limit := range b.domain.plans[item.Consumer.GroupPlan] {
-		b.addPlanLimit(i, limit, Group, add)
+		b.addPlanLimit(i, limit, Group)
 	}
 }

@@ -9,60 +9,113 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
-// addPlanLimit adds a limit of a plan, as its holder's overrides leave it.
-func (b *Bill) addPlanLimit(i int, limit *Limit, holder Holder, add func(*Limit, Holder)) {
-	item, d := &b.Items[i], &b.call.Descriptors[i]
-	plain, special := item.Consumer.Overrides, item.Consumer.Special
-	if holder == Group {
-		plain, special = item.Consumer.GroupOverrides, item.Consumer.GroupSpecial
+// addPlanLimit adds a limit of a plan, as its holder's overrides leave it. A special override
+// that fits the call wins over a plain amount.
+func (b *Bill) addPlanLimit(item int, limit *Limit, holder Holder) {
+	amounts, specials := b.Items[item].Consumer.overridesOf(holder)
+	var special *override.Override
+	if specials != nil {
+		special = b.chooseSpecial(item, limit, specials)
 	}
-	var chosen *override.Override
-	if special != nil {
-		chosen = special.Choose(limit.Name, time.UnixMicro(item.Consumer.Now), func(key, value string) bool {
-			// One caller must not resize a bucket that others share.
-			if !slices.Contains(limit.Per, key) {
-				return false
-			}
-			given, _ := b.find(d, key)
-			return given == value
-		})
-	}
-	amount, resize := plain[limit.Name]
+	amount, hasAmount := amounts[limit.Name]
+
 	switch {
 	case limit.Unlimited:
-		if resize || chosen != nil && !chosen.Unlimited {
-			b.skipped = append(b.skipped, skip{item: i, limit: limit, reason: overrideIgnored})
+		// It has no period, so an amount would mean nothing.
+		if hasAmount || (special != nil && !special.Unlimited) {
+			b.skipped = append(b.skipped, skip{item: item, limit: limit, reason: overrideIgnored})
 		}
-	case chosen != nil && chosen.Unlimited:
-		b.addLifted(item, limit, holder, add)
+	case special != nil && special.Unlimited:
+		b.addLifted(item, limit, holder)
 		return
-	case chosen != nil && chosen.Amount != nil:
-		limit = limit.resized(*chosen.Amount)
-	case resize:
+	case special != nil && special.Amount != nil:
+		limit = limit.resized(*special.Amount)
+	case hasAmount:
 		limit = limit.resized(amount)
 	}
-	add(b.fittedPlanLimit(limit), holder)
+	b.addLine(item, b.fittedPlanLimit(limit), holder)
+}
+
+// overridesOf returns the consumer's own overrides, or its group's.
+func (c *Consumer) overridesOf(holder Holder) (amounts map[string]config.Amount, specials *override.List) {
+	if holder == Group {
+		return c.GroupOverrides, c.GroupSpecial
+	}
+	return c.Overrides, c.Special
+}
+
+// chooseSpecial returns the special override of a limit that applies to this call, or nil.
+func (b *Bill) chooseSpecial(item int, limit *Limit, specials *override.List) *override.Override {
+	now := time.UnixMicro(b.Items[item].Consumer.Now)
+	return specials.Choose(limit.Name, now, func(key, value string) bool {
+		// One caller must not resize a bucket that others share.
+		if !slices.Contains(limit.Per, key) {
+			return false
+		}
+		given, _ := b.find(&b.call.Descriptors[item], key)
+		return given == value
+	})
+}
+
+// resized returns the limit with another amount, and its burst in proportion. Its key is the
+// same, so the holder keeps its bucket.
+func (l *Limit) resized(amount config.Amount) *Limit {
+	if l.countsPlaces() {
+		// Places are whole.
+		amount = min(amount/config.One, config.MaxConcurrent) * config.One
+	}
+	source := *l.Limit
+	source.Amount = amount
+	source.Burst = amount
+	source.Initial = amount
+
+	// There is no proportion to keep from a limit of 0, or in one.
+	if l.Amount > 0 && amount > 0 {
+		scale := func(a config.Amount) config.Amount {
+			scaled, _, _ := mulAddDiv(uint64(a), uint64(amount), 0, uint64(l.Amount))
+			return config.Amount(min(scaled, uint64(config.MaxAmount)))
+		}
+		source.Burst = max(scale(l.Burst), leastAmount)
+		source.Initial = scale(l.Initial)
+	}
+	return compileLimit(&source, neverCount)
 }
 
 // addLifted adds a limit that an override makes unlimited. Its bucket is left alone, and
 // it still replaces the limits that it names.
-func (b *Bill) addLifted(item *Item, limit *Limit, holder Holder, add func(*Limit, Holder)) {
-	item.Consumer.Lifted = append(item.Consumer.Lifted, Line{Limit: limit, Holder: holder})
-	shadow := config.Response{Shadow: limit.OnExceeded.Shadow} // a limit in shadow replaces none
+func (b *Bill) addLifted(item int, limit *Limit, holder Holder) {
+	consumer := &b.Items[item].Consumer
+	consumer.Lifted = append(consumer.Lifted, Line{Limit: limit, Holder: holder})
+
+	source := &config.Limit{
+		Name:     limit.Name,
+		Per:      limit.Per,
+		Replaces: limit.Replaces,
+		// Shadow is kept because a limit in shadow replaces none.
+		OnExceeded: config.Response{Shadow: limit.OnExceeded.Shadow},
+	}
 	if limit.Meter == nil {
-		add(&Limit{Label: limit.Label, Limit: &config.Limit{
-			Name: limit.Name, Unlimited: true, Per: limit.Per, Replaces: limit.Replaces, OnExceeded: shadow,
-		}}, holder)
+		source.Unlimited = true
+		b.addLine(item, &Limit{Limit: source, Label: limit.Label}, holder)
 		return
 	}
+
 	// Only a line has its calls weighed and settled, and the history must go on counting
 	// the meter. So they go to a bucket of their own, which is too large to fill.
-	counter := compileLimit(&config.Limit{
-		Name: limit.Name, Meter: limit.Meter, Per: limit.Per, Replaces: limit.Replaces, OnStoreError: backend.FailAllow, OnExceeded: shadow, Hidden: true,
-		Algorithm: backend.TokenBucket, Capacity: backend.MaxCapacity, Unit: limit.Unit, Multiplier: limit.Multiplier,
-		Amount: config.MaxAmount, Burst: config.MaxAmount, Initial: config.MaxAmount,
-	}, false)
-	counter.keyEnd += override.BucketSuffix
-	add(counter, holder)
+	source.Meter = limit.Meter
+	source.Unit = limit.Unit
+	source.Multiplier = limit.Multiplier
+	source.Algorithm = backend.TokenBucket
+	source.Capacity = backend.MaxCapacity
+	source.Amount = config.MaxAmount
+	source.Burst = config.MaxAmount
+	source.Initial = config.MaxAmount
+	source.OnStoreError = backend.FailAllow
+	source.Hidden = true
+
+	huge := compileLimit(source, neverCount)
+	huge.keyEnd += override.BucketSuffix
+	b.addLine(item, huge, holder)
+	// It must never deny. That is said on the line, since a limit in shadow would stop replacing.
 	b.Lines[len(b.Lines)-1].Shadow = true
 }

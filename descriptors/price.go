@@ -9,10 +9,17 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
+// This file converts between a limit's own unit and its bucket's tokens. A config.Amount is a
+// whole number of millionths of a unit, and a full bucket is worth the limit's burst.
+
+// leastAmount is a millionth of a unit.
+const leastAmount config.Amount = 1
+
 // tokens returns the price of hits x cost x weight.
 func (l *Limit) tokens(hits uint64, cost, weight config.Amount) int64 {
 	tokens, remainder := l.exactTokens(hits, cost, weight)
 	if l.RandomRounding {
+		// Rounding up with a chance of remainder in burst makes the price exact on average.
 		if remainder > 0 && rand.Uint64N(uint64(l.Burst)) < remainder {
 			tokens++
 		}
@@ -24,31 +31,53 @@ func (l *Limit) tokens(hits uint64, cost, weight config.Amount) int64 {
 	return tokens
 }
 
-// refundTokens is tokens for an amount that is given back.
+// refundTokens is tokens for an amount that is given back. It rounds up where there is leeway,
+// so that what is given back pays for the same amount again.
 func (l *Limit) refundTokens(hits uint64, cost, weight config.Amount) int64 {
-	if tokens, remainder := l.exactTokens(hits, cost, weight); l.leeway(remainder) > 0 {
+	tokens, remainder := l.exactTokens(hits, cost, weight)
+	if remainder > 0 && l.hasLeeway() {
 		return tokens + 1
 	}
 	return l.tokens(hits, cost, weight)
+}
+
+// probeTokens returns what a bucket must hold to count as not yet spent. That is one unit, or
+// one hit if that is less: a dollar is a poor test of a budget spent by the cent.
+func (l *Limit) probeTokens(cost, weight config.Amount) int64 {
+	// A bucket that is smaller than a unit is asked for all that it can hold.
+	unit := min(config.One, max(l.Burst, leastAmount))
+	tokens, _ := l.exactTokens(1, unit, config.One)
+
+	hitTokens, _ := l.exactTokens(1, cost, weight)
+	if hitTokens > 0 {
+		tokens = min(tokens, hitTokens)
+	}
+	// Even an empty bucket has room for no tokens.
+	return max(tokens, 1)
 }
 
 // exactTokens returns floor(capacity x hits x cost x weight / burst), at most
 // MaxTokens, and the remainder out of burst.
 func (l *Limit) exactTokens(hits uint64, cost, weight config.Amount) (tokens int64, remainder uint64) {
 	const one = uint64(config.One)
-	// The product has twelve decimal places, so it is kept as an amount and a
-	// further six places.
-	each, eachRest, tooBig1 := mulAddDiv(uint64(cost), uint64(weight), 0, one)
+
+	// Cost and weight have six decimals each, so their product has twelve. It is kept as an
+	// amount and a rest of six further decimals: first for each hit, and then for them all.
+	each, eachRest, eachTooBig := mulAddDiv(uint64(cost), uint64(weight), 0, one)
 	carried, rest, _ := mulAddDiv(hits, eachRest, 0, one)
-	amount, _, tooBig2 := mulAddDiv(hits, each, carried, 1)
-	if hits > 0 && (tooBig1 || tooBig2) {
+	amount, _, amountTooBig := mulAddDiv(hits, each, carried, 1)
+	if hits > 0 && (eachTooBig || amountTooBig) {
 		return backend.MaxTokens, 0
 	}
 
-	capacity, burst := uint64(l.shape.Capacity), uint64(l.Burst)
-	if l.shape.Algorithm == backend.Counter {
-		capacity, burst = 1, one
+	capacity := uint64(l.shape.Capacity)
+	burst := uint64(l.Burst)
+	if l.isCounter() {
+		// One unit is one token, even under a limit of 0.
+		capacity = 1
+		burst = one
 	}
+	// The rest joins the sum before the division by burst, so the price is as if rounded once.
 	restTokens, _, _ := mulAddDiv(capacity, rest, 0, one)
 	price, remainder, _ := mulAddDiv(capacity, amount, restTokens, max(burst, 1))
 	if price >= backend.MaxTokens {
@@ -57,11 +86,38 @@ func (l *Limit) exactTokens(hits uint64, cost, weight config.Amount) (tokens int
 	return int64(price), remainder
 }
 
-// mulAddDiv divides a x b + add by c. A quotient past 64 bits saturates.
+// Units returns how much of the limit's unit some tokens are worth, rounded down.
+func (l *Limit) Units(tokens int64) config.Amount {
+	if tokens <= 0 || l.Burst == 0 {
+		return 0
+	}
+	burst := uint64(l.Burst)
+	capacity := uint64(max(l.shape.Capacity, 1))
+
+	// The tokens may be a price that was rounded down, so they count as just under one more.
+	var almostAToken uint64
+	if l.hasLeeway() {
+		almostAToken = burst - 1
+	}
+	units, _, _ := mulAddDiv(uint64(tokens), burst, almostAToken, capacity)
+
+	// An overdrawn bucket stops at MaxTokens, which is this many of the largest limit.
+	const mostBuckets = backend.MaxTokens / backend.MaxCapacity
+	return config.Amount(min(units, uint64(mostBuckets*config.MaxAmount)))
+}
+
+// hasLeeway reports whether to allow for the fraction of a token that a price loses to rounding.
+// Refunds and remainders do, or a bucket could come up one call short. A rule that asks for a
+// smaller capacity does so to study that very error, and gets no allowance.
+func (l *Limit) hasLeeway() bool { return l.shape.Capacity == backend.MaxCapacity }
+
+// mulAddDiv divides a x b + add by c, in 128 bits. A quotient past 64 bits saturates.
 func mulAddDiv(a, b, add, c uint64) (quotient, remainder uint64, saturated bool) {
 	hi, lo := bits.Mul64(a, b)
 	lo, carry := bits.Add64(lo, add, 0)
-	if hi += carry; hi >= c {
+	hi += carry
+	// Div64 would panic on such a quotient, as on a divisor of 0.
+	if hi >= c {
 		return math.MaxUint64, 0, true
 	}
 	quotient, remainder = bits.Div64(hi, lo, c)

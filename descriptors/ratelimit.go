@@ -9,15 +9,28 @@ import (
 
 // This file is what exists only for envoyproxy/ratelimit's sake: its counters' keys and its statistics' names.
 
-// mayCount reports whether hits at this cost can go in a backend.Counter.
+// mayCount reports whether hits at this cost can go in a backend.Counter, which holds whole numbers.
 func (ix *Index) mayCount(cost config.Amount) bool {
 	return ix.options.RatelimitKeys && cost%config.One == 0
 }
 
-// appendCounterKey writes envoyproxy/ratelimit's key, up to the window's start.
+// fitsCounter reports whether a limit needs no more than a backend.Counter and its key can hold.
+func fitsCounter(l *config.Limit) bool {
+	return l.Algorithm == backend.FixedWindow && l.Meter == nil && l.Per == nil &&
+		l.Amount%config.One == 0 && l.Capacity == backend.MaxCapacity
+}
+
+// appendCounterKey writes envoyproxy/ratelimit's key, up to the window's start. Nothing in it is
+// escaped, since the two services must come to the same bytes to share a Redis.
 func (b *Bill) appendCounterKey(item *Item, d *Descriptor) {
-	start, prefix := len(b.keys), b.index.options.KeyPrefix
-	key := append(append(append(b.keys, prefix...), b.domain.Name...), '_')
+	start := len(b.keys)
+	prefix := b.index.options.KeyPrefix
+	key := b.keys
+	key = append(key, prefix...)
+	key = append(key, b.domain.Name...)
+	key = append(key, '_')
+
+	// An override is counted by the call's own values, even where its rule shares a threshold.
 	var levels [MaxEntries]*Rule
 	if d.Override == nil {
 		item.Rule.path(levels[:len(d.Entries)])
@@ -26,10 +39,14 @@ func (b *Bill) appendCounterKey(item *Item, d *Descriptor) {
 		if levels[i] != nil && levels[i].ShareThreshold {
 			entry.Value = levels[i].selectedFor(entry)
 		}
-		key = append(append(append(append(key, entry.Key...), '_'), entry.Value...), '_')
+		key = appendJoined(key, entry, ratelimitJoiner)
+		key = append(key, '_')
 	}
+
 	if len(key)-start > maxCounterKey {
-		key = append(appendDigest(key[:start+len(prefix)], key[start:]), '_')
+		// The prefix stays readable, so that the key is still among this service's.
+		key = appendDigest(key[:start+len(prefix)], key[start:])
+		key = append(key, '_')
 	}
 	b.keys = key
 }
@@ -44,6 +61,7 @@ func (r *Rule) selectedFor(entry Entry) string {
 	if r.Value != "" {
 		joined += "_" + r.Value
 	}
+	// The rule a=b also meets any entry with the key a_b, and then selects no value.
 	if joined == entry.Key && !strings.Contains(joined, "*") {
 		return ""
 	}
@@ -51,13 +69,15 @@ func (r *Rule) selectedFor(entry Entry) string {
 }
 
 // AppendStatName appends the name that envoyproxy/ratelimit gives a descriptor's
-// statistics, with between in place of the dots that part its levels.
+// statistics, with between instead of the dots that part its levels.
 func (b *Bill) AppendStatName(name []byte, item int, between byte) []byte {
-	name = append(append(name, b.call.Domain...), between)
-	return b.appendPath(name, item, between, '_', b.call.Descriptors[item].Override != nil)
-}
-
-func fitsCounter(l *config.Limit) bool {
-	return l.Algorithm == backend.FixedWindow && l.Meter == nil && l.Per == nil &&
-		l.Amount%config.One == 0 && l.Capacity == backend.MaxCapacity
+	d := &b.call.Descriptors[item]
+	rule := b.Items[item].Rule
+	if d.Override != nil {
+		// An override is named by the call's own values.
+		rule = nil
+	}
+	name = append(name, b.call.Domain...)
+	name = append(name, between)
+	return appendPath(name, d.Entries, rule, between, ratelimitJoiner)
 }

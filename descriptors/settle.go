@@ -12,8 +12,16 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
+// A metered call is charged an estimate, since its true weight is known only once it has been
+// served. Its answer carries a receipt, and a later call brings that back with the true weight.
+// Match reads each receipt into a settlement. Price turns each charge of it into a line, a
+// correction, which pays or gets back the difference. A receipt also frees the call's places.
+
 // The entries of a descriptor that settles a meter.
-const receiptKey, meterKey = "tollgate.receipt", "meter"
+const (
+	receiptKey = "tollgate.receipt"
+	meterKey   = "meter"
+)
 
 // maxCorrections bounds the charges that one call settles.
 const maxCorrections = 4096
@@ -21,23 +29,32 @@ const maxCorrections = 4096
 // A settlement is a descriptor that gives an earlier call's true weight on a meter.
 type settlement struct {
 	item   int
-	meter  string
-	actual config.Amount
-	// receipt holds only that meter's charges, and any places to free. It is nil if the descriptor gave no
-	// more than a weight, and then short stands in for it.
+	meter  string        // empty if it only frees places
+	actual config.Amount // the call's total or, with a short receipt, the weight of each hit
+	// receipt holds only that meter's charges, and any places to free. It is nil if the
+	// descriptor has a short receipt with no whole one inside.
 	receipt *receipt.Receipt
-	short   *shortReceipt
+	// short is nil unless the descriptor has a short receipt.
+	short *shortReceipt
 }
 
+// isReceipt reports whether a descriptor carries a receipt of either form.
 func isReceipt(d *Descriptor) bool {
 	_, ok := d.find(receiptKey)
 	return ok || isShortReceipt(d)
 }
 
+// isPlace reports whether a charge is a place that the call holds, and not tokens on a meter.
+func isPlace(c *receipt.Charge) bool { return c.Place != 0 }
+
 // readSettlement reads the call's descriptor i, which holds a receipt.
-func (b *Bill) readSettlement(i int) (err error) {
+func (b *Bill) readSettlement(i int) error {
 	d := &b.call.Descriptors[i]
-	s := settlement{item: i, actual: config.Amount(min(b.call.HitsOf(d), uint64(config.MaxAmount/config.One))) * config.One}
+	// The true weight comes as the descriptor's hits. It is capped so that its millionths fit.
+	units := min(b.call.HitsOf(d), uint64(config.MaxAmount/config.One))
+	s := settlement{item: i, actual: config.Amount(units) * config.One}
+
+	var err error
 	if isShortReceipt(d) {
 		err = b.readShortReceipt(&s, d.Entries[0].Value)
 	} else {
@@ -49,51 +66,78 @@ func (b *Bill) readSettlement(i int) (err error) {
 
 	b.Settles = true
 	if s.receipt != nil {
-		// A short receipt may have settled the meter, but has none of the places.
-		if slices.ContainsFunc(b.settlements, s.repeats) {
-			s.meter = ""
-		}
-		freed := slices.ContainsFunc(b.settlements, func(earlier settlement) bool {
-			return earlier.receipt != nil && earlier.receipt.ID == s.receipt.ID && earlier.short == nil
-		})
-		s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool {
-			return c.Place == 0 && c.Meter != s.meter || c.Place != 0 && freed
-		})
-		if b.corrections += len(s.receipt.Charges); b.corrections > maxCorrections {
+		b.keepOwnCharges(&s)
+		b.corrections += len(s.receipt.Charges)
+		if b.corrections > maxCorrections {
 			return fmt.Errorf("%w: its receipts are past the limit of %d charges", ErrInvalid, maxCorrections)
 		}
 	}
+	// Settling the same thing twice would pay the difference twice.
 	if !slices.ContainsFunc(b.settlements, s.repeats) {
 		b.settlements = append(b.settlements, s)
 	}
 	return nil
 }
 
-// repeats reports whether two descriptors of a call settle the same thing.
-func (s settlement) repeats(other settlement) bool {
-	return s.meter == other.meter && (s.receipt == nil || other.receipt == nil || s.receipt.ID == other.receipt.ID)
+// keepOwnCharges cuts a receipt down to what this settlement is to correct. A call brings the
+// same receipt once for each meter, and only the first of those frees its places.
+func (b *Bill) keepOwnCharges(s *settlement) {
+	// A short receipt may have settled the meter, but has none of the places. So a repeat goes
+	// on as a settlement of those alone.
+	if slices.ContainsFunc(b.settlements, s.repeats) {
+		s.meter = ""
+	}
+	placesAreFreed := slices.ContainsFunc(b.settlements, func(earlier settlement) bool {
+		return earlier.receipt != nil && earlier.receipt.ID == s.receipt.ID && earlier.short == nil
+	})
+	s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool {
+		if isPlace(&c) {
+			return placesAreFreed
+		}
+		return c.Meter != s.meter
+	})
 }
 
-func (b *Bill) readReceipt(s *settlement, d *Descriptor) (err error) {
+// repeats reports whether two descriptors of a call settle the same thing.
+func (s settlement) repeats(other settlement) bool {
+	if s.meter != other.meter {
+		return false
+	}
+	// A short receipt alone has no ID, so it is taken to be for the same call as any other.
+	return s.receipt == nil || other.receipt == nil || s.receipt.ID == other.receipt.ID
+}
+
+// readReceipt reads a descriptor with a whole receipt.
+func (b *Bill) readReceipt(s *settlement, d *Descriptor) error {
 	text, _ := d.find(receiptKey)
-	if s.receipt, err = b.decodeReceipt(text); err != nil {
+	whole, err := b.decodeReceipt(text)
+	if err != nil {
 		return fmt.Errorf("the value of %s %w", receiptKey, err)
 	}
-	var named bool
-	if s.meter, named = d.find(meterKey); !named {
-		return nil
+	s.receipt = whole
+
+	meterName, named := d.find(meterKey)
+	if !named {
+		return nil // it only frees places
 	}
-	switch {
-	case !d.HasHits && b.call.Hits == 0, d.Refund:
+	s.meter = meterName
+
+	// Hits that are not given count as 1, which would settle the call at a weight that nobody meant.
+	givesHits := d.HasHits || b.call.Hits != 0
+	if !givesHits || d.Refund {
 		return errors.New("a receipt needs the call's true total as its hits_addend, and no is_negative_hits")
-	case (b.domain == nil || b.domain.Meters[s.meter] == nil) &&
-		!slices.ContainsFunc(s.receipt.Charges, func(c receipt.Charge) bool { return c.Meter == s.meter }):
-		return fmt.Errorf("neither the receipt nor the rules have a meter %q", printable(s.meter))
+	}
+
+	// Either is enough: the meter may have left the rules, or may not have charged this call.
+	inRules := b.domain != nil && b.domain.Meters[meterName] != nil
+	if !inRules && !slices.ContainsFunc(whole.Charges, func(c receipt.Charge) bool { return c.Meter == meterName }) {
+		return fmt.Errorf("neither the receipt nor the rules have a meter %q", printable(meterName))
 	}
 	return nil
 }
 
-// decodeReceipt also keeps a receipt to the buckets of the call's domain.
+// decodeReceipt also keeps a receipt to the buckets of the call's domain. Its errors are the ends
+// of sentences about the receipt's text.
 func (b *Bill) decodeReceipt(text string) (*receipt.Receipt, error) {
 	r, err := receipt.Decode(text)
 	if err != nil {
@@ -104,8 +148,10 @@ func (b *Bill) decodeReceipt(text string) (*receipt.Receipt, error) {
 	}
 	own := keyStart(b.index.options.KeyPrefix, r.Domain) + "|"
 	for _, c := range r.Charges {
-		const hashedTag = "{#"
-		if !strings.HasPrefix(c.Key, own) && !strings.HasPrefix(c.Key, hashedTag) || c.Kind != "" && !strings.HasPrefix(c.Kind, own) {
+		// A hashed tag hides its prefix and domain, so those cannot be checked.
+		isOwnKey := strings.HasPrefix(c.Key, own) || strings.HasPrefix(c.Key, hashedTag)
+		isOwnKind := c.Kind == "" || strings.HasPrefix(c.Kind, own)
+		if !isOwnKey || !isOwnKind {
 			return nil, errors.New("is a receipt from a service with another --key-prefix")
 		}
 	}
@@ -117,39 +163,72 @@ func (b *Bill) decodeReceipt(text string) (*receipt.Receipt, error) {
 func (b *Bill) listCorrections() {
 	b.takeRepeats()
 	for i := range b.settlements {
-		if s := &b.settlements[i]; s.receipt != nil {
-			b.correctCharges(s)
+		s := &b.settlements[i]
+		if s.receipt != nil {
+			b.addCorrections(s)
 		}
 	}
+	// Those were added last, and lines must be in the order of their items. The sort is stable
+	// so that a mirror still follows its limit.
 	slices.SortStableFunc(b.Lines, func(x, y Line) int { return cmp.Compare(x.Item, y.Item) })
 }
 
-func (b *Bill) correctCharges(s *settlement) {
-	hits, taught := uint64(1), false
-	for i := range s.receipt.Charges {
-		hits = max(hits, s.receipt.Charges[i].Hits)
-	}
+// addCorrections adds a line for each charge of a whole receipt.
+func (b *Bill) addCorrections(s *settlement) {
+	weightOfHit := s.weightOfHit()
 	stamps := slices.DeleteFunc(s.receipt.Stamps, func(stamp receipt.Stamp) bool { return stamp.Meter != s.meter })
+	kindIsGiven := false
 	for i := range s.receipt.Charges {
-		c := &s.receipt.Charges[i]
-		correction := &receipt.Correction{Receipt: s.receipt.ID, Issuer: s.receipt.Issuer, Meter: c.Meter, Rule: c.Rule, Weight: s.actual}
-		if c.Place == 0 {
-			c.Limit.Meter, correction.Stamps, correction.PerHit = &config.Meter{Name: c.Meter}, stamps, s.short != nil
+		charge := &s.receipt.Charges[i]
+		correction := &receipt.Correction{
+			Receipt: s.receipt.ID,
+			Issuer:  s.receipt.Issuer,
+			Meter:   charge.Meter,
+			Rule:    charge.Rule,
+			Weight:  weightOfHit,
 		}
+		if !isPlace(charge) {
+			// The receipt has only the meter's name, and the rules may no longer have the meter.
+			charge.Limit.Meter = &config.Meter{Name: charge.Meter}
+			correction.Stamps = stamps
+			correction.PerHit = s.short != nil
+		}
+		// A call must be learned from once, however many buckets it was charged to.
+		if !kindIsGiven && charge.Kind != "" {
+			correction.Kind = []byte(charge.Kind)
+			kindIsGiven = true
+		}
+
+		// The limit is as it stood at the charge, so that both prices are in the same tokens.
+		limit := compileLimit(&charge.Limit, neverCount)
+		limit.Label = charge.Label
 		line := Line{
-			Item: s.item, Limit: compileLimit(&c.Limit, false), Hits: 1, Cost: c.Cost, Weight: s.actual, Mirror: c.Mirror && i > 0, charge: c,
+			Item:       s.item,
+			Limit:      limit,
+			Hits:       1, // since the weight is the call's total
+			Cost:       charge.Cost,
+			Weight:     s.actual,
+			Mirror:     charge.Mirror && i > 0, // the first has no line before it to mirror
 			Correction: correction,
+			charge:     charge,
 		}
-		if line.Limit.Label = c.Label; s.short != nil {
-			line.Hits = max(c.Hits, 1) // that form gives the weight of each hit
-		} else {
-			line.Correction.Weight = config.Amount(uint64(s.actual) / hits)
-		}
-		if !taught && c.Kind != "" {
-			line.Correction.Kind, taught = []byte(c.Kind), true
+		if s.short != nil {
+			line.Hits = max(charge.Hits, 1) // that form gives the weight of each hit
 		}
 		b.Lines = append(b.Lines, line)
 	}
+}
+
+// weightOfHit returns the true weight of one hit of the call that a whole receipt is for.
+func (s *settlement) weightOfHit() config.Amount {
+	if s.short != nil {
+		return s.actual
+	}
+	hits := uint64(1)
+	for i := range s.receipt.Charges {
+		hits = max(hits, s.receipt.Charges[i].Hits)
+	}
+	return config.Amount(uint64(s.actual) / hits)
 }
 
 // correct makes a line pay, or get back, the difference from what it was charged.
@@ -158,20 +237,38 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 	if charge == nil {
 		charge = b.shortSettlementOf(line.Limit.Meter).short.guessCharge(line, r.Key)
 	}
-	if r.Op, r.Advisory = backend.Peek, true; charge.Place != 0 {
-		r.Op, r.Cost, r.Place, r.Undoes = backend.Refund, 1, charge.Place, charge.Reading
+
+	// The call has been served, so no correction can deny it.
+	r.Advisory = true
+	if isPlace(charge) {
+		r.Op = backend.Refund
+		r.Cost = onePlace
+		r.Place = charge.Place
+		r.Undoes = charge.Reading
 		return
 	}
+	// A bucket that was never charged has nothing to correct, and a limit of 0 has no price.
 	if charge.Unpaid || line.Limit.Amount == 0 {
+		skipRequest(r)
 		return
 	}
-	if owed := line.Limit.tokens(line.Hits, line.Cost, line.Weight) - charge.Tokens; owed > 0 {
-		if charge.Tokens > 0 && owed > 1 {
-			// The difference of two rounded prices can be a token too high.
-			owed -= int64(line.Limit.leeway(1))
+
+	owed := line.Limit.tokens(line.Hits, line.Cost, line.Weight) - charge.Tokens
+	switch {
+	case owed > 0:
+		// The difference of two rounded prices can be a token too high.
+		if charge.Tokens > 0 && owed > 1 && line.Limit.hasLeeway() {
+			owed--
 		}
-		r.Op, r.Cost, r.Always, r.Undoes = backend.Take, owed, true, charge.Reading
-	} else if owed < 0 {
-		r.Op, r.Cost, r.Undoes = backend.Refund, -owed, charge.Reading
+		r.Op = backend.Take
+		r.Cost = owed
+		r.Always = true
+		r.Undoes = charge.Reading
+	case owed < 0:
+		r.Op = backend.Refund
+		r.Cost = -owed
+		r.Undoes = charge.Reading
+	default:
+		onlyLook(r)
 	}
 }

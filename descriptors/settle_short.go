@@ -18,10 +18,13 @@ const shortReceiptKey = "tollgate.settle"
 // ;checksum for each bucket that let the call through without charging it. The
 // call's descriptors are repeated beside it, to name the buckets. Where that is
 // not enough to settle by, a whole receipt follows after one more ;.
+//
+// Alone, it does not say when the call was charged or at what price, so it is settled by the
+// rules as they are when it comes back.
 type shortReceipt struct {
-	charged config.Amount
-	unpaid  string
-	taught  bool // a correction has its kind
+	charged     config.Amount // the weight that each hit was charged at
+	unpaid      string        // all that follows the weight, which is searched for checksums
+	kindIsGiven bool          // one of its corrections already names the kind of call that learns from it
 }
 
 func isShortReceipt(d *Descriptor) bool {
@@ -38,10 +41,15 @@ func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
 		if line.Limit.Meter != w.Meter || b.call.Descriptors[line.Item].Refund {
 			continue
 		}
-		if settleable = true; line.Hits > 0 {
+		settleable = true
+		// A call without hits was charged nothing, so its settlement pays in full.
+		if line.Hits > 0 {
 			charged = w.Weight
 		}
-		if results[i].Denied && (!line.Limit.Always || line.Refusal != "") {
+		// A line can be over its limit in a call that is admitted, as one in shadow can. It is
+		// then charged only if its limit always is, and never if it was refused.
+		paysAnyway := line.Limit.Always && line.Refusal == ""
+		if results[i].Denied && !paysAnyway {
 			unpaid.WriteString(";" + checksum(b.Requests[i].Key))
 		}
 	}
@@ -54,54 +62,82 @@ func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
 func checksum(key []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(key)) }
 
 func (b *Bill) readShortReceipt(s *settlement, text string) error {
-	split := strings.LastIndexByte(text, '=')
-	weight, unpaid, _ := strings.Cut(text[split+1:], ";")
+	// Nothing after the meter's name holds an =, so the last one ends the name.
+	equals := strings.LastIndexByte(text, '=')
+	weight, unpaid, _ := strings.Cut(text[equals+1:], ";")
 	charged, err := config.ParseAmount(weight)
-	if split < 0 || err != nil {
+	if equals < 0 || err != nil {
 		return fmt.Errorf("the value of %s is not a receipt from an earlier answer", shortReceiptKey)
 	}
-	s.meter, s.short = text[:split], &shortReceipt{charged: charged, unpaid: unpaid}
-	if last := unpaid[strings.LastIndexByte(unpaid, ';')+1:]; strings.HasPrefix(last, receipt.Prefix) {
-		if s.receipt, err = b.decodeReceipt(last); err != nil {
-			return fmt.Errorf("the value of %s %w", shortReceiptKey, err)
-		}
+	s.meter = text[:equals]
+	s.short = &shortReceipt{charged: charged, unpaid: unpaid}
+
+	lastPart := unpaid[strings.LastIndexByte(unpaid, ';')+1:]
+	if !strings.HasPrefix(lastPart, receipt.Prefix) {
+		return nil
+	}
+	s.receipt, err = b.decodeReceipt(lastPart)
+	if err != nil {
+		return fmt.Errorf("the value of %s %w", shortReceiptKey, err)
 	}
 	return nil
 }
 
+// shortSettlementOf returns the call's short receipt for a meter, or nil. The meter may be nil.
 func (b *Bill) shortSettlementOf(m *config.Meter) *settlement {
+	if m == nil {
+		return nil
+	}
 	for i := range b.settlements {
-		if s := &b.settlements[i]; m != nil && s.short != nil && s.meter == m.Name {
+		s := &b.settlements[i]
+		if s.short != nil && s.meter == m.Name {
 			return s
 		}
 	}
 	return nil
 }
 
-// takeRepeats finds the descriptors that only repeat the settled call's. Their
+// takeRepeats deals with the descriptors that only repeat the settled call's. Their
 // limits on a short receipt's meter become its corrections, and the rest go.
 func (b *Bill) takeRepeats() {
-	// Repeats should have no hits, so that they cost nothing when Envoy sends them
-	// after a denial. If none is like that, they are the ones on the meter.
-	isOnMeter := func(line Line) bool { return b.shortSettlementOf(line.Limit.Meter) != nil }
-	hitless := slices.ContainsFunc(b.Lines, func(line Line) bool { return line.Hits == 0 && isOnMeter(line) })
-	repeats := make([]bool, len(b.Items))
-	for _, line := range b.Lines {
-		repeats[line.Item] = repeats[line.Item] || line.Hits == 0 || !hitless && isOnMeter(line)
-	}
-
+	isRepeat := b.findRepeats()
 	b.keepLines(func(line *Line) bool {
-		s := b.shortSettlementOf(line.Limit.Meter)
-		if !repeats[line.Item] || s == nil || s.receipt != nil {
-			return !repeats[line.Item] || line.Limit.Unlimited
+		if !isRepeat[line.Item] {
+			return true
 		}
-		line.Hits, line.Weight = max(line.Hits, 1), s.actual
+		s := b.shortSettlementOf(line.Limit.Meter)
+		if s == nil || s.receipt != nil {
+			// Nothing settles this line, or a whole receipt brings a line of its own for it.
+			// An unlimited line charges nothing, and is kept to mark its item as unlimited.
+			return line.Limit.Unlimited
+		}
+
+		line.Hits = max(line.Hits, 1)
+		line.Weight = s.actual
 		line.Correction = &receipt.Correction{Meter: s.meter, Rule: b.MetricName(line.Item), Weight: s.actual}
-		if !s.short.taught {
-			line.Correction.Kind, s.short.taught = b.kind(line.Limit.Meter), true
+		// A call must be learned from once, however many buckets it was charged to.
+		if !s.short.kindIsGiven {
+			line.Correction.Kind = b.kind(line.Limit.Meter)
+			s.short.kindIsGiven = true
 		}
 		return true
 	})
+}
+
+// findRepeats reports for each item whether it only repeats a descriptor of the settled call.
+func (b *Bill) findRepeats() []bool {
+	// Repeats should have no hits, so that they cost nothing when Envoy sends them
+	// after a denial. If none is like that, they are the ones on the meter.
+	isOnMeter := func(line Line) bool { return b.shortSettlementOf(line.Limit.Meter) != nil }
+	someHaveNoHits := slices.ContainsFunc(b.Lines, func(line Line) bool { return line.Hits == 0 && isOnMeter(line) })
+
+	isRepeat := make([]bool, len(b.Items))
+	for _, line := range b.Lines {
+		if line.Hits == 0 || (!someHaveNoHits && isOnMeter(line)) {
+			isRepeat[line.Item] = true
+		}
+	}
+	return isRepeat
 }
 
 // guessCharge takes a line to have been charged the receipt's weight, at no known time.

@@ -6,6 +6,9 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
+// A limit such as half a request a minute has a bucket too small for one request, and would deny
+// them all. What it means is one request every two minutes, and this file restates it so.
+
 // holdingOneRequest returns a limit of the same rate that one request fits in, if l is too
 // small for that and can be given one. Otherwise it returns l.
 func holdingOneRequest(l *config.Limit) *config.Limit {
@@ -14,7 +17,10 @@ func holdingOneRequest(l *config.Limit) *config.Limit {
 		return l
 	}
 	fitted := *l
-	fitted.Amount, fitted.Multiplier, fitted.Burst = l.Amount*config.Amount(periods), l.Multiplier*uint32(periods), config.One
+	fitted.Amount = l.Amount * config.Amount(periods)
+	fitted.Multiplier = l.Multiplier * uint32(periods)
+	fitted.Burst = config.One
+	// A bucket that was to start full still does.
 	if l.Initial == l.Burst {
 		fitted.Initial = config.One
 	}
@@ -29,6 +35,7 @@ func (ix *Index) fittedLimits(node *config.Node) []*config.Limit {
 	}
 	for i, limit := range node.Limits {
 		if fitted := holdingOneRequest(limit); fitted != limit {
+			// The node's own list belongs to the rules, which must not change.
 			limits = slices.Clone(limits)
 			limits[i] = fitted
 		}
@@ -43,7 +50,7 @@ func (b *Bill) fittedPlanLimit(limit *Limit) *Limit {
 		return limit
 	}
 	if fitted := holdingOneRequest(limit.Limit); fitted != limit.Limit {
-		return compileLimit(fitted, false)
+		return compileLimit(fitted, neverCount)
 	}
 	return limit
 }

@@ -4,12 +4,14 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-// Learned supplies the weights that settlements have taught.
+// Learned supplies the weights that have been learned from settlements.
 type Learned interface {
+	// Weight returns what to expect of a kind of call, or false if that is not known.
 	Weight(kind []byte) (config.Amount, bool)
 }
 
-// A Weighing is what a call weighs on one meter.
+// A Weighing is what a call weighs on one meter. The whole call is weighed, not each descriptor,
+// so all its lines on the meter have the same weight.
 type Weighing struct {
 	Meter  *config.Meter
 	Weight config.Amount
@@ -18,18 +20,24 @@ type Weighing struct {
 	// Failure is why a formula gave way to the meter's default.
 	Failure error
 
-	matched          *config.Weight
-	learned, skipped bool
+	matched *config.Weight // the first of the meter's weights that fits the call, or nil
+	learned bool           // Weight is a prediction from settlements
+	skipped bool           // the meter's limits do not apply to the call
 }
 
+// A meter is one of the rules, with its patterns compiled.
 type meter struct {
 	*config.Meter
 	patterns [][]pattern // for each weight, for each of its conditions
-	maySkip  bool
+	maySkip  bool        // its default or one of its weights is skip
 }
 
 func compileMeter(source *config.Meter) *meter {
-	m := &meter{Meter: source, patterns: make([][]pattern, len(source.Weights)), maySkip: source.Skip}
+	m := &meter{
+		Meter:    source,
+		patterns: make([][]pattern, len(source.Weights)),
+		maySkip:  source.Skip,
+	}
 	for i, weight := range source.Weights {
 		m.maySkip = m.maySkip || weight.Skip
 		for _, condition := range weight.Match {
@@ -44,17 +52,17 @@ func (b *Bill) weigh(learned Learned) {
 	for i := range b.Lines {
 		line := &b.Lines[i]
 		if line.Correction != nil {
-			continue
+			continue // it has its true weight already
 		}
 		if line.Limit.Meter != nil {
 			line.Weight = b.weighing(line.Limit.Meter, learned).Weight
 		}
-		if most := line.Limit.MaxWeight; most > 0 && !b.Settles {
-			if weight, _, _ := mulAddDiv(max(line.Hits, 1), uint64(line.Weight), 0, 1); weight > uint64(most) {
-				line.Refusal = TooHeavy
-			}
+		// A call that settles has been served, so it is too late to refuse it.
+		if line.Limit.MaxWeight > 0 && !b.Settles && line.isTooHeavy() {
+			line.Refusal = TooHeavy
 		}
 	}
+	// This comes second, so that max_weight judges the prediction itself.
 	for i := range b.Weighings {
 		if b.Weighings[i].learned && !b.Settles {
 			b.capLearned(&b.Weighings[i])
@@ -62,15 +70,29 @@ func (b *Bill) weigh(learned Learned) {
 	}
 }
 
+// isTooHeavy reports whether the line is past its limit's max_weight. A probe is judged as one hit.
+func (l *Line) isTooHeavy() bool {
+	total, _, _ := mulAddDiv(max(l.Hits, 1), uint64(l.Weight), 0, 1)
+	return total > uint64(l.Limit.MaxWeight)
+}
+
 // capLearned keeps a prediction within what full buckets can pay. Otherwise the
 // kind would never run again, and never be seen to have become lighter.
 func (b *Bill) capLearned(w *Weighing) {
-	for _, line := range b.Lines {
-		if line.Limit.Meter == w.Meter && !line.Limit.isGuard() && line.Enforced() && line.Cost > 0 && line.Limit.Amount > 0 {
-			affordable, _, _ := mulAddDiv(uint64(line.Limit.Burst), uint64(config.One), 0, uint64(line.Cost))
-			w.Weight = config.Amount(min(uint64(w.Weight), affordable/max(line.Hits, 1)))
+	for i := range b.Lines {
+		line := &b.Lines[i]
+		if line.Limit.Meter != w.Meter || line.Limit.isGuard() || !line.Enforced() {
+			continue
 		}
+		// A free call fits at any weight, and under a limit of 0 none does.
+		if line.Cost <= 0 || line.Limit.Amount <= 0 {
+			continue
+		}
+		affordable, _, _ := mulAddDiv(uint64(line.Limit.Burst), uint64(config.One), 0, uint64(line.Cost))
+		affordablePerHit := affordable / max(line.Hits, 1)
+		w.Weight = config.Amount(min(uint64(w.Weight), affordablePerHit))
 	}
+	// A short receipt has one weight for the meter, so every line on it pays the capped one.
 	for i := range b.Lines {
 		if b.Lines[i].Limit.Meter == w.Meter {
 			b.Lines[i].Weight = w.Weight
@@ -78,7 +100,7 @@ func (b *Bill) capLearned(w *Weighing) {
 	}
 }
 
-// weighing weighs the call on a meter, once.
+// weighing weighs the call on a meter, once. The result is valid until another meter is weighed.
 func (b *Bill) weighing(source *config.Meter, learned Learned) *Weighing {
 	for i := range b.Weighings {
 		if b.Weighings[i].Meter == source {
@@ -97,61 +119,85 @@ func (b *Bill) estimate(w *Weighing, m *meter, learned Learned) {
 	if w.Kind != nil && learned != nil {
 		prediction, w.learned = learned.Weight(w.Kind)
 	}
+	// With a prediction, the weights are needed only to learn whether they skip the call.
 	if !w.learned || m.maySkip {
 		b.applyWeights(w, m)
 	}
-	if w.skipped {
-		w.Weight, w.learned = 0, false
-	} else if w.learned {
-		w.Weight, w.Failure = prediction, nil
+	switch {
+	case w.skipped:
+		w.Weight = 0
+		w.learned = false
+	case w.learned:
+		w.Weight = prediction
+		w.Failure = nil // the formula's answer is not used
 	}
 }
 
+// kind names the calls that are expected to weigh what this one does. It is nil if the meter does
+// not learn, or the call lacks an entry that it learns by. Kinds are stored, as keys are.
 func (b *Bill) kind(m *config.Meter) []byte {
 	if m.LearnBy == nil {
 		return nil
 	}
+	// It is built after the keys, and b.keys grows to hold it only once it is whole.
 	start := len(b.keys)
-	kind := appendText(append(append(b.keys, b.domain.keyStart...), '|'), m.Name)
+	text := b.keys
+	text = append(text, b.domain.keyStart...)
+	text = append(text, '|')
+	text = appendText(text, m.Name)
 	for _, key := range m.LearnBy {
 		value, ok := b.findInCall(key)
 		if !ok {
 			return nil
 		}
-		kind = appendText(append(appendText(append(kind, '|'), key), '='), value)
+		text = append(text, '|')
+		text = appendText(text, key)
+		text = append(text, '=')
+		text = appendText(text, value)
 	}
-	b.keys = kind
-	return kind[start:len(kind):len(kind)]
+	b.keys = text
+	return b.keysFrom(start)
 }
 
+// applyWeights weighs the call by the first of the meter's weights that fits it, or else by the default.
 func (b *Bill) applyWeights(w *Weighing, m *meter) {
-	w.Weight, w.skipped = m.Default, m.Skip
 	for i := range m.Weights {
-		if weight := &m.Weights[i]; b.holdsAll(weight.Match, m.patterns[i]) {
-			w.matched, w.Weight, w.skipped = weight, weight.Amount, weight.Skip
-			if weight.Formula != nil {
-				if w.Weight, w.Failure = weight.Formula.Weigh(b.entries()); w.Failure != nil {
-					w.Weight = m.Default
-				}
-			}
+		weight := &m.Weights[i]
+		if !b.meetsAll(weight.Match, m.patterns[i]) {
+			continue
+		}
+		w.matched = weight
+		w.Weight = weight.Amount
+		w.skipped = weight.Skip
+		if weight.Formula == nil {
 			return
 		}
+		w.Weight, w.Failure = weight.Formula.Weigh(b.entries())
+		if w.Failure != nil {
+			// The call is not skipped even if that is the default: a failure must not lift a limit.
+			w.Weight = m.Default
+		}
+		return
 	}
+	w.Weight = m.Default
+	w.skipped = m.Skip
 }
 
-func (b *Bill) holdsAll(conditions []config.Condition, patterns []pattern) bool {
+// meetsAll reports whether the call has an entry for each condition, in any of its descriptors.
+func (b *Bill) meetsAll(conditions []config.Condition, patterns []pattern) bool {
 	for i, condition := range conditions {
-		if !b.holds(condition.Key, patterns[i]) {
+		if !b.hasEntry(condition.Key, patterns[i]) {
 			return false
 		}
 	}
 	return true
 }
 
-func (b *Bill) holds(key string, p pattern) bool {
+// hasEntry looks at every entry with the key, where find stops at the first.
+func (b *Bill) hasEntry(key string, value pattern) bool {
 	for i := range b.call.Descriptors {
 		for _, entry := range b.call.Descriptors[i].Entries {
-			if entry.Key == key && matches(p, entry.Value) {
+			if entry.Key == key && matches(value, entry.Value) {
 				return true
 			}
 		}

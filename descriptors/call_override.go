@@ -1,0 +1,72 @@
+package descriptors
+
+import (
+	"slices"
+
+	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
+)
+
+// override returns the limit that a call brings to stand in for a rule's own rates. The call
+// gives only an amount and a period, and all else comes from the rule, which may be nil.
+func (ix *Index) override(rule *Rule, o *Override) *Limit {
+	basis := ix.overrideBasis(rule)
+	cost := config.One
+	if rule != nil {
+		cost = rule.Cost
+	}
+
+	source := *basis
+	source.Amount = config.Amount(o.Amount) * config.One
+	source.Burst = source.Amount
+	source.Initial = source.Amount
+	source.Unit = config.Unit(o.Unit)
+	source.Multiplier = max(o.Multiplier, 1)
+	source.Replaces = nil
+
+	// FitPeriod makes a limit exact if its period is too short to estimate well. But a rule that
+	// is estimated over a period no longer than this one has accepted that error.
+	ix.options.FitPeriod(&source)
+	isEstimatedRule := basis.Algorithm == backend.Estimated && basis.Unit != 0
+	if isEstimatedRule && source.Period() >= basis.Period() {
+		source.Algorithm = backend.Estimated
+	}
+
+	limit := compileLimit(&source, ix.mayCount(cost))
+	limit.Label = "override"
+	limit.overridden = true
+	limit.attachGuard() // under its final label
+	return limit
+}
+
+// overrideBasis returns the limit that an override is enforced as: the first of the rule's
+// rates that denies, or else its first rate, or else the defaults.
+func (ix *Index) overrideBasis(rule *Rule) *config.Limit {
+	if rule == nil {
+		return ix.defaults
+	}
+	i := slices.IndexFunc(rule.Limits, func(l *config.Limit) bool { return isRate(l) && denies(l) })
+	if i < 0 {
+		i = slices.IndexFunc(rule.Limits, isRate)
+	}
+	if i < 0 {
+		return ix.defaults
+	}
+	return rule.Limits[i]
+}
+
+// isRate reports whether an override can stand in for a limit, and be enforced as it is.
+func isRate(l *config.Limit) bool {
+	return !l.Unlimited && l.Algorithm != backend.Concurrent && !l.OnExceeded.Shadow
+}
+
+// defaultLimit returns a limit that has the settings' defaults, and as yet no amount or period.
+func defaultLimit(options config.RuleOptions) *config.Limit {
+	return &config.Limit{
+		Algorithm:    options.Algorithm,
+		Always:       options.Always,
+		Overdraws:    options.Overdraws,
+		OnStoreError: options.OnStoreError,
+		Capacity:     backend.MaxCapacity,
+	}
+}
