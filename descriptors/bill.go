@@ -44,7 +44,7 @@ type Bill struct {
 // An Item is what became of one descriptor.
 type Item struct {
 	Rule *Rule // nil if none matches
-	// Unlimited is set by Price if the descriptor has limits, and all of them are unlimited.
+	// Unlimited is set by Price if limits apply to the descriptor, and all of them are unlimited.
 	Unlimited bool
 	// Consumer has an ID after Match if the rule has a plan for it.
 	Consumer Consumer
