@@ -8,19 +8,20 @@ import (
 	"google.golang.org/grpc/codes"
 )
 
-// A Call is one of the method, and its context.Context. It must not be used once it
-// has been answered.
+// A Call is one call of the server's method, and also its context.Context. That ends at the
+// call's deadline, or when its stream or connection does. A Call must not be used once it has
+// been answered, since its memory serves a later one.
 type Call struct {
 	// Message is the request. Unless it is over 16 KiB, it is valid only until the Handler returns.
 	Message []byte
 	// Answer is empty at first, and the response is appended to it.
 	Answer []byte
 
-	code    codes.Code
-	problem string
+	code    codes.Code // OK unless the call has failed
+	problem string     // the message that goes with another code
 
-	deadline time.Time
-	headers  []hpack.HeaderField
+	deadline time.Time           // zero if the client set none
+	headers  []hpack.HeaderField // empty for a plain call, unless the options keep them
 	stream   *stream
 	// Few calls ask whether they have been cancelled, so this is made when one does.
 	ctx    context.Context
@@ -28,9 +29,12 @@ type Call struct {
 }
 
 // Fail answers with a status, and no message.
-func (c *Call) Fail(code codes.Code, problem string) { c.code, c.problem = code, problem }
+func (c *Call) Fail(code codes.Code, problem string) {
+	c.code = code
+	c.problem = problem
+}
 
-// Get returns a request header, given its name in lower case.
+// Get returns a request header, given its name in lower case. It needs Options.KeepHeaders.
 func (c *Call) Get(name string) string {
 	for _, header := range c.headers {
 		if header.Name == name {
@@ -58,6 +62,7 @@ func (c *Call) context() context.Context {
 	return c.contextLocked()
 }
 
+// contextLocked returns the context that does the work, and needs the connection's lock.
 func (c *Call) contextLocked() context.Context {
 	if c.ctx != nil {
 		return c.ctx
@@ -67,6 +72,7 @@ func (c *Call) contextLocked() context.Context {
 	} else {
 		c.ctx, c.cancel = context.WithDeadline(context.Background(), c.deadline)
 	}
+	// A stream that closed before now found no context to cancel.
 	if c.stream.closed {
 		c.cancel()
 	}

@@ -1,9 +1,3 @@
-// Package framed is an HTTP/2 server that answers one unary gRPC method at the level
-// of frames, and hands every other stream to an http.Handler such as grpc-go's.
-//
-// A connection has one goroutine. It reads frames, answers the calls that need not
-// wait, and writes their answers together when its input runs dry. Calls that must
-// wait go to workers at that same moment, and write their own answers.
 package framed
 
 import (
@@ -22,7 +16,8 @@ const (
 	maxStreams = 16384
 	// maxOtherStreams is lower, since the other handler spends goroutines on each.
 	maxOtherStreams = 2048
-	maxHeaderList   = 64 << 10
+	// maxHeaderList is for a request's headers, as the protocol counts their size.
+	maxHeaderList = 64 << 10
 	// maxBuffered is for headers and half-sent calls, and again for answers that the
 	// client's flow control holds back. New streams are refused past either.
 	maxBuffered = 8 << 20
@@ -31,16 +26,18 @@ const (
 	// maxLarge is how many calls, of all connections, may be past their first window.
 	maxLarge = 4
 
+	// handshakeTimeout is how long a client has to send the preface and its settings.
 	handshakeTimeout = 10 * time.Second
 	// stallTimeout is how long a client may take to send a call, or to read.
 	stallTimeout = 30 * time.Second
 )
 
-// A Handler answers a call. It runs on the connection's goroutine, so it must not
-// wait: if it would, it returns the rest of its work.
+// A Handler answers a call, and returns nil. It runs on the goroutine that reads the connection,
+// so it must not wait: if it would, it returns the rest of its work. Only for a call of over
+// 16 KiB does it run on a worker.
 type Handler func(*Call) Rest
 
-// A Rest finishes a call on a goroutine of its own.
+// A Rest finishes a call on a worker, where it may wait and holds up no other call.
 type Rest interface{ Finish(*Call) }
 
 // Options say what a Server serves.
@@ -50,33 +47,44 @@ type Options struct {
 	Handler Handler
 	// KeepHeaders makes the request's headers known to Call.Get.
 	KeepHeaders bool
-	// Other gets all other streams. A stream's body is at most about MaxMessage in all.
-	Other      http.Handler
+	// Other gets all other streams. A stream's body is at most about MaxMessage in all, since
+	// its window is widened only once.
+	Other http.Handler
+	// MaxMessage is the size in bytes of the largest message that goes to Handler.
 	MaxMessage int
 	// A connection is asked to close after about MaxAge, and closed after AgeGrace
 	// more. Either is endless if 0.
 	MaxAge, AgeGrace time.Duration
 }
 
-// A Server serves any number of listeners.
+// A Server serves any number of listeners. It cannot serve again after Shutdown.
 type Server struct {
 	Options
-	large chan struct{} // a token for each large call
+	// large is a semaphore, which holds an element for each large call that has its turn.
+	large chan struct{}
 
 	work        chan *stream // to an idle worker
 	idleWorkers atomic.Int32
 	dismiss     sync.Once // closes work, once no connection is left to send on it
 
+	// mu keeps a connection from being added once Shutdown has begun to wait for them.
 	mu          sync.Mutex
 	connections sync.WaitGroup
-	// draining ends when connections should be asked to close, and alive when they must.
-	draining, alive context.Context
-	drain, kill     context.CancelFunc
+	// draining ends when connections should be asked to close.
+	draining context.Context
+	drain    context.CancelFunc
+	// alive ends when they must close.
+	alive context.Context
+	kill  context.CancelFunc
 }
 
 // NewServer returns a server that has no listener yet.
 func NewServer(options Options) *Server {
-	s := &Server{Options: options, large: make(chan struct{}, maxLarge), work: make(chan *stream)}
+	s := &Server{
+		Options: options,
+		large:   make(chan struct{}, maxLarge),
+		work:    make(chan *stream),
+	}
 	s.alive, s.kill = context.WithCancel(context.Background())
 	s.draining, s.drain = context.WithCancel(s.alive)
 	return s
@@ -84,8 +92,13 @@ func NewServer(options Options) *Server {
 
 // Serve accepts connections until Shutdown, and then returns nil.
 func (s *Server) Serve(listener net.Listener) error {
-	defer context.AfterFunc(s.draining, func() { _ = listener.Close() })()
-	for pause := time.Duration(0); ; {
+	// Only closing the listener ends a wait in Accept.
+	stop := context.AfterFunc(s.draining, func() { _ = listener.Close() })
+	defer stop()
+
+	const shortestPause, longestPause = 5 * time.Millisecond, time.Second
+	var pause time.Duration
+	for {
 		conn, err := listener.Accept()
 		switch {
 		case err == nil:
@@ -97,13 +110,14 @@ func (s *Server) Serve(listener net.Listener) error {
 		case errors.Is(err, net.ErrClosed):
 			return err
 		default:
-			// Running out of files, for one, passes.
-			pause = min(max(2*pause, 5*time.Millisecond), time.Second)
+			// Any other error may pass, as running out of files does.
+			pause = min(max(2*pause, shortestPause), longestPause)
 			time.Sleep(pause)
 		}
 	}
 }
 
+// start serves a connection, unless Shutdown has begun.
 func (s *Server) start(conn net.Conn) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -119,13 +133,16 @@ func (s *Server) Shutdown(ctx context.Context) {
 	s.mu.Lock()
 	s.drain()
 	s.mu.Unlock()
-	defer context.AfterFunc(ctx, s.kill)()
+
+	stop := context.AfterFunc(ctx, s.kill)
+	defer stop()
 	s.connections.Wait()
 	s.kill()
 	s.dismiss.Do(func() { close(s.work) })
 }
 
-// assign finishes a call on a worker, which has a grown stack if it has run before.
+// assign gives a call to a worker, and never waits. An idle worker is better than a new one,
+// since its stack has already grown.
 func (s *Server) assign(st *stream) {
 	select {
 	case s.work <- st:
@@ -134,12 +151,15 @@ func (s *Server) assign(st *stream) {
 	}
 }
 
+// keepWorking finishes a call, and then others, until enough workers are idle or the server stops.
 func (s *Server) keepWorking(st *stream) {
 	const maxIdleWorkers = 512
 	for st != nil {
 		st.finish()
-		if st = nil; s.idleWorkers.Add(1) <= maxIdleWorkers {
-			st = <-s.work
+		st = nil
+		idle := s.idleWorkers.Add(1)
+		if idle <= maxIdleWorkers {
+			st = <-s.work // nil once Shutdown has closed it
 		}
 		s.idleWorkers.Add(-1)
 	}

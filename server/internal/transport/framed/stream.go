@@ -8,59 +8,75 @@ import (
 	"google.golang.org/grpc/codes"
 )
 
-// A stream is guarded by its connection's lock, but for the Call while a handler has it.
+// A stream is one request and its answer. It is guarded by its connection's lock, but for the
+// Call while a handler has it.
+//
+// It ends twice. closeStream ends it on the wire, and retire stops counting it against the
+// connection's bounds, once its handler has returned too. So a client that resets its streams
+// cannot start more work than one that waits for them.
 type stream struct {
 	Call
 	conn *connection
 	id   uint32
 	// movedAt is when it began to wait for the client, to send the request or take the answer.
 	movedAt time.Time
-	plain   bool // its headers are
+	plain   bool // its headers are those of a plain call
 
 	body     []byte // received and not yet handled
-	held     int    // what it counts towards connection.buffered
-	window   int    // that the client may still use
+	held     int    // the bytes that it counts towards connection.buffered
+	window   int    // the bytes that the client may still send on it
 	large    largeness
-	received bool // the whole request
-	running  bool // a handler has it
-	closed   bool
-	rest     Rest
-	other    *otherStream // nil if the call is plain
+	received bool         // the whole request has come
+	running  bool         // a handler has it, or it is on its way to one
+	closed   bool         // it has ended on the wire
+	rest     Rest         // what the Handler has left for a worker
+	other    *otherStream // nil unless the other handler has it
 
 	outgoing
 }
 
-// largeness is where a stream stands with the tokens for large calls.
+// largeness says whether a stream needs more than its first window, and has been given it.
 type largeness uint8
 
 const (
-	small largeness = iota
-	queued
-	admitted
+	small    largeness = iota
+	queued             // it waits for one of the server's turns for large calls
+	admitted           // it has one
 )
 
 func (c *connection) newStream(id uint32) (st *stream) {
 	if n := len(c.spare); n > 0 {
-		st, c.spare = c.spare[n-1], c.spare[:n-1]
+		st = c.spare[n-1]
+		c.spare = c.spare[:n-1]
 	} else {
 		st = new(stream)
 	}
-	st.conn, st.stream, st.id, st.movedAt, st.window = c, st, id, c.now, firstWindow
+	st.conn = c
+	st.stream = st // the Call's way back to it
+	st.id = id
+	st.movedAt = c.now
+	st.window = firstWindow
+
 	c.streams[id] = st
 	c.live++
 	return st
 }
 
+// hold counts bytes of a request against the connection's bound, until the stream is retired.
 func (st *stream) hold(bytes int) {
+	// A large call that has its turn is bounded by maxLarge instead.
 	if st.large != admitted {
-		st.held, st.conn.buffered = st.held+bytes, st.conn.buffered+bytes
+		st.held += bytes
+		st.conn.buffered += bytes
 	}
 }
 
-// finish is a worker's part of a call.
+// finish is a worker's part of a call. It takes the lock itself.
 func (st *stream) finish() {
+	// Once it is answered the stream may serve another call, so it is not looked at after that.
 	c := st.conn
 	if st.rest == nil {
+		// The call was too large for the reader to begin.
 		st.rest = c.server.Handler(&st.Call)
 	}
 	if st.rest != nil {
@@ -69,26 +85,36 @@ func (st *stream) finish() {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.answer(st)
-	// Calls that waited together are ready together, so the first lets the others join its write.
-	if c.live > 0 && !c.gathering && !c.flushing {
+	c.flushWithOthers()
+}
+
+// flushWithOthers is flush for a worker. Calls that waited together are ready together, so the
+// first of them yields once, to let the others add their answers to its write.
+func (c *connection) flushWithOthers() {
+	if c.gathering {
+		return // the worker that is yielding will write this too
+	}
+	if c.live > 0 && !c.flushing {
 		c.gathering = true
 		c.mu.Unlock()
 		runtime.Gosched()
 		c.mu.Lock()
 		c.gathering = false
 	}
-	if !c.gathering {
-		c.flush()
-	}
+	c.flush()
 }
 
 // answer sends what a plain call's handler has left in it.
 func (c *connection) answer(st *stream) {
-	switch st.running = false; {
+	st.running = false
+	switch {
 	case st.closed:
+		// Nobody is listening, and closeStream has left this to do.
 		c.retire(st)
 	case st.code != codes.OK:
-		c.endStream(st, appendStatus(append([]byte(nil), okHeaders...), st.code, st.problem))
+		// gRPC sends a failure as one block, of headers and trailers together.
+		block := append([]byte(nil), okHeaders...)
+		c.endStream(st, appendStatus(block, st.code, st.problem))
 	default:
 		c.sendMessage(st)
 	}
@@ -102,11 +128,13 @@ func (c *connection) reset(id uint32, code http2.ErrCode) {
 	}
 }
 
-// closeStream ends a stream on the wire. It keeps its place until its handler returns.
+// closeStream ends a stream on the wire. It stays live until its handler returns.
 func (c *connection) closeStream(st *stream) {
 	st.closed = true
 	delete(c.streams, st.id)
 	c.dropOutgoing(st)
+
+	// Whichever handler has it may be waiting, and must learn that there is no more to wait for.
 	if st.cancel != nil {
 		st.cancel()
 	}
@@ -118,9 +146,10 @@ func (c *connection) closeStream(st *stream) {
 	}
 }
 
+// retire gives back all that a stream holds, once it is closed and no handler has it.
 func (c *connection) retire(st *stream) {
-	const maxSpare, maxKept = 256, 1024
-	c.live, c.buffered = c.live-1, c.buffered-st.held
+	c.live--
+	c.buffered -= st.held
 	if c.live == 0 && c.finished != nil {
 		close(c.finished)
 	}
@@ -130,10 +159,24 @@ func (c *connection) retire(st *stream) {
 	if st.other != nil {
 		c.others--
 	}
+	c.keepSpare(st)
+}
+
+// keepSpare keeps a retired stream for a later call, which then need not allocate.
+func (c *connection) keepSpare(st *stream) {
 	// Another goroutine may still look at a stream that has had a context.
-	if st.ctx == nil && len(c.spare) < maxSpare && cap(st.body)+cap(st.Answer) <= maxKept && cap(st.headers) <= 32 {
-		clear(st.headers)
-		*st = stream{body: st.body[:0], Call: Call{Answer: st.Answer[:0], headers: st.headers[:0]}}
-		c.spare = append(c.spare, st)
+	if st.ctx != nil {
+		return
 	}
+	// These bound what an idle connection holds after a burst, or after a large call.
+	const maxSpare, maxKeptBytes, maxKeptHeaders = 256, 1024, 32
+	if len(c.spare) >= maxSpare || cap(st.body)+cap(st.Answer) > maxKeptBytes || cap(st.headers) > maxKeptHeaders {
+		return
+	}
+	clear(st.headers) // so that their strings can be collected
+	*st = stream{
+		Call: Call{Answer: st.Answer[:0], headers: st.headers[:0]},
+		body: st.body[:0],
+	}
+	c.spare = append(c.spare, st)
 }

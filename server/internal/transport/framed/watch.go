@@ -8,28 +8,44 @@ import (
 )
 
 const (
+	// lookInterval is how often streams are checked, and so how late one may be found overdue.
 	lookInterval = time.Second
-	// A client that has been silent this long is pinged, and has pingTimeout to answer.
-	idleTimeout, pingTimeout = 2 * time.Hour, 20 * time.Second
+	// A client that has been silent for idleTimeout is pinged, and has pingTimeout to answer.
+	idleTimeout = 2 * time.Hour
+	pingTimeout = 20 * time.Second
 	// drainTimeout is how long a client has to acknowledge the first GOAWAY.
 	drainTimeout = 5 * time.Second
 	// lingerTimeout is how long it has to hang up after this end has.
 	lingerTimeout = time.Second
 )
 
-var drainPing, idlePing = [8]byte{'d', 'r', 'a', 'i', 'n'}, [8]byte{'i', 'd', 'l', 'e'}
+// A ping's answer repeats its payload, which tells these two apart.
+var (
+	drainPing = [8]byte{'d', 'r', 'a', 'i', 'n'}
+	idlePing  = [8]byte{'i', 'd', 'l', 'e'}
+)
 
 // watch does all that a connection does by the clock, until it is gone.
+//
+// It never writes to the socket. A write can block, and closing the socket, which is how the
+// reader and any writer are made to give up, is this goroutine's job.
 func (c *connection) watch(gone <-chan struct{}) {
-	look, draining, silence := time.NewTicker(lookInterval), c.server.draining.Done(), time.Duration(0)
-	defer look.Stop()
-	var old, overdue, unacknowledged <-chan time.Time
-	if age := c.server.MaxAge; age > 0 {
-		// Connections that were made together should not all leave together.
-		old = time.After(time.Duration(float64(age) * (0.9 + 0.2*rand.Float64())))
+	ticker := time.NewTicker(lookInterval)
+	defer ticker.Stop()
+
+	// Each of these is nil, and so never ready, unless it is being waited for.
+	var (
+		old            <-chan time.Time // the connection has reached its age
+		overdue        <-chan time.Time // and then used up its grace
+		unacknowledged <-chan time.Time // the client has had its time to answer the first GOAWAY
+	)
+	if c.server.MaxAge > 0 {
+		old = time.After(withJitter(c.server.MaxAge))
 	}
+	draining := c.server.draining.Done()
+	var silence time.Duration
+
 	for {
-		// A write can block, and this goroutine must be free to close the socket.
 		select {
 		case <-gone:
 			return
@@ -43,14 +59,17 @@ func (c *connection) watch(gone <-chan struct{}) {
 				overdue = time.After(c.server.AgeGrace)
 			}
 			unacknowledged = time.After(drainTimeout)
-			c.apart(c.warn)
+			c.withoutWriting(c.warn)
 		case <-draining:
-			draining, unacknowledged = nil, time.After(drainTimeout)
-			c.apart(c.warn)
+			draining = nil // or it would be ready for ever
+			unacknowledged = time.After(drainTimeout)
+			c.withoutWriting(c.warn)
 		case <-unacknowledged:
-			c.apart(c.leave)
-		case now := <-look.C:
-			if silence += lookInterval; c.heard.Swap(false) {
+			c.withoutWriting(c.leave)
+		case now := <-ticker.C:
+			silence += lookInterval
+			heard := c.heard.Swap(false)
+			if heard {
 				silence = 0
 			}
 			c.look(now, silence)
@@ -58,25 +77,37 @@ func (c *connection) watch(gone <-chan struct{}) {
 	}
 }
 
-// apart changes the connection, and leaves the write to another goroutine.
-func (c *connection) apart(change func()) {
+// withJitter moves an age by up to a tenth either way, so that connections that were made
+// together do not all leave together.
+func withJitter(age time.Duration) time.Duration {
+	const least, spread = 0.9, 0.2
+	return time.Duration(float64(age) * (least + spread*rand.Float64()))
+}
+
+// withoutWriting changes the connection under its lock, and leaves the write to another goroutine.
+func (c *connection) withoutWriting(change func()) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if change(); len(c.unwritten) > 0 {
+	change()
+	if len(c.unwritten) > 0 {
 		go c.lockAndFlush()
 	}
 }
 
+// look deals with a silent client, and with streams that have run out of time.
 func (c *connection) look(now time.Time, silence time.Duration) {
 	if silence > idleTimeout+pingTimeout {
 		_ = c.socket.Close()
 	}
-	c.apart(func() {
+	c.withoutWriting(func() {
+		// Silence is counted in whole intervals, so it passes through this value exactly once.
 		if silence == idleTimeout {
 			c.writeFrame(http2.FramePing, 0, 0, idlePing[:])
 		}
 		for _, st := range c.streams {
-			if st.awaitsClient() && now.Sub(st.movedAt) > stallTimeout || !st.deadline.IsZero() && now.After(st.deadline) {
+			stalled := st.awaitsClient() && now.Sub(st.movedAt) > stallTimeout
+			expired := !st.deadline.IsZero() && now.After(st.deadline)
+			if stalled || expired {
 				c.reset(st.id, http2.ErrCodeCancel)
 			}
 		}
@@ -86,10 +117,12 @@ func (c *connection) look(now time.Time, silence time.Duration) {
 // awaitsClient reports whether the client owes the stream a request, or room for an answer.
 func (st *stream) awaitsClient() bool {
 	if st.other != nil {
-		// These may stay open for ever, but not with a token for large calls.
+		// These may stay open for ever, but not while they have a turn for large calls.
 		return st.large == admitted
 	}
-	return !st.received && st.large != queued || st.place != nil
+	// A call that is queued is waiting for this end.
+	owesRequest := !st.received && st.large != queued
+	return owesRequest || st.isBlocked()
 }
 
 // warn asks the client to open no more streams. It may have some on the way, so those
@@ -97,11 +130,12 @@ func (st *stream) awaitsClient() bool {
 func (c *connection) warn() {
 	if c.stage == serving {
 		c.stage = warned
-		c.writeGoAway(maxWindow, http2.ErrCodeNo)
+		c.writeGoAway(maxStreamID, http2.ErrCodeNo)
 		c.writeFrame(http2.FramePing, 0, 0, drainPing[:])
 	}
 }
 
+// leave names the last stream that will be served. flush closes the connection when those have ended.
 func (c *connection) leave() {
 	if c.stage == warned {
 		c.stage = leaving

@@ -1,0 +1,63 @@
+// Package framed is an HTTP/2 server that answers one unary gRPC method at the level of frames,
+// and hands every other stream to an http.Handler such as grpc-go's. It exists for speed: a call
+// that needs no wait is answered by the goroutine that read it, and calls that are read together
+// are answered in one write.
+//
+// # What it implements
+//
+// Of HTTP/2 (RFC 9113) it has the server's side, for a client that opens with the preface:
+// streams, HPACK, CONTINUATION, padding, flow control in both directions, PING, RST_STREAM, and a
+// graceful close in two GOAWAYs. Frames and headers are parsed by golang.org/x/net/http2.
+//
+// Of gRPC it has the plain call: a POST to [Options.Method] of type application/grpc, with one
+// uncompressed message and perhaps a grpc-timeout. The answer is one message, or a status.
+// Every other stream goes to [Options.Other]: other methods, compressed calls, and calls whose
+// message turns out to be cut short, too long or not alone. So this package has no words of its
+// own for a malformed call.
+//
+// # What it leaves out
+//
+// It has no TLS, which is for the listener, and no HTTP/1 or upgrade from it. It never pushes, and
+// ignores priorities. It does not compress the headers that it sends, or send frames larger than
+// the protocol's default, so of the client's settings it heeds only the initial window. It ignores
+// the fields of a request's trailers. A plain call's answer cannot carry gRPC metadata.
+//
+// # Goroutines
+//
+// A connection has two goroutines for as long as it lasts.
+//
+//   - The reader (connection.serve) reads every frame, and runs the [Handler] on each call of up
+//     to 16 KiB. When its input runs dry, it writes the answers that it has gathered, and gives the
+//     calls that must wait to workers.
+//   - The watcher (connection.watch) does all that goes by the clock: timeouts, pings, age and
+//     shutdown. It never writes to the socket, so it is always free to close it.
+//
+// Others come and go.
+//
+//   - A worker (Server.keepWorking) finishes one call at a time, of any connection, and writes
+//     its answer. There are as many as there are waiting calls, and some stay idle for the next.
+//   - Each stream of the other handler has a goroutine (otherStream.serve).
+//   - A large call has one while it waits for its turn (connection.admitLarge).
+//
+// There is no writing goroutine. Frames are appended to a buffer under the connection's one
+// lock, and whoever needs them sent writes that buffer, with the lock released. If a write is
+// already under way, the goroutine that makes it sees to what was added (connection.flush).
+//
+// # Bounds
+//
+// All but one are for each connection. The number of connections is not bounded here.
+//
+//	What                                    Bound    Past it
+//	Streams, until their handler returns    16,384   New ones are refused
+//	Those of them for the other handler     2,048    New ones are refused
+//	A request's headers                     64 KiB   The stream is reset
+//	The same, on the wire                   128 KiB  The connection is closed
+//	Kept headers and half-sent calls        8 MiB    Streams are refused or reset
+//	Answers that flow control holds back    8 MiB    New streams are refused
+//	Output that the client has not read     1 MiB    Nothing more is read
+//	Calls over 64 KiB, on all connections   4        The rest wait, or are refused at 4 MiB
+//	The handshake                           10 s     The connection is closed
+//	Sending a call, or taking its answer    30 s     The stream is reset
+//	A write that the client does not read   30 s     The connection is closed
+//	Silence                                 2 hours  A ping, and a close 20 s later
+package framed
