@@ -13,11 +13,15 @@ import (
 const SmallCallSize = 16 << 10
 
 const (
-	// A call takes several times its size if it is one long value, and fifty times
-	// if it is all entries, of which it can have only so many.
-	costPerByte, mostCost = 50, 20 << 20
-	gateCapacity          = 2 * mostCost
+	// A call's cost is the memory that deciding it may take. That is several times its size if
+	// it is one long value, and fifty times if it is all entries.
+	costPerByte = 50
+	// A call can have only so many entries, which caps its cost.
+	mostCost = 20 << 20
+	// gateCapacity lets in two of the costliest calls at once, or many more that are just large.
+	gateCapacity = 2 * mostCost
 
+	// A call is refused if this many are waiting already, or once it has waited this long.
 	maxWaiting = 256
 	maxWait    = 10 * time.Second
 )
@@ -26,6 +30,10 @@ const (
 var ErrBusy = errors.New("too many large calls are in flight; try again, or keep the call within 16 KiB")
 
 // A Gate bounds the memory of a listener's large calls, by making them take turns.
+//
+// They enter in the order that they came, so a very large call is not starved by lesser ones.
+// Small calls pass at once and are not counted, so large ones never hold them up. A call that
+// finds the queue full, or waits too long in it, gets ErrBusy. A Gate is safe for concurrent use.
 type Gate struct {
 	room    *semaphore.Weighted
 	waiting atomic.Int64
@@ -37,34 +45,36 @@ func NewGate(refused func()) *Gate {
 	return &Gate{room: semaphore.NewWeighted(gateCapacity), refused: refused}
 }
 
-// A Turn is a call's place inside a Gate. The zero Turn holds nothing.
+// A Turn is a call's share of a Gate's room. The zero Turn holds nothing.
 type Turn struct {
 	gate *Gate
 	cost int64
 }
 
 // Enter waits until there is room for a call of some size, which must not have
-// been read yet.
+// been read yet. The caller ends the Turn once it has answered.
 func (g *Gate) Enter(ctx context.Context, size int) (Turn, error) {
 	if size <= SmallCallSize {
 		return Turn{}, nil
 	}
+	waiting := g.waiting.Add(1)
 	defer g.waiting.Add(-1)
-	if g.waiting.Add(1) > maxWaiting {
+	if waiting > maxWaiting {
 		g.refused()
 		return Turn{}, ErrBusy
 	}
 	ctx, cancel := context.WithTimeout(ctx, maxWait)
 	defer cancel()
 	cost := min(int64(size)*costPerByte, mostCost)
-	if g.room.Acquire(ctx, cost) != nil {
+	if err := g.room.Acquire(ctx, cost); err != nil {
+		// A caller that has gone counts as refused too.
 		g.refused()
 		return Turn{}, ErrBusy
 	}
-	return Turn{g, cost}, nil
+	return Turn{gate: g, cost: cost}, nil
 }
 
-// End gives up the place, if there is one.
+// End gives back the room, if the Turn holds any. Ending it again does nothing.
 func (t *Turn) End() {
 	if t.gate != nil {
 		t.gate.room.Release(t.cost)

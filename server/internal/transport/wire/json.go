@@ -28,13 +28,16 @@ func (g *Gate) ReadJSON(w http.ResponseWriter, r *http.Request) ([]byte, Turn, e
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return nil, turn, errTooLarge
 	}
+	// A body that could not be read is worded as one that could not be parsed.
 	var request rlsv3.RateLimitRequest
 	if err == nil {
-		err = protojson.Unmarshal(cutPastBounds(usertext.Decode(body)), &request)
+		text := cutPastBounds(usertext.Decode(body))
+		err = protojson.Unmarshal(text, &request)
 	}
 	if err != nil {
 		return nil, turn, fmt.Errorf("%w: it is not a RateLimitRequest in JSON: %w", descriptors.ErrInvalid, err)
 	}
+	// Encoding it again lets every transport share Decode, and so the same checks.
 	message, err := proto.Marshal(&request)
 	return message, turn, err
 }
@@ -46,6 +49,7 @@ func (g *Gate) readBody(w http.ResponseWriter, r *http.Request) ([]byte, Turn, e
 	if err != nil || len(start) <= SmallCallSize {
 		return start, Turn{}, err
 	}
+	// A body of unknown length is taken to be as large as it may be.
 	size := MaxCallSize
 	if r.ContentLength > 0 {
 		size = int(min(r.ContentLength, MaxCallSize))
@@ -54,6 +58,7 @@ func (g *Gate) readBody(w http.ResponseWriter, r *http.Request) ([]byte, Turn, e
 	if err != nil {
 		return nil, turn, err
 	}
+	// ReadFrom wants MinRead spare bytes even to find the end, and would double the buffer for them.
 	body := bytes.NewBuffer(slices.Grow(start, size+bytes.MinRead-len(start)))
 	_, err = body.ReadFrom(rest)
 	return body.Bytes(), turn, err
@@ -63,32 +68,50 @@ func (g *Gate) readBody(w http.ResponseWriter, r *http.Request) ([]byte, Turn, e
 // protojson builds no more of them. Decode then refuses it, as it does over gRPC.
 // All else, bad syntax included, is left for protojson to judge.
 func cutPastBounds(body []byte) []byte {
+	// Objects are known by how many brackets are open around them, and not by their field's name,
+	// as in {"descriptors": [{"entries": [{...}]}]}.
 	const inDescriptors, inEntries = 2, 4
 	var depth, descriptorCount, entryCount int
-	for i, quoted := 0, false; i < len(body); i++ {
-		switch c := body[i]; {
-		case c == '"':
-			quoted = !quoted
-		case quoted && c == '\\':
-			i++
-		case quoted:
-		case c == '}' || c == ']':
+	for i := 0; i < len(body); i++ {
+		switch body[i] {
+		case '"':
+			i = endOfString(body, i)
+		case '}', ']':
 			depth--
-		case c == '{' && depth == inDescriptors:
-			if descriptorCount++; descriptorCount > descriptors.MaxDescriptors {
-				return append(body[:i], "{}]}"...)
-			}
-			depth, entryCount = depth+1, 0
-		case c == '{' && depth == inEntries:
-			if entryCount++; entryCount > descriptors.MaxEntries {
-				return append(body[:i], "{}]}]}"...)
-			}
+		case '[':
 			depth++
-		case c == '{' || c == '[':
+		case '{':
+			// The one too many is left empty, and all that is open around it is closed.
+			switch depth {
+			case inDescriptors:
+				descriptorCount++
+				entryCount = 0
+				if descriptorCount > descriptors.MaxDescriptors {
+					return append(body[:i], "{}]}"...)
+				}
+			case inEntries:
+				entryCount++
+				if entryCount > descriptors.MaxEntries {
+					return append(body[:i], "{}]}]}"...)
+				}
+			}
 			depth++
 		}
 	}
 	return body
+}
+
+// endOfString returns the index of the quote that closes the one at start, or else the body's length.
+func endOfString(body []byte, start int) int {
+	for i := start + 1; i < len(body); i++ {
+		switch body[i] {
+		case '"':
+			return i
+		case '\\':
+			i++ // what is escaped may be a quote
+		}
+	}
+	return len(body)
 }
 
 // Proto returns the response as Envoy would decode it.

@@ -1,6 +1,7 @@
 package wire
 
 import (
+	"encoding/binary"
 	"slices"
 
 	"google.golang.org/protobuf/encoding/protowire"
@@ -8,6 +9,36 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/tollgate-rls/tollgate/config"
+)
+
+// The numbers of a response's fields, message by message.
+const (
+	// RateLimitResponse. A DescriptorStatus has its code in the same field.
+	codeField            = 1
+	statusField          = 2
+	responseHeadersField = 3
+	requestHeadersField  = 4
+	bodyField            = 5
+	metadataField        = 6
+
+	// RateLimitResponse.DescriptorStatus
+	limitField     = 2
+	remainingField = 3
+	resetField     = 4
+
+	// RateLimitResponse.RateLimit
+	amountField     = 1
+	unitField       = 2
+	nameField       = 3
+	multiplierField = 4
+
+	// HeaderValue, and an entry of any map
+	keyField   = 1
+	valueField = 2
+
+	structEntryField = 1 // Struct
+	stringValueField = 3 // Value
+	wrappedField     = 1 // the value of a UInt32Value, and the seconds of a Duration
 )
 
 // A Response is a RateLimitResponse. Its strings must be UTF-8.
@@ -25,11 +56,11 @@ type Response struct {
 
 // A Status is the answer for one descriptor. It has a limit if Unit or InFlight is set.
 type Status struct {
-	Over       bool
-	InFlight   bool
+	Over       bool // the descriptor is over its limit
+	InFlight   bool // the limit is on requests in flight, and so has no unit
 	Amount     uint32
 	Unit       config.Unit
-	Multiplier uint32
+	Multiplier uint32 // how many units make the period; sent only if it is over 1
 	Name       string
 	Remaining  uint32
 	Reset      int64 // seconds
@@ -38,98 +69,126 @@ type Status struct {
 // Reset empties the response, keeping its slices.
 func (r *Response) Reset() {
 	*r = Response{
-		Statuses: r.Statuses[:0], ResponseHeaders: r.ResponseHeaders[:0],
-		RequestHeaders: r.RequestHeaders[:0], Notes: r.Notes[:0],
+		Statuses:        r.Statuses[:0],
+		ResponseHeaders: r.ResponseHeaders[:0],
+		RequestHeaders:  r.RequestHeaders[:0],
+		Notes:           r.Notes[:0],
 	}
 }
 
-// Append appends the encoded message.
+// Append appends the encoded message. It fails only if Metadata cannot be encoded.
 func (r *Response) Append(b []byte) ([]byte, error) {
 	b = appendCode(b, r.Denied)
 	for i := range r.Statuses {
-		b = appendMessage(b, 2, r.Statuses[i].append)
+		b = appendMessage(b, statusField, r.Statuses[i].append)
 	}
-	b = appendHeaders(appendHeaders(b, 3, r.ResponseHeaders), 4, r.RequestHeaders)
-	b = appendString(b, 5, r.Body)
+	b = appendHeaders(b, responseHeadersField, r.ResponseHeaders)
+	b = appendHeaders(b, requestHeadersField, r.RequestHeaders)
+	b = appendString(b, bodyField, r.Body)
 	if len(r.Notes) == 0 && r.Metadata == nil {
 		return b, nil
 	}
+
+	var metadata []byte
 	var err error
-	b = appendMessage(b, 6, func(b []byte) []byte {
+	if r.Metadata != nil {
+		metadata, err = proto.Marshal(r.Metadata)
+	}
+	// An encoded Struct is its entries end to end, so the notes and Metadata read as one.
+	b = appendMessage(b, metadataField, func(b []byte) []byte {
 		for _, note := range r.Notes {
-			b = appendMessage(b, 1, func(b []byte) []byte {
-				return appendMessage(appendString(b, 1, note.Name), 2, func(b []byte) []byte {
-					// Written even if empty, since it is also the Value's kind.
-					return protowire.AppendString(protowire.AppendTag(b, 3, protowire.BytesType), note.Value)
-				})
-			})
+			b = appendNote(b, note)
 		}
-		if r.Metadata == nil {
-			return b
-		}
-		encoded, fault := proto.Marshal(r.Metadata)
-		err = fault
-		return append(b, encoded...)
+		return append(b, metadata...)
 	})
 	return b, err
 }
 
+// appendNote appends one entry of a Struct, whose value is a string.
+func appendNote(b []byte, note config.Header) []byte {
+	return appendMessage(b, structEntryField, func(b []byte) []byte {
+		b = appendString(b, keyField, note.Name)
+		return appendMessage(b, valueField, func(b []byte) []byte {
+			// It is written even if it is empty, since the field also gives the Value its kind.
+			b = protowire.AppendTag(b, stringValueField, protowire.BytesType)
+			return protowire.AppendString(b, note.Value)
+		})
+	})
+}
+
 func (s *Status) append(b []byte) []byte {
 	b = appendCode(b, s.Over)
-	if s.Unit == 0 && !s.InFlight {
-		return appendNumber(b, 3, uint64(s.Remaining))
+	hasLimit := s.Unit != 0 || s.InFlight
+	if !hasLimit {
+		return appendNumber(b, remainingField, uint64(s.Remaining))
 	}
-	b = appendMessage(b, 2, func(b []byte) []byte {
-		b = appendString(appendNumber(appendNumber(b, 1, uint64(s.Amount)), 2, uint64(s.Unit)), 3, s.Name)
-		if s.Multiplier > 1 {
-			b = appendWrapped(b, 4, uint64(s.Multiplier))
-		}
-		return b
-	})
-	return appendWrapped(appendNumber(b, 3, uint64(s.Remaining)), 4, uint64(s.Reset))
+	b = appendMessage(b, limitField, s.appendLimit)
+	b = appendNumber(b, remainingField, uint64(s.Remaining))
+	return appendWrapped(b, resetField, uint64(s.Reset))
+}
+
+func (s *Status) appendLimit(b []byte) []byte {
+	b = appendNumber(b, amountField, uint64(s.Amount))
+	b = appendNumber(b, unitField, uint64(s.Unit))
+	b = appendString(b, nameField, s.Name)
+	if s.Multiplier > 1 {
+		b = appendWrapped(b, multiplierField, uint64(s.Multiplier))
+	}
+	return b
 }
 
 func appendCode(b []byte, over bool) []byte {
 	const ok, overLimit = 1, 2
 	if over {
-		return appendNumber(b, 1, overLimit)
+		return appendNumber(b, codeField, overLimit)
 	}
-	return appendNumber(b, 1, ok)
+	return appendNumber(b, codeField, ok)
 }
 
 func appendHeaders(b []byte, field protowire.Number, headers []config.Header) []byte {
 	for _, header := range headers {
 		b = appendMessage(b, field, func(b []byte) []byte {
-			return appendString(appendString(b, 1, header.Name), 2, header.Value)
+			b = appendString(b, keyField, header.Name)
+			return appendString(b, valueField, header.Value)
 		})
 	}
 	return b
 }
 
-// appendWrapped writes a message whose first field is the number.
+// appendWrapped writes a message whose first field is the number. Unlike a bare number, it is
+// there even for 0.
 func appendWrapped(b []byte, field protowire.Number, n uint64) []byte {
-	return appendMessage(b, field, func(b []byte) []byte { return appendNumber(b, 1, n) })
+	return appendMessage(b, field, func(b []byte) []byte { return appendNumber(b, wrappedField, n) })
 }
 
+// appendNumber leaves out a 0, as proto3 does.
 func appendNumber(b []byte, field protowire.Number, n uint64) []byte {
 	if n == 0 {
 		return b
 	}
-	return protowire.AppendVarint(protowire.AppendTag(b, field, protowire.VarintType), n)
+	b = protowire.AppendTag(b, field, protowire.VarintType)
+	return protowire.AppendVarint(b, n)
 }
 
+// appendString leaves out an empty string, as proto3 does.
 func appendString(b []byte, field protowire.Number, s string) []byte {
 	if s == "" {
 		return b
 	}
-	return protowire.AppendString(protowire.AppendTag(b, field, protowire.BytesType), s)
+	b = protowire.AppendTag(b, field, protowire.BytesType)
+	return protowire.AppendString(b, s)
 }
 
-// appendMessage leaves one byte for the length, and makes more room if it needs it.
+// appendMessage appends a field that is a message, whose own fields appendFields appends.
 func appendMessage(b []byte, field protowire.Number, appendFields func([]byte) []byte) []byte {
-	b = append(protowire.AppendTag(b, field, protowire.BytesType), 0)
+	// The length comes first, but is known last. One byte is left for it, which is enough for
+	// a message of under 128 bytes. A longer one is moved along to make room.
+	b = protowire.AppendTag(b, field, protowire.BytesType)
+	b = append(b, 0)
 	start := len(b)
 	b = appendFields(b)
-	var space [10]byte
-	return slices.Replace(b, start-1, start, protowire.AppendVarint(space[:0], uint64(len(b)-start))...)
+
+	var room [binary.MaxVarintLen64]byte
+	length := protowire.AppendVarint(room[:0], uint64(len(b)-start))
+	return slices.Replace(b, start-1, start, length...)
 }
