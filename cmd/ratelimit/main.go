@@ -1,5 +1,10 @@
-// Command ratelimit is Tollgate with the environment and defaults of
-// envoyproxy/ratelimit. Like that program, it ignores its arguments.
+// Command ratelimit is Tollgate with the environment and defaults of envoyproxy/ratelimit,
+// so that it can replace that program in a deployment that is otherwise unchanged. Like
+// that program, it ignores its arguments.
+//
+// It only translates variables into settings, and then runs the same server as tollgate
+// serve. It refuses to start if a variable is malformed, or asks for something that Tollgate
+// cannot do, and names all such variables at once.
 package main
 
 import (
@@ -13,22 +18,30 @@ import (
 )
 
 func main() {
-	settings, err := readSettings()
-	if err == nil {
-		err = server.Run(settings)
-	}
-	if err != nil {
+	if err := run(); err != nil {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-// readSettings lets each TOLLGATE_ variable override what was translated.
+func run() error {
+	settings, err := readSettings()
+	if err != nil {
+		return err
+	}
+	return server.Run(settings)
+}
+
+// readSettings translates envoyproxy/ratelimit's variables, and then lets each TOLLGATE_
+// variable override what was translated.
 func readSettings() (config.Settings, error) {
 	settings, err := translate(os.Getenv)
 	if err != nil {
 		return settings, err
 	}
+
+	// No arguments are parsed. The flags exist because Resolve finds Tollgate's variables
+	// by the flags' names, and writes to settings through them.
 	flags := pflag.NewFlagSet("ratelimit", pflag.ContinueOnError)
 	settings.AddServeFlags(flags)
 	config.AddSettingsFileFlag(flags)

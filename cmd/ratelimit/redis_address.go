@@ -9,117 +9,179 @@ import (
 	"strings"
 )
 
-// A redisAddress is what REDIS_URL says of one server, as envoyproxy/ratelimit's
-// client reads it: host:port, or a URL with credentials and a database.
+// A redisAddress is what REDIS_URL says of one server, or of several together. It is read
+// as envoyproxy/ratelimit's client reads it: host:port, or a URL with credentials and a
+// database. Other variables then add to it, and url writes it in Tollgate's own form.
 type redisAddress struct {
-	scheme, host   string
-	user, password string
-	query          url.Values // the parts that Tollgate's own URLs take
+	scheme string
+	// host is host:port, a list of those with commas between, or the path of a Unix socket.
+	host     string
+	user     string
+	password string
+	// query has only parameters that Tollgate's own URLs take.
+	query url.Values
 }
 
+// keptParameters are those of a URL that are passed on. The rest are dropped without a
+// fault, since envoyproxy/ratelimit's client also passes over those that it does not know.
+var keptParameters = []string{"db", "addr", "sharded", "master_name", "sentinel_username", "sentinel_password"}
+
+// errMalformedURL quotes nothing of the URL, which may hold a password.
+var errMalformedURL = errors.New("it is malformed; write characters such as / ? # % in a password as %2F %3F %23 %25")
+
 // splitServers cuts a list at its commas, except those within a URL's credentials.
-func splitServers(list string) (servers []string) {
+func splitServers(list string) []string {
+	var servers []string
 	for list != "" {
-		// own runs up to the next URL.
-		own, _, _ := strings.Cut(strings.ReplaceAll(list, ",rediss://", ",redis://s"), ",redis://")
-		from := max(strings.LastIndexByte(own, '@'), 0)
-		if strings.Contains(own, "password=") {
-			from = len(own)
-		}
+		from := endOfCredentials(list)
 		end, rest, _ := strings.Cut(list[from:], ",")
-		servers, list = append(servers, strings.TrimSpace(list[:from]+end)), strings.TrimSpace(rest)
+		servers = append(servers, strings.TrimSpace(list[:from]+end))
+		list = strings.TrimSpace(rest)
 	}
 	return servers
 }
 
-// parseAddress never quotes its input in an error, since it may hold a password.
-func parseAddress(text string) (a redisAddress, _ error) {
-	a.query = url.Values{}
-	if !strings.Contains(text, "://") {
-		text = "//" + text
+// endOfCredentials returns the offset in a list of servers before which a comma may be part
+// of the first server's credentials.
+func endOfCredentials(list string) int {
+	// Only the text before the next URL can belong to the first server.
+	first, _, _ := strings.Cut(list, ",redis://")
+	first, _, _ = strings.Cut(first, ",rediss://")
+
+	// Nothing marks the end of a password in the query, so it may take up all that text.
+	if strings.Contains(first, "password=") {
+		return len(first)
 	}
-	u, err := url.Parse(text)
-	if err != nil || u.Fragment != "" || u.Scheme != "unix" && strings.Contains(u.Path, "@") {
-		return a, errors.New("it is malformed; write characters such as / ? # % in a password as %2F %3F %23 %25")
-	}
-	if a.scheme, a.host = u.Scheme, u.Host; strings.HasPrefix(a.host, ":") {
-		a.host = "localhost" + a.host
-	}
-	given := u.Query()
-	password, _ := u.User.Password()
-	a.user, a.password = cmp.Or(u.User.Username(), given.Get("username")), cmp.Or(password, given.Get("password"))
-	if u.Scheme == "unix" {
-		a.host = u.Path
-	} else if db := strings.Trim(u.Path, "/"); db != "" {
-		given.Set("db", db)
-	}
-	// That client passes over parameters that it does not know.
-	for _, name := range []string{"db", "addr", "sharded", "master_name", "sentinel_username", "sentinel_password"} {
-		if given.Has(name) {
-			a.query[name] = given[name]
-		}
-	}
-	return a, nil
+	return max(strings.LastIndexByte(first, '@'), 0)
 }
 
-// joinAddresses makes one address of several servers. What any of them says holds for all.
-func joinAddresses(servers []string, overUnix bool) (redisAddress, error) {
-	all := redisAddress{scheme: "redis", query: url.Values{}}
-	if path := strings.Join(servers, ","); overUnix && !strings.Contains(path, "://") {
-		if all.scheme, all.host = "unix", path; !strings.HasPrefix(path, "@") {
-			all.host, _ = filepath.Abs(path)
-		}
-		return all, nil
+// parseAddress reads host:port, or the URL of one server.
+func parseAddress(text string) (redisAddress, error) {
+	if !strings.Contains(text, "://") {
+		text = "//" + text // or else the host would be taken for a scheme
 	}
+	u, err := url.Parse(text)
+	if err != nil {
+		return redisAddress{}, errMalformedURL
+	}
+	// A password with a bare # or / can still parse, but its end lands in the fragment or
+	// the path, and its start would be taken for the host.
+	isUnix := u.Scheme == "unix"
+	credentialsInPath := !isUnix && strings.Contains(u.Path, "@")
+	if u.Fragment != "" || credentialsInPath {
+		return redisAddress{}, errMalformedURL
+	}
+
+	given := u.Query()
+	password, _ := u.User.Password()
+	address := redisAddress{
+		scheme:   u.Scheme,
+		host:     u.Host,
+		user:     cmp.Or(u.User.Username(), given.Get("username")),
+		password: cmp.Or(password, given.Get("password")),
+		query:    url.Values{},
+	}
+	if strings.HasPrefix(address.host, ":") {
+		address.host = "localhost" + address.host
+	}
+	if isUnix {
+		address.host = u.Path
+	} else if db := strings.Trim(u.Path, "/"); db != "" {
+		given.Set("db", db) // the path wins over a db in the query
+	}
+	for _, name := range keptParameters {
+		if given.Has(name) {
+			address.query[name] = given[name]
+		}
+	}
+	return address, nil
+}
+
+// joinAddresses makes one address of several servers. What any of them says holds for all,
+// and where they differ the last wins. Even with an error, the address can be added to.
+func joinAddresses(servers []string, overUnix bool) (redisAddress, error) {
+	// A socket's path may have commas in it, so the list is put together again.
+	path := strings.Join(servers, ",")
+	if overUnix && !strings.Contains(path, "://") {
+		return socketAddress(path), nil
+	}
+
+	all := redisAddress{scheme: "redis", query: url.Values{}}
 	var hosts []string
 	for _, server := range servers {
-		a, err := parseAddress(server)
+		address, err := parseAddress(server)
 		if err != nil {
 			return all, err
 		}
-		hosts, all.scheme = append(hosts, a.host), cmp.Or(a.scheme, all.scheme)
-		all.user, all.password = cmp.Or(a.user, all.user), cmp.Or(a.password, all.password)
-		maps.Copy(all.query, a.query)
+		hosts = append(hosts, address.host)
+		all.scheme = cmp.Or(address.scheme, all.scheme)
+		all.user = cmp.Or(address.user, all.user)
+		all.password = cmp.Or(address.password, all.password)
+		maps.Copy(all.query, address.query)
 	}
 	all.host = strings.Join(hosts, ",")
 	return all, nil
 }
 
-// setCredentials takes "password" or "user:password", which wins over the URL's.
-func (a *redisAddress) setCredentials(auth string) {
-	user, password, ok := strings.Cut(auth, ":")
-	if !ok {
-		user, password = "", auth
+func socketAddress(path string) redisAddress {
+	// A URL can only hold an absolute path.
+	if !isAbstractSocket(path) {
+		path, _ = filepath.Abs(path)
 	}
-	a.user, a.password = cmp.Or(user, a.user), cmp.Or(password, a.password)
+	return redisAddress{scheme: "unix", host: path, query: url.Values{}}
 }
 
-// aimAtSentinels gives them the credentials in their URLs, unless auth has others. A
-// password alone is tried on the master too, which does no harm if that has none.
-func (a *redisAddress) aimAtSentinels(master, auth string) {
-	sentinels := *a
+// isAbstractSocket reports whether a Unix socket has a name, as Linux allows, and no file.
+func isAbstractSocket(path string) bool { return strings.HasPrefix(path, "@") }
+
+// setCredentials takes "password" or "user:password". Each part that is not empty wins over
+// the URL's.
+func (a *redisAddress) setCredentials(auth string) {
+	user, password, hasUser := strings.Cut(auth, ":")
+	if !hasUser {
+		user = ""
+		password = auth
+	}
+	a.user = cmp.Or(user, a.user)
+	a.password = cmp.Or(password, a.password)
+}
+
+// useSentinels says that the hosts are the sentinels of a master. They get the credentials
+// in their URLs, unless auth has others.
+func (a *redisAddress) useSentinels(master, auth string) {
 	a.query.Set("master_name", master)
-	if sentinels.setCredentials(auth); sentinels.password != "" {
+
+	sentinels := redisAddress{user: a.user, password: a.password}
+	sentinels.setCredentials(auth)
+	if sentinels.password != "" {
 		a.query.Set("sentinel_username", sentinels.user)
 		a.query.Set("sentinel_password", sentinels.password)
 	}
+
+	// A user from the URLs is then the sentinels' alone. A password without a user is tried
+	// on the master too, which does no harm if that has none.
 	if a.user != "" && auth == "" {
-		a.user, a.password = "", ""
+		a.user = ""
+		a.password = ""
 	}
 }
 
-// url returns the address as --redis-url takes it.
+// url returns the address as --redis-url takes it. It moves parts into and out of the
+// address's query, so it can be called only once.
 func (a *redisAddress) url() string {
-	u := url.URL{Scheme: a.scheme, Host: a.host}
+	u := url.URL{Scheme: a.scheme}
 	switch {
-	case a.scheme == "unix" && strings.HasPrefix(a.host, "@"):
-		u.Host, u.Path = "", "/"
+	case a.scheme == "unix" && isAbstractSocket(a.host):
+		u.Path = "/"
 		a.query.Set("addr", a.host)
 	case a.scheme == "unix":
-		u.Host, u.Path = "", a.host
-	case a.query.Has("db"):
-		u.Path = "/" + a.query.Get("db")
-		a.query.Del("db")
+		u.Path = a.host
+	default:
+		u.Host = a.host
+		if a.query.Has("db") {
+			u.Path = "/" + a.query.Get("db")
+			a.query.Del("db")
+		}
 	}
 	if a.password != "" {
 		u.User = url.UserPassword(a.user, a.password)
