@@ -1,72 +1,33 @@
 package consumerlist
 
 import (
-	"bufio"
 	"errors"
 	"fmt"
-	"io"
-	"maps"
 	"slices"
 	"strings"
-	"unicode"
 
 	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
-// WriteCSV writes consumers as Read reads them, with a column for each limit that any overrides.
-func WriteCSV(w io.Writer, records []adminapi.Record) error {
-	overridden, ascii := map[string]bool{}, true
-	for _, record := range records {
-		all := override.Join(record.Overrides, record.Special)
-		for _, o := range all {
-			overridden[o.Limit] = true
-		}
-		ascii = ascii && !strings.ContainsFunc(record.ID+record.Plan+record.Group+all.String(), func(r rune) bool { return r > unicode.MaxASCII })
-	}
-	out, limits := bufio.NewWriter(w), slices.Sorted(maps.Keys(overridden))
-	if !ascii {
-		_, _ = out.WriteString("\uFEFF") // without which Excel reads the file in a legacy code page
-	}
-	write := func(cells []string) {
-		for i := range cells {
-			cells[i] = sheet.Quote(cells[i])
-		}
-		fmt.Fprintln(out, strings.Join(cells, ","))
-	}
-	cells := []string{idColumn, planColumn, groupColumn}
-	for _, limit := range limits {
-		cells = append(cells, overridePrefix+limit)
-	}
-	write(cells)
-	for _, record := range records {
-		cells = append(cells[:0], sheet.Text(record.ID), sheet.Text(record.Plan), sheet.Text(record.Group))
-		all := override.Join(record.Overrides, record.Special)
-		for _, limit := range limits {
-			cells = append(cells, all.Text(limit))
-		}
-		write(cells)
-	}
-	return out.Flush()
-}
-
+// readCSV reads the rows below the header. It fails only if there is no usable header.
 func (l *List) readCSV(text string, options Options) error {
 	h, err := findHeader(text, options)
 	if err != nil {
 		return err
 	}
-	for i, column := range h.columns {
-		if column == "" && h.Cells[i].String() != "" {
-			l.Ignored = append(l.Ignored, h.Cells[i].String())
-		}
-	}
+	l.Ignored = h.ignored()
+
 	// Where the comma is the decimal mark, spreadsheets use another separator.
 	if options.Decimal == sheet.UnknownMark && h.separator == ',' {
 		options.Decimal = sheet.LikelyPoint
 	}
-	// Growing it row by row would leave several times its size behind.
+	// Growing the list row by row would leave several times its size behind as garbage.
 	l.Rows = make([]Row, 0, strings.Count(text, "\n"))
+
+	// Notes under a table are set off from it by an empty row. There may be several of
+	// them, so only a row that reads as a consumer ends the suspicion.
 	afterGap := false
 	for row := range sheet.Rows(text, h.separator) {
 		if row.Line <= h.Line || h.isRepeatedBy(row) {
@@ -76,77 +37,86 @@ func (l *List) readCSV(text string, options Options) error {
 			afterGap = true
 			continue
 		}
-		var change adminapi.ConsumerChange
-		err := h.checkShape(row, afterGap)
-		if err == nil {
-			change, err = h.read(row, options.Decimal)
+		if err := h.checkShape(row, afterGap); err != nil {
+			l.addProblem(row.Line, err)
+			continue
 		}
-		l.add(row.Line, change, err)
-		afterGap = afterGap && err != nil
+		change, err := h.read(row, options.Decimal)
+		if err != nil {
+			l.addProblem(row.Line, err)
+			continue
+		}
+		l.add(row.Line, change)
+		afterGap = false
 	}
 	return nil
 }
 
-// isRepeatedBy is for files that were joined, or printed in pages.
+// isRepeatedBy reports whether a row is the header again, as in files that were joined or
+// were printed in pages. If id is the only known column, the row may be a consumer called id.
 func (h *header) isRepeatedBy(row sheet.Row) bool {
-	return h.known > 1 && slices.EqualFunc(h.Cells, row.Cells, func(a, b sheet.Cell) bool { return a.String() == b.String() })
+	sameText := func(a, b sheet.Cell) bool { return a.String() == b.String() }
+	return h.hasMoreThanID() && slices.EqualFunc(h.Cells, row.Cells, sameText)
 }
 
 // checkShape refuses a row that may not be a consumer, or whose cells may be in the wrong columns.
 func (h *header) checkShape(row sheet.Row, afterGap bool) error {
-	filled := func(cells []sheet.Cell) (count int) {
-		for _, cell := range cells {
-			if cell.String() != "" {
-				count++
-			}
-		}
-		return count
-	}
-	width, id := len(h.columns), slices.Index(h.columns, idColumn)
-	switch have := len(row.Cells); {
-	case row.Err != nil:
+	if row.Err != nil {
 		return row.Err
-	case have > width && filled(row.Cells[width:]) > 0:
+	}
+
+	// Spreadsheets both add and drop empty cells at the end of a row, so another width than
+	// the header's is not a fault in itself.
+	width := len(h.columns)
+	have := len(row.Cells)
+	switch {
+	case have > width && countFilled(row.Cells[width:]) > 0:
 		return fmt.Errorf("it has %d cells and the header has %d; a cell with %q in it needs quotes", have, width, h.separator)
 	case have < width && have == 1:
 		return fmt.Errorf("it has 1 cell and the header has %d; if %.80q is a note, remove it", width, row.Cells[0])
 	case have < width && !row.Ended:
 		return fmt.Errorf("it has %d cells and the header has %d, and no line break; the file may be cut short", have, width)
-	case id >= have:
+	}
+
+	idIndex := slices.Index(h.columns, idColumn)
+	if idIndex >= have {
 		return errors.New("it has no id")
-	case row.Cells[id].IsTotal(), afterGap && width > 1 && filled(row.Cells) == 1 && strings.Count(row.Cells[id].String(), " ") > 1:
-		return fmt.Errorf("%.80q looks like a total or a note; remove the row, or if it is an id write it as =%.80q", row.Cells[id], row.Cells[id])
+	}
+	id := row.Cells[idIndex]
+
+	// A note is taken to be three words or more, with nothing beside them, below an empty row.
+	isAloneAfterGap := afterGap && width > 1 && countFilled(row.Cells) == 1
+	isNote := isAloneAfterGap && strings.Count(id.String(), " ") > 1
+	if id.IsTotal() || isNote {
+		return fmt.Errorf("%.80q looks like a total or a note; remove the row, or if it is an id write it as =%.80q", id, id)
 	}
 	return nil
 }
 
-// read takes cells that a row leaves off its end to be empty, as spreadsheets mean them.
-func (h *header) read(row sheet.Row, decimal sheet.Decimal) (change adminapi.ConsumerChange, _ error) {
+func countFilled(cells []sheet.Cell) int {
+	filled := 0
+	for _, cell := range cells {
+		if cell.String() != "" {
+			filled++
+		}
+	}
+	return filled
+}
+
+// read returns the change that a row asks for. Its error names every bad cell.
+func (h *header) read(row sheet.Row, decimal sheet.Decimal) (adminapi.ConsumerChange, error) {
+	var change adminapi.ConsumerChange
 	var causes []string
 	for i, column := range h.columns {
+		if column == "" {
+			continue
+		}
+		// Cells that a row leaves off its end are empty, as spreadsheets mean them.
 		var cell sheet.Cell
 		if i < len(row.Cells) {
 			cell = row.Cells[i]
 		}
-		var err error
-		switch column {
-		case "":
-		case idColumn:
-			change.ID, err = cell.Name()
-		case planColumn:
-			change.Plan = new(string)
-			*change.Plan, err = cell.Name()
-		case groupColumn:
-			change.Group = new(string)
-			*change.Group, err = cell.Name()
-		default:
-			if change.Overrides == nil {
-				change.Overrides = map[string]string{}
-			}
-			limit := column[len(overridePrefix):]
-			change.Overrides[limit], err = readOverrides(limit, cell, decimal)
-		}
-		if err != nil {
+		if err := readCell(&change, column, cell, decimal); err != nil {
 			causes = append(causes, column+": "+err.Error())
 		}
 	}
@@ -156,6 +126,32 @@ func (h *header) read(row sheet.Row, decimal sheet.Decimal) (change adminapi.Con
 	return change, nil
 }
 
+// readCell sets one part of a change. An empty cell sets it too, which clears that part of
+// the consumer. Only a part that has no column is left as it is.
+func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, decimal sheet.Decimal) error {
+	if limit, ok := strings.CutPrefix(column, overridePrefix); ok {
+		text, err := readOverrides(limit, cell, decimal)
+		if change.Overrides == nil {
+			change.Overrides = map[string]string{}
+		}
+		change.Overrides[limit] = text
+		return err
+	}
+
+	name, err := cell.Name()
+	switch column {
+	case idColumn:
+		change.ID = name
+	case planColumn:
+		change.Plan = new(name)
+	case groupColumn:
+		change.Group = new(name)
+	}
+	return err
+}
+
+// readOverrides returns a cell's overrides in their standard spelling, so that rows that
+// mean the same compare equal.
 func readOverrides(limit string, cell sheet.Cell, decimal sheet.Decimal) (string, error) {
 	text, err := decimal.Number(cell.String())
 	if err != nil {

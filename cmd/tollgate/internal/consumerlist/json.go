@@ -1,6 +1,7 @@
 package consumerlist
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"errors"
@@ -8,6 +9,7 @@ import (
 	"io"
 	"strings"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
@@ -21,77 +23,123 @@ func (l *List) readJSON(text string) error {
 	if strings.HasPrefix(strings.TrimSpace(text), "[") {
 		return l.readArray(text)
 	}
-	for line := 1; ; {
+	return l.readSequence(text)
+}
+
+// readSequence reads records that follow one another. One that is not valid JSON is only a
+// problem of its line, since the records after it can still be found.
+func (l *List) readSequence(text string) error {
+	line := 1
+	for {
 		rest := strings.TrimLeft(text, " \t\r\n")
-		if line += lineBreaks(text[:len(text)-len(rest)]); rest == "" {
+		if rest == "" {
 			return nil
 		}
+		blanks := text[:len(text)-len(rest)]
+		line += sheet.LineBreaks(blanks)
+
+		// A decoder cannot go on after an error, so each record gets its own.
 		var record json.RawMessage
-		if err := json.NewDecoder(strings.NewReader(rest)).Decode(&record); err != nil {
-			l.add(line, adminapi.ConsumerChange{}, fmt.Errorf("it is not valid JSON: %w", err))
-			// The next record is the next line that starts one.
-			next := strings.Index(rest, "\n{")
-			if next < 0 {
+		err := json.NewDecoder(strings.NewReader(rest)).Decode(&record)
+		length := len(record)
+		if err != nil {
+			l.addProblem(line, fmt.Errorf("it is not valid JSON: %w", err))
+			// The bad record is taken to reach up to the next line that starts one.
+			length = strings.Index(rest, "\n{")
+			if length < 0 {
 				return nil
 			}
-			record = json.RawMessage(rest[:next])
 		} else if err := l.addRecord(line, record); err != nil {
 			return err
 		}
-		line, text = line+lineBreaks(rest[:len(record)]), rest[len(record):]
+		line += sheet.LineBreaks(rest[:length])
+		text = rest[length:]
 	}
 }
 
+// readArray reads an array of records. Invalid JSON anywhere in it fails the whole file.
 func (l *List) readArray(text string) error {
-	records, line, counted := json.NewDecoder(strings.NewReader(text)), 1, 0
-	_, err := records.Token()
-	for err == nil && records.More() {
-		var record json.RawMessage
-		if err = records.Decode(&record); err == nil {
-			start := int(records.InputOffset()) - len(record)
-			line, counted = line+lineBreaks(text[counted:start]), start
-			if err := l.addRecord(line, record); err != nil {
-				return err
-			}
-		}
-	}
-	if err == nil {
-		_, err = records.Token()
-	}
-	if err != nil {
+	line := 1    // on which the latest record starts
+	counted := 0 // the offset up to which lines have been counted
+	invalid := func(err error) error {
 		return fmt.Errorf("the file is not valid JSON after line %d: %w", line, err)
 	}
-	if _, err := records.Token(); !errors.Is(err, io.EOF) {
+
+	decoder := json.NewDecoder(strings.NewReader(text))
+	if _, err := decoder.Token(); err != nil { // the opening bracket
+		return invalid(err)
+	}
+	for decoder.More() {
+		var record json.RawMessage
+		if err := decoder.Decode(&record); err != nil {
+			return invalid(err)
+		}
+		start := int(decoder.InputOffset()) - len(record)
+		line += sheet.LineBreaks(text[counted:start])
+		counted = start
+		if err := l.addRecord(line, record); err != nil {
+			return err
+		}
+	}
+	if _, err := decoder.Token(); err != nil { // the closing bracket
+		return invalid(err)
+	}
+	if _, err := decoder.Token(); !errors.Is(err, io.EOF) {
 		return errors.New("the file goes on after its array")
 	}
 	return nil
 }
 
-func lineBreaks(text string) int { return max(strings.Count(text, "\n"), strings.Count(text, "\r")) }
-
-// addRecord takes a record whole, since a listing leaves out the parts that are empty.
+// addRecord adds a row or a problem. It fails only if the whole file is of the wrong kind.
 func (l *List) addRecord(line int, text []byte) error {
-	var record adminapi.Record
-	decoder := json.NewDecoder(strings.NewReader(string(text)))
-	decoder.DisallowUnknownFields()
-	err := decoder.Decode(&record)
+	record, err := decodeRecord(text)
 	if err != nil {
-		var export struct{ Version *int }
-		if json.Unmarshal(text, &export) == nil && export.Version != nil {
+		if isPolicyExport(text) {
 			return errors.New("the file is an export of all policy; use tollgate policy import")
 		}
+		l.addProblem(line, err)
+		return nil
 	}
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		err = fmt.Errorf("%s cannot be a JSON %s", cmp.Or(wrong.Field, "a consumer"), wrong.Value)
+
+	// A listing leaves out the parts that are empty, so a record stands for the whole consumer.
+	change := adminapi.ConsumerChange{
+		ID:      record.ID,
+		Plan:    &record.Plan,
+		Group:   &record.Group,
+		Replace: true,
 	}
-	change := adminapi.ConsumerChange{ID: record.ID, Plan: &record.Plan, Group: &record.Group, Replace: true}
-	all := override.Join(record.Overrides, record.Special)
-	if len(all) > 0 {
-		change.Overrides, err = map[string]string{}, cmp.Or(err, all.Validate())
+	overrides := override.Join(record.Overrides, record.Special)
+	if len(overrides) > 0 {
+		if err := overrides.Validate(); err != nil {
+			l.addProblem(line, err)
+			return nil
+		}
+		change.Overrides = map[string]string{}
+		for _, o := range overrides {
+			change.Overrides[o.Limit] = overrides.Text(o.Limit)
+		}
 	}
-	for _, o := range all {
-		change.Overrides[o.Limit] = all.Text(o.Limit)
-	}
-	l.add(line, change, err)
+	l.add(line, change)
 	return nil
+}
+
+func decodeRecord(text []byte) (adminapi.Record, error) {
+	var record adminapi.Record
+	decoder := json.NewDecoder(bytes.NewReader(text))
+	// A misspelt key would otherwise clear the part that it was meant to set.
+	decoder.DisallowUnknownFields()
+	err := decoder.Decode(&record)
+
+	// The library's own message speaks of Go's types.
+	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
+		return record, fmt.Errorf("%s cannot be a JSON %s", cmp.Or(wrong.Field, "a consumer"), wrong.Value)
+	}
+	return record, err
+}
+
+// isPolicyExport knows the output of tollgate policy export by its version.
+func isPolicyExport(text []byte) bool {
+	var export struct{ Version *int }
+	err := json.Unmarshal(text, &export)
+	return err == nil && export.Version != nil
 }

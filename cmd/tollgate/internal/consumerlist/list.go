@@ -1,5 +1,10 @@
 // Package consumerlist reads and writes lists of consumers, as billing systems and
 // spreadsheets have them.
+//
+// It is lenient about form: it finds the separator and the header itself, and passes over
+// titles, empty rows and columns that it does not know. It is strict about meaning: a row
+// that may be damaged, or can be read in two ways, is a Problem and is not guessed at.
+// It talks to no server, so it cannot tell whether a plan or a group exists.
 package consumerlist
 
 import (
@@ -14,20 +19,30 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
-// Options say what a file cannot.
+// Options say what a CSV file cannot say of itself. JSON needs none of them.
 type Options struct {
-	Limits   []string          // the domain's, to which headings are matched
-	Headings map[string]string // the file's own heading for a column, such as "Customer" for id
-	Decimal  sheet.Decimal
+	// Limits are the names of the domain's limits, to which headings of overrides are matched.
+	Limits []string
+	// Headings has the file's own heading for a column, such as "Customer" for id.
+	Headings map[string]string
+	// Decimal is the mark in the file's amounts.
+	Decimal sheet.Decimal
 }
 
-// A List is what was read of a file.
+// A List is what was read of a file. All of it is held in memory.
 type List struct {
-	Rows     []Row
+	// Rows has each good consumer once, in the order of the file. Rows may share what their
+	// pointers and maps refer to, so that must not be changed.
+	Rows []Row
+	// Problems has the bad rows, which are not in Rows.
 	Problems []Problem
-	Ignored  []string // the headings of columns that were not read
-	places   map[string]int
-	alike    map[string]adminapi.ConsumerChange
+	// Ignored has the headings of columns that were not read.
+	Ignored []string
+
+	// indexByID finds a consumer in Rows.
+	indexByID map[string]int
+	// shared has a copy of each distinct change, without its id, under its JSON.
+	shared map[string]adminapi.ConsumerChange
 }
 
 // A Row is a consumer of a list.
@@ -45,50 +60,68 @@ type Problem struct {
 // Read reads CSV, or JSON as tollgate consumer list writes it. It fails if it can make
 // nothing of the file, and lists the rows that are bad.
 func Read(text string, options Options) (*List, error) {
-	list := &List{places: map[string]int{}, alike: map[string]adminapi.ConsumerChange{}}
-	start := strings.TrimSpace(text)
-	if start == "" {
+	if strings.TrimSpace(text) == "" {
 		return nil, errors.New("the file is empty")
 	}
-	// A title may be in brackets too.
-	if rest := strings.TrimSpace(strings.TrimPrefix(start, "[")); strings.HasPrefix(rest, "{") || rest == "]" {
+	list := &List{
+		indexByID: map[string]int{},
+		shared:    map[string]adminapi.ConsumerChange{},
+	}
+	if looksLikeJSON(text) {
 		return list, list.readJSON(text)
 	}
 	return list, list.readCSV(text, options)
 }
 
-// Has reports whether the list names a consumer.
+// looksLikeJSON reports whether a text starts with an object or an array of them, or is an
+// empty array. A bracket alone is not enough, since the title of a CSV file may be in brackets.
+func looksLikeJSON(text string) bool {
+	rest := strings.TrimPrefix(strings.TrimSpace(text), "[")
+	rest = strings.TrimSpace(rest)
+	return strings.HasPrefix(rest, "{") || rest == "]"
+}
+
+// Has reports whether a consumer is among the list's Rows.
 func (l *List) Has(id string) bool {
-	_, found := l.places[id]
+	_, found := l.indexByID[id]
 	return found
 }
 
-// add passes over a row that only repeats an earlier one.
-func (l *List) add(line int, change adminapi.ConsumerChange, err error) {
-	if err == nil && (change.ID == "" || len(change.ID) > policy.MaxIDLength) {
-		err = fmt.Errorf("an id must be 1 to %d bytes, and this row's has %d", policy.MaxIDLength, len(change.ID))
+// add takes a row that was read without an error. One that only repeats an earlier row is
+// passed over, and one that contradicts it is a problem.
+func (l *List) add(line int, change adminapi.ConsumerChange) {
+	if change.ID == "" || len(change.ID) > policy.MaxIDLength {
+		l.addProblem(line, fmt.Errorf("an id must be 1 to %d bytes, and this row's has %d", policy.MaxIDLength, len(change.ID)))
+		return
 	}
-	switch place, repeated := l.places[change.ID]; {
-	case err != nil:
-		l.Problems = append(l.Problems, Problem{line, err.Error()})
-	case !repeated:
-		l.places[change.ID], l.Rows = len(l.Rows), append(l.Rows, Row{line, l.share(change)})
-	case !reflect.DeepEqual(l.Rows[place].ConsumerChange, change):
-		l.Problems = append(l.Problems, Problem{line, fmt.Sprintf("%q is also on line %d, with other values", change.ID, l.Rows[place].Line)})
+	if index, repeated := l.indexByID[change.ID]; repeated {
+		earlier := l.Rows[index]
+		if !reflect.DeepEqual(earlier.ConsumerChange, change) {
+			l.addProblem(line, fmt.Errorf("%q is also on line %d, with other values", change.ID, earlier.Line))
+		}
+		return
 	}
+	l.indexByID[change.ID] = len(l.Rows)
+	l.Rows = append(l.Rows, Row{Line: line, ConsumerChange: l.share(change)})
+}
+
+func (l *List) addProblem(line int, cause error) {
+	l.Problems = append(l.Problems, Problem{Line: line, Cause: cause.Error()})
 }
 
 // share has rows that differ only in their ids use one copy of the rest, since a long
 // list would otherwise be mostly that.
 func (l *List) share(change adminapi.ConsumerChange) adminapi.ConsumerChange {
-	const maxKinds = 10_000
+	// If all rows differ, the table saves nothing, so it must not grow with the list.
+	const maxShared = 10_000
+
 	id := change.ID
 	change.ID = ""
-	kind, _ := json.Marshal(change) // it is all text
-	if first, ok := l.alike[string(kind)]; ok {
+	key, _ := json.Marshal(change) // strings and booleans cannot fail
+	if first, ok := l.shared[string(key)]; ok {
 		change = first
-	} else if len(l.alike) < maxKinds {
-		l.alike[string(kind)] = change
+	} else if len(l.shared) < maxShared {
+		l.shared[string(key)] = change
 	}
 	change.ID = id
 	return change
