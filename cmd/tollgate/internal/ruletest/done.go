@@ -11,68 +11,103 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-// done is a step that ends the requests of an earlier one. It returns each receipt in
-// a call of its own, as Envoy's apply_on_stream_done does.
-type done struct {
-	where    string
-	of       *calls
-	times    int // all that are open if 0
-	used     []total
+var doneKeys = append([]string{"done", "used", "descriptors", "hits", "refund", "times"}, expectationKeys...)
+
+// A doneStep ends the requests of an earlier step, the oldest first. It returns each receipt
+// in a call of its own, as Envoy's apply_on_stream_done does.
+type doneStep struct {
+	where string
+	// of is the step whose receipts are returned.
+	of *callStep
+	// times is how many are returned, or 0 for all that are left.
+	times int
+	used  []meterTotal
+	// others are further descriptors that each call carries.
 	others   []*commonv3.RateLimitDescriptor
 	expected []expectation
 }
 
-// A total is what one request turned out to weigh on a meter.
-type total struct {
+// A meterTotal is what one request turned out to weigh on a meter.
+type meterTotal struct {
 	meter  string
 	weight uint64
 }
 
-func (r *testReader) readDone(v yamlfile.Value) *done {
+func (r *testReader) readDoneStep(v yamlfile.Value) *doneStep {
 	fields := readMap(v, "a step that returns receipts", doneKeys...)
-	s := &done{
-		where: v.Where(), of: r.named[readKnown(fields.Get("done"), "step id", r.named)],
-		times: int(readWhole(fields.Get("times"), 0, 1, maxTimes)), others: readDescriptors(fields),
+	id := readKnown(fields.Get("done"), "step id", r.stepsByID)
+	s := &doneStep{
+		where:  v.Where(),
+		of:     r.stepsByID[id],
+		times:  readTimes(fields, 0),
+		others: readDescriptors(fields),
 	}
+	// Without times, the number of calls is not known until the test is played.
 	s.expected = r.readExpectations(fields, cmp.Or(s.times, maxTimes))
+
+	// These would do nothing here, though they look as if they settled the request.
 	for _, key := range []string{"hits", "refund"} {
 		if given := fields.Get(key); given.Present() && !fields.Get("descriptors").Present() {
 			given.Faultf("%s is for descriptors; settle a meter with used: {METER: TOTAL}", key)
 		}
 	}
-	if s.of == nil || s.of.domain == nil {
-		return s
-	}
-	for _, field := range readNamed(fields.Get("used")) {
-		if !field.Value.Present() {
-			field.Key.Faultf("%s has no value", field.Value.Name())
-		}
-		s.used = append(s.used, total{readKnown(field.Key, "meter", s.of.domain.Meters), readWhole(field.Value, 0, 0, uint64(config.MaxAmount/config.One))})
+
+	// If the step or its domain is unknown, that is a fault already, and no meter can be checked.
+	if s.of != nil && s.of.domain != nil {
+		s.used = readUsed(fields.Get("used"), s.of.domain)
 	}
 	return s
 }
 
-func (s *done) play(p *player) []Failure {
-	open := p.receipts[s.of]
-	o := outcome{calls: cmp.Or(s.times, len(open))}
-	if len(open) < max(o.calls, 1) {
-		return failf(s.where, "the step %q has %d receipts left to return; a call that is denied, or has nothing to settle, gets none", s.of.id, len(open))
+func readUsed(v yamlfile.Value, domain *config.Domain) []meterTotal {
+	const maxWeight = uint64(config.MaxAmount / config.One)
+	var totals []meterTotal
+	for _, field := range readNamed(v) {
+		if !field.Value.Present() {
+			field.Key.Faultf("%s has no value", field.Value.Name())
+		}
+		totals = append(totals, meterTotal{
+			meter:  readKnown(field.Key, "meter", domain.Meters),
+			weight: readWhole(field.Value, 0, 0, maxWeight),
+		})
 	}
-	p.receipts[s.of] = open[o.calls:]
-	p.clock.inTurn(o.calls, func(i int) { o.send(p.service, s.request(open[i]), i) })
-	return o.check(s.where, s.expected)
+	return totals
 }
 
-func (s *done) request(receipt string) *rlsv3.RateLimitRequest {
+func (s *doneStep) play(p *player) []Failure {
+	receipts := p.receipts[s.of]
+	calls := cmp.Or(s.times, len(receipts))
+	// Returning all of no receipts fails too, or else the step would pass without a call.
+	if calls == 0 || calls > len(receipts) {
+		return failf(s.where, "the step %q has %d receipts left to return; "+
+			"a call that is denied, or has nothing to settle, gets none", s.of.id, len(receipts))
+	}
+	p.receipts[s.of] = receipts[calls:]
+
+	result := outcome{calls: calls}
+	p.clock.inTurn(calls, func(i int) {
+		result.send(p.replica, s.request(receipts[i]), i)
+	})
+	return result.check(s.where, s.expected)
+}
+
+// request returns the call that brings one receipt back. It has a descriptor for each meter
+// that is settled, whose hits are the total.
+func (s *doneStep) request(receipt string) *rlsv3.RateLimitRequest {
 	request := &rlsv3.RateLimitRequest{Domain: s.of.domain.Name}
-	carrier := &commonv3.RateLimitDescriptor_Entry{Key: "tollgate.receipt", Value: receipt}
+	receiptEntry := &commonv3.RateLimitDescriptor_Entry{Key: "tollgate.receipt", Value: receipt}
 	for _, used := range s.used {
+		meterEntry := &commonv3.RateLimitDescriptor_Entry{Key: "meter", Value: used.meter}
 		request.Descriptors = append(request.Descriptors, &commonv3.RateLimitDescriptor{
-			Entries: []*commonv3.RateLimitDescriptor_Entry{carrier, {Key: "meter", Value: used.meter}}, HitsAddend: wrapperspb.UInt64(used.weight),
+			Entries:    []*commonv3.RateLimitDescriptor_Entry{receiptEntry, meterEntry},
+			HitsAddend: wrapperspb.UInt64(used.weight),
 		})
 	}
 	if s.used == nil {
-		request.Descriptors = append(request.Descriptors, &commonv3.RateLimitDescriptor{Entries: []*commonv3.RateLimitDescriptor_Entry{carrier}})
+		// With no meter to settle, the receipt still goes back, to free the request's places.
+		request.Descriptors = append(request.Descriptors, &commonv3.RateLimitDescriptor{
+			Entries: []*commonv3.RateLimitDescriptor_Entry{receiptEntry},
+		})
 	}
 	request.Descriptors = append(request.Descriptors, s.others...)
 	return request

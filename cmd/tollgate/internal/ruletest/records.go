@@ -1,7 +1,6 @@
 package ruletest
 
 import (
-	"cmp"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
@@ -10,15 +9,15 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-// records is a step that replaces or deletes consumers and groups.
-type records struct {
+// A recordStep replaces or deletes consumers and groups.
+type recordStep struct {
 	where   string
 	entries []policy.Entry
 }
 
-func (s records) play(p *player) []Failure {
+func (s recordStep) play(p *player) []Failure {
 	for _, entry := range s.entries {
-		if err := p.service.Write(entry); err != nil {
+		if err := p.replica.Write(entry); err != nil {
 			return failf(s.where, "%v", err)
 		}
 	}
@@ -29,28 +28,40 @@ func hasRecords(fields yamlfile.Fields) bool {
 	return fields.Get("consumers").Present() || fields.Get("groups").Present()
 }
 
-func (r *testReader) readRecords(v yamlfile.Value, fields yamlfile.Fields) records {
-	s, domain := records{where: v.Where()}, r.readDomain(v, fields)
+func (r *testReader) readRecordStep(v yamlfile.Value, fields yamlfile.Fields) recordStep {
+	s := recordStep{where: v.Where()}
+	domain := r.readDomain(v, fields)
 	if domain == nil {
 		return s
 	}
-	for _, kind := range []policy.Kind{policy.Group, policy.Consumer} {
-		for _, field := range readNamed(fields.Get(kind.String() + "s")) {
-			entry := policy.Entry{Key: policy.Key{Kind: kind, Domain: domain.Name, ID: field.Value.Name()}}
-			if err := entry.Validate(); err != nil {
-				field.Key.Faultf("%v", err)
-			}
-			switch {
-			case !field.Value.Present():
-			case kind == policy.Group:
-				entry.Record, r.groups[entry.Key] = readGroup(field.Value, domain), true
-			default:
-				entry.Record = r.readConsumer(field.Value, domain)
-			}
-			s.entries = append(s.entries, entry)
-		}
+	// Groups come first, so that a consumer can join one that the same step defines.
+	for _, field := range readNamed(fields.Get("groups")) {
+		s.entries = append(s.entries, r.readEntry(policy.Group, field, domain))
+	}
+	for _, field := range readNamed(fields.Get("consumers")) {
+		s.entries = append(s.entries, r.readEntry(policy.Consumer, field, domain))
 	}
 	return s
+}
+
+// readEntry reads one consumer or group. An id with no value gives an entry with no record,
+// which deletes it.
+func (r *testReader) readEntry(kind policy.Kind, field yamlfile.Field, domain *config.Domain) policy.Entry {
+	key := policy.Key{Kind: kind, Domain: domain.Name, ID: field.Value.Name()}
+	entry := policy.Entry{Key: key}
+	if err := entry.Validate(); err != nil {
+		field.Key.Faultf("%v", err)
+	}
+	if !field.Value.Present() {
+		return entry
+	}
+	if kind == policy.Group {
+		entry.Record = readGroup(field.Value, domain)
+		r.groups[key] = true
+	} else {
+		entry.Record = r.readConsumer(field.Value, domain)
+	}
+	return entry
 }
 
 func readGroup(v yamlfile.Value, domain *config.Domain) *policy.Record {
@@ -65,33 +76,42 @@ func readGroup(v yamlfile.Value, domain *config.Domain) *policy.Record {
 
 func (r *testReader) readConsumer(v yamlfile.Value, domain *config.Domain) *policy.Record {
 	fields := readMap(v, "a consumer", "plan", "group", "overrides")
-	record := &policy.Record{Plan: readKnown(fields.Get("plan"), "plan", domain.Plans), Group: fields.Get("group").Text()}
-	if record.Group != "" && !r.groups[policy.Key{Kind: policy.Group, Domain: domain.Name, ID: record.Group}] {
+	record := &policy.Record{
+		Plan:  readKnown(fields.Get("plan"), "plan", domain.Plans),
+		Group: fields.Get("group").Text(),
+	}
+	groupKey := policy.Key{Kind: policy.Group, Domain: domain.Name, ID: record.Group}
+	if record.Group != "" && !r.groups[groupKey] {
 		fields.Get("group").Faultf("unknown group %.60q; define it under \"groups\"", record.Group)
 	}
 	record.Overrides, record.Special = readOverrides(fields.Get("overrides"), domain)
 	return record
 }
 
-// readOverrides takes each limit's as an imported list gives them.
+// readOverrides reads a map from limits to their overrides, which are written as in a cell of
+// an imported list. It returns them in the two parts that a record keeps.
 func readOverrides(v yamlfile.Value, domain *config.Domain) (plain map[string]config.Amount, special override.List) {
+	// A limit of any plan will do, since overrides outlast a change of plan.
 	limits := map[string]bool{}
 	for _, plan := range domain.Plans {
 		for _, limit := range plan {
 			limits[limit.Name] = true
 		}
 	}
+
 	var all override.List
 	for _, field := range readNamed(v) {
-		name, text := readKnown(field.Key, "limit", limits), field.Value.Text()
-		if digits := strings.ReplaceAll(text, "_", ""); strings.Trim(digits, "0123456789.") == "" {
-			text = digits // a number as rule files may write it
+		name := readKnown(field.Key, "limit", limits)
+		given, err := override.Parse(name, withoutDigitSeparators(field.Value.Text()))
+		// An unknown limit is a fault already, which the check would only repeat.
+		if err == nil && limits[name] {
+			err = checkOverrides(given, domain)
 		}
-		given, err := override.Parse(name, text)
-		for i := 0; err == nil && limits[name] && i < len(given); i++ {
-			err = given[i].Check(domain)
+		if err == nil {
+			err = given.Validate()
 		}
-		if err = cmp.Or(err, given.Validate()); err != nil {
+
+		if err != nil {
 			field.Value.Faultf("%s: %v", name, err)
 		} else if len(given) == 0 {
 			field.Key.Faultf("%s has no value", name)
@@ -99,4 +119,24 @@ func readOverrides(v yamlfile.Value, domain *config.Domain) (plain map[string]co
 		all = append(all, given...)
 	}
 	return all.Split()
+}
+
+// checkOverrides returns the first reason why any override cannot apply in a domain.
+func checkOverrides(overrides override.List, domain *config.Domain) error {
+	for _, o := range overrides {
+		if err := o.Check(domain); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// withoutDigitSeparators turns 1_000, as rule files may write it, into 1000. It leaves alone
+// any text that is more than a number, where an underscore may be part of a key.
+func withoutDigitSeparators(text string) string {
+	digits := strings.ReplaceAll(text, "_", "")
+	if strings.Trim(digits, "0123456789.") == "" {
+		return digits
+	}
+	return text
 }

@@ -21,7 +21,8 @@ func readMap(v yamlfile.Value, what string, keys ...string) yamlfile.Fields {
 	}
 	fields, _ := v.Map()
 	for _, field := range fields {
-		if name := field.Value.Name(); !slices.Contains(keys, name) {
+		name := field.Value.Name()
+		if !slices.Contains(keys, name) {
 			field.Key.Faultf("unknown key %.60q in %s; %s", name, what, usertext.Hint(name, keys))
 		} else if !field.Value.Present() {
 			field.Key.Faultf("%s has no value", name)
@@ -42,14 +43,17 @@ func readNamed(v yamlfile.Value) yamlfile.Fields {
 // readKnown returns a name that must be among those defined.
 func readKnown[T any](v yamlfile.Value, kind string, defined map[string]T) string {
 	name := v.Text()
+	// A value that is absent is left to the caller, and Text has faulted a list or a map.
 	if _, ok := defined[name]; !ok && v.IsScalar() {
-		v.Faultf("unknown %s %.60q; %s", kind, name, usertext.Hint(name, slices.Sorted(maps.Keys(defined))))
+		names := slices.Sorted(maps.Keys(defined))
+		v.Faultf("unknown %s %.60q; %s", kind, name, usertext.Hint(name, names))
 	}
 	return name
 }
 
+// readWhole returns a whole number from least to most, or fallback if it is absent or bad.
 func readWhole(v yamlfile.Value, fallback, least, most uint64) uint64 {
-	text := v.Text()
+	text := v.Text() // comes first, since it is what faults a list or a map
 	if !v.IsScalar() {
 		return fallback
 	}
@@ -69,34 +73,45 @@ func readAmount(v yamlfile.Value) config.Amount {
 	return amount
 }
 
+// leadingDays captures the days of 1d12h, and the rest.
 var leadingDays = regexp.MustCompile(`^(\d{1,4})d(\d.*)?$`)
 
 // readDuration takes Go's form, after any whole days.
 func readDuration(v yamlfile.Value) time.Duration {
-	text, days := v.Text(), 0
+	const day = 24 * time.Hour
+	text := v.Text()
+	days := 0
 	if parts := leadingDays.FindStringSubmatch(text); parts != nil {
-		days, _ = strconv.Atoi(parts[1])
-		text = "0h" + parts[2]
+		days, _ = strconv.Atoi(parts[1]) // four digits cannot fail
+		text = "0h" + parts[2]           // which parses even if nothing follows the days
 	}
 	rest, err := time.ParseDuration(text)
-	duration := time.Duration(days)*24*time.Hour + rest
-	if v.IsScalar() && (err != nil || rest < 0 || duration < 0 || duration > config.MaxPeriod) {
+	duration := time.Duration(days)*day + rest
+
+	// The sum is also negative if it has overflowed.
+	inRange := rest >= 0 && duration >= 0 && duration <= config.MaxPeriod
+	if v.IsScalar() && (err != nil || !inRange) {
 		v.Faultf("%s must be a duration such as 500ms, 30m or 1d12h, of at most ten years, not %.40q", v.Name(), v.Text())
 	}
 	return duration
 }
 
 // Between these years, both the clock and the buckets count exactly.
-const firstYear, lastYear = 1980, 2199
+const (
+	firstYear = 1980
+	lastYear  = 2199
+)
 
+// readTime needs the time's offset, so that a test means the same on every machine.
 func readTime(v yamlfile.Value, fallback time.Time) time.Time {
-	text := v.Text()
+	text := v.Text() // comes first, since it is what faults a list or a map
 	if !v.IsScalar() {
 		return fallback
 	}
 	t, err := time.Parse(time.RFC3339, text)
 	if err != nil || t.Year() < firstYear || t.Year() > lastYear {
-		v.Faultf("%s must be a time with its offset, such as 2027-01-31T23:30:00+01:00, from %d to %d, not %.40q", v.Name(), firstYear, lastYear, text)
+		v.Faultf("%s must be a time with its offset, such as 2027-01-31T23:30:00+01:00, from %d to %d, not %.40q",
+			v.Name(), firstYear, lastYear, text)
 	}
 	return t
 }
