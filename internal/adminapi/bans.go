@@ -6,11 +6,11 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/bans"
 )
 
-// A Ban is one that is in force.
+// A Ban is in force against its subject, whose calls are denied until it ends or is lifted.
 type Ban struct {
 	ID string `json:"id"`
 	bans.Subject
-	// Count is 1 for a first ban.
+	// Count says which of the subject's bans this is, and is 1 for the first.
 	Count       int       `json:"count"`
 	Since       time.Time `json:"since"`
 	Until       time.Time `json:"until"`

@@ -5,16 +5,24 @@ import (
 	"time"
 )
 
-// Totals is what a consumer used in some time. Amounts are exact decimals.
+// Totals is what a consumer used in some time. People invoice from it, so amounts are exact
+// decimals, which a float64 could not always hold.
 type Totals struct {
-	Allowed       int64                  `json:"allowed"`
-	Denied        int64                  `json:"denied"`
-	Requests      json.Number            `json:"requests"`
-	Units         map[string]json.Number `json:"units"`
-	Estimated     map[string]json.Number `json:"estimated"`
-	DeniedBy      map[string]json.Number `json:"denied_by"`
-	OverLimit     map[string]json.Number `json:"over_limit"`
-	RefusedProbes json.Number            `json:"refused_probes"`
+	// Allowed and Denied count calls, by the answer that Envoy got.
+	Allowed int64 `json:"allowed"`
+	Denied  int64 `json:"denied"`
+	// Requests is hits x cost, less refunds.
+	Requests json.Number `json:"requests"`
+	// Units has hits x cost x weight for each meter, after settlements and refunds.
+	Units map[string]json.Number `json:"units"`
+	// Estimated has each meter's units as they were first charged.
+	Estimated map[string]json.Number `json:"estimated"`
+	// DeniedBy counts denied calls, each under the limit that decided it.
+	DeniedBy map[string]json.Number `json:"denied_by"`
+	// OverLimit counts, for each limit, the calls that were over it and were allowed anyway.
+	OverLimit map[string]json.Number `json:"over_limit"`
+	// RefusedProbes counts denied calls of no hits.
+	RefusedProbes json.Number `json:"refused_probes"`
 }
 
 // A Span is the time that an answer covers: what was asked for, in whole periods
@@ -37,7 +45,8 @@ type Period struct {
 	Totals
 }
 
-// A Report is a page of every consumer's totals. A page may be empty and not the last.
+// A Report is one page of a usage report, which has every consumer's totals. A page may be
+// empty and not be the last.
 type Report struct {
 	Span
 	Page[ConsumerTotals]
@@ -45,18 +54,19 @@ type Report struct {
 	Progress float64 `json:"progress"`
 }
 
-// ConsumerTotals is one row of a report. With an empty ID, it is of all the ids that were pooled.
+// ConsumerTotals is one row of a usage report. History keeps apart only so many ids that have
+// no record, and pools the usage of the rest in one row, whose ID is empty.
 type ConsumerTotals struct {
 	ID string `json:"id"`
 	Totals
 }
 
 // ParseTime reads a time in RFC 3339, or a date, which stands for its midnight in UTC.
-func ParseTime(text string) (t time.Time, ok bool) {
+func ParseTime(text string) (time.Time, bool) {
 	for _, layout := range []string{time.RFC3339, time.DateOnly} {
 		if t, err := time.Parse(layout, text); err == nil {
 			return t, true
 		}
 	}
-	return t, false
+	return time.Time{}, false
 }

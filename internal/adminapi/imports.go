@@ -9,12 +9,13 @@ const ImportPatience = 30 * time.Second
 type Imported struct {
 	Consumers int `json:"consumers"`
 	Groups    int `json:"groups"`
-	// Warnings counts those that the export had marked, which were taken unchecked.
+	// Warnings counts the records that the export had marked as naming something that was
+	// gone. They are imported as they are.
 	Warnings int `json:"warnings,omitempty"`
 	LossEnded
 }
 
-// LossEnded says whether Redis had lost records, until this request.
+// LossEnded says whether Redis was known to have lost records, and this request ended that state.
 type LossEnded struct {
 	EndedLoss bool `json:"ended_loss,omitempty"`
 }
@@ -23,23 +24,27 @@ type LossEnded struct {
 // script, so that they land together or not at all.
 const MaxChanges = 250
 
-// ConsumerChanges is a step of an import of consumers.
+// ConsumerChanges is the body of one request of an import of consumers, which is called a step.
 type ConsumerChanges struct {
 	Changes []ConsumerChange `json:"changes"`
-	// After is the Position of the step before. If its writes have vanished, the answer is 409.
+	// After is the Position from the answer to the step before. If Redis no longer has what
+	// was written by then, the answer is 409, and the import must start again.
 	After string `json:"after,omitempty"`
 }
 
-// A ConsumerChange sets the parts of a consumer that it gives, and makes it if need be.
+// A ConsumerChange sets the parts of a consumer that it gives, and creates the consumer if
+// need be. A part that is nil or missing is left as it is, and one that is empty is cleared.
 type ConsumerChange struct {
 	ID    string  `json:"id"`
 	Plan  *string `json:"plan,omitempty"`
 	Group *string `json:"group,omitempty"`
-	// Overrides has all of each named limit's, as override.Parse reads them.
+	// Overrides replaces all the overrides of each limit that it names. The values are as
+	// override.Parse reads them.
 	Overrides map[string]string `json:"overrides,omitempty"`
 	// Replace clears the parts that are not given.
 	Replace bool `json:"replace,omitempty"`
-	Delete  bool `json:"delete,omitempty"`
+	// Delete removes the consumer.
+	Delete bool `json:"delete,omitempty"`
 }
 
 // An Outcome is what a change does.
@@ -56,9 +61,12 @@ const (
 
 // ChangeResults has a result for each change, in order.
 type ChangeResults struct {
-	Results    []ChangeResult `json:"results"`
-	Position   string         `json:"position,omitempty"`
-	PolicyLost bool           `json:"policy_lost,omitempty"`
+	Results []ChangeResult `json:"results"`
+	// Position stands for all that has been written so far. A client only passes it on, as
+	// the next step's After.
+	Position string `json:"position,omitempty"`
+	// PolicyLost says that Redis is known to have lost records.
+	PolicyLost bool `json:"policy_lost,omitempty"`
 }
 
 // A ChangeResult is what one change did, or would do.

@@ -1,0 +1,31 @@
+package adminapi
+
+import (
+	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
+)
+
+// Usage is the buckets of a call or a consumer.
+type Usage struct {
+	Buckets []Bucket `json:"buckets"`
+	Notes   []string `json:"notes,omitempty"`
+}
+
+// A Bucket is how a limit prices a call, and what its bucket holds.
+type Bucket struct {
+	Descriptor string `json:"descriptor"`
+	descriptors.Sum
+	// Used and Remaining are in the limit's own unit, and not in internal tokens.
+	Used      config.Amount `json:"used"`
+	Remaining config.Amount `json:"remaining"`
+	// Exceeded says that the limit has no room for the call.
+	Exceeded bool `json:"exceeded"`
+	// ResetSeconds is how long it is until the bucket is full again.
+	ResetSeconds int64 `json:"reset_seconds"`
+	// WaitSeconds is how long it is until the bucket has room for the call.
+	WaitSeconds int64 `json:"wait_seconds"`
+	// HolderID names the consumer or the group whose bucket it is.
+	HolderID string `json:"holder_id,omitempty"`
+	// WasReset marks, in the answer to a reset, the buckets that it chose.
+	WasReset bool `json:"was_reset,omitempty"`
+}
