@@ -24,7 +24,7 @@ func (c *callFlags) add(f *pflag.FlagSet) {
 	f.BoolVar(&c.refund, "refund", false, "give the hits back instead")
 }
 
-// parse reads DOMAIN k=v,k=v ...
+// parse reads a domain, and then a descriptor from each further argument.
 func (c *callFlags) parse(args []string) (*descriptors.Call, error) {
 	call := &descriptors.Call{Domain: args[0]}
 	for _, arg := range args[1:] {
@@ -32,17 +32,30 @@ func (c *callFlags) parse(args []string) (*descriptors.Call, error) {
 		if err != nil {
 			return nil, err
 		}
-		call.Descriptors = append(call.Descriptors, descriptors.Descriptor{Entries: entries, Hits: c.hits, HasHits: true, Refund: c.refund})
+		call.Descriptors = append(call.Descriptors, descriptors.Descriptor{
+			Entries: entries,
+			Hits:    c.hits,
+			HasHits: true,
+			Refund:  c.refund,
+		})
 	}
 	return call, nil
 }
 
+// toProto returns a call as Envoy would send it.
 func toProto(call *descriptors.Call) *rlsv3.RateLimitRequest {
 	request := &rlsv3.RateLimitRequest{Domain: call.Domain}
 	for _, d := range call.Descriptors {
-		descriptor := &commonv3.RateLimitDescriptor{HitsAddend: wrapperspb.UInt64(d.Hits), IsNegativeHits: d.Refund}
+		// The hits go with each descriptor, since only there can 0 be told from none given.
+		descriptor := &commonv3.RateLimitDescriptor{
+			HitsAddend:     wrapperspb.UInt64(d.Hits),
+			IsNegativeHits: d.Refund,
+		}
 		for _, entry := range d.Entries {
-			descriptor.Entries = append(descriptor.Entries, &commonv3.RateLimitDescriptor_Entry{Key: entry.Key, Value: entry.Value})
+			descriptor.Entries = append(descriptor.Entries, &commonv3.RateLimitDescriptor_Entry{
+				Key:   entry.Key,
+				Value: entry.Value,
+			})
 		}
 		request.Descriptors = append(request.Descriptors, descriptor)
 	}

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"os"
@@ -20,32 +19,47 @@ import (
 )
 
 const (
-	maxStepSize      = 1 << 20 // in bytes, which a step passes by one row at most
-	progressInterval = 2 * time.Second
-	retryPause       = 200 * time.Millisecond
+	// maxStepSize is in bytes. A step can pass it, but by one row at most.
+	maxStepSize = 1 << 20
+	retryPause  = 200 * time.Millisecond
 )
 
-var errRewound = errors.New("consumers that the import had written have vanished from Redis")
+// errWritesLost means that Redis has gone back to a state before steps that it had accepted,
+// as it may after a restart or a failover.
+var errWritesLost = errors.New("consumers that the import had written have vanished from Redis")
 
 // A changeSender takes a list to the server in steps, and rides out failures on the way.
+//
+// A step is one request, whose changes are written all together or not at all. The list as a
+// whole is not, so an import that fails has written the rows up to some point. A change says
+// what a consumer is to be, and not how it is to differ, so any step is safe to send again.
 type changeSender struct {
-	*client
-	path      string
+	client *client
+	// path is that of the domain's consumers.
+	path string
+	// unchecked has the server accept plans, limits and groups that do not exist.
 	unchecked bool
-	patience  time.Duration
-	progress  io.Writer
+	// retryFor is how long each request is repeated if it fails.
+	retryFor time.Duration
+	progress progress
 
-	reached    bool // the server has answered, so a failure is not a wrong address
-	position   string
+	// reached says that a request has succeeded, so a failure is not due to a wrong address.
+	reached bool
+	// position is from the answer to the last step. The next step brings it back, so that the
+	// server can tell whether Redis still has what was written.
+	position string
+	// policyLost is what the last step's answer said of Redis having lost records.
 	policyLost bool
-	shownAt    time.Time
 }
 
 // check gives each row's result, and writes nothing.
 func (s *changeSender) check(rows []consumerlist.Row, visit func(consumerlist.Row, adminapi.ChangeResult)) error {
-	for done := 0; done < len(rows); {
+	done := 0
+	for done < len(rows) {
+		// A dry run depends on no earlier write. This also forgets the position of an attempt
+		// whose writes were lost, which the server would go on refusing.
 		s.position = ""
-		sent, results, err := s.send(context.Background(), rows[done:], true)
+		sent, results, err := s.sendStep(context.Background(), rows[done:], true)
 		if err != nil {
 			return err
 		}
@@ -53,121 +67,163 @@ func (s *changeSender) check(rows []consumerlist.Row, visit func(consumerlist.Ro
 			visit(rows[done+i], result)
 		}
 		done += sent
-		s.show("checked %d of %d rows", done, len(rows))
+		s.progress.show("checked %d of %d rows", done, len(rows))
 	}
 	return nil
 }
 
-// write says exactly how far it got if it fails, or is interrupted.
+// write makes the changes. If it fails or is interrupted, its error says exactly how far it got.
 func (s *changeSender) write(rows []consumerlist.Row) error {
+	// A signal lets the request in progress finish, so that its outcome is known. A second
+	// signal is no longer caught, and ends the program at once.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	context.AfterFunc(ctx, stop) // a second signal ends the program at once
-	for done := 0; done < len(rows); {
+	context.AfterFunc(ctx, stop)
+
+	done := 0
+	for done < len(rows) {
 		if ctx.Err() != nil {
-			return fmt.Errorf("interrupted\n%s", account(rows, done, 0))
+			return fmt.Errorf("interrupted\n%s", describeWritten(rows, done, 0))
 		}
-		sent, _, err := s.send(ctx, rows[done:], false)
-		switch {
-		case isRefusal(err, http.StatusConflict):
-			return errRewound
-		case err != nil && !mayPass(err):
-			return fmt.Errorf("%w\n%s", err, account(rows, done, 0))
-		case err != nil:
-			return fmt.Errorf("%w\n%s", err, account(rows, done, sent))
+		sent, _, err := s.sendStep(ctx, rows[done:], false)
+		if isRefusal(err, http.StatusConflict) {
+			return errWritesLost
+		}
+		if err != nil {
+			// A step that was refused for good is taken not to have landed. After any other
+			// failure, it may be only the answer that was lost.
+			doubtful := 0
+			if mayBeTemporary(err) {
+				doubtful = sent
+			}
+			return fmt.Errorf("%w\n%s", err, describeWritten(rows, done, doubtful))
 		}
 		done += sent
-		s.show("wrote %d of %d changes", done, len(rows))
+		s.progress.show("wrote %d of %d changes", done, len(rows))
 	}
 	return nil
 }
 
-// account describes the first rows, which were written, and those behind them that may have been.
-func account(rows []consumerlist.Row, written, doubtful int) string {
-	upTo := func(end int) string {
-		if last := rows[end-1]; !last.Delete {
-			return "up to line " + strconv.Itoa(last.Line)
-		}
-		return fmt.Sprintf("up to the removal of %q", rows[end-1].ID)
-	}
+// describeWritten says how many of the first rows were written, and how many of those behind
+// them may have been.
+func describeWritten(rows []consumerlist.Row, written, doubtful int) string {
 	text := fmt.Sprintf("%d of %s written", written, count(len(rows), "change"))
 	if written > 0 {
-		text += ", " + upTo(written)
+		text += ", " + upTo(rows[written-1])
 	}
 	if doubtful > 0 {
-		text += fmt.Sprintf(". The next %d, %s, were written either all or not at all, and none after them", doubtful, upTo(written+doubtful))
+		text += fmt.Sprintf(". The next %d, %s, were written either all or not at all, and none after them",
+			doubtful, upTo(rows[written+doubtful-1]))
 	}
 	return text + ". Run the import again to finish"
 }
 
-// send takes as many rows as fit a step.
-func (s *changeSender) send(ctx context.Context, rows []consumerlist.Row, dryRun bool) (sent int, _ []adminapi.ChangeResult, _ error) {
-	step := struct {
-		Changes []json.RawMessage `json:"changes"`
-		After   string            `json:"after,omitempty"`
-	}{After: s.position}
-	for size := 0; sent < min(len(rows), adminapi.MaxChanges) && size < maxStepSize; sent++ {
-		change, err := json.Marshal(rows[sent].ConsumerChange)
-		if err != nil {
-			return 0, nil, err
-		}
-		step.Changes, size = append(step.Changes, change), size+len(change)
+// upTo names the last row of some. A removal is in no file, so it has no line to be named by.
+func upTo(last consumerlist.Row) string {
+	if last.Delete {
+		return fmt.Sprintf("up to the removal of %q", last.ID)
 	}
-	body, err := json.Marshal(step)
+	return "up to line " + strconv.Itoa(last.Line)
+}
+
+// sendStep sends as many of the first rows as fit one step. It says how many that was even
+// if the request fails.
+func (s *changeSender) sendStep(
+	ctx context.Context, rows []consumerlist.Row, dryRun bool,
+) (sent int, results []adminapi.ChangeResult, err error) {
+	body, sent, err := encodeStep(rows, s.position)
 	if err != nil {
 		return 0, nil, err
 	}
 	path := fmt.Sprintf("%s?dry_run=%v&unchecked=%v", s.path, dryRun, s.unchecked)
-	answer, err := askPatiently[adminapi.ChangeResults](ctx, s, http.MethodPatch, path, body)
-	if err == nil && len(answer.Results) != sent {
-		err = fmt.Errorf("the server answered for %d of %d rows", len(answer.Results), sent)
+	answer, err := askWithRetries[adminapi.ChangeResults](ctx, s, http.MethodPatch, path, body)
+	if err != nil {
+		return sent, nil, err
 	}
-	if err == nil {
-		s.position, s.policyLost = answer.Position, answer.PolicyLost
+	if len(answer.Results) != sent {
+		return sent, nil, fmt.Errorf("the server answered for %d of %d rows", len(answer.Results), sent)
 	}
-	return sent, answer.Results, err
+	s.position = answer.Position
+	s.policyLost = answer.PolicyLost
+	return sent, answer.Results, nil
 }
 
-// mayPass is false of an error that the same request would meet again.
-func mayPass(err error) bool {
+// encodeStep returns the JSON of an adminapi.ConsumerChanges with as many of the first rows
+// as fit, which is at least one.
+func encodeStep(rows []consumerlist.Row, after string) (body []byte, taken int, err error) {
+	// Each change is encoded by itself, so that the size is known as the step grows.
+	step := struct {
+		Changes []json.RawMessage `json:"changes"`
+		After   string            `json:"after,omitempty"`
+	}{After: after}
+	size := 0
+	for _, row := range rows {
+		change, err := json.Marshal(row.ConsumerChange)
+		if err != nil {
+			return nil, 0, err
+		}
+		step.Changes = append(step.Changes, change)
+		size += len(change)
+		if len(step.Changes) == adminapi.MaxChanges || size >= maxStepSize {
+			break
+		}
+	}
+	body, err = json.Marshal(step)
+	return body, len(step.Changes), err
+}
+
+// mayBeTemporary is false of an error that the same request would meet again.
+func mayBeTemporary(err error) bool {
 	refusal, refused := errors.AsType[*apiError](err)
-	return !refused || refusal.status >= http.StatusInternalServerError || refusal.status == http.StatusTooManyRequests
+	if !refused {
+		return true
+	}
+	return refusal.status >= http.StatusInternalServerError || refusal.status == http.StatusTooManyRequests
 }
 
-// askPatiently is for requests that are safe to repeat.
-func askPatiently[T any](ctx context.Context, s *changeSender, method, path string, body []byte) (T, error) {
-	for deadline := time.Now().Add(s.patience); ; time.Sleep(retryPause) {
+// askWithRetries is ask for requests that are safe to repeat. The end of the context stops
+// the repeating, but never cuts a request short.
+func askWithRetries[T any](ctx context.Context, s *changeSender, method, path string, body []byte) (T, error) {
+	deadline := time.Now().Add(s.retryFor)
+	for {
 		answer, err := ask[T](s.client, method, path, body)
-		s.reached = s.reached || err == nil
-		if err == nil || !s.reached || !mayPass(err) || ctx.Err() != nil || time.Now().After(deadline) {
+		if err == nil {
+			s.reached = true
+			return answer, nil
+		}
+		// If nothing has ever succeeded, a wrong address is likelier than an outage, and the
+		// user should hear of it at once.
+		if !s.reached || !mayBeTemporary(err) {
 			return answer, err
 		}
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			return answer, err
+		}
+
+		// Any further line is advice to check the address, which is known to be right.
 		cause, _, _ := strings.Cut(err.Error(), "\n")
-		s.show("trying again: %s", cause)
+		s.progress.show("trying again: %s", cause)
+		time.Sleep(retryPause)
 	}
 }
 
-// eachItem visits every page of a list.
+// eachItem visits the items on every page of a list.
 func eachItem[T any](s *changeSender, path string, visit func(T)) error {
-	for query, listed := (url.Values{"limit": {"1000"}}), 0; ; {
-		page, err := askPatiently[adminapi.Page[T]](context.Background(), s, http.MethodGet, path+"?"+query.Encode(), nil)
+	query := url.Values{"limit": {pageSize}}
+	listed := 0
+	for {
+		page, err := askWithRetries[adminapi.Page[T]](context.Background(), s, http.MethodGet, path+"?"+query.Encode(), nil)
+		if err != nil {
+			return err
+		}
 		for _, item := range page.Items {
 			visit(item)
 		}
-		if listed += len(page.Items); err != nil || page.Next == "" {
-			return err
+		if page.Next == "" {
+			return nil
 		}
 		query.Set("after", page.Next)
-		s.show("listed %d stored records", listed)
-	}
-}
-
-// show keeps quiet during a short import.
-func (s *changeSender) show(format string, args ...any) {
-	if s.shownAt.IsZero() {
-		s.shownAt = time.Now()
-	} else if time.Since(s.shownAt) >= progressInterval {
-		fmt.Fprintf(s.progress, format+"\n", args...)
-		s.shownAt = time.Now()
+		listed += len(page.Items)
+		s.progress.show("listed %d stored records", listed)
 	}
 }

@@ -2,12 +2,12 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"slices"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
 func newCheck() *cobra.Command {
@@ -22,21 +22,13 @@ It exits 0 with a summary, or 1 with every fault as file:line:column: message.
 It also warns of what loads but cannot work, such as a pattern behind a wider one,
 or a cost above its limit. With --strict, a warning makes it exit 1.`,
 		Example: "  tollgate check examples/envoy/rules.yaml",
-		Args:    needs(1, -1),
+		Args:    needs(1, anyNumber),
 		RunE: func(cmd *cobra.Command, paths []string) error {
 			rules, err := loadRules(cmd, paths, settings.RuleOptions)
 			if err != nil {
 				return err
 			}
-			for _, domain := range rules.Domains {
-				fmt.Fprintf(cmd.OutOrStdout(), "%s: %s, %s, %s\n", domain.Name, count(len(slices.Collect(domain.Limits())), "limit"),
-					count(len(domain.Meters), "meter"), count(len(domain.Plans), "plan"))
-			}
-			if strict && len(rules.Warnings) > 0 {
-				return fmt.Errorf("FAIL: %s, with --strict", count(len(rules.Warnings), "warning"))
-			}
-			fmt.Fprintf(cmd.OutOrStdout(), "OK: %s, %s\n", count(len(rules.Domains), "domain"), count(len(rules.Warnings), "warning"))
-			return nil
+			return summarizeRules(cmd.OutOrStdout(), rules, strict)
 		},
 	}
 	cmd.Flags().BoolVar(&strict, "strict", false, "fail on warnings too")
@@ -44,24 +36,19 @@ or a cost above its limit. With --strict, a warning makes it exit 1.`,
 	return cmd
 }
 
-func loadRules(cmd *cobra.Command, paths []string, options config.RuleOptions) (*config.Rules, error) {
-	rules, err := config.Load(paths, options)
-	if err != nil {
-		return nil, err
+// summarizeRules prints a line for each domain, and then the verdict.
+func summarizeRules(w io.Writer, rules *config.Rules, strict bool) error {
+	for _, domain := range rules.Domains {
+		limits := count(len(slices.Collect(domain.Limits())), "limit")
+		meters := count(len(domain.Meters), "meter")
+		plans := count(len(domain.Plans), "plan")
+		fmt.Fprintf(w, "%s: %s, %s, %s\n", domain.Name, limits, meters, plans)
 	}
-	for _, warning := range rules.Warnings {
-		fmt.Fprintln(cmd.ErrOrStderr(), warning, "(warning)")
-	}
-	return rules, nil
-}
 
-func compile(rules *config.Rules, settings config.Settings) *descriptors.Index {
-	return descriptors.Compile(rules, descriptors.Options{RuleOptions: settings.RuleOptions, Translation: settings.Translation})
-}
-
-func count[N int | uint64](n N, noun string) string {
-	if n != 1 {
-		noun += "s"
+	warnings := count(len(rules.Warnings), "warning")
+	if strict && len(rules.Warnings) > 0 {
+		return fmt.Errorf("FAIL: %s, with --strict", warnings)
 	}
-	return fmt.Sprintf("%d %s", n, noun)
+	fmt.Fprintf(w, "OK: %s, %s\n", count(len(rules.Domains), "domain"), warnings)
+	return nil
 }

@@ -2,7 +2,6 @@ package main
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -21,38 +20,56 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
-// A client calls the admin API.
-type client struct{ address, tokenFile string }
+const (
+	// requestTimeout bounds an ordinary request, with the reading of its answer.
+	requestTimeout = 2 * time.Minute
+	// pageSize is how many items each request for a list asks for.
+	pageSize = "1000"
+)
+
+// A client calls the admin API of one replica.
+//
+// That replica may be of an earlier release, which ignores parameters that it does not know.
+// The client cannot tell, so a command for which that would do harm checks for itself. Nor
+// does the client repeat a request that has failed, since not all are safe to repeat.
+type client struct {
+	address   string
+	tokenFile string
+}
 
 func (c *client) addFlags(f *pflag.FlagSet) {
-	f.StringVar(&c.address, "admin-addr", config.DefaultSettings().AdminAddr, "the server's admin `address`: host:port, a URL or unix:PATH")
+	defaultAddress := config.DefaultSettings().AdminAddr
+	f.StringVar(&c.address, "admin-addr", defaultAddress, "the server's admin `address`: host:port, a URL or unix:PATH")
 	f.StringVar(&c.tokenFile, "admin-token-file", "", "`file` with the admin token, or the read token")
 }
 
-// segment escapes a part of a path. That includes dots, which a server would take for a step.
+// segment escapes a part of a path. That includes dots, or else a server would resolve an
+// id such as ".." as it does in a file's path.
 func segment(text string) string { return strings.ReplaceAll(url.PathEscape(text), ".", "%2E") }
 
-// An apiError is the server's refusal.
-type apiError struct {
-	status  int
-	Message string `json:"error"`
+// domainPath returns the path under which the API has all that belongs to a domain.
+func domainPath(domain string) string { return "/v1/domains/" + segment(domain) }
+
+// ask sends a request, and decodes the JSON of its answer.
+func ask[T any](c *client, method, path string, body []byte) (T, error) {
+	var answer T
+	text, err := c.do(method, path, body)
+	if err != nil {
+		return answer, err
+	}
+	err = json.Unmarshal(text, &answer)
+	return answer, err
 }
 
-func (e *apiError) Error() string { return e.Message }
-
-func isRefusal(err error, status int) bool {
-	refusal, ok := errors.AsType[*apiError](err)
-	return ok && refusal.status == status
-}
-
+// do sends a request, and returns the whole body of its answer.
 func (c *client) do(method, path string, body []byte) ([]byte, error) {
 	answer, _, err := c.exchange(method, path, nil, body)
 	return answer, err
 }
 
-// exchange is do with headers, both ways.
+// exchange is like do, but also sends headers and returns those of the answer.
 func (c *client) exchange(method, path string, header http.Header, body []byte) ([]byte, http.Header, error) {
-	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Minute)
+	ctx, cancel := context.WithTimeout(context.Background(), requestTimeout)
 	defer cancel()
 	response, err := c.send(ctx, method, path, header, body)
 	if err != nil {
@@ -63,7 +80,8 @@ func (c *client) exchange(method, path string, header http.Header, body []byte) 
 	return answer, response.Header, err
 }
 
-// open returns the body of an answer that is not a refusal.
+// open sends a request with no timeout but the context's, and returns the body of its answer
+// for the caller to read and close.
 func (c *client) open(ctx context.Context, method, path string, body []byte) (io.ReadCloser, error) {
 	response, err := c.send(ctx, method, path, nil, body)
 	if err != nil {
@@ -72,17 +90,10 @@ func (c *client) open(ctx context.Context, method, path string, body []byte) (io
 	return response.Body, nil
 }
 
+// send returns an answer whose status is a success. Any other becomes an *apiError.
 func (c *client) send(ctx context.Context, method, path string, header http.Header, body []byte) (*http.Response, error) {
-	web, base := http.Client{}, strings.TrimSuffix(c.address, "/")
-	if socket, ok := strings.CutPrefix(base, "unix:"); ok {
-		base, web.Transport = "localhost", &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-			return new(net.Dialer).DialContext(ctx, "unix", socket)
-		}}
-	}
-	if !strings.Contains(base, "://") {
-		base = "http://" + base
-	}
-	request, err := http.NewRequestWithContext(ctx, method, base+path, bytes.NewReader(body))
+	web, baseURL := c.endpoint()
+	request, err := http.NewRequestWithContext(ctx, method, baseURL+path, bytes.NewReader(body))
 	if err != nil {
 		return nil, err
 	}
@@ -94,38 +105,78 @@ func (c *client) send(ctx context.Context, method, path string, header http.Head
 		}
 		request.Header.Set("Authorization", "Bearer "+token)
 	}
+
 	response, err := web.Do(request)
 	if err != nil {
+		// The error quotes the URL, whose query can hold a descriptor's value, such as an API key.
 		if failure, ok := errors.AsType[*url.Error](err); ok {
-			failure.URL, _, _ = strings.Cut(failure.URL, "?") // a query can hold a descriptor's value
+			failure.URL, _, _ = strings.Cut(failure.URL, "?")
 		}
 		return nil, fmt.Errorf("%w\nIs the server running, and is --admin-addr its admin address?", err)
 	}
-	if response.StatusCode < http.StatusMultipleChoices {
-		return response, nil
+	if response.StatusCode >= http.StatusMultipleChoices {
+		defer response.Body.Close()
+		return nil, readRefusal(response)
 	}
-	defer response.Body.Close()
-	answer, err := io.ReadAll(response.Body)
+	return response, nil
+}
+
+// endpoint returns an HTTP client that reaches the address, and the start of its URLs.
+func (c *client) endpoint() (web *http.Client, baseURL string) {
+	address := strings.TrimSuffix(c.address, "/")
+	if socket, ok := strings.CutPrefix(address, "unix:"); ok {
+		transport := &http.Transport{
+			// Each request has a transport of its own, so a connection that was kept would
+			// never be used again.
+			DisableKeepAlives: true,
+			DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+				return new(net.Dialer).DialContext(ctx, "unix", socket)
+			},
+		}
+		return &http.Client{Transport: transport}, "http://localhost"
+	}
+	if !strings.Contains(address, "://") {
+		address = "http://" + address
+	}
+	return &http.Client{}, address
+}
+
+// An apiError is the server's refusal of a request, as opposed to a failure to reach it.
+type apiError struct {
+	status  int
+	Message string `json:"error"`
+}
+
+func (e *apiError) Error() string { return e.Message }
+
+// isRefusal reports whether an error is an answer with this HTTP status.
+func isRefusal(err error, status int) bool {
+	refusal, ok := errors.AsType[*apiError](err)
+	return ok && refusal.status == status
+}
+
+// readRefusal turns an answer that is not a success into an error that says what to do.
+func readRefusal(response *http.Response) error {
+	body, err := io.ReadAll(response.Body)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	// The API explains its refusals in JSON. Any other body leaves the message empty, and
+	// comes from a route that does not exist, a proxy, or some other server.
 	refusal := &apiError{status: response.StatusCode}
-	_ = json.Unmarshal(answer, refusal)
-	if refusal.Message == "" && (refusal.status == http.StatusNotFound || refusal.status == http.StatusMethodNotAllowed) {
-		refusal.Message = response.Status + ": the server is of an earlier release that cannot do this, or --admin-addr is not its admin address"
-	}
-	refusal.Message = cmp.Or(refusal.Message, fmt.Sprintf("%s: %.200s", response.Status, bytes.TrimSpace(answer)))
+	_ = json.Unmarshal(body, refusal)
+
 	if refusal.status == http.StatusUnauthorized {
 		refusal.Message = "the server needs its admin token; give it with --admin-token-file"
 	}
-	return nil, refusal
-}
-
-// ask decodes the answer to a request.
-func ask[T any](c *client, method, path string, body []byte) (answer T, err error) {
-	text, err := c.do(method, path, body)
-	if err == nil {
-		err = json.Unmarshal(text, &answer)
+	if refusal.Message != "" {
+		return refusal
 	}
-	return answer, err
+	if refusal.status == http.StatusNotFound || refusal.status == http.StatusMethodNotAllowed {
+		refusal.Message = response.Status +
+			": the server is of an earlier release that cannot do this, or --admin-addr is not its admin address"
+	} else {
+		refusal.Message = fmt.Sprintf("%s: %.200s", response.Status, bytes.TrimSpace(body))
+	}
+	return refusal
 }

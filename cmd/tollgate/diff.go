@@ -3,10 +3,12 @@ package main
 import (
 	"bufio"
 	"fmt"
+	"io"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
 
@@ -22,24 +24,30 @@ It exits 0 whether or not they differ, and 1 if either does not load.`,
 		Example: "  tollgate diff <(git show main:rules.yaml) rules.yaml",
 		Args:    needs(2, 2),
 		RunE: func(cmd *cobra.Command, paths []string) error {
-			old, err := config.Load(paths[:1], settings.RuleOptions)
+			// Only the new rules' warnings are printed, since the old ones are on their way out.
+			oldRules, err := config.Load(paths[:1], settings.RuleOptions)
 			if err != nil {
 				return err
 			}
-			rules, err := loadRules(cmd, paths[1:], settings.RuleOptions)
+			newRules, err := loadRules(cmd, paths[1:], settings.RuleOptions)
 			if err != nil {
 				return err
 			}
-			w := bufio.NewWriter(cmd.OutOrStdout())
-			var tally rulediff.Tally
-			compile(rules, settings).Diff(compile(old, settings), func(change rulediff.Change) {
-				tally.Add(change)
-				fmt.Fprintf(w, "%-9s %s\n", change.Kind, plain(change.String()))
-			})
-			fmt.Fprintln(w, "In all:", &tally)
-			return w.Flush()
+			return printDiff(cmd.OutOrStdout(), compile(oldRules, settings), compile(newRules, settings))
 		},
 	}
 	settings.AddRuleFlags(cmd.Flags())
 	return cmd
+}
+
+// printDiff prints a line for each change, and then how many there are of each kind.
+func printDiff(out io.Writer, before, after *descriptors.Index) error {
+	w := bufio.NewWriter(out)
+	var tally rulediff.Tally
+	after.Diff(before, func(change rulediff.Change) {
+		tally.Add(change)
+		fmt.Fprintf(w, "%-9s %s\n", change.Kind, forTerminal(change.String()))
+	})
+	fmt.Fprintln(w, "In all:", &tally)
+	return w.Flush()
 }

@@ -19,5 +19,8 @@ func execDropIn() error {
 		return fmt.Errorf("finding the drop-in: %w", err)
 	}
 	path := filepath.Join(filepath.Dir(self), "ratelimit")
-	return fmt.Errorf("starting the drop-in %s: %w", path, syscall.Exec(path, os.Args[1:], os.Environ()))
+
+	// Exec returns only if it has failed.
+	err = syscall.Exec(path, os.Args[1:], os.Environ())
+	return fmt.Errorf("starting the drop-in %s: %w", path, err)
 }

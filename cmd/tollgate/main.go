@@ -1,9 +1,17 @@
 // Command tollgate runs the rate-limit service and the tools around it.
+//
+// Its commands are of four kinds. serve is the service. check, test, diff and explain load
+// rule files with the service's own code, and need no server. call asks a running server over
+// gRPC, as Envoy would. The rest, but for version, are clients of a server's admin API.
+//
+// Scripts read what it prints, so results go to standard output, and warnings and progress
+// to standard error. It exits 0 on success, 1 on any failure, and 2 if call is over a limit.
 package main
 
 import (
 	"errors"
 	"fmt"
+	"math"
 	"os"
 
 	"github.com/spf13/cobra"
@@ -11,18 +19,25 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
-	"github.com/tollgate-rls/tollgate/server"
 )
 
 // errOverLimit is an answer, not a fault, so it has its own exit status.
 var errOverLimit = errors.New("over limit")
 
+// The exit statuses other than 0.
+const (
+	exitFailure   = 1
+	exitOverLimit = 2
+)
+
 func main() {
-	if err := run(); errors.Is(err, errOverLimit) {
-		os.Exit(2)
-	} else if err != nil {
+	err := run()
+	if errors.Is(err, errOverLimit) {
+		os.Exit(exitOverLimit)
+	}
+	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
-		os.Exit(1)
+		os.Exit(exitFailure)
 	}
 }
 
@@ -32,7 +47,8 @@ func run() error {
 	}
 	cmd, err := newRoot().ExecuteC()
 	if err == nil && cmd.HasSubCommands() && cmd.Flags().NArg() > 0 {
-		// Cobra answers --help before it looks at the arguments.
+		// Cobra answers --help before it looks at the arguments, so an unknown command
+		// followed by --help would otherwise succeed.
 		return unknownCommand(cmd, cmd.Flags().Arg(0))
 	}
 	return err
@@ -46,10 +62,15 @@ func newRoot() *cobra.Command {
 
 Every flag is also a variable (--redis-url is TOLLGATE_REDIS_URL) and a key of
 the --config file. A flag wins over a variable, and a variable over the file.`,
-		Version:       describeBuild(),
-		SilenceErrors: true, SilenceUsage: true,
+		Version: describeBuild(),
+		// main prints the error, once and without the whole usage after it.
+		SilenceErrors: true,
+		SilenceUsage:  true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
-			cmd.Flags().SetOutput(cmd.ErrOrStderr()) // Cobra points it at a buffer that nobody sees
+			// Warnings go to the flags' output, which Cobra points at a buffer that nobody sees.
+			cmd.Flags().SetOutput(cmd.ErrOrStderr())
+			// With every command's flags, a variable that is meant for another command can be
+			// told from one that is misspelt.
 			return config.Resolve(cmd.Flags(), allFlags(cmd.Root())...)
 		},
 	}
@@ -57,13 +78,30 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error {
 		return fmt.Errorf("%w\nRun '%s --help' for usage", err, cmd.CommandPath())
 	})
-	cobra.EnableCommandSorting = false
-	root.AddCommand(newServe(), newCheck(), newTest(), newDiff(), newExplain(), newCall(), newTail(),
-		newRecords("consumer", "Put consumers on plans"), newRecords("group", "Manage groups whose members share a plan"),
-		newUsage("usage", "Show what is used of a call's limits, without charging them"),
-		newUsage("reset", "Forget what is used of a call's limits"),
-		newHistory(), newReport(), newBan(), newPolicy(), newVersion())
 	root.SetVersionTemplate("{{.Version}}\n")
+
+	// Help lists the commands in this order.
+	cobra.EnableCommandSorting = false
+	root.AddCommand(
+		newServe(),
+		newCheck(),
+		newTest(),
+		newDiff(),
+		newExplain(),
+		newCall(),
+		newTail(),
+		newRecords(consumerKind, "Put consumers on plans"),
+		newRecords(groupKind, "Manage groups whose members share a plan"),
+		newUsage(),
+		newReset(),
+		newHistory(),
+		newReport(),
+		newBan(),
+		newPolicy(),
+		newVersion(),
+	)
+
+	// These two walk the tree of commands, so it must be complete.
 	refuseUnknownCommands(root)
 	for _, flags := range allFlags(root) {
 		usertext.EaseFlags(flags)
@@ -71,6 +109,7 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 	return root
 }
 
+// allFlags returns the flags of a command and of all those under it.
 func allFlags(cmd *cobra.Command) []*pflag.FlagSet {
 	sets := []*pflag.FlagSet{cmd.LocalFlags()}
 	for _, child := range cmd.Commands() {
@@ -79,30 +118,15 @@ func allFlags(cmd *cobra.Command) []*pflag.FlagSet {
 	return sets
 }
 
-// needs requires from least to most arguments, with no upper bound if most is negative.
+// anyNumber, as the most arguments that a command takes, sets no upper bound.
+const anyNumber = math.MaxInt
+
+// needs requires from least to most arguments, and shows the command's form if they are not given.
 func needs(least, most int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
-		if len(args) < least || most >= 0 && len(args) > most {
+		if len(args) < least || len(args) > most {
 			return fmt.Errorf("usage: %s\nRun '%s --help' for more", cmd.UseLine(), cmd.CommandPath())
 		}
 		return nil
 	}
-}
-
-func newServe() *cobra.Command {
-	settings := config.DefaultSettings()
-	cmd := &cobra.Command{
-		Use:   "serve --rules PATH",
-		Short: "Run the service",
-		Long: `Run the service, with buckets in memory or, given --redis-url, in Redis.
-
-Rules are reloaded when they change, and on SIGHUP. SIGTERM drains and then
-stops; SIGINT stops without draining.`,
-		Example: `  tollgate serve --rules examples/envoy/rules.yaml
-  tollgate serve --rules /etc/tollgate --redis-url redis://redis:6379`,
-		Args: needs(0, 0),
-		RunE: func(*cobra.Command, []string) error { return server.Run(settings) },
-	}
-	settings.AddServeFlags(cmd.Flags())
-	return cmd
 }

@@ -16,17 +16,19 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
-// transferTimeout is longer than the server allows an import or an export.
+// transferTimeout is longer than the server allows an import or an export, so that it is
+// the server that gives up, and says why.
 const transferTimeout = 15 * time.Minute
 
 func newPolicy() *cobra.Command {
 	c := new(client)
 	cmd := &cobra.Command{Use: "policy", Short: "Export or import all consumers and groups"}
 	c.addFlags(cmd.PersistentFlags())
-	cmd.AddCommand(newExport(c), newImport(c), newAcceptLoss(c))
+	cmd.AddCommand(newPolicyExport(c), newPolicyImport(c), newAcceptLoss(c))
 	return cmd
 }
 
+// transfer makes the one long request of an export or an import.
 func (c *client) transfer(method string, query url.Values, body []byte) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), transferTimeout)
 	defer cancel()
@@ -38,28 +40,37 @@ func (c *client) transfer(method string, query url.Values, body []byte) ([]byte,
 	return io.ReadAll(answer)
 }
 
-// given returns the query for those of a command's flags that are not at their defaults.
-func given(cmd *cobra.Command, flags ...string) url.Values {
+// queryOfFlags makes a parameter of each named flag, with _ for -. One that is at its default
+// is left out, so that the server's own default applies.
+func queryOfFlags(cmd *cobra.Command, names ...string) url.Values {
 	query := url.Values{}
-	for _, name := range flags {
-		if flag := cmd.Flag(name); flag.Value.String() != flag.DefValue {
-			query.Set(strings.ReplaceAll(name, "-", "_"), flag.Value.String())
+	for _, name := range names {
+		flag := cmd.Flag(name)
+		if value := flag.Value.String(); value != flag.DefValue {
+			query.Set(strings.ReplaceAll(name, "-", "_"), value)
 		}
 	}
 	return query
 }
 
-func newExport(c *client) *cobra.Command {
+func newPolicyExport(c *client) *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "export [FILE]", Short: "Write them as JSON, to a file or standard output", Args: needs(0, 1),
+		Use:   "export [FILE]",
+		Short: "Write them as JSON, to a file or standard output",
+		Args:  needs(0, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			export, err := c.transfer(http.MethodGet, given(cmd, "partial"), nil)
+			// The whole export is fetched first, so a transfer that fails leaves an earlier
+			// file of the same name as it was.
+			export, err := c.transfer(http.MethodGet, queryOfFlags(cmd, "partial"), nil)
 			if isRefusal(err, http.StatusConflict) {
+				// Redis has lost records. The flag's name completes the server's sentence.
 				return fmt.Errorf("%w with --partial", err)
-			} else if err != nil {
+			}
+			if err != nil {
 				return err
 			}
 			if len(args) == 1 && args[0] != "-" {
+				// Consumers' ids may be API keys, so a new file is for its owner alone.
 				return os.WriteFile(args[0], export, 0o600)
 			}
 			_, err = cmd.OutOrStdout().Write(export)
@@ -70,17 +81,20 @@ func newExport(c *client) *cobra.Command {
 	return cmd
 }
 
-func newImport(c *client) *cobra.Command {
+func newPolicyImport(c *client) *cobra.Command {
 	var file input
 	cmd := &cobra.Command{
-		Use: "import FILE", Short: "Add and replace those of an export; none if any is bad", Args: needs(1, 1),
-		Long: "Add and replace the records of an export, or of standard input if FILE is -.\nOthers are kept. If any record is bad, none is written.",
+		Use:   "import FILE",
+		Short: "Add and replace those of an export; none if any is bad",
+		Long: `Add and replace the records of an export, or of standard input if FILE is -.
+Others are kept. If any record is bad, none is written.`,
+		Args: needs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			body, err := file.read(cmd, args[0])
 			if err != nil {
 				return err
 			}
-			answer, err := c.transfer(http.MethodPost, given(cmd, "unchecked", "retry-for"), body)
+			answer, err := c.transfer(http.MethodPost, queryOfFlags(cmd, "unchecked", "retry-for"), body)
 			if err != nil {
 				return err
 			}
@@ -101,7 +115,8 @@ func newImport(c *client) *cobra.Command {
 func printImported(w io.Writer, imported adminapi.Imported) {
 	fmt.Fprintf(w, "imported %s and %s\n", count(imported.Consumers, "consumer"), count(imported.Groups, "group"))
 	if imported.Warnings > 0 {
-		fmt.Fprintf(w, "%s named something that was already gone when exported; search the file for \"warning\"\n", count(imported.Warnings, "record"))
+		fmt.Fprintf(w, "%s named something that was already gone when exported; search the file for \"warning\"\n",
+			count(imported.Warnings, "record"))
 	}
 	if imported.EndedLoss {
 		fmt.Fprintln(w, lossEnded)
@@ -112,16 +127,22 @@ const lossEnded = "Redis had lost records. That loss is now over, and calls foll
 
 func newAcceptLoss(c *client) *cobra.Command {
 	return &cobra.Command{
-		Use: "accept-loss", Short: "Carry on without the records that Redis has lost", Args: needs(0, 0),
-		Long: "When Redis loses consumers and groups, replicas go on serving those that they have\ncached. This drops them, and clears the alert. An import of an export does so too.",
+		Use:   "accept-loss",
+		Short: "Carry on without the records that Redis has lost",
+		Long: `When Redis loses consumers and groups, replicas go on serving those that they have
+cached. This drops them, and clears the alert. An import of an export does so too.`,
+		Args: needs(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			answer, err := ask[adminapi.LossEnded](c, http.MethodDelete, "/v1/policy/loss", nil)
-			if err == nil && answer.EndedLoss {
+			if err != nil {
+				return err
+			}
+			if answer.EndedLoss {
 				fmt.Fprintln(cmd.OutOrStdout(), lossEnded)
-			} else if err == nil {
+			} else {
 				fmt.Fprintln(cmd.OutOrStdout(), "no records are known to be lost")
 			}
-			return err
+			return nil
 		},
 	}
 }

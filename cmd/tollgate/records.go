@@ -2,17 +2,11 @@ package main
 
 import (
 	"cmp"
-	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
-	"maps"
 	"net/http"
-	"net/url"
-	"slices"
 	"strconv"
 	"strings"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 
@@ -20,16 +14,18 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
-// records are the commands on consumers or on groups.
+// The kinds of record. Each is also the name of its command, and the noun in its messages.
+const (
+	consumerKind = "consumer"
+	groupKind    = "group"
+)
+
+// records holds what the commands on consumers share, or else those on groups. The two sets
+// are alike, but that only consumers can be in a group, be imported, or be ranked by top.
 type records struct {
 	client
 	kind   string
 	asJSON bool
-	// These choose what list shows.
-	onPlan, inGroup string
-	onlyTotals      bool
-	// policyLost is set by a page that may lack records.
-	policyLost bool
 }
 
 func newRecords(kind, short string) *cobra.Command {
@@ -37,167 +33,115 @@ func newRecords(kind, short string) *cobra.Command {
 	cmd := &cobra.Command{Use: kind, Short: short}
 	r.addFlags(cmd.PersistentFlags())
 	cmd.PersistentFlags().BoolVar(&r.asJSON, "json", false, "print JSON, a record to a line")
-	cmd.AddCommand(r.newSet(),
-		&cobra.Command{Use: "get DOMAIN ID", Short: "Show a " + kind, Args: needs(2, 2), RunE: r.get},
-		r.newList(),
-		&cobra.Command{Use: "delete DOMAIN ID", Short: "Delete a " + kind, Args: needs(2, 2), RunE: r.delete})
-	if kind == "consumer" {
-		r.addListFiles(cmd)
-		cmd.AddCommand(r.newTop())
+	cmd.AddCommand(r.newSet(), r.newGet(), r.newList(), r.newDelete())
+	if kind == consumerKind {
+		cmd.AddCommand(r.newImport(), r.newTop())
 	}
 	return cmd
 }
 
-func (r *records) collection(domain string) string {
-	return "/v1/domains/" + segment(domain) + "/" + r.kind + "s"
+// listPath returns the API's path for all of a domain's records of this kind.
+func (r *records) listPath(domain string) string {
+	return domainPath(domain) + "/" + r.kind + "s"
 }
 
-func (r *records) path(args []string) string { return r.collection(args[0]) + "/" + segment(args[1]) }
+func (r *records) recordPath(domain, id string) string {
+	return r.listPath(domain) + "/" + segment(id)
+}
 
-func (r *records) get(cmd *cobra.Command, args []string) error {
-	record, err := ask[adminapi.Record](&r.client, http.MethodGet, r.path(args), nil)
+func (r *records) newGet() *cobra.Command {
+	return &cobra.Command{
+		Use:   "get DOMAIN ID",
+		Short: "Show a " + r.kind,
+		Args:  needs(2, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			record, err := ask[adminapi.Record](&r.client, http.MethodGet, r.recordPath(args[0], args[1]), nil)
+			if err != nil {
+				return err
+			}
+			return r.print(cmd.OutOrStdout(), nil, record)
+		},
+	}
+}
+
+func (r *records) newDelete() *cobra.Command {
+	return &cobra.Command{
+		Use:   "delete DOMAIN ID",
+		Short: "Delete a " + r.kind,
+		Args:  needs(2, 2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			return r.delete(cmd, args[0], args[1])
+		},
+	}
+}
+
+func (r *records) delete(cmd *cobra.Command, domain, id string) error {
+	_, header, err := r.exchange(http.MethodDelete, r.recordPath(domain, id), nil, nil)
 	if err != nil {
 		return err
 	}
-	return r.print(cmd.OutOrStdout(), nil, record)
-}
 
-func (r *records) newList() *cobra.Command {
-	cmd := &cobra.Command{Use: "list DOMAIN [PREFIX]", Short: "List " + r.kind + "s by id", Args: needs(1, 2), RunE: r.list}
-	cmd.Flags().StringVar(&r.onPlan, "plan", "", "only those on the plan of this `name`")
-	if r.kind == "consumer" {
-		cmd.Flags().StringVar(&r.inGroup, "group", "", "only the members of the group with this `id`")
-	}
-	cmd.Flags().BoolVar(&r.onlyTotals, "totals", false, "print only how many there are, in all and on each plan")
-	return cmd
-}
-
-// eachPage fetches what the arguments and flags of list choose. A page has totals if it is
-// the first of a table or of a filtered list, or if it is a table of groups.
-func (r *records) eachPage(args []string, take func(adminapi.RecordPage) error) error {
-	query, filtered := url.Values{"limit": {"1000"}, "prefix": args[1:]}, false
-	for name, value := range map[string]string{"plan": r.onPlan, "group": r.inGroup} {
-		if value != "" {
-			query[name], filtered = []string{value}, true
-		}
-	}
-	for first := true; ; first = false {
-		needed := first && (filtered || r.onlyTotals)
-		query.Set("totals", strconv.FormatBool(needed || !r.asJSON && (first || r.kind == "group")))
-		page, err := ask[adminapi.RecordPage](&r.client, http.MethodGet, r.collection(args[0])+"?"+query.Encode(), nil)
-		if err != nil {
-			return err
-		}
-		// The first release ignores filters, and its whole list must not pass for the chosen part.
-		if needed && page.Totals == nil {
-			return errors.New("this server's release cannot filter or count " + r.kind + "s")
-		}
-		r.policyLost = r.policyLost || page.PolicyLost
-		if err := take(page); err != nil || r.onlyTotals || page.Next == "" {
-			return err
-		}
-		query.Set("after", page.Next)
-	}
-}
-
-func (r *records) list(cmd *cobra.Command, args []string) error {
-	var all []adminapi.Record
-	var totals *adminapi.RecordTotals
-	members := map[string]int{}
-	err := r.eachPage(args, func(page adminapi.RecordPage) error {
-		if all = append(all, page.Items...); page.Totals != nil {
-			totals = page.Totals
-			maps.Copy(members, totals.Members)
-		}
-		return nil
-	})
-	switch out := cmd.OutOrStdout(); {
-	case err != nil:
-	case r.onlyTotals && r.asJSON:
-		totals.Members = nil
-		err = json.NewEncoder(out).Encode(totals)
-	case r.onlyTotals:
-		_, err = fmt.Fprintln(out, r.describeTotals(totals))
-	default:
-		if err = r.print(out, members, all...); totals != nil && !r.asJSON {
-			fmt.Fprintln(cmd.ErrOrStderr(), r.describeTotals(totals)) // apart from the table, which scripts read
-		}
-	}
-	return cmp.Or(err, r.checkListIsWhole())
-}
-
-// checkListIsWhole fails a list that was printed after a loss, so that no script takes it for all there is.
-func (r *records) checkListIsWhole() error {
-	if !r.policyLost {
-		return nil
-	}
-	return errors.New("this list may lack " + r.kind + "s, since Redis has lost records; restore them, or run tollgate policy accept-loss")
-}
-
-func (r *records) describeTotals(totals *adminapi.RecordTotals) string {
-	var plans []string
-	for _, plan := range slices.Sorted(maps.Keys(totals.ByPlan)) {
-		plans = append(plans, fmt.Sprintf("%d on %s", totals.ByPlan[plan], cmp.Or(plain(plan), "no plan")))
-	}
-	return strings.TrimSuffix(count(totals.Total, r.kind)+": "+strings.Join(plans, ", "), ": ")
-}
-
-func (r *records) delete(cmd *cobra.Command, args []string) error {
-	_, header, err := r.exchange(http.MethodDelete, r.path(args), nil, nil)
-	if err != nil {
-		return err
-	}
-	out, said := cmd.OutOrStdout(), "deleted "+r.kind+" "+plain(args[1])
+	// Only the answer for a group has this header.
 	members, err := strconv.Atoi(header.Get(adminapi.MembersHeader))
-	switch {
-	case err == nil && members > 0:
-		said += "; its " + count(members, "member") + " will carry on without it"
-		if r.asJSON {
-			out = cmd.ErrOrStderr()
-		}
-	case r.asJSON:
-		return nil
-	case err == nil:
-		said += ", which had no members"
+	wereCounted := err == nil
+	leavesMembers := wereCounted && members > 0
+
+	message := "deleted " + r.kind + " " + forTerminal(id)
+	if leavesMembers {
+		message += "; its " + count(members, "member") + " will carry on without it"
+	} else if wereCounted {
+		message += ", which had no members"
 	}
-	_, err = fmt.Fprintln(out, said)
+
+	out := cmd.OutOrStdout()
+	if r.asJSON {
+		// There is no record to print. Members that are left behind still deserve a warning,
+		// which must stay out of the way of whatever reads the JSON.
+		if !leavesMembers {
+			return nil
+		}
+		out = cmd.ErrOrStderr()
+	}
+	_, err = fmt.Fprintln(out, message)
 	return err
 }
 
-// print gives groups a column of their members, if those were counted.
-func (r *records) print(w io.Writer, members map[string]int, all ...adminapi.Record) (err error) {
+// print prints records as JSON or as a table. members has the size of each group, by its id,
+// and is empty if those were not counted.
+func (r *records) print(w io.Writer, members map[string]int, all ...adminapi.Record) error {
 	if r.asJSON {
-		for i := 0; i < len(all) && err == nil; i++ {
-			err = json.NewEncoder(w).Encode(all[i])
-		}
-		return err
+		return printJSONLines(w, all)
 	}
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	row := func(id, plan, group, size, overrides, warning string) {
-		cells := []string{id, plan, group, overrides, warning}
+
+	table := newTable(w)
+	printRow := func(id, plan, group, size, overrides, warning string) {
+		// The third column is a group's size or a consumer's group. Groups that were not
+		// counted have neither.
+		cells := []string{id, plan}
 		if len(members) > 0 {
-			cells[2] = size
-		} else if r.kind == "group" {
-			cells = slices.Delete(cells, 2, 3)
+			cells = append(cells, size)
+		} else if r.kind == consumerKind {
+			cells = append(cells, group)
 		}
+		cells = append(cells, overrides, warning)
+		// Most rows have no warning, and a tab before it would leave spaces at their ends.
 		fmt.Fprintln(table, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
 	}
-	row("ID", "PLAN", "GROUP", "MEMBERS", "OVERRIDES", "")
+
+	printRow("ID", "PLAN", "GROUP", "MEMBERS", "OVERRIDES", "")
 	for _, record := range all {
-		var overrides []string
-		for _, o := range override.Join(record.Overrides, record.Special) {
-			overrides = append(overrides, plain(o.Limit)+"="+o.Terms())
-		}
-		row(plain(record.ID), cmp.Or(plain(record.Plan), "(default)"), cmp.Or(plain(record.Group), "-"),
-			strconv.Itoa(members[record.ID]), cmp.Or(strings.Join(overrides, ","), "-"), record.Warning)
+		plan := cmp.Or(forTerminal(record.Plan), "(default)")
+		group := cmp.Or(forTerminal(record.Group), "-")
+		size := strconv.Itoa(members[record.ID])
+		printRow(forTerminal(record.ID), plan, group, size, describeOverrides(record), record.Warning)
 	}
 	return table.Flush()
 }
 
-// plain quotes text that would otherwise act on a terminal.
-func plain(text string) string {
-	if strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) }) {
-		return strconv.Quote(text)
+func describeOverrides(record adminapi.Record) string {
+	var parts []string
+	for _, o := range override.Join(record.Overrides, record.Special) {
+		parts = append(parts, forTerminal(o.Limit)+"="+o.Terms())
 	}
-	return text
+	return cmp.Or(strings.Join(parts, ","), "-")
 }

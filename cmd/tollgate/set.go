@@ -2,179 +2,149 @@ package main
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"regexp"
-	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
-// Each try that fails means that another writer got through.
+// maxSetTries bounds the attempts at one change. Each that fails means that another writer
+// got through, so it takes this many other changes to the same record to exhaust them.
 const maxSetTries = 50
 
+// A setCommand holds the flags of consumer set or group set.
+//
+// The API replaces a record whole, so set reads it, changes the parts that the flags give,
+// and writes it back on condition that nobody else has written it meanwhile.
+type setCommand struct {
+	*records
+	plan      string
+	group     string
+	overrides overrideFlags
+}
+
 func (r *records) newSet() *cobra.Command {
-	var plan, group string
-	var overrides overrideFlags
+	s := &setCommand{records: r}
 	cmd := &cobra.Command{
-		Use: "set DOMAIN ID", Short: "Create a " + r.kind + ", or change the parts that are given", Args: needs(2, 2),
+		Use:   "set DOMAIN ID",
+		Short: "Create a " + r.kind + ", or change the parts that are given",
 		Example: strings.ReplaceAll(`  tollgate KIND set maps acme --plan pro
   tollgate KIND set maps acme --override daily=unlimited --expires 7d
   tollgate KIND set maps acme --override fair=50 --for end_user=bob`, "KIND", r.kind),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			record, err := r.edit(cmd.ErrOrStderr(), r.path(args), func(record *policy.Record) error {
-				if cmd.Flags().Changed("plan") || plan != "" {
-					record.Plan = plan
-				}
-				if cmd.Flags().Changed("group") || group != "" {
-					record.Group = group
-				}
-				all, err := overrides.apply(override.Join(record.Overrides, record.Special), time.Now())
-				record.Overrides, record.Special = all.Split()
-				return err
-			})
-			if err != nil {
-				return err
-			}
-			return r.print(cmd.OutOrStdout(), nil, record)
-		},
+		Args: needs(2, 2),
+		RunE: s.run,
 	}
-	cmd.Flags().StringVar(&plan, "plan", "", "the plan's `name`")
-	if r.kind == "consumer" {
-		cmd.Flags().StringVar(&group, "group", "", "the group's `id`, or \"\" to leave it")
+	f := cmd.Flags()
+	f.StringVar(&s.plan, "plan", "", "the plan's `name`")
+	if r.kind == consumerKind {
+		f.StringVar(&s.group, "group", "", "the group's `id`, or \"\" to leave it")
 	}
-	cmd.Flags().StringSliceVar(&overrides.changes, "override", nil, "`LIMIT=AMOUNT` or LIMIT=unlimited in place of the plan's, or LIMIT= to remove that")
-	cmd.Flags().StringVar(&overrides.expires, "expires", "", "`when` the overrides given end: 12h, 7d, 2027-01-31 (as it starts, in UTC) or an RFC 3339 time")
-	cmd.Flags().StringVar(&overrides.entry, "for", "", "keep the overrides given to the bucket of one `key=value`, such as end_user=bob")
+	s.overrides.add(f)
 	return cmd
 }
 
-// edit changes a record, or a new one. If another writer comes between, it starts again from theirs.
-func (r *records) edit(warnings io.Writer, path string, change func(*policy.Record) error) (written adminapi.Record, err error) {
+func (s *setCommand) run(cmd *cobra.Command, args []string) error {
+	path := s.recordPath(args[0], args[1])
+	var written adminapi.Record
+	var err error
 	for range maxSetTries {
-		if written, err = r.editOnce(warnings, path, change); !isRefusal(err, http.StatusPreconditionFailed) {
+		// If another writer has come between, the next try starts from what that one wrote.
+		written, err = s.try(cmd, path)
+		if !isRefusal(err, http.StatusPreconditionFailed) {
 			break
 		}
 	}
+	if err != nil {
+		return err
+	}
+	return s.print(cmd.OutOrStdout(), nil, written)
+}
+
+// try reads, changes and writes the record once, and returns it as it was stored.
+func (s *setCommand) try(cmd *cobra.Command, path string) (adminapi.Record, error) {
+	record, condition, err := s.read(path)
+	if err != nil {
+		return adminapi.Record{}, err
+	}
+	hadSpecial := len(record.Special) > 0
+	if err := s.change(&record, cmd.Flags()); err != nil {
+		return adminapi.Record{}, err
+	}
+	body, err := encodeRecord(record, hadSpecial)
+	if err != nil {
+		return adminapi.Record{}, err
+	}
+	answer, _, err := s.exchange(http.MethodPut, path, condition, body)
+	if err != nil {
+		return adminapi.Record{}, err
+	}
+
+	if len(condition) == 0 {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning: that replica is of an earlier release, "+
+			"which drops any overrides that are unlimited, expire or are for one entry")
+	}
+	var written adminapi.Record
+	err = json.Unmarshal(answer, &written)
 	return written, err
 }
 
-func (r *records) editOnce(warnings io.Writer, path string, change func(*policy.Record) error) (written adminapi.Record, err error) {
+// read returns the stored record, or an empty one if there is none. With it come the headers
+// that make a write fail if that is no longer so. There are none if the replica is of the
+// first release, which sends no ETag.
+func (s *setCommand) read(path string) (policy.Record, http.Header, error) {
 	var record policy.Record
 	condition := http.Header{}
-	text, header, err := r.exchange(http.MethodGet, path, nil, nil)
+
+	text, header, err := s.exchange(http.MethodGet, path, nil, nil)
 	if isRefusal(err, http.StatusNotFound) {
 		condition.Set("If-None-Match", "*")
-		text, err = []byte("{}"), nil
-	} else if tag := header.Get("ETag"); tag != "" {
-		condition.Set("If-Match", tag)
+		return record, condition, nil
 	}
 	if err != nil {
-		return written, err
+		return record, nil, err
 	}
-	if err := json.Unmarshal(text, &record); err != nil {
-		return written, err
+	if tag := header.Get("ETag"); tag != "" {
+		condition.Set("If-Match", tag)
 	}
-	hadSpecial := len(record.Special) > 0
-	if err := change(&record); err != nil {
-		return written, err
-	}
+	err = json.Unmarshal(text, &record)
+	return record, condition, err
+}
 
-	// Special overrides go only if the body has an empty list, and the first release refuses any list.
+// change sets the parts of a record that the flags give.
+func (s *setCommand) change(record *policy.Record, flags *pflag.FlagSet) error {
+	// An empty value clears its part, but only if it was asked for.
+	if flags.Changed("plan") || s.plan != "" {
+		record.Plan = s.plan
+	}
+	if flags.Changed("group") || s.group != "" {
+		record.Group = s.group
+	}
+	overrides, err := s.overrides.apply(override.Join(record.Overrides, record.Special), time.Now())
+	if err != nil {
+		return err
+	}
+	record.Overrides, record.Special = overrides.Split()
+	return nil
+}
+
+// encodeRecord returns the body of a write. The server removes special overrides only if the
+// body has an empty list of them, but the first release refuses any such list. So an empty
+// one is sent only if the stored record had some.
+func encodeRecord(record policy.Record, hadSpecial bool) ([]byte, error) {
 	body := struct {
 		policy.Record
+		// This hides the record's own field, so that nil is left out and an empty list is not.
 		Special override.List `json:"special_overrides,omitzero"`
-	}{record, record.Special}
+	}{Record: record, Special: record.Special}
 	if hadSpecial && body.Special == nil {
 		body.Special = override.List{}
 	}
-	if text, err = json.Marshal(body); err != nil {
-		return written, err
-	}
-	if text, _, err = r.exchange(http.MethodPut, path, condition, text); err != nil {
-		return written, err
-	}
-	if len(condition) == 0 {
-		fmt.Fprintln(warnings, "warning: that replica is of an earlier release, which drops any overrides that are unlimited, expire or are for one entry")
-	}
-	err = json.Unmarshal(text, &written)
-	return written, err
-}
-
-type overrideFlags struct {
-	changes        []string
-	expires, entry string
-}
-
-// apply returns a record's overrides as the flags leave them.
-func (f *overrideFlags) apply(all override.List, now time.Time) (override.List, error) {
-	if len(f.changes) == 0 && (f.expires != "" || f.entry != "") {
-		return nil, errors.New("--expires and --for need an --override to apply to")
-	}
-	expires, err := parseExpiry(f.expires, now)
-	if err != nil {
-		return nil, err
-	}
-	var added override.List
-	for _, change := range f.changes {
-		name, text, ok := strings.Cut(change, "=")
-		if !ok {
-			return nil, fmt.Errorf("--override %s: write LIMIT=AMOUNT", change)
-		}
-		given, err := override.Parse(name, text)
-		if err != nil {
-			return nil, fmt.Errorf("--override %s: %w", change, err)
-		}
-		if len(given) == 0 {
-			isRemoved := func(o override.Override) bool { return o.Limit == name && o.For == f.entry }
-			all, added = all.Without(isRemoved), added.Without(isRemoved)
-		}
-		for _, o := range given {
-			if f.entry != "" {
-				o.For = f.entry
-			}
-			if f.expires != "" {
-				o.Expires = expires
-			}
-			added = append(added.Without(o.Replaces), o)
-		}
-	}
-	// A lasting amount is meant to apply now, so it also ends a temporary one.
-	all = all.Without(func(old override.Override) bool {
-		return slices.ContainsFunc(added, func(o override.Override) bool {
-			return o.Replaces(old) || o.Limit == old.Limit && o.For == old.For && o.Expires.IsZero()
-		})
-	})
-	return append(all, added...), added.Validate()
-}
-
-var daysSyntax = regexp.MustCompile(`^(\d{1,5})d$`)
-
-// parseExpiry returns the zero time for no text.
-func parseExpiry(text string, now time.Time) (time.Time, error) {
-	if text == "" {
-		return time.Time{}, nil
-	}
-	now = now.Round(time.Second)
-	if days := daysSyntax.FindStringSubmatch(text); days != nil {
-		n, _ := strconv.Atoi(days[1])
-		return now.UTC().AddDate(0, 0, n), nil
-	}
-	if duration, err := time.ParseDuration(text); err == nil {
-		return now.Add(duration), nil
-	}
-	at, err := override.ParseTime(text)
-	if err != nil {
-		return at, fmt.Errorf("--expires: %w, or a duration such as 12h or 7d", err)
-	}
-	return at, nil
+	return json.Marshal(body)
 }

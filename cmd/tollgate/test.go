@@ -13,8 +13,6 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-var errNoRulesFlag = errors.New("--rules is required: a rule file, or a directory of them")
-
 func newTest() *cobra.Command {
 	settings := config.DefaultSettings()
 	cmd := &cobra.Command{
@@ -32,7 +30,7 @@ func newTest() *cobra.Command {
 It exits 0 if all pass, or 1 with the file, line, and expected and actual result of
 each that fails. docs/testing.md lists the keys.`,
 		Example: "  tollgate test --rules examples/envoy/rules.yaml examples/envoy/rules_test.yaml",
-		Args:    needs(1, -1),
+		Args:    needs(1, anyNumber),
 		RunE: func(cmd *cobra.Command, paths []string) error {
 			if settings.Rules == "" {
 				return errNoRulesFlag
@@ -48,15 +46,20 @@ each that fails. docs/testing.md lists the keys.`,
 			return runTests(cmd.OutOrStdout(), tests, settings, rules)
 		},
 	}
-	serve := pflag.NewFlagSet("", pflag.ContinueOnError)
-	settings.AddServeFlags(serve)
+
+	// Tests can expect headers, so this one of serve's flags is taken too.
+	serveFlags := pflag.NewFlagSet("", pflag.ContinueOnError)
+	settings.AddServeFlags(serveFlags)
+	cmd.Flags().AddFlag(serveFlags.Lookup("headers"))
+
 	cmd.Flags().StringVar(&settings.Rules, "rules", "", "rule file or directory")
-	cmd.Flags().AddFlag(serve.Lookup("headers"))
 	settings.AddRuleFlags(cmd.Flags())
 	return cmd
 }
 
-func loadTests(paths []string, rules *config.Rules) (all []*ruletest.Test, _ error) {
+// loadTests reads every file even if one is bad, so that its error has the faults of them all.
+func loadTests(paths []string, rules *config.Rules) ([]*ruletest.Test, error) {
+	var all []*ruletest.Test
 	var faults []error
 	for _, path := range paths {
 		data, err := os.ReadFile(path)
@@ -65,11 +68,16 @@ func loadTests(paths []string, rules *config.Rules) (all []*ruletest.Test, _ err
 			continue
 		}
 		tests, err := ruletest.Parse(config.File{Name: path, Data: data}, rules)
-		all, faults = append(all, tests...), append(faults, err)
+		if err != nil {
+			faults = append(faults, err)
+			continue
+		}
+		all = append(all, tests...)
 	}
 	return all, errors.Join(faults...)
 }
 
+// runTests goes on after a test that fails, and returns an error at the end if any did.
 func runTests(w io.Writer, tests []*ruletest.Test, settings config.Settings, rules *config.Rules) error {
 	failed := 0
 	for _, test := range tests {
@@ -78,21 +86,25 @@ func runTests(w io.Writer, tests []*ruletest.Test, settings config.Settings, rul
 			return fmt.Errorf("%s: %w", test.Where, err)
 		}
 		if failures == nil {
-			fmt.Fprintln(w, "ok  ", plain(test.Name))
+			fmt.Fprintln(w, "ok  ", forTerminal(test.Name))
 			continue
 		}
 		failed++
-		fmt.Fprintln(w, "FAIL", plain(test.Name))
-		for _, failure := range failures {
-			fmt.Fprintf(w, "  %s: %s\n", failure.Where, failure.Message)
-			for _, note := range failure.Notes {
-				fmt.Fprintln(w, "    note:", plain(note))
-			}
-		}
+		fmt.Fprintln(w, "FAIL", forTerminal(test.Name))
+		printFailures(w, failures)
 	}
 	if failed > 0 {
 		return fmt.Errorf("FAIL: %d of %s", failed, count(len(tests), "test"))
 	}
 	fmt.Fprintln(w, "OK:", count(len(tests), "test"))
 	return nil
+}
+
+func printFailures(w io.Writer, failures []ruletest.Failure) {
+	for _, failure := range failures {
+		fmt.Fprintf(w, "  %s: %s\n", failure.Where, failure.Message)
+		for _, note := range failure.Notes {
+			fmt.Fprintln(w, "    note:", forTerminal(note))
+		}
+	}
 }

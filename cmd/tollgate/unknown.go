@@ -12,8 +12,10 @@ import (
 // level. Cobra would print help and succeed, which a script or a container's
 // supervisor takes for work done.
 func refuseUnknownCommands(root *cobra.Command) {
+	// Cobra adds these two only when it runs, which is too late to change them.
 	root.InitDefaultCompletionCmd()
 	root.InitDefaultHelpCmd()
+
 	help, _, _ := root.Find([]string{"help"})
 	help.Args = func(_ *cobra.Command, args []string) error {
 		topic, rest, err := root.Find(args)
@@ -25,11 +27,12 @@ func refuseUnknownCommands(root *cobra.Command) {
 	requireSubcommand(root)
 }
 
+// requireSubcommand makes each command that only groups others fail if it is run itself.
 func requireSubcommand(cmd *cobra.Command) {
 	if !cmd.HasSubCommands() {
 		return
 	}
-	cmd.SuggestionsMinimumDistance = 2
+	cmd.SuggestionsMinimumDistance = 2 // despite its name, the most edits that a guess may need
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if len(args) > 0 {
 			return unknownCommand(cmd, args[0])
@@ -42,9 +45,12 @@ func requireSubcommand(cmd *cobra.Command) {
 }
 
 func unknownCommand(parent *cobra.Command, name string) error {
+	// Every command starts with the empty name, and one that exists needs no guess.
+	guesses := parent.SuggestionsFor(name)
 	var hint string
-	if guesses := parent.SuggestionsFor(name); len(guesses) > 0 && name != "" && !slices.Contains(guesses, name) {
+	if len(guesses) > 0 && name != "" && !slices.Contains(guesses, name) {
 		hint = "; did you mean " + strings.Join(guesses, " or ") + "?"
 	}
-	return fmt.Errorf("unknown command %q for %q%s\nRun '%s --help' for usage", name, parent.CommandPath(), hint, parent.CommandPath())
+	path := parent.CommandPath()
+	return fmt.Errorf("unknown command %q for %q%s\nRun '%s --help' for usage", name, path, hint, path)
 }

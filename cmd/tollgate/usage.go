@@ -6,107 +6,147 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"text/tabwriter"
 
 	"github.com/spf13/cobra"
 	"google.golang.org/protobuf/encoding/protojson"
 
-	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
-// newUsage returns the command usage or reset, which differ only in their route.
-func newUsage(name, short string) *cobra.Command {
-	var c client
-	var only, holder string
-	var asJSON bool
-	cmd := &cobra.Command{
-		Use: name + " DOMAIN k=v,k=v...", Short: short, Long: short + ".\n\n" + descriptorHelp, Args: needs(2, -1),
-		Example: "  tollgate " + name + " maps developer=alice end_user=bob",
-		RunE: func(cmd *cobra.Command, args []string) error {
-			call, err := (&callFlags{hits: 1}).parse(args)
-			if err != nil {
-				return err
-			}
-			body, err := protojson.Marshal(toProto(call))
-			if err != nil {
-				return err
-			}
-			if holder != "" {
-				// The first release, which lacks this route, would ignore the holder and reset everything.
-				if _, err := c.do(http.MethodGet, "/v1/access", nil); err != nil {
-					return fmt.Errorf("nothing was reset: %w", err)
-				}
-			}
-			path := "/v1/" + name
-			if name == "reset" {
-				path += "?" + url.Values{"name": {only}, "holder": {holder}}.Encode()
-			}
-			answer, err := c.do(http.MethodPost, path, body)
-			if err != nil {
-				return err
-			}
-			if asJSON {
-				_, err := cmd.OutOrStdout().Write(answer)
-				return err
-			}
-			var usage adminapi.Usage
-			if err := json.Unmarshal(answer, &usage); err != nil {
-				return err
-			}
-			return printUsage(cmd.OutOrStdout(), usage)
-		},
-	}
-	c.addFlags(cmd.Flags())
-	cmd.Flags().BoolVar(&asJSON, "json", false, "print the admin API's answer")
-	if name == "reset" {
-		cmd.Flags().StringVar(&only, "limit", "", "reset only the limits of this `name`")
-		cmd.Flags().StringVar(&holder, "holder", "", "reset only the limits of one `holder`: consumer, group or rule")
+// A bucketsCommand is usage or reset. Each sends a call to a route of the admin API, and
+// prints the buckets that the call would meet.
+type bucketsCommand struct {
+	client
+	asJSON bool
+}
+
+func newUsage() *cobra.Command {
+	b := new(bucketsCommand)
+	cmd := b.define("usage", "Show what is used of a call's limits, without charging them")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		call, err := encodeCall(args)
+		if err != nil {
+			return err
+		}
+		return b.postAndPrint(cmd.OutOrStdout(), "/v1/usage", call)
 	}
 	return cmd
+}
+
+func newReset() *cobra.Command {
+	b := new(bucketsCommand)
+	var limit, holder string
+	cmd := b.define("reset", "Forget what is used of a call's limits")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		call, err := encodeCall(args)
+		if err != nil {
+			return err
+		}
+		if holder != "" {
+			// The first release would ignore the holder and reset everything. It also lacks
+			// this route, so asking for that first stops the command in time.
+			if _, err := b.do(http.MethodGet, "/v1/access", nil); err != nil {
+				return fmt.Errorf("nothing was reset: %w", err)
+			}
+		}
+		query := url.Values{"name": {limit}, "holder": {holder}}
+		return b.postAndPrint(cmd.OutOrStdout(), "/v1/reset?"+query.Encode(), call)
+	}
+	cmd.Flags().StringVar(&limit, "limit", "", "reset only the limits of this `name`")
+	cmd.Flags().StringVar(&holder, "holder", "", "reset only the limits of one `holder`: consumer, group or rule")
+	return cmd
+}
+
+// define returns a command with the help and the flags that usage and reset share.
+func (b *bucketsCommand) define(name, short string) *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     name + " DOMAIN k=v,k=v...",
+		Short:   short,
+		Long:    short + ".\n\n" + descriptorHelp,
+		Example: "  tollgate " + name + " maps developer=alice end_user=bob",
+		Args:    needs(2, anyNumber),
+	}
+	b.addFlags(cmd.Flags())
+	cmd.Flags().BoolVar(&b.asJSON, "json", false, "print the admin API's answer")
+	return cmd
+}
+
+// encodeCall returns the JSON of the call that the arguments give. It has one hit, so the
+// answer says whether one more ordinary call would pass.
+func encodeCall(args []string) ([]byte, error) {
+	flags := callFlags{hits: 1}
+	call, err := flags.parse(args)
+	if err != nil {
+		return nil, err
+	}
+	return protojson.Marshal(toProto(call))
+}
+
+func (b *bucketsCommand) postAndPrint(w io.Writer, path string, call []byte) error {
+	answer, err := b.do(http.MethodPost, path, call)
+	if err != nil {
+		return err
+	}
+	if b.asJSON {
+		_, err := w.Write(answer)
+		return err
+	}
+	var usage adminapi.Usage
+	if err := json.Unmarshal(answer, &usage); err != nil {
+		return err
+	}
+	return printUsage(w, usage)
 }
 
 func printUsage(w io.Writer, usage adminapi.Usage) error {
 	for _, b := range usage.Buckets {
 		if b.WasReset {
-			fmt.Fprintf(w, "reset %s of %s\n", plain(b.Name), describeHolder(&b))
+			fmt.Fprintf(w, "reset %s of %s\n", forTerminal(b.Name), describeHolder(&b))
 		}
 	}
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	table := newTable(w)
 	fmt.Fprintln(table, "DESCRIPTOR\tLIMIT\tUSED\tLEFT\tALL BACK IN\tNEXT CALL")
 	for _, b := range usage.Buckets {
-		back, next := "-", "passes"
-		countsPlaces := b.Algorithm == config.AlgorithmName(backend.Concurrent)
-		if b.Used > 0 && !countsPlaces {
-			back = usertext.Roughly(b.ResetSeconds)
+		// Places come back when their requests end, and nobody knows when that will be.
+		allBackIn := "-"
+		if b.Used > 0 && !countsPlaces(&b.Sum) {
+			allBackIn = usertext.Roughly(b.ResetSeconds)
 		}
-		switch {
-		case b.Refusal == descriptors.Banned:
-			next = "banned, and denied for " + usertext.Roughly(b.WaitSeconds)
-		case b.Exceeded && countsPlaces:
-			next = b.Action + " until a place is free"
-		case b.Exceeded && b.Refusal != "":
-			next = fmt.Sprintf("%s for %s, by %s", b.Action, usertext.Roughly(b.WaitSeconds), b.Refusal)
-		case b.Exceeded:
-			next = b.Action + " for " + usertext.Roughly(b.WaitSeconds)
-		}
-		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n", plain(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, back, next)
+		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n",
+			forTerminal(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, allBackIn, describeNextCall(&b))
 	}
 	for _, note := range usage.Notes {
-		fmt.Fprintln(table, "note:", plain(note))
+		fmt.Fprintln(table, "note:", forTerminal(note))
 	}
 	return table.Flush()
 }
 
+// describeNextCall says what a limit would do to one more call, and for how long.
+func describeNextCall(b *adminapi.Bucket) string {
+	wait := usertext.Roughly(b.WaitSeconds)
+	switch {
+	case b.Refusal == descriptors.Banned:
+		return "banned, and denied for " + wait
+	case !b.Exceeded:
+		return "passes"
+	case countsPlaces(&b.Sum):
+		return b.Action + " until a place is free"
+	case b.Refusal != "":
+		return fmt.Sprintf("%s for %s, by %s", b.Action, wait, b.Refusal)
+	default:
+		return b.Action + " for " + wait
+	}
+}
+
+// describeHolder says whose bucket it is, since a reset of a group's reaches all its members.
 func describeHolder(b *adminapi.Bucket) string {
 	switch b.Holder {
 	case descriptors.Member:
-		return "the consumer " + plain(b.HolderID)
+		return "the consumer " + forTerminal(b.HolderID)
 	case descriptors.Group:
-		return "the group " + plain(b.HolderID) + ", which its members share"
+		return "the group " + forTerminal(b.HolderID) + ", which its members share"
 	}
-	return "the rule for " + plain(b.Descriptor)
+	return "the rule for " + forTerminal(b.Descriptor)
 }
