@@ -1,116 +1,256 @@
 package admin
 
 import (
-	"bufio"
-	"crypto/sha256"
-	"encoding/hex"
-	"fmt"
-	"maps"
 	"net/netip"
-	"reflect"
-	"slices"
-	"strconv"
-	"time"
 
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/structpb"
 
+	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 )
 
-// versionOf is a digest of what rules mean, so comments, layout and the split into
-// files do not change it. It goes by reflection and skips what is unset, so that a
-// rule key of a later release counts when it is used, and only then.
+// versionLength is how many hexadecimal digits of the digest make a version.
+const versionLength = 12
+
+// versionOf returns a digest of what the rules mean, so comments, layout and the split
+// into files do not change it.
+//
+// Replicas of different releases compare versions, and the console warns if they differ.
+// So the labels in this file, their order and the codes below are a released format. They
+// look like the names of config's fields, but must not follow a rename there. A new field
+// gets a new label, which may go anywhere among the others: what is unset is not written,
+// so the field changes the version only of the rules that use it.
 func versionOf(rules *config.Rules) string {
 	domains := map[string]*config.Domain{}
 	for _, domain := range rules.Domains {
 		domains[domain.Name] = domain
 	}
-	return digestOf(reflect.ValueOf(domains), map[*config.Meter]string{})[:12]
+	w := rulesWriter{digest: newDigest(), meters: map[*config.Meter]string{}}
+	writeMap(w.digest, domains, w.domain)
+	return w.sum()[:versionLength]
 }
 
-func digestOf(v reflect.Value, meters map[*config.Meter]string) string {
-	hash := sha256.New()
-	d := digester{bufio.NewWriter(hash), meters}
-	d.write(v)
-	_ = d.out.Flush() // a hash takes every write
-	return hex.EncodeToString(hash.Sum(nil))
+// These are the codes of the enumerations. A new value gets the next free code.
+var (
+	unitCodes = map[config.Unit]int64{
+		0:             0, // a limit on requests in flight has no unit
+		config.Second: 1,
+		config.Minute: 2,
+		config.Hour:   3,
+		config.Day:    4,
+		config.Month:  5,
+		config.Year:   6,
+		config.Week:   7,
+	}
+	algorithmCodes = map[backend.Algorithm]int64{
+		backend.TokenBucket:   0,
+		backend.LeakyBucket:   1,
+		backend.FixedWindow:   2,
+		backend.SlidingWindow: 3,
+		backend.SlidingLog:    4,
+		backend.Counter:       5,
+		backend.Estimated:     6,
+		backend.Concurrent:    7,
+		backend.Acceleration:  8,
+	}
+	storeErrorCodes = map[backend.Policy]int64{
+		backend.FailLocal: 0,
+		backend.FailAllow: 1,
+		backend.FailDeny:  2,
+		backend.FailError: 3,
+	}
+	actionCodes = map[config.Action]int64{
+		config.Deny:    0,
+		config.Delay:   1,
+		config.Degrade: 2,
+		config.Flag:    3,
+	}
+)
+
+// codeOf gives a value that lacks a code a negative one of its own, so that rules which
+// differ in it still have different versions.
+func codeOf[E ~uint8](codes map[E]int64, value E) int64 {
+	if code, ok := codes[value]; ok {
+		return code
+	}
+	return -1 - int64(value)
 }
 
-type digester struct {
-	out *bufio.Writer
-	// meters holds the digest of each, since any number of limits can name one.
+// A rulesWriter writes the parts of a rule set to a digest.
+type rulesWriter struct {
+	digest
+	// meters holds the digest of each meter, since any number of limits can name one.
 	meters map[*config.Meter]string
 }
 
-func (d digester) text(text string) {
-	_, _ = d.out.Write(append(strconv.AppendInt(d.out.AvailableBuffer(), int64(len(text)), 10), ':'))
-	_, _ = d.out.WriteString(text)
+func (w rulesWriter) domain(domain *config.Domain) {
+	w.textField("Name", domain.Name)
+	mapField(w.digest, "Meters", domain.Meters, w.meter)
+	mapField(w.digest, "Plans", domain.Plans, w.plan)
+	listField(w.digest, "Nodes", domain.Nodes, w.node)
+	w.endTwice()
 }
 
-func (d digester) write(v reflect.Value) {
-	if text, ok := d.textOf(v); ok {
-		d.text(text)
-		return
-	}
-	switch v.Kind() {
-	case reflect.Pointer:
-		if !v.IsNil() {
-			d.write(v.Elem())
-		}
-	case reflect.Struct:
-		for i := range v.NumField() {
-			if field := v.Field(i); field.CanInterface() && !field.IsZero() {
-				d.text(v.Type().Field(i).Name)
-				d.write(field)
-			}
-		}
-	case reflect.Slice:
-		for i := range v.Len() {
-			d.write(v.Index(i))
-		}
-	case reflect.Map:
-		values := map[string]reflect.Value{}
-		for key, value := range v.Seq2() {
-			values[fmt.Sprint(key)] = value
-		}
-		for _, key := range slices.Sorted(maps.Keys(values)) {
-			d.text(key)
-			d.write(values[key])
-		}
-	}
-	_ = d.out.WriteByte(';')
+func (w rulesWriter) plan(limits []*config.Limit) {
+	writeList(w.digest, limits, w.limit)
 }
 
-// textOf is for plain values, and for types whose meaning is not in exported fields.
-func (d digester) textOf(v reflect.Value) (text string, ok bool) {
-	switch {
-	case v.Kind() == reflect.String:
-		return v.String(), true
-	case v.Kind() == reflect.Bool:
-		return strconv.FormatBool(v.Bool()), true
-	case v.CanInt():
-		return strconv.FormatInt(v.Int(), 10), true
-	case v.CanUint():
-		return strconv.FormatUint(v.Uint(), 10), true
-	case v.CanFloat():
-		return strconv.FormatFloat(v.Float(), 'g', -1, 64), true
-	case v.Type() == reflect.TypeFor[netip.Prefix]():
-		return fmt.Sprint(v), true
-	case v.Kind() != reflect.Pointer || v.IsNil():
-		return "", false
+func (w rulesWriter) node(node *config.Node) {
+	w.textField("Key", node.Key)
+	w.textField("Value", node.Value)
+	optionalField(w.digest, "Regex", node.Regex, w.regex)
+	listField(w.digest, "Networks", node.Networks, w.network)
+	w.numberField("Cost", int64(node.Cost))
+	listField(w.digest, "Limits", node.Limits, w.limit)
+	optionalField(w.digest, "Plan", node.Plan, w.planChoice)
+	w.flagField("Shadow", node.Shadow)
+	w.flagField("Quota", node.Quota)
+	w.flagField("ShareThreshold", node.ShareThreshold)
+	w.flagField("DetailedMetric", node.DetailedMetric)
+	w.flagField("ValueToMetric", node.ValueToMetric)
+	if node.Metadata != nil {
+		encoded, _ := proto.MarshalOptions{Deterministic: true}.Marshal(node.Metadata)
+		w.text("Metadata")
+		w.text(string(encoded))
 	}
-	switch value := v.Interface().(type) {
-	case *time.Location:
-		return value.String(), true
-	case *structpb.Struct:
-		encoded, _ := proto.MarshalOptions{Deterministic: true}.Marshal(value)
-		return string(encoded), true
-	case *config.Meter:
-		if d.meters[value] == "" {
-			d.meters[value] = digestOf(v.Elem(), d.meters)
-		}
-		return d.meters[value], true
+	listField(w.digest, "Children", node.Children, w.node)
+	w.endTwice()
+}
+
+func (w rulesWriter) regex(regex *config.Regex) {
+	// The format has this empty part in every regular expression.
+	w.text("Regexp")
+	w.endTwice()
+	w.textField("Source", regex.Source)
+	w.endTwice()
+}
+
+func (w rulesWriter) network(network netip.Prefix) {
+	w.text(network.String())
+}
+
+func (w rulesWriter) planChoice(choice *config.PlanChoice) {
+	w.textField("By", choice.By)
+	w.textField("Default", choice.Default)
+	w.numberField("HistoryHours", int64(choice.HistoryHours))
+	w.numberField("HistoryDays", int64(choice.HistoryDays))
+	w.endTwice()
+}
+
+func (w rulesWriter) limit(limit *config.Limit) {
+	w.textField("Name", limit.Name)
+	listField(w.digest, "Replaces", limit.Replaces, w.text)
+	w.flagField("Unlimited", limit.Unlimited)
+	w.flagField("Hidden", limit.Hidden)
+
+	w.numberField("Amount", int64(limit.Amount))
+	w.numberField("Unit", codeOf(unitCodes, limit.Unit))
+	w.numberField("Multiplier", int64(limit.Multiplier))
+
+	w.numberField("Algorithm", codeOf(algorithmCodes, limit.Algorithm))
+	w.numberField("Burst", int64(limit.Burst))
+	w.numberField("Initial", int64(limit.Initial))
+	w.flagField("Stepped", limit.Stepped)
+	if limit.Zone != nil {
+		w.text("Zone")
+		w.text(limit.Zone.String())
 	}
-	return "", false
+
+	listField(w.digest, "Per", limit.Per, w.text)
+	w.flagField("Always", limit.Always)
+	w.flagField("Overdraws", limit.Overdraws)
+	w.numberField("Capacity", limit.Capacity)
+	w.flagField("RandomRounding", limit.RandomRounding)
+	w.numberField("OnStoreError", codeOf(storeErrorCodes, limit.OnStoreError))
+
+	optionalField(w.digest, "Meter", limit.Meter, w.meter)
+	w.numberField("MaxWeight", int64(limit.MaxWeight))
+	optionalField(w.digest, "MaxGrowth", limit.MaxGrowth, w.growth)
+	w.fractionField("MaxAcceleration", limit.MaxAcceleration)
+	w.numberField("AccelerationRate", int64(limit.AccelerationRate))
+	w.numberField("AccelerationUnit", codeOf(unitCodes, limit.AccelerationUnit))
+	if !isPlainDenial(&limit.OnExceeded) {
+		w.text("OnExceeded")
+		w.response(&limit.OnExceeded)
+	}
+	w.numberField("Lease", int64(limit.Lease))
+	w.endTwice()
+}
+
+func (w rulesWriter) growth(growth *config.Growth) {
+	w.fractionField("Factor", growth.Factor)
+	w.numberField("Window", int64(growth.Window))
+	w.endTwice()
+}
+
+// isPlainDenial reports whether a response has nothing set, so that it is left out whole.
+func isPlainDenial(r *config.Response) bool {
+	return r.Action == config.Deny && r.Body == "" && r.Headers == nil && r.Class == "" &&
+		r.MaxDelay == 0 && !r.Notify && !r.Shadow && r.Ban == nil
+}
+
+func (w rulesWriter) response(response *config.Response) {
+	w.numberField("Action", codeOf(actionCodes, response.Action))
+	w.textField("Body", response.Body)
+	listField(w.digest, "Headers", response.Headers, w.header)
+	w.textField("Class", response.Class)
+	w.numberField("MaxDelay", int64(response.MaxDelay))
+	w.flagField("Notify", response.Notify)
+	w.flagField("Shadow", response.Shadow)
+	optionalField(w.digest, "Ban", response.Ban, w.ban)
+	w.end()
+}
+
+func (w rulesWriter) header(header config.Header) {
+	w.textField("Name", header.Name)
+	w.textField("Value", header.Value)
+	w.end()
+}
+
+func (w rulesWriter) ban(ban *bans.Policy) {
+	w.numberField("After", int64(ban.After))
+	w.numberField("Within", int64(ban.Within))
+	w.numberField("For", int64(ban.For))
+	w.fractionField("Factor", ban.Factor)
+	w.numberField("Max", int64(ban.Max))
+	w.endTwice()
+}
+
+// meter writes the meter's own digest, so that a long list of weights is read only once.
+func (w rulesWriter) meter(meter *config.Meter) {
+	if w.meters[meter] == "" {
+		w.meters[meter] = digestOfMeter(meter)
+	}
+	w.text(w.meters[meter])
+}
+
+func digestOfMeter(meter *config.Meter) string {
+	w := rulesWriter{digest: newDigest()}
+	w.textField("Name", meter.Name)
+	w.numberField("Default", int64(meter.Default))
+	w.flagField("Skip", meter.Skip)
+	listField(w.digest, "Weights", meter.Weights, w.weight)
+	listField(w.digest, "LearnBy", meter.LearnBy, w.text)
+	w.end()
+	return w.sum()
+}
+
+func (w rulesWriter) weight(weight config.Weight) {
+	listField(w.digest, "Match", weight.Match, w.condition)
+	w.numberField("Amount", int64(weight.Amount))
+	optionalField(w.digest, "Formula", weight.Formula, w.formula)
+	w.flagField("Skip", weight.Skip)
+	w.end()
+}
+
+func (w rulesWriter) condition(condition config.Condition) {
+	w.textField("Key", condition.Key)
+	w.textField("Pattern", condition.Pattern)
+	w.end()
+}
+
+func (w rulesWriter) formula(formula *config.Formula) {
+	w.textField("Source", formula.Source)
+	w.endTwice()
 }
