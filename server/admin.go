@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 )
 
 // servesAdmin is false beside the debug routes unless there is a token: that port
@@ -44,7 +45,7 @@ func (s *server) serveAdmin() error {
 	}
 	api, err := admin.New(admin.Options{
 		Decider: s.decider, Policy: s.policy, History: s.history, TokenFile: s.AdminTokenFile, ReadTokenFile: s.AdminReadTokenFile, Log: s.log,
-		Activity: s.watch.reporter.Activity, Reporter: s.watch.reporter, Tail: s.watch.tail,
+		Reporter: s.watch.reporter, Tail: s.watch.tail,
 		Redis: redis, Gate: s.newGate(),
 	})
 	if err != nil {
@@ -61,8 +62,8 @@ func (s *server) serveAdmin() error {
 	}))
 }
 
-func (s *server) adminHealth() admin.Health {
-	h := admin.Health{Store: "memory", StoreUp: s.storeKeepsUp(), Replicas: 1, PolicyLasts: s.policyLasts(), PolicyLost: s.policyHealth.lost.Load()}
+func (s *server) adminHealth() activity.Health {
+	h := activity.Health{Store: "memory", StoreUp: s.storeKeepsUp(), Replicas: 1, PolicyLasts: s.policyLasts(), PolicyLost: s.policyHealth.lost.Load()}
 	h.Replica, _ = os.Hostname()
 	if len(s.redis) > 0 {
 		h.Store, h.Replicas = "redis", s.redis[0].Replicas()

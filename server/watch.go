@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/server/internal/admin"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
@@ -16,8 +15,8 @@ import (
 // A watch is what shows operators the calls that go by.
 type watch struct {
 	unmatched *unmatched.Tally
-	reporter  *admin.Reporter // nil if no console can show this replica
-	tail      *tail.Hub       // nil unless the admin API is served
+	reporter  *activity.Reporter // nil if no console can show this replica
+	tail      *tail.Hub          // nil unless the admin API is served
 }
 
 // openWatch returns the observers that feed it.
@@ -33,19 +32,19 @@ func (s *server) openWatch() []decision.Observer {
 		return observers
 	}
 
-	w.reporter = &admin.Reporter{
-		Activity:  admin.NewActivity(func() { s.metrics.Overflows.Add("console_history") }),
+	w.reporter = &activity.Reporter{
+		Recent:    activity.NewRecent(func() { s.metrics.Overflows.Add("console_history") }),
 		Unmatched: w.unmatched, Health: s.adminHealth, StartedAt: time.Now(), Log: s.log,
 	}
 	if len(s.redis) > 0 {
-		w.reporter.Redis = &activity.Redis{Door: s.redisDoor()}
+		w.reporter.Redis = activity.NewRedis(s.redisDoor())
 	}
 	if !s.servesAdmin() {
 		return append(observers, w.reporter.ForOthers())
 	}
 	w.tail = tail.NewHub(w.unmatched)
 	s.listeners = append(s.listeners, func(context.Context) { w.tail.Close() })
-	return append(observers, w.reporter.Activity, w.tail)
+	return append(observers, w.reporter.Recent, w.tail)
 }
 
 func (s *server) startReports() {

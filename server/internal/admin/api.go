@@ -19,6 +19,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
@@ -35,8 +36,7 @@ type Options struct {
 	Redis *redis.Store
 
 	History   *history.Recorder
-	Activity  *Activity
-	Reporter  *Reporter
+	Reporter  *activity.Reporter
 	Tail      *tail.Hub
 	Gate      *wire.Gate
 	TokenFile string // if empty, only local callers are served

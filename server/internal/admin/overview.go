@@ -2,43 +2,87 @@ package admin
 
 import (
 	"net/http"
-	"time"
+	"strings"
+
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 )
 
-// Health is the state of this replica's store and rules.
-type Health struct {
-	Replica      string    `json:"replica"`
-	Store        string    `json:"store"`
-	StoreUp      bool      `json:"store_up"`
-	Replicas     int       `json:"replicas"`
-	PolicyLasts  bool      `json:"policy_lasts"`
-	PolicyLost   bool      `json:"policy_lost"`
-	RulesTriedAt time.Time `json:"rules_tried_at,omitzero"`
-	RulesError   string    `json:"rules_error,omitempty"`
-}
-
-// An overview's Health is this replica's. The rest is of all that it covers.
+// An overview is the console's first page. Its Health is this replica's, and the rest is
+// of all the replicas that it covers.
 type overview struct {
-	Health
-	coverage
-	RulesVersions int             `json:"rules_versions"`
-	RulesRefusals int             `json:"rules_refusals"`
-	SpanSeconds   float64         `json:"span_seconds"`
-	Calls         Traffic         `json:"calls"`
-	Rules         []ruleTraffic   `json:"rules"`
-	Throttled     []throttledView `json:"throttled"`
-	Unmatched     []unmatchedView `json:"unmatched"`
+	activity.Health
+	activity.Coverage
+	RulesVersions int                    `json:"rules_versions"`
+	RulesRefusals int                    `json:"rules_refusals"`
+	SpanSeconds   float64                `json:"span_seconds"`
+	Calls         activity.Traffic       `json:"calls"`
+	Rules         []activity.RuleTraffic `json:"rules"`
+	Throttled     []throttledView        `json:"throttled"`
+	Unmatched     []unmatchedView        `json:"unmatched"`
 }
 
 func (a *api) overview(w http.ResponseWriter, r *http.Request) error {
-	const rulesShown, keysShown, patternsShown = 12, 10, 8
-	f := a.Reporter.gather(r.Context())
-	o := overview{Health: a.Reporter.Health(), coverage: f.coverage(), SpanSeconds: SampleInterval.Seconds(), Throttled: []throttledView{}}
-	o.RulesVersions, o.RulesRefusals = f.rulesAcross()
-	o.Calls, o.Rules = f.traffic(rulesShown)
-	for _, key := range f.throttled(keysShown) {
-		o.Throttled = append(o.Throttled, key.view(r.URL.Query().Get("reveal") == "true"))
+	const (
+		rulesShown    = 12
+		bucketsShown  = 10
+		patternsShown = 8
+	)
+	fleet := a.Reporter.Gather(r.Context())
+	answer := overview{
+		Health:      a.Reporter.Health(),
+		Coverage:    fleet.Coverage(),
+		SpanSeconds: activity.SampleInterval.Seconds(),
+		Throttled:   []throttledView{},
 	}
-	o.Unmatched = a.withNearest(first(f.unmatched(), patternsShown))
-	return respond(w, o)
+	answer.RulesVersions, answer.RulesRefusals = fleet.RulesInForce()
+	answer.Calls, answer.Rules = fleet.Traffic(rulesShown)
+	reveal := isTrue(r, "reveal")
+	for _, bucket := range fleet.Throttled(bucketsShown) {
+		answer.Throttled = append(answer.Throttled, viewThrottled(bucket, reveal))
+	}
+	answer.Unmatched = a.withNearest(first(fleet.Unmatched(), patternsShown))
+	return respond(w, answer)
+}
+
+type throttledView struct {
+	Domain   string `json:"domain"`
+	Rule     string `json:"rule"`
+	Limit    string `json:"limit"`
+	Key      string `json:"key"`
+	Consumer string `json:"consumer,omitempty"`
+	Denials  int64  `json:"denials"`
+}
+
+func viewThrottled(bucket activity.ThrottledBucket, reveal bool) throttledView {
+	parts := make([]string, len(bucket.Entries))
+	for i, entry := range bucket.Entries {
+		// A value that another replica kept out of its report stays masked whatever is asked.
+		value := adminapi.Mask
+		if reveal && entry.Value != nil {
+			value = *entry.Value
+		}
+		parts[i] = entry.Key + "=" + value
+	}
+	view := throttledView{
+		Domain:  bucket.Domain,
+		Rule:    bucket.Rule,
+		Limit:   bucket.Limit,
+		Key:     strings.Join(parts, ","),
+		Denials: bucket.Denials,
+	}
+	if reveal {
+		view.Consumer = bucket.Consumer
+	}
+	return view
+}
+
+type replicaList struct {
+	Items []activity.Replica `json:"items"`
+	activity.Coverage
+}
+
+func (a *api) listReplicas(w http.ResponseWriter, r *http.Request) error {
+	fleet := a.Reporter.Gather(r.Context())
+	return respond(w, replicaList{Items: fleet.Replicas(), Coverage: fleet.Coverage()})
 }

@@ -90,3 +90,6 @@ func (p *parameter) check(values []string) error {
 	}
 	return nil
 }
+
+// isTrue reads a boolean parameter, whose value checkQuery has already checked.
+func isTrue(r *http.Request, name string) bool { return r.URL.Query().Get(name) == "true" }

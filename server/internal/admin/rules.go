@@ -1,45 +1,13 @@
 package admin
 
 import (
-	"cmp"
 	"maps"
 	"net/http"
 	"slices"
-	"strconv"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
-
-const maxPageSize = 1000
-
-func pageSize(r *http.Request) (int, error) {
-	size, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), "100"))
-	if err != nil || size < 1 || size > maxPageSize {
-		return 0, invalid("limit must be from 1 to %d", maxPageSize)
-	}
-	return size, nil
-}
-
-// respondWithPage pages things that are all at hand, by name.
-func respondWithPage[T any](w http.ResponseWriter, r *http.Request, names []string, describe func(string) T) error {
-	size, err := pageSize(r)
-	if err != nil {
-		return err
-	}
-	after := r.URL.Query().Get("after")
-	names = slices.DeleteFunc(names, func(name string) bool { return name <= after })
-	slices.Sort(names)
-	page := adminapi.Page[T]{Items: []T{}}
-	if len(names) > size {
-		names, page.Next = names[:size], names[size-1]
-	}
-	for _, name := range names {
-		page.Items = append(page.Items, describe(name))
-	}
-	return respond(w, page)
-}
 
 type domainView struct {
 	Name        string `json:"name"`

@@ -17,7 +17,7 @@ import (
 )
 
 // No store keeps buckets in order of use, so each consumer's are read. These bounds keep
-// that from crowding out calls.
+// that from crowding out calls. A ranking that meets one says that it is not complete.
 const (
 	maxRanked       = 20_000
 	rankedAtOnce    = 16
@@ -36,7 +36,7 @@ func (a *api) topConsumers(w http.ResponseWriter, r *http.Request) error {
 	}
 	domain := r.PathValue("domain")
 	if index.PlanChoice(domain) == nil {
-		return refuse(http.StatusNotFound, "no rule of the domain %q uses plans", domain)
+		return refuseWithoutPlans(domain)
 	}
 	select {
 	case a.rankingTurn <- struct{}{}:
@@ -44,27 +44,40 @@ func (a *api) topConsumers(w http.ResponseWriter, r *http.Request) error {
 	case <-r.Context().Done():
 		return r.Context().Err()
 	}
-	deadline := time.Now().Add(rankingPatience)
-	ids, denials, err := a.candidates(r.Context(), domain)
+	top, err := a.rank(r, index, size)
 	if err != nil {
 		return err
 	}
+	return respond(w, top)
+}
 
+func refuseWithoutPlans(domain string) error {
+	return refuse(http.StatusNotFound, "no rule of the domain %q uses plans", domain)
+}
+
+// rank measures the candidates a step at a time, and keeps only the leaders between steps.
+func (a *api) rank(r *http.Request, index *descriptors.Index, size int) (adminapi.Top, error) {
+	deadline := time.Now().Add(rankingPatience)
+	ids, denials, err := a.candidates(r.Context(), r.PathValue("domain"))
+	if err != nil {
+		return adminapi.Top{}, err
+	}
 	top := adminapi.Top{Items: []adminapi.Standing{}, Complete: len(ids) <= maxRanked}
 	for step := range slices.Chunk(first(ids, maxRanked), maxPageSize) {
 		if time.Now().After(deadline) {
 			top.Complete = false
 			break
 		}
-		standings, err := a.standings(r, index, step, denials)
+		measured, err := a.measureAll(r, index, step, denials)
 		if err != nil {
-			return err
+			return adminapi.Top{}, err
 		}
-		top.Items, top.Checked = append(top.Items, standings...), top.Checked+len(step)
+		top.Checked += len(step)
+		top.Items = append(top.Items, measured...)
 		slices.SortFunc(top.Items, byUrgency)
 		top.Items = first(top.Items, size)
 	}
-	return respond(w, top)
+	return top, nil
 }
 
 func byUrgency(x, y adminapi.Standing) int {
@@ -80,24 +93,24 @@ func byUrgency(x, y adminapi.Standing) int {
 // candidates returns whom to rank, the likeliest first: those that any replica has lately
 // denied, those that this one has seen, and the registered.
 func (a *api) candidates(ctx context.Context, domain string) (ids []string, denials map[string]int64, err error) {
+	// denials has a key for each id, and so is also the set of those listed.
 	denials = map[string]int64{}
 	add := func(id string) {
 		if _, listed := denials[id]; !listed {
-			ids, denials[id] = append(ids, id), 0
+			ids = append(ids, id)
+			denials[id] = 0
 		}
 	}
-	replicas := a.Reporter.gather(ctx)
-	for _, key := range replicas.throttled(maxRanked) {
-		if key.Domain == domain && key.Consumer != "" {
-			add(key.Consumer)
-			denials[key.Consumer] += key.Denials
+	for _, bucket := range a.Reporter.Gather(ctx).Throttled(maxRanked) {
+		if bucket.Domain == domain && bucket.Consumer != "" {
+			add(bucket.Consumer)
+			denials[bucket.Consumer] += bucket.Denials
 		}
 	}
-	for seen := range a.Activity.consumers.Keys() {
-		if seen.domain == domain {
-			add(seen.within)
-		}
+	for id := range a.Reporter.Recent.Consumers(domain) {
+		add(id)
 	}
+	// The scan goes one past the bound, which tells the caller that some are left out.
 	err = a.scan(ctx, policy.Key{Kind: policy.Consumer, Domain: domain}, "", maxPageSize, func(entry policy.Entry) bool {
 		add(entry.ID)
 		return len(ids) <= maxRanked
@@ -105,8 +118,8 @@ func (a *api) candidates(ctx context.Context, domain string) (ids []string, deni
 	return ids, denials, err
 }
 
-// standings leaves out the consumers that have used nothing, and been denied nothing.
-func (a *api) standings(r *http.Request, index *descriptors.Index, ids []string, denials map[string]int64) (standings []adminapi.Standing, _ error) {
+// measureAll leaves out the consumers that have used nothing, and been denied nothing.
+func (a *api) measureAll(r *http.Request, index *descriptors.Index, ids []string, denials map[string]int64) ([]adminapi.Standing, error) {
 	entries := make([]policy.Entry, len(ids))
 	for i, id := range ids {
 		entries[i].Key = policy.Key{Kind: policy.Consumer, Domain: r.PathValue("domain"), ID: id}
@@ -114,50 +127,73 @@ func (a *api) standings(r *http.Request, index *descriptors.Index, ids []string,
 	a.Policy.Resolve(entries, rankingPatience) // one fetch, rather than one each
 
 	var mu sync.Mutex
+	var active []adminapi.Standing
 	reads, ctx := errgroup.WithContext(r.Context())
 	reads.SetLimit(rankedAtOnce)
 	for _, entry := range entries {
 		reads.Go(func() error {
-			standing, err := a.standingOf(ctx, index, entry.Key)
-			standing.ID, standing.Registered, standing.Denials = shownID(r, entry), entry.Record != nil, denials[entry.ID]
-			if err == nil && (standing.Share > 0 || standing.Denials > 0) {
+			consumer, err := a.measure(ctx, index, entry.Key)
+			if err != nil {
+				return err
+			}
+			consumer.ID = shownID(r, entry)
+			consumer.Registered = entry.Record != nil
+			consumer.Denials = denials[entry.ID]
+			if consumer.Share > 0 || consumer.Denials > 0 {
 				mu.Lock()
 				defer mu.Unlock()
-				standings = append(standings, standing)
+				active = append(active, consumer)
 			}
-			return err
+			return nil
 		})
 	}
 	err := reads.Wait()
-	return standings, err
+	return active, err
 }
 
-func (a *api) standingOf(ctx context.Context, index *descriptors.Index, key policy.Key) (s adminapi.Standing, err error) {
+// measure reads a consumer's buckets without charging them, and finds the most pressing:
+// one that throttles before one that does not, and otherwise the fullest.
+func (a *api) measure(ctx context.Context, index *descriptors.Index, key policy.Key) (consumer adminapi.Standing, _ error) {
 	if ctx.Err() != nil {
-		return s, ctx.Err()
+		return consumer, ctx.Err()
 	}
 	d := new(decision.Decision)
 	if _, err := d.MatchConsumer(index, &d.Call, key.Domain, key.ID, nil); err != nil {
-		return s, err
+		return consumer, err
 	}
 	d.KeepSkipped = true
 	if err := a.Decider.Inspect(ctx, d, nil); err != nil {
-		return s, err
+		return consumer, err
 	}
-	s.Plan, s.Group = d.PlanOf(&d.Items[0]), d.Items[0].Consumer.Group
-	for _, b := range describe(d)[0].Buckets {
-		share, throttled := 1.0, b.Exceeded && (b.Action == "deny" || b.Action == "delay")
-		if b.Burst > 0 {
-			share = b.Used.Float() / b.Burst.Float()
-		} else if b.Meter != "" || !throttled {
+	consumer.Plan = d.PlanOf(&d.Items[0])
+	consumer.Group = d.Items[0].Consumer.Group
+	for _, bucket := range describe(d)[0].Buckets {
+		throttles := bucket.Exceeded && (bucket.Action == "deny" || bucket.Action == "delay")
+		share := 1.0 // a limit of 0 is always full
+		if bucket.Burst > 0 {
+			share = bucket.Used.Float() / bucket.Burst.Float()
+		} else if bucket.Meter != "" || !throttles {
 			continue // 0 on a meter only leaves a thing out of a plan
 		}
-		if throttled && !s.Throttled || throttled == s.Throttled && share > s.Share {
-			s.Share, s.Throttled = share, throttled
-			s.Nearest = &adminapi.Level{
-				Name: b.Name, Holder: b.Holder, Meter: b.Meter, Used: b.Used, Burst: b.Burst, ResetSeconds: b.ResetSeconds, WaitSeconds: b.WaitSeconds,
-			}
+		isFirstToThrottle := throttles && !consumer.Throttled
+		isFuller := throttles == consumer.Throttled && share > consumer.Share
+		if isFirstToThrottle || isFuller {
+			consumer.Share = share
+			consumer.Throttled = throttles
+			consumer.Nearest = levelOf(bucket)
 		}
 	}
-	return s, nil
+	return consumer, nil
+}
+
+func levelOf(bucket adminapi.Bucket) *adminapi.Level {
+	return &adminapi.Level{
+		Name:         bucket.Name,
+		Holder:       bucket.Holder,
+		Meter:        bucket.Meter,
+		Used:         bucket.Used,
+		Burst:        bucket.Burst,
+		ResetSeconds: bucket.ResetSeconds,
+		WaitSeconds:  bucket.WaitSeconds,
+	}
 }

@@ -1,10 +1,9 @@
 package admin
 
 import (
-	"cmp"
 	"net/http"
-	"strconv"
 
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
@@ -15,29 +14,34 @@ type unmatchedView struct {
 
 type unmatchedList struct {
 	Items []unmatchedView `json:"items"`
-	coverage
+	activity.Coverage
 }
 
 func (a *api) listUnmatched(w http.ResponseWriter, r *http.Request) error {
-	const most = 100
-	limit, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("limit"), "20"))
-	if err != nil || limit < 1 || limit > most {
-		return invalid("limit must be from 1 to %d", most)
+	const (
+		byDefault = 20
+		most      = 100
+	)
+	limit, err := readLimit(r, byDefault, most)
+	if err != nil {
+		return err
 	}
-	f, domain := a.Reporter.gather(r.Context()), r.URL.Query().Get("domain")
+	fleet := a.Reporter.Gather(r.Context())
+	domain := r.URL.Query().Get("domain")
 	var patterns []unmatched.Pattern
-	for _, p := range f.unmatched() {
-		if domain == "" || p.Domain == domain {
-			patterns = append(patterns, p)
+	for _, pattern := range fleet.Unmatched() {
+		if domain == "" || pattern.Domain == domain {
+			patterns = append(patterns, pattern)
 		}
 	}
-	return respond(w, unmatchedList{a.withNearest(first(patterns, limit)), f.coverage()})
+	return respond(w, unmatchedList{Items: a.withNearest(first(patterns, limit)), Coverage: fleet.Coverage()})
 }
 
+// withNearest suggests rules from those in force here, whichever replica saw the pattern.
 func (a *api) withNearest(patterns []unmatched.Pattern) []unmatchedView {
 	views := make([]unmatchedView, len(patterns))
-	for i, p := range patterns {
-		views[i] = unmatchedView{p, a.Reporter.Unmatched.Nearest(p)}
+	for i, pattern := range patterns {
+		views[i] = unmatchedView{Pattern: pattern, Nearest: a.Reporter.Unmatched.Nearest(pattern)}
 	}
 	return views
 }

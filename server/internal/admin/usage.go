@@ -11,6 +11,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 )
 
 type explained struct {
@@ -66,7 +67,7 @@ type consumerUsage struct {
 	adminapi.Usage
 	Plan string `json:"plan"`
 	// Recent is by the minute, on this replica.
-	Recent Traffic `json:"recent"`
+	Recent activity.Traffic `json:"recent"`
 }
 
 func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
@@ -92,7 +93,7 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return respond(w, consumerUsage{usage, d.PlanOf(&d.Items[0]), a.Activity.consumer(domain, id)})
+	return respond(w, consumerUsage{usage, d.PlanOf(&d.Items[0]), a.Reporter.Recent.Consumer(domain, id)})
 }
 
 // inspect reads a call's buckets, or those of the query's name. To reset, it first
