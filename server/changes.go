@@ -1,6 +1,7 @@
 package server
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -11,6 +12,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
 	"github.com/tollgate-rls/tollgate/internal/usertext"
+	"github.com/tollgate-rls/tollgate/server/internal/state/policyscan"
 )
 
 // maxLoggedChanges is how many of a reload's changes are spelt out. The rest are counted.
@@ -64,21 +66,19 @@ func (s *server) warnOfLostPlans(ctx context.Context, lost map[string][]string) 
 
 func (s *server) countOnPlans(ctx context.Context, like policy.Key, plans []string) (count int, _ error) {
 	const pageSize, pageTimeout = 500, 10 * time.Second
-	for after := (policy.Key{}); ctx.Err() == nil; {
-		bounded, cancel := context.WithTimeout(ctx, pageTimeout)
-		page, next, err := s.policy.List(bounded, like, after, pageSize)
-		cancel()
+	scan := policyscan.Scan{Store: s.policy, Like: like, PageSize: pageSize, PageTimeout: pageTimeout}
+	for page, err := range scan.Pages(ctx) {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return count, err
+		}
 		for _, entry := range page {
 			if _, found := slices.BinarySearch(plans, entry.Plan); found {
 				count++
 			}
 		}
-		if after = next; err != nil || next.ID == "" {
-			return count, err
-		}
 		if s.Budget != nil {
 			s.Budget.Pause()
 		}
 	}
-	return count, ctx.Err()
+	return count, nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/server/internal/state/policyscan"
 )
 
 // A recordFilter chooses among the records of a domain. An empty part chooses all.
@@ -96,20 +97,19 @@ func (a *api) checkFilter(filter recordFilter) error {
 // scan visits, by id, the records behind after whose ids start with like's, until visit
 // returns false. It holds a step of them at a time.
 func (a *api) scan(ctx context.Context, like policy.Key, after string, step int, visit func(policy.Entry) bool) error {
-	for from := (policy.Key{Kind: like.Kind, Domain: like.Domain, ID: after}); ; {
-		entries, next, err := a.Policy.List(ctx, like, from, step)
+	scan := policyscan.Scan{Store: a.Policy, Like: like, AfterID: after, PageSize: step}
+	for page, err := range scan.Pages(ctx) {
+		// Not every table heeds the context, and a caller who has gone needs no more pages.
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
-		for _, entry := range entries {
+		for _, entry := range page {
 			if !visit(entry) {
 				return nil
 			}
 		}
-		if from = next; from.ID == "" {
-			return nil
-		}
 	}
+	return nil
 }
 
 // countMembers counts the consumers of each group that is a key of members.

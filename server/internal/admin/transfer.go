@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/server/internal/state/policyscan"
 )
 
 const (
@@ -84,8 +85,8 @@ func (a *api) exportPolicy(w http.ResponseWriter, r *http.Request) error {
 // exportKind adds the groups that it meets to groups.
 func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kind, groups map[policy.Key]bool) error {
 	separator := "\n"
-	for after := (policy.Key{}); ; {
-		entries, next, err := a.Policy.List(ctx, policy.Key{Kind: kind}, after, maxPageSize)
+	scan := policyscan.Scan{Store: a.Policy, Like: policy.Key{Kind: kind}, PageSize: maxPageSize}
+	for entries, err := range scan.Pages(ctx) {
 		if err != nil {
 			return err
 		}
@@ -101,10 +102,8 @@ func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kin
 			out.Write(line)
 			separator = ",\n"
 		}
-		if after = next; after.ID == "" {
-			return nil
-		}
 	}
+	return nil
 }
 
 // warningFor says why an import into an empty store would refuse an entry, if it would.
