@@ -51,6 +51,10 @@ var openToReaders = []string{
 
 const tailRoute = "GET /v1/tail"
 
+// digestSize is how many bytes of a hash the API shows.
+const digestSize = 12
+
+// readerKey marks the context of a request that came with the read token.
 type readerKey struct{}
 
 func asReader(r *http.Request) *http.Request {
@@ -64,11 +68,16 @@ func checkAccess(r *http.Request) error {
 	if !isReader(r) {
 		return nil
 	}
-	query, hasValue := r.URL.Query(), func(entry string) bool { return strings.Contains(entry, "=") }
+	query := r.URL.Query()
+	// The query is not checked yet, so anything but a plain no counts as asking.
+	asksToReveal := func(value string) bool { return value != "" && value != "false" }
+	// Choosing calls by a value would let a reader test guesses at the masked ones.
+	hasValue := func(entry string) bool { return strings.Contains(entry, "=") }
 	switch {
 	case !slices.Contains(openToReaders, r.Pattern):
-		return refuse(http.StatusForbidden, "this needs the admin token; the read token cannot change anything, or see descriptor values")
-	case slices.ContainsFunc(query["reveal"], func(value string) bool { return value != "" && value != "false" }):
+		return refuse(http.StatusForbidden,
+			"this needs the admin token; the read token cannot change anything, or see descriptor values")
+	case slices.ContainsFunc(query["reveal"], asksToReveal):
 		return refuse(http.StatusForbidden, "the read token cannot reveal descriptor values")
 	case r.Pattern == tailRoute && slices.ContainsFunc(query["entry"], hasValue):
 		return refuse(http.StatusForbidden, "the read token can choose calls by a key, but not by its value")
@@ -95,7 +104,7 @@ func (a *api) digestsFor(r *http.Request) (func(digest string) string, error) {
 	return func(digest string) string {
 		keyed := hmac.New(sha256.New, []byte(secret))
 		keyed.Write([]byte(digest))
-		return hex.EncodeToString(keyed.Sum(nil)[:12])
+		return hex.EncodeToString(keyed.Sum(nil)[:digestSize])
 	}, err
 }
 

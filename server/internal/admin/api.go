@@ -1,17 +1,21 @@
-// Package admin is the admin API and the console that uses it.
+// Package admin is the admin API over HTTP, and the files of the console that uses it.
+//
+// It keeps no data of its own: it reads and writes the policy store, the buckets, the bans
+// and the history, and shows what the observers have seen. A request passes these in turn:
+//
+//	guard         keeps other sites' pages out
+//	exactPaths    refuses a path that the router would rewrite
+//	requireToken  finds out whether the caller is an admin or a reader
+//	checked       holds the route to that caller, and the query to openapi.json
+//
+// The API shares a process and a store with the calls, so its heavy work (rankings, imports
+// and exports) takes turns, and a caller may have to wait or be told to come back.
 package admin
 
 import (
-	"bytes"
-	"cmp"
 	"embed"
-	"encoding/json"
-	"errors"
-	"fmt"
-	"io"
 	"io/fs"
 	"log/slog"
-	"net"
 	"net/http"
 	"sync/atomic"
 
@@ -35,11 +39,14 @@ type Options struct {
 	// Redis is where Policy is kept, or nil.
 	Redis *redis.Store
 
-	History   *history.Recorder
-	Reporter  *activity.Reporter
-	Tail      *tail.Hub
-	Gate      *wire.Gate
-	TokenFile string // if empty, only local callers are served
+	History  *history.Recorder
+	Reporter *activity.Reporter
+	Tail     *tail.Hub
+	// Gate bounds the memory of the calls that are posted to be explained or looked up.
+	Gate *wire.Gate
+
+	// TokenFile has the admin token. If it is empty, only local callers are served.
+	TokenFile string
 	// ReadTokenFile, if set, has a second token, for the routes in openToReaders.
 	ReadTokenFile string
 	Log           *slog.Logger
@@ -47,20 +54,23 @@ type Options struct {
 
 type api struct {
 	Options
+	// readTokenLost is set while the read token cannot be read, so that this is logged once.
 	readTokenLost atomic.Bool
-	// rankingTurn lets one ranking of consumers run at a time.
-	rankingTurn chan struct{}
-	// These bound the memory of imports and exports.
-	transferTurn, changeTurns chan struct{}
-}
 
-// An endpoint writes its answer, unless it fails.
-type endpoint func(http.ResponseWriter, *http.Request) error
+	// Each of these has a slot for every request of its kind that may run at once.
+	rankingTurn  chan struct{} // rankings of consumers
+	transferTurn chan struct{} // imports and exports of the whole policy
+	changeTurns  chan struct{} // steps of an import of consumers
+}
 
 // New returns the handler of the API and the console.
 func New(options Options) (http.Handler, error) {
-	a := &api{Options: options, rankingTurn: make(chan struct{}, 1)}
-	a.transferTurn, a.changeTurns = make(chan struct{}, 1), make(chan struct{}, maxChangesAtOnce)
+	a := &api{
+		Options:      options,
+		rankingTurn:  make(chan struct{}, 1),
+		transferTurn: make(chan struct{}, 1),
+		changeTurns:  make(chan struct{}, maxChangesAtOnce),
+	}
 	if err := a.checkTokenFiles(); err != nil {
 		return nil, err
 	}
@@ -82,7 +92,10 @@ func New(options Options) (http.Handler, error) {
 // checked is what every route does first.
 func checked(serve endpoint) endpoint {
 	return func(w http.ResponseWriter, r *http.Request) error {
-		if err := cmp.Or(checkAccess(r), checkQuery(r)); err != nil {
+		if err := checkAccess(r); err != nil {
+			return err
+		}
+		if err := checkQuery(r); err != nil {
 			return err
 		}
 		restoreSlashes(r)
@@ -101,7 +114,7 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
 		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
 		"GET /v1/domains/{domain}/consumers/{id}/history":  a.consumerHistory,
-		"GET /v1/domains/{domain}/history":                 a.report,
+		"GET /v1/domains/{domain}/history":                 a.usageReport,
 		"POST /v1/usage":                                   a.withCall(a.usage),
 		"POST /v1/reset":                                   a.withCall(a.reset),
 		"POST /v1/explain":                                 a.withCall(a.explain),
@@ -123,76 +136,14 @@ func (a *api) routes() map[string]endpoint {
 		},
 	}
 	for _, kind := range []policy.Kind{policy.Consumer, policy.Group} {
-		path, c := "/v1/domains/{domain}/"+kind.String()+"s", collection{a, kind}
-		routes["GET "+path], routes["GET "+path+"/{id}"] = c.list, c.get
-		routes["PUT "+path+"/{id}"], routes["DELETE "+path+"/{id}"] = c.put, c.delete
+		path := "/v1/domains/{domain}/" + kind.String() + "s"
+		records := collection{api: a, kind: kind}
+		routes["GET "+path] = records.list
+		routes["GET "+path+"/{id}"] = records.get
+		routes["PUT "+path+"/{id}"] = records.put
+		routes["DELETE "+path+"/{id}"] = records.delete
 	}
 	return routes
-}
-
-// A refusal is an error with its own status. Any other is the store's.
-type refusal struct {
-	status  int
-	message string
-}
-
-func (r refusal) Error() string { return r.message }
-
-func refuse(status int, format string, args ...any) error {
-	return refusal{status, fmt.Sprintf(format, args...)}
-}
-
-func invalid(format string, args ...any) error { return refuse(http.StatusBadRequest, format, args...) }
-
-func (serve endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if err := serve(w, r); err != nil {
-		fail(w, err)
-	}
-}
-
-func fail(w http.ResponseWriter, err error) {
-	status := http.StatusServiceUnavailable
-	if r, ok := errors.AsType[refusal](err); ok {
-		status = r.status
-	} else if errors.Is(err, descriptors.ErrInvalid) {
-		status = http.StatusBadRequest
-	} else if errors.Is(err, policy.ErrDamaged) {
-		status = http.StatusUnprocessableEntity // since asking again would not help
-	} else if _, ok := errors.AsType[*net.OpError](err); ok {
-		// Otherwise it reads as a fault between the caller and this server.
-		err = fmt.Errorf("the server got no answer from Redis: %w", err)
-	}
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(map[string]string{"error": err.Error()})
-}
-
-func respond[T any](w http.ResponseWriter, body T) error {
-	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(body) // it fails only if the caller has gone
-	return nil
-}
-
-// decode reads a body that is one JSON object with no unknown field.
-func decode[T any](w http.ResponseWriter, r *http.Request, limit int64) (*T, error) {
-	text, err := readJSONText(w, r, limit)
-	if err != nil {
-		return nil, err
-	}
-	decoder := json.NewDecoder(bytes.NewReader(text))
-	decoder.DisallowUnknownFields()
-	var body *T
-	err = decoder.Decode(&body)
-	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
-		return nil, invalid("the body is not valid: %q cannot be a JSON %s", wrong.Field, wrong.Value)
-	}
-	if err != nil {
-		return nil, invalid("the body is not valid JSON for this route: %v", err)
-	}
-	if _, err := decoder.Token(); body == nil || !errors.Is(err, io.EOF) {
-		return nil, invalid("the body must be one JSON object")
-	}
-	return body, nil
 }
 
 func (a *api) rules() (*descriptors.Index, error) {

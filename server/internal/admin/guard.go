@@ -12,14 +12,19 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
+const contentSecurityPolicy = "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'"
+
 // IsLoopback reports whether a host, with or without a port, is this machine alone.
 func IsLoopback(address string) bool {
 	host, _, err := net.SplitHostPort(address)
 	if err != nil {
 		host = strings.Trim(address, "[]")
 	}
+	if strings.EqualFold(host, "localhost") {
+		return true
+	}
 	ip, err := netip.ParseAddr(host)
-	return strings.EqualFold(host, "localhost") || err == nil && ip.IsLoopback()
+	return err == nil && ip.IsLoopback()
 }
 
 // guard keeps other sites' pages out. Without a token, being local is the only
@@ -27,7 +32,7 @@ func IsLoopback(address string) bool {
 // which shows in Origin, or by pointing its own name here, which shows in Host.
 func (a *api) guard(next http.Handler) http.Handler {
 	return endpoint(func(w http.ResponseWriter, r *http.Request) error {
-		w.Header().Set("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'; base-uri 'none'; form-action 'none'")
+		w.Header().Set("Content-Security-Policy", contentSecurityPolicy)
 		w.Header().Set("Cache-Control", "no-store")
 		if a.TokenFile == "" {
 			if !IsLoopback(r.Host) {
@@ -42,6 +47,7 @@ func (a *api) guard(next http.Handler) http.Handler {
 	})
 }
 
+// checkTokenFiles makes a missing or useless token an error at start-up, not at the first request.
 func (a *api) checkTokenFiles() error {
 	if a.TokenFile == "" {
 		return nil
@@ -85,7 +91,8 @@ func (a *api) bearsReadToken(r *http.Request) bool {
 		return false
 	}
 	token, err := adminapi.ReadToken(a.ReadTokenFile)
-	if wasLost := a.readTokenLost.Swap(err != nil); err != nil && !wasLost {
+	wasLost := a.readTokenLost.Swap(err != nil)
+	if err != nil && !wasLost {
 		a.Log.Error("the admin API is closed to the read token", "error", err)
 	}
 	return err == nil && bears(r, token)
@@ -93,7 +100,9 @@ func (a *api) bearsReadToken(r *http.Request) bool {
 
 func bears(r *http.Request, token string) bool {
 	scheme, given, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	want, got := sha256.Sum256([]byte(token)), sha256.Sum256([]byte(given))
+	// Hashes are compared, so that the time taken does not give away the token's length.
+	want := sha256.Sum256([]byte(token))
+	got := sha256.Sum256([]byte(given))
 	return strings.EqualFold(scheme, "Bearer") && subtle.ConstantTimeCompare(want[:], got[:]) == 1
 }
 

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"maps"
@@ -19,7 +20,7 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
 
-// A page of a report has the consumers of this many shards.
+// A page of a usage report has the consumers of this many shards.
 const shardsPerPage = 8
 
 // steps are the choices that openapi.json gives.
@@ -28,8 +29,9 @@ var steps = map[string]history.Step{"hour": history.Hour, "day": history.Day}
 // A historyQuery is what both routes of the history are asked.
 type historyQuery struct {
 	url.Values
-	book     *history.Book
-	from, to time.Time
+	domain *history.Book
+	from   time.Time
+	to     time.Time
 }
 
 func (a *api) readHistoryQuery(r *http.Request) (q historyQuery, err error) {
@@ -41,6 +43,7 @@ func (a *api) readHistoryQuery(r *http.Request) (q historyQuery, err error) {
 	if q.to, err = q.time("to", a.History.Now().Add(time.Nanosecond)); err != nil {
 		return q, err
 	}
+	// A from in the future is no fault by itself, only against a to that was given.
 	if q.from.After(q.to) && q.Get("to") != "" {
 		return q, invalid("from is after to")
 	}
@@ -48,7 +51,8 @@ func (a *api) readHistoryQuery(r *http.Request) (q historyQuery, err error) {
 	if err != nil {
 		return q, err
 	}
-	if q.book = a.History.Book(domain.Name); q.book == nil {
+	q.domain = a.History.Book(domain.Name)
+	if q.domain == nil {
 		return q, refuse(http.StatusNotFound, "no rule of the domain %q keeps history; add history: true to its plan", domain.Name)
 	}
 	return q, nil
@@ -72,11 +76,12 @@ func (a *api) consumerHistory(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	step, id := cmp.Or(q.Get("step"), "hour"), r.PathValue("id")
-	if err := (policy.Key{Domain: r.PathValue("domain"), ID: id}).Validate(); err != nil {
+	step := cmp.Or(q.Get("step"), "hour")
+	key := policy.Key{Domain: r.PathValue("domain"), ID: r.PathValue("id")}
+	if err := key.Validate(); err != nil {
 		return invalid("%v", err)
 	}
-	periods, span, err := q.book.Periods(r.Context(), id, q.from, q.to, steps[step])
+	periods, span, err := q.domain.Periods(r.Context(), key.ID, q.from, q.to, steps[step])
 	if err != nil {
 		return err
 	}
@@ -87,7 +92,8 @@ func (a *api) consumerHistory(w http.ResponseWriter, r *http.Request) error {
 	return respond(w, answer)
 }
 
-func (a *api) report(w http.ResponseWriter, r *http.Request) error {
+// usageReport answers with one page of every consumer's totals.
+func (a *api) usageReport(w http.ResponseWriter, r *http.Request) error {
 	err := a.respondWithTotals(w, r)
 	if errors.Is(err, history.ErrSplitDay) {
 		return invalid("%v", err)
@@ -100,41 +106,61 @@ func (a *api) respondWithTotals(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	first, err := strconv.Atoi(cmp.Or(q.Get("after"), "0"))
-	if err != nil || first < 0 || first >= history.Shards || first%shardsPerPage != 0 {
+	firstShard, err := numberOr(q.Get("after"), 0)
+	if err != nil || !startsPage(firstShard) {
 		return invalid("after must be the next of the page before")
 	}
-	span, err := q.book.SpanOfTotals(q.from, q.to)
+	span, err := q.domain.SpanOfTotals(q.from, q.to)
 	if err != nil {
 		return err
 	}
+	items, err := q.totalsOfPage(r.Context(), firstShard, span)
+	if err != nil {
+		return err
+	}
+	nextShard := firstShard + shardsPerPage
+	answer := adminapi.Report{Span: viewOfSpan(span), Progress: float64(nextShard) / history.Shards}
+	answer.Items = items
+	if nextShard < history.Shards {
+		answer.Next = strconv.Itoa(nextShard)
+		return respond(w, answer)
+	}
+
+	// The usage that was counted without its id ends the last page.
+	pooled, err := q.domain.PooledTotal(r.Context(), span)
+	if err != nil {
+		return err
+	}
+	if !pooled.IsEmpty() {
+		answer.Items = append(answer.Items, adminapi.ConsumerTotals{ID: history.PooledID, Totals: totalsOf(pooled)})
+	}
+	return respond(w, answer)
+}
+
+func startsPage(shard int) bool {
+	return shard >= 0 && shard < history.Shards && shard%shardsPerPage == 0
+}
+
+// totalsOfPage reads a page's shards together. The ids are in order only within a shard.
+func (q historyQuery) totalsOfPage(ctx context.Context, firstShard int, span history.Span) ([]adminapi.ConsumerTotals, error) {
 	var shards [shardsPerPage]map[string]*history.Usage
 	var reads errgroup.Group
 	for i := range shards {
 		reads.Go(func() (err error) {
-			shards[i], err = q.book.Totals(r.Context(), first+i, span)
+			shards[i], err = q.domain.Totals(ctx, firstShard+i, span)
 			return err
 		})
 	}
 	if err := reads.Wait(); err != nil {
-		return err
+		return nil, err
 	}
-
-	answer := adminapi.Report{Span: viewOfSpan(span), Progress: float64(first+shardsPerPage) / history.Shards}
-	answer.Items = []adminapi.ConsumerTotals{}
+	items := []adminapi.ConsumerTotals{}
 	for _, totals := range shards {
 		for _, id := range slices.Sorted(maps.Keys(totals)) {
-			answer.Items = append(answer.Items, adminapi.ConsumerTotals{ID: id, Totals: totalsOf(totals[id])})
+			items = append(items, adminapi.ConsumerTotals{ID: id, Totals: totalsOf(totals[id])})
 		}
 	}
-	if next := first + shardsPerPage; next < history.Shards {
-		answer.Next = strconv.Itoa(next)
-	} else if pooled, err := q.book.PooledTotal(r.Context(), span); err != nil {
-		return err
-	} else if !pooled.IsEmpty() {
-		answer.Items = append(answer.Items, adminapi.ConsumerTotals{ID: history.PooledID, Totals: totalsOf(pooled)})
-	}
-	return respond(w, answer)
+	return items, nil
 }
 
 func viewOfSpan(span history.Span) adminapi.Span {
@@ -157,9 +183,13 @@ func totalsOf(u *history.Usage) adminapi.Totals {
 		return byName
 	}
 	return adminapi.Totals{
-		Allowed: u.Allowed, Denied: u.Denied, Requests: json.Number(u.Requests.String()),
-		Units: figures(history.Units), Estimated: figures(history.Estimated),
-		DeniedBy: figures(history.DeniedBy), OverLimit: figures(history.OverLimit),
+		Allowed:       u.Allowed,
+		Denied:        u.Denied,
+		Requests:      json.Number(u.Requests.String()),
+		Units:         figures(history.Units),
+		Estimated:     figures(history.Estimated),
+		DeniedBy:      figures(history.DeniedBy),
+		OverLimit:     figures(history.OverLimit),
 		RefusedProbes: cmp.Or(figures(history.RefusedProbes)[""], "0"),
 	}
 }

@@ -17,40 +17,52 @@ import (
 // route takes, so a parameter that it lacks is refused.
 type parameter struct {
 	Reference string `json:"$ref"`
-	Name, In  string
+	Name      string
+	In        string // "query", "path" or "header"
 	Schema    struct {
 		Type string
 		Enum []string
 	}
 }
 
+// An openAPIDocument is the part of openapi.json that says what routes take.
+type openAPIDocument struct {
+	// Paths has the operations by their path, and then by their method.
+	Paths      map[string]map[string]struct{ Parameters []parameter }
+	Components struct{ Parameters map[string]parameter }
+}
+
 // queryParameters returns those of each route, by its pattern and their name.
 var queryParameters = sync.OnceValues(func() (map[string]map[string]parameter, error) {
-	var document struct {
-		Paths      map[string]map[string]struct{ Parameters []parameter }
-		Components struct{ Parameters map[string]parameter }
-	}
 	text, err := files.ReadFile("openapi.json")
-	if err == nil {
-		err = json.Unmarshal(text, &document)
+	if err != nil {
+		return nil, err
+	}
+	var document openAPIDocument
+	if err := json.Unmarshal(text, &document); err != nil {
+		return nil, err
 	}
 	routes := map[string]map[string]parameter{}
 	for route, operations := range document.Paths {
 		for method, operation := range operations {
-			known := map[string]parameter{}
-			for _, p := range operation.Parameters {
-				if p.Reference != "" {
-					p = document.Components.Parameters[path.Base(p.Reference)]
-				}
-				if p.In == "query" {
-					known[p.Name] = p
-				}
-			}
-			routes[strings.ToUpper(method)+" "+route] = known
+			routes[strings.ToUpper(method)+" "+route] = document.inQuery(operation.Parameters)
 		}
 	}
-	return routes, err
+	return routes, nil
 })
+
+func (d *openAPIDocument) inQuery(parameters []parameter) map[string]parameter {
+	byName := map[string]parameter{}
+	for _, p := range parameters {
+		if p.Reference != "" {
+			p = d.Components.Parameters[path.Base(p.Reference)]
+		}
+		if p.In == "query" {
+			byName[p.Name] = p
+		}
+	}
+	return byName
+}
 
 // checkQuery refuses a query that is malformed, or that the request's route would not honour.
 func checkQuery(r *http.Request) error {
@@ -85,10 +97,18 @@ func (p *parameter) check(values []string) error {
 	case len(values) > 1 && p.Schema.Type != "array":
 		return invalid("%s is given more than once", p.Name)
 	case choices != nil && values[0] != "" && !slices.Contains(choices, values[0]):
-		last := len(choices) - 1
-		return invalid("%s must be %s, not %.40q", p.Name, strings.TrimPrefix(strings.Join(choices[:last], ", ")+" or "+choices[last], " or "), values[0])
+		return invalid("%s must be %s, not %.40q", p.Name, alternatives(choices), values[0])
 	}
 	return nil
+}
+
+// alternatives words choices as "a, b or c".
+func alternatives(choices []string) string {
+	last := len(choices) - 1
+	if last == 0 {
+		return choices[0]
+	}
+	return strings.Join(choices[:last], ", ") + " or " + choices[last]
 }
 
 // isTrue reads a boolean parameter, whose value checkQuery has already checked.

@@ -20,7 +20,8 @@ func (a *api) position(ctx context.Context) (redis.TablePosition, error) {
 // missing is the error for a record that the store lacks.
 func (c collection) missing(ctx context.Context, key policy.Key) error {
 	var doubt string
-	if position, _ := c.position(ctx); position.Lost {
+	position, _ := c.position(ctx) // if Redis cannot say, the record is still missing
+	if position.Lost {
 		doubt = "; Redis has lost records, and this may be one"
 	}
 	return refuse(http.StatusNotFound, "the domain %q has no %v %q%s", key.Domain, c.kind, key.ID, doubt)
@@ -36,7 +37,8 @@ func (c collection) checkNotLost(r *http.Request, entry policy.Entry) error {
 	if err != nil || !position.Lost {
 		return err
 	}
-	return refuse(http.StatusConflict, "nothing was changed: Redis has lost records, and if the %v %q was one, this would take it off its plan; "+
+	return refuse(http.StatusConflict, "nothing was changed: Redis has lost records, "+
+		"and if the %v %q was one, this would take it off its plan; "+
 		"give its plan too, or restore the records or accept the loss first", c.kind, entry.ID)
 }
 
@@ -65,16 +67,22 @@ type entryWriter func(context.Context, ...policy.Entry) error
 // writeAfter fails with errRewound if the store no longer holds the writes up to an earlier
 // position, as when Redis has restarted between two steps of an import.
 func (a *api) writeAfter(ctx context.Context, earlier string, entries []policy.Entry, write entryWriter) (redis.TablePosition, error) {
-	// Checked first as well, since the write could make up the count of those that were lost.
-	position, err := a.position(ctx)
-	if err == nil && position.Holds(earlier) && len(entries) > 0 {
-		earlier = position.String()
-		if err = write(ctx, entries...); err == nil {
-			position, err = a.position(ctx)
-		}
+	// This is checked first as well, since the write could make up the count of those that were lost.
+	before, err := a.positionHolding(ctx, earlier)
+	if err != nil || len(entries) == 0 {
+		return before, err
 	}
+	if err := write(ctx, entries...); err != nil {
+		return before, err
+	}
+	return a.positionHolding(ctx, before.String())
+}
+
+// positionHolding fails with errRewound if the store has lost writes up to an earlier position.
+func (a *api) positionHolding(ctx context.Context, earlier string) (redis.TablePosition, error) {
+	position, err := a.position(ctx)
 	if err == nil && !position.Holds(earlier) {
-		err = errRewound
+		return position, errRewound
 	}
 	return position, err
 }

@@ -1,13 +1,12 @@
 package admin
 
 import (
-	"errors"
-	"net/http"
-	"strings"
-
 	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
+	"net/http"
+	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 )
@@ -54,29 +53,43 @@ func revisionOf(record *policy.Record) string {
 	}
 	text, _ := json.Marshal(record) // it came from JSON
 	sum := sha256.Sum256(text)
-	return hex.EncodeToString(sum[:12])
+	return hex.EncodeToString(sum[:digestSize])
 }
 
 func entityTag(record *policy.Record) string { return `"` + revisionOf(record) + `"` }
 
+// checkPreconditions holds a write to the request's If-Match and If-None-Match. current is
+// nil if there is no record.
 func (c collection) checkPreconditions(r *http.Request, current *policy.Record) error {
-	matches := func(header string) bool {
-		for tag := range strings.SplitSeq(strings.Join(r.Header.Values(header), ","), ",") {
+	refuseSince := func(reason string) error {
+		return refuse(http.StatusPreconditionFailed, "nothing was changed: the %v %q %s", c.kind, r.PathValue("id"), reason)
+	}
+	expected := r.Header.Values("If-Match")
+	switch {
+	case expected != nil && current == nil:
+		return refuseSince("does not exist, and may have been deleted since it was read")
+	case expected != nil && !matchesAnyTag(current, expected):
+		return refuseSince("has changed since it was read")
+	case matchesAnyTag(current, r.Header.Values("If-None-Match")):
+		return refuseSince("exists already")
+	}
+	return nil
+}
+
+// matchesAnyTag takes the lines of a header, each of which is a list of entity tags.
+func matchesAnyTag(record *policy.Record, lines []string) bool {
+	if record == nil {
+		return false
+	}
+	for _, line := range lines {
+		for tag := range strings.SplitSeq(line, ",") {
 			// A proxy that compresses answers marks their tags as weak, and shells eat quotes.
-			if tag = strings.Trim(strings.TrimPrefix(strings.TrimSpace(tag), "W/"), `"`); current != nil && (tag == "*" || tag == revisionOf(current)) {
+			tag = strings.TrimPrefix(strings.TrimSpace(tag), "W/")
+			tag = strings.Trim(tag, `"`)
+			if tag == "*" || tag == revisionOf(record) {
 				return true
 			}
 		}
-		return false
 	}
-	id := r.PathValue("id")
-	switch unmet := r.Header.Values("If-Match") != nil && !matches("If-Match"); {
-	case unmet && current == nil:
-		return refuse(http.StatusPreconditionFailed, "nothing was changed: the %v %q does not exist, and may have been deleted since it was read", c.kind, id)
-	case unmet:
-		return refuse(http.StatusPreconditionFailed, "nothing was changed: the %v %q has changed since it was read", c.kind, id)
-	case matches("If-None-Match"):
-		return refuse(http.StatusPreconditionFailed, "nothing was changed: the %v %q exists already", c.kind, id)
-	}
-	return nil
+	return false
 }

@@ -21,7 +21,7 @@ func checkForm(entry policy.Entry) error {
 		return invalid("a group has a plan, and cannot be in a group")
 	}
 	for _, o := range entry.Special {
-		if _, value := o.Entry(); value == adminapi.Mask {
+		if isMasked(o) {
 			return invalid("the override of %.80q is for a masked value; read the record again with the admin token", o.Limit)
 		}
 	}
@@ -46,20 +46,38 @@ func (a *api) checkReferences(ctx context.Context, entry policy.Entry, groups ma
 			return invalid("%v", err)
 		}
 	}
-	key := policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}
+	key := groupOf(entry)
 	if entry.Group == "" || groups[key] {
 		return nil
 	}
 	group, err := a.Policy.Get(ctx, key)
-	if groups[key] = group != nil; err == nil && group == nil {
+	groups[key] = group != nil
+	if err == nil && group == nil {
 		return invalid("the domain %q has no group %q; create it first", domain.Name, entry.Group)
 	}
 	return err
 }
 
+func groupOf(entry policy.Entry) policy.Key {
+	return policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}
+}
+
+// lacksPlan is false for an empty name, which stands for the default.
+func lacksPlan(domain *config.Domain, plan string) bool {
+	_, ok := domain.Plans[plan]
+	return !ok && plan != ""
+}
+
 func checkPlan(domain *config.Domain, plan string) error {
-	if _, ok := domain.Plans[plan]; !ok && plan != "" {
-		return invalid("the domain %q has no plan %q; it has %s", domain.Name, plan, usertext.Listed(slices.Collect(maps.Keys(domain.Plans))))
+	if lacksPlan(domain, plan) {
+		known := slices.Collect(maps.Keys(domain.Plans))
+		return invalid("the domain %q has no plan %q; it has %s", domain.Name, plan, usertext.Listed(known))
 	}
 	return nil
+}
+
+// isMasked finds an override that was read with the read token, and is being written back.
+func isMasked(o override.Override) bool {
+	_, value := o.Entry()
+	return value == adminapi.Mask
 }

@@ -12,9 +12,10 @@ import (
 
 // A recordFilter chooses among the records of a domain. An empty part chooses all.
 type recordFilter struct {
-	like        policy.Key
-	plan, group string
-	defaultPlan string
+	like        policy.Key // its id is a prefix
+	plan        string
+	group       string
+	defaultPlan string // of the domain
 }
 
 // planOf counts a consumer that names no plan as being on the default.
@@ -24,56 +25,103 @@ func (f *recordFilter) chooses(entry policy.Entry) bool {
 	return (f.plan == "" || f.plan == f.planOf(entry)) && (f.group == "" || f.group == entry.Group)
 }
 
+func (c collection) readFilter(r *http.Request) recordFilter {
+	query := r.URL.Query()
+	filter := recordFilter{like: c.key(r), plan: query.Get("plan"), group: query.Get("group")}
+	filter.like.ID = query.Get("prefix")
+	if index := c.Decider.Rules(); index != nil {
+		if choice := index.PlanChoice(filter.like.Domain); choice != nil {
+			filter.defaultPlan = choice.Default
+		}
+	}
+	return filter
+}
+
+// readsRecords reports whether the filter looks into records, so that the table's order
+// is of no help to it.
+func (f *recordFilter) readsRecords() bool { return f.plan != "" || f.group != "" }
+
+// A recordListing gathers one page of the records that a filter chooses.
+type recordListing struct {
+	filter recordFilter
+	after  string
+	size   int
+
+	entries []policy.Entry
+	next    string
+	totals  *adminapi.RecordTotals // of all pages; nil unless they are wanted
+}
+
+// add takes the records in order, and reports whether it needs more.
+func (l *recordListing) add(entry policy.Entry) bool {
+	if !l.filter.chooses(entry) {
+		return true
+	}
+	if entry.ID > l.after {
+		if len(l.entries) < l.size {
+			l.entries = append(l.entries, entry)
+		} else {
+			l.next = l.entries[l.size-1].ID
+		}
+	}
+	if l.totals == nil {
+		return l.next == ""
+	}
+	l.totals.Total++
+	l.totals.ByPlan[l.filter.planOf(entry)]++
+	return true
+}
+
+// fill reads no more records than the listing needs.
+func (a *api) fill(ctx context.Context, listing *recordListing) error {
+	start := listing.after
+	step := listing.size + 1 // the last one shows whether there is a next page
+	if listing.totals != nil {
+		start = ""
+	}
+	if listing.totals != nil || listing.filter.readsRecords() {
+		step = maxPageSize
+	}
+	return a.scan(ctx, listing.filter.like, start, step, listing.add)
+}
+
+// wantsTotals is true by default only on the first page of a filter that reads records.
+// Totals cost a pass over the whole domain, which such a filter may need anyway.
+func wantsTotals(r *http.Request, listing *recordListing) bool {
+	if asked := r.URL.Query().Get("totals"); asked != "" {
+		return asked == "true"
+	}
+	return listing.filter.readsRecords() && listing.after == ""
+}
+
 func (c collection) list(w http.ResponseWriter, r *http.Request) error {
 	size, err := pageSize(r)
 	if err != nil {
 		return err
 	}
-	query := r.URL.Query()
-	filter := recordFilter{like: c.key(r), plan: query.Get("plan"), group: query.Get("group")}
-	filter.like.ID = query.Get("prefix")
-	if index := c.Decider.Rules(); index != nil && index.PlanChoice(filter.like.Domain) != nil {
-		filter.defaultPlan = index.PlanChoice(filter.like.Domain).Default
+	listing := &recordListing{filter: c.readFilter(r), after: r.URL.Query().Get("after"), size: size}
+	if wantsTotals(r, listing) {
+		listing.totals = &adminapi.RecordTotals{ByPlan: map[string]int{}}
 	}
-	after, filtered := query.Get("after"), filter.plan != "" || filter.group != ""
-
-	var page adminapi.RecordPage
-	start, step := after, size+1
-	if query.Get("totals") == "true" || query.Get("totals") == "" && filtered && after == "" {
-		page.Totals, start = &adminapi.RecordTotals{ByPlan: map[string]int{}}, ""
-	}
-	if page.Totals != nil || filtered {
-		step = maxPageSize
-	}
-	var entries []policy.Entry
-	err = c.scan(r.Context(), filter.like, start, step, func(entry policy.Entry) bool {
-		if !filter.chooses(entry) {
-			return true
-		}
-		if entry.ID > after && len(entries) == size {
-			page.Next = entries[size-1].ID
-		} else if entry.ID > after {
-			entries = append(entries, entry)
-		}
-		if page.Totals == nil {
-			return page.Next == ""
-		}
-		page.Totals.Total++
-		page.Totals.ByPlan[filter.planOf(entry)]++
-		return true
-	})
-	if err == nil && len(entries) == 0 && after == "" {
-		err = c.checkFilter(filter)
-	}
-	if err != nil {
+	if err := c.fill(r.Context(), listing); err != nil {
 		return err
 	}
-	if page.Items = c.views(r, entries...); c.kind == policy.Group && page.Totals != nil && len(entries) > 0 {
+	if len(listing.entries) == 0 && listing.after == "" {
+		if err := c.checkFilter(listing.filter); err != nil {
+			return err
+		}
+	}
+
+	var page adminapi.RecordPage
+	page.Items = c.views(r, listing.entries...)
+	page.Next = listing.next
+	page.Totals = listing.totals
+	if c.kind == policy.Group && page.Totals != nil && len(listing.entries) > 0 {
 		page.Totals.Members = map[string]int{}
-		for _, group := range entries {
+		for _, group := range listing.entries {
 			page.Totals.Members[group.ID] = 0
 		}
-		if err := c.countMembers(r.Context(), filter.like.Domain, page.Totals.Members); err != nil {
+		if err := c.countMembers(r.Context(), listing.filter.like.Domain, page.Totals.Members); err != nil {
 			return err
 		}
 	}
@@ -85,7 +133,8 @@ func (c collection) list(w http.ResponseWriter, r *http.Request) error {
 	return respond(w, page)
 }
 
-// checkFilter tells a slip of the pen from an empty list.
+// checkFilter refuses a domain or a plan that the rules lack, so that a misspelt name is
+// not taken for an empty list.
 func (a *api) checkFilter(filter recordFilter) error {
 	domain, err := a.domain(filter.like.Domain)
 	if err != nil {

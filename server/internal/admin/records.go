@@ -31,25 +31,32 @@ func (c collection) key(r *http.Request) policy.Key {
 
 // views describes entries of one domain, without the overrides that have expired.
 func (c collection) views(r *http.Request, entries ...policy.Entry) []adminapi.Record {
-	views, gone := []adminapi.Record{}, c.missingGroups(r.Context(), entries)
+	missingGroups := c.missingGroups(r.Context(), entries)
+	views := []adminapi.Record{}
 	for _, entry := range entries {
 		view := adminapi.Record{ID: entry.ID, Record: *entry.Record}
-		if view.Special = view.Special.Unexpired(c.now()); isReader(r) {
+		view.Special = view.Special.Unexpired(c.now())
+		if isReader(r) {
 			view.Special = masked(view.Special)
 		}
-		var warnings []string
-		if domain, err := c.domain(entry.Domain); err != nil {
-			warnings = append(warnings, err.Error())
-		} else if _, ok := domain.Plans[entry.Plan]; !ok && entry.Plan != "" {
-			warnings = append(warnings, fmt.Sprintf("the plan %q is no longer in the rules, so it does not apply", entry.Plan))
-		}
-		if gone[entry.Group] {
-			warnings = append(warnings, fmt.Sprintf("the group %q does not exist, so it does not apply", entry.Group))
-		}
-		view.Warning = strings.Join(warnings, "; ")
+		view.Warning = strings.Join(c.warningsAbout(entry, missingGroups), "; ")
 		views = append(views, view)
 	}
 	return views
+}
+
+// warningsAbout names what a record refers to that has gone since it was written.
+func (a *api) warningsAbout(entry policy.Entry, missingGroups map[string]bool) (warnings []string) {
+	domain, err := a.domain(entry.Domain)
+	if err != nil {
+		warnings = append(warnings, err.Error())
+	} else if lacksPlan(domain, entry.Plan) {
+		warnings = append(warnings, fmt.Sprintf("the plan %q is no longer in the rules, so it does not apply", entry.Plan))
+	}
+	if missingGroups[entry.Group] {
+		warnings = append(warnings, fmt.Sprintf("the group %q does not exist, so it does not apply", entry.Group))
+	}
+	return warnings
 }
 
 // missingGroups asks the cache for all the entries' groups at once, and then the store
@@ -60,18 +67,19 @@ func (a *api) missingGroups(ctx context.Context, entries []policy.Entry) map[str
 	for _, entry := range entries {
 		if _, listed := missing[entry.Group]; !listed && entry.Group != "" {
 			missing[entry.Group] = false
-			groups = append(groups, policy.Entry{Key: policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}})
+			groups = append(groups, policy.Entry{Key: groupOf(entry)})
 		}
 	}
 	a.Policy.Resolve(groups, time.Second)
 	for _, group := range groups {
-		if group.Record == nil {
-			record, err := a.Policy.Get(ctx, group.Key)
-			if err != nil {
-				break
-			}
-			missing[group.ID] = record == nil
+		if group.Record != nil {
+			continue
 		}
+		record, err := a.Policy.Get(ctx, group.Key)
+		if err != nil {
+			break // the rest would fail too, each after its own wait
+		}
+		missing[group.ID] = record == nil
 	}
 	return missing
 }
@@ -89,7 +97,8 @@ func masked(list override.List) override.List {
 
 func (c collection) find(r *http.Request) (entry policy.Entry, err error) {
 	entry.Key = c.key(r)
-	if entry.Record, err = c.Policy.Get(r.Context(), entry.Key); err == nil && entry.Record == nil {
+	entry.Record, err = c.Policy.Get(r.Context(), entry.Key)
+	if err == nil && entry.Record == nil {
 		err = c.missing(r.Context(), entry.Key)
 	}
 	return entry, err
@@ -104,7 +113,8 @@ func (c collection) get(w http.ResponseWriter, r *http.Request) error {
 }
 
 func (c collection) respondWith(w http.ResponseWriter, r *http.Request, entry policy.Entry) error {
-	if !isReader(r) { // who has no use for it, and could test guesses at masked values against it
+	// A reader has no use for the tag, and could test guesses at masked values against it.
+	if !isReader(r) {
 		w.Header().Set("ETag", entityTag(entry.Record))
 	}
 	return respond(w, c.views(r, entry)[0])
@@ -130,7 +140,8 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 		if entry.Record, err = replacement(old, body.Record, c.now()); err != nil {
 			return nil, err
 		}
-		return entry.Record, c.checkReferences(r.Context(), policy.Entry{Key: entry.Key, Record: additions(old, *entry.Record)}, map[policy.Key]bool{})
+		added := policy.Entry{Key: entry.Key, Record: additions(old, *entry.Record)}
+		return entry.Record, c.checkReferences(r.Context(), added, map[policy.Key]bool{})
 	})
 	if err != nil {
 		return err
@@ -147,7 +158,10 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 // special overrides may not know of them, so they stay.
 func replacement(old *policy.Record, given policy.Record, now time.Time) (*policy.Record, error) {
 	for _, o := range given.Special {
-		isOld := slices.ContainsFunc(old.Special, func(other override.Override) bool { return o.Replaces(other) && o.Expires.Equal(other.Expires) })
+		// One that expired since the caller read the record is no mistake of theirs.
+		isOld := slices.ContainsFunc(old.Special, func(other override.Override) bool {
+			return o.Replaces(other) && o.Expires.Equal(other.Expires)
+		})
 		if o.HasExpired(now) && !isOld {
 			return nil, invalid("the override of %.80q expires at %s, which has passed", o.Limit, o.Expires.UTC().Format(time.RFC3339))
 		}
@@ -169,28 +183,36 @@ func additions(old *policy.Record, record policy.Record) *policy.Record {
 	if record.Group == old.Group {
 		record.Group = ""
 	}
-	had := map[[2]string]bool{}
+	type meaning struct{ limit, terms string }
+	had := map[meaning]bool{}
 	for _, o := range override.Join(old.Overrides, old.Special) {
-		had[[2]string{o.Limit, o.Terms()}] = true
+		had[meaning{o.Limit, o.Terms()}] = true
 	}
-	isOld := func(o override.Override) bool { return had[[2]string{o.Limit, o.Terms()}] }
+	isOld := func(o override.Override) bool { return had[meaning{o.Limit, o.Terms()}] }
 	record.Overrides, record.Special = override.Join(record.Overrides, record.Special).Without(isOld).Split()
 	return &record
 }
 
 func (c collection) delete(w http.ResponseWriter, r *http.Request) error {
 	entry, err := c.find(r)
+	// A damaged record cannot be read, but it can be deleted.
 	if err != nil && !errors.Is(err, policy.ErrDamaged) {
 		return err
 	}
-	details := []any{"domain", entry.Domain, "id", entry.ID, "plan", cmp.Or(entry.Record, new(policy.Record)).Plan}
+	var plan string
+	if entry.Record != nil {
+		plan = entry.Plan
+	}
+	details := []any{"domain", entry.Domain, "id", entry.ID, "plan", plan}
+	// A group's members are left as they are, so the caller is told how many have lost it.
 	members := map[string]int{entry.ID: 0}
 	if c.kind == policy.Group {
 		if err := c.countMembers(r.Context(), entry.Domain, members); err != nil {
 			return err
 		}
 	}
-	if err := c.change(r, func(*policy.Record) (*policy.Record, error) { return nil, nil }); err != nil {
+	toNothing := func(*policy.Record) (*policy.Record, error) { return nil, nil }
+	if err := c.change(r, toNothing); err != nil {
 		return err
 	}
 	if c.kind == policy.Group {

@@ -1,7 +1,6 @@
 package admin
 
 import (
-	"cmp"
 	"iter"
 	"maps"
 	"net/http"
@@ -32,7 +31,7 @@ func (a *api) listRules(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	after, err := strconv.Atoi(cmp.Or(r.URL.Query().Get("after"), "0"))
+	after, err := numberOr(r.URL.Query().Get("after"), 0)
 	if err != nil || after < 0 {
 		return invalid("after must be the next of the page before")
 	}
@@ -40,12 +39,16 @@ func (a *api) listRules(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	page, position, search := adminapi.Page[ruleView]{Items: []ruleView{}}, 0, r.URL.Query().Get("search")
+	search := r.URL.Query().Get("search")
+	page := adminapi.Page[ruleView]{Items: []ruleView{}}
+	position := 0 // among all the rules, whether or not the search finds them
 	for name, node := range rulesOf(domain.Nodes, "") {
-		if position++; position <= after || !strings.Contains(name, search) {
+		position++
+		if position <= after || !strings.Contains(name, search) {
 			continue
 		}
 		if len(page.Items) == size {
+			// This rule does not fit, so the next page starts with it.
 			page.Next = strconv.Itoa(position - 1)
 			break
 		}
@@ -59,8 +62,10 @@ func rulesOf(nodes []*config.Node, above string) iter.Seq2[string, *config.Node]
 	return func(yield func(string, *config.Node) bool) {
 		for _, node := range nodes {
 			name := above + node.Selector()
-			if unmatched.IsRule(node) && !yield(name, node) {
-				return
+			if unmatched.IsRule(node) {
+				if !yield(name, node) {
+					return
+				}
 			}
 			if len(node.Children) == 0 {
 				continue
@@ -76,11 +81,16 @@ func rulesOf(nodes []*config.Node, above string) iter.Seq2[string, *config.Node]
 
 func viewRule(name string, node *config.Node) ruleView {
 	view := ruleView{
-		Name: name, Cost: node.Cost, Limits: viewLimits(node.Limits), Shadow: node.Shadow, Quota: node.Quota,
+		Name:      name,
+		Cost:      node.Cost,
+		Limits:    viewLimits(node.Limits),
+		Shadow:    node.Shadow,
+		Quota:     node.Quota,
 		Unlimited: slices.ContainsFunc(node.Limits, func(l *config.Limit) bool { return l.Unlimited }),
 	}
 	if node.Plan != nil {
-		view.ConsumerKey, view.DefaultPlan = node.Plan.By, node.Plan.Default
+		view.ConsumerKey = node.Plan.By
+		view.DefaultPlan = node.Plan.Default
 	}
 	return view
 }
@@ -103,17 +113,25 @@ func (a *api) listMeters(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	return respondWithPage(w, r, slices.Collect(maps.Keys(domain.Meters)), func(name string) meterView {
-		meter := domain.Meters[name]
-		view := meterView{Name: name, Default: weightText(config.Weight{Amount: meter.Default, Skip: meter.Skip}), Weights: []weightView{}, LearnBy: meter.LearnBy}
-		for _, weight := range meter.Weights {
-			match := []string{}
-			for _, condition := range weight.Match {
-				match = append(match, condition.Key+"="+condition.Pattern)
-			}
-			view.Weights = append(view.Weights, weightView{match, weightText(weight)})
-		}
-		return view
+		return viewMeter(name, domain.Meters[name])
 	})
+}
+
+func viewMeter(name string, meter *config.Meter) meterView {
+	view := meterView{
+		Name:    name,
+		Default: weightText(config.Weight{Amount: meter.Default, Skip: meter.Skip}),
+		Weights: []weightView{},
+		LearnBy: meter.LearnBy,
+	}
+	for _, weight := range meter.Weights {
+		match := []string{}
+		for _, condition := range weight.Match {
+			match = append(match, condition.Key+"="+condition.Pattern)
+		}
+		view.Weights = append(view.Weights, weightView{Match: match, Weight: weightText(weight)})
+	}
+	return view
 }
 
 func weightText(weight config.Weight) string {

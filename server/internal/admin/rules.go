@@ -28,7 +28,8 @@ func (a *api) listDomains(w http.ResponseWriter, r *http.Request) error {
 	return respondWithPage(w, r, names, func(name string) domainView {
 		view := domainView{Name: name, Plans: len(index.Domain(name).Plans)}
 		if choice := index.PlanChoice(name); choice != nil {
-			view.ConsumerKey, view.DefaultPlan = choice.By, choice.Default
+			view.ConsumerKey = choice.By
+			view.DefaultPlan = choice.Default
 		}
 		return view
 	})
@@ -57,7 +58,7 @@ func (a *api) listPlans(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	return respondWithPage(w, r, slices.Collect(maps.Keys(domain.Plans)), func(name string) planView {
-		return planView{name, viewLimits(domain.Plans[name])}
+		return planView{Name: name, Limits: viewLimits(domain.Plans[name])}
 	})
 }
 
@@ -69,8 +70,14 @@ func viewLimits(limits []*config.Limit) []limitView {
 			continue
 		}
 		view := limitView{
-			Name: limit.Name, Amount: limit.Amount, Period: limit.PeriodName(), Per: limit.Per,
-			Burst: limit.Burst, Algorithm: config.AlgorithmName(limit.Algorithm), Action: rulediff.Action(limit), Terms: rulediff.Clauses(limit),
+			Name:      limit.Name,
+			Amount:    limit.Amount,
+			Period:    limit.PeriodName(),
+			Per:       limit.Per,
+			Burst:     limit.Burst,
+			Algorithm: config.AlgorithmName(limit.Algorithm),
+			Action:    rulediff.Action(limit),
+			Terms:     rulediff.Clauses(limit),
 		}
 		if limit.Meter != nil {
 			view.Meter = limit.Meter.Name

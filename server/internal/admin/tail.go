@@ -1,14 +1,12 @@
 package admin
 
 import (
-	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"net/http"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -17,9 +15,10 @@ import (
 )
 
 const (
-	// tailPatience is how long a watcher may leave a line unread, and lastWordPatience
-	// the same once the server is stopping.
-	tailPatience, lastWordPatience = 30 * time.Second, 100 * time.Millisecond
+	// tailPatience is how long a watcher may leave a line unread.
+	tailPatience = 30 * time.Second
+	// stoppingPatience is the same once the server is stopping, which a tail must not hold up.
+	stoppingPatience = 100 * time.Millisecond
 	// tailPulse is how often a quiet stream shows that it is alive, which also keeps proxies from closing it.
 	tailPulse       = 2 * time.Second
 	maxEntryChoices = 8
@@ -27,7 +26,8 @@ const (
 
 func readChoice(query url.Values) (c tail.Choice, err error) {
 	c.Domain = query.Get("domain")
-	if c.Rate, err = strconv.Atoi(cmp.Or(query.Get("rate"), strconv.Itoa(adminapi.DefaultTailRate))); err != nil || c.Rate < 1 || c.Rate > adminapi.MaxTailRate {
+	c.Rate, err = numberOr(query.Get("rate"), adminapi.DefaultTailRate)
+	if err != nil || c.Rate < 1 || c.Rate > adminapi.MaxTailRate {
 		return c, invalid("rate must be from 1 to %d calls a second", adminapi.MaxTailRate)
 	}
 	c.WithValues = query.Get("reveal") == "true"
@@ -35,11 +35,11 @@ func readChoice(query url.Values) (c tail.Choice, err error) {
 		return c, invalid("entry may be given at most %d times", maxEntryChoices)
 	}
 	for _, text := range query["entry"] {
-		var entry tail.EntryChoice
-		if entry.Key, entry.Value, entry.HasValue = strings.Cut(text, "="); entry.Key == "" {
+		key, value, hasValue := strings.Cut(text, "=")
+		if key == "" {
 			return c, invalid("entry must be a key, or key=value")
 		}
-		c.Entries = append(c.Entries, entry)
+		c.Entries = append(c.Entries, tail.EntryChoice{Key: key, Value: value, HasValue: hasValue})
 	}
 	for _, result := range query["result"] {
 		if !slices.Contains(adminapi.TailResults, result) {
@@ -61,13 +61,14 @@ func (a *api) tail(w http.ResponseWriter, r *http.Request) error {
 	watcher, err := a.Tail.Watch(choice)
 	if errors.Is(err, tail.ErrCrowded) {
 		return refuse(http.StatusTooManyRequests, "%v", err)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	defer a.Tail.Leave(watcher)
 
 	w.Header().Set("Content-Type", "application/x-ndjson")
-	w.Header().Set("X-Accel-Buffering", "no")
+	w.Header().Set("X-Accel-Buffering", "no") // or nginx would hold lines back
 	// The stream's deadlines must not pass to another request.
 	w.Header().Set("Connection", "close")
 	if r.Method == http.MethodHead {
@@ -76,9 +77,14 @@ func (a *api) tail(w http.ResponseWriter, r *http.Request) error {
 	if choice.WithValues {
 		a.Log.Info("a tail shows descriptor values", "from", r.RemoteAddr)
 	}
-	stream := tailStream{json.NewEncoder(w), http.NewResponseController(w), watcher}
+	stream := tailStream{
+		encoder:    json.NewEncoder(w),
+		controller: http.NewResponseController(w),
+		watcher:    watcher,
+	}
 	// This frees a write that is stuck on a watcher who has stopped reading.
-	defer context.AfterFunc(watcher.Open, stream.hurry)()
+	cancelHurry := context.AfterFunc(watcher.Open, stream.hurry)
+	defer cancelHurry()
 	stream.run(r.Context(), a.Reporter.Health().Replica, func() bool { return a.stillAllowed(r) })
 	return nil
 }
@@ -92,11 +98,19 @@ type tailStream struct {
 func (s tailStream) run(ctx context.Context, replica string, stillAllowed func() bool) {
 	pulse := time.NewTicker(tailPulse)
 	defer pulse.Stop()
-	for event := (adminapi.TailEvent{Replica: replica}); s.send(event) == nil && event.End == ""; {
+	event := adminapi.TailEvent{Replica: replica}
+	for {
+		if err := s.send(event); err != nil {
+			return // the watcher has gone, or has stopped reading
+		}
+		if event.End != "" {
+			return
+		}
 		event = adminapi.TailEvent{}
 		select {
 		case event.Call = <-s.watcher.Calls:
 		case <-pulse.C:
+			// A stream can outlast the token that opened it.
 			if !stillAllowed() {
 				event.End = "the admin token has changed"
 			}
@@ -111,6 +125,7 @@ func (s tailStream) run(ctx context.Context, replica string, stillAllowed func()
 
 func (s tailStream) send(event adminapi.TailEvent) error {
 	_ = s.controller.SetWriteDeadline(time.Now().Add(tailPatience))
+	// This is checked second, since the line above may just have undone a hurry.
 	if s.watcher.Open.Err() != nil {
 		s.hurry()
 	}
@@ -120,4 +135,4 @@ func (s tailStream) send(event adminapi.TailEvent) error {
 	return s.controller.Flush()
 }
 
-func (s tailStream) hurry() { _ = s.controller.SetWriteDeadline(time.Now().Add(lastWordPatience)) }
+func (s tailStream) hurry() { _ = s.controller.SetWriteDeadline(time.Now().Add(stoppingPatience)) }

@@ -17,7 +17,8 @@ const (
 	exportVersion = 1
 
 	// A whole export is held in memory, so they go out and come in one at a time.
-	maxTransferWait, maxTransferTime = 10 * time.Second, 10 * time.Minute
+	maxTransferWait = 10 * time.Second
+	maxTransferTime = 10 * time.Minute
 )
 
 // exported is a line of an export.
@@ -29,12 +30,12 @@ type exported struct {
 	Warning string `json:"warning,omitempty"`
 }
 
-// inTurn has requests wait, before their bodies are read, for one of a few places.
-func inTurn(places chan struct{}, serve endpoint) endpoint {
+// inTurn has requests wait, before their bodies are read, for one of a few turns.
+func inTurn(turns chan struct{}, serve endpoint) endpoint {
 	return func(w http.ResponseWriter, r *http.Request) error {
 		select {
-		case places <- struct{}{}:
-			defer func() { <-places }()
+		case turns <- struct{}{}:
+			defer func() { <-turns }()
 			return serve(w, r)
 		case <-r.Context().Done():
 			return r.Context().Err()
@@ -58,11 +59,14 @@ func (a *api) exportPolicy(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	if before.Lost && r.URL.Query().Get("partial") != "true" {
-		return refuse(http.StatusConflict, "Redis has lost consumers and groups, so this export could replace a good one with less; "+
+	if before.Lost && !isTrue(r, "partial") {
+		return refuse(http.StatusConflict, "Redis has lost consumers and groups, "+
+			"so this export could replace a good one with less; "+
 			"restore them or accept the loss first, or ask for a partial export")
 	}
-	out, groups := bytes.NewBufferString(fmt.Sprintf(`{"version": %d`, exportVersion)), map[policy.Key]bool{}
+	out := bytes.NewBufferString(fmt.Sprintf(`{"version": %d`, exportVersion))
+	// The groups go first, so that each consumer's is known by the time that it is written.
+	groups := map[policy.Key]bool{}
 	for _, kind := range []policy.Kind{policy.Group, policy.Consumer} {
 		fmt.Fprintf(out, ",\n\"%vs\": [", kind)
 		if err := a.exportKind(r.Context(), out, kind, groups); err != nil {
@@ -71,9 +75,11 @@ func (a *api) exportPolicy(w http.ResponseWriter, r *http.Request) error {
 		out.WriteString("\n]")
 	}
 	out.WriteString("}\n")
-	if after, err := a.position(r.Context()); err != nil {
+	after, err := a.position(r.Context())
+	if err != nil {
 		return err
-	} else if !after.Holds(before.String()) {
+	}
+	if !after.Holds(before.String()) {
 		return errors.New("consumers and groups vanished from Redis during the export")
 	}
 	w.Header().Set("Content-Type", "application/json")
@@ -94,7 +100,12 @@ func (a *api) exportKind(ctx context.Context, out *bytes.Buffer, kind policy.Kin
 			if kind == policy.Group {
 				groups[entry.Key] = true
 			}
-			line, err := json.Marshal(exported{entry.Domain, entry.ID, *entry.Record, a.warningFor(ctx, entry, groups)})
+			line, err := json.Marshal(exported{
+				Domain:  entry.Domain,
+				ID:      entry.ID,
+				Record:  *entry.Record,
+				Warning: a.warningFor(ctx, entry, groups),
+			})
 			if err != nil {
 				return err
 			}
@@ -119,8 +130,4 @@ func (a *api) warningFor(ctx context.Context, entry policy.Entry, groups map[pol
 		return err.Error()
 	}
 	return ""
-}
-
-func groupOf(entry policy.Entry) policy.Key {
-	return policy.Key{Kind: policy.Group, Domain: entry.Domain, ID: entry.Group}
 }

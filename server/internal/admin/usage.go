@@ -44,7 +44,9 @@ func (a *api) explain(w http.ResponseWriter, r *http.Request, d *decision.Decisi
 	if err := a.Decider.Inspect(r.Context(), d, nil); err != nil {
 		return err
 	}
-	return respond(w, explained{Allowed: !d.Over || a.Decider.Answers.Shadow, Descriptors: describe(d)})
+	// In shadow mode, a call that is over a limit still passes.
+	allowed := !d.Over || a.Decider.Answers.Shadow
+	return respond(w, explained{Allowed: allowed, Descriptors: describe(d)})
 }
 
 func (a *api) usage(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
@@ -83,76 +85,112 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 		}
 		entries = append(entries, descriptors.Entry{Key: key, Value: value})
 	}
-	d, domain, id := new(decision.Decision), r.PathValue("domain"), r.PathValue("id")
-	if usesPlans, err := d.MatchConsumer(index, &d.Call, domain, id, entries); err != nil {
+	domain := r.PathValue("domain")
+	id := r.PathValue("id")
+	d := new(decision.Decision)
+	usesPlans, err := d.MatchConsumer(index, &d.Call, domain, id, entries)
+	if err != nil {
 		return err
-	} else if !usesPlans {
-		return refuse(http.StatusNotFound, "no rule of the domain %q uses plans", domain)
+	}
+	if !usesPlans {
+		return refuseWithoutPlans(domain)
 	}
 	usage, err := a.inspect(r, d, r.Method == http.MethodDelete)
 	if err != nil {
 		return err
 	}
-	return respond(w, consumerUsage{usage, d.PlanOf(&d.Items[0]), a.Reporter.Recent.Consumer(domain, id)})
+	return respond(w, consumerUsage{
+		Usage:  usage,
+		Plan:   d.PlanOf(&d.Items[0]),
+		Recent: a.Reporter.Recent.Consumer(domain, id),
+	})
 }
 
 // inspect reads a call's buckets, or those of the query's name. To reset, it first
 // fills those that the query's name and holder choose: by default, all.
 func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
-	name, holder := r.URL.Query().Get("name"), r.URL.Query().Get("holder")
-	isChosen := func(label string, h descriptors.Holder) bool {
-		return reset && (name == "" || name == label) && (holder == "" || holder == cmp.Or(string(h), "rule"))
+	wantedName := r.URL.Query().Get("name")
+	wantedHolder := r.URL.Query().Get("holder")
+	isReset := func(name string, holder descriptors.Holder) bool {
+		nameFits := wantedName == "" || wantedName == name
+		// A limit that comes from no plan has no holder, and the query calls that "rule".
+		holderFits := wantedHolder == "" || wantedHolder == cmp.Or(string(holder), "rule")
+		return reset && nameFits && holderFits
 	}
-	d.KeepSkipped = true
-	err := a.Decider.Inspect(r.Context(), d, isChosen)
 	usage := adminapi.Usage{Buckets: []adminapi.Bucket{}}
-	if err != nil {
+	d.KeepSkipped = true
+	if err := a.Decider.Inspect(r.Context(), d, isReset); err != nil {
 		return usage, err
 	}
-	filled := slices.DeleteFunc(slices.Clone(d.Lines), func(line descriptors.Line) bool { return line.Mirror || !isChosen(line.Limit.Label, line.Holder) })
-	for _, line := range filled {
-		a.logChange(r, "bucket reset", "domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label,
-			"consumer", d.Items[line.Item].Consumer.ID, "holder", line.Holder)
-	}
+	resets := a.logResets(r, d, isReset)
+
 	for _, descriptor := range describe(d) {
-		usage.Buckets, usage.Notes = append(usage.Buckets, descriptor.Buckets...), append(usage.Notes, descriptor.Notes...)
+		usage.Buckets = append(usage.Buckets, descriptor.Buckets...)
+		usage.Notes = append(usage.Notes, descriptor.Notes...)
 	}
 	for i, bucket := range usage.Buckets {
-		usage.Buckets[i].WasReset = isChosen(bucket.Name, bucket.Holder)
+		usage.Buckets[i].WasReset = isReset(bucket.Name, bucket.Holder)
 	}
-	if !reset && name != "" {
-		usage.Buckets = slices.DeleteFunc(usage.Buckets, func(bucket adminapi.Bucket) bool { return bucket.Name != name })
+	if !reset && wantedName != "" {
+		usage.Buckets = slices.DeleteFunc(usage.Buckets, func(bucket adminapi.Bucket) bool { return bucket.Name != wantedName })
 	}
-	if reset && len(filled) == 0 {
-		return usage, refuse(http.StatusNotFound, "%s", strings.Join(append([]string{"there is no such bucket to reset"}, usage.Notes...), "; "))
+	if reset && resets == 0 {
+		reasons := append([]string{"there is no such bucket to reset"}, usage.Notes...)
+		return usage, refuse(http.StatusNotFound, "%s", strings.Join(reasons, "; "))
 	}
 	return usage, nil
 }
 
+// logResets logs each limit that was reset, and counts them.
+func (a *api) logResets(r *http.Request, d *decision.Decision, isReset func(string, descriptors.Holder) bool) (count int) {
+	for _, line := range d.Lines {
+		// A mirror is a further line for the limit before it, which has been logged already.
+		if line.Mirror || !isReset(line.Limit.Label, line.Holder) {
+			continue
+		}
+		count++
+		a.logChange(r, "bucket reset", "domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label,
+			"consumer", d.Items[line.Item].Consumer.ID, "holder", line.Holder)
+	}
+	return count
+}
+
+// describe joins each descriptor's explanation with what its buckets said.
 func describe(d *decision.Decision) []explainedDescriptor {
 	var described []explainedDescriptor
 	for i, explanation := range d.Explain() {
 		buckets := []adminapi.Bucket{}
 		for j, sum := range explanation.Limits {
+			// Such a bucket only counts a meter for a limit that is lifted, and limits nothing.
 			if strings.HasSuffix(sum.Bucket, override.BucketSuffix) {
 				continue
 			}
-			c := &d.Verdicts[i].Checks[j]
-			result := c.Result
+			check := &d.Verdicts[i].Checks[j]
 			bucket := adminapi.Bucket{
-				Descriptor: explanation.Descriptor, Sum: sum, Exceeded: result.Denied, Remaining: c.Remaining(),
-				ResetSeconds: decision.Seconds(result.Reset), WaitSeconds: decision.Seconds(result.Wait),
+				Descriptor:   explanation.Descriptor,
+				Sum:          sum,
+				Exceeded:     check.Result.Denied,
+				Remaining:    check.Remaining(),
+				ResetSeconds: decision.Seconds(check.Result.Reset),
+				WaitSeconds:  decision.Seconds(check.Result.Wait),
 			}
-			bucket.HolderID = map[descriptors.Holder]string{descriptors.Member: explanation.Consumer, descriptors.Group: explanation.Group}[sum.Holder]
-			bucket.Refusal = descriptors.Refusal(c.Reason())
+			switch sum.Holder {
+			case descriptors.Member:
+				bucket.HolderID = explanation.Consumer
+			case descriptors.Group:
+				bucket.HolderID = explanation.Group
+			}
+			bucket.Refusal = descriptors.Refusal(check.Reason())
 			// An overdrawn bucket has used more than it holds.
-			bucket.Used = max(sum.Burst-bucket.Remaining, c.Limit.Units(result.Used))
+			bucket.Used = max(sum.Burst-bucket.Remaining, check.Limit.Units(check.Result.Used))
 			buckets = append(buckets, bucket)
 		}
+		// A limit that an override lifts is not among the buckets, so a note shows it.
 		for _, line := range d.Items[i].Consumer.Lifted {
-			explanation.Notes = append(explanation.Notes, fmt.Sprintf("%s is unlimited, by an override of the %s", line.Limit.Label, line.Holder))
+			note := fmt.Sprintf("%s is unlimited, by an override of the %s", line.Limit.Label, line.Holder)
+			explanation.Notes = append(explanation.Notes, note)
 		}
-		described = append(described, explainedDescriptor{explanation, buckets})
+		described = append(described, explainedDescriptor{Explanation: explanation, Buckets: buckets})
 	}
 	return described
 }
