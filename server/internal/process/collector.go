@@ -11,11 +11,15 @@ import (
 )
 
 const (
+	// Headroom is the garbage that may gather between two collections.
 	minHeadroom = 6 << 20
 	// A collection costs what it scans, so room in proportion keeps the cost of a
 	// call the same however large the rules are.
 	headroomPerScanned = 2
-	limitRatio         = 0.9
+	// The headroom is also at least the live heap divided by this.
+	livePerHeadroom = 8
+	// limitRatio is the share of a container's memory that Go may use.
+	limitRatio = 0.9
 )
 
 // TuneCollector keeps the heap within a container's limit, and sets how much garbage may
@@ -34,16 +38,25 @@ func TuneCollector(log *slog.Logger) {
 	}
 }
 
-// adjust runs again after each collection.
+// adjust sets the headroom, and runs again after each collection. Its parameter is only
+// what runtime.AddCleanup asks for.
 func adjust(none struct{}) {
 	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/total:bytes"}}
 	metrics.Read(samples)
-	debug.SetGCPercent(percent(samples[0].Value.Uint64(), samples[1].Value.Uint64()))
-	runtime.AddCleanup(new([64]byte), adjust, none)
+	live := samples[0].Value.Uint64()
+	scanned := samples[1].Value.Uint64()
+	debug.SetGCPercent(percent(live, scanned))
+
+	// Nothing refers to this object, so the next collection runs its cleanup. It is too
+	// large to share an allocation with tiny objects, which could keep it alive.
+	garbage := new([64]byte)
+	runtime.AddCleanup(garbage, adjust, none)
 }
 
+// percent returns the headroom as GOGC takes it: as a percentage of the live heap.
 func percent(live, scanned uint64) int {
 	// Go also keeps a heap of at least 4 MB times this percentage.
-	const smallest = 4 << 20
-	return int(100 * max(minHeadroom, headroomPerScanned*scanned, live/8) / max(live, smallest))
+	const smallestHeap = 4 << 20
+	headroom := max(minHeadroom, headroomPerScanned*scanned, live/livePerHeadroom)
+	return int(100 * headroom / max(live, smallestHeap))
 }

@@ -12,8 +12,12 @@ const (
 	patience = 50 * time.Millisecond
 )
 
-// A LogQueue passes lines on in order. It waits a moment for each, unless an earlier
-// one is still unwritten, and drops those that its queue has no room for.
+// A LogQueue keeps a log that nobody reads from stopping the calls that write to it.
+//
+// It passes lines on in order. A writer waits a moment for its line, so that as a rule the
+// line is out before whatever follows it. If an earlier line is still unwritten, the output
+// may be stuck, and the writer does not wait. Once maxLines are queued, further lines are
+// dropped without notice.
 type LogQueue struct {
 	lines     chan line
 	unwritten atomic.Int64
@@ -21,7 +25,7 @@ type LogQueue struct {
 
 type line struct {
 	text    []byte
-	written chan struct{}
+	written chan struct{} // closed once it is
 }
 
 // NewLogQueue returns a LogQueue to out, which lasts as long as the process.
@@ -45,15 +49,16 @@ func (w *LogQueue) Write(text []byte) (int, error) {
 	if w.unwritten.Load() > 0 {
 		wait = 0
 	}
-	w.add(bytes.Clone(text), wait)
+	w.add(bytes.Clone(text), wait) // the caller may use its buffer again
 	return len(text), nil
 }
 
-// Flush waits up to a second for what has been written so far.
+// Flush waits up to a second for what has been written so far. It queues an empty line,
+// whose turn comes after all of those.
 func (w *LogQueue) Flush() { w.add(nil, time.Second) }
 
 func (w *LogQueue) add(text []byte, wait time.Duration) {
-	l := line{text, make(chan struct{})}
+	l := line{text: text, written: make(chan struct{})}
 	w.unwritten.Add(1)
 	select {
 	case w.lines <- l:
