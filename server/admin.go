@@ -4,55 +4,59 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
-	"os"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/backend/redis"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/server/internal/admin"
-	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
+	"github.com/tollgate-rls/tollgate/server/internal/debugroutes"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 // servesAdmin is false beside the debug routes unless there is a token: that port
 // is often in a Service, and a mesh makes its callers look local.
-func (s *server) servesAdmin() bool {
-	return s.AdminAddr != "" && (s.AdminTokenFile != "" || !s.DebugRoutes)
+func servesAdmin(settings *config.Settings) bool {
+	return settings.AdminAddr != "" && (settings.AdminTokenFile != "" || !settings.DebugRoutes)
 }
 
-func (s *server) serveAdmin() error {
-	if s.AdminAddr == "" {
+// serveAdmin serves the admin API and the console, or the debug routes, or both.
+func (l *listeners) serveAdmin(decider *decision.Decider, stores *stores, observers *observers) error {
+	settings := l.settings
+	if settings.AdminAddr == "" {
 		return nil
 	}
-	if s.AdminReadTokenFile != "" && s.AdminTokenFile == "" {
+	if settings.AdminReadTokenFile != "" && settings.AdminTokenFile == "" {
 		return errors.New("--admin-read-token-file needs --admin-token-file, or anyone could do more without a token")
 	}
 	mux := http.NewServeMux()
-	if s.DebugRoutes {
-		s.addDebugRoutes(mux)
+	if settings.DebugRoutes {
+		debugroutes.Add(mux, decider.Rules, debugStats(l.metrics, stores, observers.stats))
 	}
-	if !s.servesAdmin() {
-		mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-			http.Error(w, "This port serves /rlconfig, /stats and /debug/pprof/. The admin API and console need TOLLGATE_ADMIN_TOKEN_FILE.", http.StatusForbidden)
-		})
-		return s.serveHTTP("debug", s.AdminAddr, mux)
+	if !servesAdmin(settings) {
+		mux.HandleFunc("/", refuseWithoutToken)
+		return l.serveHTTP("debug", settings.AdminAddr, mux)
 	}
 
-	if s.AdminTokenFile == "" && !strings.HasPrefix(s.AdminAddr, "unix:") && !admin.IsLoopback(s.AdminAddr) {
-		return fmt.Errorf("--admin-addr %s is not loopback, so it needs --admin-token-file", s.AdminAddr)
-	}
-	var redis *redis.Store
-	if len(s.redis) > 0 {
-		redis = s.redis[0]
+	isLocal := strings.HasPrefix(settings.AdminAddr, "unix:") || admin.IsLoopback(settings.AdminAddr)
+	if settings.AdminTokenFile == "" && !isLocal {
+		return fmt.Errorf("--admin-addr %s is not loopback, so it needs --admin-token-file", settings.AdminAddr)
 	}
 	api, err := admin.New(admin.Options{
-		Decider: s.decider, Policy: s.policy, History: s.history, TokenFile: s.AdminTokenFile, ReadTokenFile: s.AdminReadTokenFile, Log: s.log,
-		Reporter: s.watch.reporter, Tail: s.watch.tail,
-		Redis: redis, Gate: s.newGate(),
+		Decider:       decider,
+		Policy:        stores.policy,
+		Redis:         stores.redis,
+		History:       observers.usage.Recorder,
+		Reporter:      observers.reporter,
+		Tail:          observers.tail,
+		Gate:          l.newGate(),
+		TokenFile:     settings.AdminTokenFile,
+		ReadTokenFile: settings.AdminReadTokenFile,
+		Log:           l.log,
 	})
 	if err != nil {
 		return err
 	}
 	mux.Handle("/", api)
-	return s.serveHTTP("admin", s.AdminAddr, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	return l.serveHTTP("admin", settings.AdminAddr, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// A ServeMux would tidy the path, and so make it name another record.
 		if strings.HasPrefix(r.URL.Path, "/v1/") {
 			api.ServeHTTP(w, r)
@@ -62,16 +66,7 @@ func (s *server) serveAdmin() error {
 	}))
 }
 
-func (s *server) adminHealth() activity.Health {
-	h := activity.Health{Store: "memory", StoreUp: s.storeKeepsUp(), Replicas: 1, PolicyLasts: s.policyLasts(), PolicyLost: s.policyHealth.lost.Load()}
-	h.Replica, _ = os.Hostname()
-	if len(s.redis) > 0 {
-		h.Store, h.Replicas = "redis", s.redis[0].Replicas()
-	}
-	if last := s.lastLoad.Load(); last != nil {
-		if h.RulesTriedAt = last.at; last.err != nil {
-			h.RulesError = last.err.Error()
-		}
-	}
-	return h
+func refuseWithoutToken(w http.ResponseWriter, _ *http.Request) {
+	const why = "This port serves /rlconfig, /stats and /debug/pprof/. The admin API and console need TOLLGATE_ADMIN_TOKEN_FILE."
+	http.Error(w, why, http.StatusForbidden)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/rulelog"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -24,20 +25,19 @@ func TestAReloadLogsItsChangesAndWhoLostTheirPlan(t *testing.T) {
 	for name, redisURL := range map[string]string{"memory": "", "redis": testenv.StartRedis(t).URL()} {
 		t.Run(name, func(t *testing.T) {
 			lines := make(loggedLines, 1000)
-			s := &server{Settings: config.DefaultSettings(), log: slog.New(slog.NewTextHandler(lines, nil)), lifetime: t.Context()}
-			s.AdminAddr, s.Tracing.On, s.Redis.URL, s.StoreTimeout = "", false, redisURL, time.Minute
-			for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
-				testenv.Must(t, step())
-			}
-			t.Cleanup(func() { testenv.Must(t, (&Offline{s, func() {}}).Close()) })
+			settings := config.DefaultSettings()
+			settings.AdminAddr, settings.Tracing.On, settings.Redis.URL, settings.StoreTimeout = "", false, redisURL, time.Minute
+			r := newReplica(settings, slog.New(slog.NewTextHandler(lines, nil)), realClock)
+			t.Cleanup(func() { testenv.Must(t, r.stop()) })
+			testenv.Must(t, r.start(nil, nil))
 			load := func(plans, limit string) {
 				text := "domain: d\nplans: {" + plans + "}\ndescriptors:\n"
 				for i := range 30 {
 					text += fmt.Sprintf("- {key: k%d, rate_limit: {%s}}\n", i, limit)
 				}
-				rules, err := config.Parse([]config.File{{Data: []byte(text)}}, s.RuleOptions)
+				rules, err := config.Parse([]config.File{{Data: []byte(text)}}, settings.RuleOptions)
 				testenv.Must(t, err)
-				s.applyRules(rules, nil)
+				r.rules.apply(rules, nil)
 			}
 
 			load("free: [], gold: [], pro: []", "unit: day, requests_per_unit: 10")
@@ -50,7 +50,7 @@ func TestAReloadLogsItsChangesAndWhoLostTheirPlan(t *testing.T) {
 					Key: policy.Key{Kind: policy.Consumer, Domain: "d", ID: fmt.Sprint(i)}, Record: &policy.Record{Plan: []string{"free", "gold", "pro"}[i%3]},
 				})
 			}
-			testenv.Must(t, s.policy.Write(t.Context(), entries...))
+			testenv.Must(t, r.stores.policy.Write(t.Context(), entries...))
 			load("free: []", "unit: week, requests_per_unit: 10")
 
 			var log string
@@ -61,7 +61,7 @@ func TestAReloadLogsItsChangesAndWhoLostTheirPlan(t *testing.T) {
 				`change=tightens what="d k0: 10 per day -> 10 per week; usage restarts for every caller"`: 1,
 				`changes="tightens 30, vanishes 2, restarts 30"`:                                          1,
 				"domain=d plans=gold,pro consumers=800 groups=1":                                          1,
-				"a rule changed":                maxLoggedChanges,
+				"a rule changed":                rulelog.MaxChanges,
 				"the new rules against the old": 1,
 			} {
 				if strings.Count(log, want) != times {

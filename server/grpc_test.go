@@ -22,20 +22,25 @@ import (
 
 func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 	broken := false
-	s := &server{Settings: config.DefaultSettings(), log: slog.New(slog.DiscardHandler), lifetime: t.Context()}
+	settings := config.DefaultSettings()
+	settings.AdminAddr, settings.Tracing.On = "", false
+	rules, err := config.Parse([]config.File{{Data: []byte("domain: d\ndescriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 9}}]")}}, settings.RuleOptions)
+	testenv.Must(t, err)
+	r := newReplica(settings, slog.New(slog.DiscardHandler), realClock)
+	t.Cleanup(func() { testenv.Must(t, r.stop()) })
+	testenv.Must(t, r.start(rules, nil))
 	// The store reads its clock while it holds the bucket's lock.
-	s.store = memory.New(10, func() time.Time {
+	store := memory.New(10, func() time.Time {
 		if broken {
 			panic("a bug")
 		}
 		return time.Now()
 	})
-	testenv.Must(t, s.startTelemetry())
-	s.openEstimated(nil, nil)
-	s.openLearned(nil)
-	s.openBans(nil)
-	testenv.Must(t, s.startDecider())
-	s.applyRules(config.Parse([]config.File{{Data: []byte("domain: d\ndescriptors: [{key: k, rate_limit: {unit: day, requests_per_unit: 9}}]")}}, s.RuleOptions))
+	options := r.decider.Options
+	options.Store = store
+	decider := decision.New(options)
+	decider.SetRules(r.decider.Rules())
+	calls := newService(r.environment, decider, nil)
 
 	for _, want := range []struct {
 		broken bool
@@ -43,23 +48,23 @@ func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 		status int
 	}{{true, codes.Internal, 500}, {false, codes.OK, 200}} {
 		broken = want.broken
-		_, err := s.shouldRateLimit(nil, context.Background(), func(into any) (err error) {
+		_, err := calls.Description().Methods[0].Handler(nil, context.Background(), func(into any) (err error) {
 			into.(*decision.Decision).Message, err = proto.Marshal(testenv.Call("d", "k="))
 			return err
 		}, nil)
 		reply := httptest.NewRecorder()
-		s.guardHTTP(s.publicRoutes()).ServeHTTP(reply, httptest.NewRequest(http.MethodPost, "/json",
+		r.listeners.guardHTTP(r.listeners.publicRoutes(calls, nil)).ServeHTTP(reply, httptest.NewRequest(http.MethodPost, "/json",
 			strings.NewReader(`{"domain": "d", "descriptors": [{"entries": [{"key": "k"}]}]}`)))
 		call := new(framed.Call)
 		call.Message, _ = proto.Marshal(testenv.Call("d", "k="))
-		if s.beginCall(call); (len(call.Answer) == 0) != broken {
+		if calls.FramedHandler(r.listeners.newGate())(call); (len(call.Answer) == 0) != broken {
 			t.Errorf("the framed transport answered %q", call.Answer)
 		}
 		if status.Code(err) != want.code || reply.Code != want.status {
 			t.Errorf("got %v and %d, want %+v", err, reply.Code, want)
 		}
 	}
-	if grpc, http := s.metrics.Panics.Count("grpc"), s.metrics.Panics.Count("http"); grpc != 2 || http != 1 {
+	if grpc, http := r.metrics.Panics.Count("grpc"), r.metrics.Panics.Count("http"); grpc != 2 || http != 1 {
 		t.Errorf("%d and %d panics were counted", grpc, http)
 	}
 }

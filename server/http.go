@@ -2,80 +2,71 @@ package server
 
 import (
 	"context"
-	"errors"
+	"fmt"
+	"log/slog"
 	"net/http"
-	"strings"
+	"time"
 
-	"go.opentelemetry.io/otel/propagation"
-	"google.golang.org/protobuf/encoding/protojson"
-
-	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/service"
 )
 
-// newGate returns one for a port's large calls.
-func (s *server) newGate() *wire.Gate {
-	return wire.NewGate(func() { s.metrics.Overflows.Add("large_calls") })
+const (
+	// httpTimeout bounds reading a request and writing its answer.
+	httpTimeout       = time.Minute
+	httpHeaderTimeout = 5 * time.Second
+	// jsonCallTimeout leaves a call that is held time to be answered within httpTimeout.
+	jsonCallTimeout = httpTimeout / 2
+)
+
+// servePublic serves the HTTP port, which asks for no token.
+func (l *listeners) servePublic(calls *service.Service, ready *readiness) error {
+	return l.serveHTTP("http", l.settings.HTTPAddr, l.publicRoutes(calls, ready))
 }
 
-func (s *server) publicRoutes() http.Handler {
-	mux, gate := http.NewServeMux(), s.newGate()
-	mux.HandleFunc("/json", func(w http.ResponseWriter, r *http.Request) { s.serveJSON(w, r, gate) })
-	mux.HandleFunc("/healthcheck", s.serveReadiness)
-	mux.HandleFunc("/livez", serveLiveness)
-	mux.Handle("GET /metrics", s.metrics)
+func (l *listeners) publicRoutes(calls *service.Service, ready *readiness) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("/json", calls.JSONHandler(l.newGate(), jsonCallTimeout))
+	mux.Handle("/healthcheck", ready)
+	mux.HandleFunc("/livez", serveOK)
+	mux.Handle("GET /metrics", l.metrics)
 	return mux
 }
 
-func (s *server) serveJSON(w http.ResponseWriter, r *http.Request, gate *wire.Gate) {
-	d := decision.Acquire()
-	defer d.Release()
-	var body []byte
-	message, turn, err := gate.ReadJSON(w, r)
-	defer turn.End()
-	if d.Message = message; err == nil {
-		body, err = s.decideJSON(r, d)
+func (l *listeners) serveHTTP(name, address string, handler http.Handler) error {
+	listener, err := l.open(name, address)
+	if err != nil {
+		return err
 	}
-	switch {
-	case errors.Is(err, descriptors.ErrInvalid), err != nil && s.JSONErrorsAs400:
-		http.Error(w, err.Error(), http.StatusBadRequest)
-		return
-	case err != nil:
-		http.Error(w, err.Error(), http.StatusServiceUnavailable)
-		return
+	server := &http.Server{
+		Handler:           l.guardHTTP(handler),
+		ErrorLog:          slog.NewLogLogger(l.log.Handler(), slog.LevelWarn),
+		ReadHeaderTimeout: httpHeaderTimeout,
+		ReadTimeout:       httpTimeout / 2,
+		WriteTimeout:      httpTimeout,
+		IdleTimeout:       2 * httpTimeout,
+		MaxHeaderBytes:    maxHeaderSize,
 	}
-
-	for _, header := range d.Response.ResponseHeaders {
-		if isRateLimitHeader(header.Name) {
-			w.Header().Add(header.Name, header.Value)
+	l.serve(name, func() error { return server.Serve(listener) })
+	l.onStop(func(ctx context.Context) {
+		// Shutdown only gives up when the context ends, and leaves the connections open.
+		if err := server.Shutdown(ctx); err != nil {
+			_ = server.Close()
 		}
-	}
-	w.Header().Set("Content-Type", "application/json")
-	if d.Response.Denied {
-		w.WriteHeader(http.StatusTooManyRequests)
-	}
-	_, _ = w.Write(body)
+	})
+	return nil
 }
 
-// isRateLimitHeader leaves out a rule's own headers, which describe its own body.
-func isRateLimitHeader(name string) bool {
-	return name == "retry-after" || strings.HasPrefix(strings.TrimPrefix(name, "x-"), "ratelimit")
-}
-
-func (s *server) decideJSON(r *http.Request, d *decision.Decision) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(r.Context(), httpTimeout/2)
-	defer cancel()
-	err := s.decider.Decide(ctx, d)
-	if s.tracer != nil {
-		s.tracer.Record(ctx, propagation.HeaderCarrier(r.Header), d)
-	}
-	if err != nil {
-		return nil, err
-	}
-	response, err := d.Response.Proto()
-	if err != nil {
-		return nil, err
-	}
-	return protojson.Marshal(response)
+// guardHTTP counts a panic and answers it, where net/http would only hang up.
+func (l *listeners) guardHTTP(handler http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		defer func() {
+			if cause := recover(); cause != nil {
+				l.reportPanic("http", fmt.Sprint(cause))
+				http.Error(w, "internal error", http.StatusInternalServerError)
+			}
+		}()
+		// Answers can quote callers' text, which a browser must not take for a page.
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		handler.ServeHTTP(w, r)
+	})
 }

@@ -32,12 +32,7 @@ type fleet struct {
 	settings config.Settings
 	rules    *config.Rules
 	records  map[policy.Key]*policy.Record
-	replicas []fleetReplica
-}
-
-type fleetReplica struct {
-	*server
-	end context.CancelFunc
+	replicas []*replica
 }
 
 func startFleet(t *testing.T, redisAddr string, s model.Scenario) *fleet {
@@ -67,24 +62,14 @@ func startFleet(t *testing.T, redisAddr string, s model.Scenario) *fleet {
 	return f
 }
 
-func (f *fleet) start() fleetReplica {
-	lifetime, end := context.WithCancel(context.Background())
-	s := &server{Settings: f.settings, log: slog.New(slog.DiscardHandler), lifetime: lifetime, redisClock: time.Now}
-	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
-		testenv.Must(f.t, step())
-	}
-	s.applyRules(f.rules, nil)
-	return fleetReplica{s, end}
+func (f *fleet) start() *replica {
+	r := newReplica(f.settings, slog.New(slog.DiscardHandler), realClock)
+	r.redisClock = time.Now
+	testenv.Must(f.t, r.start(f.rules, nil))
+	return r
 }
 
-func (f *fleet) stop(r fleetReplica) {
-	r.stopListening()
-	r.end()
-	r.background.Wait()
-	for _, closer := range slices.Backward(r.closers) {
-		testenv.Must(f.t, closer())
-	}
-}
+func (f *fleet) stop(r *replica) { testenv.Must(f.t, r.stop()) }
 
 func (f *fleet) tellRedis(command ...any) {
 	testenv.Must(f.t, f.redis.Do(f.t.Context(), command...).Err())
@@ -101,7 +86,7 @@ func (f *fleet) Reload(rules string) {
 		f.t.Fatalf("%v in\n%s", err, rules)
 	}
 	for _, r := range f.replicas {
-		r.applyRules(f.rules, nil)
+		r.rules.apply(f.rules, nil)
 	}
 }
 
@@ -119,7 +104,7 @@ func (f *fleet) SetRecord(replica int, r model.Record) {
 	for name, amount := range r.Overrides {
 		f.records[key].Overrides[name] = config.Amount(amount * float64(config.One))
 	}
-	testenv.Must(f.t, f.replicas[replica].policy.Write(f.t.Context(), policy.Entry{Key: key, Record: f.records[key]}))
+	testenv.Must(f.t, f.replicas[replica].stores.policy.Write(f.t.Context(), policy.Entry{Key: key, Record: f.records[key]}))
 }
 
 // SetOutage makes every command fail at once. Replicas first cache the records,
@@ -131,7 +116,7 @@ func (f *fleet) SetOutage(on bool) {
 	}
 	for _, r := range f.replicas {
 		for key := range f.records {
-			r.policy.Resolve([]policy.Entry{{Key: key}}, time.Second)
+			r.stores.policy.Resolve([]policy.Entry{{Key: key}}, time.Second)
 		}
 	}
 	f.tellRedis("acl", "setuser", "fleet", "-@all")
@@ -140,7 +125,7 @@ func (f *fleet) SetOutage(on bool) {
 func (f *fleet) WipeRedis() {
 	f.tellRedis("flushall")
 	for key, record := range f.records {
-		testenv.Must(f.t, f.replicas[0].policy.Write(f.t.Context(), policy.Entry{Key: key, Record: record}))
+		testenv.Must(f.t, f.replicas[0].stores.policy.Write(f.t.Context(), policy.Entry{Key: key, Record: record}))
 	}
 }
 

@@ -1,15 +1,14 @@
 package server
 
 import (
-	"context"
 	"errors"
 	"log/slog"
 	"slices"
+	"sync"
+	"time"
 
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"google.golang.org/protobuf/proto"
-
-	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
@@ -20,8 +19,8 @@ import (
 // Offline is one replica in memory, for trying rules. It is put together as any other,
 // but it listens to nothing, reaches nothing, and takes its time from its user.
 type Offline struct {
-	server *server
-	end    context.CancelFunc
+	replica *replica
+	stop    func() error
 }
 
 // An OfflineAnswer is what Envoy would get, and some of how it came about.
@@ -45,47 +44,47 @@ type LimitLevel struct {
 
 // StartOffline returns a replica with full buckets and no consumers. It tells the time
 // by now, and holds calls by after, which stand in for time.Now and time.After.
-func StartOffline(given config.Settings, rules *config.Rules, now func() time.Time, after func(time.Duration) <-chan time.Time) (*Offline, error) {
-	// Only what bears on answers is taken, so that no test touches a real store or webhook.
+func StartOffline(
+	given config.Settings, rules *config.Rules, now func() time.Time, after func(time.Duration) <-chan time.Time,
+) (*Offline, error) {
+	r := newReplica(offlineSettings(given), slog.New(slog.DiscardHandler), decision.Clock{Now: now, After: after})
+	if err := r.start(rules, nil); err != nil {
+		return nil, errors.Join(err, r.stop())
+	}
+	return &Offline{replica: r, stop: sync.OnceValue(r.stop)}, nil
+}
+
+// offlineSettings takes only what bears on answers, so that no test touches a real store or webhook.
+func offlineSettings(given config.Settings) config.Settings {
 	settings := config.DefaultSettings()
-	settings.RuleOptions, settings.Translation, settings.Answers = given.RuleOptions, given.Translation, given.Answers
-	settings.AdminAddr, settings.Tracing, settings.Answers.DecisionMetadata = "", config.Tracing{}, true
+	settings.RuleOptions = given.RuleOptions
+	settings.Translation = given.Translation
+	settings.Answers = given.Answers
+	settings.Answers.DecisionMetadata = true
+	settings.AdminAddr = ""
+	settings.Tracing = config.Tracing{}
 	// A consumer's record is awaited in real time, and a busy machine must not cost it its plan.
 	settings.StoreTimeout = config.MaxPeriod
-
-	lifetime, end := context.WithCancel(context.Background())
-	s := &server{
-		Settings: settings, log: slog.New(slog.DiscardHandler), lifetime: lifetime,
-		virtualClock: &decision.Clock{Now: now, After: after},
-	}
-	o := &Offline{s, end}
-	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
-		if err := step(); err != nil {
-			return nil, errors.Join(err, o.Close())
-		}
-	}
-	s.applyRules(rules, nil)
-	return o, nil
+	return settings
 }
 
 // Call decides a request, and returns once any wait for its turn is over.
 func (o *Offline) Call(request *rlsv3.RateLimitRequest) (_ *OfflineAnswer, err error) {
-	s := o.server
 	d := decision.Acquire()
 	defer d.Release()
 	if d.Message, err = proto.Marshal(request); err != nil {
 		return nil, err
 	}
-	if err := s.decider.Decide(s.lifetime, d); err != nil {
+	if err := o.replica.decider.Decide(o.replica.life.ctx, d); err != nil {
 		return nil, err
 	}
 	answer := &OfflineAnswer{Held: d.Held, Levels: levelsOf(d)}
-	for _, e := range d.Explain() {
+	for _, explanation := range d.Explain() {
 		if answer.Rule == "" {
-			answer.Rule = e.Rule
+			answer.Rule = explanation.Rule
 		}
-		for _, note := range e.Notes {
-			answer.Notes = append(answer.Notes, e.Descriptor+": "+note)
+		for _, note := range explanation.Notes {
+			answer.Notes = append(answer.Notes, explanation.Descriptor+": "+note)
 		}
 	}
 	answer.Response, err = d.Response.Proto()
@@ -109,6 +108,7 @@ func levelsOf(d *decision.Decision) (levels []LimitLevel) {
 		if c.Holder == descriptors.Group {
 			level.Limit = "group " + level.Limit
 		}
+		// A check can be in the list up to three times, and keeps its first position.
 		if !slices.Contains(levels, level) {
 			levels = append(levels, level)
 		}
@@ -118,16 +118,8 @@ func levelsOf(d *decision.Decision) (levels []LimitLevel) {
 
 // Write stores the record of a consumer or a group, or deletes it if the entry has none.
 func (o *Offline) Write(entry policy.Entry) error {
-	return o.server.policy.Write(o.server.lifetime, entry)
+	return o.replica.stores.policy.Write(o.replica.life.ctx, entry)
 }
 
 // Close ends the replica's background work.
-func (o *Offline) Close() (err error) {
-	s := o.server
-	o.end()
-	s.background.Wait()
-	for _, closer := range slices.Backward(s.closers) {
-		err = errors.Join(err, closer())
-	}
-	return err
-}
+func (o *Offline) Close() error { return o.stop() }

@@ -57,7 +57,7 @@ func TestPolicyLastsOnlyInARedisThatKeepsIt(t *testing.T) {
 			log, url := new(liveLog), "redis://"+c.start(t)
 			w := startWatched(t, watchedRules, log, func(s *config.Settings) { s.Redis.URL = url })
 			if log.await(t, c.warning); c.warning == "" {
-				testenv.Must(t, w.checkDurability(t.Context()))
+				testenv.Must(t, w.stores.durability.CheckPolicy(t.Context()))
 			}
 			expectText(t, w.get("overview"), fmt.Sprint(`"policy_lasts":`, c.lasts))
 		})

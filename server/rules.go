@@ -2,105 +2,140 @@ package server
 
 import (
 	"context"
+	"log/slog"
 	"os"
-	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
-	"github.com/tollgate-rls/tollgate/server/internal/process"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/metering"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/rulelog"
+	"github.com/tollgate-rls/tollgate/server/internal/ruleneeds"
 )
 
-// A load is the latest attempt to load rules.
-type load struct {
-	at  time.Time
-	err error
-}
-
-func (s *server) openRules(reload <-chan os.Signal) (*config.Rules, config.Source, error) {
-	s.Budget = &process.MemoryBudget{Serving: func() bool { return s.lastLoad.Load() != nil }}
-	if s.XDS.Addr != "" {
-		secure, err := s.XDS.TLS.ForClient()
-		return nil, config.WatchXDS(s.XDS, secure, s.RuleOptions, s.log), err
+// openRules returns the first rules, or nil if they are still to come, and the source of the next.
+func openRules(settings *config.Settings, reload <-chan os.Signal, log *slog.Logger) (*config.Rules, config.Source, error) {
+	if settings.XDS.Addr != "" {
+		secure, err := settings.XDS.TLS.ForClient()
+		return nil, config.WatchXDS(settings.XDS, secure, settings.RuleOptions, log), err
 	}
-	rules, source, err := config.WatchFiles(s.Rules, s.RuleOptions, reload, s.log)
-	if err != nil && s.ReadyWithoutRules {
+	rules, source, err := config.WatchFiles(settings.Rules, settings.RuleOptions, reload, log)
+	if err != nil && settings.ReadyWithoutRules {
 		return nil, source, nil // the source reports the fault when it starts
 	}
 	return rules, source, err
 }
 
-func (s *server) followRules(first *config.Rules, source config.Source) {
+// A loadStatus says how the latest attempt to load rules went.
+type loadStatus struct {
+	last atomic.Pointer[load] // nil before the first
+}
+
+type load struct {
+	at  time.Time
+	err error
+}
+
+func (s *loadStatus) hasTried() bool { return s.last.Load() != nil }
+
+func (s *loadStatus) isCurrent() bool {
+	last := s.last.Load()
+	return last == nil || last.err == nil
+}
+
+// A ruleLoader puts each rule set in force, one at a time. A call sees the old rules or the
+// new, never a mixture, and rules that are refused leave the last good ones in force.
+type ruleLoader struct {
+	*environment
+	status    *loadStatus
+	stores    *stores
+	observers *observers
+	decider   *decision.Decider
+	ruleLog   *rulelog.Logger
+}
+
+func newRuleLoader(env *environment, status *loadStatus, stores *stores, observers *observers, decider *decision.Decider) *ruleLoader {
+	return &ruleLoader{
+		environment: env,
+		status:      status,
+		stores:      stores,
+		observers:   observers,
+		decider:     decider,
+		ruleLog: &rulelog.Logger{
+			Log:        env.log,
+			Policy:     stores.policy,
+			Budget:     env.settings.Budget,
+			Go:         env.life.run,
+			HasWebhook: env.settings.NotifyURL != "",
+		},
+	}
+}
+
+// follow applies the first rules before it returns, and the source's as they come. Either may be nil.
+func (l *ruleLoader) follow(first *config.Rules, source config.Source) {
 	if first != nil {
-		s.applyRules(first, nil)
+		l.apply(first, nil)
 	}
-	s.run(func(ctx context.Context) { source.Run(ctx, s.applyRules) })
-	s.metrics.Flag("rules.current", "1, unless the latest rules offered were refused.", func() bool {
-		last := s.lastLoad.Load()
-		return last == nil || last.err == nil
-	})
+	if source != nil {
+		l.life.run(func(ctx context.Context) { source.Run(ctx, l.apply) })
+	}
+	l.metrics.Flag("rules.current", "1, unless the latest rules offered were refused.", l.status.isCurrent)
 }
 
-func (s *server) applyRules(rules *config.Rules, err error) {
-	defer s.lastLoad.Store(&load{time.Now(), err})
+// apply takes new rules, or the reason that they were refused.
+func (l *ruleLoader) apply(rules *config.Rules, err error) {
+	// The attempt is dated by its start, but is shown only once it is over.
+	attempt := &load{at: time.Now(), err: err}
+	defer l.status.last.Store(attempt)
 	if err != nil {
-		s.metrics.Reloads.Add("failure")
-		s.log.Error("the new rules are refused; the last good ones stay in force", "error", err)
+		l.metrics.Reloads.Add("failure")
+		l.log.Error("the new rules are refused; the last good ones stay in force", "error", err)
 		return
 	}
-	s.checkPolicyAgainst(rules)
-	s.warnOfLostDomains(rules)
-	s.prepareRedisFor(rules)
-	s.keepHistoryFor(rules)
-	options := descriptors.Options{RuleOptions: s.RuleOptions, Translation: s.Translation}
-	options.SyncInterval = s.SyncIntervalFor(rules)
-	s.estimated.SetInterval(options.SyncInterval)
-	s.learned.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, learns))
-	s.bans.Follow(s.lifetime, slices.ContainsFunc(rules.Domains, hasBans))
-	before, index := s.decider.Rules(), descriptors.Compile(rules, options)
-	s.decider.SetRules(index)
-	s.watch.follow(rules)
-	s.metrics.Reloads.Add("success")
 
-	for _, warning := range rules.Warnings {
-		s.log.Warn("check this rule", "warning", warning)
-	}
-	count, notifies := 0, false
-	for _, domain := range rules.Domains {
-		for limit := range domain.Limits() {
-			count, notifies = count+1, notifies || limit.OnExceeded.Notify
-		}
-	}
-	if notifies && s.NotifyURL == "" {
-		s.log.Warn("a limit has notify: true, but there is no --notify-url to post to")
-	}
-	s.log.Info("rules loaded", "domains", len(rules.Domains), "limits", count)
-	s.logChanges(before, index)
+	// Whatever the rules need is made ready before the first call can meet them.
+	before := l.decider.Rules()
+	l.preparePolicy(rules)
+	l.ruleLog.WarnOfLostDomains(before, rules)
+	l.prepareRedis(rules)
+	l.prepareHistory(rules)
+	options := descriptors.Options{RuleOptions: l.settings.RuleOptions, Translation: l.settings.Translation}
+	options.SyncInterval = l.settings.SyncIntervalFor(rules)
+	l.stores.estimated.SetInterval(options.SyncInterval)
+	l.stores.learned.Follow(l.life.ctx, ruleneeds.Learning(rules))
+	l.stores.bans.Follow(l.life.ctx, ruleneeds.Bans(rules))
+
+	index := descriptors.Compile(rules, options)
+	l.decider.SetRules(index)
+
+	l.observers.follow(rules)
+	l.metrics.Reloads.Add("success")
+	l.ruleLog.Loaded(before, index)
 }
 
-// warnOfLostDomains names the domains whose calls will now all pass.
-func (s *server) warnOfLostDomains(rules *config.Rules) {
-	before := s.decider.Rules()
-	if before == nil {
-		return
-	}
-	kept := map[string]bool{}
-	for _, domain := range rules.Domains {
-		kept[domain.Name] = true
-	}
-	for _, domain := range before.Rules.Domains {
-		if !kept[domain.Name] {
-			s.log.Warn("a domain has left the rules, so its calls are no longer limited", "domain", domain.Name)
-		}
+func (l *ruleLoader) preparePolicy(rules *config.Rules) {
+	l.observers.missingPlans.Reset()
+	if ruleneeds.Plans(rules) {
+		l.stores.durability.WatchPolicy()
 	}
 }
 
-// learns reports whether a domain's calls depend on earlier settlements.
-func learns(domain *config.Domain) bool {
-	for limit := range domain.Limits() {
-		if limit.Meter != nil && (limit.Meter.LearnBy != nil || limit.MaxGrowth != nil) {
-			return true
-		}
+// prepareRedis starts what the rules need of Redis beyond envoyproxy/ratelimit's commands.
+// It matters only to the drop-in, which otherwise sends Redis no more than the original would.
+func (l *ruleLoader) prepareRedis(rules *config.Rules) {
+	scripts := ruleneeds.Scripts(rules, l.settings.RuleOptions)
+	replicaCount := ruleneeds.ReplicaCount(rules, l.settings.RuleOptions)
+	for _, store := range l.stores.everyRedis() {
+		store.Need(scripts, replicaCount)
 	}
-	return false
+}
+
+func (l *ruleLoader) prepareHistory(rules *config.Rules) {
+	retentions := metering.Retentions(rules)
+	l.observers.usage.Recorder.Keep(retentions)
+	if len(retentions) > 0 {
+		l.stores.durability.WatchHistory()
+	}
 }

@@ -1,9 +1,8 @@
 package server
 
 import (
-	"cmp"
 	"errors"
-	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
@@ -11,183 +10,201 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/memory"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
-	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/server/internal/awsiam"
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 	"github.com/tollgate-rls/tollgate/server/internal/state/datadir"
+	"github.com/tollgate-rls/tollgate/server/internal/state/durability"
 	"github.com/tollgate-rls/tollgate/server/internal/state/guards"
 	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
-	"github.com/tollgate-rls/tollgate/server/internal/state/redisdoor"
-	"github.com/tollgate-rls/tollgate/server/internal/transport/quicksock"
 )
 
-// denialMemory leaves a refund or reset time to show everywhere within 250 ms.
-const denialMemory = 150 * time.Millisecond
+const (
+	maxGuards             = 100_000
+	evictionCheckInterval = 10 * time.Second
+)
 
-func (s *server) openStores() error {
-	local := memory.New(s.MaxBuckets, s.clock().Now)
-	s.run(local.Run)
+// stores are where a replica keeps what its answers depend on. With Redis, the replicas
+// share it all. Without, it is in memory, and is saved if there is a data directory.
+type stores struct {
+	*environment
+
+	// buckets is the chain of the four below.
+	buckets        backend.Store
+	memory         *memory.Store
+	estimated      *estimated.Store
+	redis          *redis.Store // the main one, or nil
+	perSecondRedis *redis.Store // or nil
+
+	learned    *learning.Memory
+	bans       *banlist.List
+	policy     *policy.Store
+	durability *durability.Monitor
+
+	// trips counts those of acceleration guards, which two stores and the decider can each find.
+	trips atomic.Int64
+}
+
+func openStores(env *environment) (*stores, error) {
+	s := &stores{environment: env}
+	s.memory = memory.New(s.settings.MaxBuckets, s.clock.Now)
+	s.life.run(s.memory.Run)
 	open := s.keepInRedis
-	if s.Redis.URL == "" {
+	if s.settings.Redis.URL == "" {
 		open = s.keepInMemory
 	}
-	exact, err := open(local)
-	if err != nil {
-		return err
+	if err := open(); err != nil {
+		return nil, err
 	}
-	s.store = exact.Except(func(r *backend.Request) bool { return r.Shape.Algorithm == backend.Estimated }, localRoute(s.estimated))
-
-	stats := func() (buckets, evicted int64) {
-		buckets, evicted = local.Stats()
-		moreBuckets, moreEvicted := s.estimated.Stats()
-		return buckets + moreBuckets, evicted + moreEvicted
-	}
-	s.metrics.Gauge("buckets", "Buckets in this replica's memory.", func() int64 { n, _ := stats(); return n })
-	s.metrics.Total("bucket.evictions", "Live buckets dropped at --max-buckets.", func() int64 { _, n := stats(); return n })
-	var warnedOf int64
-	s.every(10*time.Second, func() {
-		// The first eviction is logged, and then each doubling.
-		if _, evicted := stats(); evicted > 2*warnedOf {
-			s.log.Warn("--max-buckets is reached, so the usage of some callers is being forgotten", "evicted", evicted)
-			warnedOf = evicted
-		}
-	})
-	return nil
+	s.buckets = s.chain()
+	s.watchBucketsInMemory()
+	return s, nil
 }
 
-func localRoute(store backend.Store) backend.Split {
-	return func(*backend.Request) backend.Route { return backend.Route{Store: store, Local: true} }
-}
-
-func (s *server) openEstimated(board backend.Board, replicas func() int) {
-	s.estimated = estimated.New(estimated.Options{
-		Board: board, Replicas: replicas, Timeout: s.StoreTimeout, MaxBuckets: s.MaxBuckets, Now: s.clock().Now,
-		Surged: func() { s.trips.Add(1) }, Failed: func(error) { s.metrics.StoreErrors.Add("sync") },
-	})
-	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", s.trips.Load)
-	s.run(s.estimated.Run)
-}
-
-func (s *server) openLearned(shared learning.Shared) {
-	s.learned = learning.New(learning.Options{
-		Shared: shared, Now: s.clock().Now, Overflowed: s.metrics.Overflows.Add, Failed: func() { s.metrics.StoreErrors.Add("sync") },
-	})
-	s.run(s.learned.Run)
-}
-
-func (s *server) keepInMemory(local *memory.Store) (backend.Split, error) {
+func (s *stores) keepInMemory() error {
 	s.openEstimated(nil, nil)
 	s.openLearned(nil)
 	s.openBans(nil)
-	if s.DataDir == "" {
+	if s.settings.DataDir == "" {
 		s.openPolicy(new(policy.Volatile))
-		return localRoute(local), nil
+		return nil
 	}
-	return localRoute(local), s.openDataDir(local)
+	return s.openDataDir()
 }
 
-func (s *server) keepInRedis(local *memory.Store) (backend.Split, error) {
-	if s.DataDir != "" {
+func (s *stores) keepInRedis() (err error) {
+	if s.settings.DataDir != "" {
 		s.log.Warn("--data-dir is not used, since everything is kept in Redis")
 	}
-	route, err := s.openRedis(s.Redis, local)
-	if err != nil {
-		return nil, err
+	if s.redis, err = s.openRedis(s.settings.Redis, ""); err != nil {
+		return err
 	}
-	if s.PerSecondRedis.URL != "" {
-		perSecond, err := s.openRedis(s.PerSecondRedis, local)
-		if err != nil {
-			return nil, err
+	if s.settings.PerSecondRedis.URL != "" {
+		// The two may be one server, which must not count this replica twice.
+		if s.perSecondRedis, err = s.openRedis(s.settings.PerSecondRedis, s.redis.ReplicaID()); err != nil {
+			return err
 		}
-		route = route.Except(isRateBySecond, perSecond)
 	}
-	main := s.redis[0]
-	s.openEstimated(main, main.Replicas)
+	s.openEstimated(s.redis, s.redis.Replicas)
 	s.openLearned(learning.Redis{Door: s.redisDoor()})
 	s.openBans(banlist.Redis{Door: s.redisDoor()})
-	s.openPolicy(main.Table())
-	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.storeKeepsUp)
-	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(main.Replicas()) })
-	return route.Except(func(r *backend.Request) bool { return r.Deferred && !r.Fresh }, localRoute(s.openDeferred(route))), nil
+	s.openPolicy(s.redis.Table())
+	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.redisKeepsUp)
+	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(s.redis.Replicas()) })
+	return nil
 }
 
-// redisDoor leads to the main Redis.
-func (s *server) redisDoor() redisdoor.Door {
-	return redisdoor.Door{Store: s.redis[0], Scope: s.KeyPrefix, Clock: s.redisClock}
+// locally routes every request to a store that costs no round trip.
+func locally(store backend.Store) backend.Split {
+	return func(*backend.Request) backend.Route { return backend.Route{Store: store, Local: true} }
 }
+
+func isEstimated(r *backend.Request) bool { return r.Shape.Algorithm == backend.Estimated }
+
+// mayBeDeferred chooses the guards of estimated limits, unless the caller must see the original.
+func mayBeDeferred(r *backend.Request) bool { return r.Deferred && !r.Fresh }
 
 // isRateBySecond leaves out places and guards, whose Period is a lease or a unit of change.
 func isRateBySecond(r *backend.Request) bool {
-	return r.Shape.Period == time.Second.Microseconds() && r.Shape.Algorithm != backend.Concurrent && r.Shape.Algorithm != backend.Acceleration
+	isRate := r.Shape.Algorithm != backend.Concurrent && r.Shape.Algorithm != backend.Acceleration
+	return isRate && r.Shape.Period == time.Second.Microseconds()
 }
 
-func (s *server) openDeferred(exact backend.Store) backend.Store {
-	const mostGuards = 100_000
-	store := guards.New(guards.Options{
-		Exact: exact, Now: s.clock().Now, Most: mostGuards,
-		Overflowed: func() { s.metrics.Overflows.Add("acceleration_guards") }, Tripped: func() { s.trips.Add(1) },
+func (s *stores) countTrip() { s.trips.Add(1) }
+
+// openEstimated takes nil for both if this replica is alone.
+func (s *stores) openEstimated(board backend.Board, replicas func() int) {
+	s.estimated = estimated.New(estimated.Options{
+		Board:      board,
+		Replicas:   replicas,
+		Timeout:    s.settings.StoreTimeout,
+		MaxBuckets: s.settings.MaxBuckets,
+		Now:        s.clock.Now,
+		Surged:     s.countTrip,
+		Failed:     func(error) { s.metrics.StoreErrors.Add("sync") },
 	})
-	s.run(store.Run)
+	s.metrics.Total("acceleration.trips", "Times that this replica tripped a max_acceleration guard.", s.trips.Load)
+	s.life.run(s.estimated.Run)
+}
+
+func (s *stores) openGuards(exact backend.Store) backend.Store {
+	store := guards.New(guards.Options{
+		Exact:      exact,
+		Now:        s.clock.Now,
+		Most:       maxGuards,
+		Overflowed: s.countOverflow("acceleration_guards"),
+		Tripped:    s.countTrip,
+	})
+	s.life.run(store.Run)
 	return store
 }
 
-func (s *server) storeUp() bool {
-	return !slices.ContainsFunc(s.redis, func(store *redis.Store) bool { return !store.Healthy() })
+// openLearned takes nil if this replica is alone.
+func (s *stores) openLearned(shared learning.Shared) {
+	s.learned = learning.New(learning.Options{
+		Shared:     shared,
+		Now:        s.clock.Now,
+		Overflowed: s.metrics.Overflows.Add,
+		Failed:     s.countStoreError("sync"),
+	})
+	s.life.run(s.learned.Run)
 }
 
-func (s *server) storeKeepsUp() bool {
-	return s.storeUp() && !slices.ContainsFunc(s.redis, (*redis.Store).Slow)
+// openBans takes nil if this replica is alone.
+func (s *stores) openBans(shared banlist.Shared) {
+	s.bans = banlist.New(banlist.Options{
+		Shared:     shared,
+		Now:        s.clock.Now,
+		Overflowed: s.countOverflow("bans"),
+		Failed:     s.countStoreError("sync"),
+	})
+	s.life.run(s.bans.Run)
+	s.metrics.Gauge("bans.in.force", "Buckets that are banned now, on all replicas.", func() int64 {
+		return int64(len(s.bans.InForce()))
+	})
 }
 
-// openRedis returns the route to a Redis, by way of on_store_error.
-func (s *server) openRedis(settings config.Redis, local backend.Store) (backend.Split, error) {
-	secure, err := settings.TLS.ForClient()
-	if err != nil {
-		return nil, err
+func (s *stores) openPolicy(table backend.Table) {
+	s.durability = &durability.Monitor{
+		Redis:      s.redis,
+		HasDataDir: s.settings.DataDir != "",
+		Log:        s.log,
+		Go:         s.life.run,
 	}
-	options := redis.Options{
-		URL: settings.URL, PasswordFile: settings.PasswordFile, TLS: secure,
-		Timeout: cmp.Or(settings.Timeout, s.StoreTimeout), Log: s.log, Clock: s.redisClock, WrapSocket: quicksock.Wrap,
-		Scope: s.KeyPrefix, PolicyPrefix: s.PolicyPrefix, CountersOnly: s.RatelimitKeys,
-		RememberDenials: denialMemory, SkipSpentCounters: s.SkipSpentCounters,
-	}
-	if len(s.redis) > 0 {
-		options.ReplicaID = s.redis[0].ReplicaID() // the two may be one server
-	}
-	if settings.AWSCache != "" {
-		signer, err := awsiam.New(s.lifetime, settings.AWSCache, cmp.Or(settings.AWSService, awsiam.ElastiCache), settings.AWSRegion, time.Now)
-		if err != nil {
-			return nil, err
-		}
-		options.Token, options.TokenLifetime = signer.Token, awsiam.ConnectionLifetime
-	}
-	store, err := redis.Open(options)
-	if err != nil {
-		return nil, err
-	}
-	s.redis, s.closers = append(s.redis, store), append(s.closers, store.Close)
-	guarded := &backend.Fallback{
-		Shared: store, Local: local, Replicas: store.Replicas,
-		Failed: func(err error) { s.metrics.StoreErrors.Add(redis.Cause(err)) },
-	}
-	return func(r *backend.Request) backend.Route {
-		return backend.Route{Store: guarded, Partition: store.Partition(r)}
-	}, nil
+	s.policy = policy.New(table, policy.Options{
+		Now:        s.clock.Now,
+		Failed:     s.countStoreError("policy"),
+		Overflowed: s.countOverflow("policy_cache"),
+		InUse:      s.durability.PolicyInUse,
+		Lost:       s.durability.SetPolicyLost,
+	})
+	s.metrics.Flag("policy.lost", "Whether Redis has lost consumers and groups, and they have not been restored.",
+		s.durability.PolicyLost)
+	s.life.run(s.policy.Run)
 }
 
-func (s *server) openDataDir(buckets *memory.Store) error {
-	dir, err := datadir.Open(s.DataDir, map[string]backend.Saver{"buckets": buckets, "estimates": s.estimated, "learned": s.learned, "bans": s.bans}, s.log)
+// openDataDir restores what is in memory from its snapshots, and keeps taking them.
+// Consumers and groups are not left to a snapshot, but written to a file as they change.
+func (s *stores) openDataDir() error {
+	saved := map[string]backend.Saver{
+		"buckets":   s.memory,
+		"estimates": s.estimated,
+		"learned":   s.learned,
+		"bans":      s.bans,
+	}
+	dir, err := datadir.Open(s.settings.DataDir, saved, s.log)
 	if err != nil {
 		return err
 	}
-	s.closers = append(s.closers, func() error { return errors.Join(dir.Save(), dir.Close()) })
+	s.life.closeAtEnd(func() error {
+		saveErr := dir.Save()
+		return errors.Join(saveErr, dir.Close())
+	})
 	file, err := policy.OpenFile(dir.PolicyFile())
 	if err != nil {
 		return err
 	}
-	s.closers = append(s.closers, file.Close)
+	s.life.closeAtEnd(file.Close)
 	s.openPolicy(file)
-	s.every(s.SnapshotInterval, func() {
+	s.life.every(s.settings.SnapshotInterval, func() {
 		if err := dir.Save(); err != nil {
 			s.metrics.Snapshots.Add("failure")
 			s.log.Error("cannot save the buckets", "error", err)
@@ -196,4 +213,29 @@ func (s *server) openDataDir(buckets *memory.Store) error {
 		s.metrics.Snapshots.Add("success")
 	})
 	return nil
+}
+
+// watchBucketsInMemory measures the two stores that --max-buckets bounds, as one.
+func (s *stores) watchBucketsInMemory() {
+	buckets := func() int64 {
+		exact, _ := s.memory.Stats()
+		estimates, _ := s.estimated.Stats()
+		return exact + estimates
+	}
+	evictions := func() int64 {
+		_, exact := s.memory.Stats()
+		_, estimates := s.estimated.Stats()
+		return exact + estimates
+	}
+	s.metrics.Gauge("buckets", "Buckets in this replica's memory.", buckets)
+	s.metrics.Total("bucket.evictions", "Live buckets dropped at --max-buckets.", evictions)
+
+	var warnedOf int64
+	s.life.every(evictionCheckInterval, func() {
+		// The first eviction is logged, and then each doubling.
+		if evicted := evictions(); evicted > 2*warnedOf {
+			s.log.Warn("--max-buckets is reached, so the usage of some callers is being forgotten", "evicted", evicted)
+			warnedOf = evicted
+		}
+	})
 }

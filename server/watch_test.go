@@ -38,7 +38,7 @@ descriptors:
 
 // A watched is a server in this process, with its admin API listening.
 type watched struct {
-	*server
+	*replica
 	t    *testing.T
 	stop func()
 }
@@ -47,24 +47,13 @@ func startWatched(t *testing.T, rules string, log io.Writer, change func(*config
 	settings := config.DefaultSettings()
 	settings.AdminAddr, settings.Tracing.On, settings.MaxBuckets, settings.StoreTimeout = testenv.FreeAddr(t), false, 1000, httpTimeout/3
 	change(&settings)
-	lifetime, end := context.WithCancel(context.Background())
-	s := &server{Settings: settings, lifetime: lifetime, log: slog.New(slog.NewJSONHandler(log, &slog.HandlerOptions{Level: settings.LogLevel}))}
-	for _, step := range []func() error{s.startTelemetry, s.openStores, s.startDecider} {
-		testenv.Must(t, step())
-	}
 	parsed, err := config.Parse([]config.File{{Data: []byte(rules)}}, settings.RuleOptions)
 	testenv.Must(t, err)
-	s.applyRules(parsed, nil)
-	s.startReports()
-	testenv.Must(t, s.serveAdmin())
-	w := &watched{s, t, sync.OnceFunc(func() {
-		s.stopListening()
-		end()
-		s.background.Wait()
-		for _, closer := range slices.Backward(s.closers) {
-			testenv.Must(t, closer())
-		}
-	})}
+	r := newReplica(settings, slog.New(slog.NewJSONHandler(log, &slog.HandlerOptions{Level: settings.LogLevel})), realClock)
+	testenv.Must(t, r.start(parsed, nil))
+	r.observers.startReports()
+	testenv.Must(t, r.listeners.serveAdmin(r.decider, r.stores, r.observers))
+	w := &watched{r, t, sync.OnceFunc(func() { testenv.Must(t, r.stop()) })}
 	t.Cleanup(w.stop)
 	return w
 }
@@ -83,7 +72,7 @@ func (w *watched) call(times int, domain string, descriptors ...string) {
 }
 
 func (w *watched) open(path string) (status int, body io.ReadCloser) {
-	request, err := http.NewRequestWithContext(w.t.Context(), http.MethodGet, "http://"+w.AdminAddr+"/v1/"+path, nil)
+	request, err := http.NewRequestWithContext(w.t.Context(), http.MethodGet, "http://"+w.settings.AdminAddr+"/v1/"+path, nil)
 	testenv.Must(w.t, err)
 	request.Header.Set("Authorization", "Bearer first")
 	response, err := http.DefaultClient.Do(request)
@@ -205,7 +194,7 @@ func TestATailThatIsNotReadHoldsUpNeitherCallsNorShutdown(t *testing.T) {
 	// Shutdown gives up on open requests when this ends, and then it has waited for the tail.
 	ctx, cancel := context.WithTimeout(t.Context(), 2*stopTimeout)
 	defer cancel()
-	for _, stop := range w.listeners {
+	for _, stop := range w.listeners.stops {
 		stop(ctx)
 	}
 	testenv.Must(t, ctx.Err())
@@ -326,7 +315,7 @@ func coversEveryReplica(t *testing.T, url string) {
 	unseen := startWatched(t, watchedRules+"- {key: new}", io.Discard, func(s *config.Settings) { s.Redis.URL, s.AdminAddr = url, "" })
 	staging := startWatched(t, watchedRules, io.Discard, func(s *config.Settings) { s.Redis.URL, s.KeyPrefix = url, "staging" })
 	for _, w := range []*watched{a, b, unseen, staging} {
-		testenv.Eventually(t, "Redis is reached", w.storeUp)
+		testenv.Eventually(t, "Redis is reached", w.stores.redisIsUp)
 		w.call(3, "d", "k=alice")
 		w.call(2, "d", "b=1,a=2")
 	}
@@ -389,8 +378,8 @@ func TestCountersAloneSendNoReportsUntilTheRulesNeedScripts(t *testing.T) {
 	expectText(t, w.get("replicas"), "the replicas send Redis no reports")
 	expectText(t, redis.Do("info", "commandstats"), "!eval", "!hgetall", "!zrange")
 
-	rules, err := config.Parse([]config.File{{Data: fmt.Appendf(nil, counted, ", algorithm: token_bucket")}}, w.RuleOptions)
+	rules, err := config.Parse([]config.File{{Data: fmt.Appendf(nil, counted, ", algorithm: token_bucket")}}, w.settings.RuleOptions)
 	testenv.Must(t, err)
-	w.applyRules(rules, nil)
+	w.rules.apply(rules, nil)
 	testenv.Eventually(t, "it reports", func() bool { return redis.Do("hlen", "tollgate:v1:{reports:}rows") == "1" })
 }

@@ -1,4 +1,4 @@
-package server
+package gated
 
 import (
 	"bytes"
@@ -12,58 +12,25 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/encoding"
-	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/grpc/status"
 
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
-// A gatedServer makes the large messages of its services take turns. grpc-go asks
-// the client for all of a message as soon as it knows the length, and has no hook
-// in between, so messages are read here in its place.
-type gatedServer struct {
-	*grpc.Server
-	gate  *wire.Gate
-	codec encoding.CodecV2
-	after func(time.Duration) <-chan time.Time
-}
+// A gRPC message starts with one byte for its format, and four for its size.
+const (
+	headerSize       = 5
+	plainFormat      = 0
+	compressedFormat = 1
+)
 
-func withGate(server *grpc.Server, gate *wire.Gate) *gatedServer {
-	return &gatedServer{server, gate, codec{encoding.GetCodecV2(protocodec.Name)}, time.After}
-}
-
-// RegisterService implements grpc.ServiceRegistrar.
-func (g *gatedServer) RegisterService(service *grpc.ServiceDesc, implementation any) {
-	gated := *service
-	gated.Methods, gated.Streams = slices.Clone(service.Methods), slices.Clone(service.Streams)
-	for i, method := range service.Methods {
-		gated.Methods[i].Handler = func(srv any, ctx context.Context, receive func(any) error, interceptor grpc.UnaryServerInterceptor) (any, error) {
-			in := g.inbox(ctx, receive, false)
-			defer in.turn.End()
-			return method.Handler(srv, ctx, in.receive, interceptor)
-		}
-	}
-	for i, method := range service.Streams {
-		gated.Streams[i].Handler = func(srv any, stream grpc.ServerStream) error {
-			in := g.inbox(stream.Context(), stream.RecvMsg, method.ClientStreams)
-			defer in.turn.End()
-			return method.Handler(srv, gatedStream{stream, in})
-		}
-	}
-	g.Server.RegisterService(&gated, implementation)
-}
-
-type gatedStream struct {
-	grpc.ServerStream
-	in *inbox
-}
-
-// RecvMsg keeps no turn, since a stream can stay open for ever.
-func (s gatedStream) RecvMsg(into any) error {
-	defer s.in.turn.End()
-	return s.in.receive(into)
-}
+const (
+	// largeMessageTimeout is how long a client has to send a message once it has its turn.
+	largeMessageTimeout = 30 * time.Second
+	// partSize is how much of a large message is read at a time.
+	partSize = 256 << 10
+)
 
 // A rawStream is what grpc-go's transport stream can do beyond its public interface.
 type rawStream interface {
@@ -74,18 +41,18 @@ type rawStream interface {
 
 // An inbox reads the messages of one call.
 type inbox struct {
-	*gatedServer
+	*Server
 	ctx      context.Context
 	stream   rawStream
 	ungated  func(any) error // for a release of grpc-go whose stream is not a rawStream
-	multiple bool
-	header   [5]byte
+	multiple bool            // the client may send more than one message
+	header   [headerSize]byte
 	turn     wire.Turn
 }
 
-func (g *gatedServer) inbox(ctx context.Context, ungated func(any) error, multiple bool) *inbox {
+func (s *Server) newInbox(ctx context.Context, ungated func(any) error, multiple bool) *inbox {
 	stream, _ := grpc.ServerTransportStreamFromContext(ctx).(rawStream)
-	return &inbox{gatedServer: g, ctx: ctx, stream: stream, ungated: ungated, multiple: multiple}
+	return &inbox{Server: s, ctx: ctx, stream: stream, ungated: ungated, multiple: multiple}
 }
 
 // receive fails with the codes that grpc-go would.
@@ -111,33 +78,43 @@ func (in *inbox) receive(into any) error {
 	return nil
 }
 
+// next returns the next message, decompressed.
 func (in *inbox) next() (message mem.BufferSlice, err error) {
 	if err := in.stream.ReadMessageHeader(in.header[:]); err != nil {
 		return nil, err
 	}
-	format, size := in.header[0], binary.BigEndian.Uint32(in.header[1:])
-	const plain, compressed = 0, 1
+	format := in.header[0]
+	size := binary.BigEndian.Uint32(in.header[1:])
 	switch {
 	case size > wire.MaxCallSize:
-		return nil, status.Errorf(codes.ResourceExhausted, "grpc: received message larger than max (%d vs. %d)", size, wire.MaxCallSize)
-	case format != plain && format != compressed:
+		return nil, status.Errorf(codes.ResourceExhausted,
+			"grpc: received message larger than max (%d vs. %d)", size, wire.MaxCallSize)
+	case format != plainFormat && format != compressedFormat:
 		return nil, status.Errorf(codes.Internal, "grpc: received unexpected payload format %d", format)
 	case size <= wire.SmallCallSize:
-		if message, err = in.read(int(size)); err == nil {
-			err = in.awaitEnd()
-		}
-	case format == compressed:
+		message, err = in.readSmall(int(size))
+	case format == compressedFormat:
+		// Its true size is not known yet, so it asks for the room of the largest.
 		message, err = in.readLarge(int(size), wire.MaxCallSize)
 	default:
 		message, err = in.readLarge(int(size), int(size))
 	}
-	if err != nil || format == plain {
+	if err != nil || format == plainFormat {
 		return message, err
 	}
 	defer message.Free()
 	return in.decompress(message)
 }
 
+func (in *inbox) readSmall(size int) (mem.BufferSlice, error) {
+	message, err := in.read(size)
+	if err != nil {
+		return message, err
+	}
+	return message, in.awaitEnd()
+}
+
+// read takes the end of the stream for a fault, since a header has promised these bytes.
 func (in *inbox) read(size int) (mem.BufferSlice, error) {
 	data, err := in.stream.Read(size)
 	if errors.Is(err, io.EOF) {
@@ -151,7 +128,8 @@ func (in *inbox) awaitEnd() error {
 	if in.multiple {
 		return nil
 	}
-	switch err := in.stream.ReadMessageHeader(in.header[:]); {
+	err := in.stream.ReadMessageHeader(in.header[:])
+	switch {
 	case err == nil:
 		return status.Error(codes.Internal, "cardinality violation: received multiple request messages for non-client-streaming RPC")
 	case !errors.Is(err, io.EOF):
@@ -165,20 +143,21 @@ func (in *inbox) readLarge(size, expanded int) (_ mem.BufferSlice, err error) {
 	if in.turn, err = in.gate.Enter(in.ctx, expanded); err != nil {
 		return nil, err
 	}
-	message, done := make([]byte, size), make(chan error, 1)
-	// Only the end of the call interrupts a read.
+	message := make([]byte, size)
+	// Only the end of the call interrupts a read, so it needs a goroutine that can be left behind.
+	done := make(chan error, 1)
 	go func() { done <- in.fill(message) }()
 	select {
 	case err := <-done:
 		return mem.BufferSlice{mem.SliceBuffer(message)}, err
-	case <-in.after(httpTimeout / 2):
-		return nil, status.Errorf(codes.DeadlineExceeded, "the call did not arrive within %v", httpTimeout/2)
+	case <-in.after(largeMessageTimeout):
+		return nil, status.Errorf(codes.DeadlineExceeded, "the call did not arrive within %v", largeMessageTimeout)
 	}
 }
 
 // fill reads in parts, because tiny frames take many times their size until copied.
 func (in *inbox) fill(message []byte) error {
-	for part := range slices.Chunk(message, 256<<10) {
+	for part := range slices.Chunk(message, partSize) {
 		data, err := in.read(len(part))
 		if err != nil {
 			return err
@@ -205,20 +184,32 @@ func (in *inbox) decompress(message mem.BufferSlice) (mem.BufferSlice, error) {
 	if closer, ok := text.(io.Closer); ok {
 		defer closer.Close()
 	}
+	// Each read may go one byte past its bound, which shows whether there is more.
 	var out bytes.Buffer
-	if _, err = out.ReadFrom(io.LimitReader(text, wire.SmallCallSize+1)); err == nil && out.Len() > wire.SmallCallSize {
+	if err := readUpTo(&out, text, wire.SmallCallSize+1); err != nil {
+		return nil, err
+	}
+	if out.Len() > wire.SmallCallSize {
+		// It has a turn already if it was large even when compressed.
 		if in.turn == (wire.Turn{}) {
 			if in.turn, err = in.gate.Enter(in.ctx, wire.MaxCallSize); err != nil {
 				return nil, err
 			}
 		}
-		_, err = out.ReadFrom(io.LimitReader(text, wire.MaxCallSize-wire.SmallCallSize))
+		if err := readUpTo(&out, text, wire.MaxCallSize-wire.SmallCallSize); err != nil {
+			return nil, err
+		}
 	}
-	switch {
-	case err != nil:
-		return nil, status.Errorf(codes.Internal, "grpc: failed to read decompressed data: %v", err)
-	case out.Len() > wire.MaxCallSize:
-		return nil, status.Errorf(codes.ResourceExhausted, "grpc: received message after decompression larger than max %d", wire.MaxCallSize)
+	if out.Len() > wire.MaxCallSize {
+		return nil, status.Errorf(codes.ResourceExhausted,
+			"grpc: received message after decompression larger than max %d", wire.MaxCallSize)
 	}
 	return mem.BufferSlice{mem.SliceBuffer(out.Bytes())}, nil
+}
+
+func readUpTo(out *bytes.Buffer, decompressed io.Reader, most int64) error {
+	if _, err := out.ReadFrom(io.LimitReader(decompressed, most)); err != nil {
+		return status.Errorf(codes.Internal, "grpc: failed to read decompressed data: %v", err)
+	}
+	return nil
 }

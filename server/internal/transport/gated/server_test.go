@@ -1,4 +1,4 @@
-package server
+package gated
 
 import (
 	"bytes"
@@ -13,7 +13,9 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/encoding"
 	_ "google.golang.org/grpc/encoding/gzip"
+	protocodec "google.golang.org/grpc/encoding/proto"
 	"google.golang.org/grpc/health"
 	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/protobuf/proto"
@@ -68,7 +70,7 @@ func TestTheGateAnswersAsGRPCDoes(t *testing.T) {
 	}
 	const fits = 4<<20 - 5
 	small, large := prefixed(0, check(0)), prefixed(0, check(300_000))
-	gated, standard := serveHealth(t, withGate(grpc.NewServer(), wire.NewGate(func() {}))), serveHealth(t, grpc.NewServer())
+	gated, standard := serveHealth(t, NewServer(grpc.NewServer(), wire.NewGate(func() {}), encoding.GetCodecV2(protocodec.Name))), serveHealth(t, grpc.NewServer())
 	for name, body := range map[string][]byte{
 		"nothing": nil, "small": small, "large": large, "largest": prefixed(0, check(fits)), "too large": prefixed(0, check(fits+1))[:9],
 		"half a header": small[:3], "half a small one": prefixed(0, check(9))[:8], "half a large one": large[:100_000],
@@ -86,7 +88,7 @@ func TestTheGateAnswersAsGRPCDoes(t *testing.T) {
 }
 
 func TestAStalledLargeCallLosesItsTurn(t *testing.T) {
-	server, late := withGate(grpc.NewServer(), wire.NewGate(func() {})), make(chan time.Time)
+	server, late := NewServer(grpc.NewServer(), wire.NewGate(func() {}), encoding.GetCodecV2(protocodec.Name)), make(chan time.Time)
 	close(late)
 	server.after = func(time.Duration) <-chan time.Time { return late }
 	post := serveHealth(t, server)

@@ -1,0 +1,43 @@
+package server
+
+import (
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/service"
+)
+
+// newDecider returns one that asks the stores and tells the observers. It has no rules yet.
+func newDecider(env *environment, stores *stores, observers *observers) *decision.Decider {
+	decider := decision.New(decision.Options{
+		Store:         stores.buckets,
+		Policy:        stores.policy,
+		PolicyTimeout: env.settings.StoreTimeout,
+		Learned:       stores.learned,
+		Bans:          stores.bans,
+
+		Observers:   observers.all,
+		PlanMissing: observers.missingPlans.Warn,
+		Banned:      observers.banned,
+		Tripped:     stores.countTrip,
+		Overflowed:  env.metrics.Overflows.Add,
+
+		Answers: env.settings.Answers,
+		MaxHeld: env.settings.MaxHeld,
+		Clock:   env.clock,
+	})
+	// This observer and the decider need each other. No call can have come yet.
+	observers.usage.Rules = decider.Rules
+	env.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", decider.Holding)
+	return decider
+}
+
+// newService returns what the listeners hand their calls to. stats may be nil.
+func newService(env *environment, decider *decision.Decider, stats *ratelimitstats.Stats) *service.Service {
+	return &service.Service{
+		Decider:         decider,
+		Tracer:          env.tracer,
+		Stats:           stats,
+		Panicked:        func(cause string) { env.reportPanic("grpc", cause) },
+		JSONErrorsAs400: env.settings.JSONErrorsAs400,
+	}
+}

@@ -1,0 +1,109 @@
+package service
+
+import (
+	"fmt"
+	"sync"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/framed"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
+)
+
+// FramedMethod is the path of the calls that FramedHandler answers.
+const FramedMethod = "/" + Name + "/" + methodName
+
+// FramedHandler returns the handler for the framed transport. It runs on the connection's
+// goroutine, so it never waits: it answers what it can at once, and returns the rest of any
+// other call, for a worker to finish.
+func (s *Service) FramedHandler(gate *wire.Gate) func(*framed.Call) framed.Rest {
+	large := &largeCalls{service: s, gate: gate}
+	return func(call *framed.Call) framed.Rest {
+		if len(call.Message) > wire.SmallCallSize {
+			return large
+		}
+		return s.beginCall(call)
+	}
+}
+
+// beginCall returns nil if the call has been answered.
+func (s *Service) beginCall(call *framed.Call) framed.Rest {
+	defer s.recoverCall(call)
+	d := decision.Acquire()
+	d.Message = append(d.Message[:0], call.Message...)
+	if s.Decider.Begin(d) {
+		s.answerCall(call, d)
+		return nil
+	}
+	w, _ := waitingCalls.Get().(*waitingCall)
+	w.service = s
+	w.decision = d
+	return w
+}
+
+// A waitingCall is a decision that could not be made at once.
+type waitingCall struct {
+	service  *Service
+	decision *decision.Decision
+}
+
+// waitingCalls spares an allocation to every call that goes to Redis.
+var waitingCalls = sync.Pool{New: func() any { return new(waitingCall) }}
+
+// Finish implements framed.Rest.
+func (w *waitingCall) Finish(call *framed.Call) {
+	s := w.service
+	d := w.decision
+	*w = waitingCall{}
+	waitingCalls.Put(w)
+
+	defer s.recoverCall(call)
+	s.Decider.Finish(call, d)
+	s.answerCall(call, d)
+}
+
+// largeCalls are decided in turn, since decoding one takes many times its size.
+type largeCalls struct {
+	service *Service
+	gate    *wire.Gate
+}
+
+// Finish implements framed.Rest.
+func (l *largeCalls) Finish(call *framed.Call) {
+	turn, err := l.gate.Enter(call, len(call.Message))
+	if err != nil {
+		call.Fail(codes.ResourceExhausted, err.Error())
+		return
+	}
+	defer turn.End()
+	if rest := l.service.beginCall(call); rest != nil {
+		rest.Finish(call)
+	}
+}
+
+// answerCall also releases the decision.
+func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
+	finish(call, s, overGRPC, callHeaders{call}, d)
+	var err error
+	if d.Err != nil {
+		call.Fail(codeOf(d.Err), d.Err.Error())
+	} else if call.Answer, err = d.Response.Append(call.Answer); err != nil {
+		call.Fail(codes.Internal, err.Error())
+	}
+	d.Release()
+}
+
+// recoverCall does not release the decision, whose state is unknown after a panic.
+func (s *Service) recoverCall(call *framed.Call) {
+	if cause := recover(); cause != nil {
+		s.Panicked(fmt.Sprint(cause))
+		call.Fail(codes.Internal, "internal error")
+	}
+}
+
+// callHeaders shows a call's headers to trace propagators, which only get them by name.
+type callHeaders struct{ *framed.Call }
+
+func (callHeaders) Set(string, string) {}
+func (callHeaders) Keys() []string     { return nil }

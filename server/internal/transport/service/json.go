@@ -1,0 +1,79 @@
+package service
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"strings"
+	"time"
+
+	"go.opentelemetry.io/otel/propagation"
+	"google.golang.org/protobuf/encoding/protojson"
+
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
+)
+
+// JSONHandler answers calls that are posted as proto JSON. Such a call brings no deadline
+// of its own, so each gets timeout. A panic is left for the HTTP server to recover.
+func (s *Service) JSONHandler(gate *wire.Gate, timeout time.Duration) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		d := decision.Acquire()
+		defer d.Release()
+		message, turn, err := gate.ReadJSON(w, r)
+		defer turn.End()
+		d.Message = message
+		if err != nil {
+			s.failJSON(w, err)
+			return
+		}
+		body, err := s.decideJSON(r, d, timeout)
+		if err != nil {
+			s.failJSON(w, err)
+			return
+		}
+		answerJSON(w, d, body)
+	}
+}
+
+func (s *Service) decideJSON(r *http.Request, d *decision.Decision, timeout time.Duration) ([]byte, error) {
+	ctx, cancel := context.WithTimeout(r.Context(), timeout)
+	defer cancel()
+	err := s.Decider.Decide(ctx, d)
+	finish(ctx, s, overJSON, propagation.HeaderCarrier(r.Header), d)
+	if err != nil {
+		return nil, err
+	}
+	response, err := d.Response.Proto()
+	if err != nil {
+		return nil, err
+	}
+	return protojson.Marshal(response)
+}
+
+func (s *Service) failJSON(w http.ResponseWriter, err error) {
+	status := http.StatusServiceUnavailable
+	if s.JSONErrorsAs400 || errors.Is(err, descriptors.ErrInvalid) {
+		status = http.StatusBadRequest
+	}
+	http.Error(w, err.Error(), status)
+}
+
+func answerJSON(w http.ResponseWriter, d *decision.Decision, body []byte) {
+	for _, header := range d.Response.ResponseHeaders {
+		if isRateLimitHeader(header.Name) {
+			w.Header().Add(header.Name, header.Value)
+		}
+	}
+	w.Header().Set("Content-Type", "application/json")
+	if d.Response.Denied {
+		w.WriteHeader(http.StatusTooManyRequests)
+	}
+	_, _ = w.Write(body)
+}
+
+// isRateLimitHeader leaves out a rule's own headers, which describe its own body.
+func isRateLimitHeader(name string) bool {
+	return name == "retry-after" || strings.HasPrefix(strings.TrimPrefix(name, "x-"), "ratelimit")
+}
