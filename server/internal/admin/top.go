@@ -119,7 +119,9 @@ func (a *api) candidates(ctx context.Context, domain string) (ids []string, deni
 }
 
 // measureAll leaves out the consumers that have used nothing, and been denied nothing.
-func (a *api) measureAll(r *http.Request, index *descriptors.Index, ids []string, denials map[string]int64) ([]adminapi.Standing, error) {
+func (a *api) measureAll(
+	r *http.Request, index *descriptors.Index, ids []string, denials map[string]int64,
+) ([]adminapi.Standing, error) {
 	entries := make([]policy.Entry, len(ids))
 	for i, id := range ids {
 		entries[i].Key = policy.Key{Kind: policy.Consumer, Domain: r.PathValue("domain"), ID: id}

@@ -41,7 +41,8 @@ func inTurn(turns chan struct{}, serve endpoint) endpoint {
 			return r.Context().Err()
 		case <-time.After(maxTransferWait):
 			w.Header().Set("Retry-After", "10")
-			return refuse(http.StatusTooManyRequests, "another import or export is under way on this replica; try again when it is done")
+			return refuse(http.StatusTooManyRequests,
+				"another import or export is under way on this replica; try again when it is done")
 		}
 	}
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-// Description returns the service for a grpc-go server, which must use Codec. It takes the
-// place of the generated one, so that no call is decoded into protobuf's structs.
+// Description returns the service for a grpc-go server, which must use Codec. It stands in
+// for the generated one, so that no call is decoded into protobuf's structs.
 func (s *Service) Description() *grpc.ServiceDesc {
 	return &grpc.ServiceDesc{
 		ServiceName: Name,
@@ -27,8 +27,9 @@ func (s *Service) Description() *grpc.ServiceDesc {
 	}
 }
 
-//nolint:revive // gRPC sets the order of the parameters
-func (s *Service) shouldRateLimit(_ any, ctx context.Context, receive func(any) error, _ grpc.UnaryServerInterceptor) (_ any, err error) {
+func (s *Service) shouldRateLimit(
+	_ any, ctx context.Context, receive func(any) error, _ grpc.UnaryServerInterceptor, //nolint:revive // gRPC sets the order
+) (_ any, err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.Panicked(fmt.Sprint(cause))
