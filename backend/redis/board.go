@@ -15,7 +15,7 @@ import (
 // postsPerScript bounds how long an exchange keeps Redis from deciding calls.
 const postsPerScript = 128
 
-var exchangeScript = loadScript("clock", "exchange")
+var exchangeScript = loadTimedScript("exchange")
 
 // Exchange implements backend.Board, in one round trip. Its time is that of the
 // first server to answer a post, and it fails only if none does.

@@ -13,7 +13,7 @@ import (
 
 const replicasKey = storage.KeyPrefix + "replicas"
 
-var checkInScript = loadScript("clock", "check_in")
+var checkInScript = loadTimedScript("check_in")
 
 // presence is this replica's standing among those that share the Redis.
 type presence struct {

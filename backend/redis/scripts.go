@@ -12,29 +12,39 @@ import (
 //go:embed lua
 var luaFiles embed.FS
 
+// A script keeps its source beside its hash, for commands that are put together by hand.
 type script struct {
 	*goredis.Script
 	source string
 }
 
-// loadScript joins embedded files into one script.
+// loadScript joins files of the lua folder, in the order given, into one script.
 func loadScript(names ...string) script {
+	return newScript(readLua(names))
+}
+
+// loadTimedScript is loadScript for a script that calls clock to learn the time.
+func loadTimedScript(names ...string) script {
+	return newScript(storage.ClockLua + readLua(names))
+}
+
+func newScript(source string) script {
+	return script{Script: goredis.NewScript(source), source: source}
+}
+
+func readLua(names []string) string {
 	var source strings.Builder
 	for _, name := range names {
-		if name == "clock" {
-			source.WriteString(storage.ClockLua)
-			continue
-		}
 		text, err := luaFiles.ReadFile("lua/" + name + ".lua")
 		if err != nil {
-			panic(err) // the names are constants
+			panic(err) // The names are constants, so any test would show this.
 		}
 		source.Write(text)
 	}
-	return script{goredis.NewScript(source.String()), source.String()}
+	return source.String()
 }
 
-// numberOf is WholeNumber for a command.
+// numberOf returns a command's reply as an integer, whichever type the server sent it as.
 func numberOf(cmd *goredis.Cmd) (int64, error) {
 	if err := cmd.Err(); err != nil {
 		return 0, err
