@@ -12,11 +12,27 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
-var takeScript = loadScript("arithmetic", "take_plain", "prices", "journal",
-	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "places", "acceleration", "take")
+// takeScript decides a batch. A plain batch returns from take_plain.lua, so Redis does not
+// even define the functions of the files after it.
+var takeScript = loadScript(
+	"arithmetic", "take_plain",
+	"prices", "journal",
+	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "places", "acceleration",
+	"take",
+)
 
-// maxReadAtOnce is within what Lua can pass to one command.
-const maxReadAtOnce = 4096
+const (
+	// maxReadAtOnce is a number of keys that Lua can still pass to one MGET.
+	maxReadAtOnce = 4096
+	// maxPlainCall bounds the requests of a plain call, which is searched for a key that comes twice.
+	maxPlainCall = 16
+
+	// doubleSize is the size of each number in the script's arguments, its reply and a stored bucket.
+	doubleSize = 8
+	// The head's two flags follow its two numbers.
+	plainFlagAt   = 2 * doubleSize
+	readAllFlagAt = plainFlagAt + 1
+)
 
 // A batch is the calls that go to Redis in one run of the take script. Its two
 // arguments are packed little-endian, numbers as doubles, which costs Redis far less
@@ -27,73 +43,89 @@ const maxReadAtOnce = 4096
 //	body   each request, with the number that follow it in its call
 //	reply  each key's value before the batch; then now, the number of requests
 //	       decided, and the result of each that only the script can read
+//
+// lua/take_plain.lua lists the fields one by one. A batch is used again and again, so that
+// its buffers are allocated only once.
 type batch struct {
 	command
-	jobs       []*job
-	keys       []string
-	head, body []byte
-	keyIndex   map[string]uint16
-	shapeAt    map[backend.Shape]uint32
-	plain      bool
-	hasLog     bool
+	jobs []*job
+	keys []string // each key once, however many requests name it
+	head []byte
+	body []byte
+
+	keyIndex    map[string]uint16        // in keys, counted from 1 as Lua does
+	shapeOffset map[backend.Shape]uint32 // in head, likewise
+	plain       bool                     // every job is plain
+	hasLog      bool                     // some request is for a sliding log
 }
 
-const flagsAt = 16 // in the head
-
-// reset empties the batch. A key outlives its bucket by grace, since Redis
-// expires keys by the millisecond.
-func (b *batch) reset(now int64, grace time.Duration) {
-	if b.keyIndex == nil {
-		b.keyIndex, b.shapeAt = map[string]uint16{}, map[backend.Shape]uint32{}
+func newBatch() *batch {
+	return &batch{
+		keyIndex:    map[string]uint16{},
+		shapeOffset: map[backend.Shape]uint32{},
 	}
+}
+
+// reset empties the batch. A key is to outlive its bucket by grace, since Redis's
+// expiry is coarser than the buckets' microseconds.
+func (b *batch) reset(now int64, grace time.Duration) {
 	clear(b.jobs)
 	clear(b.keyIndex)
-	clear(b.shapeAt)
-	b.jobs, b.keys, b.body, b.plain, b.hasLog = b.jobs[:0], b.keys[:0], b.body[:0], true, false
-	b.head = append(appendNumbers(b.head[:0], now, grace.Microseconds()), 0, 0)
+	clear(b.shapeOffset)
+	b.jobs = b.jobs[:0]
+	b.keys = b.keys[:0]
+	b.body = b.body[:0]
+	b.plain = true
+	b.hasLog = false
+
+	b.head = appendNumbers(b.head[:0], now, grace.Microseconds())
+	b.head = append(b.head, 0, 0) // The flags are known only when the batch is sealed.
 }
 
 func (b *batch) add(j *job) {
-	b.jobs, b.plain = append(b.jobs, j), b.plain && j.plain
-	order := binary.LittleEndian
+	b.jobs = append(b.jobs, j)
+	b.plain = b.plain && j.plain
 	for i := range j.requests {
-		r := &j.requests[i]
-		b.hasLog = b.hasLog || r.Shape.Algorithm == backend.SlidingLog
-		b.body = order.AppendUint16(b.body, b.indexKey(j.keys[i]))
-		b.body = order.AppendUint32(b.body, b.placeShape(r.Shape, j.now))
-		b.body = appendNumbers(order.AppendUint16(b.body, uint16(len(j.requests)-1-i)), r.Cost)
-
-		var parent uint16
-		if r.Parent > 0 {
-			parent = b.indexKey(j.parentKey(i))
-		}
-		b.body = append(order.AppendUint16(b.body, parent), byte(r.Op), bit(r.Always)|bit(r.Advisory)<<1)
-		switch b.body = order.AppendUint16(b.body, r.Quota); {
-		case r.Shape.Algorithm == backend.Concurrent:
-			b.body = appendNumbers(b.body, int64(r.Place), 0)
-		case r.Op == backend.Refund:
-			b.body = appendNumbers(b.body, r.Undoes.At, r.Undoes.Used)
-		default:
-			b.body = appendNumbers(b.body, r.MaxDelay.Microseconds(), r.Undoes.At)
-		}
+		b.addRequest(j, i)
 	}
 }
 
-// isPlain reports whether take_plain.lua can decide a call.
-func isPlain(requests []backend.Request, keys []string) bool {
-	const longest = 16 // it is searched for a key that comes twice
-	for i := range requests {
-		r, s := &requests[i], requests[i].Shape
-		if s.Algorithm != backend.TokenBucket || s.Stepped || s.Spent > 0 || r.Op != backend.Take || r.Cost == 0 ||
-			r.Always || r.Advisory || r.Quota != 0 || r.Parent != 0 || i == longest || slices.Contains(keys[:i], keys[i]) {
-			return false
-		}
+// addRequest appends the 38 bytes of a job's i'th request to the body.
+func (b *batch) addRequest(j *job, i int) {
+	r := &j.requests[i]
+	if r.Shape.Algorithm == backend.SlidingLog {
+		b.hasLog = true
 	}
-	return true
+	key := b.addKey(j.keys[i])
+	shape := b.addShape(r.Shape, j.now)
+	following := uint16(len(j.requests) - 1 - i)
+	var parent uint16
+	if r.Parent > 0 {
+		parent = b.addKey(j.parentKey(i))
+	}
+	flags := bit(r.Always) | bit(r.Advisory)<<1
+
+	body := binary.LittleEndian.AppendUint16(b.body, key)
+	body = binary.LittleEndian.AppendUint32(body, shape)
+	body = binary.LittleEndian.AppendUint16(body, following)
+	body = appendNumbers(body, r.Cost)
+	body = binary.LittleEndian.AppendUint16(body, parent)
+	body = append(body, byte(r.Op), flags)
+	body = binary.LittleEndian.AppendUint16(body, r.Quota)
+
+	// No request needs more than two further numbers, so all kinds share two fields.
+	switch {
+	case r.Shape.Algorithm == backend.Concurrent:
+		b.body = appendNumbers(body, int64(r.Place), 0)
+	case r.Op == backend.Refund:
+		b.body = appendNumbers(body, r.Undoes.At, r.Undoes.Used)
+	default:
+		b.body = appendNumbers(body, r.MaxDelay.Microseconds(), r.Undoes.At)
+	}
 }
 
-// indexKey numbers keys from 1, as Lua does.
-func (b *batch) indexKey(key string) uint16 {
+// addKey returns the index of a key, which it adds if the batch lacks it.
+func (b *batch) addKey(key string) uint16 {
 	index, ok := b.keyIndex[key]
 	if !ok {
 		b.keys = append(b.keys, key)
@@ -103,100 +135,77 @@ func (b *batch) indexKey(key string) uint16 {
 	return index
 }
 
-// placeShape returns the position of a shape in the head, from 1.
-func (b *batch) placeShape(s *backend.Shape, now int64) uint32 {
-	position, ok := b.shapeAt[*s]
+// addShape returns the offset of a shape, which it adds if the head lacks it.
+func (b *batch) addShape(s *backend.Shape, now int64) uint32 {
+	offset, ok := b.shapeOffset[*s]
 	if ok {
-		return position
+		return offset
 	}
-	var edges [3]int64
+	offset = uint32(len(b.head) + 1)
+	b.shapeOffset[*s] = offset
+
+	edges := calendarEdges(s, now)
+	b.head = appendNumbers(b.head, s.Capacity)
+	b.head = appendDouble(b.head, s.Price)
+	b.head = appendNumbers(b.head, s.Gain, s.Every)
+	b.head = append(b.head, byte(s.Algorithm), bit(s.Stepped))
+	b.head = appendNumbers(b.head, s.Spent, s.Period, edges[0], edges[1], edges[2])
+	return offset
+}
+
+// calendarEdges returns the ends of three windows in a row, or zeros if the shape has no
+// calendar. Lua knows no time zones, and Redis's clock may differ from this replica's, so
+// the script is sent the ends around now and chooses among them.
+func calendarEdges(s *backend.Shape, now int64) (edges [3]int64) {
+	const maxSkew = int64(12 * time.Hour / time.Microsecond)
 	if s.Calendar.Zone != nil {
-		const maxSkew = int64(12 * time.Hour / time.Microsecond)
 		edges[0] = s.WindowEnd(now - maxSkew)
 		edges[1] = s.WindowEnd(edges[0])
 		edges[2] = s.WindowEnd(edges[1])
 	}
-	position = uint32(len(b.head) + 1)
-	b.head = appendNumbers(appendDouble(appendNumbers(b.head, s.Capacity), s.Price), s.Gain, s.Every)
-	b.head = append(b.head, byte(s.Algorithm), bit(s.Stepped))
-	b.head = appendNumbers(b.head, s.Spent, s.Period, edges[0], edges[1], edges[2])
-	b.shapeAt[*s] = position
-	return position
+	return edges
 }
 
-// seal makes the batch's command.
+// seal makes the batch's command. Nothing may be added afterwards.
 func (b *batch) seal(ctx context.Context) *command {
-	// A log is not read whole.
-	b.head[flagsAt], b.head[flagsAt+1] = bit(b.plain), bit(!b.hasLog && len(b.keys) <= maxReadAtOnce)
-	args := append(make([]any, 0, len(b.keys)+5), "evalsha", takeScript.Hash(), len(b.keys))
+	// A sliding log may be long, so it is read by the page, and never whole with the other keys.
+	readAll := !b.hasLog && len(b.keys) <= maxReadAtOnce
+	b.head[plainFlagAt] = bit(b.plain)
+	b.head[readAllFlagAt] = bit(readAll)
+
+	const otherArguments = 5 // three before the keys, and two after
+	args := make([]any, 0, len(b.keys)+otherArguments)
+	args = append(args, "evalsha", takeScript.Hash(), len(b.keys))
 	for i := range b.keys {
+		// A pointer goes into an interface with no allocation, which a string does not.
 		args = append(args, &b.keys[i])
 	}
-	b.command = command{Cmd: goredis.NewCmd(ctx, append(args, b.head, b.body)...), key: b.keys[0]}
+	args = append(args, b.head, b.body)
+	b.command = command{Cmd: goredis.NewCmd(ctx, args...), key: b.keys[0]}
 	return &b.command
 }
 
-// A scriptCargo carries jobs in as few scripts as the servers allow.
-type scriptCargo struct {
-	store   *Store
-	batches []*batch // those in use are the first len(byGroup)
-	byGroup map[batchGroup]*batch
-	replay  replay
-}
-
-// Plain calls go apart from the rest, which would slow them down.
-type batchGroup struct {
-	place string
-	plain bool
-}
-
-func (c *scriptCargo) pack(ctx context.Context, jobs []*job, spread spread, into []*command) []*command {
-	clear(c.byGroup)
-	for _, j := range jobs {
-		group := batchGroup{spread.placeOf(j.keys[0]), j.plain}
-		b := c.byGroup[group]
-		if b == nil {
-			if len(c.byGroup) == len(c.batches) {
-				c.batches = append(c.batches, new(batch))
-			}
-			b = c.batches[len(c.byGroup)]
-			b.reset(c.store.scriptClock())
-			c.byGroup[group] = b
-		}
-		b.add(j)
+// isPlain reports whether take_plain.lua can decide a call: a few ordinary charges, each on
+// a token bucket of its own.
+func isPlain(requests []backend.Request, keys []string) bool {
+	if len(requests) > maxPlainCall {
+		return false
 	}
-	for _, b := range c.batches[:len(c.byGroup)] {
-		into = append(into, b.seal(ctx))
+	for i := range requests {
+		if !isPlainRequest(&requests[i]) || slices.Contains(keys[:i], keys[i]) {
+			return false
+		}
 	}
-	return into
+	return true
 }
 
-func (c *scriptCargo) deliver(l *lane) {
-	for _, b := range c.batches[:len(c.byGroup)] {
-		if len(b.jobs) == 0 || b.redirected {
-			continue
-		}
-		undecided, err := c.replay.run(b, l)
-		crossed := goredis.HasErrorPrefix(err, "CROSSSLOT")
-		if crossed {
-			c.store.learnOfCrossSlot()
-		}
-		for _, j := range undecided {
-			// A script across slots is refused whole, so its calls can go again apart.
-			switch {
-			case err == nil, crossed && hasOneTag(j.keys) && !hasOneTag(b.keys):
-				l.resubmit(j)
-			case crossed:
-				j.finish(errCrossSlot)
-			default:
-				j.finish(err)
-			}
-		}
-		clear(b.jobs)
-		b.jobs = b.jobs[:0]
-	}
+func isPlainRequest(r *backend.Request) bool {
+	plainBucket := r.Shape.Algorithm == backend.TokenBucket && !r.Shape.Stepped && r.Shape.Spent <= 0
+	plainCharge := r.Op == backend.Take && r.Cost != 0 && !r.Always && !r.Advisory
+	return plainBucket && plainCharge && r.Quota == 0 && r.Parent == 0
 }
 
+// appendNumbers appends integers as doubles, which are all that Lua has.
 func appendNumbers(b []byte, numbers ...int64) []byte {
 	for _, n := range numbers {
 		b = appendDouble(b, float64(n))

@@ -6,30 +6,93 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	goredis "github.com/redis/go-redis/v9"
 )
 
-var errNoLayout = errors.New("no node of the redis cluster has answered yet")
+// A connector holds the connection in use. A lone address is first taken for a lone server.
+// If it proves to be a cluster's node, the connector changes to the whole cluster for good.
+type connector struct {
+	endpoint *endpoint
+	log      *slog.Logger
+	inUse    atomic.Pointer[connection]
 
-// A connection is a go-redis client and what is known of the servers behind it.
+	joining sync.Mutex
+	// replaced stay open until the store closes, since they may have commands in flight.
+	replaced []*connection
+}
+
+func newConnector(e *endpoint, log *slog.Logger) *connector {
+	c := &connector{endpoint: e, log: log}
+	c.inUse.Store(newConnection(e.client(), e))
+	return c
+}
+
+func (c *connector) current() *connection {
+	return c.inUse.Load()
+}
+
+// joinCluster returns the connection, after replacing it if its lone address is a
+// cluster's node.
+func (c *connector) joinCluster(ctx context.Context) *connection {
+	c.joining.Lock()
+	defer c.joining.Unlock()
+	conn := c.current()
+	if conn.cluster != nil {
+		return conn
+	}
+	// A proxy may pass on CLUSTER SLOTS, and its servers must not be reached around it.
+	// None passes on CLUSTER MYID, and only Redis itself would answer it with NOPERM.
+	err := conn.Do(ctx, "cluster", "myid").Err()
+	if err != nil && !isReplyOfKind(err, "NOPERM") {
+		return conn
+	}
+	cluster := newConnection(c.endpoint.cluster(), c.endpoint)
+	if _, err := cluster.loadMasters(ctx); err != nil {
+		_ = cluster.Close()
+		return conn
+	}
+	c.log.Info("Redis is a cluster node; using the whole cluster", "server", conn.name)
+	c.inUse.Store(cluster)
+	c.replaced = append(c.replaced, conn)
+	return cluster
+}
+
+func (c *connector) close() error {
+	err := c.current().Close()
+	for _, conn := range c.replaced {
+		err = errors.Join(err, conn.Close())
+	}
+	return err
+}
+
+// A connection is a go-redis client, with its pool of sockets, and what is known of the
+// servers behind it.
 type connection struct {
 	goredis.UniversalClient
-	name    string
-	cluster *goredis.ClusterClient // or nil
+	name    string                 // its addresses, for the log
+	cluster *goredis.ClusterClient // the same client, or nil if it is not a cluster's
 	// surveyed is set once it is known how keys are spread and, in a cluster, where
 	// its slots are. Until then go-redis would block a call to find those.
 	surveyed atomic.Bool
-	found    atomic.Int32 // a spread
+	// widest is the widest spread that has been seen. It never narrows.
+	widest atomic.Int32
 }
 
 func newConnection(client goredis.UniversalClient, e *endpoint) *connection {
-	c := &connection{UniversalClient: client, name: strings.Join(e.Addrs, ",")}
-	if c.cluster, _ = client.(*goredis.ClusterClient); c.cluster != nil || e.sharded {
-		c.found.Store(int32(byTag))
+	cluster, _ := client.(*goredis.ClusterClient)
+	c := &connection{
+		UniversalClient: client,
+		name:            strings.Join(e.Addrs, ","),
+		cluster:         cluster,
 	}
-	c.surveyed.Store(e.MasterName != "")
+	if cluster != nil || e.sharded {
+		c.widest.Store(int32(byTag))
+	}
+	// Sentinel leads straight to one server, so there is nothing to find out.
+	c.surveyed.Store(e.usesSentinel())
 	return c
 }
 
@@ -39,18 +102,23 @@ func (c *connection) spread() spread {
 	if c.cluster == nil && !c.surveyed.Load() {
 		return byKey
 	}
-	return spread(c.found.Load())
+	return spread(c.widest.Load())
 }
 
-// widen reports whether keys are further spread than was known.
+// widen records a spread that has been seen, and reports whether it is wider than was known.
 func (c *connection) widen(to spread) bool {
 	for {
-		if known := c.found.Load(); known >= int32(to) || c.found.CompareAndSwap(known, int32(to)) {
-			return known < int32(to)
+		known := c.widest.Load()
+		if known >= int32(to) {
+			return false
+		}
+		if c.widest.CompareAndSwap(known, int32(to)) {
+			return true
 		}
 	}
 }
 
+// serverOf names the server that a key's commands are sent to. A proxy counts as one server.
 func (c *connection) serverOf(ctx context.Context, key string) (string, error) {
 	if c.cluster == nil {
 		return c.name, nil
@@ -73,6 +141,26 @@ func (c *connection) clientFor(ctx context.Context, key string) goredis.Universa
 		}
 	}
 	return c.UniversalClient
+}
+
+// loadMasters has go-redis load a cluster's layout, and returns the addresses of its masters.
+func (c *connection) loadMasters(ctx context.Context) (map[string]bool, error) {
+	var mu sync.Mutex // go-redis visits the masters in parallel.
+	masters := map[string]bool{}
+	err := c.cluster.ForEachMaster(ctx, func(_ context.Context, master *goredis.Client) error {
+		mu.Lock()
+		defer mu.Unlock()
+		masters[master.Options().Addr] = true
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	if len(masters) == 0 {
+		return nil, errors.New("the cluster has no slots assigned")
+	}
+	c.surveyed.Store(true)
+	return masters, nil
 }
 
 // rediscover asks a cluster for its layout again, in the background.

@@ -83,7 +83,7 @@ func TestALongLogIsChangedInPlace(t *testing.T) {
 func TestAScriptLeavesWorkForTheNext(t *testing.T) {
 	server, clock := testenv.StartRedis(t), testenv.NewClock()
 	store, start := open(t, Options{URL: server.URL(), Clock: clock.Now, CountersOnly: true}), clock.Now()
-	store.conn.Load().surveyed.Store(true)
+	store.connector.current().surveyed.Store(true)
 	const logs = 6
 	for i := range logs {
 		clock.Set(start)
@@ -243,7 +243,7 @@ func TestThePlainLoopAgreesWithGo(t *testing.T) {
 func TestThePlainLoopAgreesWithGoAcrossTheCallsOfABatch(t *testing.T) {
 	clock, random := testenv.NewClock(), rand.New(rand.NewPCG(1, 3))
 	remote, local := open(t, Options{URL: testenv.StartRedis(t).URL(), Clock: clock.Now}), memory.New(10_000, clock.Now)
-	remote.conn.Load().surveyed.Store(true)
+	remote.connector.current().surveyed.Store(true)
 	lane, err := remote.laneFor("", false)
 	testenv.Must(t, err)
 	shapes := []*backend.Shape{{Capacity: 4, Price: 1, Period: 4e6, Gain: 1, Every: 1e6}, {Capacity: 9, Price: 1, Period: 90e6, Gain: 1, Every: 10e6}}
@@ -260,7 +260,7 @@ func TestThePlainLoopAgreesWithGoAcrossTheCallsOfABatch(t *testing.T) {
 			}
 			want := make([]backend.Result, len(requests))
 			testenv.Must(t, local.Take(time.Time{}, requests, want))
-			trip.jobs, wanted = append(trip.jobs, remote.newJob(requests, clock.Now().UnixMicro())), append(wanted, want)
+			trip.jobs, wanted = append(trip.jobs, remote.lanes.newJob(requests, clock.Now().UnixMicro())), append(wanted, want)
 		}
 		jobs := slices.Clone(trip.jobs)
 		trip.run(t.Context())

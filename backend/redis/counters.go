@@ -8,95 +8,144 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
-// counters is the backend.Store for envoyproxy/ratelimit's keys: a plain integer
+// A counterStore is the backend.Store for envoyproxy/ratelimit's keys: a plain integer
 // under a key that names its window. It uses only that service's commands, so it
 // works wherever that does.
 //
 // Without a script nothing is atomic but one INCRBY. A call passes only if each of its
 // increments lands within the limit, and otherwise takes them back. So it never
 // over-admits, though for a moment it may be in the way of another.
-type counters Store
+type counterStore struct{ store *Store }
 
 // Take implements backend.Store.
-func (c *counters) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	s := (*Store)(c)
-	now, patience := s.begin(deadline)
+func (c counterStore) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
+	s := c.store
+	now, timeout := s.settings.beginCall(deadline)
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	s.noteReturn()
-	call := counterCall{store: s, requests: requests, results: results, now: now, patience: patience}
-	if !slices.ContainsFunc(requests, func(r backend.Request) bool { return !isUnconditional(&r, len(requests)) }) {
-		return call.decide(false)
+	s.lanes.noteArrival()
+
+	if isUnconditional(requests) {
+		// There is nothing to take back, so one round trip does it, on the caller's goroutine.
+		call := counterCall{
+			store:    s,
+			requests: requests,
+			results:  results,
+			now:      now,
+			timeout:  timeout,
+		}
+		return call.decide()
 	}
 
-	// The later round trips must go on if the caller leaves, so they have a copy of the call.
-	whole := s.newJob(requests, now)
+	// The later round trips must go on if the caller leaves, so they have a goroutine and a
+	// copy of the call. This job is never submitted: it holds the copy, and brings the answer.
+	whole := s.lanes.newJob(requests, now)
 	for i := range requests {
 		whole.requests[i].Key = slices.Clone(requests[i].Key)
 	}
 	go func() {
-		call := counterCall{store: s, requests: whole.requests, results: whole.results, now: now, patience: s.timeout, whole: whole}
-		// A lone hit is in nobody's way, since it is denied only when the limit is spent.
-		r := &whole.requests[0]
-		whole.finishPartly(call.decide(len(whole.requests) > 1 || r.Op != backend.Take || r.Cost > 1))
+		call := counterCall{
+			store:     s,
+			requests:  whole.requests,
+			results:   whole.results,
+			now:       now,
+			timeout:   s.settings.timeout,
+			readFirst: !isLoneHit(whole.requests),
+			whole:     whole,
+		}
+		whole.finishPartly(call.decide())
 	}()
-	return whole.await(patience, results)
+	return whole.await(timeout, results)
 }
 
 // TryTake implements backend.ImmediateStore.
-func (c *counters) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
-	return (*Store)(c).recallOrPutOff(requests, results)
+func (c counterStore) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	return c.store.recallOrExpect(requests, results)
 }
 
-// isUnconditional reports whether a request does the same whatever the counts are.
-func isUnconditional(r *backend.Request, inCall int) bool {
-	return r.Op == backend.Probe || r.Op == backend.Peek || r.Op == backend.Take && (r.Always || r.Overdraws && inCall == 1)
+// isUnconditional reports whether a call writes the same whatever the counts are.
+func isUnconditional(requests []backend.Request) bool {
+	alone := len(requests) == 1
+	for i := range requests {
+		r := &requests[i]
+		onlyReads := r.Op == backend.Probe || r.Op == backend.Peek
+		// One that overdraws goes uncharged only if another request denies the call.
+		alwaysCharged := r.Op == backend.Take && (r.Always || (r.Overdraws && alone))
+		if !onlyReads && !alwaysCharged {
+			return false
+		}
+	}
+	return true
 }
 
-// A counterCall is one call's round trips.
+// isLoneHit reports whether a call asks one counter for at most one hit. Such a call need not
+// read first: it is denied only when the limit is spent, so its increment is in nobody's way.
+func isLoneHit(requests []backend.Request) bool {
+	return len(requests) == 1 && requests[0].Op == backend.Take && requests[0].Cost <= 1
+}
+
+// canBeDenied reports whether a request asks if its cost fits, as a refund or a reset does not.
+func canBeDenied(r *backend.Request) bool {
+	return r.Op == backend.Take || r.Op == backend.Probe || r.Op == backend.Peek
+}
+
+// A counterCall is one call's round trips: perhaps a read, then the increments, and then
+// whatever must be taken back of them.
 type counterCall struct {
 	store    *Store
 	requests []backend.Request
 	results  []backend.Result
 	now      int64
-	patience time.Duration // for each
-	whole    *job          // what its caller waits on, if that is another goroutine
-	err      error
+	timeout  time.Duration // for each round trip
+
+	// readFirst has the counts read before any is changed, so that a call which is bound to be
+	// denied does not get in the way of others, and a refund knows how much there is to give back.
+	readFirst bool
+	whole     *job  // what the caller waits on, if that is another goroutine
+	err       error // the first failure
 }
 
-func (c *counterCall) decide(readFirst bool) error {
-	var space [8]step
-	steps := slices.Grow(space[:0], len(c.requests))[:len(c.requests)]
+func (c *counterCall) decide() error {
+	var onStack [8]step
+	steps := resized(onStack[:], len(c.requests))
 	clear(c.results)
+
 	admitted := true
-	if readFirst {
-		c.exchange(steps, false)
-		c.foresee()
+	if c.readFirst {
+		c.sendAll(steps) // A step that is still zero only reads.
+		c.judgeReads()
+		// A caller who has left has had another answer, so its call is not charged as admitted.
 		admitted = backend.Admits(c.requests, c.results) && !c.whole.abandoned.Load()
 	}
 
 	c.plan(steps, admitted)
-	if !readFirst || slices.ContainsFunc(steps, func(s step) bool { return s.write }) {
-		c.exchange(steps, readFirst)
-		for i, step := range steps {
-			if r, result := &c.requests[i], &c.results[i]; r.Op <= backend.Probe || r.Op == backend.Peek {
-				result.Denied = !result.Failed && (result.Denied || result.Used-step.add > r.Shape.Capacity-r.Cost && (step.write || !readFirst))
-			}
-		}
-		if c.planUndo(steps, admitted && backend.Admits(c.requests, c.results)) {
-			c.undo(steps)
-		}
+	switch {
+	case !c.readFirst:
+		c.sendAll(steps)
+	case slices.ContainsFunc(steps, func(s step) bool { return s.write }):
+		c.sendWrites(steps)
+	default:
+		return c.conclude() // The read has settled it.
+	}
+
+	// Other calls may have landed since the read, so the increments have the last word.
+	c.judgeSteps(steps)
+	admitted = admitted && backend.Admits(c.requests, c.results)
+	mustUndo := c.planUndo(steps, admitted)
+	if mustUndo {
+		c.undo(steps)
 	}
 	return c.conclude()
 }
 
-// foresee judges the counts that were read, as if the requests landed in turn.
-func (c *counterCall) foresee() {
-	added := map[string]int64{}
+// judgeReads judges the counts that were read, as if the requests landed in turn.
+func (c *counterCall) judgeReads() {
+	added := map[string]int64{} // by earlier requests of the call, to each key
 	for i := range c.requests {
-		r, result := &c.requests[i], &c.results[i]
-		if r.Op != backend.Refund && r.Op != backend.Reset && !result.Failed {
+		r := &c.requests[i]
+		result := &c.results[i]
+		if canBeDenied(r) && !result.Failed {
 			result.Denied = result.Used > r.Shape.Capacity-r.Cost-added[string(r.Key)]
 		}
 		if r.Op == backend.Take && r.IsCharged(true, result.Denied) {
@@ -108,15 +157,37 @@ func (c *counterCall) foresee() {
 // plan says what each request adds.
 func (c *counterCall) plan(steps []step, admitted bool) {
 	for i := range steps {
-		switch r, result := &c.requests[i], &c.results[i]; {
-		case result.Failed:
+		r := &c.requests[i]
+		result := &c.results[i]
+		if result.Failed {
+			continue
+		}
+		switch {
 		case r.Op == backend.Take && r.IsCharged(admitted, result.Denied):
 			// A charge of nothing still creates the key in envoyproxy/ratelimit.
 			steps[i] = step{add: r.Cost, write: r.Cost > 0 || r.Always || r.Overdraws}
 		case r.Op == backend.Refund && result.Used > 0:
 			steps[i] = step{add: -min(r.Cost, result.Used), write: true}
 		case r.Op == backend.Reset && result.Used != 0:
+			// A reset subtracts too, since envoyproxy/ratelimit's commands cannot set or delete.
 			steps[i] = step{add: -result.Used, write: true}
+		}
+	}
+}
+
+// judgeSteps denies the requests whose cost did not fit in the count that their step found.
+func (c *counterCall) judgeSteps(steps []step) {
+	for i, done := range steps {
+		r := &c.requests[i]
+		result := &c.results[i]
+		// After a read only the writes were sent, and the other verdicts stand.
+		wasSent := done.write || !c.readFirst
+		if !canBeDenied(r) || result.Failed || !wasSent {
+			continue
+		}
+		countBefore := result.Used - done.add
+		if countBefore > r.Shape.Capacity-r.Cost {
+			result.Denied = true
 		}
 	}
 }
@@ -124,77 +195,110 @@ func (c *counterCall) plan(steps []step, admitted bool) {
 // planUndo turns steps into what must be taken back of them, and reports whether there is any.
 func (c *counterCall) planUndo(steps []step, admitted bool) (needed bool) {
 	for i, done := range steps {
-		var add int64
-		switch r, result := &c.requests[i], &c.results[i]; {
-		case result.Failed:
-		case done.add > 0 && !r.IsCharged(admitted, result.Denied):
-			add = -done.add
-		case done.add < 0 && result.Used < 0:
-			add = min(-done.add, -result.Used) // another refund got there first
-		}
-		steps[i], needed = step{add: add, write: add != 0}, needed || add != 0
+		add := correctionOf(done, &c.requests[i], &c.results[i], admitted)
+		steps[i] = step{add: add, write: add != 0}
+		needed = needed || add != 0
 	}
 	return needed
 }
 
-// undo keeps the verdicts if it fails: what is lost leaves a count too high, the safe side.
-func (c *counterCall) undo(steps []step) {
-	before, err := slices.Clone(c.results), c.err
-	c.exchange(steps, true)
-	if slices.ContainsFunc(steps, func(s step) bool { return s.add < 0 }) {
-		// A refund meanwhile may have taken off the same hits.
-		for i := range steps {
-			steps[i] = step{add: min(-steps[i].add, -c.results[i].Used)}
-			steps[i].write = steps[i].add > 0 && !c.results[i].Failed
-		}
-		c.exchange(steps, true)
+// correctionOf returns what to add to a counter, for a step that went too far.
+func correctionOf(done step, r *backend.Request, result *backend.Result, admitted bool) int64 {
+	switch {
+	case result.Failed:
+		return 0 // Whether it landed is unknown.
+	case done.add > 0 && !r.IsCharged(admitted, result.Denied):
+		return -done.add
+	case done.add < 0 && result.Used < 0:
+		// Another refund got there first, and the count must not stay below zero.
+		return min(-done.add, -result.Used)
 	}
-	for i := range c.results {
-		if c.results[i].Failed {
-			c.results[i] = before[i]
-		}
-	}
-	c.err = err
+	return 0
 }
 
-// exchange does the steps in one round trip, and leaves each count in its result.
-func (c *counterCall) exchange(steps []step, writesOnly bool) {
-	type part struct {
-		*job
-		first int
+// undo keeps the verdicts if it fails: an increment that is not taken back leaves a count
+// too high, which is the safe side.
+func (c *counterCall) undo(steps []step) {
+	resultsBefore := slices.Clone(c.results)
+	errBefore := c.err
+
+	c.sendWrites(steps)
+	if slices.ContainsFunc(steps, step.subtracts) {
+		// A refund meanwhile may have taken off the same hits, and left a count below zero.
+		for i := range steps {
+			add := min(-steps[i].add, -c.results[i].Used)
+			steps[i] = step{add: add, write: add > 0 && !c.results[i].Failed}
+		}
+		c.sendWrites(steps)
 	}
-	var space [4]part
-	parts, began := space[:0], time.Now()
-	// In a cluster each counter may be on a server of its own.
+
+	for i := range c.results {
+		if c.results[i].Failed {
+			c.results[i] = resultsBefore[i]
+		}
+	}
+	c.err = errBefore
+}
+
+// sendAll does every step, and leaves each count in its result.
+func (c *counterCall) sendAll(steps []step) {
+	c.send(steps, false)
+}
+
+// sendWrites is sendAll for only the steps that write.
+func (c *counterCall) sendWrites(steps []step) {
+	c.send(steps, true)
+}
+
+// A counterPart is a job for some adjacent steps of a call.
+type counterPart struct {
+	job   *job
+	first int // the index of its first step
+}
+
+// send submits all of its jobs before it waits for any, so that they take the time of one round trip.
+func (c *counterCall) send(steps []step, writesOnly bool) {
+	began := time.Now()
+	// Steps go singly if some are left out, or in a cluster, where each counter may be on a
+	// server of its own.
 	size := len(steps)
-	if writesOnly || c.store.conn.Load().cluster != nil {
+	if writesOnly || c.store.connector.current().cluster != nil {
 		size = 1
 	}
+
+	var onStack [4]counterPart
+	parts := onStack[:0]
 	for i := 0; i < len(steps); i += size {
 		if writesOnly && !steps[i].write {
 			continue
 		}
-		j := c.store.newJob(c.requests[i:i+size], c.now)
+		j := c.store.lanes.newJob(c.requests[i:i+size], c.now)
 		j.steps = append(j.steps, steps[i:i+size]...)
 		if err := c.store.submit(j); err != nil {
 			c.fail(i, size, err)
-		} else {
-			parts = append(parts, part{j, i})
-		}
-	}
-	for _, p := range parts {
-		var space [8]backend.Result
-		counts := slices.Grow(space[:0], size)[:size]
-		err := p.await(c.patience-time.Since(began), counts)
-		if err != nil && !slices.ContainsFunc(counts, func(r backend.Result) bool { return r.Failed }) {
-			c.fail(p.first, size, err)
 			continue
 		}
-		for i, count := range counts {
-			result := &c.results[p.first+i]
-			if result.Used = count.Used; count.Failed {
-				c.fail(p.first+i, 1, err)
-			}
+		parts = append(parts, counterPart{job: j, first: i})
+	}
+	for _, part := range parts {
+		c.collect(part, size, c.timeout-time.Since(began))
+	}
+}
+
+// collect waits for a part of size steps, and copies its counts into the call's results.
+func (c *counterCall) collect(part counterPart, size int, timeout time.Duration) {
+	var onStack [8]backend.Result
+	counts := resized(onStack[:], size)
+	err := part.job.await(timeout, counts)
+	if err != nil && !slices.ContainsFunc(counts, hasFailed) {
+		// An error that marks no result is about all of them.
+		c.fail(part.first, size, err)
+		return
+	}
+	for i, count := range counts {
+		c.results[part.first+i].Used = count.Used
+		if count.Failed {
+			c.fail(part.first+i, 1, err)
 		}
 	}
 }
@@ -209,15 +313,22 @@ func (c *counterCall) fail(first, count int, err error) {
 // conclude fills in the times, which are this replica's since it chose the window.
 func (c *counterCall) conclude() error {
 	for i := range c.results {
-		if result := &c.results[i]; !result.Failed {
-			result.At, result.Used = c.now, min(max(result.Used, 0), backend.MaxTokens)
-			if result.Reset = time.Duration(c.requests[i].Shape.WindowEnd(c.now)-c.now) * time.Microsecond; result.Denied {
-				result.Wait = result.Reset
-			}
+		result := &c.results[i]
+		if result.Failed {
+			continue
+		}
+		result.At = c.now
+		// Others write these keys too, so a count may be any integer.
+		result.Used = min(max(result.Used, 0), backend.MaxTokens)
+		windowEnd := c.requests[i].Shape.WindowEnd(c.now)
+		result.Reset = time.Duration(windowEnd-c.now) * time.Microsecond
+		if result.Denied {
+			result.Wait = result.Reset
 		}
 	}
 	if c.err == nil {
-		c.store.denials.learn(c.requests, c.results, func(i int) string { return string(appendKey(nil, &c.requests[i], c.now)) }, c.now)
+		keyOf := func(i int) string { return string(appendKey(nil, &c.requests[i], c.now)) }
+		c.store.denials.learn(c.requests, c.results, keyOf, c.now)
 	}
 	return c.err
 }

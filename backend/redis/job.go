@@ -13,71 +13,112 @@ import (
 
 // A job is one call on its way to Redis. It owns a copy of the call, so that a
 // charge can complete after its caller has gone.
+//
+// The lane has the job from submit until it calls finish, and must not touch it afterwards.
+// The caller then recycles it in await. A job whose time ran out is left to the garbage
+// collector instead, since the lane may still have it.
 type job struct {
-	requests []backend.Request // without their keys
-	keys     []string
-	now      int64 // on this replica's clock
+	// These four have an element for each request.
+	requests []backend.Request // without their keys, and pointing into shapes
+	keys     []string          // as they are in Redis
+	shapes   []backend.Shape
 	results  []backend.Result
-
-	plain bool
-	work  int // what it counts towards a batch
-	// steps is for counters: what to do to each, in place of its request.
+	// steps is only for counters. It says what to do to each, instead of its request.
 	steps []step
 
-	done      chan error // has room for both the lane and the timer
+	now   int64 // on this replica's clock
+	plain bool  // take_plain.lua can decide it
+	work  int   // what it counts towards maxWork
+
+	done      chan error // has room for both the lane and the timer, so neither blocks
 	partly    bool       // the error is only about the results that are marked Failed
 	timer     *time.Timer
-	abandoned atomic.Bool
+	abandoned atomic.Bool // its caller has stopped waiting
 
-	pool   *sync.Pool
-	shapes []backend.Shape
-	buffer []byte
+	pool      *sync.Pool
+	keyBuffer []byte
 }
 
 // The work of a request is roughly Redis's time for it, in units of 4 µs.
-const plainWork, otherWork, logWork = 1, 3, 8
+const (
+	plainWork = 1
+	otherWork = 3
+	logWork   = 8
+)
 
-func (s *Store) newJob(requests []backend.Request, now int64) *job {
-	j, _ := s.spareJobs.Get().(*job)
-	if j == nil {
-		j = &job{pool: &s.spareJobs, done: make(chan error, 2)}
-		j.timer = time.AfterFunc(time.Hour, j.abandon)
-		j.timer.Stop()
-	}
-	n := len(requests)
-	j.now, j.requests, j.keys, j.steps, j.partly = now, append(j.requests[:0], requests...), j.keys[:0], j.steps[:0], false
-	j.shapes, j.results = slices.Grow(j.shapes[:0], n)[:n], slices.Grow(j.results[:0], n)[:n]
+// newJob copies a call into a job.
+func (ls *lanes) newJob(requests []backend.Request, now int64) *job {
+	j := ls.spareJob()
+	j.now = now
+	j.partly = false
+	j.steps = j.steps[:0]
+	j.keys = j.keys[:0]
+	j.requests = append(j.requests[:0], requests...)
+	j.shapes = resized(j.shapes, len(requests))
+	j.results = resized(j.results, len(requests))
+
+	// The caller may reuse the memory of its keys and shapes as soon as it has gone.
 	for i := range j.requests {
 		r := &j.requests[i]
-		j.buffer = appendKey(j.buffer[:0], r, now)
-		j.keys, j.shapes[i] = append(j.keys, string(j.buffer)), *r.Shape
-		r.Key, r.Shape = nil, &j.shapes[i]
+		j.keyBuffer = appendKey(j.keyBuffer[:0], r, now)
+		j.keys = append(j.keys, string(j.keyBuffer))
+		j.shapes[i] = *r.Shape
+		r.Key = nil
+		r.Shape = &j.shapes[i]
 	}
-
-	j.plain, j.work = isPlain(j.requests, j.keys), 0
-	for i := range j.shapes {
-		switch algorithm := j.shapes[i].Algorithm; {
-		case j.plain || algorithm == backend.Counter:
-			j.work += plainWork
-		case algorithm == backend.SlidingLog || algorithm == backend.Concurrent:
-			j.work += logWork
-		default:
-			j.work += otherWork
-		}
-	}
+	j.plain = isPlain(j.requests, j.keys)
+	j.work = j.estimateWork()
 	return j
 }
 
-func (j *job) parentKey(i int) string { return j.keys[i][:len(storage.KeyPrefix)+j.requests[i].Parent] }
+func (ls *lanes) spareJob() *job {
+	if j, ok := ls.spareJobs.Get().(*job); ok {
+		return j
+	}
+	j := &job{pool: &ls.spareJobs, done: make(chan error, 2)}
+	// A timer cannot be made stopped. Each await sets it afresh.
+	j.timer = time.AfterFunc(time.Hour, j.abandon)
+	j.timer.Stop()
+	return j
+}
 
-func (j *job) finish(err error) { j.done <- err }
+// resized returns n elements, in the memory of buffer if it has room. They are not cleared.
+func resized[T any](buffer []T, n int) []T {
+	return slices.Grow(buffer[:0], n)[:n]
+}
 
+func (j *job) estimateWork() (work int) {
+	for i := range j.shapes {
+		algorithm := j.shapes[i].Algorithm
+		switch {
+		case j.plain || algorithm == backend.Counter:
+			work += plainWork
+		case staysInRedis(algorithm):
+			work += logWork
+		default:
+			work += otherWork
+		}
+	}
+	return work
+}
+
+// parentKey returns the Redis key of the i'th request's parent, which is a start of its own.
+func (j *job) parentKey(i int) string {
+	return j.keys[i][:len(storage.KeyPrefix)+j.requests[i].Parent]
+}
+
+// finish hands the job back to its caller. An error is about all of its requests.
+func (j *job) finish(err error) {
+	j.done <- err
+}
+
+// finishPartly is finish for an error that is only about the results that are marked Failed.
 func (j *job) finishPartly(err error) {
 	j.partly = true
 	j.finish(err)
 }
 
-// errAbandoned is the timer's word to await.
+// errAbandoned is how the timer tells await that the time is up.
 var errAbandoned = errors.New("abandoned")
 
 func (j *job) abandon() {
@@ -85,9 +126,9 @@ func (j *job) abandon() {
 	j.done <- errAbandoned
 }
 
-// await copies the job's results out, and the job must not be used again.
-func (j *job) await(patience time.Duration, results []backend.Result) error {
-	j.timer.Reset(patience)
+// await waits for the job and copies its results out. The job must not be used again.
+func (j *job) await(timeout time.Duration, results []backend.Result) error {
+	j.timer.Reset(timeout)
 	err := <-j.done
 	if errors.Is(err, errAbandoned) {
 		return errTimeout
@@ -95,7 +136,9 @@ func (j *job) await(patience time.Duration, results []backend.Result) error {
 	if err == nil || j.partly {
 		copy(results, j.results)
 	}
-	if j.timer.Stop() {
+	// A timer that has fired meanwhile writes to done, where the job's next call would read it.
+	stoppedInTime := j.timer.Stop()
+	if stoppedInTime {
 		j.pool.Put(j)
 	}
 	return err
@@ -104,10 +147,16 @@ func (j *job) await(patience time.Duration, results []backend.Result) error {
 // isNeedless reports whether the job can be dropped unsent: its caller has had another
 // answer, and it records nothing that happened regardless.
 func (j *job) isNeedless() bool {
-	return j.abandoned.Load() && !slices.ContainsFunc(j.requests, happensRegardless) &&
-		!slices.ContainsFunc(j.steps, func(s step) bool { return s.add < 0 })
+	if !j.abandoned.Load() {
+		return false
+	}
+	return !slices.ContainsFunc(j.requests, happensRegardless) && !slices.ContainsFunc(j.steps, step.subtracts)
 }
 
+// happensRegardless reports whether a request is to be counted whatever its call was answered.
 func happensRegardless(r backend.Request) bool {
-	return r.Op == backend.Refund || r.Op == backend.Take && (r.Always || r.Overdraws)
+	if r.Op == backend.Take {
+		return r.Always || r.Overdraws
+	}
+	return r.Op == backend.Refund
 }

@@ -2,6 +2,7 @@ package redis
 
 import (
 	"cmp"
+	"crypto/rand"
 	"slices"
 	"strconv"
 	"strings"
@@ -10,12 +11,19 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
+const microsPerSecond = 1_000_000
+
 // appendKey appends the Redis key of a request made at now.
 func appendKey(b []byte, r *backend.Request, now int64) []byte {
 	if r.Shape.Algorithm != backend.Counter {
-		return append(append(b, storage.KeyPrefix...), r.Key...)
+		b = append(b, storage.KeyPrefix...)
+		return append(b, r.Key...)
 	}
-	return strconv.AppendInt(append(b, r.Key...), windowStart(r.Shape, cmp.Or(r.Undoes.At, now))/1e6, 10)
+	// A counter has envoyproxy/ratelimit's key, which ends with the second at which its window
+	// starts. A request about an earlier charge goes to the window of that charge.
+	start := windowStart(r.Shape, cmp.Or(r.Undoes.At, now))
+	b = append(b, r.Key...)
+	return strconv.AppendInt(b, start/microsPerSecond, 10)
 }
 
 func windowStart(s *backend.Shape, now int64) int64 {
@@ -23,21 +31,34 @@ func windowStart(s *backend.Shape, now int64) int64 {
 	if s.Calendar.Zone == nil {
 		return end - s.Period
 	}
-	// Calendar windows vary in length, but never by a quarter.
-	return s.WindowEnd(end - s.Period - s.Period/4)
+	// Going back by more than any window's length lands in the one before, whose end is wanted.
+	return s.WindowEnd(end - longestCalendarWindow(s))
+}
+
+// longestCalendarWindow is in microseconds. Calendar windows vary in length, but never by a quarter.
+func longestCalendarWindow(s *backend.Shape) int64 {
+	return s.Period + s.Period/4
+}
+
+// randomName is random throughout, because twemproxy's default hash sends names that count
+// up to one server.
+func randomName() string {
+	const length = 12
+	return rand.Text()[:length]
 }
 
 // A spread is how keys are spread over servers, and so which of them one script can reach.
 type spread int32
 
+// Each spread is wider than the one before, and what is safe for it is safe for those.
 const (
 	oneServer spread = iota
 	byTag            // as in Redis Cluster
 	byKey            // behind a proxy that ignores tags
 )
 
-// placeOf returns a text that is equal for keys that one script can reach.
-func (s spread) placeOf(key string) string {
+// partitionOf returns a text that is equal for keys that one script can reach.
+func (s spread) partitionOf(key string) string {
 	switch s {
 	case oneServer:
 		return ""
@@ -47,14 +68,18 @@ func (s spread) placeOf(key string) string {
 	return key
 }
 
-// hashTag returns the part of a key by which Redis Cluster places it.
+// hashTag returns the part of a key from which Redis Cluster works out its slot: what is
+// between its first braces or, if nothing is, all of it.
 func hashTag(key string) string {
-	if _, after, ok := strings.Cut(key, "{"); ok {
-		if tag, _, ok := strings.Cut(after, "}"); ok && tag != "" {
-			return tag
-		}
+	_, rest, opened := strings.Cut(key, "{")
+	if !opened {
+		return key
 	}
-	return key
+	tag, _, closed := strings.Cut(rest, "}")
+	if !closed || tag == "" {
+		return key
+	}
+	return tag
 }
 
 func hasOneTag(keys []string) bool {

@@ -10,42 +10,61 @@ import (
 )
 
 const (
-	maxQueued = 16384 // requests waiting in one lane
+	// maxQueued bounds the requests that wait in one lane.
+	maxQueued = 16384
 	// maxWork bounds a round trip, so that its script blocks Redis for about 5 ms.
 	maxWork = 1024
 
-	// Past this round trip, Redis is far enough away for several to overlap.
+	// farAway is the latency from which it pays for round trips to overlap.
 	farAway = time.Millisecond
-	// They then start this many to a round trip, and no closer than leastSpacing.
-	tripsPerRound = 12
-	leastSpacing  = 250 * time.Microsecond
-	maxInFlight   = 2 * tripsPerRound
+	// tripsPerLatency is how many of them then start in the time that one takes.
+	tripsPerLatency = 12
+	// leastSpacing is the least time between their starts.
+	leastSpacing = 250 * time.Microsecond
+	// maxInFlight leaves room for them to take twice as long as the shortest.
+	maxInFlight = 2 * tripsPerLatency
+
+	// maxFollowing bounds the trips of one lane that are following a cluster's redirects.
+	maxFollowing = 16
 )
 
 // A lane carries calls to one Redis server. The calls that arrive during one round
 // trip go together in the next, so batches grow with load and a lone call waits for
 // nothing. Each lane has its own breaker, so a failing shard does not hold up the others.
+//
+// A near server gets one round trip at a time, which makes for the largest batches. With a
+// far one a call would then wait for the trip before its own too, so there trips overlap,
+// and calls may be decided in another order than they came.
+//
+// Submitting never blocks. A call that would take the queue past maxQueued requests fails.
 type lane struct {
 	laneName
 	store *Store
 	stop  context.CancelFunc
 
-	queue    chan *job
-	queued   atomic.Int64
-	inFlight chan struct{} // a token for each round trip that overlaps
-	detours  chan struct{} // and for each that is following redirects
-	trips    sync.Pool
+	queue  chan *job
+	queued atomic.Int64 // the requests of the jobs in queue
 
-	breaker  breaker
-	distance distance
-	// unexpired holds counters whose EXPIRE may not have landed.
-	unexpired expiries
+	inFlight   chan struct{} // holds a value for each trip that overlaps others
+	following  chan struct{} // holds a value for each trip that is following redirects
+	spareTrips sync.Pool
+
+	breaker breaker
+	latency latency
+	// owedExpiries holds counters whose EXPIRE may not have landed.
+	owedExpiries expiries
 }
 
-// Counters have a lane of their own, since Redis may take those and refuse scripts.
-type laneName struct {
-	server   string
-	counters bool
+func newLane(name laneName, store *Store, stop context.CancelFunc) *lane {
+	return &lane{
+		laneName:  name,
+		store:     store,
+		stop:      stop,
+		queue:     make(chan *job, maxQueued),
+		inFlight:  make(chan struct{}, maxInFlight),
+		following: make(chan struct{}, maxFollowing),
+		breaker:   breaker{suspected: make(chan sample, 1)},
+	}
 }
 
 func (l *lane) submit(j *job) error {
@@ -53,28 +72,36 @@ func (l *lane) submit(j *job) error {
 		return errBreakerOpen
 	}
 	size := int64(len(j.requests))
-	// An empty queue takes a call of any size.
-	if queued := l.queued.Add(size); queued > maxQueued && queued > size {
+	queued := l.queued.Add(size)
+	// An empty queue takes a call of any size, which could otherwise never be decided.
+	wasEmpty := queued <= size
+	if queued > maxQueued && !wasEmpty {
 		l.queued.Add(-size)
 		return errOverloaded
 	}
+	// Every job has a request, so there is room for it.
 	l.queue <- j
 	return nil
 }
 
-// resubmit is for a job that came back undecided.
+// resubmit is for a job that came back undecided, and whose caller is waiting on it.
 func (l *lane) resubmit(j *job) {
 	if err := l.submit(j); err != nil {
 		j.finish(err)
 	}
 }
 
+func (l *lane) noteDequeued(j *job) {
+	l.queued.Add(-int64(len(j.requests)))
+}
+
+// run is the lane's goroutine, and the only reader of its queue.
 func (l *lane) run(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case sample := <-l.breaker.suspicion:
+		case sample := <-l.breaker.suspected:
 			l.investigate(ctx, sample)
 		case first := <-l.queue:
 			l.dispatch(ctx, first)
@@ -82,32 +109,40 @@ func (l *lane) run(ctx context.Context) {
 	}
 }
 
+// dispatch starts a trip with a job and those behind it, and returns when the next may start.
 func (l *lane) dispatch(ctx context.Context, first *job) {
-	if l.store.returning.Load() > 0 {
-		runtime.Gosched() // so that calls which were read together go together
+	if l.store.lanes.expected.Load() > 0 {
+		// Calls that were read together with this one are on their way here. Yielding
+		// lets them join this trip.
+		runtime.Gosched()
 	}
 	t := l.newTrip()
-	shortest := l.distance.shortest()
-	if shortest < farAway {
+	latency := l.latency.shortest()
+	if latency < farAway {
 		t.jobs = l.gather(t.jobs, first)
 		t.run(ctx)
 		return
 	}
+
+	// Any wait for a turn comes first, so that the jobs which arrive meanwhile go too.
 	l.inFlight <- struct{}{}
 	t.jobs = l.gather(t.jobs, first)
 	l.store.workers.Go(func() {
 		t.run(ctx)
 		<-l.inFlight
 	})
-	time.Sleep(max(shortest/tripsPerRound, leastSpacing))
+	time.Sleep(max(latency/tripsPerLatency, leastSpacing))
 }
 
-// gather returns next and the jobs behind it, up to a full batch.
+// gather appends next and the jobs queued behind it, until they make a full trip or the
+// queue is empty. It drops those that need no longer be sent.
 func (l *lane) gather(jobs []*job, next *job) []*job {
-	for work := 0; ; {
-		l.queued.Add(-int64(len(next.requests)))
+	work := 0
+	for {
+		l.noteDequeued(next)
 		if !next.isNeedless() {
-			jobs, work = append(jobs, next), work+next.work
+			jobs = append(jobs, next)
+			work += next.work
 		}
 		if work >= maxWork {
 			return jobs
@@ -120,30 +155,39 @@ func (l *lane) gather(jobs []*job, next *job) []*job {
 	}
 }
 
-// distance is the shortest of the recent round trips. The shortest leaves out the
-// time that load adds, for which larger batches are the cure.
-type distance struct {
-	mu                sync.Mutex
-	trips             int
-	current, previous time.Duration
+const (
+	// Round trips are timed in spans of this many, and the last two spans count.
+	tripsPerSpan = 64
+	// The first round trip also connects, so the latency is unknown until there have been this many.
+	tripsToKnowLatency = 4
+)
+
+// latency is the shortest of the recent round trips. The shortest leaves out the
+// time that load adds, for which larger batches are the cure, and not more of them.
+type latency struct {
+	mu       sync.Mutex
+	trips    int
+	current  time.Duration // the shortest in this span
+	previous time.Duration // the shortest in the span before
 }
 
-func (d *distance) record(took time.Duration) {
-	const tripsPerSpan = 64
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.trips%tripsPerSpan == 0 {
-		d.previous, d.current = cmp.Or(d.current, took), took
+func (l *latency) record(took time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.trips%tripsPerSpan == 0 {
+		l.previous = cmp.Or(l.current, took)
+		l.current = took
 	}
-	d.trips, d.current = d.trips+1, min(d.current, took)
+	l.trips++
+	l.current = min(l.current, took)
 }
 
-// shortest is 0 until there have been a few, since the first also connects.
-func (d *distance) shortest() time.Duration {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.trips < 4 {
+// shortest returns 0 while the latency is unknown.
+func (l *latency) shortest() time.Duration {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.trips < tripsToKnowLatency {
 		return 0
 	}
-	return min(d.current, d.previous)
+	return min(l.current, l.previous)
 }

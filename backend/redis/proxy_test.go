@@ -12,7 +12,7 @@ func TestEveryStartFindsHowAProxySpreadsKeys(t *testing.T) {
 	for hashTags, want := range map[bool]spread{true: byTag, false: byKey} {
 		url := "redis://" + testenv.StartTwemproxy(t, servers, hashTags)
 		for range 20 {
-			conn := open(t, Options{URL: url}).conn.Load()
+			conn := open(t, Options{URL: url}).connector.current()
 			if !conn.surveyed.Load() || conn.spread() != want {
 				t.Fatalf("with hash tags %v, it found the spread %v", hashTags, conn.spread())
 			}

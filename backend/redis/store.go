@@ -1,16 +1,13 @@
-// Package redis keeps buckets in Redis or Valkey: one server, Sentinel or Cluster.
 package redis
 
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"hash/maphash"
 	"log/slog"
 	"math"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -18,75 +15,74 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
-var (
-	errTimeout     = errors.New("redis did not answer in time")
-	errBreakerOpen = errors.New("redis is failing")
-	errCrossSlot   = errors.New("redis refuses a script across slots")
-	errOverloaded  = errors.New("too many calls are waiting for redis")
-)
-
-// Cause sorts an error from Take into timeout, breaker_open, overloaded or redis.
-func Cause(err error) string {
-	switch {
-	case errors.Is(err, errTimeout):
-		return "timeout"
-	case errors.Is(err, errBreakerOpen):
-		return "breaker_open"
-	case errors.Is(err, errOverloaded):
-		return "overloaded"
-	}
-	return "redis"
-}
-
-// Store is a backend.Store in Redis. A call takes one round trip and is decided
-// on Redis's clock, unless it is on counters.
+// Store is a [backend.Store] in Redis. It is safe for concurrent use.
+//
+// A call whose requests share a [Store.Partition] takes one round trip, and is decided in
+// one atomic step. Any other call is decided in parts, as [backend.Split] describes, and a
+// call on counters may take several round trips. Those never admit too much either, but for
+// a moment they may hold tokens that they then give back.
+//
+// A charge is never sent again when its reply is lost, so it lands at most once. After a
+// timeout the caller cannot know whether it did.
+//
+// The store fails quickly where waiting would not help. A call waits no longer than
+// [Options.Timeout], and fails at once if 16,384 requests are already queued for its server,
+// or while that server's circuit breaker is open. [Cause] tells these apart, and
+// [backend.Fallback] can answer instead. The store reconnects and recovers by itself.
 type Store struct {
-	endpoint  *endpoint
-	timeout   time.Duration
-	clock     func() time.Time
-	log       *slog.Logger
-	seed      maphash.Seed
-	scope     string
-	tableKeys []string
-
-	conn     atomic.Pointer[connection]
-	joining  sync.Mutex
-	replaced []*connection
-
-	needsScripts, needsReplicas atomic.Bool
-	checkNow                    chan struct{}
-	health                      health
-	presence                    presence
-	denials                     denials
-	owed                        owedFrees
-
-	lanesMu   sync.RWMutex
-	lanes     map[laneName]*lane
-	spareJobs sync.Pool
-	returning atomic.Int64 // about how many calls were put off, and are not back yet
-
-	lifetime context.Context
-	end      context.CancelFunc
-	workers  sync.WaitGroup
+	settings  *settings
+	connector *connector
+	lanes     *lanes
+	denials   *denials
+	owed      *owedFrees
+	needs     *needs
+	health    *health
+	presence  *presence
+	table     *table
+	workers   *workers
 }
 
-// Open returns a store even if Redis is not up yet; it fails only on bad options.
+// settings are the options that the store goes on using once it is open. They never change.
+type settings struct {
+	timeout time.Duration
+	clock   func() time.Time // nil except in tests
+	log     *slog.Logger
+	seed    maphash.Seed // for Partition
+}
+
+// workers are the store's goroutines, which Close stops and waits for.
+type workers struct {
+	sync.WaitGroup
+	lifetime context.Context
+	stop     context.CancelFunc
+}
+
+// Open returns a store even if Redis is not up yet; it fails only on bad options. It tries
+// Redis once before it returns, so [Store.Healthy] can be asked at once.
 func Open(options Options) (*Store, error) {
 	endpoint, err := options.endpoint()
 	if err != nil {
 		return nil, err
 	}
+	connector := newConnector(endpoint, options.Log)
+	lifetime, stop := context.WithCancel(context.Background())
 	s := &Store{
-		endpoint: endpoint, timeout: options.Timeout, clock: options.Clock, log: options.Log,
-		scope: options.Scope, tableKeys: tableKeys(options.PolicyPrefix),
-		seed: maphash.MakeSeed(), lanes: map[laneName]*lane{}, presence: presence{id: cmp.Or(options.ReplicaID, rand.Text()[:12])},
-		checkNow: make(chan struct{}, 1), health: health{judgedAt: time.Now()}, owed: owedFrees{added: make(chan struct{}, 1)},
-		denials: denials{lifetime: options.RememberDenials.Microseconds(), skipSpent: options.SkipSpentCounters, results: map[string]recollection{}},
+		settings: &settings{
+			timeout: options.Timeout,
+			clock:   options.Clock,
+			log:     options.Log,
+			seed:    maphash.MakeSeed(),
+		},
+		connector: connector,
+		lanes:     &lanes{byName: map[laneName]*lane{}},
+		denials:   newDenials(options.RememberDenials, options.SkipSpentCounters),
+		owed:      newOwedFrees(),
+		needs:     newNeeds(options.CountersOnly),
+		health:    &health{judgedAt: time.Now()},
+		presence:  &presence{id: cmp.Or(options.ReplicaID, randomName()), scope: options.Scope},
+		table:     newTable(connector, options.PolicyPrefix),
+		workers:   &workers{lifetime: lifetime, stop: stop},
 	}
-	s.needsScripts.Store(!options.CountersOnly)
-	s.needsReplicas.Store(!options.CountersOnly)
-	s.lifetime, s.end = context.WithCancel(context.Background())
-	s.conn.Store(newConnection(endpoint.client(), endpoint))
 	s.check()
 	s.workers.Go(s.keepChecking)
 	s.workers.Go(s.keepFreeing)
@@ -95,42 +91,46 @@ func Open(options Options) (*Store, error) {
 
 // Close signs this replica off and drops its connections.
 func (s *Store) Close() error {
-	s.lanesMu.Lock()
-	s.end()
-	s.lanesMu.Unlock()
+	// Lanes are started under this lock, so none can start once the wait has begun.
+	s.lanes.mu.Lock()
+	s.workers.stop()
+	s.lanes.mu.Unlock()
+
 	s.workers.Wait()
 	s.checkOut()
-	err := s.conn.Load().Close()
-	for _, conn := range s.replaced {
-		err = errors.Join(err, conn.Close())
-	}
-	return err
+	return s.connector.close()
 }
 
-// Partition returns a number that is equal for requests that can be decided together.
+// countersPartition holds all counters. They share no script, so their keys do not matter.
+const countersPartition = math.MaxUint64
+
+// Partition returns a number that is equal for requests that can be decided together. It
+// may change as the store learns how Redis spreads its keys, so it is not to be kept.
 func (s *Store) Partition(r *backend.Request) uint64 {
-	spread := s.conn.Load().spread()
-	switch {
-	case r.Shape.Algorithm == backend.Counter:
-		return math.MaxUint64
-	case spread == oneServer:
+	if r.Shape.Algorithm == backend.Counter {
+		return countersPartition
+	}
+	spread := s.connector.current().spread()
+	if spread == oneServer {
 		return 0
 	}
-	return maphash.String(s.seed, spread.placeOf(string(r.Key)))
+	return maphash.String(s.settings.seed, spread.partitionOf(string(r.Key)))
 }
 
-// Take implements backend.Store.
+// Take implements [backend.Store].
 func (s *Store) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
 	err := backend.Split(s.route).Take(deadline, requests, results)
 	if err != nil && len(requests) > 1 && errors.Is(err, errCrossSlot) {
-		// Nothing ran, and the call now falls into parts.
+		// Redis ran none of the script, and its refusal has shown that it goes by slots.
+		// So this time the call is divided into parts that it accepts.
 		err = backend.Split(s.route).Take(deadline, requests, results)
 	}
 	s.health.count(err)
 	return err
 }
 
-// TryTake implements backend.ImmediateStore. It decides only by a denial that it remembers.
+// TryTake implements [backend.ImmediateStore]. It decides a call only if it remembers a
+// denial of it (see [Options.RememberDenials]).
 func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
 	decided = backend.Split(s.route).TryTake(requests, results)
 	if decided {
@@ -141,138 +141,92 @@ func (s *Store) TryTake(requests []backend.Request, results []backend.Result) (d
 
 func (s *Store) route(r *backend.Request) backend.Route {
 	if r.Shape.Algorithm == backend.Counter {
-		return backend.Route{Store: (*counters)(s)}
+		return backend.Route{Store: counterStore{s}}
 	}
-	return backend.Route{Store: (*scripted)(s), Partition: s.Partition(r)}
+	return backend.Route{Store: scriptStore{s}, Partition: s.Partition(r)}
 }
 
-// scripted is the backend.Store for Tollgate's own buckets, which one script can reach.
-type scripted Store
+// A scriptStore is the backend.Store for requests that one run of the take script can reach.
+type scriptStore struct{ store *Store }
 
 // Take implements backend.Store.
-func (b *scripted) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	s := (*Store)(b)
-	now, patience := s.begin(deadline)
+func (scripted scriptStore) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
+	s := scripted.store
+	now, timeout := s.settings.beginCall(deadline)
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
-	s.noteReturn()
-	j := s.newJob(requests, now)
+	s.lanes.noteArrival()
+
+	j := s.lanes.newJob(requests, now)
 	err := s.submit(j)
-	sent := err == nil
-	if sent {
-		err = j.await(patience, results)
+	queued := err == nil
+	if queued {
+		err = j.await(timeout, results)
 	}
 	if err != nil {
-		s.oweFrees(requests, err, sent)
+		s.oweFrees(requests, err, queued)
 	}
 	return err
 }
 
 // TryTake implements backend.ImmediateStore.
-func (b *scripted) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
-	return (*Store)(b).recallOrPutOff(requests, results)
+func (scripted scriptStore) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
+	return scripted.store.recallOrExpect(requests, results)
 }
 
-// recallOrPutOff answers from a denial moments ago. Anything else takes a round trip, so
+// recallOrExpect answers from a denial moments ago. Anything else takes a round trip, so
 // it notes that the caller will be back for one.
-func (s *Store) recallOrPutOff(requests []backend.Request, results []backend.Result) (decided bool) {
-	now, _ := s.begin(time.Time{})
-	if s.denials.recall(requests, results, now) {
+func (s *Store) recallOrExpect(requests []backend.Request, results []backend.Result) (decided bool) {
+	if s.denials.recall(requests, results, s.settings.now()) {
 		return true
 	}
-	s.returning.Add(1)
+	s.lanes.expected.Add(1)
 	return false
 }
 
-// noteReturn counts off a call that was put off, if there are any.
-func (s *Store) noteReturn() {
-	if s.returning.Load() > 0 {
-		s.returning.Add(-1)
+// now returns this replica's time in Unix microseconds.
+func (s *settings) now() int64 {
+	if s.clock != nil {
+		return s.clock().UnixMicro()
 	}
+	return time.Now().UnixMicro()
 }
 
-// begin returns this replica's time, and how long a call may wait.
-func (s *Store) begin(deadline time.Time) (now int64, patience time.Duration) {
-	t, patience := time.Now(), s.timeout
+// beginCall returns this replica's time, and how long a call may wait for Redis.
+func (s *settings) beginCall(deadline time.Time) (now int64, timeout time.Duration) {
+	// A deadline is in real time, even when a test has set the clock.
+	realNow := time.Now()
+	timeout = s.timeout
 	if !deadline.IsZero() {
-		patience = min(patience, deadline.Sub(t))
+		timeout = min(timeout, deadline.Sub(realNow))
 	}
 	if s.clock != nil {
-		t = s.clock()
+		return s.clock().UnixMicro(), timeout
 	}
-	return t.UnixMicro(), patience
+	return realNow.UnixMicro(), timeout
 }
 
-// submit takes the job back if it fails.
-func (s *Store) submit(j *job) error {
-	l, err := s.laneFor(j.keys[0], j.shapes[0].Algorithm == backend.Counter)
-	if err == nil {
-		err = l.submit(j)
-	}
-	if err != nil {
-		s.spareJobs.Put(j)
-	}
-	return err
-}
-
-// scriptClock returns the time to tell a script, 0 for Redis's own, and how long
-// keys outlive their buckets. Keys expire in real time, whatever clock is set.
-func (s *Store) scriptClock() (now int64, grace time.Duration) {
+// scriptClock returns the time to tell a script, which is 0 for Redis's own, and how long
+// keys are to outlive their buckets.
+func (s *settings) scriptClock() (now int64, grace time.Duration) {
 	if s.clock != nil {
+		// Keys expire in real time, and must not do so while a test's clock stands still.
 		return s.clock().UnixMicro(), time.Hour
 	}
 	return 0, time.Second
 }
 
-func (s *Store) laneFor(key string, counters bool) (*lane, error) {
-	server, err := s.conn.Load().serverOf(s.lifetime, key)
-	if err != nil {
-		return nil, err
-	}
-	name := laneName{server, counters}
-	s.lanesMu.RLock()
-	l := s.lanes[name]
-	s.lanesMu.RUnlock()
-	if l != nil {
-		return l, nil
-	}
-
-	s.lanesMu.Lock()
-	defer s.lanesMu.Unlock()
-	if err := s.lifetime.Err(); err != nil {
-		return nil, err
-	}
-	if s.lanes[name] == nil {
-		ctx, stop := context.WithCancel(s.lifetime)
-		l := &lane{
-			laneName: name, store: s, stop: stop, queue: make(chan *job, maxQueued),
-			inFlight: make(chan struct{}, maxInFlight), detours: make(chan struct{}, maxDetours), breaker: breaker{suspicion: make(chan sample, 1)},
-		}
-		s.lanes[name] = l
-		s.workers.Go(func() { l.run(ctx) })
-	}
-	return s.lanes[name], nil
+// Client returns the go-redis client in use, for keeping other data in the same Redis. Ask
+// for it at each use, since it is replaced if the address proves to be a cluster's. The
+// store owns it, so the caller must not close it.
+func (s *Store) Client() goredis.UniversalClient {
+	return s.connector.current().UniversalClient
 }
 
-// closeLanesExcept ends the lanes of servers that are no longer masters.
-func (s *Store) closeLanesExcept(servers map[string]bool) {
-	s.lanesMu.Lock()
-	defer s.lanesMu.Unlock()
-	for name, l := range s.lanes {
-		if !servers[name.server] {
-			l.stop()
-			delete(s.lanes, name)
-		}
-	}
-}
-
-// Client returns the client in use, for those who keep other data in the same Redis.
-// Ask for it at each use, since it is replaced if the address proves to be a cluster's.
-func (s *Store) Client() goredis.UniversalClient { return s.conn.Load().UniversalClient }
-
-// Connections returns how many are open, and how many ever were.
+// Connections returns how many connections to Redis are open, and how many ever were.
 func (s *Store) Connections() (open, opened int64) {
-	stats := s.conn.Load().PoolStats()
+	// The pool opens a connection each time that it misses an idle one.
+	stats := s.connector.current().PoolStats()
 	return int64(stats.TotalConns), int64(max(stats.Misses, stats.TotalConns))
 }

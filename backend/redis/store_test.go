@@ -164,9 +164,9 @@ func TestRecoversFromScriptFlushWithoutChargingTwice(t *testing.T) {
 }
 
 func (s *Store) queuedRequests() (queued int64) {
-	s.lanesMu.RLock()
-	defer s.lanesMu.RUnlock()
-	for _, l := range s.lanes {
+	s.lanes.mu.RLock()
+	defer s.lanes.mu.RUnlock()
+	for _, l := range s.lanes.byName {
 		queued += l.queued.Load()
 	}
 	return queued

@@ -5,6 +5,8 @@ import (
 	"net/url"
 	"slices"
 
+	goredis "github.com/redis/go-redis/v9"
+
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
@@ -14,28 +16,54 @@ const rowsPerScript = 250
 
 var (
 	writeScript   = loadScript("table_write")
+	swapScript    = loadScript("table_swap", "table_write")
 	listScript    = loadScript("table_list")
 	changesScript = loadScript("table_changes")
 )
 
-func tableKeys(prefix string) []string {
-	start := storage.KeyPrefix + "{policy}"
-	if prefix != "" {
-		start = storage.KeyPrefix + "{policy:" + url.QueryEscape(prefix) + "}"
-	}
-	return []string{start + "values", start + "index", start + "log", start + "position"}
+// A table is a backend.SharedTable in four keys, which lua/table_write.lua describes. They
+// share a hash tag, so one script can reach them all, even in a cluster.
+//
+// A write of up to rowsPerScript rows is atomic, and a larger one may land in part. Only the
+// last thousand changes are logged, so a reader that has missed more is told Unknown. The
+// table lasts only as well as Redis keeps its data; table_safety.go is about that.
+type table struct {
+	connector *connector
+	keys      []string // the values, the index, the log and the position
 }
 
-type table struct{ store *Store }
+func newTable(connector *connector, prefix string) *table {
+	start := storage.KeyPrefix + "{policy}"
+	if prefix != "" {
+		// Escaping keeps a brace in the prefix from ending the hash tag.
+		start = storage.KeyPrefix + "{policy:" + url.QueryEscape(prefix) + "}"
+	}
+	return &table{
+		connector: connector,
+		keys:      []string{start + "values", start + "index", start + "log", start + "position"},
+	}
+}
 
 // Table returns the table that holds policy. Its keys have no TTL.
-func (s *Store) Table() backend.SharedTable { return table{s} }
+func (s *Store) Table() backend.SharedTable {
+	return s.table
+}
 
-func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
+func (t *table) valuesKey() string {
+	return t.keys[0]
+}
+
+// run gives every script all four keys, so that a proxy routes each by the same first one.
+func (t *table) run(ctx context.Context, s script, args ...any) *goredis.Cmd {
+	return s.Run(ctx, t.connector.current(), t.keys, args...)
+}
+
+// Get implements backend.Table.
+func (t *table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	if len(keys) == 0 {
-		return nil, nil
+		return nil, nil // Redis refuses an HMGET of nothing.
 	}
-	replies, err := t.store.conn.Load().HMGet(ctx, t.store.tableKeys[0], keys...).Result()
+	replies, err := t.connector.current().HMGet(ctx, t.valuesKey(), keys...).Result()
 	values := make([][]byte, len(replies))
 	for i, reply := range replies {
 		if text, ok := reply.(string); ok {
@@ -47,8 +75,11 @@ func (t table) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	return values, err
 }
 
-func (t table) List(ctx context.Context, from, to string, limit int) ([]backend.Row, error) {
-	keys, err := listScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, "["+from, "("+to, limit).StringSlice()
+// List implements backend.Table. It reads the keys and then their values, so a row that is
+// deleted in between has none.
+func (t *table) List(ctx context.Context, from, to string, limit int) ([]backend.Row, error) {
+	// To ZRANGEBYLEX, [ includes a bound and ( leaves it out.
+	keys, err := t.run(ctx, listScript, "["+from, "("+to, limit).StringSlice()
 	if err != nil {
 		return nil, err
 	}
@@ -60,13 +91,25 @@ func (t table) List(ctx context.Context, from, to string, limit int) ([]backend.
 	return rows, err
 }
 
-func (t table) Write(ctx context.Context, rows []backend.Row) error {
-	for step := range slices.Chunk(rows, rowsPerScript) {
-		if err := writeScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, argumentsOf(step)...).Err(); err != nil {
+// Write implements backend.Table.
+func (t *table) Write(ctx context.Context, rows []backend.Row) error {
+	for chunk := range slices.Chunk(rows, rowsPerScript) {
+		if err := t.run(ctx, writeScript, argumentsOf(chunk)...).Err(); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// Swap writes rows in one step, if each key has its old value, which is nil for none. It is
+// no part of backend.SharedTable: package policy looks for the method.
+func (t *table) Swap(ctx context.Context, rows []backend.Row, old [][]byte) (swapped bool, err error) {
+	args := argumentsOf(rows)
+	for _, value := range old {
+		args = append(args, string(value))
+	}
+	writes, err := numberOf(t.run(ctx, swapScript, args...))
+	return writes > 0, err
 }
 
 func argumentsOf(rows []backend.Row) []any {
@@ -77,13 +120,20 @@ func argumentsOf(rows []backend.Row) []any {
 	return args
 }
 
-func (t table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
-	reply, err := changesScript.Run(ctx, t.store.conn.Load(), t.store.tableKeys, cursor).StringSlice()
-	if err == nil && len(reply) < 3 {
-		err = storage.UnexpectedReply(reply, "a cursor")
-	}
+// Changes implements backend.SharedTable.
+func (t *table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
+	reply, err := t.run(ctx, changesScript, cursor).StringSlice()
 	if err != nil {
 		return backend.Changes{}, err
 	}
-	return backend.Changes{Cursor: reply[0], Unknown: reply[1] != "known", Lost: reply[2] == "lost", Keys: reply[3:]}, nil
+	const firstKey = 3
+	if len(reply) < firstKey {
+		return backend.Changes{}, storage.UnexpectedReply(reply, "a cursor")
+	}
+	return backend.Changes{
+		Cursor:  reply[0],
+		Unknown: reply[1] != "known",
+		Lost:    reply[2] == "lost",
+		Keys:    reply[firstKey:],
+	}, nil
 }

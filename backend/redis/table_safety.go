@@ -15,68 +15,102 @@ var (
 	endLossScript  = loadScript("table_end_loss")
 )
 
-// MayEvictTable reports whether Redis is set to evict keys that have no TTL.
+// serverInfo returns what INFO says of memory and persistence, on the server that holds the table.
+func (t *table) serverInfo(ctx context.Context) (string, error) {
+	return t.run(ctx, serverScript).Text()
+}
+
+// MayEvictTable reports whether Redis is set to evict keys that have no TTL, as those of
+// [Store.Table] have not.
 func (s *Store) MayEvictTable(ctx context.Context) (bool, error) {
-	info, err := serverScript.Run(ctx, s.conn.Load(), s.tableKeys).Text()
+	info, err := s.table.serverInfo(ctx)
 	return strings.Contains(info, "maxmemory_policy:allkeys"), err
 }
 
-// MayEvictExpiring reports whether Redis is set to evict keys that have a TTL. Of a
-// cluster, it asks the node that holds policy.
+// MayEvictExpiring reports whether Redis has a memory limit, and is set to evict keys that have
+// a TTL when it reaches that. Of a cluster, it asks only the node that holds [Store.Table].
 func (s *Store) MayEvictExpiring(ctx context.Context) (bool, error) {
-	info, err := serverScript.Run(ctx, s.conn.Load(), s.tableKeys).Text()
-	return strings.Contains(info, "maxmemory_policy:") && !strings.Contains(info, "maxmemory_policy:noeviction") &&
-		!strings.Contains(info, "\nmaxmemory:0\r"), err
+	info, err := s.table.serverInfo(ctx)
+	evicts := strings.Contains(info, "maxmemory_policy:") && !strings.Contains(info, "maxmemory_policy:noeviction")
+	unlimited := strings.Contains(info, "\nmaxmemory:0\r")
+	return evicts && !unlimited, err
 }
 
-// ForgetsTable reports whether Redis has neither an append-only file nor snapshots, and
-// so starts empty. Hosted servers and proxies often do not say.
+// ForgetsTable reports whether Redis has neither an append-only file nor snapshots, and so
+// would come back from a restart without [Store.Table]. Hosted servers and proxies often do
+// not say, and it then returns an error.
 func (s *Store) ForgetsTable(ctx context.Context) (bool, error) {
-	conn := s.conn.Load()
-	info, err := serverScript.Run(ctx, conn, s.tableKeys).Text()
-	if err != nil || strings.Contains(info, "aof_enabled:1") {
+	info, err := s.table.serverInfo(ctx)
+	if err != nil {
 		return false, err
 	}
-	settings, err := conn.clientFor(ctx, s.tableKeys[0]).ConfigGet(ctx, "save").Result()
-	schedule, given := settings["save"]
+	if strings.Contains(info, "aof_enabled:1") {
+		return false, nil
+	}
+	// INFO does not say whether snapshots are scheduled, and a script may not call CONFIG.
+	server := s.connector.current().clientFor(ctx, s.table.valuesKey())
+	config, err := server.ConfigGet(ctx, "save").Result()
+	schedule, given := config["save"]
 	if err == nil && !given {
-		err = storage.UnexpectedReply(settings, "the save setting")
+		err = storage.UnexpectedReply(config, "the save setting")
 	}
 	return given && schedule == "", err
 }
 
-// A TablePosition is how far the writes to the table have got.
+// A TablePosition is how far the writes to [Store.Table] have got. A writer that works in
+// several steps keeps the String of one, and asks a later one whether it Holds that, to learn
+// whether Redis lost the earlier steps in a restart or a failover.
+//
+// The zero value is the position of a table that has never been written.
 type TablePosition struct {
-	Epoch  string // it changes when the table is begun again
-	Writes int64
-	Lost   bool // rows have vanished, and EndTableLoss has not been called since
+	// Lost is set from when [backend.SharedTable.Changes] finds, on any replica, that rows have
+	// vanished, until [Store.EndTableLoss] is called.
+	Lost bool
+
+	epoch  string // changes when the table is begun again
+	writes int64  // counts the rows written
 }
 
-// TablePosition returns the present position.
+// TablePosition asks Redis for the table's present position.
 func (s *Store) TablePosition(ctx context.Context) (TablePosition, error) {
-	reply, err := positionScript.Run(ctx, s.conn.Load(), s.tableKeys).StringSlice()
-	if err == nil && len(reply) != 3 {
-		err = storage.UnexpectedReply(reply, "a position")
-	}
+	reply, err := s.table.run(ctx, positionScript).StringSlice()
 	if err != nil {
 		return TablePosition{}, err
 	}
+	const fields = 3
+	if len(reply) != fields {
+		return TablePosition{}, storage.UnexpectedReply(reply, "a position")
+	}
 	writes, err := strconv.ParseInt(reply[1], 10, 64)
-	return TablePosition{reply[0], writes, reply[2] != ""}, err
+	return TablePosition{
+		epoch:  reply[0],
+		writes: writes,
+		Lost:   reply[2] != "",
+	}, err
 }
 
-func (p TablePosition) String() string { return fmt.Sprint(p.Epoch, "/", p.Writes) }
+// String returns the position as a text that Holds takes, on this replica or another.
+func (p TablePosition) String() string {
+	return fmt.Sprint(p.epoch, "/", p.writes)
+}
 
-// Holds reports whether the table still has the writes of an earlier position's String.
+// Holds reports whether the table at this position still has the writes that it had at an
+// earlier one, given by its String. Every position holds the empty text.
+//
+// It goes by counts, so it can miss lost writes once as many others have been made.
 func (p TablePosition) Holds(earlier string) bool {
 	epoch, count, _ := strings.Cut(earlier, "/")
+	if epoch == "" {
+		return true // Nothing had been written, so nothing can have been lost.
+	}
 	writes, _ := strconv.ParseInt(count, 10, 64)
-	return epoch == "" || epoch == p.Epoch && writes <= p.Writes
+	return epoch == p.epoch && writes <= p.writes
 }
 
-// EndTableLoss has every replica take the table as it now is, and reports whether
-// rows were lost.
+// EndTableLoss has every replica accept the table as it is, after its rows have been restored
+// or given up: it clears [TablePosition.Lost] and [backend.Changes.Lost]. It reports whether
+// there was a loss to end.
 func (s *Store) EndTableLoss(ctx context.Context) (bool, error) {
-	ended, err := numberOf(endLossScript.Run(ctx, s.conn.Load(), s.tableKeys))
+	ended, err := numberOf(s.table.run(ctx, endLossScript))
 	return ended > 0, err
 }

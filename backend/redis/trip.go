@@ -2,157 +2,120 @@ package redis
 
 import (
 	"context"
-	"slices"
 	"time"
-
-	goredis "github.com/redis/go-redis/v9"
 )
 
-const maxDetours = 16
-
-// A command is one that go-redis may redirect but never repeat.
-type command struct {
-	*goredis.Cmd
-	key        string // its first
-	redirected bool   // it has yet to reach the server that holds its key
-}
-
-func (*command) NoRetry() bool { return true }
-
-// renew readies the command to go again, with other arguments at its start.
-func (c *command) renew(ctx context.Context, start ...any) {
-	args := c.Args()
-	copy(args, start)
-	c.Cmd = goredis.NewCmd(ctx, args...)
-}
-
-// A cargo turns jobs into commands, and their replies into results.
-type cargo interface {
-	pack(ctx context.Context, jobs []*job, spread spread, into []*command) []*command
-	// deliver finishes the jobs that wait for no redirected command.
+// A codec turns the jobs of one trip into commands, and their replies into results.
+type codec interface {
+	// pack appends to commands those that the jobs need, which are at least one.
+	pack(ctx context.Context, jobs []*job, spread spread, commands []*command) []*command
+	// deliver finishes the jobs that wait for no redirected command. If there were any that
+	// did, it is called once more for those.
 	deliver(*lane)
 }
 
-// A trip is one round trip of a lane, and any that it takes to finish its jobs.
+// A trip is one round trip of a lane, and any further one that it takes to follow a cluster's
+// redirects. Each of its jobs is finished or queued again before the trip is used anew.
 type trip struct {
 	lane     *lane
-	cargo    cargo
+	codec    codec
 	jobs     []*job
 	commands []*command
 }
 
 func (l *lane) newTrip() *trip {
-	t, _ := l.trips.Get().(*trip)
-	switch {
-	case t != nil:
+	if t, ok := l.spareTrips.Get().(*trip); ok {
 		return t
-	case l.counters:
-		return &trip{lane: l, cargo: &counterCargo{unexpired: &l.unexpired, byKey: map[string]int{}}}
 	}
-	return &trip{lane: l, cargo: &scriptCargo{store: l.store, byGroup: map[batchGroup]*batch{}}}
+	if l.counters {
+		return &trip{lane: l, codec: newCounterCodec(&l.owedExpiries)}
+	}
+	return &trip{lane: l, codec: newScriptCodec(l.store)}
 }
 
 func (t *trip) release() {
 	clear(t.jobs)
 	clear(t.commands)
-	t.jobs, t.commands = t.jobs[:0], t.commands[:0]
-	t.lane.trips.Put(t)
+	t.jobs = t.jobs[:0]
+	t.commands = t.commands[:0]
+	t.lane.spareTrips.Put(t)
 }
 
 // run returns when the lane's server has answered. Redirects are followed apart
 // from the lane, so that a slot on the move holds up no other.
 func (t *trip) run(ctx context.Context) {
 	if len(t.jobs) == 0 {
-		t.release()
+		t.release() // All of its callers had left.
 		return
 	}
-	l, conn, sample := t.lane, t.lane.store.conn.Load(), sampleOf(t.jobs[0])
-	t.commands = t.cargo.pack(ctx, t.jobs, conn.spread(), t.commands)
-	began := time.Now()
-	send(ctx, conn.clientFor(ctx, t.commands[0].key), t.commands)
-	if l.watch(ctx, t.commands, sample) {
-		l.distance.record(time.Since(began))
-	}
-
-	var redirected []*command
-	for _, c := range t.commands {
-		if c.redirected = isRedirect(c.Err()); c.redirected {
-			redirected = append(redirected, c)
-		}
-	}
-	if t.cargo.deliver(l); redirected == nil {
+	t.sendJobs(ctx)
+	redirected := t.markRedirected()
+	l := t.lane
+	t.codec.deliver(l)
+	if len(redirected) == 0 {
 		t.release()
 		return
 	}
 	select {
-	case l.detours <- struct{}{}:
+	case l.following <- struct{}{}:
 		l.store.workers.Go(func() {
 			t.follow(ctx, redirected)
-			<-l.detours
+			<-l.following
 		})
 	default:
-		t.arrive(redirected)
+		// Too many trips are following redirects already, so these jobs fail with theirs.
+		t.finishRedirected(redirected)
 	}
 }
 
-func isRedirect(err error) bool {
-	return err != nil && (goredis.HasErrorPrefix(err, "MOVED ") || goredis.HasErrorPrefix(err, "ASK "))
+func (t *trip) sendJobs(ctx context.Context) {
+	l := t.lane
+	conn := l.store.connector.current()
+	sample := sampleOf(t.jobs[0])
+	t.commands = t.codec.pack(ctx, t.jobs, conn.spread(), t.commands)
+
+	began := time.Now()
+	send(ctx, conn.clientFor(ctx, t.commands[0].key), t.commands)
+	working := l.judgeTrip(ctx, t.commands, sample)
+	if working {
+		// The time that a failure takes says nothing of how far away the server is.
+		l.latency.record(time.Since(began))
+	}
 }
 
+// markRedirected returns the commands that it marks.
+func (t *trip) markRedirected() (redirected []*command) {
+	for _, c := range t.commands {
+		c.redirected = isRedirect(c.Err())
+		if c.redirected {
+			redirected = append(redirected, c)
+		}
+	}
+	return redirected
+}
+
+// follow sends commands again through the whole cluster's client, which follows redirects.
+// That is safe, since a redirected command has not run.
 func (t *trip) follow(ctx context.Context, redirected []*command) {
-	if conn := t.lane.store.joinCluster(ctx); conn.cluster != nil {
+	// This may be the first sign that a lone address is a cluster's node.
+	conn := t.lane.store.connector.joinCluster(ctx)
+	if conn.cluster != nil {
 		for _, c := range redirected {
 			c.renew(ctx)
 		}
 		send(ctx, conn, redirected)
 	}
-	t.arrive(redirected)
+	t.finishRedirected(redirected)
 }
 
-// arrive delivers the outcome that redirected commands have by now.
-func (t *trip) arrive(redirected []*command) {
+// finishRedirected delivers whatever outcome the redirected commands have, and ends the trip.
+func (t *trip) finishRedirected(redirected []*command) {
 	for _, c := range redirected {
-		if c.redirected = false; c.Err() != nil && !isNil(c.Err()) {
-			t.lane.store.reportBadKey(c.key, c.Err())
+		c.redirected = false
+		if err := c.Err(); err != nil && !isNil(err) {
+			t.lane.store.reportBadKey(c.key, err)
 		}
 	}
-	t.cargo.deliver(t.lane)
+	t.codec.deliver(t.lane)
 	t.release()
-}
-
-// send leaves each command's outcome in it.
-func send(ctx context.Context, client goredis.UniversalClient, commands []*command) {
-	pipeline(ctx, client, commands)
-	if !slices.ContainsFunc(commands, lacksScript) {
-		return
-	}
-	// NOSCRIPT means that nothing ran, so these are safe to send again.
-	again := slices.DeleteFunc(slices.Clone(commands), func(c *command) bool { return !lacksScript(c) })
-	for _, c := range again {
-		c.renew(ctx, "eval", takeScript.source)
-	}
-	pipeline(ctx, client, again)
-}
-
-func lacksScript(c *command) bool {
-	return c.Err() != nil && goredis.HasErrorPrefix(c.Err(), "NOSCRIPT")
-}
-
-func pipeline(ctx context.Context, client goredis.UniversalClient, commands []*command) {
-	var err error
-	if len(commands) == 1 {
-		err = client.Process(ctx, commands[0])
-	} else {
-		p := client.Pipeline()
-		for _, c := range commands {
-			_ = p.Process(ctx, c)
-		}
-		_, err = p.Exec(ctx)
-	}
-	// A failure to connect is not always written into the commands.
-	for i := 0; err != nil && i < len(commands); i++ {
-		if c := commands[i]; c.Err() == nil && c.Val() == nil {
-			c.SetErr(err)
-		}
-	}
 }
