@@ -16,7 +16,7 @@ import (
 // even define the functions of the files after it.
 var takeScript = loadScript(
 	"arithmetic", "take_plain",
-	"prices", "journal",
+	"bucket", "journal",
 	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "places", "acceleration",
 	"take",
 )

@@ -1,41 +1,49 @@
-algorithms[2] = function()
+-- Part of the take script. A fixed window counts until it ends at at, and expires then. aux
+-- is the time of its first use.
+algorithm_builders[FIXED_WINDOW] = function()
   local fixed_window = {}
 
-  -- Lua knows no time zones. The caller sends the calendar's boundaries around
-  -- its own time, and Redis's clock chooses among them.
-  function fixed_window.start(b, s)
-    b.at, b.aux = now - now % s.period + s.period, now
+  function fixed_window.start(bucket, shape)
+    bucket.at = now - now % shape.period + shape.period
+    bucket.aux = now
+    -- Lua knows no time zones. The caller sends the calendar's boundaries around its own
+    -- time, and the earliest that is still ahead on Redis's clock ends the window.
     for i = 3, 1, -1 do
-      if s.edges[i] > now then b.at = s.edges[i] end
+      if shape.edges[i] > now then bucket.at = shape.edges[i] end
     end
   end
 
-  function fixed_window.rescale(b, s)
-    if outgrows(b.used, b, s) then return false end
-    b.used = repriced(b.used, b, s)
+  function fixed_window.rescale(bucket, shape)
+    if outgrows(bucket.used, bucket, shape) then return false end
+    bucket.used = repriced(bucket.used, bucket, shape)
     return true
   end
 
-  function fixed_window.rewind(b, s)
-    if b.aux <= now + CLOCK_SLACK then return false end
-    fixed_window.start(b, s)
+  function fixed_window.rewind(bucket, shape)
+    if bucket.aux <= now + CLOCK_SLACK then return false end
+    fixed_window.start(bucket, shape)
     return true
   end
 
-  function fixed_window.advance(b)
-    return b.used
+  -- Nothing comes back before the window ends, and by then the bucket has expired.
+  function fixed_window.advance(bucket)
+    return bucket.used
   end
 
-  function fixed_window.charge(b, _, cost)
-    b.used = min(b.used + cost, MAX_TOKENS)
+  function fixed_window.charge(bucket, _, cost)
+    bucket.used = min(bucket.used + cost, MAX_TOKENS)
   end
 
-  function fixed_window.refund(b, _, cost, undo_at)
-    if undo_at == 0 or undo_at >= b.aux then b.used = max(b.used - cost, 0) end
+  function fixed_window.refund(bucket, _, cost, undo_at)
+    -- A charge from before the first use was an earlier window's, and has lapsed with it.
+    if undo_at == 0 or undo_at >= bucket.aux then
+      bucket.used = max(bucket.used - cost, 0)
+    end
   end
 
-  function fixed_window.keep(b)
-    return b.used > 0 and b.at - now or 0
+  function fixed_window.keep(bucket)
+    if bucket.used > 0 then return bucket.at - now end
+    return 0
   end
 
   return fixed_window

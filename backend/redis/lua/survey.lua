@@ -1,4 +1,11 @@
--- Returns how many of KEYS are on the server that runs it, and has those lapse.
+-- Looks for keys on the one server that runs it, and has those that it finds lapse.
+--
+-- KEYS   keys that probe.lua has just written, one by one
+-- ARGV   nothing
+-- Reply  how many of them are here
 local found = 0
-for _, key in ipairs(KEYS) do found = found + redis.call('PEXPIRE', key, 1) end
+for _, key in ipairs(KEYS) do
+  -- PEXPIRE returns 1 if the key exists, and 0 if not.
+  found = found + redis.call('PEXPIRE', key, 1)
+end
 return found

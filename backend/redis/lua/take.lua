@@ -1,167 +1,295 @@
--- Decides any batch that take_plain.lua has not.
+-- The last part of the take script, whose KEYS, ARGV and reply arithmetic.lua gives. It
+-- decides any batch that take_plain.lua has not.
+--
+-- Buckets are read when a request first needs them, changed in memory, and written after the
+-- last call. A request changes a copy of its bucket, so the journal can put the old one back.
 
-local LEAKY_BUCKET = 1
+-- What the reply has instead of a value that is not a bucket.
 local FOREIGN = '!'
+-- The status of a result in the reply, as replay.go reads it.
+local STATUS_FITS = 0
+local STATUS_DENIED = 1
+local STATUS_FOREIGN = 2
 -- About 5 ms of reading log entries. The calls after that are left for another batch.
-local MOST_WORK = 10000
+local MOST_ENTRIES_READ = 10000
 
-local shapes, built = {}, {}
-local function shape_at(position)
-  if not shapes[position] then
+local shapes = {}     -- by offset in the head
+local algorithms = {} -- those that have been built
+
+local function shape_at(offset)
+  if not shapes[offset] then
     local capacity, price, gain, every, algorithm, stepped, spent, period, edge1, edge2, edge3 =
-      unpack_at('<ddddBBddddd', head, position)
-    built[algorithm] = built[algorithm] or algorithms[algorithm]()
-    shapes[position] = {
-      alg = built[algorithm], queues = algorithm == LEAKY_BUCKET, stepped = stepped == 1,
-      capacity = capacity, spent = spent, period = period, price = price, gain = gain, every = every,
+      unpack_at('<ddddBBddddd', head, offset)
+    if not algorithms[algorithm] then algorithms[algorithm] = algorithm_builders[algorithm]() end
+    shapes[offset] = {
+      algorithm = algorithms[algorithm],
+      is_leaky = algorithm == LEAKY_BUCKET,
+      stepped = stepped == 1,
+      capacity = capacity,
+      spent = spent,
+      period = period,
+      price = price,
+      gain = gain,
+      every = every,
       edges = {edge1, edge2, edge3},
     }
   end
-  return shapes[position]
+  return shapes[offset]
 end
 
 -- Returns nothing if the key holds something that is not a bucket, which is left alone.
-local function load(key, alg)
-  if alg.load then return alg.load(keys[key]) end
+local function load_bucket(key, algorithm)
+  if algorithm.load then return algorithm.load(keys[key]) end
+
+  -- Unlike GET, MGET does not fail on a key of another type.
   if stored[key] == nil then stored[key] = call('MGET', keys[key])[1] end
   local value = stored[key]
-  local b = decode(value)
-  if b and value and #value > STATE_SIZE and not (alg.read_rest and alg.read_rest(b, value:sub(STATE_SIZE + 1))) then b = nil end
-  if not b then stored[key] = FOREIGN end
-  return b
+  local bucket = decode(value)
+  if bucket and value and #value > STATE_SIZE then
+    local understood = algorithm.read_rest and algorithm.read_rest(bucket, value:sub(STATE_SIZE + 1))
+    if not understood then bucket = nil end
+  end
+  if not bucket then stored[key] = FOREIGN end
+  return bucket
 end
 
-local function copy(b)
+local function copy(bucket)
   return {
-    used = b.used, at = b.at, aux = b.aux, price = b.price, expires = b.expires, log = b.log, dirty = b.dirty,
-    file = b.file, first = b.first, last = b.last,
+    used = bucket.used,
+    at = bucket.at,
+    aux = bucket.aux,
+    price = bucket.price,
+    expires = bucket.expires,
+    log = bucket.log,
+    dirty = bucket.dirty,
+    source = bucket.source,
+    first = bucket.first,
+    last = bucket.last,
   }
 end
 
--- For a refund, time and level are the reading it undoes. Otherwise time is the
--- longest the call may queue, and level is when the charge it adds to was made.
--- An algorithm may have its own apply, in place of this one and the steps it calls.
--- It returns the bucket as it is afterwards, and the request's result.
-local function apply(b, s, op, always, cost, time, level, admitted)
-  local alg, exists, before, mark = s.alg, b.expires > now, b, journal_size
-  local rescaled = exists and b.price ~= s.price
-  b = copy(b)
-  if not exists or op == RESET then
-    b.used, b.at, b.aux, b.log = 0, 0, 0, ''
-    alg.start(b, s)
-  elseif rescaled and not alg.rescale(b, s) then
-    local part = setmetatable({capacity = ceil(s.capacity * b.price / s.price), price = b.price}, {__index = s})
-    cost = max(floor(cost * b.price / s.price + (op == REFUND and 0.5 or 0)), min(cost, 1))
-    local after, denied, wait, used, keep = apply(b, part, op, always, cost, time, level, admitted)
-    return after, denied, wait, repriced(used, b, s), keep
-  end
-  b.price = s.price
-  local changed = alg.rewind(b, s)
-  local used = alg.advance(b, s)
+-- Applies one request. It returns the bucket as it is afterwards, and the request's result:
+-- whether it is denied, its wait, the tokens in use, and how long the bucket must be kept.
+--
+-- What the request's two extra numbers mean depends on its kind:
+--                extra1                             extra2
+--   a refund     the time of the reading it undoes  that reading's tokens in use
+--   on places    the name of the place              nothing
+--   any other    the longest that it may queue      the time of the charge it adds to, or 0
+local function apply(before, shape, op, always, cost, extra1, extra2, admitted)
+  local algorithm = shape.algorithm
+  local exists = before.expires > now
+  local price_changed = exists and before.price ~= shape.price
+  local journal_mark = journal_size
+  local bucket = copy(before)
 
-  local denied, wait = false, 0
+  if not exists or op == RESET then
+    bucket.used = 0
+    bucket.at = 0
+    bucket.aux = 0
+    bucket.log = ''
+    algorithm.start(bucket, shape)
+  elseif price_changed then
+    local rescaled = algorithm.rescale(bucket, shape)
+    if not rescaled then
+      -- The lower limit is treated as a smaller part of the bucket that a higher one left, at
+      -- that one's price, so that the higher finds all of its usage again.
+      local part = {capacity = ceil(shape.capacity * bucket.price / shape.price), price = bucket.price}
+      setmetatable(part, {__index = shape})
+      -- A refund is rounded to the nearest, or it could come a token short of a call.
+      local rounding = op == REFUND and 0.5 or 0
+      cost = max(floor(cost * bucket.price / shape.price + rounding), min(cost, 1))
+      local after, denied, wait, used, keep = apply(bucket, part, op, always, cost, extra1, extra2, admitted)
+      return after, denied, wait, repriced(used, bucket, shape), keep
+    end
+  end
+  bucket.price = shape.price
+  local changed = algorithm.rewind(bucket, shape)
+  local used = algorithm.advance(bucket, shape)
+
+  local denied = false
+  local wait = 0
   if op == RESET then
-    b.used, changed = 0, true
+    bucket.used = 0
+    changed = true
   elseif op == REFUND then
-    alg.refund(b, s, cost, time, level)
+    algorithm.refund(bucket, shape, cost, extra1, extra2)
     changed = exists
   else
-    denied = used + cost > s.capacity or s.queues and alg.drains_in(b, s) > time
-    if op == TAKE and cost > 0 and (always or admitted and not denied) then
-      alg.charge(b, s, cost, level)
+    denied = used + cost > shape.capacity or (shape.is_leaky and algorithm.drains_in(bucket, shape) > extra1)
+    if op == TAKE and cost > 0 and (always or (admitted and not denied)) then
+      algorithm.charge(bucket, shape, cost, extra2)
       changed = true
     end
-    if denied and alg.time_until then wait = alg.time_until(b, s, max(s.capacity - cost, 0)) end
+    if denied and algorithm.time_until then
+      wait = algorithm.time_until(bucket, shape, max(shape.capacity - cost, 0))
+    end
   end
-  used = alg.advance(b, s)
-  local keep = alg.keep(b, s)
+  used = algorithm.advance(bucket, shape)
+  local keep = algorithm.keep(bucket, shape)
 
-  if op == PEEK or rescaled and not changed then
-    b = copy(before)
-    roll_back(mark)
+  -- A peek leaves no trace. Rescaling rounds, so it is kept only along with a change.
+  if op == PEEK or (price_changed and not changed) then
+    bucket = copy(before)
+    roll_back(journal_mark)
   end
-  if op ~= PEEK and (changed or keep > 0 and (not exists or now + keep > b.expires + EXPIRY_SLACK)) then
-    b.expires, b.dirty = now + keep, true
+  if op ~= PEEK then
+    -- Even without a change, a bucket is written if it would otherwise be forgotten too soon:
+    -- when it is new and does not start full, or its rate has been lowered.
+    if changed or (keep > 0 and (not exists or now + keep > bucket.expires + EXPIRY_SLACK)) then
+      bucket.expires = now + keep
+      bucket.dirty = true
+    end
   end
-  return b, denied, wait, used, keep
+  return bucket, denied, wait, used, keep
 end
 
-local buckets, algorithm_of, log_results, logged = {}, {}, {}, 0
+local buckets = {}      -- by key: false for a value that is not a bucket
+local algorithm_of = {} -- by key
 
-local function bucket_at(key, alg)
-  if buckets[key] == nil then buckets[key], algorithm_of[key] = load(key, alg) or false, alg end
+local function bucket_at(key, algorithm)
+  if buckets[key] == nil then
+    buckets[key] = load_bucket(key, algorithm) or false
+    algorithm_of[key] = algorithm
+  end
   return buckets[key]
 end
 
--- A log is copied entry by entry, since it has its own key to be written to.
-local function inherit(b, parent, alg)
-  local heir = copy(parent)
-  if b.file then
-    heir.file, heir.first, heir.last = b.file, b.last + 1, b.last + parent.last - parent.first + 1
-    for i = heir.first, heir.last do alg.set(heir, i, alg.entry(parent, parent.first + i - heir.first)) end
+-- Returns a copy of the parent, to stand for a bucket that is new.
+local function inherit(bucket, parent, algorithm)
+  local child = copy(parent)
+  if bucket.source then
+    -- A log is copied entry by entry, since it has its own key to be written to.
+    child.source = bucket.source
+    child.first = bucket.last + 1
+    child.last = bucket.last + parent.last - parent.first + 1
+    for i = child.first, child.last do
+      local at, tokens = algorithm.entry(parent, parent.first + i - child.first)
+      algorithm.set(child, i, at, tokens)
+    end
   end
-  heir.dirty = true
-  return heir
+  child.dirty = true
+  return child
 end
 
--- Runs the call at position and returns whether it passes, and the position after
--- it. A first pass assumes that it does; a second does not.
-local function run(position, admitted)
-  local passes, groups, spent, last_group, last_spent = true, 0, 0, 0, 0
+-- The packed results of the requests whose buckets Go never sees. The count is kept apart,
+-- so that a call's second pass can go over its results again.
+local results = {}
+local result_count = 0
+
+-- Runs the call at a position in the body. It returns whether the call passes, as
+-- backend.Admits would, and the position after it.
+local function run_call(position, admitted)
+  local passes = true
+  -- Quota groups are alternatives, which deny the call only if each holds a denial. The
+  -- requests of a group are adjacent, so remembering the last is enough to count each once.
+  local groups = 0
+  local last_group = 0
+  local spent_groups = 0
+  local last_spent_group = 0
+
   repeat
-    local key, shape, remaining, cost, parent, op, flags, group, time, level
-    key, shape, remaining, cost, parent, op, flags, group, time, level, position = unpack_at('<HI4HdHBBHdd', body, position)
-    local s = shape_at(shape)
-    local b, denied, wait, used, reset = bucket_at(key, s.alg), false, 0, 0, 0
-    if b then
-      local mark, origin = journal_size, parent > 0 and b.expires <= now and bucket_at(parent, s.alg)
-      if origin and origin.expires > now and origin.price == s.price then b = inherit(b, origin, s.alg) end
-      b, denied, wait, used, reset = (s.alg.apply or apply)(b, s, op, flags % 2 == 1, cost, time, level, admitted)
+    local key, shape_offset, following, cost, parent_key, op, flags, group, extra1, extra2, next_position =
+      unpack_at('<HI4HdHBBHdd', body, position)
+    position = next_position
+    local shape = shape_at(shape_offset)
+    local algorithm = shape.algorithm
+    local bucket = bucket_at(key, algorithm)
+
+    -- A key that holds no bucket denies nothing here. Go marks its request as failed.
+    local denied = false
+    local wait = 0
+    local used = 0
+    local reset = 0
+    if bucket then
+      local journal_mark = journal_size
+      if parent_key > 0 and bucket.expires <= now then
+        -- At another price, the parent's usage is another limit's.
+        local parent = bucket_at(parent_key, algorithm)
+        if parent and parent.expires > now and parent.price == shape.price then
+          bucket = inherit(bucket, parent, algorithm)
+        end
+      end
+
+      local always = flags % 2 == 1
+      local apply_request = algorithm.apply or apply
+      bucket, denied, wait, used, reset = apply_request(bucket, shape, op, always, cost, extra1, extra2, admitted)
       if op == PEEK then
-        roll_back(mark)
+        roll_back(journal_mark)
       else
         remember(buckets, key)
-        buckets[key] = b
+        buckets[key] = bucket
       end
     end
 
-    if s.alg.load then
-      local status = (not b or b.file.foreign) and 2 or denied and 1 or 0
-      logged, denied = logged + 1, status == 1
-      log_results[logged] = (admitted and pack('<Bd', status, wait) or log_results[logged]:sub(1, 9)) .. pack('<dd', used, reset)
+    if algorithm.load then
+      local status = STATUS_FITS
+      if not bucket or bucket.source.foreign then
+        status = STATUS_FOREIGN
+        denied = false
+      elseif denied then
+        status = STATUS_DENIED
+      end
+      result_count = result_count + 1
+      -- A second pass keeps the first one's status and wait, which are its first nine bytes.
+      local verdict
+      if admitted then
+        verdict = pack('<Bd', status, wait)
+      else
+        verdict = results[result_count]:sub(1, 9)
+      end
+      results[result_count] = verdict .. pack('<dd', used, reset)
     end
-    denied = denied and flags < 2
+
+    -- The higher flag marks an advisory request, whose denial does not deny the call.
+    local denies_call = denied and flags < 2
     if group == 0 then
-      passes = passes and not denied
+      if denies_call then passes = false end
     else
-      if group ~= last_group then groups, last_group = groups + 1, group end
-      if denied and group ~= last_spent then spent, last_spent = spent + 1, group end
+      if group ~= last_group then
+        groups = groups + 1
+        last_group = group
+      end
+      if denies_call and group ~= last_spent_group then
+        spent_groups = spent_groups + 1
+        last_spent_group = group
+      end
     end
-  until remaining == 0
-  return passes and (groups == 0 or spent < groups), position
+  until following == 0
+  return passes and (groups == 0 or spent_groups < groups), position
 end
 
 local position = 1
-while position < #body and batch_work < MOST_WORK do
-  local first, logged_before = position, logged
-  local passes
-  passes, position = run(first, true)
-  if not passes and position - first > REQUEST_SIZE then
+while position < #body and entries_read < MOST_ENTRIES_READ do
+  local call_start = position
+  local results_before = result_count
+  -- The first pass charges as if the call were admitted, as most are.
+  local passes, call_end = run_call(call_start, true)
+  -- If it is not, a second starts again without the charges that depended on that. A lone
+  -- request that is denied has made none.
+  if not passes and call_end - call_start > REQUEST_SIZE then
     roll_back(0)
-    logged = logged_before
-    run(first, false)
+    result_count = results_before
+    run_call(call_start, false)
   end
   journal_size = 0
+  position = call_end
 end
 
 for key = 1, #keys do
-  local b = buckets[key]
-  if b and b.dirty and b.file then
-    if not b.file.foreign then algorithm_of[key].save(b) end
-  elseif b and b.dirty then
-    call('SETEX', keys[key], seconds_to_keep(b), pack(STATE, b.used, b.at, b.aux, b.price, b.expires) .. b.log)
+  local bucket = buckets[key]
+  if bucket and bucket.dirty then
+    if not bucket.source then
+      local state = pack(STATE, bucket.used, bucket.at, bucket.aux, bucket.price, bucket.expires)
+      call('SETEX', keys[key], seconds_to_keep(bucket.expires), state .. bucket.log)
+    elseif not bucket.source.foreign then
+      algorithm_of[key].save(bucket)
+    end
   end
+  -- Redis would end the reply at the first nil.
   stored[key] = stored[key] or false
 end
-stored[#keys + 1] = pack('<dd', now, (position - 1) / REQUEST_SIZE) .. table.concat(log_results)
+
+local requests_decided = (position - 1) / REQUEST_SIZE
+stored[#keys + 1] = pack('<dd', now, requests_decided) .. table.concat(results)
 return stored

@@ -1,103 +1,155 @@
-algorithms[0] = function()
+-- Part of the take script. A token bucket regains shape.gain tokens in shape.every
+-- microseconds. at is its last refill, and aux the fraction of a token that was left over
+-- from that, in units of 1 / shape.every.
+--
+-- One whose limit is lowered may have used more than it now holds. It shows an empty bucket,
+-- and hides the rest in case the higher limit comes back. Its log then holds a time, and an
+-- amount in millionths of a unit, which fades evenly to nothing by that time.
+algorithm_builders[TOKEN_BUCKET] = function()
+  -- How long a full bucket is kept if a new one would start emptier, or refill on another beat.
   local LINGER = 3600e6
-  local HIDDEN, MAX_HIDDEN, MAX_FACTOR = '<dd', 4e18, 2 ^ 50
+  local HIDDEN = '<dd'
+  local HIDDEN_SIZE = 16
+  local MAX_HIDDEN = 4e18
+  local MAX_FACTOR = 2 ^ 50 -- backend.MaxFactor
   local token_bucket = {}
 
-  local function hidden_tokens(b, s)
-    if b.log == '' then return 0 end
-    local _, amount = unpack_at(HIDDEN, b.log)
-    return floor(amount * s.price / 1e6)
+  -- Returns what is hidden, at the shape's price.
+  local function hidden_tokens(bucket, shape)
+    if bucket.log == '' then return 0 end
+    local _, amount = unpack_at(HIDDEN, bucket.log)
+    return floor(amount * shape.price / 1e6)
   end
 
-  local function set_hidden(b, ends, amount)
-    b.log = amount > 0 and pack(HIDDEN, ends, amount) or ''
+  local function set_hidden(bucket, ends, amount)
+    bucket.log = amount > 0 and pack(HIDDEN, ends, amount) or ''
   end
 
-  local function drain_hidden(b, s, elapsed, spilled)
-    local ends, amount = unpack_at(HIDDEN, b.log)
-    local left = ends - b.at
-    amount = left > elapsed and ceil(amount * ((left - elapsed) / left)) or 0
-    set_hidden(b, ends, amount - floor(max(spilled, 0) * 1e6 / s.price))
+  -- Lets time pass from bucket.at, and takes off the tokens that the shown bucket had no room for.
+  local function drain_hidden(bucket, shape, elapsed, spilled)
+    local ends, amount = unpack_at(HIDDEN, bucket.log)
+    local left = ends - bucket.at
+    if left > elapsed then
+      amount = ceil(amount * ((left - elapsed) / left))
+    else
+      amount = 0
+    end
+    set_hidden(bucket, ends, amount - floor(max(spilled, 0) * 1e6 / shape.price))
   end
 
-  function token_bucket.read_rest(b, rest)
-    if #rest ~= 16 then return false end
+  -- Takes in the bytes that follow the state, and returns whether they can be a token bucket's.
+  function token_bucket.read_rest(bucket, rest)
+    if #rest ~= HIDDEN_SIZE then return false end
     local ends, amount = unpack_at(HIDDEN, rest)
-    b.log = rest
+    bucket.log = rest
     return is_count(ends, 2 ^ 53) and is_count(amount, MAX_HIDDEN)
   end
 
-  function token_bucket.start(b, s)
-    b.used, b.at = s.spent, now
+  function token_bucket.start(bucket, shape)
+    bucket.used = shape.spent
+    bucket.at = now
   end
 
-  function token_bucket.rescale(b, s)
-    local level = b.used - min(b.aux, 1)
-    local total = floor(level * s.price / b.price) + hidden_tokens(b, s)
-    local shown = min(total, max(level, s.capacity), 2 * s.capacity)
-    if s.price < b.price and total <= 2 * s.capacity then shown = total end
-    b.used, b.aux = shown, 0
+  function token_bucket.rescale(bucket, shape)
+    -- A token that is partly regained is let go, not magnified.
+    local level = bucket.used - min(bucket.aux, 1)
+    local total = floor(level * shape.price / bucket.price) + hidden_tokens(bucket, shape)
+    -- A lower limit starts from an empty bucket, or one as far overdrawn as before.
+    local shown = min(total, max(level, shape.capacity), 2 * shape.capacity)
+    if shape.price < bucket.price and total <= 2 * shape.capacity then shown = total end
+    bucket.used = shown
+    bucket.aux = 0
 
-    local tokens, span, fade = total - shown, b.expires - b.at, MAX_FACTOR
-    local surplus = total - span * s.gain / s.every
-    if surplus > 0 then fade = min(ceil(span * tokens / surplus), fade) end
-    set_hidden(b, b.at + fade, min(floor(tokens * 1e6 / s.price + 0.5), MAX_HIDDEN))
+    -- What is hidden fades as fast as the higher limit would have regained more than the
+    -- lower. That limit is not at hand, but the bucket's expiry tells its rate.
+    local hidden = total - shown
+    local span = bucket.expires - bucket.at
+    local surplus = total - span * shape.gain / shape.every
+    local fade = MAX_FACTOR
+    if surplus > 0 then fade = min(ceil(span * hidden / surplus), fade) end
+    set_hidden(bucket, bucket.at + fade, min(floor(hidden * 1e6 / shape.price + 0.5), MAX_HIDDEN))
     return true
   end
 
-  function token_bucket.rewind(b)
-    if b.at <= now + CLOCK_SLACK then return false end
-    b.at = now
+  function token_bucket.rewind(bucket)
+    if bucket.at <= now + CLOCK_SLACK then return false end
+    bucket.at = now
     return true
   end
 
-  function token_bucket.advance(b, s)
-    if b.aux >= s.every then b.aux = 0 end
-    local elapsed = now - b.at
-    if s.stepped then elapsed = elapsed - elapsed % s.period end
-    if elapsed <= 0 then return b.used end
-    local gained, fraction = muldiv(elapsed, s.gain, s.every)
-    fraction = fraction + b.aux
-    if fraction >= s.every then gained, fraction = gained + 1, fraction - s.every end
-    if b.log ~= '' then
-      drain_hidden(b, s, elapsed, (gained >= MAX_TOKENS and elapsed * s.gain / s.every or gained) - b.used)
+  function token_bucket.advance(bucket, shape)
+    -- So large a fraction was left by a limit with another rate.
+    if bucket.aux >= shape.every then bucket.aux = 0 end
+    local elapsed = now - bucket.at
+    if shape.stepped then elapsed = elapsed - elapsed % shape.period end
+    if elapsed <= 0 then return bucket.used end
+
+    local gained, fraction = muldiv(elapsed, shape.gain, shape.every)
+    fraction = fraction + bucket.aux
+    if fraction >= shape.every then
+      gained = gained + 1
+      fraction = fraction - shape.every
     end
-    b.at, b.used, b.aux = b.at + elapsed, b.used - gained, fraction
-    if b.used <= 0 then b.used, b.aux = 0, 0 end
-    return b.used
+    if bucket.log ~= '' then
+      -- muldiv saturates, and more than that may be hidden.
+      local regained = gained
+      if gained >= MAX_TOKENS then regained = elapsed * shape.gain / shape.every end
+      drain_hidden(bucket, shape, elapsed, regained - bucket.used)
+    end
+    bucket.at = bucket.at + elapsed
+    bucket.used = bucket.used - gained
+    bucket.aux = fraction
+    if bucket.used <= 0 then
+      bucket.used = 0
+      bucket.aux = 0
+    end
+    return bucket.used
   end
 
-  function token_bucket.charge(b, s, cost)
-    b.used = max(min(b.used + cost, 2 * s.capacity), b.used)
+  function token_bucket.charge(bucket, shape, cost)
+    -- An overdraft stops at a second bucketful, but a charge never lessens one that is deeper.
+    bucket.used = max(min(bucket.used + cost, 2 * shape.capacity), bucket.used)
   end
 
-  function token_bucket.refund(b, s, cost, undo_at, undo_used)
+  function token_bucket.refund(bucket, shape, cost, undo_at, undo_used)
     if undo_at ~= 0 then
-      local elapsed = max(b.at - undo_at, 0)
-      if s.stepped then elapsed = ceil(elapsed / s.period) * s.period end
-      cost = min(cost, max(undo_used - muldiv(elapsed, s.gain, s.every), 0))
+      -- What has come back by itself since the charge is not given back a second time.
+      local elapsed = max(bucket.at - undo_at, 0)
+      if shape.stepped then elapsed = ceil(elapsed / shape.period) * shape.period end
+      local regained = muldiv(elapsed, shape.gain, shape.every)
+      cost = min(cost, max(undo_used - regained, 0))
     end
-    if b.log ~= '' then drain_hidden(b, s, 0, cost - b.used) end
-    b.used = b.used - cost
-    if b.used <= 0 then b.used, b.aux = 0, 0 end
+    if bucket.log ~= '' then drain_hidden(bucket, shape, 0, cost - bucket.used) end
+    bucket.used = bucket.used - cost
+    if bucket.used <= 0 then
+      bucket.used = 0
+      bucket.aux = 0
+    end
   end
 
-  function token_bucket.drains_in(b, s)
-    if b.used == 0 then return 0 end
-    local span = min(ceil((b.used * s.every - b.aux) / s.gain), MAX_TOKENS)
-    if s.stepped then span = ceil(span / s.period) * s.period end
-    return b.at - now + span
+  -- Returns the time until the bucket is full, which is a leaky bucket's wait.
+  function token_bucket.drains_in(bucket, shape)
+    if bucket.used == 0 then return 0 end
+    local span = min(ceil((bucket.used * shape.every - bucket.aux) / shape.gain), MAX_TOKENS)
+    if shape.stepped then span = ceil(span / shape.period) * shape.period end
+    return bucket.at - now + span
   end
 
-  function token_bucket.keep(b, s)
-    local keep = token_bucket.drains_in(b, s)
-    if b.log ~= '' then
-      local refill = ceil((b.used + hidden_tokens(b, s)) * s.every / s.gain)
-      keep = max(keep, min(unpack_at(HIDDEN, b.log), b.at + min(refill, MAX_FACTOR)) - now)
+  function token_bucket.keep(bucket, shape)
+    local keep = token_bucket.drains_in(bucket, shape)
+    if bucket.log ~= '' then
+      -- What is hidden is gone once it has faded or has been regained, whichever is sooner.
+      local refill_time = ceil((bucket.used + hidden_tokens(bucket, shape)) * shape.every / shape.gain)
+      local faded_at = unpack_at(HIDDEN, bucket.log)
+      local regained_at = bucket.at + min(refill_time, MAX_FACTOR)
+      keep = max(keep, min(faded_at, regained_at) - now)
     end
-    return (s.spent > 0 or s.stepped) and keep + LINGER or keep
+    if shape.spent > 0 or shape.stepped then return keep + LINGER end
+    return keep
   end
 
   return token_bucket
 end
-algorithms[1] = algorithms[0] -- a leaky bucket differs only in take.lua
+
+-- A leaky bucket is the same level read as a queue. It differs only in when take.lua denies.
+algorithm_builders[LEAKY_BUCKET] = algorithm_builders[TOKEN_BUCKET]
