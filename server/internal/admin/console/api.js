@@ -1,11 +1,13 @@
+// The client of the admin API, and the types of its answers. Every request of the console goes through here.
+
 /**
  * The shapes are those of openapi.json.
  * @typedef {{name: string, plans: number, consumer_key?: string, default_plan?: string}} Domain
  * @typedef {{name: string, limit: number, period: string, meter?: string, per?: string[]}} Limit
  * @typedef {Limit & {burst: number, algorithm: string, action: string, terms?: string[]}} RuleLimit
  * @typedef {{name: string, limits: RuleLimit[]}} Plan
- * @typedef {{name: string, cost: number, limits: RuleLimit[], unlimited?: boolean, consumer_key?: string, default_plan?: string,
- *   shadow_mode?: boolean, quota_mode?: boolean}} Rule
+ * @typedef {{name: string, cost: number, limits: RuleLimit[], unlimited?: boolean, consumer_key?: string,
+ *   default_plan?: string, shadow_mode?: boolean, quota_mode?: boolean}} Rule
  * @typedef {{name: string, default: string, weights: {match: string[], weight: string}[], learn_by?: string[]}} Meter
  * @typedef {{limit: string, amount?: string, unlimited?: boolean, for?: string, expires?: string}} Override
  * @typedef {{id: string, plan?: string, group?: string, overrides?: Record<string, string>, special_overrides?: Override[],
@@ -13,11 +15,11 @@
  * @typedef {{total: number, by_plan: Record<string, number>, members?: Record<string, number>}} Totals
  * @typedef {Page<Stored> & {totals?: Totals}} RecordPage
  * @typedef {{id: string, registered: boolean, plan?: string, group?: string, throttled: boolean, denials: number, share: number,
- *   nearest?: {name: string, holder: string, wait_seconds: number}}} Standing
- * @typedef {{items: Standing[], checked: number, complete: boolean}} Top
+ *   nearest?: {name: string, holder: string, wait_seconds: number}}} TopConsumer
+ * @typedef {{items: TopConsumer[], checked: number, complete: boolean}} Top
  * @typedef {{allowed: number[], denied: number[]}} Traffic
- * @typedef {Limit & {holder?: string, holder_id?: string, burst: number, action: string, hits: number, cost: number, weight: number,
- *   weight_reason: string, refusal?: string, used: number, remaining: number, exceeded: boolean,
+ * @typedef {Limit & {holder?: string, holder_id?: string, burst: number, action: string, hits: number, cost: number,
+ *   weight: number, weight_reason: string, refusal?: string, used: number, remaining: number, exceeded: boolean,
  *   reset_seconds: number, wait_seconds: number}} Bucket
  * @typedef {{buckets: Bucket[], notes?: string[], plan: string, recent: Traffic}} Usage
  * @typedef {{descriptor: string, rule?: string, consumer?: string, plan?: string, notes?: string[], buckets: Bucket[]}} Explained
@@ -45,6 +47,8 @@
  * @typedef {{items: T[], next?: string}} Page
  */
 
+export const REQUEST_TIMEOUT_MS = 15000;
+
 /** What the token in use may do. */
 export const session = { readOnly: false };
 
@@ -64,13 +68,15 @@ function notAnswering() {
 }
 
 /**
- * Throws a refusal. One for want of the token also raises "unauthorized" on the window.
+ * Sends a request with the token. It throws an ApiError unless the request succeeds, and if a token is
+ * wanted it also raises "unauthorized" on the window, which shows the sign-in form.
  * @param {string} path
  * @param {RequestInit & {headers?: Record<string, string>}} request
  */
 export async function send(path, request) {
   // A browser takes . and .. for steps however they are escaped, and would ask for something else.
-  if (path.split("?")[0].split("/").some((segment) => /^\.{0,2}$/.test(segment))) {
+  const segments = path.split("?")[0].split("/");
+  if (segments.some((segment) => /^\.{0,2}$/.test(segment))) {
     throw new ApiError(400, "an id cannot be empty, . or .., which a URL cannot hold");
   }
   const token = sessionStorage.getItem("token");
@@ -91,7 +97,8 @@ export async function send(path, request) {
  * @returns {Promise<T>}
  */
 export async function call(method, path, body) {
-  const response = await send(path, { method, body: body && JSON.stringify(body), signal: AbortSignal.timeout(15000) });
+  const signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS);
+  const response = await send(path, { method, body: body && JSON.stringify(body), signal });
   return response.json().catch(() => ({}));
 }
 
@@ -105,7 +112,10 @@ export async function call(method, path, body) {
 export async function stream(path, signal, take) {
   const { body } = await send(path, { signal });
   const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
-  for (let partial = ""; reader; ) {
+  if (!reader) return;
+  // A chunk may end in the middle of a line, whose start then waits for the next.
+  let partial = "";
+  while (true) {
     const { done, value } = await reader.read().catch(notAnswering);
     if (done || signal.aborted) return;
     const lines = (partial + value).split("\n");
@@ -122,7 +132,8 @@ export async function stream(path, signal, take) {
  */
 export async function listAll(path) {
   const items = [];
-  for (let after = ""; ; ) {
+  let after = "";
+  while (true) {
     /** @type {Page<T>} */
     const page = await call("GET", `${path}?${new URLSearchParams({ limit: "1000", after })}`);
     items.push(...page.items);

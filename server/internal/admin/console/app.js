@@ -1,3 +1,5 @@
+// The console's entry point. It shows the page that the address names after its #, and asks for a token when one is needed.
+
 import { ApiError, call, session } from "./api.js";
 import { bansPage } from "./bans.js";
 import { consumerPage } from "./consumer.js";
@@ -31,7 +33,10 @@ async function learnAccess() {
   document.body.classList.toggle("read-only", session.readOnly);
 }
 
-/** @param {AbortSignal} leaving */
+/**
+ * Returns the content of the page that the address names, as in #/consumers/DOMAIN/ID.
+ * @param {AbortSignal} leaving
+ */
 async function build(leaving) {
   const [section = "", choice, id] = location.hash.slice(2).split("/").map(decodeURIComponent);
   for (const link of document.querySelectorAll("nav a")) {
@@ -44,7 +49,8 @@ async function build(leaving) {
   if (section === "tail") return tailPage(choice, leaving);
   if (section === "bans") return bansPage(leaving);
   if (section === "rules") return rulesPage(choice, leaving);
-  return section === "try" ? tryPage() : overviewPage(leaving);
+  if (section === "try") return tryPage();
+  return overviewPage(leaving);
 }
 
 async function show() {
@@ -54,9 +60,13 @@ async function show() {
     content = await build(leaving);
   } catch (error) {
     const message = error instanceof ApiError ? sentence(error.message) : "This address is not one of the console's.";
-    content = [h("h1", "", "Cannot show this page"), h("p", { className: "message bad", role: "alert" }, message),
-      h("p", "", h("button", { onclick: show }, "Try again"))];
+    content = [
+      h("h1", "", "Cannot show this page"),
+      h("p", { className: "message bad", role: "alert" }, message),
+      h("p", "", h("button", { onclick: show }, "Try again")),
+    ];
   }
+  // The user may have gone to another page while this one was loading.
   if (leaving.aborted) return;
   fill(main, h("div", "stack", ...content));
   document.title = `${main.querySelector("h1")?.textContent} · Tollgate`;
@@ -69,10 +79,11 @@ function askForToken() {
     sessionStorage.setItem("token", token.value.trim());
     await show();
   };
+  const wasRefused = sessionStorage.getItem("token") !== null;
+  const hint = "It is in the server's --admin-token-file or --admin-read-token-file, and is kept until this tab closes.";
   fill(main, h("div", "narrow", card("Sign in", undefined,
-    sessionStorage.getItem("token") !== null && h("p", { className: "message bad", role: "alert" }, "That token was refused."),
-    form(signIn, field("Admin token", token, "It is in the server's --admin-token-file or --admin-read-token-file, and is kept until this tab closes."),
-      h("button", "primary", "Sign in")))));
+    wasRefused && h("p", { className: "message bad", role: "alert" }, "That token was refused."),
+    form(signIn, field("Admin token", token, hint), h("button", "primary", "Sign in")))));
   token.focus();
 }
 

@@ -1,3 +1,5 @@
+// The Bans page, which lists the bans in force and lifts them.
+
 /** @import { Page } from "./api.js" */
 import { call, pathOf } from "./api.js";
 import { Status, card, empty, field, fill, h, keepFresh, quiet } from "./dom.js";
@@ -13,15 +15,21 @@ const SHOWN = 100;
 
 /** @param {AbortSignal} leaving */
 export function bansPage(leaving) {
-  const [status, outcome, list] = [new Status(), new Status(), h("div", "list")];
+  const status = new Status();
+  const outcome = new Status();
+  const list = h("div", "list");
   const search = h("input", { type: "search", spellcheck: false, placeholder: "key=value" });
-  let asked = 0;
+  // Answers may come out of order, and only that to the latest request is shown.
+  let latestRequest = 0;
   const refresh = async () => {
-    const [turn, entry] = [++asked, search.value.includes("=") ? search.value : ""];
+    const request = ++latestRequest;
+    const entry = search.value.includes("=") ? search.value : "";
     /** @type {Page<Ban>} */
     const page = await call("GET", `bans?${new URLSearchParams({ entry, limit: String(SHOWN) })}`);
-    if (turn !== asked) return;
-    fill(list, ...page.items.sort((a, b) => b.seconds_left - a.seconds_left).map((ban) => describe(ban, lift)),
+    if (request !== latestRequest) return;
+    const longestFirst = page.items.sort((a, b) => b.seconds_left - a.seconds_left);
+    fill(list,
+      ...longestFirst.map((ban) => describe(ban, lift)),
       !page.items.length && empty(entry ? "No ban has that entry." : "Nobody is banned."),
       !!page.next && h("p", "quiet", `There are more than these ${SHOWN}. Find one by its entry, or run tollgate ban list.`));
   };
@@ -47,4 +55,9 @@ const describe = (ban, lift) => h("div", "row",
   h("div", "stack tight",
     h("h3", "", h("code", "", whom(ban)), " ", ban.count > 1 && h("span", "tag bad", `ban ${ban.count}`)),
     quiet(`${visible(ban.domain)} · ${visible(ban.limit)} · ends in ${duration(ban.seconds_left)}`)),
-  h("button", { className: "admin-only", id: `lift-${ban.id}`, ariaLabel: `Lift the ban on ${whom(ban)}`, onclick: () => lift(ban) }, "Lift"));
+  h("button", {
+    className: "admin-only",
+    id: `lift-${ban.id}`,
+    ariaLabel: `Lift the ban on ${whom(ban)}`,
+    onclick: () => lift(ban),
+  }, "Lift"));

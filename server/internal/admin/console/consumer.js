@@ -1,4 +1,6 @@
-/** @import { Domain, Plan, Usage } from "./api.js" */
+// The page of one consumer: its buckets, its recent calls, its history and its settings.
+
+/** @import { Bucket, Domain, Plan, Usage } from "./api.js" */
 import { call, listAll, pathOf } from "./api.js";
 import { linkTo } from "./directory.js";
 import { Status, card, empty, field, fill, h, keepFresh, quiet, sentence } from "./dom.js";
@@ -21,41 +23,65 @@ export async function consumerPage(name, id, leaving) {
     new RecordAt(path).read(),
   ]);
   const domain = domains.find((d) => d.name === name) ?? { name, plans: 0 };
-  const [status, outcome] = [new Status(), new Status()];
-  const [buckets, recent, planTag] = [h("div", "stack"), h("div", ""), h("span", "")];
+  const status = new Status();
+  const outcome = new Status();
+  const buckets = h("div", "stack");
+  const recent = h("div", "");
+  const planTag = h("span", "");
 
   // Limits that count per end user have a bucket for each, so the user says which.
   const keys = new Set(plans.flatMap((plan) => plan.limits.flatMap((limit) => limit.per ?? [])));
-  const entries = [...keys].filter((key) => key !== domain.consumer_key).map((key) => h("input", { name: key, autocomplete: "off" }));
-  const usagePath = (/** @type {string[][]} */ ...more) =>
-    `${path}/usage?${new URLSearchParams([...entries.filter((e) => e.value).map((e) => ["entry", `${e.name}=${e.value}`]), ...more])}`;
+  const entries = [...keys]
+    .filter((key) => key !== domain.consumer_key)
+    .map((key) => h("input", { name: key, autocomplete: "off" }));
+  const usagePath = (/** @type {string[][]} */ ...more) => {
+    const chosen = entries.filter((entry) => entry.value).map((entry) => ["entry", `${entry.name}=${entry.value}`]);
+    return `${path}/usage?${new URLSearchParams([...chosen, ...more])}`;
+  };
 
   /**
    * @param {string} what
    * @param {string[][]} choice
    */
-  const reset = (what, ...choice) => confirm(`Reset ${what}? What was used is forgotten, on every replica.`) && outcome.run(async () => {
-    await call("DELETE", usagePath(...choice));
-    await refresh();
-    return `Reset ${what}.`;
-  });
+  const reset = (what, ...choice) => {
+    if (!confirm(`Reset ${what}? What was used is forgotten, on every replica.`)) return;
+    outcome.run(async () => {
+      await call("DELETE", usagePath(...choice));
+      await refresh();
+      return `Reset ${what}.`;
+    });
+  };
+  /**
+   * @param {Bucket} bucket
+   * @param {number} i
+   */
+  const gaugeWithReset = (bucket, i) => {
+    const what = bucket.holder === "group" ? `${bucket.name} for the whole group` : bucket.name;
+    const onclick = () => reset(what, ["name", bucket.name], ["holder", bucket.holder ?? ""]);
+    const button = h("button", { id: `reset-${i}`, className: "small admin-only", ariaLabel: `Reset ${what}`, onclick }, "Reset");
+    return gauge(bucket, button);
+  };
   const refresh = async () => {
     /** @type {Usage} */
     const usage = await call("GET", usagePath());
     const group = record.value?.group;
-    fill(planTag, group && quiet("in ", Object.assign(linkTo("group", domain, group), { id: "group" }), " "), h("span", "tag", usage.plan || "no plan"));
-    fill(buckets, usage.buckets.length === 0 && empty("No limit of a plan applies."), ...usage.buckets.map((bucket, i) => {
-      const what = bucket.holder === "group" ? `${bucket.name} for the whole group` : bucket.name;
-      const onclick = () => reset(what, ["name", bucket.name], ["holder", bucket.holder ?? ""]);
-      return gauge(bucket, h("button", { id: `reset-${i}`, className: "small admin-only", ariaLabel: `Reset ${what}`, onclick }, "Reset"));
-    }), ...(usage.notes ?? []).filter((note) => / is unlimited/.test(note)).map((note) => quiet(sentence(note))));
+    fill(planTag,
+      group && quiet("in ", Object.assign(linkTo("group", domain, group), { id: "group" }), " "),
+      h("span", "tag", usage.plan || "no plan"));
+    // An unlimited limit has no bucket, so only its note shows it.
+    const unlimited = (usage.notes ?? []).filter((note) => / is unlimited/.test(note));
+    fill(buckets,
+      usage.buckets.length === 0 && empty("No limit of a plan applies."),
+      ...usage.buckets.map(gaugeWithReset),
+      ...unlimited.map((note) => quiet(sentence(note))));
     const calls = sum(usage.recent.allowed) + sum(usage.recent.denied);
     fill(recent, calls ? chart(usage.recent, 60) : empty("This replica has seen no calls from it lately."));
   };
   for (const entry of entries) entry.oninput = () => status.run(refresh);
   keepFresh(leaving, status, refresh);
 
-  const resetAll = h("button", { className: "small admin-only", onclick: () => reset("all of its own limits", ["holder", "consumer"]) }, "Reset all");
+  const resetAll = h("button", "small admin-only", "Reset all");
+  resetAll.onclick = () => reset("all of its own limits", ["holder", "consumer"]);
   return [
     h("div", "stack tight", quiet(h("a", { href: `#/${pathOf("consumers", name)}` }, "Consumers"), ` / ${name}`),
       h("div", "row", h("h1", "id", visible(id)), planTag)),
@@ -66,6 +92,9 @@ export async function consumerPage(name, id, leaving) {
           ...entries.map((entry) => field(`Show one ${entry.name}`, entry, `Each ${entry.name} has a bucket of its own.`))),
         card("Recent calls", "last 30 minutes, on this replica only", recent),
         historyCard(path, leaving)),
-      settingsCard("consumer", domain, plans, record, { changed: refresh, beforeDeleting: () => "It goes back to the default plan." })),
+      settingsCard("consumer", domain, plans, record, {
+        changed: refresh,
+        beforeDeleting: () => "It goes back to the default plan.",
+      })),
   ];
 }

@@ -1,3 +1,5 @@
+// What the pages about consumers and groups share: the choice of a domain, the filtered list, and the form for a new record.
+
 /** @import { Domain, Plan, RecordPage, Stored, Totals } from "./api.js" */
 /** @import { Child } from "./dom.js" */
 import { ApiError, call, listAll, pathOf } from "./api.js";
@@ -24,10 +26,13 @@ export async function domainPage(section, title, name, content) {
       h("code", "", "plan: {by: developer}"), " to one of its descriptors."))];
   }
   const picker = domainPicker(domains, domain.name);
-  picker.onchange = () => (location.hash = `#/${pathOf(section, picker.value)}`);
+  picker.onchange = () => {
+    location.hash = `#/${pathOf(section, picker.value)}`;
+  };
   /** @type {Plan[]} */
   const plans = await listAll(pathOf("domains", domain.name, "plans"));
-  return [h("div", "row", heading, domains.length > 1 ? field("Domain", picker) : quiet(domain.name)), await content(domain, plans)];
+  const header = h("div", "row", heading, domains.length > 1 ? field("Domain", picker) : quiet(domain.name));
+  return [header, await content(domain, plans)];
 }
 
 /**
@@ -41,8 +46,12 @@ export const linkTo = (kind, domain, id, text) =>
 
 /** @param {Stored} record */
 export const planTag = ({ plan, warning, overrides, special_overrides }) => {
-  const [gone, count] = [/^the (plan|rules) /.test(warning ?? ""), Object.keys(overrides ?? {}).length + (special_overrides?.length ?? 0)];
-  return h("span", "", count > 0 && quiet(plural(count, "override"), " "), h("span", gone ? "tag bad" : "tag", plan ?? "default", gone && " (missing)"));
+  // The API says that a plan is missing only in the words of its warning.
+  const isMissing = /^the (plan|rules) /.test(warning ?? "");
+  const count = Object.keys(overrides ?? {}).length + (special_overrides?.length ?? 0);
+  return h("span", "",
+    count > 0 && quiet(plural(count, "override"), " "),
+    h("span", isMissing ? "tag bad" : "tag", plan ?? "default", isMissing && " (missing)"));
 };
 
 /**
@@ -56,28 +65,49 @@ export const planTag = ({ plan, warning, overrides, special_overrides }) => {
  * @param {(prefix: string) => Child} view.nobody is for an empty list that no plan or group was chosen for
  */
 export async function directory(kind, domain, plans, view) {
-  const [status, rows, totals] = [new Status(), h("div", ""), quiet()];
+  const status = new Status();
+  const rows = h("div", "");
+  const totals = quiet();
   const search = h("input", { type: "search", placeholder: "The start of an id" });
-  const plan = h("select", {}, h("option", { value: "" }, "any"), ...plans.map(({ name }) => h("option", { value: name }, name)));
+  const plan = h("select", {},
+    h("option", { value: "" }, "any"),
+    ...plans.map(({ name }) => h("option", { value: name }, name)));
   const group = h("input", { placeholder: "any", autocomplete: "off", spellcheck: false });
-  const [back, forward] = [h("button", "small", "Previous"), h("button", "small", "Next")];
+  const back = h("button", "small", "Previous");
+  const forward = h("button", "small", "Next");
   const pager = h("div", "row", back, forward);
-  let [latest, filters, typing] = [0, 0, 0];
+  // Answers may come out of order, so requests are numbered, and only the latest of each kind is shown.
+  let latestListing = 0;
+  let latestCount = 0;
+  let typingTimer = 0;
 
   /**
    * @param {Record<string, string>} query
    * @returns {Promise<RecordPage>}
    */
-  const ask = (query) => call("GET", `${pathOf("domains", domain.name, `${kind}s`)}?${new URLSearchParams({
-    prefix: search.value, plan: plan.value, ...(kind === "consumer" && { group: view.group ?? group.value }), ...query,
-  })}`);
+  const ask = (query) => {
+    const parameters = new URLSearchParams({
+      prefix: search.value,
+      plan: plan.value,
+      ...(kind === "consumer" && { group: view.group ?? group.value }),
+      ...query,
+    });
+    return call("GET", `${pathOf("domains", domain.name, `${kind}s`)}?${parameters}`);
+  };
 
-  /** @param {string[]} trail the after of each page up to the one to show */
+  /** @param {RecordPage} page */
+  const contentOf = (page) => {
+    if (page.items.length) return view.listing(page);
+    if (plan.value || group.value) return empty(`No ${kind} matches.`);
+    return view.nobody(search.value);
+  };
+
+  /** @param {string[]} trail the cursor of each page up to the one to show, since the API only pages forwards */
   const show = (trail) => status.run(async () => {
-    const turn = ++latest;
+    const request = ++latestListing;
     const page = await ask({ limit: "25", after: trail[trail.length - 1], totals: String(kind === "group") });
-    if (turn !== latest) return;
-    fill(rows, page.items.length ? view.listing(page) : plan.value || group.value ? empty(`No ${kind} matches.`) : view.nobody(search.value));
+    if (request !== latestListing) return;
+    fill(rows, contentOf(page));
     back.disabled = trail.length === 1;
     forward.disabled = !page.next;
     pager.hidden = back.disabled && forward.disabled;
@@ -87,23 +117,31 @@ export async function directory(kind, domain, plans, view) {
   });
   // Counting reads every record, so consumers are listed without waiting for it.
   const start = () => {
-    const turn = ++filters;
+    const request = ++latestCount;
     fill(totals, "Counting…");
     if (kind === "consumer") {
-      ask({ limit: "1", totals: "true" }).then((page) => page.totals && describeTotals(kind, page.totals), () => "Not counted")
-        .then((text) => turn === filters && fill(totals, text));
+      ask({ limit: "1", totals: "true" })
+        .then((page) => page.totals && describeTotals(kind, page.totals), () => "Not counted")
+        .then((text) => {
+          if (request === latestCount) fill(totals, text);
+        });
     }
     return show([""]);
   };
-  search.oninput = group.oninput = () => {
-    clearTimeout(typing);
-    typing = setTimeout(start, TYPING_PAUSE_MS);
+  const startAfterTyping = () => {
+    clearTimeout(typingTimer);
+    typingTimer = setTimeout(start, TYPING_PAUSE_MS);
   };
+  search.oninput = startAfterTyping;
+  group.oninput = startAfterTyping;
   plan.onchange = start;
   await start();
   return h("section", "card stack",
     view.group !== undefined && h("h2", "", "Members"),
-    h("div", "filters", field("Find", search), field("On plan", plan), kind === "consumer" && view.group === undefined && field("In group", group)),
+    h("div", "filters",
+      field("Find", search),
+      field("On plan", plan),
+      kind === "consumer" && view.group === undefined && field("In group", group)),
     totals, status.element, rows, pager);
 }
 
@@ -125,10 +163,14 @@ export function creationCard(kind, domain, plans, { title, hint, action }) {
   const id = h("input", { name: "id", required: true, autocomplete: "off", spellcheck: false });
   const plan = planPicker(domain, plans, "", kind === "group");
   const create = async () => {
-    await new RecordAt(pathOf("domains", domain.name, `${kind}s`, id.value)).write({ plan: plan.select.value }, []).catch((error) => {
-      throw error instanceof ApiError && error.status === 412 ? new Error("that id is registered already; open it from the list to change it") : error;
+    // A record that has not been read is written only if it does not exist.
+    const record = new RecordAt(pathOf("domains", domain.name, `${kind}s`, id.value));
+    await record.write({ plan: plan.select.value }, []).catch((error) => {
+      const exists = error instanceof ApiError && error.status === 412;
+      throw exists ? new Error("that id is registered already; open it from the list to change it") : error;
     });
     location.hash = linkTo(kind, domain, id.value).hash;
   };
-  return h("div", "admin-only", card(title, undefined, form(create, field("Id", id, hint), plan.element, h("button", "primary", action))));
+  return h("div", "admin-only",
+    card(title, undefined, form(create, field("Id", id, hint), plan.element, h("button", "primary", action))));
 }

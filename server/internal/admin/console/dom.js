@@ -1,4 +1,8 @@
-/** @typedef {Node | string | false | undefined} Child */
+// The helpers from which every page is built. The console has no framework, and never turns text into HTML.
+
+/** @typedef {Node | string | false | undefined} Child false and undefined are left out, so a child can be conditional */
+
+const REFRESH_INTERVAL_MS = 2000;
 
 /**
  * Makes an element. Strings become text nodes, so nothing is ever read as HTML.
@@ -37,6 +41,12 @@ export const card = (title, aside, ...children) =>
 /** @param {Child[]} children */
 export const quiet = (...children) => h("span", "quiet", ...children);
 
+/**
+ * Joins short remarks into one quiet line, and leaves out those that do not apply.
+ * @param {(string | false | undefined)[]} remarks
+ */
+export const details = (...remarks) => quiet(remarks.filter(Boolean).join(" · "));
+
 /** @param {Child[]} children */
 export const empty = (...children) => h("p", "empty", ...children);
 
@@ -70,7 +80,7 @@ export function table(headings, rows) {
     h("tbody", "", ...rows.map((cells) => h("tr", "", ...cells.map((cell, i) => h("td", classOf(i), cell))))));
 }
 
-/** A place for the outcome of an action, which screen readers announce. */
+/** An element that shows the outcome of an action, which screen readers announce. */
 export class Status {
   element = h("p", { className: "message", role: "status" });
 
@@ -79,7 +89,8 @@ export class Status {
    * @param {() => Promise<string | void>} work
    */
   async run(work) {
-    let text, failed = false;
+    let text;
+    let failed = false;
     try {
       text = (await work()) ?? "";
     } catch (error) {
@@ -87,6 +98,7 @@ export class Status {
       failed = true;
     }
     this.element.classList.toggle("bad", failed);
+    // Setting the same text again could have it announced again at each refresh.
     if (this.element.textContent !== text) this.element.textContent = text;
   }
 }
@@ -116,6 +128,6 @@ export function form(submit, ...children) {
 export async function keepFresh(leaving, status, refresh) {
   while (!leaving.aborted) {
     if (!document.hidden) await status.run(refresh);
-    await new Promise((resolve) => setTimeout(resolve, 2000));
+    await new Promise((resolve) => setTimeout(resolve, REFRESH_INTERVAL_MS));
   }
 }

@@ -1,8 +1,23 @@
+// How numbers, times and limits are worded, and how traffic and buckets are drawn.
+
 /** @import { Bucket, Limit, Traffic } from "./api.js" */
 import { h, quiet } from "./dom.js";
 
-/** @param {number} n */
-export const number = (n) => n.toLocaleString("en", { maximumFractionDigits: n >= 10 ? 0 : n >= 1 ? 2 : 3 });
+// These are in seconds.
+const MINUTE = 60;
+const HOUR = 60 * MINUTE;
+const DAY = 24 * HOUR;
+
+/**
+ * Rounds a number for reading: the smaller it is, the more decimals it keeps.
+ * @param {number} n
+ */
+export function number(n) {
+  let maximumFractionDigits = 3;
+  if (n >= 10) maximumFractionDigits = 0;
+  else if (n >= 1) maximumFractionDigits = 2;
+  return n.toLocaleString("en", { maximumFractionDigits });
+}
 
 /** @param {number} n */
 export const exact = (n) => n.toLocaleString("en", { maximumFractionDigits: 6 });
@@ -13,15 +28,20 @@ export const sum = (counts) => counts.reduce((a, b) => a + b, 0);
 /** @param {number} seconds */
 export function duration(seconds) {
   if (seconds < 90) return `${Math.round(seconds)} s`;
-  if (seconds < 5400) return `${Math.round(seconds / 60)} min`;
-  return seconds < 172800 ? `${Math.round(seconds / 3600)} h` : `${Math.round(seconds / 86400)} days`;
+  if (seconds < 90 * MINUTE) return `${Math.round(seconds / MINUTE)} min`;
+  if (seconds < 2 * DAY) return `${Math.round(seconds / HOUR)} h`;
+  return `${Math.round(seconds / DAY)} days`;
 }
 
 /** @param {string} time */
 export const ago = (time) => `${duration(Math.max(Date.now() - Date.parse(time), 0) / 1000)} ago`;
 
 /** @param {Limit} limit */
-export const rate = (limit) => `${exact(limit.limit)} ${limit.meter ? `${limit.meter} ` : ""}${isInFlight(limit) ? "" : "per "}${limit.period}`;
+export function rate(limit) {
+  const meter = limit.meter ? `${limit.meter} ` : "";
+  const per = isInFlight(limit) ? "" : "per ";
+  return `${exact(limit.limit)} ${meter}${per}${limit.period}`;
+}
 
 /** @param {Limit} limit */
 const isInFlight = (limit) => limit.period === "in flight";
@@ -43,12 +63,16 @@ export function chart(traffic, spanSeconds, tall) {
   for (const kind of /** @type {const} */ (["allowed", "denied"])) {
     const bars = document.createElementNS(svg.namespaceURI, "path");
     bars.setAttribute("class", kind);
-    bars.setAttribute("d", traffic[kind].map((n, i) => `M${i + 0.1} ${kind === "denied" ? -allowed[i] : 0}v${-n}h.8v${n}z`).join(""));
+    // SVG's y axis points down, so heights are negative.
+    const baseOf = (/** @type {number} */ i) => (kind === "denied" ? -allowed[i] : 0);
+    bars.setAttribute("d", traffic[kind].map((n, i) => `M${i + 0.1} ${baseOf(i)}v${-n}h.8v${n}z`).join(""));
     svg.append(bars);
   }
-  const top = spanSeconds === 60 ? `${number(peak)}/min` : `${number(peak / spanSeconds)}/s`;
+  const top = spanSeconds === MINUTE ? `${number(peak)}/min` : `${number(peak / spanSeconds)}/s`;
   return h("div", "stack tight", svg, h("div", "row quiet",
-    h("span", "", h("b", "allowed", `${number(sum(allowed))} allowed`), " · ", h("b", "denied", `${number(sum(denied))} denied`)),
+    h("span", "",
+      h("b", "allowed", `${number(sum(allowed))} allowed`), " · ",
+      h("b", "denied", `${number(sum(denied))} denied`)),
     `peak ${top}`));
 }
 
@@ -63,15 +87,25 @@ export function gauge(bucket, action) {
   const used = bucket.meter || bucket.burst < 1 ? bucket.used : Math.ceil(bucket.used);
   const level = h("div", "");
   level.style.width = `${share * 100}%`;
-  let state = bucket.used > 0 ? `all back in ${duration(bucket.reset_seconds)}` : "unused";
-  if (bucket.exceeded) state = bucket.refusal ? `refused by ${bucket.refusal}` : `room again in ${duration(bucket.wait_seconds)}`;
-  if (isInFlight(bucket)) state = bucket.exceeded ? "no place is free" : `${exact(bucket.remaining)} free`;
-  if (bucket.refusal === "ban") state = `banned, with room again in ${duration(bucket.wait_seconds)}`;
+  const bar = h("div", {
+    className: bucket.exceeded ? "fill bad" : "fill",
+    role: "meter",
+    ariaLabel: `${bucket.name} used`,
+    ariaValueNow: (share * 100).toFixed(),
+  }, level);
   return h("div", "stack tight",
     h("div", "row",
       h("h3", "", bucket.name, " ", quiet(rate(bucket), bucket.holder === "group" && ", shared by the group"), " ",
         bucket.exceeded && h("span", "tag bad", bucket.action === "deny" ? "throttled" : `over: ${bucket.action}`)),
       action),
-    h("div", { className: bucket.exceeded ? "fill bad" : "fill", role: "meter", ariaLabel: `${bucket.name} used`, ariaValueNow: (share * 100).toFixed() }, level),
-    h("div", "row", quiet(`${number(used)} of ${exact(bucket.burst)} used`), quiet(state)));
+    bar,
+    h("div", "row", quiet(`${number(used)} of ${exact(bucket.burst)} used`), quiet(stateOf(bucket))));
+}
+
+/** @param {Bucket} bucket */
+function stateOf(bucket) {
+  if (bucket.refusal === "ban") return `banned, with room again in ${duration(bucket.wait_seconds)}`;
+  if (isInFlight(bucket)) return bucket.exceeded ? "no place is free" : `${exact(bucket.remaining)} free`;
+  if (bucket.exceeded) return bucket.refusal ? `refused by ${bucket.refusal}` : `room again in ${duration(bucket.wait_seconds)}`;
+  return bucket.used > 0 ? `all back in ${duration(bucket.reset_seconds)}` : "unused";
 }

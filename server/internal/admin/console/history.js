@@ -1,3 +1,5 @@
+// The History card of a consumer's page: its calls and its units by the hour or the day, and when it was throttled.
+
 import { ApiError, call } from "./api.js";
 import { Status, card, empty, fill, h, quiet, table } from "./dom.js";
 import { exact, sum } from "./figures.js";
@@ -10,8 +12,11 @@ import { exact, sum } from "./figures.js";
  * @typedef {{from: string, to: string, step: string, items: Period[]}} History
  */
 
-const HOUR = 3600e3, DAY = 24 * HOUR;
+// These are in milliseconds.
+const HOUR = 3600e3;
+const DAY = 24 * HOUR;
 const REFRESH_INTERVAL = 10e3;
+
 const THROTTLED_SHOWN = 8;
 
 const ranges = [
@@ -29,7 +34,8 @@ const lengthOf = (/** @type {string} */ step) => (step === "day" ? DAY : HOUR);
  * @param {AbortSignal} leaving
  */
 export function historyCard(path, leaving) {
-  const [status, body] = [new Status(), h("div", "stack")];
+  const status = new Status();
+  const body = h("div", "stack");
   const picker = h("select", { ariaLabel: "Range of the history" }, ...ranges.map((range) => h("option", {}, range.name)));
   picker.style.width = "auto";
   let shown = "";
@@ -37,23 +43,33 @@ export function historyCard(path, leaving) {
   const refresh = () => status.run(async () => {
     const range = ranges[picker.selectedIndex];
     const from = new Date(Date.now() - (range.periods - 1) * lengthOf(range.step)).toISOString();
+    const query = new URLSearchParams({ from, step: range.step });
     /** @type {History | undefined} */
-    const history = await call("GET", `${path}/history?${new URLSearchParams({ from, step: range.step })}`).catch((error) => {
+    const history = await call("GET", `${path}/history?${query}`).catch((error) => {
       if (error instanceof ApiError && error.status === 404) return undefined;
       throw error;
     });
     // Drawing the same again would close the tooltip that is being read.
     const latest = JSON.stringify(history ?? null);
     if (range !== ranges[picker.selectedIndex] || latest === shown) return;
-    [shown, picker.hidden] = [latest, !history];
-    if (!history) fill(body, quiet("Add ", h("code", "", "history: true"), " to the rule's plan to keep each consumer's usage."));
-    else if (history.items.length === 0) fill(body, empty("No usage in this time."));
-    else fill(body, callsChart(history), ...metersOf(history).map((meter) => meterChart(history, meter)), throttling(history));
+    shown = latest;
+    picker.hidden = !history;
+    fill(body, ...describeHistory(history));
   });
   picker.onchange = refresh;
-  const timer = setInterval(() => leaving.aborted ? clearInterval(timer) : document.hidden || refresh(), REFRESH_INTERVAL);
+  const timer = setInterval(() => {
+    if (leaving.aborted) clearInterval(timer);
+    else if (!document.hidden) refresh();
+  }, REFRESH_INTERVAL);
   refresh();
   return card("History", picker, status.element, body);
+}
+
+/** @param {History | undefined} history undefined if none is kept */
+function describeHistory(history) {
+  if (!history) return [quiet("Add ", h("code", "", "history: true"), " to the rule's plan to keep each consumer's usage.")];
+  if (history.items.length === 0) return [empty("No usage in this time.")];
+  return [callsChart(history), ...metersOf(history).map((meter) => meterChart(history, meter)), throttling(history)];
 }
 
 /** @param {History} history */
@@ -61,7 +77,7 @@ const metersOf = (history) => [...new Set(history.items.flatMap((period) => Obje
 
 /**
  * @param {Figures} figures
- * @param {string} name which may be that of a property of all objects
+ * @param {string} name may be one that every object inherits, such as "constructor"
  */
 const figure = (figures, name) => (Object.hasOwn(figures, name) ? figures[name] : 0);
 
@@ -77,7 +93,8 @@ function when(time, step) {
 
 /** @param {History} history */
 function callsChart(history) {
-  const total = (/** @type {"allowed" | "denied"} */ kind) => h("b", kind, `${exact(sum(history.items.map((period) => period[kind])))} ${kind}`);
+  const total = (/** @type {"allowed" | "denied"} */ kind) =>
+    h("b", kind, `${exact(sum(history.items.map((period) => period[kind])))} ${kind}`);
   return bars(history, h("span", "", total("allowed"), " · ", total("denied")), (period) => [period.allowed, period.denied],
     (period) => `${exact(period.allowed)} allowed, ${exact(period.denied)} denied`);
 }
@@ -87,8 +104,11 @@ function callsChart(history) {
  * @param {string} meter
  */
 function meterChart(history, meter) {
-  const total = (/** @type {"units" | "estimated"} */ kind) => exact(sum(history.items.map((period) => figure(period[kind], meter))));
-  const title = h("span", "", h("b", "allowed", `${total("units")} ${meter}`), total("estimated") !== total("units") && ` · ${total("estimated")} estimated`);
+  const total = (/** @type {"units" | "estimated"} */ kind) =>
+    exact(sum(history.items.map((period) => figure(period[kind], meter))));
+  const units = total("units");
+  const estimated = total("estimated");
+  const title = h("span", "", h("b", "allowed", `${units} ${meter}`), estimated !== units && ` · ${estimated} estimated`);
   return bars(history, title, (period) => [Math.max(figure(period.units, meter), 0), 0],
     (period) => `${exact(figure(period.units, meter))} ${meter}, ${exact(figure(period.estimated, meter))} estimated`);
 }
@@ -106,7 +126,7 @@ function shape(tag, attributes, ...children) {
 }
 
 /**
- * Draws a bar for each period, at its place in time.
+ * Draws a bar for each period, at its position in time.
  * @param {History} history
  * @param {HTMLElement} title
  * @param {(period: Period) => [allowed: number, denied: number]} heights
@@ -114,20 +134,27 @@ function shape(tag, attributes, ...children) {
  */
 function bars(history, title, heights, describe) {
   const { step, items } = history;
-  const placeOf = (/** @type {string} */ time) => (Date.parse(time) - Date.parse(history.from)) / lengthOf(step);
+  const positionOf = (/** @type {string} */ time) => (Date.parse(time) - Date.parse(history.from)) / lengthOf(step);
   const peak = Math.max(...items.map((period) => sum(heights(period))));
   // A few denials must show beside a great many calls.
   const share = (/** @type {number} */ n) => (n > 0 ? Math.max(n / peak, 0.025) : 0);
-  const svg = shape("svg", { class: "chart", viewBox: `0 -1.05 ${placeOf(history.to)} 1.05`, preserveAspectRatio: "none", "aria-hidden": "true" },
-    ...items.map((period) => {
-      const [x, [allowed, denied]] = [placeOf(period.start), heights(period).map(share)];
-      return shape("g", {}, shape("title", {}, `${when(period.start, step)}: ${describe(period)}`),
-        shape("rect", { x, y: -1.05, width: 1, height: 1.05, fill: "transparent" }),
-        shape("path", { class: "allowed", d: `M${x + 0.1} 0v${-allowed}h.8v${allowed}z` }),
-        shape("path", { class: "denied", d: `M${x + 0.1} ${-allowed}v${-denied}h.8v${denied}z` }));
-    }));
-  return h("div", "stack tight", h("div", "row quiet", title, `peak ${exact(peak)} ${step === "day" ? "a day" : "an hour"}`), svg,
-    h("div", "row quiet", h("span", "", when(history.from, step)), h("span", "", `${when(Date.parse(history.to) - lengthOf(step), step)} UTC`)));
+  const bar = (/** @type {Period} */ period) => {
+    const x = positionOf(period.start);
+    const [allowed, denied] = heights(period).map(share);
+    return shape("g", {},
+      shape("title", {}, `${when(period.start, step)}: ${describe(period)}`),
+      // This lets the whole column show the tooltip, however short the bar is.
+      shape("rect", { x, y: -1.05, width: 1, height: 1.05, fill: "transparent" }),
+      shape("path", { class: "allowed", d: `M${x + 0.1} 0v${-allowed}h.8v${allowed}z` }),
+      shape("path", { class: "denied", d: `M${x + 0.1} ${-allowed}v${-denied}h.8v${denied}z` }));
+  };
+  const viewBox = `0 -1.05 ${positionOf(history.to)} 1.05`;
+  const svg = shape("svg", { class: "chart", viewBox, preserveAspectRatio: "none", "aria-hidden": "true" }, ...items.map(bar));
+  const lastStart = Date.parse(history.to) - lengthOf(step);
+  return h("div", "stack tight",
+    h("div", "row quiet", title, `peak ${exact(peak)} ${step === "day" ? "a day" : "an hour"}`),
+    svg,
+    h("div", "row quiet", h("span", "", when(history.from, step)), h("span", "", `${when(lastStart, step)} UTC`)));
 }
 
 /**
@@ -138,11 +165,16 @@ function throttling(history) {
   const throttled = history.items.filter((period) => period.denied + period.refused_probes > 0).reverse();
   if (throttled.length === 0) return quiet("Not throttled in this time.");
   const causes = (/** @type {Period} */ period) => [
-    ...Object.entries(period.denied_by).sort((a, b) => b[1] - a[1]).map(([limit, calls], _, all) => (all.length > 1 ? `${limit} (${exact(calls)})` : limit)),
+    ...Object.entries(period.denied_by)
+      .sort((a, b) => b[1] - a[1])
+      .map(([limit, calls], _, all) => (all.length > 1 ? `${limit} (${exact(calls)})` : limit)),
     ...(period.refused_probes ? [`${exact(period.refused_probes)} refused probes`] : []),
   ].join(", ");
+  const rows = throttled
+    .slice(0, THROTTLED_SHOWN)
+    .map((period) => [when(period.start, history.step), causes(period), exact(period.denied)]);
   const more = throttled.length - THROTTLED_SHOWN;
   return h("div", "stack tight",
-    table(["Throttled (UTC)", "By", "Denied"], throttled.slice(0, THROTTLED_SHOWN).map((period) => [when(period.start, history.step), causes(period), exact(period.denied)])),
+    table(["Throttled (UTC)", "By", "Denied"], rows),
     more > 0 && quiet(`and ${more} earlier`));
 }

@@ -1,3 +1,5 @@
+// The editor for the overrides of a consumer or a group, which is a part of the Settings card.
+
 /** @import { Override, Plan } from "./api.js" */
 import { field, fill, h, textInput } from "./dom.js";
 
@@ -9,7 +11,7 @@ import { field, fill, h, textInput } from "./dom.js";
  */
 export function overridesEditor(plans, overrides, ownKey) {
   const limits = plans.flatMap((plan) => plan.limits);
-  const names = [...new Set([...limits.map((limit) => limit.name), ...overrides.map((o) => o.limit)])];
+  const names = [...new Set([...limits.map((limit) => limit.name), ...overrides.map((override) => override.limit)])];
   const keysOf = (/** @type {string} */ name) =>
     [...new Set(limits.flatMap((limit) => (limit.name === name && limit.per) || []))].filter((key) => key !== ownKey);
   const list = h("div", "stack tight");
@@ -36,17 +38,21 @@ export function overridesEditor(plans, overrides, ownKey) {
 }
 
 /**
- * @param {Override} o
+ * @param {Override} override
  * @param {string[]} names
  * @param {(limit: string) => string[]} keysOf
  */
-function overrideRow(o, names, keysOf) {
-  const limit = h("select", {}, ...names.map((value) => h("option", { value, selected: value === o.limit }, value)));
+function overrideRow(override, names, keysOf) {
+  const limit = h("select", {}, ...names.map((value) => h("option", { value, selected: value === override.limit }, value)));
   const amount = h("input", {
-    value: o.unlimited ? "unlimited" : o.amount ?? "", required: true, autocomplete: "off", placeholder: "or unlimited",
-    pattern: " *(unlimited|(0|[1-9][0-9]*)([.][0-9]{1,6})?) *", title: "A number such as 1000 or 2.50, or unlimited",
+    value: override.unlimited ? "unlimited" : override.amount ?? "",
+    required: true,
+    autocomplete: "off",
+    placeholder: "or unlimited",
+    pattern: " *(unlimited|(0|[1-9][0-9]*)([.][0-9]{1,6})?) *",
+    title: "A number such as 1000 or 2.50, or unlimited",
   });
-  const [entry, readEntry] = textInput({ autocomplete: "off", spellcheck: false }, o.for ?? "");
+  const [entry, readEntry] = textInput({ autocomplete: "off", spellcheck: false }, override.for ?? "");
   const entryField = h("div", "");
   const offerEntry = () => {
     const keys = keysOf(limit.value);
@@ -56,23 +62,33 @@ function overrideRow(o, names, keysOf) {
   };
   limit.onchange = offerEntry;
   offerEntry();
-  const until = h("input", { type: "datetime-local", value: o.expires ? localTime(new Date(o.expires)) : "" });
+  const until = h("input", { type: "datetime-local", value: override.expires ? localTime(new Date(override.expires)) : "" });
   const untilAtFirst = until.value;
+  const readExpiry = () => {
+    // The input shows only minutes, so a time that has not been changed goes back as it came.
+    if (until.value === untilAtFirst) return override.expires;
+    return until.value ? new Date(until.value).toISOString() : undefined;
+  };
 
   /** @returns {Override} */
   const read = () => {
-    const [text, keys, given] = [amount.value.trim(), keysOf(limit.value), readEntry()];
+    const text = amount.value.trim();
+    const keys = keysOf(limit.value);
+    const given = readEntry();
     const lacksKey = keys.length === 1 && !given.includes("=");
     return {
       limit: limit.value,
       ...(text === "unlimited" ? { unlimited: true } : { amount: text }),
       for: given && lacksKey ? `${keys[0]}=${given}` : given,
-      expires: until.value === untilAtFirst ? o.expires : until.value ? new Date(until.value).toISOString() : undefined,
+      expires: readExpiry(),
     };
   };
   const remove = h("button", { type: "button", className: "small admin-only" }, "Remove");
   const element = h("div", { className: "override stack tight", role: "group", ariaLabel: "Override" },
-    h("div", "halves", field("Limit", limit), field("Amount", amount)), entryField, field("Until (your time, optional)", until), h("div", "", remove));
+    h("div", "halves", field("Limit", limit), field("Amount", amount)),
+    entryField,
+    field("Until (your time, optional)", until),
+    h("div", "", remove));
   return { element, read, remove };
 }
 

@@ -1,3 +1,5 @@
+// The Overview page: the health of the store and the rules, recent traffic, and the most throttled keys.
+
 /** @import { Overview, Throttled } from "./api.js" */
 import { call, pathOf } from "./api.js";
 import { Status, card, empty, fill, h, keepFresh, quiet, sentence, table } from "./dom.js";
@@ -8,7 +10,9 @@ import { unmatchedCard } from "./unmatched.js";
 /** @param {AbortSignal} leaving */
 export async function overviewPage(leaving) {
   const status = new Status();
-  const [top, keys, replica] = [h("div", "stack"), h("div", ""), quiet()];
+  const top = h("div", "stack");
+  const keys = h("div", "");
+  const replica = quiet();
   let reveal = false;
   const refresh = async () => {
     /** @type {Overview} */
@@ -30,8 +34,18 @@ export async function overviewPage(leaving) {
 /** @param {Overview} o */
 function coverage(o) {
   const all = o.replicas_covered + o.replicas_silent;
-  if (o.alone || all === 1) return `Traffic is for this replica only (${o.replica})${o.alone ? `. ${sentence(o.alone)}` : ""}`;
-  return o.replicas_silent ? `Traffic is for ${o.replicas_covered} of ${all} replicas. The rest send no reports.` : `Traffic is for all ${all} replicas`;
+  if (o.alone) return `Traffic is for this replica only (${o.replica}). ${sentence(o.alone)}`;
+  if (all === 1) return `Traffic is for this replica only (${o.replica})`;
+  if (o.replicas_silent) return `Traffic is for ${o.replicas_covered} of ${all} replicas. The rest send no reports.`;
+  return `Traffic is for all ${all} replicas`;
+}
+
+/** @param {Overview} o */
+function storeTile(o) {
+  if (o.store === "memory") return tile("Store", "Memory", o.policy_lasts ? "saved to disk" : "lost at restart");
+  if (!o.store_up) return tile("Store", "Redis is failing", "answering by on_store_error", true);
+  const replicas = plural(Math.max(o.replicas, o.replicas_covered), "replica");
+  return tile("Store", "Redis is up", `shared by ${replicas}`);
 }
 
 /** @param {Overview} o */
@@ -57,7 +71,9 @@ const tile = (name, figure, detail, bad) =>
 function policyWarning(o) {
   const code = (/** @type {string} */ text) => h("code", "", text);
   if (o.policy_lost) {
-    return h("div", "message bad", "Redis has lost consumers and groups. Those that a replica has cached keep their plans there, and the rest get the default. ",
+    return h("div", "message bad",
+      "Redis has lost consumers and groups. ",
+      "Those that a replica has cached keep their plans there, and the rest get the default. ",
       "Restore them with ", code("tollgate policy import"), ", or run ", code("tollgate policy accept-loss"), ".");
   }
   return o.store !== "memory" && !o.policy_lasts &&
@@ -67,19 +83,18 @@ function policyWarning(o) {
 
 /** @param {Overview} o */
 function health(o) {
-  const recent = 5;
-  const [allowed, denied] = [o.calls.allowed, o.calls.denied].map((counts) => sum(counts.slice(-recent)));
-  const seconds = recent * o.span_seconds;
-  const replicas = plural(Math.max(o.replicas, o.replicas_covered), "replica");
+  const recentSpans = 5;
+  const allowed = sum(o.calls.allowed.slice(-recentSpans));
+  const denied = sum(o.calls.denied.slice(-recentSpans));
+  const seconds = recentSpans * o.span_seconds;
   return [
     policyWarning(o),
-    o.rules_error && h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),
+    o.rules_error &&
+      h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),
     h("div", "tiles",
       tile("Calls a second", number((allowed + denied) / seconds), `last ${seconds} s`),
       tile("Denied", `${Math.round((100 * denied) / (allowed + denied || 1))}%`, `last ${seconds} s`),
-      o.store === "memory"
-        ? tile("Store", "Memory", o.policy_lasts ? "saved to disk" : "lost at restart")
-        : tile("Store", o.store_up ? "Redis is up" : "Redis is failing", o.store_up ? `shared by ${replicas}` : "answering by on_store_error", !o.store_up),
+      storeTile(o),
       rulesTile(o)),
   ];
 }
@@ -90,22 +105,30 @@ function traffic(o) {
   if (sum(o.calls.allowed) + sum(o.calls.denied) === 0) {
     return [card("Traffic", span, empty("No calls yet. Send one through Envoy, or with ", h("code", "", "tollgate call"), "."))];
   }
-  // By name, so that charts do not swap places as their traffic changes.
+  // They are sorted by name, so that the charts do not move about as their traffic changes.
   const rules = o.rules.sort((a, b) => (a.domain + a.rule).localeCompare(b.domain + b.rule)).map((rule) =>
     h("div", "stack tight", h("h3", "", rule.rule || "(override)", " ", quiet(rule.domain)), chart(rule, o.span_seconds)));
   return [
     card("Traffic", span, chart(o.calls, o.span_seconds, true)),
-    card("By rule", "the busiest", rules.length ? h("div", "charts", ...rules) : empty("These calls matched no limit. ", h("a", { href: "#/try" }, "Try one"), " to see why.")),
+    card("By rule", "the busiest", rules.length
+      ? h("div", "charts", ...rules)
+      : empty("These calls matched no limit. ", h("a", { href: "#/try" }, "Try one"), " to see why.")),
   ];
 }
 
 /** @param {Throttled[]} keys */
 function throttled(keys) {
   if (!keys.length) return empty("Nothing has been denied in the last five minutes.");
-  return table(["Key", "~Domain", "Limit", "Denials"], keys.map((key, i) => [
-    key.consumer
-      ? h("a", { className: "code", id: `key-${i}`, href: `#/${pathOf("consumers", key.domain, key.consumer)}` }, visible(key.key))
-      : h("code", "", visible(key.key)),
-    key.domain, key.limit, number(key.denials),
-  ]));
+  return table(["Key", "~Domain", "Limit", "Denials"], keys.map((key, i) =>
+    [keyCell(key, i), key.domain, key.limit, number(key.denials)]));
+}
+
+/**
+ * @param {Throttled} key
+ * @param {number} i
+ */
+function keyCell(key, i) {
+  if (!key.consumer) return h("code", "", visible(key.key));
+  const href = `#/${pathOf("consumers", key.domain, key.consumer)}`;
+  return h("a", { className: "code", id: `key-${i}`, href }, visible(key.key));
 }

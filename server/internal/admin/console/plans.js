@@ -1,3 +1,5 @@
+// The drop-down lists that choose a plan and a domain.
+
 /** @import { Domain, Plan } from "./api.js" */
 import { field, fill, h, quiet } from "./dom.js";
 import { rate } from "./figures.js";

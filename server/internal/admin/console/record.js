@@ -1,5 +1,7 @@
+// Reads and writes one consumer or group, without overwriting what someone else has changed meanwhile.
+
 /** @import { Override, Stored } from "./api.js" */
-import { ApiError, send } from "./api.js";
+import { ApiError, REQUEST_TIMEOUT_MS, send } from "./api.js";
 
 /** A consumer or a group, which is written only over the version that was last read. */
 export class RecordAt {
@@ -27,9 +29,12 @@ export class RecordAt {
    * @param {Override[]} overrides
    */
   write(fields, overrides) {
-    // Amounts go as they were typed, since a JavaScript number cannot hold them all.
-    const list = overrides.map(({ amount, ...rest }) => `${JSON.stringify(rest).slice(0, -1)}${amount ? `,"amount":${amount}` : ""}}`);
-    return this.#request("PUT", this.#condition(), `${JSON.stringify(fields).slice(0, -1)},"special_overrides":[${list}]}`);
+    const list = overrides.map(({ amount, ...rest }) => {
+      // An amount goes as it was typed, since a JavaScript number cannot hold them all.
+      return amount ? withRawField(rest, "amount", amount) : JSON.stringify(rest);
+    });
+    const body = withRawField(fields, "special_overrides", `[${list.join(",")}]`);
+    return this.#request("PUT", this.#condition(), body);
   }
 
   async remove() {
@@ -53,13 +58,22 @@ export class RecordAt {
    * @param {string} [body]
    */
   async #request(method, headers, body) {
-    const response = await send(this.path, { method, headers, body, signal: AbortSignal.timeout(15000) });
+    const response = await send(this.path, { method, headers, body, signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS) });
     this.value = JSON.parse(await response.text(), numbersAsText);
     this.#tag = response.headers.get("ETag") ?? "*";
   }
 }
 
 /**
+ * Returns an object's JSON with one more field, whose value is JSON already.
+ * @param {object} object must have a field of its own
+ * @param {string} name
+ * @param {string} json
+ */
+const withRawField = (object, name, json) => `${JSON.stringify(object).slice(0, -1)},"${name}":${json}}`;
+
+/**
+ * Has JSON.parse keep each number as it was written, in a browser that gives the source.
  * @param {string} _
  * @param {unknown} value
  * @param {{source?: string}} [context]

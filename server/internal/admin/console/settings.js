@@ -1,3 +1,5 @@
+// The Settings card, which changes or deletes a consumer or a group.
+
 /** @import { Domain, Plan } from "./api.js" */
 /** @import { RecordAt } from "./record.js" */
 import { ApiError, pathOf, session } from "./api.js";
@@ -14,24 +16,33 @@ import { planPicker } from "./plans.js";
  * @param {{changed: () => Promise<void>, beforeDeleting: () => string}} page
  */
 export function settingsCard(kind, domain, plans, record, page) {
-  const [standing, warning, body, other] = [quiet(), h("p", "message bad"), h("div", ""), new Status()];
+  const registration = quiet();
+  const warning = h("p", "message bad");
+  const body = h("div", "");
+  const outcome = new Status();
   const remove = h("button", { type: "button" }, "Delete");
   const reload = h("button", { type: "button", hidden: true }, "Load the latest");
-  const showStanding = () => {
-    fill(standing, record.value ? "" : "not registered");
+  const showRecordState = () => {
+    fill(registration, record.value ? "" : "not registered");
     fill(warning, record.value?.warning && sentence(record.value.warning));
     remove.hidden = !record.value;
   };
-  /** @param {Promise<void>} write */
+  /**
+   * Offers to load the record again if a write fails because someone else has changed it.
+   * @param {Promise<void>} write
+   */
   const unlessStale = (write) => write.catch((error) => {
     if (error instanceof ApiError && error.status === 412) reload.hidden = false;
     throw error;
   });
-  remove.onclick = () => confirm(`Delete this ${kind}? ${page.beforeDeleting()}`) && other.run(async () => {
-    await unlessStale(record.remove());
-    location.hash = `#/${pathOf(`${kind}s`, domain.name)}`;
-  });
-  reload.onclick = () => other.run(async () => {
+  remove.onclick = () => {
+    if (!confirm(`Delete this ${kind}? ${page.beforeDeleting()}`)) return;
+    outcome.run(async () => {
+      await unlessStale(record.remove());
+      location.hash = `#/${pathOf(`${kind}s`, domain.name)}`;
+    });
+  };
+  reload.onclick = () => outcome.run(async () => {
     await record.read();
     reload.hidden = true;
     build();
@@ -44,16 +55,18 @@ export function settingsCard(kind, domain, plans, record, page) {
     const overrides = overridesEditor(plans, record.overrides, kind === "consumer" ? domain.consumer_key : undefined);
     const save = async () => {
       await unlessStale(record.write({ plan: plan.select.value, group: readGroup() }, overrides.read()));
-      showStanding();
+      showRecordState();
       await page.changed();
       return "Saved. Every replica follows within a second.";
     };
     fill(body, form(save,
       h("fieldset", { className: "stack", disabled: session.readOnly },
-        plan.element, kind === "consumer" && field("Group", group, "Members also draw on their group's plan."), overrides.element),
+        plan.element,
+        kind === "consumer" && field("Group", group, "Members also draw on their group's plan."),
+        overrides.element),
       h("div", "row admin-only", h("button", "primary", "Save"), remove)));
-    showStanding();
+    showRecordState();
   };
   build();
-  return card("Settings", standing, warning, body, reload, other.element);
+  return card("Settings", registration, warning, body, reload, outcome.element);
 }

@@ -1,6 +1,8 @@
+// The Live calls page, which streams a sample of one replica's decisions.
+
 /** @import { Charge, TailCall, TailDescriptor, TailEvent } from "./api.js" */
 import { ApiError, stream } from "./api.js";
-import { Status, empty, field, fill, form, h, quiet } from "./dom.js";
+import { Status, details, empty, field, fill, form, h, quiet } from "./dom.js";
 import { duration, exact } from "./figures.js";
 import { plural, visible } from "./text.js";
 import { REASONS } from "./unmatched.js";
@@ -8,6 +10,7 @@ import { REASONS } from "./unmatched.js";
 const RESULTS = ["allowed", "denied", "unmatched", "delayed", "flagged", "degraded", "shadow", "settled", "invalid", "error"];
 const CALLS_KEPT = 100;
 const CALLS_A_SECOND = 10;
+const RECONNECT_PAUSE_MS = 2000;
 
 /**
  * @param {string | undefined} chosen the result to start with
@@ -18,15 +21,24 @@ export function tailPage(chosen, leaving) {
   const entry = h("input", { name: "entry", spellcheck: false, autocomplete: "off", placeholder: "key, or key=value" });
   const result = h("select", { name: "result" }, h("option", { value: "" }, "any"),
     ...RESULTS.map((value) => h("option", { value, selected: value === chosen }, value)));
-  const [pause, toggle] = [h("button", "small", "Pause"), h("button", "small admin-only", "Reveal values")];
-  const [status, replica, state, calls, none] = [new Status(), quiet(), quiet(), h("div", "list"), empty("Calls appear here as they are decided.")];
-  let [paused, reveal, skipped, filter, watching] = [false, false, 0, new URLSearchParams(), new AbortController()];
+  const pause = h("button", "small", "Pause");
+  const toggle = h("button", "small admin-only", "Reveal values");
+  const status = new Status();
+  const replica = quiet();
+  const state = quiet();
+  const calls = h("div", "list");
+  const none = empty("Calls appear here as they are decided.");
+  let paused = false;
+  let reveal = false;
+  let skipped = 0;
+  let filter = new URLSearchParams();
+  let watching = new AbortController();
 
   const show = (/** @type {TailEvent} */ event) => {
     if (event.end) throw new ApiError(0, `the tail has ended: ${event.end}`);
     if (event.replica) {
       fill(replica, `A sample from this replica only (${event.replica})`);
-      status.run(async () => {});
+      status.run(async () => {}); // This clears the error of an earlier attempt.
     }
     skipped += event.skipped ?? 0;
     fill(state, skipped ? `Live, with ${plural(skipped, "call")} not shown` : "Live");
@@ -49,18 +61,21 @@ export function tailPage(chosen, leaving) {
         if (ending.aborted) return;
         fill(state, "Not connected");
         await status.run(() => Promise.reject(error));
+        // A filter that is refused would only be refused again.
         if (error instanceof ApiError && error.status === 400) return;
       }
-      await new Promise((resolve) => setTimeout(resolve, 2000));
+      await new Promise((resolve) => setTimeout(resolve, RECONNECT_PAUSE_MS));
     }
   };
   const startAfresh = () => {
     fill(calls);
-    [none.hidden, skipped] = [false, 0];
+    none.hidden = false;
+    skipped = 0;
     watch();
   };
   const apply = async () => {
-    filter = new URLSearchParams([domain, entry, result].filter(({ value }) => value.trim()).map(({ name, value }) => [name, value.trim()]));
+    const filledIn = [domain, entry, result].filter(({ value }) => value.trim());
+    filter = new URLSearchParams(filledIn.map(({ name, value }) => [name, value.trim()]));
     paused = false;
     startAfresh();
   };
@@ -78,16 +93,26 @@ export function tailPage(chosen, leaving) {
   apply();
   return [
     h("div", "row", h("h1", "", "Live calls"), replica),
-    h("div", "card", form(apply, h("div", "filters", field("Domain", domain), field("Entry", entry), field("Result", result), h("button", "primary", "Filter")))),
+    h("div", "card", form(apply, h("div", "filters",
+      field("Domain", domain),
+      field("Entry", entry),
+      field("Result", result),
+      h("button", "primary", "Filter")))),
     status.element,
     h("section", "card stack", h("div", "row", state, h("div", "row", pause, toggle)), none, calls),
   ];
 }
 
+/** @param {string} result */
+function classOfResult(result) {
+  if (["denied", "invalid", "error"].includes(result)) return "tag bad";
+  return result === "allowed" ? "tag" : "tag plain";
+}
+
 /** @param {TailCall} call */
 const describeCall = (call) => h("div", "call",
   h("div", "",
-    h("span", ["denied", "invalid", "error"].includes(call.result) ? "tag bad" : call.result === "allowed" ? "tag" : "tag plain", call.result), " ",
+    h("span", classOfResult(call.result), call.result), " ",
     quiet(new Date(call.time).toLocaleTimeString("en-GB"), " ", visible(call.domain),
       call.held_seconds !== undefined && `, held for ${Math.round(call.held_seconds * 1000)} ms`)),
   h("div", "stack tight",
@@ -103,8 +128,10 @@ const describeDescriptor = (d, decided) => h("div", "",
   h("code", "", visible(d.entries.map(({ key, value }) => `${key}=${value ?? "••••••"}`).join(","))), " ",
   d.unmatched
     ? h("span", "tag bad", `no rule: ${REASONS[d.unmatched] ?? d.unmatched}`)
-    : quiet([d.rule && `rule ${visible(d.rule)}`, d.plan && `plan ${d.plan}`,
-      d.not_asked ? "limits not asked during a ban" : decided && !d.limits && "no limit"].filter(Boolean).join(" · ")),
+    : details(
+      d.rule && `rule ${visible(d.rule)}`,
+      d.plan && `plan ${d.plan}`,
+      d.not_asked ? "limits not asked during a ban" : decided && !d.limits && "no limit"),
   ...(d.limits ?? []).map(describeCharge));
 
 /** @param {Charge} c */

@@ -1,3 +1,5 @@
+// Helpers for wording, and for showing text that callers have sent.
+
 /**
  * Spells out the characters in a caller's text that are invisible, or would reorder what is around them.
  * @param {string} text

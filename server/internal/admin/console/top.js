@@ -1,4 +1,6 @@
-/** @import { Domain, Standing, Top } from "./api.js" */
+// The Near limits page, which ranks a domain's consumers by how close they are to being throttled.
+
+/** @import { Domain, TopConsumer, Top } from "./api.js" */
 import { call, pathOf, session } from "./api.js";
 import { domainPage, linkTo } from "./directory.js";
 import { Status, card, empty, fill, h, quiet, table } from "./dom.js";
@@ -7,7 +9,9 @@ import { plural, visible } from "./text.js";
 
 /** @param {string} [name] */
 export const topPage = (name) => domainPage("top", "Near limits", name, async (domain) => {
-  const [status, rows, scope] = [new Status(), h("div", "", empty("Reading each consumer's buckets…")), quiet()];
+  const status = new Status();
+  const rows = h("div", "", empty("Reading each consumer's buckets…"));
+  const scope = quiet();
   const again = h("button", "small", "Refresh");
   // It reads every consumer's buckets, so it is not refreshed unasked.
   const refresh = async () => {
@@ -28,22 +32,29 @@ export const topPage = (name) => domainPage("top", "Near limits", name, async (d
 
 /**
  * @param {Domain} domain
- * @param {Standing[]} standings
+ * @param {TopConsumer[]} consumers
  */
-const listing = (domain, standings) => table(["Consumer", "~Plan", "Nearest limit", "~Recent denials", "Next call"], standings.map((s) => [
-  s.registered || !session.readOnly ? linkTo("consumer", domain, s.id) : h("span", "", s.id, " ", quiet("not registered")),
-  s.plan ?? quiet("none"),
-  nearest(s),
-  s.denials ? number(s.denials) : quiet("none"),
-  s.throttled ? h("span", "tag bad", `in ${duration(s.nearest?.wait_seconds ?? 0)}`) : quiet("passes"),
-]));
+function listing(domain, consumers) {
+  const headings = ["Consumer", "~Plan", "Nearest limit", "~Recent denials", "Next call"];
+  return table(headings, consumers.map((consumer) => [
+    consumer.registered || !session.readOnly
+      ? linkTo("consumer", domain, consumer.id)
+      : h("span", "", consumer.id, " ", quiet("not registered")),
+    consumer.plan ?? quiet("none"),
+    nearest(consumer),
+    consumer.denials ? number(consumer.denials) : quiet("none"),
+    consumer.throttled ? h("span", "tag bad", `in ${duration(consumer.nearest?.wait_seconds ?? 0)}`) : quiet("passes"),
+  ]));
+}
 
-/** @param {Standing} s */
+/** @param {TopConsumer} consumer */
 function nearest({ nearest: bucket, share, throttled, group = "" }) {
   if (!bucket) return quiet("none used");
   const level = h("div", "");
   level.style.width = `${Math.min(share, 1) * 100}%`;
   return h("div", "stack tight",
-    h("span", "", `${Math.round(share * 100)}% `, quiet(`of ${bucket.name}`, bucket.holder === "group" && `, shared by ${visible(group)}`)),
+    h("span", "",
+      `${Math.round(share * 100)}% `,
+      quiet(`of ${bucket.name}`, bucket.holder === "group" && `, shared by ${visible(group)}`)),
     h("div", throttled ? "fill bad" : "fill", level));
 }

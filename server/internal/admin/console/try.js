@@ -1,3 +1,5 @@
+// The Try a request page, which explains how a call would be decided, and charges nothing.
+
 /** @import { Bucket, Domain, Explained } from "./api.js" */
 import { call, listAll, pathOf } from "./api.js";
 import { card, empty, field, fill, form, h, quiet, sentence } from "./dom.js";
@@ -11,13 +13,15 @@ export async function tryPage() {
   const placeholder = `${domains[0]?.consumer_key ?? "key"}=value`;
   const descriptors = h("textarea", { name: "descriptors", rows: 4, required: true, spellcheck: false, placeholder });
   const hits = h("input", { name: "hits", type: "number", min: "0", value: "1", required: true });
-  const result = h("div", { className: "stack", ariaLive: "polite" }, h("div", "card", empty("The decision and its reasons will appear here.")));
+  const result = h("div", { className: "stack", ariaLive: "polite" },
+    h("div", "card", empty("The decision and its reasons will appear here.")));
 
   const explain = async () => {
     const lines = descriptors.value.split("\n").filter((line) => line.trim());
     /** @type {{allowed: boolean, descriptors: Explained[]}} */
     const answer = await call("POST", "explain", {
-      domain: domain.value, descriptors: lines.map((line) => ({ entries: parseEntries(line), hits_addend: hits.value })),
+      domain: domain.value,
+      descriptors: lines.map((line) => ({ entries: parseEntries(line), hits_addend: hits.value })),
     });
     fill(result, verdict(answer.allowed, answer.descriptors), ...answer.descriptors.map((d) => reasons(domain.value, d)));
   };
@@ -56,10 +60,13 @@ function verdict(allowed, descriptors) {
  * @param {Explained} d
  */
 const reasons = (domain, d) => card(d.descriptor, d.rule ? `rule ${d.rule}` : "no rule",
-  d.consumer && h("p", "", h("a", { href: `#/${pathOf("consumers", domain, d.consumer)}` }, d.consumer), d.plan ? ` is on the ${d.plan} plan.` : " has no plan."),
+  d.consumer && h("p", "",
+    h("a", { href: `#/${pathOf("consumers", domain, d.consumer)}` }, d.consumer),
+    d.plan ? ` is on the ${d.plan} plan.` : " has no plan."),
   ...d.buckets.map((bucket) => gauge(bucket, price(bucket))),
   ...(d.notes ?? []).map((note) => h("p", "quiet", sentence(note))));
 
 /** @param {Bucket} b */
 const price = (b) => quiet(`price ${exact(b.hits * b.cost * b.weight)}`,
-  (b.meter !== undefined || b.cost !== 1) && ` = ${b.hits} × cost ${exact(b.cost)} × weight ${exact(b.weight)}`, b.meter && ` (${b.weight_reason})`);
+  (b.meter !== undefined || b.cost !== 1) && ` = ${b.hits} × cost ${exact(b.cost)} × weight ${exact(b.weight)}`,
+  b.meter && ` (${b.weight_reason})`);
