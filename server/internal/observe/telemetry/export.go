@@ -28,10 +28,16 @@ func sdkDisabled() bool {
 	return strings.EqualFold(strings.TrimSpace(os.Getenv("OTEL_SDK_DISABLED")), "true")
 }
 
-// describeService keeps whatever part of the OTEL_ variables can be read.
+// describeService returns the attributes that say which service and replica this is.
+// If the OTEL_ variables are partly malformed, it keeps the part that can be read.
 func describeService(ctx context.Context, settings config.Tracing) *resource.Resource {
-	service, err := resource.New(ctx, withAttributes(map[string]string{"service.instance.id": instanceID()}),
-		withAttributes(settings.Resource), resource.WithFromEnv(), withAttributes(settings.ResourceOverrides))
+	// Where two of these set the same attribute, the later one wins.
+	service, err := resource.New(ctx,
+		withAttributes(map[string]string{"service.instance.id": instanceID()}),
+		withAttributes(settings.Resource),
+		resource.WithFromEnv(),
+		withAttributes(settings.ResourceOverrides),
+	)
 	if err != nil {
 		otel.Handle(fmt.Errorf("part of OTEL_RESOURCE_ATTRIBUTES is ignored: %w", err))
 	}
@@ -48,7 +54,8 @@ func withAttributes(values map[string]string) resource.Option {
 	return resource.WithAttributes(attributes...)
 }
 
-// metricExport adds the exporter that OTEL_METRICS_EXPORTER names. Unset, it names none.
+// metricExport returns the options that add the exporter which OTEL_METRICS_EXPORTER names.
+// If the variable is unset there is none, although OpenTelemetry's own default is OTLP.
 func metricExport(ctx context.Context, settings config.Tracing) []sdkmetric.Option {
 	name := os.Getenv("OTEL_METRICS_EXPORTER")
 	if name == "" || name == "none" || sdkDisabled() {
@@ -62,7 +69,8 @@ func metricExport(ctx context.Context, settings config.Tracing) []sdkmetric.Opti
 	return []sdkmetric.Option{sdkmetric.WithReader(reader), sdkmetric.WithResource(describeService(ctx, settings))}
 }
 
-// Flush sends what is still waiting and stops the exporters. tracer may be nil.
+// Flush sends what is still waiting and stops the exporters. tracer may be nil. Metrics and
+// traces are sent side by side, and whatever has not gone within flushTimeout is lost.
 func Flush(metrics *Metrics, tracer *Tracer) {
 	ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
 	defer cancel()
@@ -70,6 +78,7 @@ func Flush(metrics *Metrics, tracer *Tracer) {
 	if tracer != nil {
 		shutdowns["traces"] = tracer.provider.Shutdown
 	}
+	// The channel has room for every result, so that a shutdown that is given up on can still end.
 	results := make(chan error, len(shutdowns))
 	for signal, shutdown := range shutdowns {
 		go func() {
@@ -86,7 +95,8 @@ func Flush(metrics *Metrics, tracer *Tracer) {
 			if err != nil {
 				otel.Handle(err)
 			}
-		case <-ctx.Done(): // the console exporter ignores it while its pipe is full
+		case <-ctx.Done():
+			// The shutdowns have the same context, but the console exporter ignores it while its pipe is full.
 			otel.Handle(fmt.Errorf("the last metrics or traces were not sent within %s", flushTimeout))
 			return
 		}

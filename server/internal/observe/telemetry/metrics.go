@@ -1,4 +1,10 @@
-// Package telemetry is Tollgate's own metrics and traces.
+// Package telemetry keeps Tollgate's own metrics and traces.
+//
+// Metrics are always served for Prometheus to scrape, and are also pushed if the standard
+// OTEL_ variables ask for that. Counting a call never waits for an exporter. Callers cannot
+// make the number of series grow without end: a Counter has a fixed set of label values,
+// and Rules has a bound. An exporter that is misconfigured or away loses telemetry, and
+// does not stop the service.
 package telemetry
 
 import (
@@ -20,7 +26,8 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-// Metrics is a decision.Observer, and serves what it has seen.
+// Metrics is a decision.Observer that counts calls, and an http.Handler that serves the
+// counts to Prometheus. The rest of the server counts its own events in the exported Counters.
 type Metrics struct {
 	http.Handler
 	Rules *Rules
@@ -39,37 +46,68 @@ type Metrics struct {
 	provider        *sdkmetric.MeterProvider
 }
 
+// durationBounds are the upper bounds, in seconds, of the histogram of decision times.
+var durationBounds = []float64{.00005, .0001, .00025, .0005, .001, .0025, .005, .01, .02, .05, .1, .25, 1}
+
 // NewMetrics returns metrics that all start at zero. settings describe the service to
 // any exporter that OTEL_METRICS_EXPORTER names.
 func NewMetrics(ctx context.Context, settings config.Tracing) (*Metrics, error) {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
-	exporter, err := otelprometheus.New(otelprometheus.WithRegisterer(registry), otelprometheus.WithoutScopeInfo(), otelprometheus.WithoutTargetInfo())
+	registry := newRegistry()
+	exporter, err := otelprometheus.New(
+		otelprometheus.WithRegisterer(registry),
+		otelprometheus.WithoutScopeInfo(),
+		otelprometheus.WithoutTargetInfo(),
+	)
 	if err != nil {
 		return nil, err
 	}
-	// Rules has its own bound, which the SDK's must not undercut.
-	provider := sdkmetric.NewMeterProvider(append(metricExport(ctx, settings),
-		sdkmetric.WithReader(exporter), sdkmetric.WithCardinalityLimit((maxRuleSeries+1)*len(resultNames)+1))...)
-	m := &Metrics{Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}), meter: provider.Meter("tollgate"), provider: provider}
+	// Rules has its own bound, which the SDK's must not undercut. It has each result for each
+	// of its series and for its overflow series, and the SDK keeps one for an overflow of its own.
+	const mostSeries = (maxRuleSeries+1)*len(resultNames) + 1
+	options := append(metricExport(ctx, settings), sdkmetric.WithReader(exporter), sdkmetric.WithCardinalityLimit(mostSeries))
+	provider := sdkmetric.NewMeterProvider(options...)
 
+	m := &Metrics{
+		Handler:  promhttp.HandlerFor(registry, promhttp.HandlerOpts{}),
+		meter:    provider.Meter("tollgate"),
+		provider: provider,
+	}
+	m.addCounters()
+	m.Rules = newRules(m)
+	return m, m.addInstruments()
+}
+
+// newRegistry returns a registry with the usual metrics of a Go process.
+func newRegistry() *prometheus.Registry {
+	registry := prometheus.NewRegistry()
+	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	return registry
+}
+
+func (m *Metrics) addCounters() {
 	m.calls = m.counter("calls", "Calls by their answer.", "result", "ok", "over_limit", "invalid", "error")
-	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy or share estimates.", "cause", "timeout", "breaker_open", "overloaded", "redis", "policy", "sync")
+	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy or share estimates.",
+		"cause", "timeout", "breaker_open", "overloaded", "redis", "policy", "sync")
 	m.Reloads = m.counter("reloads", "Attempts to load rules.", "result", "success", "failure")
 	m.Notifications = m.counter("notifications", "Webhook posts.", "result", "sent", "failed", "dropped")
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")
 	m.Panics = m.counter("panics", "Calls that failed on a bug.", "server", "grpc", "http")
 	m.Overflows = m.counter("overflows", "Things turned away or evicted at a bound.", "what",
-		"metric_series", "held_answers", "large_calls", "learned_kinds", "growth_trends", "policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards")
-	m.Rules = newRules(m)
+		"metric_series", "held_answers", "large_calls", "learned_kinds", "growth_trends",
+		"policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards")
+}
 
+// addInstruments makes the two metrics that a Counter cannot be: one has labels that come
+// from the rules, and the other is a histogram.
+func (m *Metrics) addInstruments() error {
 	var failuresErr, durationErr error
 	m.formulaFailures, failuresErr = m.meter.Int64Counter("tollgate.formula.failures",
 		metric.WithDescription("Calls weighed by a meter's default because its formula failed."))
-	m.duration, durationErr = m.meter.Float64Histogram("tollgate.decision.duration", metric.WithUnit("s"),
+	m.duration, durationErr = m.meter.Float64Histogram("tollgate.decision.duration",
+		metric.WithUnit("s"),
 		metric.WithDescription("Time to decide a call, not counting any hold."),
-		metric.WithExplicitBucketBoundaries(.00005, .0001, .00025, .0005, .001, .0025, .005, .01, .02, .05, .1, .25, 1))
-	return m, errors.Join(failuresErr, durationErr)
+		metric.WithExplicitBucketBoundaries(durationBounds...))
+	return errors.Join(failuresErr, durationErr)
 }
 
 // Observe implements decision.Observer.
@@ -77,6 +115,7 @@ func (m *Metrics) Observe(d *decision.Decision) {
 	ctx := context.Background()
 	m.duration.Record(ctx, d.Took.Seconds())
 	switch {
+	// After an error, the checks and weighings may be an earlier call's, so they are not counted.
 	case errors.Is(d.Err, descriptors.ErrInvalid):
 		m.calls.Add("invalid")
 		return
@@ -90,9 +129,10 @@ func (m *Metrics) Observe(d *decision.Decision) {
 	}
 	m.Rules.observe(d)
 	for i := range d.Weighings {
-		if w := &d.Weighings[i]; w.Failure != nil {
+		weighing := &d.Weighings[i]
+		if weighing.Failure != nil {
 			m.formulaFailures.Add(ctx, 1, metric.WithAttributes(
-				attribute.String("domain", d.DomainName()), attribute.String("meter", w.Meter.Name)))
+				attribute.String("domain", d.DomainName()), attribute.String("meter", weighing.Meter.Name)))
 		}
 	}
 }
@@ -101,12 +141,14 @@ func (m *Metrics) Observe(d *decision.Decision) {
 // which is far cheaper than an OpenTelemetry instrument on every call.
 type Counter struct{ counts map[string]*atomic.Int64 }
 
-// Add counts one for a value that the counter was made with.
+// Add counts one for a value. It panics if the counter was not made with that value: the
+// map never changes, which is why it needs no lock.
 func (c *Counter) Add(value string) { c.counts[value].Add(1) }
 
 // Count returns the count for a value.
 func (c *Counter) Count(value string) int64 { return c.counts[value].Load() }
 
+// counter registers a Counter. Every value is exported from the start, at zero.
 func (m *Metrics) counter(name, help, label string, values ...string) *Counter {
 	c := &Counter{counts: map[string]*atomic.Int64{}}
 	for _, value := range values {
@@ -120,19 +162,19 @@ func (m *Metrics) counter(name, help, label string, values ...string) *Counter {
 	return c
 }
 
-// Total reports a count that something else keeps.
+// Total exports a count that something else keeps. read is called at each scrape.
 func (m *Metrics) Total(name, help string, read func() int64) {
 	m.observeCounter(name, help, func(o metric.Int64Observer) { o.Observe(read()) })
 }
 
-// Gauge reports a level that something else keeps.
+// Gauge exports a level that something else keeps. read is called at each scrape.
 func (m *Metrics) Gauge(name, help string, read func() int64) {
 	// Registering fails only on a malformed name, and the names are constants.
 	_, _ = m.meter.Int64ObservableGauge("tollgate."+name, metric.WithDescription(help),
 		callback(func(o metric.Int64Observer) { o.Observe(read()) }))
 }
 
-// Flag reports a condition as a gauge of 1 or 0.
+// Flag exports a condition as a gauge of 1 or 0.
 func (m *Metrics) Flag(name, help string, holds func() bool) {
 	m.Gauge(name, help, func() int64 {
 		if holds() {

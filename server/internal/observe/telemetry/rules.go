@@ -15,10 +15,11 @@ import (
 
 const (
 	maxRuleSeries = 2000
-	// In a full table, a series that has not moved for this long gives up its place.
+	// In a full table, a series that has not moved for this long is dropped to make room.
 	idleSeriesLifetime = 15 * time.Minute
 )
 
+// A result is what became of one limit's check of one descriptor. It indexes resultNames.
 type result uint8
 
 const (
@@ -35,22 +36,39 @@ const (
 )
 
 var resultNames = [...]string{
-	"allowed", "delayed", "denied", "denied_elsewhere", "shadow", "flagged", "degraded", "adjusted", "probe_passed", "probe_refused",
+	allowed:         "allowed",
+	delayed:         "delayed",
+	denied:          "denied",
+	deniedElsewhere: "denied_elsewhere",
+	shadowed:        "shadow",
+	flagged:         "flagged",
+	degraded:        "degraded",
+	adjusted:        "adjusted",
+	probePassed:     "probe_passed",
+	probeRefused:    "probe_refused",
 }
 
 // A Series names one limit of one rule.
 type Series struct{ Domain, Rule, Limit string }
 
-var overflowSeries = Series{"(other)", "(other)", "(other)"}
+// overflowSeries counts the checks whose own series found the table full.
+var overflowSeries = Series{Domain: "(other)", Rule: "(other)", Limit: "(other)"}
 
+// A tally is the counts of one series.
 type tally struct {
 	counts [len(resultNames)]atomic.Int64
-	// These belong to whoever holds Rules.reading.
-	total   int64
-	movedAt time.Time
+
+	// These two belong to whoever holds Rules.reading. Readers work out when a series
+	// last moved, so that calls need not write down the time.
+	total   int64     // the sum of the counts when they were last read
+	movedAt time.Time // when a reader last found that sum changed
 }
 
 // Rules counts decisions by limit and result.
+//
+// It keeps at most maxRuleSeries series. Past that, no check is lost, but new series are
+// counted together under "(other)" until idle ones have been dropped. A series that is
+// dropped and comes back starts again from zero.
 type Rules struct {
 	table     *bounded.Table[Series, tally]
 	overflow  tally
@@ -59,11 +77,18 @@ type Rules struct {
 }
 
 func newRules(m *Metrics) *Rules {
-	r := &Rules{table: bounded.NewTable[Series, tally](maxRuleSeries), overflows: m.Overflows}
+	r := &Rules{
+		table:     bounded.NewTable[Series, tally](maxRuleSeries),
+		overflows: m.Overflows,
+	}
 	m.observeCounter("decisions", "Decisions of each limit, by result.", func(o metric.Int64Observer) {
 		r.Each(func(s Series, result string, count int64) {
-			o.Observe(count, metric.WithAttributes(attribute.String("domain", s.Domain), attribute.String("rule", s.Rule),
-				attribute.String("limit", s.Limit), attribute.String("result", result)))
+			o.Observe(count, metric.WithAttributes(
+				attribute.String("domain", s.Domain),
+				attribute.String("rule", s.Rule),
+				attribute.String("limit", s.Limit),
+				attribute.String("result", result),
+			))
 		})
 	})
 	return r
@@ -72,7 +97,7 @@ func newRules(m *Metrics) *Rules {
 func (r *Rules) observe(d *decision.Decision) {
 	for i := range d.Checks {
 		c := &d.Checks[i]
-		t := r.table.Get(Series{d.DomainName(), d.SeriesRule(c), c.Limit.Label})
+		t := r.table.Get(Series{Domain: d.DomainName(), Rule: d.SeriesRule(c), Limit: c.Limit.Label})
 		if t == nil {
 			t = &r.overflow
 			r.overflows.Add("metric_series")
@@ -85,14 +110,17 @@ func (r *Rules) observe(d *decision.Decision) {
 func ResultOf(d *decision.Decision, c *decision.Check) string { return resultNames[resultOf(d, c)] }
 
 func resultOf(d *decision.Decision, c *decision.Check) result {
-	switch exceeded := c.Result.Denied; {
+	exceeded := c.Result.Denied
+	// Only the server's shadow mode allows a call that its limits deny.
+	serverShadows := d.Over && !d.Response.Denied
+	switch {
 	case c.Correction != nil || c.Refund:
 		return adjusted
 	case c.IsProbe() && exceeded:
 		return probeRefused
 	case c.IsProbe():
 		return probePassed
-	case exceeded && (c.Shadow || d.Over && !d.Response.Denied):
+	case exceeded && (c.Shadow || serverShadows):
 		return shadowed
 	case exceeded && c.Enforced():
 		return denied
@@ -108,8 +136,9 @@ func resultOf(d *decision.Decision, c *decision.Check) result {
 	return allowed
 }
 
-// Each visits every count above zero. It also visits a series' denials while
-// they are zero, so that a rate over them sees the first.
+// Each visits every count above zero. It also visits a series' denials while they are
+// zero, so that a rate over them sees the first. If the table is full, it drops the
+// series that are idle.
 func (r *Rules) Each(visit func(s Series, result string, count int64)) {
 	r.reading.Lock()
 	defer r.reading.Unlock()
@@ -121,14 +150,20 @@ func (r *Rules) Each(visit func(s Series, result string, count int64)) {
 	for s, t := range tallies {
 		var total int64
 		for i := range t.counts {
-			if count := t.counts[i].Load(); count > 0 || result(i) == denied {
+			count := t.counts[i].Load()
+			if count > 0 || result(i) == denied {
 				total += count
 				visit(s, resultNames[i], count)
 			}
 		}
 		if total != t.total {
-			t.total, t.movedAt = total, now
-		} else if full && total > 0 && now.Sub(t.movedAt) > idleSeriesLifetime {
+			t.total = total
+			t.movedAt = now
+			continue
+		}
+		// A series with no count has only just been made, and has no movedAt yet.
+		isIdle := total > 0 && now.Sub(t.movedAt) > idleSeriesLifetime
+		if full && isIdle {
 			r.table.Delete(s)
 		}
 	}

@@ -25,7 +25,8 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-// A Tracer makes one span for each call, under the caller's own.
+// A Tracer makes one span for each call, as a child of the caller's span. Spans are sent
+// in batches in the background, so a call never waits for the collector.
 type Tracer struct {
 	provider   *sdktrace.TracerProvider
 	tracer     trace.Tracer
@@ -35,7 +36,8 @@ type Tracer struct {
 // NewTracer returns nil if tracing is off or cannot start. The standard OTEL_ variables
 // apply where the settings are silent. Faults go to OpenTelemetry's error handler.
 func NewTracer(ctx context.Context, settings config.Tracing) *Tracer {
-	if !settings.On && settings.Endpoint == "" || sdkDisabled() {
+	wanted := settings.On || settings.Endpoint != ""
+	if !wanted || sdkDisabled() {
 		return nil
 	}
 	exporter, err := spanExporter(ctx, settings)
@@ -46,30 +48,40 @@ func NewTracer(ctx context.Context, settings config.Tracing) *Tracer {
 	if autoexport.IsNoneSpanExporter(exporter) {
 		return nil
 	}
-	options := []sdktrace.TracerProviderOption{sdktrace.WithBatcher(exporter), sdktrace.WithResource(describeService(ctx, settings))}
-	// Without one, the SDK follows OTEL_TRACES_SAMPLER, whose default is a ratio of 1.
+	options := []sdktrace.TracerProviderOption{
+		sdktrace.WithBatcher(exporter),
+		sdktrace.WithResource(describeService(ctx, settings)),
+	}
+	// If it is given no sampler, the SDK follows OTEL_TRACES_SAMPLER, whose default is a ratio of 1.
 	if settings.Ratio < 1 {
 		options = append(options, sdktrace.WithSampler(sdktrace.ParentBased(sdktrace.TraceIDRatioBased(settings.Ratio))))
 	}
 	provider := sdktrace.NewTracerProvider(options...)
-	return &Tracer{provider, provider.Tracer("tollgate"), autoprop.NewTextMapPropagator(b3.New(), propagation.TraceContext{})}
+	return &Tracer{
+		provider:   provider,
+		tracer:     provider.Tracer("tollgate"),
+		propagator: autoprop.NewTextMapPropagator(b3.New(), propagation.TraceContext{}),
+	}
 }
 
 // spanExporter leaves the choice to autoexport, which reads only the environment,
 // unless the settings name another endpoint or protocol.
 func spanExporter(ctx context.Context, settings config.Tracing) (sdktrace.SpanExporter, error) {
-	protocol := "http/protobuf"
+	const defaultProtocol = "http/protobuf"
+	protocol := defaultProtocol
 	if settings.GRPC {
 		protocol = "grpc"
 	}
-	standard := cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL"), "http/protobuf")
-	if settings.Endpoint != "" || cmp.Or(os.Getenv("OTEL_TRACES_EXPORTER"), "otlp") == "otlp" && protocol != standard {
-		return otlptrace.New(ctx, client(settings))
+	envProtocol := cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_TRACES_PROTOCOL"), os.Getenv("OTEL_EXPORTER_OTLP_PROTOCOL"), defaultProtocol)
+	envExporter := cmp.Or(os.Getenv("OTEL_TRACES_EXPORTER"), "otlp")
+	protocolDiffers := envExporter == "otlp" && protocol != envProtocol
+	if settings.Endpoint != "" || protocolDiffers {
+		return otlptrace.New(ctx, otlpClient(settings))
 	}
 	return autoexport.NewSpanExporter(ctx)
 }
 
-func client(settings config.Tracing) otlptrace.Client {
+func otlpClient(settings config.Tracing) otlptrace.Client {
 	switch {
 	case settings.GRPC && settings.Endpoint == "":
 		return otlptracegrpc.NewClient()
@@ -78,6 +90,7 @@ func client(settings config.Tracing) otlptrace.Client {
 	case settings.Endpoint == "":
 		return otlptracehttp.NewClient()
 	}
+	// An endpoint with no path names only the collector, so OTLP's usual path is added.
 	endpoint := settings.Endpoint
 	if u, err := url.Parse(endpoint); err == nil && strings.Trim(u.Path, "/") == "" {
 		endpoint = u.JoinPath("v1", "traces").String()
@@ -85,10 +98,11 @@ func client(settings config.Tracing) otlptrace.Client {
 	return otlptracehttp.NewClient(otlptracehttp.WithEndpointURL(endpoint))
 }
 
-// Record makes the span of a finished decision. It holds no descriptor's value.
+// Record makes the span of a finished decision, dated back to when the call began. The
+// span holds no descriptor's value.
 func (t *Tracer) Record(ctx context.Context, headers propagation.TextMapCarrier, d *decision.Decision) {
-	_, span := t.tracer.Start(t.propagator.Extract(ctx, lowerCased{headers}), "ShouldRateLimit",
-		trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(d.Started))
+	parent := t.propagator.Extract(ctx, lowerCased{headers})
+	_, span := t.tracer.Start(parent, "ShouldRateLimit", trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(d.Started))
 	defer span.End()
 	if !span.IsRecording() {
 		return
@@ -97,10 +111,16 @@ func (t *Tracer) Record(ctx context.Context, headers propagation.TextMapCarrier,
 		span.SetStatus(codes.Error, d.Err.Error())
 		return
 	}
-	span.SetAttributes(attribute.String("tollgate.domain", d.DomainName()),
-		attribute.Int("tollgate.descriptors", len(d.Items)), attribute.Bool("tollgate.denied", d.Response.Denied))
+	span.SetAttributes(
+		attribute.String("tollgate.domain", d.DomainName()),
+		attribute.Int("tollgate.descriptors", len(d.Items)),
+		attribute.Bool("tollgate.denied", d.Response.Denied),
+	)
 	if c := d.Culprit; c != nil {
-		span.SetAttributes(attribute.String("tollgate.rule", d.RuleName(c.Item)), attribute.String("tollgate.limit", c.Limit.Label))
+		span.SetAttributes(
+			attribute.String("tollgate.rule", d.RuleName(c.Item)),
+			attribute.String("tollgate.limit", c.Limit.Label),
+		)
 	}
 }
 
