@@ -1,4 +1,10 @@
 // Package metering reads from each decision what its consumers used, for their history.
+//
+// A call counts once for each consumer that it names, however many descriptors name that
+// consumer, and its units count once for each descriptor and meter, however many limits
+// share the meter. Units are first counted at the weight that the call was charged, and
+// corrected when it is settled. Figures take their names from the rules, so callers cannot
+// make up new ones.
 package metering
 
 import (
@@ -14,7 +20,8 @@ import (
 // An Observer is a decision.Observer that counts the calls of rules with history.
 type Observer struct {
 	Recorder *history.Recorder
-	Rules    func() *descriptors.Index
+	// Rules returns the rules in force, whose meters are the only ones that can be settled.
+	Rules func() *descriptors.Index
 
 	settled recentSettlements
 }
@@ -26,7 +33,10 @@ func Retentions(rules *config.Rules) map[string]history.Retention {
 	visit = func(domain string, nodes []*config.Node) {
 		for _, node := range nodes {
 			if node.Plan != nil && node.Plan.HistoryDays > 0 {
-				all[domain] = history.Retention{Hours: max(all[domain].Hours, node.Plan.HistoryHours), Days: max(all[domain].Days, node.Plan.HistoryDays)}
+				all[domain] = history.Retention{
+					Hours: max(all[domain].Hours, node.Plan.HistoryHours),
+					Days:  max(all[domain].Days, node.Plan.HistoryDays),
+				}
 			}
 			visit(domain, node.Children)
 		}
@@ -37,69 +47,87 @@ func Retentions(rules *config.Rules) map[string]history.Retention {
 	return all
 }
 
+// usages are reused, so that observing a call allocates nothing.
 var usages = sync.Pool{New: func() any { return new(history.Usage) }}
 
 // Observe implements decision.Observer.
 func (o *Observer) Observe(d *decision.Decision) {
-	book := o.Recorder.Book(d.DomainName())
-	if book == nil || d.Err != nil {
+	domainHistory := o.Recorder.Book(d.DomainName())
+	if domainHistory == nil || d.Err != nil {
 		return
 	}
-	u, _ := usages.Get().(*history.Usage)
-	defer usages.Put(u)
+	usage, _ := usages.Get().(*history.Usage)
+	defer usages.Put(usage)
 	for i := range d.Items {
-		id := d.Verdicts[i].HistoryID()
-		if id == "" || slices.ContainsFunc(d.Verdicts[:i], func(v decision.Verdict) bool { return v.HistoryID() == id }) {
+		consumer := d.Verdicts[i].HistoryID()
+		if consumer == "" {
 			continue
 		}
-		u.Reset()
-		if countConsumer(u, d, id, i); !u.IsEmpty() {
-			book.Add(id, d.Started, u)
+		// All of a consumer's descriptors are counted together, at the first of them.
+		isCounted := slices.ContainsFunc(d.Verdicts[:i], func(v decision.Verdict) bool { return v.HistoryID() == consumer })
+		if isCounted {
+			continue
+		}
+		usage.Reset()
+		countConsumer(usage, d, consumer, i)
+		if !usage.IsEmpty() {
+			domainHistory.Add(consumer, d.Started, usage)
 		}
 	}
 	if d.Settles {
-		o.settle(book, d)
+		o.settle(domainHistory, d)
 	}
 }
 
 // countConsumer counts the call once, and the charges of each descriptor from first
 // on that names the consumer.
-func countConsumer(u *history.Usage, d *decision.Decision, id string, first int) {
+func countConsumer(usage *history.Usage, d *decision.Decision, consumer string, first int) {
 	var called, probed bool
 	for i := first; i < len(d.Items); i++ {
-		if d.Verdicts[i].HistoryID() != id {
+		if d.Verdicts[i].HistoryID() != consumer {
 			continue
 		}
 		descriptor := &d.Call.Descriptors[i]
 		hits := d.Call.HitsOf(descriptor)
 		if hits > 0 {
-			countCharges(u, d, i, hits)
+			countCharges(usage, d, i, hits)
 		}
+		// Refunds and settlements adjust an earlier call, which was counted then.
 		if descriptor.Refund || d.Settles {
 			continue
 		}
-		if called, probed = called || hits > 0, probed || hits == 0; hits > 0 && !d.Response.Denied {
-			countLimitsPassed(u, d, i)
+		if hits == 0 {
+			probed = true
+			continue
+		}
+		called = true
+		if !d.Response.Denied {
+			countLimitsPassed(usage, d, i)
 		}
 	}
 	switch {
 	case called && d.Response.Denied:
-		u.Denied = 1
-		u.Count(nameOfLimit(history.DeniedBy, d, d.Culprit, id), history.Whole(1))
+		usage.Denied = 1
+		usage.Count(nameOfLimit(history.DeniedBy, d, d.Culprit, consumer), history.Whole(1))
 	case called:
-		u.Allowed = 1
+		usage.Allowed = 1
 	case probed && d.Response.Denied:
-		u.Count(history.Name{Kind: history.RefusedProbes}, history.Whole(1))
+		usage.Count(history.Name{Kind: history.RefusedProbes}, history.Whole(1))
 	}
 }
 
 // countCharges counts a descriptor's requests, and its units once for each meter.
-func countCharges(u *history.Usage, d *decision.Decision, item int, hits uint64) {
-	verdict, refund := &d.Verdicts[item], d.Call.Descriptors[item].Refund
+func countCharges(usage *history.Usage, d *decision.Decision, item int, hits uint64) {
+	verdict := &d.Verdicts[item]
+	refund := d.Call.Descriptors[item].Refund
 	// A refund lands whatever the answer, as does a charge that comes with a settlement.
 	lands := refund || d.Settles || !d.Response.Denied
 	isCharged := func(c *decision.Check) bool {
-		return c.Correction == nil && (lands || c.Limit.Always && c.Refusal == "")
+		if c.Correction != nil {
+			return false // settle counts these
+		}
+		// A limit with charge: always is paid by a denied call too, unless it refused the call outright.
+		return lands || (c.Limit.Always && c.Refusal == "")
 	}
 	amount := func(weight config.Amount) history.Quantity {
 		q := history.Product(hits, verdict.Rule.Cost, weight)
@@ -117,38 +145,53 @@ func countCharges(u *history.Usage, d *decision.Decision, item int, hits uint64)
 			continue
 		}
 		meter := c.Limit.Meter
-		if isRequest = isRequest || lands || meter == nil; meter == nil ||
-			slices.ContainsFunc(verdict.Checks[:i], func(other decision.Check) bool { return other.Limit.Meter == meter && isCharged(&other) }) {
+		// A denied call counts as a request only if a limit on requests was charged for it.
+		if lands || meter == nil {
+			isRequest = true
+		}
+		if meter == nil {
 			continue
 		}
-		if u.Count(history.Name{Kind: history.Units, Label: meter.Name}, amount(c.Weight)); !refund {
-			u.Count(history.Name{Kind: history.Estimated, Label: meter.Name}, amount(c.Weight))
+		meterIsCounted := slices.ContainsFunc(verdict.Checks[:i], func(other decision.Check) bool {
+			return other.Limit.Meter == meter && isCharged(&other)
+		})
+		if meterIsCounted {
+			continue
+		}
+		// A settlement corrects the units, and leaves the estimate to compare them with.
+		usage.Count(history.Name{Kind: history.Units, Label: meter.Name}, amount(c.Weight))
+		if !refund {
+			usage.Count(history.Name{Kind: history.Estimated, Label: meter.Name}, amount(c.Weight))
 		}
 	}
 	if isRequest {
-		u.Requests = u.Requests.Plus(amount(config.One))
+		usage.Requests = usage.Requests.Plus(amount(config.One))
 	}
 }
 
-// countLimitsPassed counts the limits that an allowed call was over, once each.
-func countLimitsPassed(u *history.Usage, d *decision.Decision, item int) {
+// countLimitsPassed counts the limits that an allowed call was over, once each. Those are
+// limits that only flag, degrade or shadow, or quotas that had an alternative.
+func countLimitsPassed(usage *history.Usage, d *decision.Decision, item int) {
 	verdict := &d.Verdicts[item]
 	for i := range verdict.Checks {
-		if c := &verdict.Checks[i]; c.Result.Denied {
-			name := nameOfLimit(history.OverLimit, d, c, verdict.Consumer.ID)
-			if !slices.ContainsFunc(u.Figures, func(f history.Figure) bool { return f.Name == name }) {
-				u.Count(name, history.Whole(1))
-			}
+		c := &verdict.Checks[i]
+		if !c.Result.Denied {
+			continue
+		}
+		name := nameOfLimit(history.OverLimit, d, c, verdict.Consumer.ID)
+		if !slices.ContainsFunc(usage.Figures, func(f history.Figure) bool { return f.Name == name }) {
+			usage.Count(name, history.Whole(1))
 		}
 	}
 }
 
 // nameOfLimit names a limit as a consumer sees it. The name holds none of the call's text.
-func nameOfLimit(kind history.Kind, d *decision.Decision, c *decision.Check, id string) history.Name {
+func nameOfLimit(kind history.Kind, d *decision.Decision, c *decision.Check, consumer string) history.Name {
 	switch {
 	case c == nil:
 		return history.Name{Kind: kind, Label: "(other)"}
-	case c.Holder == descriptors.Nobody || d.Items[c.Item].Consumer.ID != id:
+	case c.Holder == descriptors.Nobody || d.Items[c.Item].Consumer.ID != consumer:
+		// The limit is not of this consumer's plans, so its rule says whose it is.
 		return history.Name{Kind: kind, Owner: d.RuleName(c.Item), Label: c.Limit.Label}
 	case c.Holder == descriptors.Group:
 		return history.Name{Kind: kind, Owner: string(descriptors.Group), Label: c.Limit.Label}
