@@ -15,7 +15,11 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/observe/unmatched"
 )
 
-const maxWatchers, maxQueued = 8, 128
+const (
+	maxWatchers = 8
+	// maxQueued is how many calls can wait for one watcher to read them.
+	maxQueued = 128
+)
 
 // The reasons that Watch refuses, or a watcher ends.
 var (
@@ -39,12 +43,17 @@ type EntryChoice struct {
 }
 
 // A Hub is a decision.Observer that passes calls to its watchers, and never waits for one.
+//
+// While nobody watches, it costs a call one atomic load. It takes at most maxWatchers. A
+// call that is past a watcher's rate, or finds its queue full, is only counted as skipped.
 type Hub struct {
 	unmatched *unmatched.Tally
-	watchers  atomic.Pointer[[]*Watcher] // nil while there are none
-	changing  sync.Mutex
-	open      context.Context
-	close     context.CancelCauseFunc
+	// watchers is nil while there are none. Calls read the list without a lock, so it is
+	// never changed: whoever holds changing stores a new one.
+	watchers atomic.Pointer[[]*Watcher]
+	changing sync.Mutex
+	open     context.Context
+	close    context.CancelCauseFunc
 }
 
 // NewHub returns a Hub that nobody watches.
@@ -73,7 +82,7 @@ type Watcher struct {
 // Skipped returns how many chosen calls were left out since it was last asked.
 func (w *Watcher) Skipped() int64 { return w.skipped.Swap(0) }
 
-// Watch adds a watcher, which must Leave.
+// Watch adds a watcher. The caller must pass it to Leave when it is done.
 func (h *Hub) Watch(choice Choice) (*Watcher, error) {
 	h.changing.Lock()
 	defer h.changing.Unlock()
@@ -89,15 +98,16 @@ func (h *Hub) Watch(choice Choice) (*Watcher, error) {
 	return w, nil
 }
 
-// Leave removes a watcher.
+// Leave removes a watcher. Its channel stays open, since a call that is being observed may still send on it.
 func (h *Hub) Leave(w *Watcher) {
 	h.changing.Lock()
 	defer h.changing.Unlock()
-	if rest := slices.DeleteFunc(h.copyWatchers(), func(other *Watcher) bool { return other == w }); len(rest) > 0 {
-		h.watchers.Store(&rest)
-	} else {
+	rest := slices.DeleteFunc(h.copyWatchers(), func(other *Watcher) bool { return other == w })
+	if len(rest) == 0 {
 		h.watchers.Store(nil)
+		return
 	}
+	h.watchers.Store(&rest)
 }
 
 func (h *Hub) copyWatchers() []*Watcher {
@@ -117,27 +127,37 @@ func (h *Hub) Observe(d *decision.Decision) {
 		if !h.isChosen(d, &w.choice) {
 			continue
 		}
-		if len(w.Calls) == maxQueued || !w.samples(d.Started.Add(d.Held+d.Took)) {
+		// Describing a call is the costly part, so a full queue is looked for first.
+		if len(w.Calls) == maxQueued {
+			w.skipped.Add(1)
+			continue
+		}
+		answered := d.Started.Add(d.Held + d.Took)
+		if !w.takeSample(answered) {
 			w.skipped.Add(1)
 			continue
 		}
 		select {
 		case w.Calls <- describe(d, h.unmatched, w.choice.WithValues):
 		default:
+			// Another call has filled the queue since.
 			w.skipped.Add(1)
 		}
 	}
 }
 
-// samples lets a second's worth of calls through at once, and then spaces them evenly.
-func (w *Watcher) samples(now time.Time) bool {
+// takeSample reports whether the watcher's rate has room for a call, and if so counts it.
+// It lets a second's worth of calls through at once, and then spaces them evenly.
+func (w *Watcher) takeSample(now time.Time) bool {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	due := w.due
 	if due.Before(now) {
-		due = now
+		due = now // a quiet spell saves nothing up
 	}
-	if due = due.Add(time.Second / time.Duration(w.choice.Rate)); due.Sub(now) > time.Second {
+	spacing := time.Second / time.Duration(w.choice.Rate)
+	due = due.Add(spacing)
+	if due.Sub(now) > time.Second {
 		return false
 	}
 	w.due = due
@@ -145,14 +165,23 @@ func (w *Watcher) samples(now time.Time) bool {
 }
 
 func (h *Hub) isChosen(d *decision.Decision, c *Choice) bool {
-	if c.Domain != "" && c.Domain != d.Call.Domain || slices.ContainsFunc(c.Entries, func(e EntryChoice) bool { return !e.isIn(&d.Call) }) {
+	if c.Domain != "" && c.Domain != d.Call.Domain {
 		return false
 	}
-	chosen := len(c.Results) == 0 || slices.Contains(c.Results, resultOf(d))
-	if !chosen && slices.Contains(c.Results, "unmatched") {
-		h.unmatched.Each(d, func(int, unmatched.Reason) { chosen = true })
+	for _, entry := range c.Entries {
+		if !entry.isIn(&d.Call) {
+			return false
+		}
 	}
-	return chosen
+	if len(c.Results) == 0 || slices.Contains(c.Results, resultOf(d)) {
+		return true
+	}
+	// No call has "unmatched" as its result. It chooses any call with a descriptor that met no rule.
+	anyUnmatched := false
+	if slices.Contains(c.Results, "unmatched") {
+		h.unmatched.Each(d, func(int, unmatched.Reason) { anyUnmatched = true })
+	}
+	return anyUnmatched
 }
 
 func (e EntryChoice) isIn(call *descriptors.Call) bool {

@@ -24,10 +24,12 @@ func (l *DebugLog) Observe(d *decision.Decision) {
 	for i, descriptor := range call.Descriptors {
 		lines[i] = descriptor.String()
 	}
-	// The JSON handler would pass some control characters as they are.
+	// Callers' text is made printable here, since slog's JSON handler passes some control characters as they are.
 	attributes := []slog.Attr{
-		slog.String("domain", adminapi.Printable(call.Domain)), slog.String("result", call.Result),
-		slog.Duration("took", d.Took), slog.String("descriptors", strings.Join(lines, " | ")),
+		slog.String("domain", adminapi.Printable(call.Domain)),
+		slog.String("result", call.Result),
+		slog.Duration("took", d.Took),
+		slog.String("descriptors", strings.Join(lines, " | ")),
 	}
 	if d.Held > 0 {
 		attributes = append(attributes, slog.Duration("held", d.Held))
