@@ -14,9 +14,12 @@ import (
 )
 
 const (
-	groupCount, slotsInGroup = 64, 4
-	// A pattern keeps this many keys, and this many bytes of each and of its domain.
-	maxKeys, maxText = 16, 128
+	groupCount   = 64
+	slotsInGroup = 4
+	// maxKeys is how many keys a pattern keeps.
+	maxKeys = 16
+	// maxText is how many bytes it keeps of each key and of its domain. A slot gives a length one byte.
+	maxText = 128
 	// listedFor is how long a pattern is listed after it was last seen.
 	listedFor = 15 * time.Minute
 )
@@ -26,35 +29,45 @@ type Pattern struct {
 	Domain string   `json:"domain"`
 	Keys   []string `json:"keys"`
 	Reason Reason   `json:"reason"`
-	// Count is a lower bound, since a rare pattern can lose its place and start again.
+	// Count is a lower bound, since a rare pattern can lose its slot and start again.
 	Count    int64     `json:"count"`
 	LastSeen time.Time `json:"last_seen"`
 }
 
 // Merge adds up the patterns that are the same, and puts the commonest first.
 func Merge(patterns []Pattern) []Pattern {
-	merged, places := []Pattern{}, map[string]int{}
+	merged := []Pattern{}
+	indexes := map[string]int{}
 	for _, p := range patterns {
 		name := fmt.Sprintf("%q%q%s", p.Domain, p.Keys, p.Reason)
-		i, known := places[name]
+		i, known := indexes[name]
 		if !known {
-			places[name], merged = len(merged), append(merged, p)
+			indexes[name] = len(merged)
+			merged = append(merged, p)
 			continue
 		}
-		if merged[i].Count += p.Count; p.LastSeen.After(merged[i].LastSeen) {
+		merged[i].Count += p.Count
+		if p.LastSeen.After(merged[i].LastSeen) {
 			merged[i].LastSeen = p.LastSeen
 		}
 	}
 	slices.SortFunc(merged, func(a, b Pattern) int {
-		return cmp.Or(cmp.Compare(b.Count, a.Count), strings.Compare(a.Domain, b.Domain), slices.Compare(a.Keys, b.Keys), cmp.Compare(a.Reason, b.Reason))
+		return cmp.Or(
+			cmp.Compare(b.Count, a.Count),
+			strings.Compare(a.Domain, b.Domain),
+			slices.Compare(a.Keys, b.Keys),
+			cmp.Compare(a.Reason, b.Reason),
+		)
 	})
 	return merged
 }
 
-// commonest finds frequent patterns in fixed space and time. A pattern's hash picks
-// a group of slots. If it is not there, it takes a vote from the group's weakest,
-// and the slot once that has none. So a flood of patterns that never recur fights
-// over one slot of each group, and leaves the others alone.
+// commonest finds frequent patterns in fixed space and time.
+//
+// A pattern's hash picks a group of slots. If the pattern has a slot there, it gains a vote.
+// If not, it takes a vote from the group's weakest slot, and takes the slot itself with its
+// last vote. So a flood of patterns that never recur fights over one slot of each group, and
+// leaves the others alone. The price is that a rare pattern may be missing or undercounted.
 type commonest struct {
 	groups [groupCount]struct {
 		sync.Mutex
@@ -62,11 +75,13 @@ type commonest struct {
 	}
 }
 
+// A slot holds one pattern, or none if its strength is zero.
 type slot struct {
-	hash         uint64
-	votes, count int64
-	last         time.Time
-	reason       Reason
+	hash   uint64
+	votes  int64 // count, less the votes that other patterns have taken
+	count  int64 // how often it has been seen since it got the slot
+	last   time.Time
+	reason Reason
 	// text is the domain and then each key, with a byte for its length before each.
 	text []byte
 }
@@ -79,32 +94,33 @@ func (s *slot) strength(now time.Time) int64 {
 }
 
 func (c *commonest) add(domain string, entries []descriptors.Entry, reason Reason, now time.Time) {
-	const oddMultiplier = 0x9E3779B97F4A7C15
 	entries = entries[:min(len(entries), maxKeys)]
-	hash := maphash.String(seed, clip(domain))
-	for _, entry := range entries {
-		hash = hash*oddMultiplier + maphash.String(seed, clip(entry.Key))
-	}
+	hash := hashPattern(domain, entries)
 	group := &c.groups[hash%groupCount]
 	group.Lock()
 	defer group.Unlock()
 
-	weakest, least := &group.slots[0], int64(-1)
+	var weakest *slot
+	var leastStrength int64
 	for i := range group.slots {
 		s := &group.slots[i]
 		strength := s.strength(now)
 		if s.hash == hash && s.reason == reason && strength > 0 {
-			s.votes, s.count, s.last = s.votes+1, s.count+1, now
+			s.votes++
+			s.count++
+			s.last = now
 			return
 		}
-		if least < 0 || strength < least {
-			weakest, least = s, strength
+		if weakest == nil || strength < leastStrength {
+			weakest = s
+			leastStrength = strength
 		}
 	}
-	if least > 1 {
+	if leastStrength > 1 {
 		weakest.votes--
 		return
 	}
+	// The new text overwrites the old, so a flood of new patterns makes no garbage.
 	text := appendText(weakest.text[:0], domain)
 	for _, entry := range entries {
 		text = appendText(text, entry.Key)
@@ -112,20 +128,39 @@ func (c *commonest) add(domain string, entries []descriptors.Entry, reason Reaso
 	*weakest = slot{hash: hash, votes: 1, count: 1, last: now, reason: reason, text: text}
 }
 
+// hashPattern hashes as much of the domain and keys as a slot keeps.
+func hashPattern(domain string, entries []descriptors.Entry) uint64 {
+	// Multiplying at each key makes their order count. An odd factor loses no bits.
+	const oddMultiplier = 0x9E3779B97F4A7C15
+	hash := maphash.String(seed, clip(domain))
+	for _, entry := range entries {
+		hash = hash*oddMultiplier + maphash.String(seed, clip(entry.Key))
+	}
+	return hash
+}
+
 func clip(text string) string { return usertext.Clip(text, maxText) }
 
 func appendText(to []byte, text string) []byte {
 	text = clip(text)
-	return append(append(to, byte(len(text))), text...)
+	to = append(to, byte(len(text)))
+	return append(to, text...)
 }
 
 func (s *slot) pattern() Pattern {
 	var texts []string
 	for rest := s.text; len(rest) > 0; {
 		end := 1 + int(rest[0])
-		texts, rest = append(texts, usertext.Printable(string(rest[1:end]))), rest[end:]
+		texts = append(texts, usertext.Printable(string(rest[1:end])))
+		rest = rest[end:]
 	}
-	return Pattern{Domain: texts[0], Keys: texts[1:], Reason: s.reason, Count: s.count, LastSeen: s.last.UTC()}
+	return Pattern{
+		Domain:   texts[0],
+		Keys:     texts[1:],
+		Reason:   s.reason,
+		Count:    s.count,
+		LastSeen: s.last.UTC(),
+	}
 }
 
 func (c *commonest) list(now time.Time) (patterns []Pattern) {

@@ -10,6 +10,7 @@ import (
 	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
+// examplesKept is how many of a key list's rules are remembered by name.
 const examplesKept = 4
 
 var seed = maphash.MakeSeed()
@@ -29,11 +30,12 @@ type outline struct {
 }
 
 // A shape is a list of keys, and stands for every rule that has them in that order.
+// Shapes form a tree, whose root has no keys.
 type shape struct {
 	keys     []string
-	next     map[string]*shape
-	rules    int
-	examples []string // the names of the first few
+	next     map[string]*shape // the shapes with one more key, by that key
+	rules    int               // how many rules have exactly these keys
+	examples []string          // the names of the first few
 }
 
 // IsRule is false for a node that only leads to others. One with neither a limit
@@ -78,16 +80,19 @@ func (o *outline) addInputsOf(meter *config.Meter) {
 		}
 		if weight.Formula != nil {
 			for _, groups := range formulaInput.FindAllStringSubmatch(weight.Formula.Source, -1) {
+				// Only one of the groups has matched, and the others are empty.
 				o.addInputs(strings.Join(groups[1:], ""))
 			}
 		}
 	}
 }
 
+// addNodes adds sibling nodes and all that is under them. above is the nodes that lead to them.
 func (o *outline) addNodes(parent *shape, nodes, above []*config.Node) {
 	if parent.next == nil && len(nodes) > 0 {
 		parent.next = map[string]*shape{}
 	}
+	// The path's last element is each of the nodes in turn.
 	path := append(slices.Clip(above), nil)
 	for _, node := range nodes {
 		s := parent.next[node.Key]
@@ -95,7 +100,8 @@ func (o *outline) addNodes(parent *shape, nodes, above []*config.Node) {
 			s = &shape{keys: append(slices.Clip(parent.keys), node.Key)}
 			parent.next[node.Key] = s
 		}
-		if path[len(above)] = node; IsRule(node) {
+		path[len(above)] = node
+		if IsRule(node) {
 			o.addRule(s, path)
 		}
 		if node.Plan != nil {
@@ -108,13 +114,15 @@ func (o *outline) addNodes(parent *shape, nodes, above []*config.Node) {
 }
 
 func (o *outline) addRule(s *shape, path []*config.Node) {
-	if s.rules++; s.rules <= examplesKept {
+	s.rules++
+	if s.rules <= examplesKept {
 		selectors := make([]string, len(path))
 		for i, node := range path {
 			selectors[i] = node.Selector()
 		}
 		s.examples = append(s.examples, strings.Join(selectors, ","))
 	}
+	// A shape is listed once, at its first rule.
 	if s.rules > 1 {
 		return
 	}
@@ -132,6 +140,7 @@ func entriesOf(keys []string) []descriptors.Entry {
 	return entries
 }
 
+// keySet returns a hash of the entries' keys that is the same in any order.
 func keySet(entries []descriptors.Entry) (sum uint64) {
 	for _, entry := range entries {
 		sum += maphash.String(seed, entry.Key)

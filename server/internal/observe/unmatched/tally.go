@@ -1,5 +1,10 @@
 // Package unmatched counts the descriptors that meet no rule, and says what was
-// probably meant. It keeps no descriptor's value.
+// probably meant. Such a descriptor is allowed, so a slip in a key would otherwise turn a
+// limit off in silence.
+//
+// On a call's path it only finds a Reason and counts it, in memory of a fixed bound. The
+// search for the nearest rule is slow, and is done when someone asks. The package keeps
+// no descriptor's value.
 package unmatched
 
 import (
@@ -11,6 +16,7 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
+// maxSeries bounds the pairs of domain and reason that have a count of their own.
 const maxSeries = 1000
 
 // These stand for a domain in the counts.
@@ -21,14 +27,18 @@ const (
 
 // A Tally is a decision.Observer that counts unmatched descriptors. It allocates
 // nothing for a call, whatever the call holds.
+//
+// The totals by domain and reason are exact. Past maxSeries of them, further domains are
+// counted together as "(other)". The list of patterns is approximate: see commonest.
 type Tally struct {
 	rules      atomic.Pointer[ruleSet]
 	counts     *bounded.Table[series, atomic.Int64]
-	overflow   *bounded.Table[Reason, atomic.Int64]
+	overflow   *bounded.Table[Reason, atomic.Int64] // never full, since there are few reasons
 	overflowed func()
 	commonest  commonest
 }
 
+// A ruleSet is the outlines of all domains. It does not change once it is stored.
 type ruleSet struct {
 	domains map[string]*outline
 	inOrder []*outline
@@ -42,11 +52,13 @@ type series struct {
 // NewTally returns a Tally that calls overflowed for each count that has no series of its own.
 func NewTally(overflowed func()) *Tally {
 	t := &Tally{
-		counts: bounded.NewTable[series, atomic.Int64](maxSeries), overflow: bounded.NewTable[Reason, atomic.Int64](maxSeries),
+		counts:     bounded.NewTable[series, atomic.Int64](maxSeries),
+		overflow:   bounded.NewTable[Reason, atomic.Int64](maxSeries),
 		overflowed: overflowed,
 	}
 	t.rules.Store(new(ruleSet))
-	t.counts.Get(series{unknownDomain, Domain}) // so that the metric is there from the start
+	// Getting a series makes it, so the metric is there from the start.
+	t.counts.Get(series{domain: unknownDomain, reason: Domain})
 	return t
 }
 
@@ -56,7 +68,8 @@ func (t *Tally) Follow(rules *config.Rules) {
 	set := &ruleSet{domains: make(map[string]*outline, len(rules.Domains))}
 	for _, domain := range rules.Domains {
 		o := newOutline(domain)
-		set.domains[domain.Name], set.inOrder = o, append(set.inOrder, o)
+		set.domains[domain.Name] = o
+		set.inOrder = append(set.inOrder, o)
 	}
 	t.rules.Store(set)
 	t.commonest.clear()
@@ -65,7 +78,7 @@ func (t *Tally) Follow(rules *config.Rules) {
 // Observe implements decision.Observer.
 func (t *Tally) Observe(d *decision.Decision) {
 	t.Each(d, func(item int, reason Reason) {
-		s := series{d.DomainName(), reason}
+		s := series{domain: d.DomainName(), reason: reason}
 		if reason == Domain {
 			s.domain = unknownDomain
 		}
