@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/background"
 )
 
 const (
@@ -22,32 +23,32 @@ const (
 
 // SendStatsD sends the statistics at each flush interval, and once more when ctx ends.
 func (s *Stats) SendStatsD(ctx context.Context, log *slog.Logger) {
-	f, out := &feed{stats: s}, &statsD{settings: s.settings, suffix: tagSuffix(s.settings.Tags)}
-	ticker := time.NewTicker(s.settings.FlushInterval)
-	defer ticker.Stop()
-	for failing := false; ctx.Err() == nil; {
-		select {
-		case <-ctx.Done():
-		case <-ticker.C:
-		}
-		err := out.send(f)
+	changes := &feed{stats: s}
+	out := &statsD{settings: s.settings, suffix: tagSuffix(s.settings.Tags)}
+	failing := false
+	send := func(context.Context) {
+		err := out.send(changes)
+		// Only the first of a run of failures is logged.
 		if err != nil && !failing {
 			log.Warn("cannot send to StatsD; will keep trying", "error", err)
 		}
 		failing = err != nil
 	}
+	background.Loop{Period: s.settings.FlushInterval, Work: send, Last: send}.Run(ctx)
 }
 
+// statsD is a sink that writes lines to a StatsD or DogStatsD server, over a new connection for each flush.
 type statsD struct {
 	settings *config.RatelimitStats
 	suffix   string
 
 	conn   net.Conn
-	packet []byte
-	err    error
+	packet []byte // the lines that are not sent yet
+	err    error  // the flush's first failure, after which its other lines are dropped
 }
 
-// send connects first, so that counts wait while the server is away.
+// send connects before it takes anything from the feed, so that counts wait while the
+// server cannot be reached. Those that it has taken are lost if a write then fails.
 func (s *statsD) send(f *feed) (err error) {
 	if s.conn, err = net.DialTimeout(s.settings.StatsDNetwork, s.settings.StatsDAddr, sendTimeout); err != nil {
 		return err
@@ -69,15 +70,19 @@ func (s *statsD) sendPacket() {
 func (s *statsD) count(name string, increase uint64) { s.write(name, fmt.Sprintf("%d|c", increase)) }
 func (s *statsD) gauge(name string, value uint64)    { s.write(name, fmt.Sprintf("%d|g", value)) }
 
-// timing sends one line for each power of two in times, as a sample rate that
-// stands for that many. Other rates would lose counts to rounding.
+// timing sends many equal timings in few lines. A line with a sample rate of 1/n stands for
+// n timings, and there is one for each power of two in times. Other rates would lose counts
+// to rounding.
 func (s *statsD) timing(name string, milliseconds int, times uint64) {
 	for weight := uint64(1); weight <= times; weight *= 2 {
-		if value := fmt.Sprintf("%d|ms", milliseconds); times&weight == 1 {
-			s.write(name, value)
-		} else if times&weight != 0 {
-			s.write(name, value+"|@"+strconv.FormatFloat(1/float64(weight), 'f', -1, 64))
+		if times&weight == 0 {
+			continue
 		}
+		value := fmt.Sprintf("%d|ms", milliseconds)
+		if weight > 1 {
+			value += "|@" + strconv.FormatFloat(1/float64(weight), 'f', -1, 64)
+		}
+		s.write(name, value)
 	}
 }
 
@@ -106,7 +111,9 @@ func (s *statsD) rewrite(name string) (newName, tags string) {
 			continue
 		}
 		expand := func(template string) string {
-			return string(r.Pattern.ExpandString(nil, groupReference.ReplaceAllString(template, "$${$1}"), name, match))
+			// Go would read $1_total as a group named "1_total", so $1 is first made ${1}.
+			braced := groupReference.ReplaceAllString(template, "$${$1}")
+			return string(r.Pattern.ExpandString(nil, braced, name, match))
 		}
 		newName = expand(r.Name)
 		for key, template := range r.Tags {
@@ -116,7 +123,8 @@ func (s *statsD) rewrite(name string) (newName, tags string) {
 	}
 	separator := "|#"
 	for _, key := range slices.Sorted(maps.Keys(all)) {
-		tags, separator = tags+separator+key+":"+strings.ReplaceAll(all[key], ",", "_"), ","
+		tags += separator + key + ":" + strings.ReplaceAll(all[key], ",", "_")
+		separator = ","
 	}
 	return newName, tags
 }
