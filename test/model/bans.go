@@ -8,148 +8,203 @@ import (
 
 // This file checks docs/bans.md.
 
-const (
-	// banLag is how soon a ban reaches the other replicas.
-	banLag = 200 * time.Millisecond
-
-	banIgnored, wronglyBanned = "a ban is not enforced", "a bucket is banned for nothing"
-)
+// banLag is how soon a ban reaches the other replicas.
+const banLag = 200 * time.Millisecond
 
 // A banPolicy is a limit's ban, unless it is zero.
 type banPolicy struct {
-	after                  int
-	within, first, longest time.Duration
-	factor                 float64
+	after   int           // this many denials earn a ban
+	within  time.Duration // if they come within this time
+	first   time.Duration // the length of the first ban
+	factor  float64       // how many times longer each further ban is
+	longest time.Duration // the longest ban, and the time without one after which they start again
 }
 
-// A rapSheet is a bucket's last ban, and its denials since.
-type rapSheet struct {
-	denials      []time.Time
-	bans         int // without a clean spell
-	since, until time.Time
-	maker        int // a process
-	// lost is set if replicas may have lost track of it, which leaves all of it open.
+// A banState is a bucket's last ban, and its denials since.
+type banState struct {
+	denials []time.Time
+	count   int // of the bans in a row
+	since   time.Time
+	until   time.Time
+	maker   int // the process that made the ban, and so knows of it at once
+	// lost is set if replicas may have lost track of the ban. The bucket may then be banned or not.
 	lost bool
 }
 
 func (l *line) mayBan() bool { return l.ban.after > 0 && !l.refund }
 
-func (l *line) sheet() *rapSheet { return &l.buckets[0].sheet }
+func (l *line) banState() *banState { return &l.buckets[0].bans }
 
-// isBanned reports whether a line's bucket was banned when the call came, and whether
-// the call's replica must have known.
-func (h *hearing) isBanned(l *line) (perhaps, surely bool) {
-	s := l.sheet()
-	inForce := l.mayBan() && h.sent.Before(s.until)
-	knows := s.maker == h.processes[h.replica] || h.sent.Sub(s.since) >= banLag
-	return inForce || l.mayBan() && s.lost, inForce && knows && !s.lost
+// isBanned reports whether a line's bucket may have been banned when the call came, and
+// whether it surely was and the call's replica must have known.
+func (c *checker) isBanned(l *line) (maybe, surely bool) {
+	if !l.mayBan() {
+		return false, false
+	}
+	s := l.banState()
+	if s.lost {
+		return true, false
+	}
+	inForce := c.sent.Before(s.until)
+	knows := s.maker == c.process() || c.sent.Sub(s.since) >= banLag
+	return inForce, inForce && knows
 }
 
 // barsCall reports whether a ban on the line is enough to answer the call.
 func (l *line) barsCall() bool { return l.enforced() && !l.quota }
 
-// checkStandingBans holds a call to the bans that it found. If they alone answered it,
+// checkBansInForce holds a call to the bans that it found. If they alone answered it,
 // it leaves only their lines.
-func (h *hearing) checkStandingBans() *Fault {
+func (c *checker) checkBansInForce() *Fault {
+	// The lines are not paired with the checks yet, since bans decide which lines have one.
 	saysBanned := func(l *line) bool {
-		return slices.ContainsFunc(h.Checks, func(c Check) bool {
-			return c.Descriptor == l.descriptor && c.Limit == l.label && c.Banned && c.Exceeded
+		return slices.ContainsFunc(c.Checks, func(said Check) bool {
+			return said.Descriptor == l.descriptor && said.Limit == l.label && said.Banned && said.Exceeded
 		})
 	}
-	for _, l := range h.lines {
-		if _, surely := h.isBanned(l); surely && !saysBanned(l) {
-			return faultf(banIgnored, "%v is banned for %v more", l, l.sheet().until.Sub(h.sent))
-		} else if surely && l.barsCall() && !h.BansAlone {
+	for _, l := range c.lines {
+		_, surely := c.isBanned(l)
+		if !surely {
+			continue
+		}
+		if !saysBanned(l) {
+			return faultf("a ban is not enforced", "%v is banned for %v more", l, l.banState().until.Sub(c.sent))
+		}
+		if l.barsCall() && !c.BansAlone {
 			return faultf("a banned call reaches the store", "%v is banned", l)
 		}
 	}
-	if !h.BansAlone {
+	if !c.BansAlone {
 		return nil
 	}
-	if h.lines = slices.DeleteFunc(h.lines, func(l *line) bool { return !saysBanned(l) }); h.held() || !slices.ContainsFunc(h.lines, (*line).barsCall) {
+	c.lines = filter(c.lines, saysBanned)
+	if c.held() || !slices.ContainsFunc(c.lines, (*line).barsCall) {
 		return faultf("a ban answers a call wrongly", "it should be at once, by an enforced limit that is no quota")
 	}
 	return nil
 }
 
 // isDenialBy reports whether the call counts towards banning a line's bucket.
-func (h *hearing) isDenialBy(l *line) bool {
-	quotas := slices.DeleteFunc(slices.Clone(h.all), func(other *line) bool { return !other.quota })
-	return !h.admitted && !h.BansAlone && !h.ShadowMode && !h.outage && l.enforced() && l.said.Exceeded && (!l.quota || !admits(quotas))
+func (c *checker) isDenialBy(l *line) bool {
+	if c.admitted || c.BansAlone || c.ShadowMode || c.outage {
+		return false
+	}
+	if !l.enforced() || !l.said.Exceeded {
+		return false
+	}
+	// A quota has denied the call only if its alternatives were spent as well.
+	quotas := filter(c.all, func(other *line) bool { return other.quota })
+	return !l.quota || !admits(quotas)
 }
 
-// An accusation is a line that may ban, in the call that it is from.
-type accusation struct {
-	*hearing
-	*line
+// A bannable is a line that may ban, in the call that it is from.
+type bannable struct {
+	call *checker
+	line *line
 }
 
-// checkNewBans counts the denials of calls that were sent together, and books the bans that they earn.
-func checkNewBans(hearings []*hearing) *Fault {
-	var sheets []*rapSheet
-	accusations := map[*rapSheet][]accusation{}
-	for _, h := range hearings {
-		for _, l := range h.all {
-			if banned, _ := h.isBanned(l); h.Err != nil || banned {
+// checkNewBans counts the denials of calls that were sent together, and notes the bans that
+// they earn. The calls are in the order of their answers.
+func checkNewBans(calls []*checker) *Fault {
+	var states []*banState // in a fixed order, so that a seed always gives the same fault
+	linesOf := map[*banState][]bannable{}
+	for _, c := range calls {
+		for _, l := range c.all {
+			maybeBanned, _ := c.isBanned(l)
+			if c.Err != nil || maybeBanned {
 				continue
-			} else if !l.mayBan() && l.said.Banned {
-				return faultf(wronglyBanned, "%v has no ban", l)
-			} else if l.mayBan() {
-				sheets, accusations[l.sheet()] = append(sheets, l.sheet()), append(accusations[l.sheet()], accusation{h, l})
 			}
+			if !l.mayBan() {
+				if l.said.Banned {
+					return faultf(wronglyBanned, "%v has no ban", l)
+				}
+				continue
+			}
+			s := l.banState()
+			if len(linesOf[s]) == 0 {
+				states = append(states, s)
+			}
+			linesOf[s] = append(linesOf[s], bannable{call: c, line: l})
 		}
 	}
-	for _, s := range sheets {
-		if fault := s.try(accusations[s]); fault != nil {
+	for _, s := range states {
+		if fault := s.countDenials(linesOf[s]); fault != nil {
 			return fault
 		}
-		delete(accusations, s)
 	}
 	return nil
 }
 
-// try takes a bucket's calls by the time of their answers. Of those in one instant, any may earn the ban.
-func (s *rapSheet) try(calls []accusation) *Fault {
-	counted := map[*hearing]bool{}
-	for len(calls) > 0 {
-		now, policy, together := calls[0].answered, calls[0].ban, 0
-		for ; together < len(calls) && calls[together].answered.Equal(now); together++ {
-			if a := calls[together]; a.isDenialBy(a.line) && !counted[a.hearing] {
-				s.denials, counted[a.hearing] = append(s.denials, now), true
+// countDenials takes a bucket's lines instant by instant, up to the first ban. Of those that
+// were answered in one instant, any may be the one that earns it.
+func (s *banState) countDenials(lines []bannable) *Fault {
+	// A call is one denial, however many of its lines have the bucket.
+	counted := map[*checker]bool{}
+	for len(lines) > 0 {
+		together := answeredFirst(lines)
+		lines = lines[len(together):]
+		first := together[0]
+		now := first.call.answered
+		for _, b := range together {
+			if b.call.isDenialBy(b.line) && !counted[b.call] {
+				s.denials = append(s.denials, now)
+				counted[b.call] = true
 			}
 		}
-		s.denials = slices.DeleteFunc(s.denials, func(at time.Time) bool { return now.Sub(at) >= policy.within })
-		earner := slices.IndexFunc(calls[:together], func(a accusation) bool { return a.said.Banned })
-		switch due := len(s.denials) >= policy.after; {
+		s.denials = slices.DeleteFunc(s.denials, func(at time.Time) bool { return now.Sub(at) >= first.line.ban.within })
+
+		due := len(s.denials) >= first.line.ban.after
+		earner := slices.IndexFunc(together, func(b bannable) bool { return b.line.said.Banned })
+		switch {
 		case due && earner < 0:
-			return faultf("a ban is not made", "%v has had %d denials", calls[0].line, len(s.denials))
+			return faultf("a ban is not made", "%v has had %d denials", first.line, len(s.denials))
 		case due:
-			return s.ban(calls[earner])
+			return s.ban(together[earner].call, together[earner].line)
 		case earner >= 0:
-			return faultf(wronglyBanned, "%v has had %d denials", calls[earner].line, len(s.denials))
+			return faultf(wronglyBanned, "%v has had %d denials", together[earner].line, len(s.denials))
 		}
-		calls = calls[together:]
 	}
 	return nil
 }
 
-func (s *rapSheet) ban(a accusation) *Fault {
-	if a.answered.Sub(s.until) >= a.ban.longest {
-		s.bans = 0
+// answeredFirst returns the leading lines that were answered in the same instant.
+func answeredFirst(lines []bannable) []bannable {
+	for i, b := range lines {
+		if !b.call.answered.Equal(lines[0].call.answered) {
+			return lines[:i]
+		}
 	}
-	length := min(time.Duration(float64(a.ban.first)*math.Pow(a.ban.factor, float64(s.bans))), a.ban.longest)
-	*s = rapSheet{bans: s.bans + 1, since: a.answered, until: a.answered.Add(length), maker: a.processes[a.replica]}
-	if a.bansShow = a.answered.Add(banLag); a.said.Wait < length {
-		return faultf("a ban is too short", "%v should be banned for %v, and says to wait %v", a.line, length, a.said.Wait)
+	return lines
+}
+
+// ban notes the ban that a line has earned, and checks that the caller was told to wait it out.
+func (s *banState) ban(c *checker, l *line) *Fault {
+	earlierBans := s.count
+	if c.answered.Sub(s.until) >= l.ban.longest {
+		earlierBans = 0
+	}
+	growth := math.Pow(l.ban.factor, float64(earlierBans))
+	length := min(time.Duration(float64(l.ban.first)*growth), l.ban.longest)
+	*s = banState{
+		count: earlierBans + 1,
+		since: c.answered,
+		until: c.answered.Add(length),
+		maker: c.process(),
+	}
+	c.bansShow = c.answered.Add(banLag)
+	if l.said.Wait < length {
+		return faultf("a ban is too short", "%v should be banned for %v, and says to wait %v", l, length, l.said.Wait)
 	}
 	return nil
 }
 
-// doubtBans is for replicas that stopped following the bans, since the rules had none,
-// and cannot catch up.
+// doubtBans allows for replicas losing track of the bans. They stop following them while the
+// rules have none, and cannot catch up if Redis is then away or wiped.
 func (g *ledger) doubtBans() {
 	for _, b := range g.buckets {
-		b.sheet.lost = b.sheet.lost || b.sheet.bans > 0
+		if b.bans.count > 0 {
+			b.bans.lost = true
+		}
 	}
 }
 

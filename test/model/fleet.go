@@ -1,22 +1,23 @@
-// Package model holds a fleet of replicas to docs/promises.md. It generates a
-// scenario from a seed, plays it, checks each answer against a ledger, and shrinks
-// a scenario that fails. It imports nothing of the product, so that the two cannot
-// share a mistake.
 package model
 
 import "time"
 
-// A Fleet is the replicas under test, on a virtual clock.
+// A Fleet is the replicas under test, on a virtual clock. They are numbered from 0.
 type Fleet interface {
 	// Sleep lets time pass, and then background work finish.
 	Sleep(time.Duration)
+	// Call returns when the call is answered, which takes time only if it is held.
+	// Several calls can be under way at once.
 	Call(replica int, call Call) Answer
 	// Look reads a call's buckets as the admin API does.
 	Look(replica int, call Call) Answer
+	// Reload gives every replica a new rule file.
 	Reload(rules string)
+	// SetRecord writes a consumer or a group through one replica.
 	SetRecord(replica int, record Record)
-	// Restart stops a replica as SIGTERM does, and starts another in its place.
+	// Restart stops a replica as SIGTERM does, and starts another to replace it.
 	Restart(replica int)
+	// SetOutage takes Redis away from every replica, or gives it back with its data.
 	SetOutage(on bool)
 	// WipeRedis loses everything but the records.
 	WipeRedis()
@@ -31,11 +32,11 @@ type Call struct {
 	Timeout     time.Duration
 }
 
-// A Descriptor gives its hits back if it is a Refund.
+// A Descriptor is one of a call's descriptors. With no hits it is a probe, which only asks.
 type Descriptor struct {
 	Entries  []Entry
 	Hits     int
-	Refund   bool
+	Refund   bool // it gives its hits back
 	Override Override
 }
 
@@ -47,9 +48,11 @@ type Override struct{ Amount, Seconds int }
 
 // A Record is a consumer or a group.
 type Record struct {
-	IsGroup         bool
-	ID, Plan, Group string
-	Overrides       map[string]float64
+	IsGroup   bool
+	ID        string
+	Plan      string
+	Group     string             // the group that a consumer is in, if any
+	Overrides map[string]float64 // amounts, by the name of the plan's limit
 }
 
 // An Answer is a response, and what each limit said on the way to it.
@@ -59,22 +62,25 @@ type Answer struct {
 	Checks []Check
 	// BansAlone is set if no bucket was asked, and the Checks are only of bans.
 	BansAlone bool
-	// Receipt is the whole form, and ShortReceipts are by meter.
-	Receipt       string
+	// Receipt is the whole form of the call's receipt.
+	Receipt string
+	// ShortReceipts are the short forms, by meter.
 	ShortReceipts map[string]string
 }
 
 // A Check is what one limit said of one descriptor.
 type Check struct {
-	Descriptor int
+	Descriptor int // its index in the call
 	// Limit is its name or "override", after "consumer " or "group " if it is a plan's.
-	Limit             string
-	Weight, Remaining float64
-	Exceeded          bool
-	TooHeavy, Banned  bool
-	Surging           bool // its guard has tripped
-	Remembered        bool // from a denial moments ago
-	Fallback          bool // on_store_error answered
-	At                time.Time
-	Wait              time.Duration
+	Limit      string
+	Weight     float64       // of one hit
+	Remaining  float64       // the units left in its bucket
+	Exceeded   bool          // the call did not fit, whether or not that denies it
+	TooHeavy   bool          // the call is over its max_weight
+	Banned     bool          // its bucket is banned
+	Surging    bool          // its acceleration guard has tripped
+	Remembered bool          // it repeats a denial of moments ago
+	Fallback   bool          // on_store_error answered
+	At         time.Time     // when the store read the bucket
+	Wait       time.Duration // how long it tells the caller to wait
 }

@@ -1,28 +1,30 @@
 package model
 
 import (
-	"cmp"
 	"fmt"
 	"time"
 )
 
 // A ledger knows what every bucket should hold. It checks that what a limit said is
-// within the manual's bounds, and from then on takes that as what happened.
+// within the documented bounds, and from then on takes that as what happened.
 type ledger struct {
 	Setup
 	rules   rules
-	records map[string]Record
+	records map[string]Record // by id
 
-	buckets  map[string]*bucket
-	receipts map[int]*receipt // by the call's number
-	tickets  map[int]*ticket  // likewise
-	guards   map[string]*guard
-	kinds    map[string]*prediction
+	buckets     map[string]*bucket     // by a name of the model's own
+	guards      map[string]*guard      // likewise
+	receipts    map[int]*receipt       // by the call's number
+	callPlaces  map[int]*callPlaces    // likewise
+	predictions map[string]*prediction // by the kind of call, which is its op
 
-	// processes numbers the process that each replica is now.
-	processes         []int
-	restarts          int
-	outage, hadOutage bool
+	// processes has the number of the process that each replica is now. A restart gives
+	// the replica a new one, since what the old process knew does not carry over.
+	processes []int
+	restarts  int
+
+	outage    bool // Redis is away
+	hadOutage bool // it has been, at any time
 	// bansShow is when every replica knows of the last ban.
 	bansShow time.Time
 }
@@ -31,17 +33,24 @@ type ledger struct {
 type exchange struct {
 	Call
 	Answer
-	replica        int
-	sent, answered time.Time
+	replica  int
+	sent     time.Time
+	answered time.Time
 }
 
+// held reports whether the service made the call wait. Nothing else takes time on the virtual clock.
 func (x exchange) held() bool { return x.answered.After(x.sent) }
 
 func newLedger(setup Setup, first rules) *ledger {
 	g := &ledger{
-		Setup: setup, rules: first, records: map[string]Record{},
-		buckets: map[string]*bucket{}, receipts: map[int]*receipt{}, kinds: map[string]*prediction{},
-		tickets: map[int]*ticket{}, guards: map[string]*guard{},
+		Setup:       setup,
+		rules:       first,
+		records:     map[string]Record{},
+		buckets:     map[string]*bucket{},
+		guards:      map[string]*guard{},
+		receipts:    map[int]*receipt{},
+		callPlaces:  map[int]*callPlaces{},
+		predictions: map[string]*prediction{},
 	}
 	for i := range setup.Replicas {
 		g.processes = append(g.processes, i)
@@ -49,44 +58,53 @@ func newLedger(setup Setup, first rules) *ledger {
 	return g
 }
 
-// A bucket is a tally, and what replicas may believe of it.
+// A bucket is a tally, and all else that the ledger keeps under one bucket's name.
 type bucket struct {
 	tally
-	knowledge   *knowledge // nil unless it is estimated and shared
-	shares      shares     // what replicas admitted from memory in outages
-	localPlaces places
-	sheet       rapSheet
-	// easedAt is when it last got tokens back, or changed its amount.
+	estimate    *estimate // nil unless it is estimated and shared
+	shares      shares    // what replicas admitted from memory in outages
+	localPlaces places    // the places that replicas gave out from memory in outages
+	bans        banState
+	// easedAt is when it last got units back, or was changed under other terms than lastTerms.
+	// A denial from before then may be stale.
 	easedAt   time.Time
 	lastTerms terms
 }
 
+// bucket returns the bucket of a name, which it makes at its first use.
 func (g *ledger) bucket(name, algorithm string) *bucket {
-	if g.buckets[name] == nil {
-		g.buckets[name] = &bucket{tally: newTally(algorithm, g.Redis)}
-		if algorithm == estimated && g.Redis {
-			g.buckets[name].knowledge = newKnowledge()
-		}
+	if b := g.buckets[name]; b != nil {
+		return b
 	}
-	return g.buckets[name]
+	b := &bucket{tally: newTally(algorithm, g.Redis)}
+	if algorithm == estimated && g.Redis {
+		b.estimate = newEstimate()
+	}
+	g.buckets[name] = b
+	return b
 }
 
-func (g *ledger) linesOf(c Call, keepSkipped bool) []*line {
-	lines := g.rules.linesOf(c, g.records, keepSkipped)
+// linesOf returns the lines of a call under the present rules and records, with their buckets and guards.
+func (g *ledger) linesOf(call Call, keepSkipped bool) []*line {
+	lines := g.rules.linesOf(call, g.records, keepSkipped)
 	for _, l := range lines {
 		for _, name := range l.bucketNames {
 			l.buckets = append(l.buckets, g.bucket(name, l.algorithm))
 		}
-		if l.guardName != "" {
-			l.guard = cmp.Or(g.guards[l.guardName], new(guard))
-			g.guards[l.guardName] = l.guard
+		if l.guardName == "" {
+			continue
 		}
+		if g.guards[l.guardName] == nil {
+			g.guards[l.guardName] = new(guard)
+		}
+		l.guard = g.guards[l.guardName]
 	}
 	return lines
 }
 
-// pair gives each line what its limit said.
-func pair(lines []*line, checks []Check) *Fault {
+// pairChecks gives each line what its limit said. The product must have asked the same
+// limits as the model lists, in the same order.
+func pairChecks(lines []*line, checks []Check) *Fault {
 	var want, got []string
 	for _, l := range lines {
 		want = append(want, fmt.Sprintf("%s of %d", l.label, l.descriptor+1))
@@ -103,55 +121,76 @@ func pair(lines []*line, checks []Check) *Fault {
 	return nil
 }
 
-// inOutage reports whether a limit is answered by its on_store_error.
+// inOutage reports whether a limit is answered by its on_store_error. An estimated limit
+// never is, since its replica goes on counting without Redis.
 func (g *ledger) inOutage(l limit) bool { return g.outage && l.algorithm != estimated }
 
-// used returns a line's usage as a replica may see it.
+// used returns a line's usage as a replica may see it. Of two buckets, the fuller counts.
 func (g *ledger) used(l *line, replica int, now time.Time) (used span) {
 	for i, b := range l.buckets {
 		each := b.used(l.terms, now)
-		if b.knowledge != nil {
-			each = b.knowledge.blur(b.tally, l.terms, g.processes[replica], now)
+		if b.estimate != nil {
+			each = b.estimate.usageSeenBy(g.processes[replica], b.tally, l.terms, now)
 		}
 		if i == 0 {
 			used = each
 		}
-		used = span{max(used.least, each.least), max(used.most, each.most)}
+		used = maxSpan(used, each)
 	}
 	return used
 }
 
-// change charges a bucket, or refunds it, for a call on some replica.
-func (g *ledger) change(b *bucket, t terms, replica int, now time.Time, units span, refund bool, earlier *payment) {
-	if refund || t != b.lastTerms {
-		b.easedAt, b.lastTerms = now, t
+// A change is a charge or a refund that one replica makes to a bucket.
+type change struct {
+	replica int
+	at      time.Time
+	units   span
+	refund  bool
+	earlier *payment // the payment that it corrects, if it settles one
+}
+
+// apply makes a change to a bucket, under some terms.
+func (g *ledger) apply(b *bucket, t terms, ch change) {
+	if ch.refund || t != b.lastTerms {
+		b.easedAt = ch.at
+		b.lastTerms = t
 	}
-	if b.knowledge != nil {
-		units = b.knowledge.change(g.processes[replica], now, units, refund, earlier, g.outage)
+	if b.estimate != nil {
+		ch.units = b.estimate.add(g.processes[ch.replica], ch, g.outage)
 	}
-	if refund {
-		b.refund(t, now, units, earlier)
+	if ch.refund {
+		b.refund(t, ch.at, ch.units, ch.earlier)
 	} else {
-		b.charge(t, now, units, earlier)
+		b.charge(t, ch.at, ch.units, ch.earlier)
 	}
 }
 
+func (g *ledger) reload(e edit) {
+	if g.outage && !g.rules.hasBans() {
+		g.doubtBans()
+	}
+	g.rules = g.rules.edited(e)
+}
+
+// restart keeps every tally, since Redis or a snapshot does.
 func (g *ledger) restart(replica int) {
 	g.processes[replica] = g.Replicas + g.restarts
 	g.restarts++
 	for _, b := range g.buckets {
-		b.localPlaces.forget()
+		b.localPlaces.doubt()
 	}
 }
 
 func (g *ledger) beginOutage(now time.Time) {
-	g.outage, g.hadOutage = true, true
+	g.outage = true
+	g.hadOutage = true
 	for _, b := range g.buckets {
-		if b.shares.reset(); b.knowledge != nil {
-			b.knowledge.beginOutage(now)
+		b.shares.reset()
+		if b.estimate != nil {
+			b.estimate.beginOutage(now)
 		}
 	}
-	for _, p := range g.kinds {
+	for _, p := range g.predictions {
 		p.beginOutage(now)
 	}
 }
@@ -159,32 +198,19 @@ func (g *ledger) beginOutage(now time.Time) {
 func (g *ledger) endOutage(now time.Time) {
 	g.outage = false
 	for _, b := range g.buckets {
-		if b.knowledge != nil {
-			b.knowledge.endOutage(now)
+		if b.estimate != nil {
+			b.estimate.endOutage(now)
 		}
 	}
-	for _, p := range g.kinds {
+	for _, p := range g.predictions {
 		p.endOutage(now)
 	}
 }
 
-// wipe starts exact buckets afresh. Running replicas post their estimates again, but
-// what only a stopped one knew is lost.
+// wipe forgets all that only Redis knew.
 func (g *ledger) wipe(now time.Time) {
 	for _, b := range g.buckets {
-		b.sheet.denials = nil
-		switch b.tally.(type) {
-		case *places:
-			b.tally = &places{}
-		case *level:
-			b.tally = &level{}
-		default:
-			if b.knowledge == nil {
-				b.tally = &window{emptiedAt: now}
-			} else {
-				b.knowledge.wipe(now, g.processes)
-			}
-		}
+		b.wipe(now, g.processes)
 	}
 	for _, d := range g.guards {
 		d.forgottenAt = now
@@ -192,10 +218,29 @@ func (g *ledger) wipe(now time.Time) {
 	if !g.rules.hasBans() {
 		g.doubtBans()
 	}
+	// A settlement that comes again is no longer known for a repeat.
 	for _, r := range g.receipts {
 		clear(r.settledAt)
 	}
-	for _, p := range g.kinds {
+	for _, p := range g.predictions {
 		p.lost = true
+	}
+}
+
+// wipe starts an exact bucket afresh. An estimated one keeps its tally, since running
+// processes post their counts again.
+func (b *bucket) wipe(now time.Time, running []int) {
+	b.bans.denials = nil
+	if b.estimate != nil {
+		b.estimate.wipe(now, running)
+		return
+	}
+	switch b.tally.(type) {
+	case *places:
+		b.tally = &places{}
+	case *level:
+		b.tally = &level{}
+	default:
+		b.tally = &window{emptiedAt: now}
 	}
 }

@@ -1,117 +1,196 @@
 package model
 
-import (
-	"math"
-	"time"
-)
+import "time"
 
 // levelOverdraft is how many times its burst a token bucket records.
 const levelOverdraft = 2
 
-// A level is the tally of a token or leaky bucket. It is exact while its terms stay
-// the same. When they change, the bucket regains tokens at some rate between the
-// slowest and the fastest that it has had.
+// A level is the tally of a token or leaky bucket. It is exact while its terms stay the same.
+//
+// When they change, promise A is all that holds. The bucket has regained units at some rate
+// between the slowest and the fastest that it has had. A lowered limit hides the usage that
+// does not fit it, and that usage returns with the higher amount.
 type level struct {
 	begun bool
 	terms terms // of the last change; zero if that is in doubt
-	// shown is the usage under those terms. whole also has what a lowered limit hides.
-	shown, whole    span
-	leastAt, mostAt time.Time
-	usedAt          time.Time
 
-	slowest, fastest, largest float64
-	// beat is a moment at which a stepped bucket refills, unless it is offBeat.
-	beat    time.Time
-	offBeat bool
+	shown span // the usage under those terms
+	whole span // the usage with what a lowered limit hides
+	// The leasts are as of leastAt, and the mosts as of mostAt. The two differ after a
+	// change that may not have happened, which only the mosts take in.
+	leastAt time.Time
+	mostAt  time.Time
+	usedAt  time.Time // the last use, even one that changed nothing
+
+	// These are over the terms that it has had since it was last surely unused.
+	slowestRate  float64
+	fastestRate  float64
+	largestBurst float64
+
+	// stepsFrom is a moment at which a stepped bucket refills. It is zero if the bucket began unstepped.
+	stepsFrom time.Time
+	// stepsUnknown is set once nothing says at which moments it refills.
+	stepsUnknown bool
 	// forgettable is set once the bucket may be dropped when full, and begin anew.
 	forgettable bool
 }
 
-// refilling returns for how many seconds the bucket has regained tokens between two times.
-func (v *level) refilling(t terms, from, to time.Time) span {
-	elapsed, period := to.Sub(from).Seconds(), t.period.Seconds()
+// changesRefill reports whether the terms are stepped and the bucket did not begin so, or the reverse.
+func (v *level) changesRefill(t terms) bool {
+	beganStepped := !v.stepsFrom.IsZero()
+	return t.stepped != beganStepped
+}
+
+// refillSeconds returns for how many seconds the bucket has regained units between two times.
+func (v *level) refillSeconds(t terms, from, to time.Time) span {
+	elapsed := to.Sub(from).Seconds()
+	period := t.period.Seconds()
 	switch {
-	case v.offBeat || t.stepped == v.beat.IsZero():
-		return span{max(elapsed-period, 0), elapsed + period}
+	case v.stepsUnknown || v.changesRefill(t):
+		// A step may have come just inside the stretch, or just outside it.
+		return span{least: max(elapsed-period, 0), most: elapsed + period}
 	case t.stepped:
-		return exactly(float64(to.Sub(v.beat)/t.period-from.Sub(v.beat)/t.period) * period)
+		steps := to.Sub(v.stepsFrom)/t.period - from.Sub(v.stepsFrom)/t.period
+		return exactly(float64(steps) * period)
 	}
 	return exactly(elapsed)
 }
 
-// seen returns the level as some terms find it.
-func (v level) seen(t terms, now time.Time) level {
-	if !v.begun {
-		v = level{terms: t, shown: exactly(t.lacking), whole: exactly(t.lacking), leastAt: now, mostAt: now, slowest: t.rate()}
-		if t.stepped {
-			v.beat = now
-		}
+// drained returns what is left of some usage by now, if the bucket has refilled at some rate.
+func (v *level) drained(usage, rate span, t terms, now time.Time) span {
+	return usage.less(span{
+		least: rate.least * v.refillSeconds(t, v.mostAt, now).least,
+		most:  rate.most * v.refillSeconds(t, v.leastAt, now).most,
+	})
+}
+
+// newLevel returns a bucket as its first use finds it.
+func newLevel(t terms, now time.Time) level {
+	v := level{
+		terms:       t,
+		shown:       exactly(t.lacking),
+		whole:       exactly(t.lacking),
+		leastAt:     now,
+		mostAt:      now,
+		slowestRate: t.rate(),
 	}
-	v.slowest, v.fastest, v.largest = min(v.slowest, t.rate()), max(v.fastest, t.rate()), max(v.largest, t.burst)
-	rate := exactly(t.rate())
-	ceiling := unbounded
-	if t.amount != v.terms.amount || t.burst != v.terms.burst {
-		rate, ceiling = span{v.slowest, v.fastest}, v.ceilingUnder(t, now)
-		v.shown = span{min(v.shown.least, t.burst), v.whole.most}
+	if t.stepped {
+		v.stepsFrom = now
 	}
-	drain := func(s, rate span) span {
-		return span{
-			max(s.least-rate.most*v.refilling(t, v.leastAt, now).most, 0),
-			max(s.most-rate.least*v.refilling(t, v.mostAt, now).least, 0),
-		}
-	}
-	v.shown, v.whole = drain(v.shown, rate), drain(v.whole, span{v.slowest, v.fastest})
-	if v.shown.most = min(v.shown.most, ceiling); t.burst == v.largest && t.rate() == v.fastest {
-		v.shown.least = max(v.shown.least, v.whole.least) // the usage returns with the highest amount
-	}
-	if v.forgettable && v.shown.least < slack {
-		v.shown.most, v.whole.most = max(v.shown.most, t.lacking), max(v.whole.most, t.lacking)
-	}
-	v.offBeat = v.offBeat || t.stepped == v.beat.IsZero()
-	v.begun, v.terms, v.leastAt, v.mostAt, v.usedAt = true, t, now, now, now
 	return v
 }
 
-// ceilingUnder starts a lowered limit at worst with nothing left, or as far overdrawn
-// as it was. It has recovered at its own pace since the bucket's last use.
+// seen returns a copy of the level, brought up to now, as some terms find it.
+func (v level) seen(t terms, now time.Time) level {
+	if !v.begun {
+		v = newLevel(t, now)
+	}
+	v.slowestRate = min(v.slowestRate, t.rate())
+	v.fastestRate = max(v.fastestRate, t.rate())
+	v.largestBurst = max(v.largestBurst, t.burst)
+	anyRate := span{least: v.slowestRate, most: v.fastestRate}
+
+	rate := exactly(t.rate())
+	ceiling := unbounded
+	if t.amount != v.terms.amount || t.burst != v.terms.burst {
+		// The new limit shows at least as much as fits it, and at most all that was hidden.
+		rate = anyRate
+		ceiling = v.ceilingUnder(t, now)
+		v.shown = span{least: min(v.shown.least, t.burst), most: v.whole.most}
+	}
+	v.shown = v.drained(v.shown, rate, t, now)
+	v.whole = v.drained(v.whole, anyRate, t, now)
+	v.shown.most = min(v.shown.most, ceiling)
+
+	// The hidden usage returns with the highest amount.
+	if t.burst == v.largestBurst && t.rate() == v.fastestRate {
+		v.shown.least = max(v.shown.least, v.whole.least)
+	}
+	// If it may be full, it may have been dropped, and so begin anew at its initial.
+	if v.forgettable && v.shown.least < slack {
+		v.shown.most = max(v.shown.most, t.lacking)
+		v.whole.most = max(v.whole.most, t.lacking)
+	}
+
+	v.stepsUnknown = v.stepsUnknown || v.changesRefill(t)
+	v.begun = true
+	v.terms = t
+	v.leastAt = now
+	v.mostAt = now
+	v.usedAt = now
+	return v
+}
+
+// ceilingUnder returns the most usage that a lowered limit can show. It starts at worst with
+// nothing left, or as far overdrawn as the bucket was, and has recovered at its own pace
+// since the bucket's last use.
 func (v *level) ceilingUnder(t terms, now time.Time) float64 {
 	if t.burst >= v.terms.burst {
 		return unbounded
 	}
-	return max(t.burst*max(v.shown.most/v.terms.burst, 1)-t.rate()*v.refilling(t, v.usedAt, now).least, 0)
+	fullness := max(v.shown.most/v.terms.burst, 1)
+	regained := t.rate() * v.refillSeconds(t, v.usedAt, now).least
+	return max(t.burst*fullness-regained, 0)
 }
 
 func (v *level) used(t terms, now time.Time) span { return v.seen(t, now).shown }
 
-func isRemembered(t terms) bool { return t.lacking > 0 || t.stepped }
-
-func (v *level) touch(t terms, now time.Time) {
-	switch v.usedAt = now; {
-	case !v.begun && isRemembered(t):
-		*v = v.seen(t, now)
-	case v.begun && (v.forgettable && isRemembered(t) || t.burst == v.terms.burst && t != v.terms):
-		// It may begin anew, or keep what it has regained at this rate.
-		v.doubt(t, now, 0)
-	case v.begun:
-		v.forgettable = v.forgettable || !isRemembered(t)
+// noteForgettable notes a use under terms that let the product drop a full bucket.
+func (v *level) noteForgettable(t terms) {
+	if !t.isRemembered() {
+		v.forgettable = true
 	}
 }
 
-// doubt allows for a use that may have changed the bucket's terms, and added some units.
+// mayBeginAnew reports whether the bucket may have been dropped, and these terms would make that show.
+func (v *level) mayBeginAnew(t terms) bool { return v.forgettable && t.isRemembered() }
+
+func (v *level) touch(t terms, now time.Time) {
+	v.usedAt = now
+	if !v.begun {
+		// A bucket that need not be remembered is the same begun or not.
+		if t.isRemembered() {
+			*v = v.seen(t, now)
+		}
+		return
+	}
+	// Under other terms with the same burst, it may keep what it has regained at their rate.
+	sameBurstOtherTerms := t.burst == v.terms.burst && t != v.terms
+	if v.mayBeginAnew(t) || sameBurstOtherTerms {
+		v.doubt(t, now, 0)
+		return
+	}
+	v.noteForgettable(t)
+}
+
+// doubt allows for a use that may have changed the bucket's terms and added some units,
+// or may not have happened. So the mosts move on, and the leasts stay behind.
 func (v *level) doubt(t terms, now time.Time, units float64) {
 	seen := v.seen(t, now)
 	if !v.begun {
-		*v, seen.offBeat = seen, t.stepped
-		v.shown.least, v.whole.least, v.forgettable = 0, 0, true
+		// It may have begun now, or may begin at some later use.
+		seen.stepsUnknown = t.stepped
+		*v = seen
+		v.shown.least = 0
+		v.whole.least = 0
+		v.forgettable = true
 	}
-	if t != v.terms || v.forgettable && isRemembered(t) {
-		v.terms, v.shown.least = terms{}, min(v.shown.least, t.burst)
+	if t != v.terms || v.mayBeginAnew(t) {
+		v.terms = terms{}
+		v.shown.least = min(v.shown.least, t.burst)
 	}
-	v.shown.most, v.whole.most, v.mostAt = seen.shown.most+units, max(v.whole.most, seen.whole.most)+units, now
-	v.slowest, v.fastest, v.largest, v.offBeat, v.usedAt = seen.slowest, seen.fastest, seen.largest, seen.offBeat, now
-	v.forgettable = v.forgettable || !isRemembered(t)
+	v.shown.most = seen.shown.most + units
+	v.whole.most = max(v.whole.most, seen.whole.most) + units
+	v.mostAt = now
+	v.usedAt = now
+	v.slowestRate = seen.slowestRate
+	v.fastestRate = seen.fastestRate
+	v.largestBurst = seen.largestBurst
+	v.stepsUnknown = seen.stepsUnknown
+	v.noteForgettable(t)
 }
 
+// charge takes no notice of an earlier payment, since a settlement's extra is charged when it comes.
 func (v *level) charge(t terms, now time.Time, units span, _ *payment) {
 	if units.least == 0 {
 		v.doubt(t, now, units.most)
@@ -119,9 +198,15 @@ func (v *level) charge(t terms, now time.Time, units span, _ *payment) {
 	}
 	*v = v.seen(t, now)
 	if v.whole.most == 0 {
-		v.slowest, v.fastest, v.largest = t.rate(), t.rate(), t.burst
+		// No usage is left from earlier terms, so they no longer matter.
+		v.slowestRate = t.rate()
+		v.fastestRate = t.rate()
+		v.largestBurst = t.burst
 	}
-	v.forgettable = v.forgettable || !isRemembered(t)
+	v.noteForgettable(t)
+
+	// The part of a charge that is past the overdraft is not recorded. So the whole gains
+	// least if the most was shown, and most if the least was.
 	deepest := levelOverdraft * t.burst
 	recorded := func(before, units float64) float64 { return max(min(units, deepest-before), 0) }
 	v.whole.least += recorded(v.shown.most, units.least)
@@ -131,21 +216,23 @@ func (v *level) charge(t terms, now time.Time, units span, _ *payment) {
 }
 
 func (v *level) refund(t terms, now time.Time, units span, earlier *payment) {
-	if !v.begun && !isRemembered(t) {
-		return
+	if !v.begun && !t.isRemembered() {
+		return // it is full already
 	}
 	if units.least == 0 {
 		v.doubt(t, now, 0)
 	} else {
 		*v = v.seen(t, now)
-		v.forgettable = v.forgettable || !isRemembered(t)
+		v.noteForgettable(t)
 	}
 	if earlier != nil {
 		// What the bucket may have regained since does not come back a second time.
-		refilling := v.refilling(t, earlier.at, now)
-		units.least = min(units.least, math.Max(earlier.usedAfter.least-t.rate()*refilling.most, 0))
-		units.most = min(units.most, math.Max(earlier.usedAfter.most-t.rate()*refilling.least, 0))
+		seconds := v.refillSeconds(t, earlier.at, now)
+		regained := span{least: t.rate() * seconds.least, most: t.rate() * seconds.most}
+		stillUsed := earlier.usedAfter.less(regained)
+		units.least = min(units.least, stillUsed.least)
+		units.most = min(units.most, stillUsed.most)
 	}
-	less := func(s span) span { return span{max(s.least-units.most, 0), max(s.most-units.least, 0)} }
-	v.shown, v.whole = less(v.shown), less(v.whole)
+	v.shown = v.shown.less(units)
+	v.whole = v.whole.less(units)
 }

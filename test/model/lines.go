@@ -9,18 +9,22 @@ import (
 
 // This file reads docs/rules.md and docs/plans.md: which limits apply to a call,
 // and in which buckets they count.
+//
+// Twins are limits of one node that count in the same way, and so would have the same
+// bucket. The strictest of them keeps that bucket, and each other has one by its position.
 
 // A line is one limit applied to one descriptor.
 type line struct {
 	limit
-	descriptor int
-	label      string
+	descriptor int    // its index in the call
+	label      string // as in Check.Limit
 	hits       int
 	cost       float64
 	refund     bool
-	shadow     bool
-	quota      bool
-	overridden bool
+	shadow     bool // by its own action, or its node's shadow_mode
+	quota      bool // by its node's quota_mode
+	overridden bool // it is the limit that the descriptor brought
+	fromPlan   bool
 	// bucketNames has a second if the limit is the strictest of its twins but not the first.
 	bucketNames []string
 	// guardName is that of its guard, if it has one.
@@ -34,7 +38,12 @@ type line struct {
 	said    Check
 }
 
+// enforced reports whether the line denies the call if it is exceeded.
 func (l *line) enforced() bool { return l.denies() && !l.shadow }
+
+func (l *line) sharesBucketWith(other *line) bool {
+	return slices.ContainsFunc(l.buckets, func(b *bucket) bool { return slices.Contains(other.buckets, b) })
+}
 
 func (l *line) String() string {
 	return fmt.Sprintf("%s (%v in %v) of descriptor %d", l.label, l.amount, l.period, l.descriptor+1)
@@ -50,125 +59,179 @@ func (c Call) find(key string, descriptor int) (value string, ok bool) {
 	return "", false
 }
 
-// tokenWeight returns what the meter's weights make of a call, unless they skip it.
+// tokenWeight returns what the weights of the meter tokens make of a call, and whether they skip it.
 func (c Call) tokenWeight() (weight float64, skipped bool) {
 	has := func(op string) bool {
-		return slices.ContainsFunc(c.Descriptors, func(d Descriptor) bool { return d.Entries[0] == Entry{"op", op} })
+		return slices.ContainsFunc(c.Descriptors, func(d Descriptor) bool { return d.Entries[0] == Entry{Key: "op", Value: op} })
 	}
+	// The first weight that matches wins, and write is listed before ping.
 	if has("write") {
 		return writeTokens, false
 	}
 	return usualTokens, has("ping")
 }
 
-// linesOf lists the limits that apply to a call. keepSkipped is for a look.
-func (r rules) linesOf(c Call, records map[string]Record, keepSkipped bool) (lines []*line) {
-	_, skipped := c.tokenWeight()
-	for i, d := range c.Descriptors {
-		node := r.list(d.Entries[0].Key)
-		if node == nil && d.Override.Amount == 0 {
-			continue
-		}
-		node = cmp.Or(node, &list{})
-		own := d.Override.Amount == 0
-		nodeLines := node.linesOf(d)
-		for place, l := range append(nodeLines, r.planLinesOf(node, d, records)...) {
-			l.descriptor, l.hits, l.refund = i, d.Hits, d.Refund
-			l.cost, l.shadow, l.quota = r.costOf(node), l.action == shadow || node.shadow && !l.overridden, node.quota && own
-			if l.action == shadow && l.onStoreError == "error" {
-				l.onStoreError = "allow"
-			}
-			if l.countsPlaces() {
-				l.hits, l.cost = min(l.hits, 1), 1
-			}
-			if ofPlan := place >= len(nodeLines); l.meter == "" && l.burst < 1 && (l.cost == 1 || ofPlan && l.cost > 1) {
-				l.terms = l.holdingOneRequest()
-			}
-			value, found := c.find(l.per, i)
-			if l.per != "" && !found || l.meter == tokens && skipped && !keepSkipped {
+// linesOf lists the limits that apply to a call, in the order that the product checks them.
+// keepSkipped also lists those whose meter skips the call, as a look does.
+func (r rules) linesOf(call Call, records map[string]Record, keepSkipped bool) (lines []*line) {
+	_, skipped := call.tokenWeight()
+	for i, d := range call.Descriptors {
+		for _, l := range r.descriptorLines(d, records) {
+			if l.meter == tokens && skipped && !keepSkipped {
 				continue
 			}
-			for j := range l.bucketNames {
-				l.bucketNames[j] += " " + l.counting()
-				if l.per != "" {
-					l.bucketNames[j] += fmt.Sprintf(" %s=%s", l.per, value)
-				}
+			perValue, found := call.find(l.per, i)
+			if l.per != "" && !found {
+				continue
 			}
-			if l.rise > 0 && !l.refund {
-				l.guardName = l.bucketNames[0] + " guard"
-			}
+			l.descriptor = i
+			l.completeNames(perValue)
 			lines = append(lines, l)
 		}
 	}
-	lines = slices.DeleteFunc(withoutReplaced(lines), func(l *line) bool { return l.countsPlaces() && l.refund })
+	lines = withoutReplaced(lines)
+	// A refund frees no place. Such a limit has still replaced others, above.
+	lines = slices.DeleteFunc(lines, func(l *line) bool { return l.countsPlaces() && l.refund })
 	separateAmounts(lines)
 	return lines
 }
 
+// descriptorLines returns the lines of one descriptor: its node's, and then its plans'.
+func (r rules) descriptorLines(d Descriptor, records map[string]Record) []*line {
+	hasOverride := d.Override.Amount != 0
+	node := r.list(d.Entries[0].Key)
+	if node == nil {
+		if !hasOverride {
+			return nil
+		}
+		node = &list{} // an override applies even where no rule does
+	}
+	lines := append(node.linesOf(d), r.planLinesOf(node, d, records)...)
+	for _, l := range lines {
+		l.hits = d.Hits
+		l.refund = d.Refund
+		l.cost = r.costOf(node)
+		l.shadow = l.action == shadow || (node.shadow && !l.overridden)
+		l.quota = node.quota && !hasOverride
+		// A limit that is only being tried out must not fail a call.
+		if l.action == shadow && l.onStoreError == "error" {
+			l.onStoreError = "allow"
+		}
+		// A call takes one place, whatever its hits and cost.
+		if l.countsPlaces() {
+			l.hits = min(l.hits, 1)
+			l.cost = 1
+		}
+		countsRequests := l.meter == "" && (l.cost == 1 || (l.fromPlan && l.cost > 1))
+		if countsRequests && l.burst < 1 {
+			l.terms = l.holdingOneRequest()
+		}
+	}
+	return lines
+}
+
+// completeNames adds to the names of a line's buckets, which so far say only whose they
+// are, how they count and the value of any per. It also names the guard.
+func (l *line) completeNames(perValue string) {
+	for i := range l.bucketNames {
+		l.bucketNames[i] += " " + l.counting()
+		if l.per != "" {
+			l.bucketNames[i] += fmt.Sprintf(" %s=%s", l.per, perValue)
+		}
+	}
+	if l.rise > 0 && !l.refund {
+		l.guardName = l.bucketNames[0] + " guard"
+	}
+}
+
+// linesOf returns the lines of a node's own limits. An override stands in for all of them
+// but those on requests in flight.
 func (node *list) linesOf(d Descriptor) (lines []*line) {
+	// A limit with per has its buckets by its name, whichever node it is in.
 	subject := func(l limit) string {
 		if l.per != "" {
 			return l.name
 		}
 		return d.Entries[0].Key + "=" + d.Entries[0].Value
 	}
-	if d.Override.Amount > 0 {
+	hasOverride := d.Override.Amount > 0
+	if hasOverride {
 		l := node.overriddenBy(d.Override)
-		lines = []*line{{limit: l, label: "override", overridden: true, bucketNames: []string{subject(l)}}}
+		lines = append(lines, &line{
+			limit:       l,
+			label:       "override",
+			overridden:  true,
+			bucketNames: []string{subject(l)},
+		})
 	}
 	for _, l := range node.limits {
-		if d.Override.Amount > 0 && l.algorithm != concurrent {
+		if hasOverride && !l.countsPlaces() {
 			continue
 		}
-		each := &line{limit: l, label: l.name}
-		place, strictest := node.placeAmongTwins(l)
+		position, strictest := node.positionAmongTwins(l)
+		each := &line{limit: l, label: l.name, displaced: position == 1 && !strictest}
 		if strictest {
 			each.bucketNames = append(each.bucketNames, subject(l))
 		}
-		if each.displaced = place == 1 && !strictest; place > 1 || !strictest {
-			each.bucketNames = append(each.bucketNames, fmt.Sprint(subject(l), " twin ", place))
+		if position > 1 || !strictest {
+			each.bucketNames = append(each.bucketNames, fmt.Sprint(subject(l), " twin ", position))
 		}
 		lines = append(lines, each)
 	}
 	return lines
 }
 
+// overriddenBy returns the limit that a descriptor's override amounts to. It has the override's
+// numbers, and is otherwise like the node's first rate that denies, or else its first rate.
 func (node *list) overriddenBy(o Override) limit {
 	l := limit{terms: terms{algorithm: tokenBucket}, action: deny}
-	if rates := slices.DeleteFunc(slices.Clone(node.limits), func(l limit) bool { return !l.isRate() }); len(rates) > 0 {
+	rates := filter(node.limits, limit.isRate)
+	if len(rates) > 0 {
 		l = rates[max(slices.IndexFunc(rates, limit.denies), 0)]
 	}
-	l.amount, l.burst, l.lacking = float64(o.Amount), float64(o.Amount), 0
-	l.period, l.replaces = time.Duration(o.Seconds)*time.Second, ""
+	l.amount = float64(o.Amount)
+	l.burst = l.amount
+	l.lacking = 0
+	l.period = time.Duration(o.Seconds) * time.Second
+	l.replaces = ""
 	if l.algorithm == estimated && l.period < shortestEstimated {
 		l.algorithm = slidingWindow
 	}
 	return l
 }
 
-func (node *list) placeAmongTwins(l limit) (place int, strictest bool) {
+// positionAmongTwins counts from 1. A limit without twins is the first and the strictest.
+func (node *list) positionAmongTwins(l limit) (position int, strictest bool) {
 	if l.per != "" {
 		return 1, true
 	}
-	twins := slices.DeleteFunc(slices.Clone(node.limits), func(other limit) bool {
-		return other.per != "" || other.counting() != l.counting()
-	})
+	twins := filter(node.limits, func(other limit) bool { return other.per == "" && other.counting() == l.counting() })
+	// The harsher action is the stricter, and then the lower amount. To deny and to delay are both 0.
 	leniency := map[string]int{degrade: 1, flag: 2, shadow: 3}
-	return slices.Index(twins, l) + 1, l == slices.MinFunc(twins, func(a, b limit) int {
+	strictestTwin := slices.MinFunc(twins, func(a, b limit) int {
 		return cmp.Or(leniency[a.action]-leniency[b.action], cmp.Compare(a.amount, b.amount))
 	})
+	return slices.Index(twins, l) + 1, l == strictestTwin
 }
 
+// planLinesOf returns the lines of the consumer's plan, and then those of its group's. Their
+// buckets go by the limit's name and not by the plan's, so usage outlasts a change of plan.
 func (r rules) planLinesOf(node *list, d Descriptor, records map[string]Record) (lines []*line) {
 	if !r.appliesPlans(node) {
 		return nil
 	}
 	add := func(l limit, holder, id string) {
-		lines = append(lines, &line{limit: l, label: holder + " " + l.name, bucketNames: []string{id + "'s " + l.name}})
+		lines = append(lines, &line{
+			limit:       l,
+			label:       holder + " " + l.name,
+			fromPlan:    true,
+			bucketNames: []string{id + "'s " + l.name},
+		})
 	}
 	id := d.Entries[0].Value
 	consumer := records[id]
-	for _, l := range cmp.Or(r.list(consumer.Plan), r.list(defaultPlan)).limits {
+	plan := cmp.Or(r.list(consumer.Plan), r.list(defaultPlan))
+	for _, l := range plan.limits {
 		if amount, ok := consumer.Overrides[l.name]; ok {
 			l.terms = l.resized(amount)
 		}
@@ -177,22 +240,29 @@ func (r rules) planLinesOf(node *list, d Descriptor, records map[string]Record) 
 		}
 		add(l, "consumer", id)
 	}
-	for _, l := range cmp.Or(r.list(records[consumer.Group].Plan), &list{}).limits {
-		add(l, "group", consumer.Group)
+	// A group has no default plan.
+	if groupPlan := r.list(records[consumer.Group].Plan); groupPlan != nil {
+		for _, l := range groupPlan.limits {
+			add(l, "group", consumer.Group)
+		}
 	}
 	return lines
 }
 
-// withoutReplaced follows each chain of replaces from a limit that nothing replaces.
+// withoutReplaced follows each chain of replaces from a limit that nothing replaces, and
+// drops the rest of the chain. So limits that only replace each other all stay.
 func withoutReplaced(lines []*line) []*line {
+	// An override keeps the name of the limit that it is like, but cannot be replaced.
 	among := func(names map[string]bool, l *line) bool { return names[l.name] && !l.overridden }
-	named, dropped := map[string]bool{}, map[string]bool{}
+	named := map[string]bool{}
 	for _, l := range lines {
 		if l.action == shadow {
 			l.replaces = ""
 		}
 		named[l.replaces] = true
 	}
+	dropped := map[string]bool{}
+	// Each round follows every chain at least one link further, and none is longer than the list.
 	for range lines {
 		for _, l := range lines {
 			if !among(named, l) || among(dropped, l) {
@@ -203,41 +273,62 @@ func withoutReplaced(lines []*line) []*line {
 	return slices.DeleteFunc(lines, func(l *line) bool { return among(dropped, l) })
 }
 
+// A bucketUse is a bucket or a guard, and the way in which a line uses it.
+type bucketUse struct {
+	name   string
+	probe  bool
+	refund bool
+}
+
+// A strictness is compared number by number, and the lower is the stricter.
+type strictness [3]float64
+
+// A claim is one line's wish to count in a bucket or a guard.
+type claim struct {
+	name       *string // the line's own copy, which changes if a stricter claim keeps the bucket
+	use        bucketUse
+	strictness strictness
+}
+
+func (l *line) claims() (claims []claim) {
+	leniency := 1.0
+	if l.enforced() {
+		leniency = 0
+	}
+	for i, name := range l.bucketNames {
+		claims = append(claims, claim{
+			name:       &l.bucketNames[i],
+			use:        bucketUse{name: name, probe: l.hits == 0, refund: l.refund},
+			strictness: strictness{leniency, l.amount, l.burst},
+		})
+	}
+	if l.guardName != "" {
+		claims = append(claims, claim{
+			name:       &l.guardName,
+			use:        bucketUse{name: l.guardName, probe: l.hits == 0},
+			strictness: strictness{leniency, l.rise},
+		})
+	}
+	return claims
+}
+
 // separateAmounts counts apart the amounts that one call brings to one bucket. The
-// strictest keeps it. Charges, probes and refunds do not displace each other.
+// strictest keeps it, and each other gets a bucket by its rank. Charges, probes and
+// refunds do not displace each other.
 func separateAmounts(lines []*line) {
-	type use struct {
-		bucket         string
-		probes, refund bool
-	}
-	type strictness [3]float64
-	type claim struct {
-		name *string
-		use
-		strictness
-	}
 	var claims []claim
 	for _, l := range lines {
-		leniency := 1.0
-		if l.enforced() {
-			leniency = 0
-		}
-		for i, name := range l.bucketNames {
-			claims = append(claims, claim{&l.bucketNames[i], use{name, l.hits == 0, l.refund}, strictness{leniency, l.amount, l.burst}})
-		}
-		if l.guardName != "" {
-			claims = append(claims, claim{&l.guardName, use{l.guardName, l.hits == 0, false}, strictness{leniency, l.rise}})
-		}
+		claims = append(claims, l.claims()...)
 	}
-	rivals := map[use][]strictness{}
+	ranked := map[bucketUse][]strictness{}
 	for _, c := range claims {
-		if !slices.Contains(rivals[c.use], c.strictness) {
-			rivals[c.use] = append(rivals[c.use], c.strictness)
-			slices.SortFunc(rivals[c.use], func(a, b strictness) int { return slices.Compare(a[:], b[:]) })
+		if !slices.Contains(ranked[c.use], c.strictness) {
+			ranked[c.use] = append(ranked[c.use], c.strictness)
+			slices.SortFunc(ranked[c.use], func(a, b strictness) int { return slices.Compare(a[:], b[:]) })
 		}
 	}
 	for _, c := range claims {
-		if rank := slices.Index(rivals[c.use], c.strictness); rank > 0 {
+		if rank := slices.Index(ranked[c.use], c.strictness); rank > 0 {
 			*c.name += fmt.Sprint(" rank ", rank+1)
 		}
 	}

@@ -5,88 +5,127 @@ import (
 	"time"
 )
 
-// This file checks "When Redis fails" in docs/operations.md.
+// This file checks "When Redis fails" in docs/operations.md. A limit without on_store_error
+// is then counted in each replica's memory, against that replica's share of it. The model
+// does not follow each share, and bounds only their sum.
 
 // shares is what all replicas together have admitted from memory for one bucket.
 type shares struct {
-	used bool // ever
+	// used is set once any share has been used, in this outage or an earlier one.
+	used bool
 
-	// The rest are since the outage began.
-	since              time.Time
-	admitted, refunded float64
-	terms              terms   // the highest
-	largestCall        float64 // of those that are larger than a share
-	smallCalls         bool
+	// The rest are since this outage began.
+	since       time.Time // the first use
+	admitted    float64
+	refunded    float64
+	terms       terms   // the most generous that it has had
+	largestCall float64 // of those that are larger than a share
+	smallCalls  bool    // some call was not
 }
 
 func (s *shares) reset() { *s = shares{used: s.used} }
 
-func (h *hearing) checkStore(l *line) *Fault {
-	if want := h.inOutage(l.limit); l.said.Fallback != want && !l.said.Remembered {
-		return faultf("C: the wrong store answers", "%v should be answered by on_store_error: %v", l, want)
+// checkStore checks that on_store_error answered a line if Redis was away, only then, and as it is set to.
+func (c *checker) checkStore(l *line) *Fault {
+	if l.said.Remembered {
+		return nil // no store was asked
 	}
-	if !l.said.Fallback || l.refund || l.said.TooHeavy || l.said.Remembered {
+	wantFallback := c.inOutage(l.limit)
+	if l.said.Fallback != wantFallback {
+		return faultf("C: the wrong store answers", "%v should be answered by on_store_error: %v", l, wantFallback)
+	}
+	if !l.said.Fallback || l.refund || l.said.TooHeavy {
 		return nil
 	}
-	passesLater := l.action == delay && (l.shadow || h.ShadowMode)
-	if policy := l.onStoreError; policy == "error" || policy == "allow" && l.said.Exceeded || policy == "deny" && !l.said.Exceeded && !passesLater {
-		return faultf("C: on_store_error is not followed", "%v has %s", l, policy)
+	followed := true
+	switch l.onStoreError {
+	case "error":
+		followed = false // the call should have failed
+	case "allow":
+		followed = !l.said.Exceeded
+	case "deny":
+		followed = l.said.Exceeded || c.wouldDelay(l)
+	}
+	if !followed {
+		return faultf("C: on_store_error is not followed", "%v has %s", l, l.onStoreError)
 	}
 	return nil
 }
 
-func (h *hearing) checkShare(l *line) *Fault {
-	unused := l.onStoreError == "" && l.lacking == 0 && !l.displaced && !h.sharesBucket(l, anyLine) &&
-		!slices.ContainsFunc(l.buckets, func(b *bucket) bool { return b.shares.used })
-	if unused && l.said.Exceeded && !l.said.TooHeavy && !l.said.Surging && l.asks() <= l.burst {
+// checkShare checks that a share which nobody has used admits any call that the whole limit
+// would, and then counts the line.
+func (c *checker) checkShare(l *line) *Fault {
+	everUsed := slices.ContainsFunc(l.buckets, func(b *bucket) bool { return b.shares.used })
+	surelyFull := l.onStoreError == "" && !everUsed && l.lacking == 0 && !l.displaced && !c.sharesBucket(l, anyLine)
+	deniedForRoom := l.said.Exceeded && !l.said.TooHeavy && !l.said.Surging
+	if surelyFull && deniedForRoom && l.asks() <= l.burst {
 		return faultf(wronglyDenied, "%v has an unused share, and denies %v", l, l.asks())
 	}
-	return h.bookShare(l)
+	return c.countShare(l)
 }
 
-// bookShare adds a line to what its bucket's shares have admitted, and checks the sum.
-func (h *hearing) bookShare(l *line) *Fault {
+// countShare adds a line to what its bucket's shares have admitted, and checks the sum.
+func (c *checker) countShare(l *line) *Fault {
 	if l.onStoreError != "" {
-		return nil
+		return nil // it has no share
 	}
 	for _, b := range l.buckets {
-		if b.shares.used = true; l.refund {
-			b.shares.refunded += l.units(h.weightOf(l).most)
+		b.shares.used = true
+		if l.refund {
+			b.shares.refunded += l.units(c.weightOf(l).most)
 		}
 	}
 	s := &l.buckets[0].shares
-	if s.since.IsZero() {
-		s.since, s.terms = h.sent, l.terms
-	}
-	s.terms.amount, s.terms.burst, s.terms.stepped = max(s.terms.amount, l.amount), max(s.terms.burst, l.burst), s.terms.stepped || l.stepped
-	if !l.charges() || !h.admitted || l.said.Exceeded || !l.enforced() || h.ShadowMode {
+	s.noteTerms(l.terms, c.sent)
+
+	hadToFit := l.charges() && l.enforced() && !c.ShadowMode
+	if !hadToFit || !c.admitted || l.said.Exceeded {
 		return nil
 	}
-	if s.admitted += l.asks(); l.asks() > l.burst/float64(h.Replicas)-slack {
+	s.admitted += l.asks()
+	share := l.burst / float64(c.Replicas)
+	if l.asks() > share-slack {
 		s.largestCall = max(s.largestCall, l.asks())
 	} else {
 		s.smallCalls = true
 	}
-	if admitted, most := s.admitted-s.refunded, s.bound(h.Replicas, h.answered); admitted > most+slack {
-		return faultf("C: replicas admit more than their shares", "%v admits %v in %v, and may admit %v", l, admitted, h.answered.Sub(s.since), most)
+	admitted := s.admitted - s.refunded
+	most := s.bound(c.Replicas, c.answered)
+	if admitted > most+slack {
+		return faultf("C: replicas admit more than their shares", "%v admits %v in %v, and may admit %v",
+			l, admitted, c.answered.Sub(s.since), most)
 	}
 	return nil
 }
 
+func (s *shares) noteTerms(t terms, now time.Time) {
+	if s.since.IsZero() {
+		s.since = now
+		s.terms = t
+	}
+	s.terms.amount = max(s.terms.amount, t.amount)
+	s.terms.burst = max(s.terms.burst, t.burst)
+	s.terms.stepped = s.terms.stepped || t.stepped
+}
+
+// bound returns the most that the shares may have admitted by now: what the whole limit
+// would have, and on each replica one call that is larger than its share.
 func (s *shares) bound(replicas int, now time.Time) float64 {
 	most := mostAdmitted(s.terms, now.Sub(s.since))
-	if isWindow := s.terms.algorithm != tokenBucket && s.terms.algorithm != leakyBucket; isWindow && s.smallCalls && s.largestCall > 0 {
+	// A window may admit twice as much if such calls are mixed with small ones.
+	if !s.terms.refills() && s.smallCalls && s.largestCall > 0 {
 		most *= 2
 	}
 	return most + float64(replicas)*s.largestCall
 }
 
 // paymentInOutage is what a line paid to its replica's memory.
-func (h *hearing) paymentInOutage(l *line) payment {
-	p := payment{local: true, unpaid: l.unpaid()}
-	if h.pays(l) && l.onStoreError == "" {
-		p.units = l.units(l.said.Weight)
+func (c *checker) paymentInOutage(l *line) payment {
+	paid := payment{local: true, unpaid: l.unpaid()}
+	if c.pays(l) && l.onStoreError == "" {
+		paid.units = l.units(l.said.Weight)
 	}
-	p.unknown = p.unpaid && (len(l.buckets) > 1 || l.said.Surging)
-	return p
+	// The call may have fitted one of its two buckets, or all but its guard.
+	paid.unknown = paid.unpaid && (len(l.buckets) > 1 || l.said.Surging)
+	return paid
 }

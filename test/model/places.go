@@ -12,27 +12,33 @@ const placeRetry = 50 * time.Millisecond
 
 // places is the tally of a limit on requests in flight. Its terms' period is the lease.
 type places struct {
-	taken []*place
-	// A place lapses between the shortest and the longest lease that the bucket has had.
-	shortest, longest time.Duration
-	// strays counts the frees that may have freed any place, and highest is the most places.
-	strays, highest float64
-	isLocal         bool // they are in replicas' memories, for an outage
+	taken []*place // all that ever were
+	// A place lapses at some time between these two, of the leases that the bucket has had.
+	shortestLease time.Duration
+	longestLease  time.Duration
+	highestAmount float64
+	// isLocal is set if the places are in replicas' memories, for an outage.
+	isLocal bool
+	// uncertainFrees counts the frees of local places among several replicas. Each may have
+	// freed any one place, or none.
+	uncertainFrees float64
 }
 
+// A place is one request in flight, in one bucket.
 type place struct {
 	at    time.Time
-	held  span
+	held  span // 1 until it is freed, or from 0 to 1 if that is in doubt
 	among *places
 }
 
 func (p *places) used(t terms, now time.Time) (sum span) {
 	p.touch(t, now)
 	for _, each := range p.taken {
-		if now.Sub(each.at) < p.shortest {
+		age := now.Sub(each.at)
+		if age < p.shortestLease {
 			sum.least += each.held.least
 		}
-		if now.Sub(each.at) < p.longest {
+		if age < p.longestLease {
 			sum.most += each.held.most
 		}
 	}
@@ -40,25 +46,34 @@ func (p *places) used(t terms, now time.Time) (sum span) {
 }
 
 func (p *places) touch(t terms, _ time.Time) {
-	if p.longest == 0 {
-		p.shortest = t.period
+	isFirstUse := p.longestLease == 0
+	if isFirstUse {
+		p.shortestLease = t.period
 	}
-	p.shortest, p.longest, p.highest = min(p.shortest, t.period), max(p.longest, t.period), max(p.highest, t.amount)
+	p.shortestLease = min(p.shortestLease, t.period)
+	p.longestLease = max(p.longestLease, t.period)
+	p.highestAmount = max(p.highestAmount, t.amount)
 }
 
-// Only a call's admission and its receipt change places.
+// Only a call's admission and its receipt change places, so these do nothing.
 func (*places) charge(terms, time.Time, span, *payment) {}
 func (*places) refund(terms, time.Time, span, *payment) {}
 
-// A ticket is the places of one call, and the receipt that frees them.
-type ticket struct {
+// doubt allows for a store that may have lost its places.
+func (p *places) doubt() {
+	for _, each := range p.taken {
+		each.held.least = 0
+	}
+}
+
+// callPlaces are the places of one call, and the receipt that frees them.
+type callPlaces struct {
 	receipt string
 	places  []*place
 }
 
-func (l *line) countsPlaces() bool { return l.algorithm == concurrent }
-
-// placesOf returns where a line's places are counted now: in an outage, beside Redis's.
+// placesOf returns where a bucket's places are counted now. In an outage that is in the
+// replicas' memories, apart from those in Redis.
 func (g *ledger) placesOf(b *bucket) *places {
 	if g.outage {
 		b.localPlaces.isLocal = true
@@ -69,131 +84,151 @@ func (g *ledger) placesOf(b *bucket) *places {
 }
 
 // placeLines returns the limits on requests in flight whose buckets answered.
-func (h *hearing) placeLines() []*line {
-	return slices.DeleteFunc(slices.Clone(h.all), func(l *line) bool {
-		return !l.countsPlaces() || h.Err != nil || l.said.Banned || h.outage && l.onStoreError != ""
+func (c *checker) placeLines() []*line {
+	if c.Err != nil {
+		return nil
+	}
+	return filter(c.all, func(l *line) bool {
+		hasFixedAnswer := c.outage && l.onStoreError != ""
+		return l.countsPlaces() && !l.said.Banned && !hasFixedAnswer
 	})
 }
 
 // placesHeld returns how many are held in the fullest of a line's buckets, and how many fit.
-func (h *hearing) placesHeld(l *line) (held span, fit float64) {
+func (c *checker) placesHeld(l *line) (held span, fit float64) {
 	fit = l.amount
 	for _, b := range l.buckets {
-		p := h.placesOf(b)
+		p := c.placesOf(b)
 		each := p.used(l.terms, l.said.At)
-		if replicas := float64(h.Replicas); h.outage && replicas > 1 {
+		if c.outage && c.Replicas > 1 {
+			// The places are split into shares, and each replica has at least one.
+			fit = max(p.highestAmount, float64(c.Replicas))
+			each.least -= p.uncertainFrees
 			// Any one share may be full once a place has been taken.
-			if each.least, fit = each.least-p.strays, max(p.highest, replicas); len(p.taken) > 0 {
+			if len(p.taken) > 0 {
 				each.most = unbounded
 			}
 		}
-		held = span{max(held.least, each.least), max(held.most, each.most)}
+		held = maxSpan(held, each)
 	}
 	return held, fit
 }
 
-// checkPlaces checks a call's limits on requests in flight, and books its places.
-func (h *hearing) checkPlaces(number int) *Fault {
-	lines := h.placeLines()
+// checkPlaces checks a call's limits on requests in flight, and keeps its places under its number.
+func (c *checker) checkPlaces(number int) *Fault {
+	lines := c.placeLines()
+	// If a call both probes a bucket and takes a place in it, either may come first.
 	sharesWithProbe := func(l *line) bool {
 		return slices.ContainsFunc(lines, func(other *line) bool { return other.hits != l.hits && other.sharesBucketWith(l) })
 	}
 	for _, l := range lines {
-		held, fit := h.placesHeld(l)
-		switch {
-		case l.said.Exceeded && held.most+1 <= l.amount && !sharesWithProbe(l):
+		held, fit := c.placesHeld(l)
+		surelyHasRoom := held.most+1 <= l.amount
+		if l.said.Exceeded && surelyHasRoom && !sharesWithProbe(l) {
 			return faultf("a free place is denied", "%v has %v held", l, held)
-		case !l.said.Exceeded && held.least+1 > fit && (h.admitted && l.hits > 0 || !h.outage):
-			return faultf("too many calls are in flight", "%v has %v held", l, held)
+		}
+		// In an outage, only the calls that take a place are held to the sum of the shares.
+		takesPlace := c.admitted && l.hits > 0
+		surelyFull := held.least+1 > fit
+		if !l.said.Exceeded && surelyFull && (takesPlace || !c.outage) {
+			return faultf(tooManyInFlight, "%v has %v held", l, held)
 		}
 	}
-	t := &ticket{receipt: h.Receipt}
-	for _, l := range lines {
-		h.takePlaces(l, t)
+
+	taken := c.takePlaces(lines)
+	c.callPlaces[number] = taken
+	holdsPlace := slices.ContainsFunc(taken.places, func(p *place) bool { return p.held.least > 0 })
+	if holdsPlace && taken.receipt == "" {
+		return faultf(noReceipt, "it holds a place")
 	}
-	if h.tickets[number] = t; t.receipt == "" && slices.ContainsFunc(t.places, func(p *place) bool { return p.held.least > 0 }) {
-		return faultf("B: a call has no receipt", "it holds a place")
-	}
+
 	for _, l := range lines {
-		if !h.outage && !sharesWithProbe(l) {
-			if fault := h.checkRemaining(l, l.said.At); fault != nil {
-				return fault
-			}
+		if c.outage || sharesWithProbe(l) {
+			continue
+		}
+		if fault := c.checkRemaining(l, l.said.At); fault != nil {
+			return fault
 		}
 	}
 	return nil
 }
 
-// takePlaces gives an admitted call one place in each bucket that has room.
-func (h *hearing) takePlaces(l *line, t *ticket) {
-	if !h.admitted || l.hits == 0 || l.said.Exceeded && len(l.buckets) == 1 {
-		return
+// takePlaces gives an admitted call one place in each bucket that has room, however many of its lines have the bucket.
+func (c *checker) takePlaces(lines []*line) *callPlaces {
+	taken := &callPlaces{receipt: c.Receipt}
+	if !c.admitted {
+		return taken
 	}
-	for _, b := range l.buckets {
-		p := &place{at: l.said.At, held: exactly(1), among: h.placesOf(b)}
+	for _, l := range lines {
+		if l.hits == 0 || (l.said.Exceeded && len(l.buckets) == 1) {
+			continue
+		}
+		held := exactly(1)
 		if l.said.Exceeded {
-			p.held = perhaps(1)
+			held = perhaps(1) // one of its two buckets may have had room
 		}
-		if !slices.ContainsFunc(t.places, func(other *place) bool { return other.among == p.among }) {
-			t.places, p.among.taken = append(t.places, p), append(p.among.taken, p)
+		for _, b := range l.buckets {
+			among := c.placesOf(b)
+			if slices.ContainsFunc(taken.places, func(other *place) bool { return other.among == among }) {
+				continue
+			}
+			p := &place{at: l.said.At, held: held, among: among}
+			taken.places = append(taken.places, p)
+			among.taken = append(among.taken, p)
 		}
 	}
+	return taken
 }
 
 // checkPlacesOfCrowd takes the calls in the order that the store saw them. Those of one
 // instant are in no order, so each is held to the most places that any of them brings.
-func checkPlacesOfCrowd(hearings []*hearing) *Fault {
-	hearings = slices.DeleteFunc(slices.Clone(hearings), func(h *hearing) bool { return !h.admitted || len(h.placeLines()) == 0 })
-	slices.SortStableFunc(hearings, func(a, b *hearing) int { return a.placeLines()[0].said.At.Compare(b.placeLines()[0].said.At) })
+func checkPlacesOfCrowd(calls []*checker) *Fault {
+	calls = filter(calls, func(c *checker) bool { return c.admitted && len(c.placeLines()) > 0 })
+	slices.SortStableFunc(calls, func(a, b *checker) int { return a.placeLines()[0].said.At.Compare(b.placeLines()[0].said.At) })
 	fits := map[*bucket]float64{}
-	for _, h := range hearings {
-		for _, l := range h.placeLines() {
+	for _, c := range calls {
+		for _, l := range c.placeLines() {
+			_, fit := c.placesHeld(l)
 			for _, b := range l.buckets {
-				_, fit := h.placesHeld(l)
 				fits[b] = max(fits[b], fit)
 			}
 		}
 	}
-	for _, h := range hearings {
-		for _, l := range h.placeLines() {
+	for _, c := range calls {
+		for _, l := range c.placeLines() {
 			fit := max(fits[l.buckets[0]], fits[l.buckets[len(l.buckets)-1]])
-			if held, _ := h.placesHeld(l); !l.said.Exceeded && held.least+1 > fit {
-				return faultf("too many calls are in flight", "%v has %v held in a crowd", l, held)
+			held, _ := c.placesHeld(l)
+			if !l.said.Exceeded && held.least+1 > fit {
+				return faultf(tooManyInFlight, "%v has %v held in a crowd", l, held)
 			}
 		}
-		t := new(ticket)
-		for _, l := range h.placeLines() {
-			h.takePlaces(l, t)
-		}
+		// A crowd's calls have no numbers, so nothing frees these places before their leases end.
+		c.takePlaces(c.placeLines())
 	}
 	return nil
 }
 
-// free books a receipt that has come back. A free that Redis misses lands when it is back,
-// before anything reads the bucket there.
+// free counts a receipt that has come back. A free that Redis misses lands when it is back,
+// before anything reads the bucket there, so it can be counted at once.
 func (g *ledger) free(number int) {
-	t := g.tickets[number]
-	for i := 0; t != nil && i < len(t.places); i++ {
-		if p := t.places[i]; p.among.isLocal && g.Replicas > 1 {
-			p.among.strays++
+	taken := g.callPlaces[number]
+	if taken == nil {
+		return
+	}
+	for _, p := range taken.places {
+		if p.among.isLocal && g.Replicas > 1 {
+			p.among.uncertainFrees++
 		} else {
-			p.held = span{}
+			p.held = exactly(0)
 		}
 	}
 }
 
 // freeingDescriptor returns what Envoy sends when a call's stream is done, if it has a receipt.
 func (g *ledger) freeingDescriptor(number int) (_ Descriptor, ok bool) {
-	t := g.tickets[number]
-	if t == nil || t.receipt == "" {
+	taken := g.callPlaces[number]
+	if taken == nil || taken.receipt == "" {
 		return Descriptor{}, false
 	}
-	return Descriptor{Entries: []Entry{{"tollgate.receipt", t.receipt}}, Hits: 1}, true
-}
-
-// forget allows for a store that may have lost its places.
-func (p *places) forget() {
-	for _, each := range p.taken {
-		each.held.least = 0
-	}
+	return Descriptor{Entries: []Entry{{Key: receiptKey, Value: taken.receipt}}, Hits: 1}, true
 }

@@ -7,73 +7,119 @@ import (
 	"time"
 )
 
-// The algorithms and actions, as rule files name them.
+// The ways of counting, as rule files name them. The last two are not values of the key
+// algorithm, but each counts in a way of its own.
 const (
-	tokenBucket, leakyBucket   = "token_bucket", "leaky_bucket"
-	fixedWindow, slidingWindow = "fixed_window", "sliding_window"
-	slidingLog, estimated      = "sliding_log", "estimated"
-	concurrent                 = "max_concurrent"
-
-	deny, delay, degrade, flag, shadow = "deny", "delay", "degrade", "flag", "shadow"
+	tokenBucket   = "token_bucket"
+	leakyBucket   = "leaky_bucket"
+	fixedWindow   = "fixed_window"
+	slidingWindow = "sliding_window"
+	slidingLog    = "sliding_log"
+	estimated     = "estimated"
+	concurrent    = "max_concurrent"
 )
 
-// Every rule file has these two meters. Tokens are weighed by the entry op.
+// The actions of on_exceeded.
 const (
-	tokens, cash = "tokens", "cash"
+	deny    = "deny"
+	delay   = "delay"
+	degrade = "degrade"
+	flag    = "flag"
+	shadow  = "shadow"
+)
 
-	usualTokens, writeTokens, usualCash = 2, 5, 0.5
+// Every rule file has these two meters. Tokens are weighed by the entry op: a write is
+// heavier, and a ping is skipped. Cash has one weight, which is a fraction.
+const (
+	tokens = "tokens"
+	cash   = "cash"
+
+	usualTokens = 2
+	writeTokens = 5
+	usualCash   = 0.5
 )
 
 const (
-	consumerKey, defaultPlan = "dev", "free"
-	maxDelay                 = 700 * time.Millisecond
+	// consumerKey is the key of the one node that applies plans.
+	consumerKey = "dev"
+	defaultPlan = "free"
+	// maxDelay is the max_delay of every limit that delays.
+	maxDelay = 700 * time.Millisecond
 )
 
-// rules are one rule file.
+// millionthsInUnit is the precision of amounts, which have six decimals.
+const millionthsInUnit = 1e6
+
+// rules are one rule file. Its nodes have no values and no children.
 type rules struct {
-	lists  []list
-	learns bool // the meter tokens does, by op
+	lists []list
+	// learns is set if the meter tokens learns a weight for each op.
+	learns bool
 }
 
 // A list is the limits of a plan, or of the node that matches an entry's key.
 type list struct {
-	name          string
-	isPlan        bool
-	cost          float64
-	shadow, quota bool
-	limits        []limit
+	name   string // the plan's name, or the node's key
+	isPlan bool
+	limits []limit
+
+	// Only a node has these.
+	cost   float64
+	shadow bool // shadow_mode
+	quota  bool // quota_mode
 }
 
+// A limit is one entry of rate_limits or of a plan. A field at zero is a key that it lacks.
 type limit struct {
 	name string
 	terms
-	meter, per, replaces string
-	action, onStoreError string
-	always               bool
-	maxWeight            float64
-	ban                  banPolicy
-	rise                 float64 // its max_acceleration
+	meter        string
+	per          string // the key whose value names its bucket
+	replaces     string // the name of another limit
+	action       string
+	onStoreError string
+	always       bool // charge: always
+	maxWeight    float64
+	ban          banPolicy
+	rise         float64 // max_acceleration, in each riseUnit
 }
 
-// terms are what a limit asks of its bucket.
+// terms are what a limit asks of its bucket. Edits, plans and overrides can bring
+// different terms to one bucket.
 type terms struct {
-	algorithm     string
-	period        time.Duration // or the lease
-	amount, burst float64
-	lacking       float64 // what a new bucket lacks of full
-	stepped       bool
+	algorithm string
+	period    time.Duration // or the lease, for max_concurrent
+	amount    float64       // the units for each period, or the places
+	burst     float64       // the most that the bucket holds
+	lacking   float64       // what a new bucket lacks of full, which is burst less initial
+	stepped   bool          // refill: interval
 }
 
+// rate is in units a second.
 func (t terms) rate() float64 { return t.amount / t.period.Seconds() }
 
-// resized keeps the burst in proportion, to the six places that amounts have.
+// refills reports whether the bucket regains its units, where a window's charges lapse.
+func (t terms) refills() bool { return t.algorithm == tokenBucket || t.algorithm == leakyBucket }
+
+// isRemembered reports whether a full bucket differs from a new one, so that the product must keep it.
+func (t terms) isRemembered() bool { return t.lacking > 0 || t.stepped }
+
+// resized gives the terms another amount. It keeps burst and initial in proportion,
+// rounded down to the six decimals that amounts have.
 func (t terms) resized(amount float64) terms {
-	scale := func(units float64) float64 { return float64(int64(units*amount*1e6/t.amount+1e-6)) / 1e6 }
-	t.amount, t.burst, t.lacking = amount, scale(t.burst), scale(t.burst)-scale(t.burst-t.lacking)
-	return t
+	scale := func(units float64) float64 {
+		const nudge = 1e-6 // keeps a float that is just under a whole number from losing one
+		return float64(int64(units*amount*millionthsInUnit/t.amount+nudge)) / millionthsInUnit
+	}
+	resized := t
+	resized.amount = amount
+	resized.burst = scale(t.burst)
+	resized.lacking = resized.burst - scale(t.burst-t.lacking)
+	return resized
 }
 
-// holdingOneRequest leaves a new bucket what it had, unless that was all of it.
+// holdingOneRequest raises the burst to one, by "Less than one request" in docs/algorithms.md.
+// A new bucket that starts full still does. Any other starts with what it did before.
 func (t terms) holdingOneRequest() terms {
 	if t.lacking > 0 {
 		t.lacking += 1 - t.burst
@@ -82,14 +128,18 @@ func (t terms) holdingOneRequest() terms {
 	return t
 }
 
+// denies reports whether the limit's action can end in a denial.
 func (l limit) denies() bool { return l.action == deny || l.action == delay }
 
-// isRate reports whether a call's override can be enforced as the limit is.
-func (l limit) isRate() bool { return l.algorithm != concurrent && l.action != shadow }
+func (l limit) countsPlaces() bool { return l.algorithm == concurrent }
 
-// counting is the part of a bucket's name that says how it counts. Places outlast a change of lease.
+// isRate reports whether a call's override can be enforced as the limit is.
+func (l limit) isRate() bool { return !l.countsPlaces() && l.action != shadow }
+
+// counting is the part of a bucket's name that says how it counts. An edit that changes it
+// starts a new bucket. The lease is not part of it, since places outlast a change of lease.
 func (l limit) counting() string {
-	if l.algorithm == concurrent {
+	if l.countsPlaces() {
 		return concurrent
 	}
 	return fmt.Sprintf("%s %v %s", l.algorithm, l.period, l.meter)
@@ -105,17 +155,18 @@ func (r rules) clone() rules {
 
 // list returns nil if the rules have none of that name.
 func (r rules) list(name string) *list {
-	if i := slices.IndexFunc(r.lists, func(l list) bool { return l.name == name }); i >= 0 {
-		return &r.lists[i]
+	i := slices.IndexFunc(r.lists, func(l list) bool { return l.name == name })
+	if i < 0 {
+		return nil
 	}
-	return nil
+	return &r.lists[i]
 }
 
 func (r rules) appliesPlans(node *list) bool {
 	return node.name == consumerKey && r.list(defaultPlan) != nil
 }
 
-// costOf is 1 for a node without limits, where a cost is an error.
+// costOf is 1 for a node without limits, since the product refuses a cost there.
 func (r rules) costOf(node *list) float64 {
 	if len(node.limits) == 0 && !r.appliesPlans(node) {
 		return 1
@@ -123,21 +174,26 @@ func (r rules) costOf(node *list) float64 {
 	return node.cost
 }
 
-// An edit puts a limit at a place in a list, in place of any of its name, or removes it.
+// An edit takes any limit of the same name out of a list, and then, unless it only
+// removes, puts its own limit in at a position.
 type edit struct {
-	list   string
-	limit  limit
-	place  int
-	remove bool
+	list     string
+	limit    limit
+	position int
+	remove   bool
 }
 
+// edited returns a copy of the rules with an edit made. Shrinking may have taken away the
+// edit's list, or the limits before its position.
 func (r rules) edited(e edit) rules {
 	r = r.clone()
-	if l := r.list(e.list); l != nil {
-		l.limits = slices.DeleteFunc(l.limits, func(old limit) bool { return old.name == e.limit.name })
-		if !e.remove {
-			l.limits = slices.Insert(l.limits, min(e.place, len(l.limits)), e.limit)
-		}
+	l := r.list(e.list)
+	if l == nil {
+		return r
+	}
+	l.limits = slices.DeleteFunc(l.limits, func(old limit) bool { return old.name == e.limit.name })
+	if !e.remove {
+		l.limits = slices.Insert(l.limits, min(e.position, len(l.limits)), e.limit)
 	}
 	return r
 }
@@ -146,44 +202,58 @@ func (e edit) String() string {
 	if e.remove {
 		return fmt.Sprintf("%s loses %s", e.list, e.limit.name)
 	}
-	return fmt.Sprintf("%s has, at place %d, %v", e.list, e.place+1, e.limit)
+	return fmt.Sprintf("%s has, at place %d, %v", e.list, e.position+1, e.limit)
 }
 
-// A phrase is text with optional parts.
-type phrase struct{ strings.Builder }
+// A textBuilder builds text with optional parts.
+type textBuilder struct{ strings.Builder }
 
-func (p *phrase) addIf(wanted bool, format string, args ...any) {
+func (b *textBuilder) addIf(wanted bool, format string, args ...any) {
 	if wanted {
-		fmt.Fprintf(p, format, args...)
+		fmt.Fprintf(b, format, args...)
 	}
 }
 
 // String returns the file's YAML.
 func (r rules) String() string {
-	var file, plans, nodes phrase
-	fmt.Fprintf(&file, "domain: %s\nmeters:\n  %s: {default: %v}\n", Domain, cash, usualCash)
-	fmt.Fprintf(&file, "  %s: {default: %v, weights: [{match: {op: write}, weight: %v}, {match: {op: ping}, weight: skip}]", tokens, usualTokens, writeTokens)
-	file.addIf(r.learns, ", learn: {by: [op]}")
+	var plans, nodes textBuilder
 	for _, l := range r.lists {
 		if l.isPlan {
 			fmt.Fprintf(&plans, "  %s:%s\n", l.name, l.limitsYAML())
-			continue
+		} else {
+			nodes.WriteString(r.nodeYAML(&l))
 		}
-		fmt.Fprintf(&nodes, "  - key: %s\n", l.name)
-		nodes.addIf(r.costOf(&l) != 1, "    cost: %v\n", l.cost)
-		nodes.addIf(l.shadow, "    shadow_mode: true\n")
-		nodes.addIf(l.quota, "    quota_mode: true\n")
-		nodes.addIf(r.appliesPlans(&l), "    plan: {by: %s, default: %s}\n", consumerKey, defaultPlan)
-		nodes.addIf(len(l.limits) > 0, "    rate_limits:%s\n", l.limitsYAML())
 	}
-	file.WriteString("}\n")
+	var file textBuilder
+	fmt.Fprintf(&file, "domain: %s\n", Domain)
+	file.WriteString(r.metersYAML())
 	file.addIf(plans.Len() > 0, "plans:\n%s", plans.String())
 	file.addIf(nodes.Len() > 0, "descriptors:\n%s", nodes.String())
 	return file.String()
 }
 
+func (r rules) metersYAML() string {
+	var text textBuilder
+	fmt.Fprintf(&text, "meters:\n  %s: {default: %v}\n", cash, usualCash)
+	fmt.Fprintf(&text, "  %s: {default: %v", tokens, usualTokens)
+	fmt.Fprintf(&text, ", weights: [{match: {op: write}, weight: %v}, {match: {op: ping}, weight: skip}]", writeTokens)
+	text.addIf(r.learns, ", learn: {by: [op]}")
+	return text.String() + "}\n"
+}
+
+func (r rules) nodeYAML(node *list) string {
+	var text textBuilder
+	fmt.Fprintf(&text, "  - key: %s\n", node.name)
+	text.addIf(r.costOf(node) != 1, "    cost: %v\n", node.cost)
+	text.addIf(node.shadow, "    shadow_mode: true\n")
+	text.addIf(node.quota, "    quota_mode: true\n")
+	text.addIf(r.appliesPlans(node), "    plan: {by: %s, default: %s}\n", consumerKey, defaultPlan)
+	text.addIf(len(node.limits) > 0, "    rate_limits:%s\n", node.limitsYAML())
+	return text.String()
+}
+
 func (l list) limitsYAML() string {
-	var text phrase
+	var text textBuilder
 	text.addIf(len(l.limits) == 0, " []")
 	for _, each := range l.limits {
 		fmt.Fprintf(&text, "\n      - %v", each)
@@ -192,17 +262,18 @@ func (l list) limitsYAML() string {
 }
 
 func (l limit) responseYAML() string {
-	var text phrase
+	var text textBuilder
 	text.addIf(l.action == degrade, ", class: low")
 	text.addIf(l.action == delay, ", max_delay: %v", maxDelay)
-	b := l.ban
-	text.addIf(b.after > 0, ", ban: {after: %d, within: %v, for: %v, factor: %v, max: %v}", b.after, b.within, b.first, b.factor, b.longest)
+	text.addIf(l.ban.after > 0, ", ban: {after: %d, within: %v, for: %v, factor: %v, max: %v}",
+		l.ban.after, l.ban.within, l.ban.first, l.ban.factor, l.ban.longest)
 	return "{action: " + l.action + text.String() + "}"
 }
 
+// String returns the limit's YAML, on one line.
 func (l limit) String() string {
-	var text phrase
-	if l.algorithm == concurrent {
+	var text textBuilder
+	if l.countsPlaces() {
 		fmt.Fprintf(&text, "{name: %s, max_concurrent: %v, lease: %v", l.name, l.amount, l.period)
 	} else {
 		fmt.Fprintf(&text, "{name: %s, requests_per_unit: %v, unit: second", l.name, l.amount)

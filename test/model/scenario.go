@@ -7,8 +7,9 @@ import (
 	"time"
 )
 
-// A Scenario is a fleet, its first rules, and a timeline. Any part of a timeline is
-// also one, since a step that makes no sense where it stands does nothing.
+// A Scenario is a fleet, its first rules, and a timeline of steps. Any selection of those
+// steps is a valid timeline too, since a step that makes no sense where it is does nothing.
+// Shrink relies on that.
 type Scenario struct {
 	Setup
 	rules rules
@@ -29,7 +30,8 @@ func (s Scenario) Rules() string { return s.rules.String() }
 func (s Scenario) Steps() int { return len(s.steps) }
 
 func (s Scenario) clone() Scenario {
-	s.rules, s.steps = s.rules.clone(), slices.Clone(s.steps)
+	s.rules = s.rules.clone()
+	s.steps = slices.Clone(s.steps)
 	return s
 }
 
@@ -44,7 +46,7 @@ type event interface {
 	play(p *player, replica int)
 }
 
-// callEvent has a number, by which a settleEvent finds its receipt.
+// callEvent is one call. Its number is how later events find its receipt. Refunds have none.
 type callEvent struct {
 	number int
 	call   Call
@@ -56,27 +58,36 @@ type crowdEvent struct{ calls []Call }
 // freeEvent sends back the receipt of a call, which may be long past or have come back before.
 type freeEvent struct{ number int }
 
+// lookEvent asks the admin API what a call's buckets hold, and charges nothing.
 type lookEvent struct{ call Call }
 
+// settleEvent tells the service what an earlier call really used on one meter.
 type settleEvent struct {
-	number int
+	number int // the call's
 	meter  string
-	// total is the weight of each hit if the receipt is short.
+	// total is the units that the call used, or the weight of each hit if the receipt is short.
 	total int
 	short bool
-	// frees is set if the whole receipt follows a short one.
+	// frees is set if the whole receipt follows a short one, which frees the call's places.
 	frees bool
 	// postPaid is the hits of another descriptor, which Envoy joins to the receipt.
 	postPaid int
 }
 
-type (
-	reloadEvent  struct{ edit edit }
-	recordEvent  struct{ record Record }
-	restartEvent struct{}
-	outageEvent  struct{ on bool }
-	wipeEvent    struct{}
-)
+// reloadEvent edits the rules on every replica.
+type reloadEvent struct{ edit edit }
+
+// recordEvent changes the plan, group or overrides of a consumer or a group.
+type recordEvent struct{ record Record }
+
+// restartEvent replaces one replica with a new process.
+type restartEvent struct{}
+
+// outageEvent takes Redis away, or gives it back.
+type outageEvent struct{ on bool }
+
+// wipeEvent is a Redis that comes back empty.
+type wipeEvent struct{}
 
 func (s Setup) String() string {
 	text := "1 replica in memory"
@@ -92,7 +103,7 @@ func (s Setup) String() string {
 func (c Call) String() string {
 	var words []string
 	for _, d := range c.Descriptors {
-		var text phrase
+		var text textBuilder
 		for i, entry := range d.Entries {
 			text.addIf(i > 0, ",")
 			fmt.Fprintf(&text, "%s=%.16s", entry.Key, entry.Value)
@@ -106,15 +117,12 @@ func (c Call) String() string {
 }
 
 func (a Answer) String() string {
-	var text phrase
-	switch {
-	case a.Err != nil:
+	if a.Err != nil {
 		return "error: " + a.Err.Error()
-	case a.Denied:
-		text.WriteString("OVER_LIMIT")
-	default:
-		text.WriteString("OK")
 	}
+	var text textBuilder
+	text.addIf(a.Denied, "OVER_LIMIT")
+	text.addIf(!a.Denied, "OK")
 	for _, c := range a.Checks {
 		fmt.Fprintf(&text, "; %s %.6g left", c.Limit, c.Remaining)
 		text.addIf(c.Weight != 1, " at weight %v", c.Weight)

@@ -3,20 +3,24 @@ package model
 import "slices"
 
 // Shrink takes parts out of a scenario for as long as it has a fault of the same
-// kind, and returns the fault of what is left. play starts a new fleet each time.
+// kind, and returns the fault of what is left. play must start a new fleet each time.
 func Shrink(s Scenario, fault *Fault, play func(Scenario) *Fault) *Fault {
-	k := shrinker{s, fault, play}
-	k.best.steps = s.steps[:fault.step+1]
-	for before := (*Fault)(nil); before != k.fault; {
-		before = k.fault
+	s.steps = s.steps[:fault.step+1]
+	k := shrinker{best: s, fault: fault, play: play}
+	// One simplification can make another possible, so it goes on until a round finds none.
+	for {
+		before := k.fault
 		k.dropSteps()
 		k.simplifyRules()
 		k.simplifySteps()
 		k.simplifySetup()
+		if k.fault == before {
+			return k.fault
+		}
 	}
-	return k.fault
 }
 
+// A shrinker has the smallest scenario found so far, which ends at its fault.
 type shrinker struct {
 	best  Scenario
 	fault *Fault
@@ -32,26 +36,38 @@ func (k *shrinker) try(change func(*Scenario)) bool {
 		return false
 	}
 	s.steps = s.steps[:fault.step+1]
-	k.best, k.fault = s, fault
+	k.best = s
+	k.fault = fault
 	return true
 }
 
-// dropSteps tries each run of steps with and without the time that it took.
+// dropSteps tries to drop runs of steps, the long ones first. The last step stays, since it has the fault.
 func (k *shrinker) dropSteps() {
 	for size := len(k.best.steps) / 2; size > 0; size /= 2 {
-		for from := 0; from+size < len(k.best.steps); {
-			drop := func(s *Scenario) { s.steps = slices.Delete(s.steps, from, from+size) }
-			keepTime := func(s *Scenario) {
-				for _, dropped := range s.steps[from : from+size] {
-					s.steps[from+size].wait += dropped.wait
-				}
-				drop(s)
-			}
-			if !k.try(keepTime) && !k.try(drop) {
+		from := 0
+		for from+size < len(k.best.steps) {
+			// After a drop, the next run begins at the same index.
+			if !k.tryDropping(from, from+size) {
 				from += size
 			}
 		}
 	}
+}
+
+// tryDropping drops a run of steps. It first tries to keep the time that they took, since
+// the fault may need a window to turn or a bucket to refill.
+func (k *shrinker) tryDropping(from, to int) bool {
+	drop := func(s *Scenario) { s.steps = slices.Delete(s.steps, from, to) }
+	dropButKeepTime := func(s *Scenario) {
+		for _, dropped := range s.steps[from:to] {
+			s.steps[to].wait += dropped.wait
+		}
+		drop(s)
+	}
+	if k.try(dropButKeepTime) {
+		return true
+	}
+	return k.try(drop)
 }
 
 func (k *shrinker) simplifySetup() {
@@ -62,13 +78,19 @@ func (k *shrinker) simplifySetup() {
 		k.try(func(s *Scenario) { s.Replicas-- })
 	}
 	if k.best.Redis {
-		k.try(func(s *Scenario) { s.Redis, s.Replicas = false, 1 })
+		k.try(func(s *Scenario) {
+			s.Redis = false
+			s.Replicas = 1
+		})
 	}
 }
 
-// plainer takes one feature each off a limit.
-var plainer = []func(*limit){
-	func(l *limit) { l.burst, l.lacking = l.amount, 0 },
+// Each of the limitSimplifiers takes one feature off a limit.
+var limitSimplifiers = []func(*limit){
+	func(l *limit) {
+		l.burst = l.amount
+		l.lacking = 0
+	},
 	func(l *limit) { l.lacking = 0 },
 	func(l *limit) { l.stepped = false },
 	func(l *limit) { l.meter = "" },
@@ -86,6 +108,7 @@ func (k *shrinker) simplifyRules() {
 	if k.best.rules.learns {
 		k.try(func(s *Scenario) { s.rules.learns = false })
 	}
+	// Going backwards keeps the indexes of what is still to be tried.
 	for i, l := range slices.Backward(k.best.rules.lists) {
 		if k.try(func(s *Scenario) { s.rules.lists = slices.Delete(s.rules.lists, i, i+1) }) {
 			continue
@@ -101,32 +124,45 @@ func (k *shrinker) simplifyRules() {
 	}
 }
 
-func (k *shrinker) simplifyLimit(i, j int) {
-	for _, simplify := range plainer {
-		l := k.best.rules.lists[i].limits[j]
-		if simplify(&l); l != k.best.rules.lists[i].limits[j] {
-			k.try(func(s *Scenario) { s.rules.lists[i].limits[j] = l })
+func (k *shrinker) simplifyLimit(listIndex, limitIndex int) {
+	for _, simplify := range limitSimplifiers {
+		current := k.best.rules.lists[listIndex].limits[limitIndex]
+		simpler := current
+		simplify(&simpler)
+		if simpler != current {
+			k.try(func(s *Scenario) { s.rules.lists[listIndex].limits[limitIndex] = simpler })
 		}
 	}
 }
 
 func (k *shrinker) simplifySteps() {
-	for i := 0; i < len(k.best.steps); i++ {
-		for _, simpler := range k.best.steps[i].simpler() {
-			if k.try(func(s *Scenario) { s.steps[i] = simpler }) {
-				i-- // it may get simpler still
-				break
-			}
+	// A step that has got simpler may get simpler still, so it is tried again. The timeline
+	// can also get shorter, if the fault comes sooner.
+	i := 0
+	for i < len(k.best.steps) {
+		if !k.simplifyStep(i) {
+			i++
 		}
 	}
 }
 
+// simplifyStep reports whether it has found a simpler form of a step that keeps the fault.
+func (k *shrinker) simplifyStep(i int) bool {
+	for _, simpler := range k.best.steps[i].simpler() {
+		if k.try(func(s *Scenario) { s.steps[i] = simpler }) {
+			return true
+		}
+	}
+	return false
+}
+
+// simpler returns the steps that are this one with one thing taken away.
 func (s step) simpler() (steps []step) {
-	add := func(e event) { steps = append(steps, step{s.wait, s.replica, e}) }
+	add := func(e event) { steps = append(steps, step{wait: s.wait, replica: s.replica, event: e}) }
 	switch e := s.event.(type) {
 	case callEvent:
 		for _, call := range e.call.simpler() {
-			add(callEvent{e.number, call})
+			add(callEvent{number: e.number, call: call})
 		}
 	case lookEvent:
 		for _, call := range e.call.simpler() {
@@ -143,19 +179,21 @@ func (s step) simpler() (steps []step) {
 		}
 	}
 	if s.wait > 0 {
-		steps = append(steps, step{0, s.replica, s.event})
+		steps = append(steps, step{replica: s.replica, event: s.event})
 	}
 	return steps
 }
 
+// simpler returns the calls that are this one without a descriptor, or without an override.
 func (c Call) simpler() (calls []Call) {
 	for i, d := range c.Descriptors {
 		if len(c.Descriptors) > 1 {
-			calls = append(calls, Call{without(c.Descriptors, i), c.Timeout})
+			calls = append(calls, Call{Descriptors: without(c.Descriptors, i), Timeout: c.Timeout})
 		}
 		if d.Override.Amount > 0 {
-			calls = append(calls, Call{slices.Clone(c.Descriptors), c.Timeout})
-			calls[len(calls)-1].Descriptors[i].Override = Override{}
+			descriptors := slices.Clone(c.Descriptors)
+			descriptors[i].Override = Override{}
+			calls = append(calls, Call{Descriptors: descriptors, Timeout: c.Timeout})
 		}
 	}
 	return calls

@@ -1,89 +1,111 @@
 package model
 
-import (
-	"math"
-	"time"
-)
+import "time"
 
-// A prediction is a kind's learned weight, by docs/weights.md.
+// This file checks docs/weights.md: what a call weighs, and how that is learned.
+
+// noProcess is the number of no process.
+const noProcess = -1
+
+// A prediction is the learned weight of one kind of call.
 type prediction struct {
 	weight float64
 	// doubt is how far off that may be, if replicas learned in another order.
 	doubt float64
-	// settled is the lightest and the heaviest that the kind has been.
+	// settled is the lightest and the heaviest that the kind has been settled at.
 	settled span
-	// Until it shows everywhere, only its last teacher is sure to know it.
-	teacher  int
-	shows    time.Time
+
+	// Until shows, only the process that learned last is sure to know the weight.
+	learner int
+	shows   time.Time
+	// unshared is set while an outage keeps it from the other processes.
 	unshared bool
-	lost     bool // Redis was wiped
+	// lost is set once Redis has been wiped, after which no process is sure to know it.
+	lost bool
 }
 
-func (g *ledger) teach(meter string, c Call, x exchange, weight float64) {
-	kind, ok := c.find("op", 0)
+// learn moves a kind's prediction towards the weight that a call was settled at. x is the settlement.
+func (g *ledger) learn(meter string, settled Call, x exchange, weight float64) {
+	kind, ok := settled.find("op", 0)
 	if !ok || meter != tokens || !g.rules.learns {
 		return
 	}
-	p := g.kinds[kind]
+	p := g.predictions[kind]
 	if p == nil {
 		p = &prediction{weight: weight, settled: exactly(weight)}
-		g.kinds[kind] = p
+		g.predictions[kind] = p
 	}
-	p.settled = span{min(p.settled.least, weight), max(p.settled.most, weight)}
-	p.weight, p.doubt = p.weight+(weight-p.weight)/3, p.doubt*2/3
-	if teacher := g.processes[x.replica]; p.knownTo(teacher, x.sent) {
-		p.teacher = teacher
+	p.settled = p.settled.including(weight)
+	// Each settlement moves the weight a third of the way, so two thirds of any error remain.
+	p.weight += (weight - p.weight) / 3
+	p.doubt = p.doubt * 2 / 3
+
+	process := g.processes[x.replica]
+	if p.knownTo(process, x.sent) {
+		p.learner = process
 	} else {
-		p.teacher, p.doubt = -1, p.settled.most-p.settled.least
+		// The process may have started from a stale weight, so the result may be anything that was settled.
+		p.learner = noProcess
+		p.doubt = p.settled.most - p.settled.least
 	}
 	if g.Redis {
-		p.shows, p.unshared = x.sent.Add(promisedLag), g.outage
+		p.shows = x.sent.Add(promisedLag)
+		p.unshared = g.outage
 	}
 }
 
 func (p *prediction) knownTo(process int, now time.Time) bool {
-	return !p.lost && (process == p.teacher || !p.unshared && !now.Before(p.shows))
+	knownToAll := !p.unshared && !now.Before(p.shows)
+	return !p.lost && (process == p.learner || knownToAll)
 }
 
 func (p *prediction) beginOutage(now time.Time) { p.unshared = p.shows.After(now) }
 
 func (p *prediction) endOutage(now time.Time) {
 	if p.unshared {
-		p.shows, p.unshared = now.Add(promisedLag), false
+		p.shows = now.Add(promisedLag)
+		p.unshared = false
 	}
 }
 
+// prediction returns nil if nothing has been learned of the call's kind.
+func (c *checker) prediction() *prediction {
+	kind, _ := c.find("op", 0)
+	return c.predictions[kind]
+}
+
 // weightOf returns a line's weight before any cap.
-func (h *hearing) weightOf(l *line) span {
+func (c *checker) weightOf(l *line) span {
 	switch l.meter {
 	case "":
 		return exactly(1)
 	case cash:
 		return exactly(usualCash)
 	}
-	weight, _ := h.tokenWeight()
-	kind, _ := h.find("op", 0)
-	switch p := h.kinds[kind]; {
+	byRules, _ := c.tokenWeight()
+	p := c.prediction()
+	switch {
 	case p == nil:
-		return exactly(weight)
-	case p.knownTo(h.processes[h.replica], h.sent):
-		return span{p.weight - p.doubt, p.weight + p.doubt}
-	default:
-		return span{min(p.settled.least, weight), max(p.settled.most, weight)}
+		return exactly(byRules)
+	case p.knownTo(c.process(), c.sent):
+		return span{least: p.weight - p.doubt, most: p.weight + p.doubt}
 	}
+	// The process may know any earlier prediction, or none.
+	return p.settled.including(byRules)
 }
 
-func (h *hearing) checkWeight(l *line) *Fault {
-	weight := h.weightOf(l)
-	hits := float64(max(l.hits, 1))
-	mayBeHeavy, mayBeLight := l.maxWeight > 0 && hits*weight.most > l.maxWeight-slack, l.maxWeight == 0 || hits*weight.least <= l.maxWeight+slack
-	passesAnyway := l.refund || l.said.Fallback && l.onStoreError == "allow"
-	if l.said.TooHeavy && (!mayBeHeavy || !l.said.Exceeded && !passesAnyway) || !l.said.TooHeavy && !mayBeLight {
-		return faultf("max_weight is misapplied", "%v has a max_weight of %v, and the call weighs %v", l, l.maxWeight, weight)
+// checkWeight checks the weight that a line gave the call.
+func (c *checker) checkWeight(l *line) *Fault {
+	weight := c.weightOf(l)
+	if fault := checkMaxWeight(l, weight); fault != nil {
+		return fault
 	}
-	if kind, _ := h.find("op", 0); l.meter == tokens && h.kinds[kind] != nil {
-		affordable := h.affordableWeight()
-		if weight.least = min(weight.least, affordable); h.kinds[kind].knownTo(h.processes[h.replica], h.sent) {
+	p := c.prediction()
+	if l.meter == tokens && p != nil {
+		affordable := c.affordableWeight()
+		weight.least = min(weight.least, affordable)
+		// A process that has no prediction yet uses the rules' weight, which has no cap.
+		if p.knownTo(c.process(), c.sent) {
 			weight.most = min(weight.most, affordable)
 		}
 	}
@@ -93,10 +115,28 @@ func (h *hearing) checkWeight(l *line) *Fault {
 	return nil
 }
 
-// affordableWeight is the cap on a prediction: what full buckets can pay.
-func (h *hearing) affordableWeight() float64 {
-	weight := math.Inf(1)
-	for _, l := range h.lines {
+// checkMaxWeight checks that a line finds a call too heavy if it is, and only then, and that it is then exceeded.
+func checkMaxWeight(l *line, weight span) *Fault {
+	hits := float64(max(l.hits, 1))
+	var isRight bool
+	if l.said.TooHeavy {
+		mayBeHeavy := l.maxWeight > 0 && hits*weight.most > l.maxWeight-slack
+		passesAnyway := l.refund || (l.said.Fallback && l.onStoreError == "allow")
+		isRight = mayBeHeavy && (l.said.Exceeded || passesAnyway)
+	} else {
+		isRight = l.maxWeight == 0 || hits*weight.least <= l.maxWeight+slack
+	}
+	if !isRight {
+		return faultf("max_weight is misapplied", "%v has a max_weight of %v, and the call weighs %v", l, l.maxWeight, weight)
+	}
+	return nil
+}
+
+// affordableWeight is the cap on a prediction: what full buckets can pay. Without it, a kind
+// that once was heavy would be denied for ever, and never learn better.
+func (c *checker) affordableWeight() float64 {
+	weight := unbounded
+	for _, l := range c.lines {
 		if l.meter == tokens && l.enforced() {
 			weight = min(weight, l.burst/l.cost/float64(max(l.hits, 1)))
 		}

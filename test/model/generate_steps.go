@@ -1,0 +1,180 @@
+package model
+
+import (
+	"slices"
+	"time"
+)
+
+// This file draws the timeline.
+
+// groupSteps put both consumers in one group, so that they share its buckets from the start.
+func (g *generator) groupSteps() []step {
+	steps := []step{{event: g.groupRecord()}}
+	for _, id := range []string{"d", "e"} {
+		steps = append(steps, step{event: recordEvent{Record{ID: id, Group: groupID}}})
+	}
+	return steps
+}
+
+// wait is mostly short, so that buckets fill, and at times long enough for windows to turn.
+func (g *generator) wait() time.Duration {
+	if g.oneIn(12) {
+		return pick[time.Duration](g, 500, 1000, 1100, 2000) * time.Millisecond
+	}
+	return pick[time.Duration](g, 0, 0, 0, 0, 1, 10, 50, 100, 250) * time.Millisecond
+}
+
+// event tries each kind of event in turn, by its own odds. What is left, which is most, is calls.
+func (g *generator) event() event {
+	anyCalls := len(g.calls) > 0
+	switch {
+	case g.uses("reloads", 12):
+		return g.reload()
+	case g.uses("plans", 12):
+		return g.record()
+	case g.uses("restarts", 50):
+		return restartEvent{}
+	case g.setup.Redis && g.uses("outages", 25), g.outage && g.oneIn(25):
+		// An outage has two chances to end, so Redis is there most of the time.
+		g.outage = !g.outage
+		g.lastBeforeOutage = len(g.calls)
+		return outageEvent{on: g.outage}
+	case g.setup.Redis && g.uses("wipes", 100):
+		return wipeEvent{}
+	case g.outage && g.uses("max_concurrent", 3):
+		return freeEvent{number: g.lastBeforeOutage - g.IntN(10)}
+	case anyCalls && g.uses("max_concurrent", 5):
+		return freeEvent{number: g.recentCall().number}
+	case anyCalls && g.uses("meters", 3):
+		return g.settlement()
+	case anyCalls && g.oneIn(10):
+		return lookEvent{call: g.recentCall().call}
+	case g.uses("refunds", 12):
+		return callEvent{call: g.refund()}
+	case g.uses("crowds", 30), g.outage && g.oneIn(8):
+		return g.crowd()
+	}
+	return g.numberedCall()
+}
+
+// numberedCall returns a call that later events can refer to. It often repeats a recent
+// one, so that the same buckets fill.
+func (g *generator) numberedCall() callEvent {
+	e := callEvent{number: len(g.calls) + 1, call: g.call()}
+	if len(g.calls) > 0 && g.oneIn(3) {
+		e.call = g.recentCall().call
+	}
+	g.calls = append(g.calls, e)
+	return e
+}
+
+func (g *generator) recentCall() callEvent {
+	callsAgo := pick(g, 1, 1, 1, 1, 2, 2, 3, 5, 8, 15)
+	return g.calls[max(len(g.calls)-callsAgo, 0)]
+}
+
+func (g *generator) groupRecord() event {
+	return recordEvent{Record{IsGroup: true, ID: groupID, Plan: pick(g, planNames...)}}
+}
+
+func (g *generator) record() event {
+	if g.oneIn(4) {
+		return g.groupRecord()
+	}
+	r := Record{
+		ID:    pick(g, valuesOf[consumerKey]...),
+		Plan:  pick(g, planNames...),
+		Group: pick(g, "", groupID, groupID),
+	}
+	limits := g.rules.list(r.Plan).limits
+	if len(limits) > 0 && g.oneIn(3) {
+		l := pick(g, limits...)
+		r.Overrides = map[string]float64{l.name: g.amountFor(l)}
+	}
+	return recordEvent{r}
+}
+
+// descriptor has one entry, as every descriptor does that is not a receipt.
+func (g *generator) descriptor(key string) Descriptor {
+	entry := Entry{Key: key, Value: pick(g, valuesOf[key]...)}
+	return Descriptor{Entries: []Entry{entry}, Hits: 1}
+}
+
+// plainCall has up to three descriptors with different keys, and one hit on each.
+func (g *generator) plainCall() Call {
+	c := Call{Timeout: pick[time.Duration](g, 400, 1000, 3000) * time.Millisecond}
+	order := g.Perm(len(nodeKeys))
+	count := pick(g, 1, 1, 2, 2, 3)
+	for _, i := range order[:count] {
+		c.Descriptors = append(c.Descriptors, g.descriptor(nodeKeys[i]))
+	}
+	return c
+}
+
+// call is a plainCall with whatever else the scenario's features let a caller send.
+func (g *generator) call() Call {
+	c := g.plainCall()
+	if g.uses("repeated entries", 6) {
+		c.Descriptors = append(c.Descriptors, c.Descriptors[0])
+	}
+	if g.oneIn(12) {
+		c.Descriptors = append(c.Descriptors, g.descriptor(postPaidKey))
+	}
+	for i := range c.Descriptors {
+		d := &c.Descriptors[i]
+		if g.uses("hits", 3) {
+			d.Hits = pick(g, 2, 3, 5, 11)
+		}
+		if g.uses("probes", 6) {
+			d.Hits = 0
+		}
+		if g.uses("overrides", 5) {
+			d.Override = g.override(d.Entries[0].Key)
+		}
+	}
+	return c
+}
+
+// override mostly has the period of one of the node's limits, so that it can meet that limit's bucket.
+func (g *generator) override(key string) Override {
+	o := Override{Amount: int(g.amount()), Seconds: int(shortestEstimated.Seconds())}
+	limits := g.rules.list(key).limits
+	if len(limits) > 0 && !g.oneIn(6) {
+		o.Seconds = int(pick(g, limits...).period.Seconds())
+	}
+	return o
+}
+
+func (g *generator) refund() Call {
+	c := g.call()
+	for i := range c.Descriptors {
+		c.Descriptors[i].Refund = true
+	}
+	return c
+}
+
+// crowd is a few different calls, each sent up to 15 times at once.
+func (g *generator) crowd() event {
+	var e crowdEvent
+	for range 2 + g.IntN(3) {
+		c := g.plainCall()
+		c.Timeout *= pick[time.Duration](g, 1, 4)
+		copies := pick(g, 1, 2, 3, 5, 15)
+		e.calls = append(e.calls, slices.Repeat([]Call{c}, copies)...)
+	}
+	return e
+}
+
+func (g *generator) settlement() event {
+	e := settleEvent{
+		number: g.recentCall().number,
+		meter:  pick(g, tokens, tokens, tokens, cash),
+		total:  pick(g, 0, 0, 1, 1, 2, 3, 5, 9, 25),
+		short:  g.oneIn(3),
+		frees:  g.oneIn(2),
+	}
+	if g.oneIn(5) {
+		e.postPaid = pick(g, 1, 4, 15)
+	}
+	return e
+}
