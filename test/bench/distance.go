@@ -15,7 +15,11 @@ func startFarAway(target string, delay time.Duration) (net.Listener, error) {
 		return nil, err
 	}
 	go func() {
-		for client, err := listener.Accept(); err == nil; client, err = listener.Accept() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return // the listener is closed
+			}
 			go relayLate(client, target, delay)
 		}
 	}()
@@ -28,28 +32,36 @@ func relayLate(client net.Conn, target string, delay time.Duration) {
 	if err != nil {
 		return
 	}
+	// Requests pass at once, so the replies bear the whole round trip's delay.
 	go func() {
 		_, _ = io.Copy(server, client)
 		_ = server.Close()
 	}()
 
-	type piece struct {
-		data []byte
-		due  time.Time
+	const mostChunks = 4096
+	onTheWire := make(chan chunk, mostChunks)
+	go readChunks(server, delay, onTheWire)
+	for c := range onTheWire {
+		time.Sleep(time.Until(c.due))
+		_, _ = client.Write(c.data)
 	}
-	onTheWire := make(chan piece, 4096)
-	go func() {
-		defer close(onTheWire)
-		for buffer := make([]byte, 1<<16); ; {
-			n, err := server.Read(buffer)
-			if err != nil {
-				return
-			}
-			onTheWire <- piece{slices.Clone(buffer[:n]), time.Now().Add(delay)}
+}
+
+// A chunk is what one read got from the server, and when the client is to have it.
+type chunk struct {
+	data []byte
+	due  time.Time
+}
+
+// readChunks reads until the server's connection ends, and then closes the channel.
+func readChunks(server net.Conn, delay time.Duration, to chan<- chunk) {
+	defer close(to)
+	buffer := make([]byte, 1<<16)
+	for {
+		n, err := server.Read(buffer)
+		if err != nil {
+			return
 		}
-	}()
-	for p := range onTheWire {
-		time.Sleep(time.Until(p.due))
-		_, _ = client.Write(p.data)
+		to <- chunk{data: slices.Clone(buffer[:n]), due: time.Now().Add(delay)}
 	}
 }

@@ -8,7 +8,8 @@ import (
 	"google.golang.org/grpc"
 )
 
-// floor is grpc-go deciding nothing, tuned as Tollgate's server is.
+// floor is a grpc-go server that decides nothing, tuned as Tollgate's is. It shows how much
+// of a call's cost is grpc-go's own.
 type floor struct{ answer *rlsv3.RateLimitResponse }
 
 func (f floor) ShouldRateLimit(context.Context, *rlsv3.RateLimitRequest) (*rlsv3.RateLimitResponse, error) {

@@ -29,11 +29,13 @@ func (e *envoy) saturate(w workload, d time.Duration, dir string) (result load.R
 	}
 	lines, err := os.ReadFile(log)
 	for line := range strings.Lines(string(lines)) {
+		// h2load logs each request's start, its status, and the microseconds that it took.
 		var start, status, micros int64
 		if _, err := fmt.Sscan(line, &start, &status, &micros); err != nil {
 			return result, fmt.Errorf("h2load's log: %w", err)
 		}
-		if result.Latencies = append(result.Latencies, time.Duration(micros)*time.Microsecond); status != http.StatusOK {
+		result.Latencies = append(result.Latencies, time.Duration(micros)*time.Microsecond)
+		if status != http.StatusOK {
 			result.Failed++
 		}
 	}

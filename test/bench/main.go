@@ -1,5 +1,10 @@
 // Command bench measures Tollgate beside the floor that gRPC sets, and beside any
-// peers it is given. It needs Linux, for /proc, redis-server, Envoy and h2load.
+// peers it is given. It needs Linux, for /proc, and also redis-server, Envoy and h2load.
+//
+// It runs each workload (workloads.go) on each subject that suits it (subjects.go) several
+// times, each time with new processes (measure.go). It logs every run, and prints a Markdown
+// table of medians for each workload. The load and the subject share one machine, so the
+// figures are for comparing subjects with each other.
 package main
 
 import (
@@ -38,26 +43,38 @@ func main() {
 	}
 }
 
+// compare builds this commit's programs, and runs each chosen workload.
 func compare() error {
 	dir, err := os.MkdirTemp("", "tollgate-bench")
 	if err != nil {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	// As the images and archives are built.
-	build := exec.Command("go", "build", "-tags", "grpcnotrace", "-ldflags", "-s -w", "-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...")
+	if err := buildPrograms(dir); err != nil {
+		return err
+	}
+	wanted, err := regexp.Compile(*workloadMatch)
+	if err != nil {
+		return err
+	}
+	for _, w := range workloads {
+		if !wanted.MatchString(w.name) {
+			continue
+		}
+		if err := compareOn(w, dir); err != nil {
+			return fmt.Errorf("%s: %w", w.name, err)
+		}
+	}
+	return nil
+}
+
+// buildPrograms builds them as they are built for the images and archives.
+func buildPrograms(dir string) error {
+	build := exec.Command("go", "build", "-tags", "grpcnotrace", "-ldflags", "-s -w",
+		"-o", dir+"/", "github.com/tollgate-rls/tollgate/cmd/...")
 	build.Env = append(os.Environ(), "CGO_ENABLED=0")
 	if output, err := build.CombinedOutput(); err != nil {
 		return fmt.Errorf("%w: %s", err, output)
-	}
-	for _, w := range workloads {
-		if chosen, err := regexp.MatchString(*workloadMatch, w.name); err != nil {
-			return err
-		} else if chosen {
-			if err := compareOn(w, dir); err != nil {
-				return fmt.Errorf("%s: %w", w.name, err)
-			}
-		}
 	}
 	return nil
 }
@@ -81,8 +98,15 @@ func compareOn(w workload, dir string) error {
 			runs[i] = append(runs[i], f)
 		}
 	}
+	printTable(w, chosen, runs)
+	return nil
+}
 
-	fmt.Printf("\n### %s\n\n| | %s |\n|---%s|\n", w.name, strings.Join(headings[:], " | "), strings.Repeat("|--:", len(headings)))
+// printTable takes each column's median on its own, so one row can mix several runs.
+func printTable(w workload, chosen []subject, runs [][]figures) {
+	fmt.Printf("\n### %s\n\n", w.name)
+	fmt.Printf("| | %s |\n", strings.Join(headings[:], " | "))
+	fmt.Printf("|---%s|\n", strings.Repeat("|--:", len(headings)))
 	for i, s := range chosen {
 		fmt.Printf("| %s", s.name)
 		for column, format := range formats {
@@ -91,5 +115,4 @@ func compareOn(w workload, dir string) error {
 		}
 		fmt.Println(" |")
 	}
-	return nil
 }

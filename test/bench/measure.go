@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -18,112 +19,229 @@ import (
 // historyFlushInterval is how often the service writes its usage history.
 const historyFlushInterval = 8 * time.Second
 
-type figures [9]float64
+// The columns of a table, which index figures, headings and formats. CPU time is for one call.
+const (
+	totalCPU = iota // the subject's and Redis's
+	redisCPU
+	callRate
+	medianLatency
+	p99Latency
+	worstLatency
+	failedPercent
+	peakMemory
+	envoyCPU
+	columnCount
+)
+
+// figures are the results of one run.
+type figures [columnCount]float64
 
 var (
 	headings = [...]string{"CPU µs", "of it Redis", "calls/s", "p50 ms", "p99 ms", "worst ms", "failed %", "peak MB", "Envoy's CPU µs"}
 	formats  = [...]string{"%.1f", "%.1f", "%.0f", "%.2f", "%.2f", "%.0f", "%.2f", "%.0f", "%.0f"}
 )
 
-const warmUp = time.Second
+const (
+	warmUp = time.Second
+	// reloadTime is long enough to see a reload of the largest rule file through.
+	reloadTime = 8 * time.Second
+)
+
+// A trial is one run of a workload on a subject, and the processes that were started for it.
+type trial struct {
+	workload workload
+	subject  subject
+	at       site
+
+	server process
+	// These three are zero unless the workload or the subject needs them.
+	redis   process
+	farAway net.Listener // the relay that delays Redis's replies
+	proxy   *envoy
+}
 
 // measure starts a subject afresh and runs a workload on it once.
-func measure(w workload, s subject, bin string) (f figures, err error) {
-	at := site{bin: bin, root: filepath.Join(bin, "site")}
-	if err := errors.Join(freePorts(&at.grpc, &at.http, &at.admin), os.MkdirAll(filepath.Dir(at.rulesFile()), 0o700),
-		os.WriteFile(at.rulesFile(), []byte(s.rules(w)), 0o600)); err != nil {
-		return f, err
+func measure(w workload, s subject, bin string) (figures, error) {
+	t := &trial{workload: w, subject: s, at: site{bin: bin, root: filepath.Join(bin, "site")}}
+	defer t.stop()
+	if err := t.start(); err != nil {
+		return figures{}, err
 	}
-	var redis process
-	if s.usesRedis {
-		if err := freePorts(&at.redis); err != nil {
-			return f, err
-		}
-		if redis, err = start(exec.Command("redis-server", "--bind", "127.0.0.1", "--port", at.redis, "--save", ""), at.redis); err != nil {
-			return f, err
-		}
-		defer redis.stop()
-		if w.distance > 0 {
-			far, err := startFarAway(loopback(at.redis), w.distance)
-			if err != nil {
-				return f, err
-			}
-			defer far.Close()
-			at.redis = testenv.Port(far.Addr().String())
-		}
-	}
-	server, err := start(s.command(at), at.grpc)
-	if err != nil {
-		return f, err
-	}
-	defer server.stop()
-	if err := prepare(w, s, at); err != nil {
-		return f, err
-	}
+	return t.run()
+}
 
-	send := func(d time.Duration) (load.Result, error) { return load.Run(w.traffic(at, d)) }
-	var proxy process
-	if w.viaEnvoy {
-		envoy, err := startEnvoy(w, at, s.name != noFilterName)
-		if err != nil {
-			return f, err
-		}
-		defer envoy.stop()
-		proxy, send = envoy.process, func(d time.Duration) (load.Result, error) {
-			if w.rate == 0 {
-				return envoy.saturate(w, d, bin)
-			}
-			return envoy.send(w, d), nil
+func (t *trial) start() error {
+	err := errors.Join(
+		freePorts(&t.at.grpc, &t.at.http, &t.at.admin),
+		os.MkdirAll(filepath.Dir(t.at.rulesFile()), 0o700),
+		t.writeRules(""),
+	)
+	if err != nil {
+		return err
+	}
+	if t.subject.usesRedis {
+		if err := t.startRedis(); err != nil {
+			return err
 		}
 	}
-	lead, length := warmUp, *duration
-	if w.plan {
+	t.server, err = start(t.subject.command(t.at), t.at.grpc)
+	if err != nil {
+		return err
+	}
+	if err := prepare(t.workload, t.subject, t.at); err != nil {
+		return err
+	}
+	if t.workload.viaEnvoy {
+		t.proxy, err = startEnvoy(t.workload, t.at, t.subject.name != noFilterName)
+	}
+	return err
+}
+
+func (t *trial) writeRules(suffix string) error {
+	return os.WriteFile(t.at.rulesFile(), []byte(t.subject.rules(t.workload)+suffix), 0o600)
+}
+
+// startRedis leaves in the site the port that the subject is to use: Redis's own, or the relay's.
+func (t *trial) startRedis() (err error) {
+	if err := freePorts(&t.at.redis); err != nil {
+		return err
+	}
+	t.redis, err = start(exec.Command("redis-server", "--bind", "127.0.0.1", "--port", t.at.redis, "--save", ""), t.at.redis)
+	if err != nil || t.workload.distance == 0 {
+		return err
+	}
+	t.farAway, err = startFarAway(loopback(t.at.redis), t.workload.distance)
+	if err != nil {
+		return err
+	}
+	t.at.redis = testenv.Port(t.farAway.Addr().String())
+	return nil
+}
+
+// stop ends whatever has been started, the last first.
+func (t *trial) stop() {
+	if t.proxy != nil {
+		t.proxy.stop()
+	}
+	t.server.stop()
+	if t.farAway != nil {
+		_ = t.farAway.Close()
+	}
+	t.redis.stop()
+}
+
+// send sends the workload's traffic for a time.
+func (t *trial) send(length time.Duration) (load.Result, error) {
+	switch {
+	case t.proxy == nil:
+		return load.Run(t.workload.traffic(t.at, length))
+	case t.workload.rate == 0:
+		return t.proxy.saturate(t.workload, length, t.at.bin)
+	}
+	return t.proxy.send(t.workload, length), nil
+}
+
+// cpuTimes are how long each process of a trial has run.
+type cpuTimes struct{ server, redis, proxy time.Duration }
+
+func (t *trial) cpu() cpuTimes {
+	times := cpuTimes{server: t.server.cpu(), redis: t.redis.cpu()}
+	if t.proxy != nil {
+		times.proxy = t.proxy.cpu()
+	}
+	return times
+}
+
+func (c cpuTimes) since(before cpuTimes) cpuTimes {
+	return cpuTimes{
+		server: c.server - before.server,
+		redis:  c.redis - before.redis,
+		proxy:  c.proxy - before.proxy,
+	}
+}
+
+// run warms the subject up, and then measures it.
+func (t *trial) run() (figures, error) {
+	lead := warmUp
+	length := *duration
+	if t.workload.plan {
 		// History's shards are written in turn. After one round each has a whole interval's
 		// usage to write, and whole rounds write as much as they count. The plan without
 		// history runs as long, to compare with.
 		const round = historyFlushInterval
-		lead, length = round, (length+round-1)/round*round
+		lead = round
+		length = (length + round - 1) / round * round
 	}
-	if _, err := send(lead); err != nil {
-		return f, err
+	if _, err := t.send(lead); err != nil {
+		return figures{}, err
 	}
-	if w.reload {
-		length = max(length, 8*time.Second) // to see the reload through
-		if err := os.WriteFile(at.rulesFile(), []byte(s.rules(w)+"# edited\n"), 0o600); err != nil {
-			return f, err
+	if t.workload.reload {
+		length = max(length, reloadTime)
+		if err := t.writeRules("# edited\n"); err != nil {
+			return figures{}, err
 		}
 	}
-	serverBefore, redisBefore, proxyBefore := server.cpu(), redis.cpu(), proxy.cpu()
-	result, err := send(length)
-	inServer, inRedis, inProxy := server.cpu()-serverBefore, redis.cpu()-redisBefore, proxy.cpu()-proxyBefore
-	if s.name != floorName && (w.denied && result.OK > 0 || !w.denied && result.Over > 0) {
-		err = errors.Join(err, fmt.Errorf("some answers are wrong: %d OK and %d over the limit", result.OK, result.Over))
+
+	before := t.cpu()
+	result, err := t.send(length)
+	spent := t.cpu().since(before)
+
+	err = errors.Join(err, t.checkAnswers(result))
+	if len(result.Latencies) == 0 {
+		return figures{}, errors.Join(err, errors.New("no call was answered"))
 	}
+	return t.figuresOf(result, spent), err
+}
+
+// checkAnswers keeps a subject from looking fast by giving wrong answers. The floor allows every call.
+func (t *trial) checkAnswers(result load.Result) error {
+	wrong := result.Over
+	if t.workload.denied {
+		wrong = result.OK
+	}
+	if wrong > 0 && t.subject.name != floorName {
+		return fmt.Errorf("some answers are wrong: %d OK and %d over the limit", result.OK, result.Over)
+	}
+	return nil
+}
+
+func (t *trial) figuresOf(result load.Result, spent cpuTimes) figures {
 	calls := float64(len(result.Latencies))
-	if calls == 0 {
-		return f, errors.Join(err, errors.New("no call was answered"))
-	}
-	ms := func(q float64) float64 { return result.Quantile(q).Seconds() * 1e3 }
+	microsForEachCall := func(d time.Duration) float64 { return d.Seconds() * 1e6 / calls }
+	millis := func(quantile float64) float64 { return result.Quantile(quantile).Seconds() * 1e3 }
 	return figures{
-		(inServer + inRedis).Seconds() * 1e6 / calls, inRedis.Seconds() * 1e6 / calls, calls / result.Elapsed.Seconds(),
-		ms(0.5), ms(0.99), ms(1), 100 * float64(result.Failed) / calls, server.peakMegabytes(), inProxy.Seconds() * 1e6 / calls,
-	}, err
+		totalCPU:      microsForEachCall(spent.server + spent.redis),
+		redisCPU:      microsForEachCall(spent.redis),
+		callRate:      calls / result.Elapsed.Seconds(),
+		medianLatency: millis(0.5),
+		p99Latency:    millis(0.99),
+		worstLatency:  millis(1),
+		failedPercent: 100 * float64(result.Failed) / calls,
+		peakMemory:    t.server.peakMegabytes(),
+		envoyCPU:      microsForEachCall(spent.proxy),
+	}
 }
 
 func (w workload) traffic(at site, d time.Duration) load.Plan {
 	plan := load.Plan{
-		Addr: loopback(at.grpc), Messages: load.Messages("bench", w.descriptors, func() int { return rand.IntN(w.keys) }),
-		Connections: 2, InFlight: 64, Duration: d,
+		Addr:        loopback(at.grpc),
+		Messages:    load.Messages("bench", w.descriptors, func() int { return rand.IntN(w.keys) }),
+		Connections: 2,
+		InFlight:    64,
+		Duration:    d,
 	}
 	switch {
 	case w.serial:
-		plan.Connections, plan.InFlight = 1, 1
+		plan.Connections = 1
+		plan.InFlight = 1
 	case w.rate > 0:
-		plan.InFlight, plan.Rate = 0, w.rate
+		plan.InFlight = 0
+		plan.Rate = w.rate
 	}
 	return plan
 }
 
+// prepare registers a workload's consumers and uses each of its keys once, if it asks for those.
 func prepare(w workload, s subject, at site) error {
 	if s.name == floorName {
 		return nil
@@ -143,7 +261,8 @@ func prepare(w workload, s subject, at site) error {
 	}
 	var next atomic.Int64
 	plan := w.traffic(at, 0)
-	plan.Calls, plan.Messages = w.keys, load.Messages("bench", w.descriptors, func() int { return int(next.Add(1) - 1) })
+	plan.Calls = w.keys
+	plan.Messages = load.Messages("bench", w.descriptors, func() int { return int(next.Add(1) - 1) })
 	_, err := load.Run(plan)
 	return err
 }

@@ -14,36 +14,43 @@ import (
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
-// A process is a server that has been started.
+// A process is a server that has been started. The zero process is none, and uses no CPU.
 type process struct{ *exec.Cmd }
 
+// start returns once the server accepts connections on a port. After an error, nothing is left running.
 func start(cmd *exec.Cmd, port string) (process, error) {
 	var output bytes.Buffer
-	cmd.Stdout, cmd.Stderr = &output, &output
+	cmd.Stdout = &output
+	cmd.Stderr = &output
 	if err := cmd.Start(); err != nil {
 		return process{}, err
 	}
 	p := process{cmd}
 	if err := awaitPort(port); err != nil {
 		p.stop()
-		return p, fmt.Errorf("%s: %w: %.2000s", cmd.Path, err, &output)
+		return process{}, fmt.Errorf("%s: %w: %.2000s", cmd.Path, err, &output)
 	}
 	return p, nil
 }
 
 func awaitPort(port string) error {
-	for deadline := time.Now().Add(30 * time.Second); ; time.Sleep(20 * time.Millisecond) {
-		if conn, err := net.Dial("tcp", loopback(port)); err == nil {
+	deadline := time.Now().Add(30 * time.Second)
+	for {
+		conn, err := net.Dial("tcp", loopback(port))
+		if err == nil {
 			return conn.Close()
-		} else if time.Now().After(deadline) {
+		}
+		if time.Now().After(deadline) {
 			return err
 		}
+		time.Sleep(20 * time.Millisecond)
 	}
 }
 
 func (p process) stop() {
 	if p.Cmd != nil {
-		_, _ = p.Process.Kill(), p.Wait()
+		_ = p.Process.Kill()
+		_ = p.Wait()
 	}
 }
 
@@ -54,6 +61,7 @@ func (p process) cpu() (total time.Duration) {
 	}
 	threads, _ := filepath.Glob(fmt.Sprintf("/proc/%d/task/*/schedstat", p.Process.Pid))
 	for _, thread := range threads {
+		// The file's first number is the nanoseconds spent on a CPU. A thread that has just ended counts as none.
 		var ran int64
 		text, _ := os.ReadFile(thread)
 		_, _ = fmt.Sscan(string(text), &ran)
@@ -62,6 +70,7 @@ func (p process) cpu() (total time.Duration) {
 	return total
 }
 
+// peakMegabytes returns the most memory that the process has had resident.
 func (p process) peakMegabytes() float64 {
 	var kilobytes float64
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid))
@@ -72,8 +81,9 @@ func (p process) peakMegabytes() float64 {
 
 func freePorts(ports ...*string) (err error) {
 	for _, port := range ports {
-		addr, fault := testenv.FindFreeAddr()
-		*port, err = testenv.Port(addr), errors.Join(err, fault)
+		addr, findErr := testenv.FindFreeAddr()
+		*port = testenv.Port(addr)
+		err = errors.Join(err, findErr)
 	}
 	return err
 }

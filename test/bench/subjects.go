@@ -21,42 +21,62 @@ type subject struct {
 }
 
 // A site is where one run's files and ports are.
-type site struct{ bin, root, grpc, http, admin, redis string }
+type site struct {
+	bin  string // the directory of the programs
+	root string // the directory above the rules'
+
+	// These are ports. redis is empty if the subject uses none.
+	grpc, http, admin, redis string
+}
 
 func (s site) rulesFile() string { return filepath.Join(s.root, "config", "rules.yaml") }
 
 func loopback(port string) string { return "127.0.0.1:" + port }
 
+// subjects returns this commit's, and then those that the flags add.
 func subjects() []subject {
 	exact := func(w workload) string { return w.ruleFile("") }
+	estimated := func(w workload) string { return w.ruleFile(", consistency: estimated") }
 	all := []subject{
-		{noFilterName, false, exact, floorCommand},
-		{floorName, false, exact, floorCommand},
-		{"Tollgate, memory", false, exact, tollgateCommand},
-		{"Tollgate, estimated", true, func(w workload) string { return w.ruleFile(", consistency: estimated") }, tollgateCommand},
-		{"Tollgate, Redis", true, exact, tollgateCommand},
-		{"Drop-in", true, exact, func(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(s.bin, "ratelimit"), s) }},
+		// Envoy with no filter never calls its server, but a run needs one to start.
+		{name: noFilterName, rules: exact, command: floorCommand},
+		{name: floorName, rules: exact, command: floorCommand},
+		{name: "Tollgate, memory", rules: exact, command: tollgateCommand},
+		{name: "Tollgate, estimated", usesRedis: true, rules: estimated, command: tollgateCommand},
+		{name: "Tollgate, Redis", usesRedis: true, rules: exact, command: tollgateCommand},
+		{name: "Drop-in", usesRedis: true, rules: exact, command: dropInCommand},
 	}
 	if *earlierDir != "" {
 		all = append(all,
-			subject{earlierPrefix + "Tollgate, Redis", true, exact, func(s site) *exec.Cmd { s.bin = *earlierDir; return tollgateCommand(s) }},
-			subject{earlierPrefix + "drop-in", true, exact, func(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(*earlierDir, "ratelimit"), s) }})
+			subject{name: earlierPrefix + "Tollgate, Redis", usesRedis: true, rules: exact, command: earlier(tollgateCommand)},
+			subject{name: earlierPrefix + "drop-in", usesRedis: true, rules: exact, command: earlier(dropInCommand)},
+		)
 	}
 	if *ratelimitPath != "" {
-		all = append(all, subject{"ratelimit, tuned", true, exact, func(s site) *exec.Cmd {
-			return ratelimitCommand(*ratelimitPath, s, "GOGC=800", "REDIS_POOL_SIZE=1", "DISABLE_STATS=true")
-		}})
+		all = append(all, subject{name: "ratelimit, tuned", usesRedis: true, rules: exact, command: tunedRatelimitCommand})
 	}
-	for _, storage := range []string{"memory", "redis", "redis_cached"} {
-		if *limitadorPath != "" {
-			all = append(all, subject{"Limitador, " + storage, storage != "memory", workload.limitadorFile, func(s site) *exec.Cmd {
-				return limitadorCommand(storage, s)
-			}})
+	if *limitadorPath != "" {
+		for _, storage := range []string{"memory", "redis", "redis_cached"} {
+			all = append(all, subject{
+				name:      "Limitador, " + storage,
+				usesRedis: storage != "memory",
+				rules:     workload.limitadorFile,
+				command:   func(s site) *exec.Cmd { return limitadorCommand(storage, s) },
+			})
 		}
 	}
 	return all
 }
 
+// earlier makes a command run the earlier commit's program.
+func earlier(command func(site) *exec.Cmd) func(site) *exec.Cmd {
+	return func(s site) *exec.Cmd {
+		s.bin = *earlierDir
+		return command(s)
+	}
+}
+
+// floorCommand runs this program again, as the floor.
 func floorCommand(s site) *exec.Cmd {
 	self, _ := os.Executable()
 	cmd := exec.Command(self, "-floor", loopback(s.grpc))
@@ -67,24 +87,37 @@ func floorCommand(s site) *exec.Cmd {
 func tollgateCommand(s site) *exec.Cmd {
 	cmd := exec.Command(filepath.Join(s.bin, "tollgate"), "serve", "--rules", s.rulesFile(),
 		"--grpc-addr", loopback(s.grpc), "--http-addr", loopback(s.http), "--admin-addr", loopback(s.admin))
-	if cmd.Env = []string{}; s.redis != "" {
+	cmd.Env = []string{} // with nil, it would inherit this process's variables
+	if s.redis != "" {
 		cmd.Args = append(cmd.Args, "--redis-url", "redis://"+loopback(s.redis))
 	}
 	return cmd
 }
 
+func dropInCommand(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(s.bin, "ratelimit"), s) }
+
+func tunedRatelimitCommand(s site) *exec.Cmd {
+	return ratelimitCommand(*ratelimitPath, s, "GOGC=800", "REDIS_POOL_SIZE=1", "DISABLE_STATS=true")
+}
+
+// ratelimitCommand runs envoyproxy/ratelimit or the drop-in, which read the same variables.
 func ratelimitCommand(path string, s site, env ...string) *exec.Cmd {
 	cmd := exec.Command(path)
 	cmd.Env = append([]string{
-		"HOST=127.0.0.1", "GRPC_HOST=127.0.0.1", "DEBUG_HOST=127.0.0.1", "PORT=" + s.http, "GRPC_PORT=" + s.grpc, "DEBUG_PORT=" + s.admin,
-		"USE_STATSD=false", "REDIS_SOCKET_TYPE=tcp", "REDIS_URL=" + loopback(s.redis), "RUNTIME_ROOT=" + s.root, "RUNTIME_WATCH_ROOT=false",
+		"HOST=127.0.0.1", "GRPC_HOST=127.0.0.1", "DEBUG_HOST=127.0.0.1",
+		"PORT=" + s.http, "GRPC_PORT=" + s.grpc, "DEBUG_PORT=" + s.admin,
+		"USE_STATSD=false",
+		"REDIS_SOCKET_TYPE=tcp", "REDIS_URL=" + loopback(s.redis),
+		"RUNTIME_ROOT=" + s.root, "RUNTIME_WATCH_ROOT=false",
 	}, env...)
 	return cmd
 }
 
 func limitadorCommand(storage string, s site) *exec.Cmd {
-	cmd := exec.Command(*limitadorPath, "--rls-ip", "127.0.0.1", "--rls-port", s.grpc, "--http-ip", "127.0.0.1", "--http-port", s.http, s.rulesFile(), storage)
-	if cmd.Env = []string{}; s.redis != "" {
+	cmd := exec.Command(*limitadorPath, "--rls-ip", "127.0.0.1", "--rls-port", s.grpc,
+		"--http-ip", "127.0.0.1", "--http-port", s.http, s.rulesFile(), storage)
+	cmd.Env = []string{}
+	if s.redis != "" {
 		cmd.Args = append(cmd.Args, "redis://"+loopback(s.redis))
 	}
 	if storage == "redis_cached" {

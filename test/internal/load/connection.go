@@ -14,30 +14,50 @@ import (
 	"golang.org/x/net/http2/hpack"
 )
 
-// maxOpen is Envoy's default circuit breaker. A scheduled call past it fails.
-const maxOpen = 1024
+const (
+	// maxOpen is Envoy's default circuit breaker. A scheduled call past it fails.
+	maxOpen = 1024
+	// maxSilence is how long the server may send nothing before its open calls fail.
+	maxSilence = 5 * time.Second
+	bufferSize = 1 << 16
 
-// A connection's write errors stick in its buffer, and show when it is flushed.
+	// The server is given a window for its answers that they cannot fill, and it is topped up now and then.
+	firstWindow = 1 << 30
+	topUpAfter  = 1 << 20
+)
+
+// An answer starts with its overall_code, which is field 1 and a varint of one byte.
+const (
+	overallCodeTag = 1 << 3
+	codeOK         = 1
+	codeOverLimit  = 2
+)
+
+// A connection sends its part of a plan. One goroutine reads the answers, and sends a new call
+// for each. If the plan has a Rate, a second goroutine sends the calls instead.
+//
+// Errors from single writes are ignored, since they stick in the buffer and show when it is flushed.
 type connection struct {
-	Plan
+	Plan // a copy, whose Rate is set to 0 when the schedule is over
 	Result
 	end time.Time
 
 	mu      sync.Mutex // between the reader and a schedule
 	out     *bufio.Writer
 	framer  *http2.Framer
-	headers [2][]byte // for the first call, and the rest
-	message []byte
-	open    map[uint32]call
+	headers [2][]byte       // for the first call, and the rest
+	message []byte          // reused for each call
+	open    map[uint32]call // by stream
 	sent    int
-	unacked uint32
+	unacked uint32 // bytes of answers since the window was last topped up
 }
 
 type call struct {
 	sent time.Time
-	code byte
+	code byte // the answer's overall_code, or 0 until it comes
 }
 
+// drive makes one connection, and returns what came of its calls.
 func drive(plan Plan, start time.Time) (Result, error) {
 	addr, err := net.ResolveTCPAddr("tcp", plan.Addr)
 	if err != nil || !addr.IP.IsLoopback() {
@@ -48,13 +68,21 @@ func drive(plan Plan, start time.Time) (Result, error) {
 		return Result{}, err
 	}
 	defer socket.Close()
-	in := bufio.NewReaderSize(patientReader{socket}, 1<<16)
-	c := &connection{Plan: plan, end: start.Add(plan.Duration), out: bufio.NewWriterSize(socket, 1<<16), open: map[uint32]call{}, headers: envoyHeaders()}
+	in := bufio.NewReaderSize(deadlineReader{socket}, bufferSize)
+	c := &connection{
+		Plan:    plan,
+		end:     start.Add(plan.Duration),
+		out:     bufio.NewWriterSize(socket, bufferSize),
+		open:    map[uint32]call{},
+		headers: envoyHeaders(),
+	}
 	c.framer = http2.NewFramer(c.out, in)
 	c.framer.SetReuseFrames()
 	_, _ = c.out.WriteString(http2.ClientPreface)
-	_, _ = c.framer.WriteSettings(), c.framer.WriteWindowUpdate(0, 1<<30)
+	_ = c.framer.WriteSettings()
+	_ = c.framer.WriteWindowUpdate(0, firstWindow)
 
+	// A schedule too sends its first call here.
 	for range max(c.InFlight, 1) {
 		c.send(time.Now())
 	}
@@ -65,22 +93,26 @@ func drive(plan Plan, start time.Time) (Result, error) {
 	err = c.read(in)
 	_ = socket.Close() // frees a schedule that is stuck writing
 	schedule.Wait()
+	// A server that falls silent is something to measure, and no fault of the run.
 	if errors.Is(err, os.ErrDeadlineExceeded) {
-		c.Failed, err = c.Failed+len(c.open), nil
+		c.Failed += len(c.open)
+		return c.Result, nil
 	}
 	return c.Result, err
 }
 
-// A patientReader gives up on a server that falls silent, whose open calls fail.
-type patientReader struct{ net.Conn }
+// A deadlineReader gives up on a server that is silent for maxSilence.
+type deadlineReader struct{ net.Conn }
 
-func (r patientReader) Read(b []byte) (int, error) {
-	if err := r.SetDeadline(time.Now().Add(5 * time.Second)); err != nil {
+func (r deadlineReader) Read(b []byte) (int, error) {
+	if err := r.SetDeadline(time.Now().Add(maxSilence)); err != nil {
 		return 0, err
 	}
 	return r.Conn.Read(b)
 }
 
+// envoyHeaders encodes the headers that Envoy sends, twice. The first block fills the
+// server's HPACK table, and the second refers to it, so it does for every later call.
 func envoyHeaders() (blocks [2][]byte) {
 	var block bytes.Buffer
 	encoder := hpack.NewEncoder(&block)
@@ -99,6 +131,7 @@ func envoyHeaders() (blocks [2][]byte) {
 	return blocks
 }
 
+// more reports whether the plan has further calls for this connection.
 func (c *connection) more(now time.Time) bool {
 	if c.Calls > 0 {
 		return c.sent < c.Calls/c.Connections
@@ -107,11 +140,12 @@ func (c *connection) more(now time.Time) bool {
 }
 
 func (c *connection) send(now time.Time) {
-	id := uint32(2*c.sent + 1)
-	c.message = frame(c.message, c.Messages)
+	id := uint32(2*c.sent + 1) // a client's streams have odd numbers
+	c.message = prefixed(c.message, c.Messages)
 	_ = c.framer.WriteHeaders(http2.HeadersFrameParam{StreamID: id, BlockFragment: c.headers[min(c.sent, 1)], EndHeaders: true})
 	_ = c.framer.WriteData(id, true, c.message)
-	c.open[id], c.sent = call{sent: now}, c.sent+1
+	c.open[id] = call{sent: now}
+	c.sent++
 }
 
 // keepSchedule sends what is due each millisecond. If the server holds it up, it
@@ -119,20 +153,23 @@ func (c *connection) send(now time.Time) {
 func (c *connection) keepSchedule(start time.Time) {
 	ticker := time.NewTicker(time.Millisecond)
 	defer ticker.Stop()
-	for due := 1; ; {
-		<-ticker.C
+	handled := 1 // drive has sent the first
+	for range ticker.C {
 		c.mu.Lock()
 		now := time.Now()
-		for ; float64(due) < now.Sub(start).Seconds()*float64(c.Rate)/float64(c.Connections); due++ {
+		due := now.Sub(start).Seconds() * float64(c.Rate) / float64(c.Connections)
+		for float64(handled) < due {
 			if len(c.open) < maxOpen {
 				c.send(now)
 			} else {
 				c.Failed++
 			}
+			handled++
 		}
 		more := c.more(now)
 		if !more {
-			_ = c.framer.WritePing(false, [8]byte{}) // its answer wakes the reader
+			// The reader may be waiting with no call open. The answer to a ping wakes it, to find that it is done.
+			_ = c.framer.WritePing(false, [8]byte{})
 			c.Rate = 0
 		}
 		err := c.out.Flush()
@@ -143,36 +180,35 @@ func (c *connection) keepSchedule(start time.Time) {
 	}
 }
 
-func (c *connection) read(in *bufio.Reader) (err error) {
+// read handles frames until no call is open and none is still to be scheduled.
+func (c *connection) read(in *bufio.Reader) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for err == nil && (len(c.open) > 0 || c.Rate > 0) {
+	for len(c.open) > 0 || c.Rate > 0 {
+		// Flushing only before a wait puts the calls that follow a batch of answers in one write.
 		if in.Buffered() == 0 {
 			if err := c.out.Flush(); err != nil {
 				return err
 			}
 		}
+		// The schedule can send while this waits.
 		c.mu.Unlock()
-		frame, fault := c.framer.ReadFrame()
+		frame, err := c.framer.ReadFrame()
 		c.mu.Lock()
-		if err = fault; err == nil {
-			err = c.handle(frame)
+		if err != nil {
+			return err
+		}
+		if err := c.handle(frame); err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
 }
 
 func (c *connection) handle(frame http2.Frame) error {
 	switch f := frame.(type) {
 	case *http2.DataFrame:
-		// After the prefix comes field 1, overall_code.
-		if data, open := f.Data(), c.open[f.StreamID]; len(data) > 6 && data[5] == 8 && open.code == 0 {
-			c.open[f.StreamID] = call{open.sent, data[6]}
-		}
-		if c.unacked += f.Length; c.unacked > 1<<20 {
-			defer func() { c.unacked = 0 }()
-			return c.framer.WriteWindowUpdate(0, c.unacked)
-		}
+		return c.handleData(f)
 	case *http2.HeadersFrame:
 		if f.StreamEnded() {
 			c.finish(f.StreamID)
@@ -193,6 +229,24 @@ func (c *connection) handle(frame http2.Frame) error {
 	return nil
 }
 
+func (c *connection) handleData(f *http2.DataFrame) error {
+	data := f.Data()
+	open := c.open[f.StreamID]
+	// Once a call has its code, further frames are the rest of a long answer.
+	if open.code == 0 && len(data) > prefixSize+1 && data[prefixSize] == overallCodeTag {
+		open.code = data[prefixSize+1]
+		c.open[f.StreamID] = open
+	}
+	c.unacked += f.Length
+	if c.unacked <= topUpAfter {
+		return nil
+	}
+	err := c.framer.WriteWindowUpdate(0, c.unacked)
+	c.unacked = 0
+	return err
+}
+
+// finish counts a call that has ended, and sends another if calls are to be kept in flight.
 func (c *connection) finish(id uint32) {
 	done, ok := c.open[id]
 	if !ok {
@@ -202,9 +256,9 @@ func (c *connection) finish(id uint32) {
 	now := time.Now()
 	c.Latencies = append(c.Latencies, now.Sub(done.sent))
 	switch done.code {
-	case 1:
+	case codeOK:
 		c.OK++
-	case 2:
+	case codeOverLimit:
 		c.Over++
 	default:
 		c.Failed++

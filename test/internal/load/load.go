@@ -1,5 +1,8 @@
-// Package load drives a rate-limit service on loopback. It speaks HTTP/2 frames
-// directly, as Envoy does, so that the client costs a fraction of the server.
+// Package load drives a rate-limit service on loopback, and refuses any other address.
+//
+// It speaks HTTP/2 frames directly, as Envoy does, so that the client costs a fraction of the
+// server. For that it gives up being a whole client: it reads only an answer's overall code,
+// does not reconnect, and pays no heed to the server's flow control.
 package load
 
 import (
@@ -15,22 +18,26 @@ import (
 
 // A Plan is the traffic to send. It ends after Calls or Duration, whichever is set.
 type Plan struct {
-	Addr        string
-	Messages    func(b []byte) []byte // appends the next RateLimitRequest
+	Addr string
+	// Messages appends the next RateLimitRequest. Connections call it side by side.
+	Messages    func(b []byte) []byte
 	Connections int
-	// InFlight calls are kept open on each connection. With a Rate, calls are
-	// instead sent on a schedule, however many are open.
+	// InFlight is how many calls are kept open on each connection.
 	InFlight int
+	// Rate is the alternative to InFlight: so many calls a second, over all connections, are
+	// sent on a schedule, whether or not the earlier ones are answered.
 	Rate     int
-	Calls    int
+	Calls    int // over all connections
 	Duration time.Duration
 }
 
 // A Result is what came of a Plan.
 type Result struct {
-	OK, Over, Failed int
-	Elapsed          time.Duration
-	Latencies        []time.Duration // sorted
+	OK        int
+	Over      int // answered OVER_LIMIT
+	Failed    int // ended in an error, were never answered, or could not be sent
+	Elapsed   time.Duration
+	Latencies []time.Duration // of the calls that ended, sorted
 }
 
 // Quantile returns the latency that a share q of the calls were within.
@@ -48,11 +55,14 @@ func Run(plan Plan) (total Result, err error) {
 	start := time.Now()
 	for range plan.Connections {
 		running.Go(func() {
-			result, fault := drive(plan, start)
+			result, driveErr := drive(plan, start)
 			mu.Lock()
 			defer mu.Unlock()
-			total.OK, total.Over, total.Failed = total.OK+result.OK, total.Over+result.Over, total.Failed+result.Failed
-			total.Latencies, err = append(total.Latencies, result.Latencies...), errors.Join(err, fault)
+			total.OK += result.OK
+			total.Over += result.Over
+			total.Failed += result.Failed
+			total.Latencies = append(total.Latencies, result.Latencies...)
+			err = errors.Join(err, driveErr)
 		})
 	}
 	running.Wait()
@@ -61,17 +71,31 @@ func Run(plan Plan) (total Result, err error) {
 	return total, err
 }
 
+// The numbers of the fields of a RateLimitRequest, of its descriptors, and of their entries.
+const (
+	domainField      = 1
+	descriptorsField = 2
+	entriesField     = 1
+	keyField         = 1
+	valueField       = 2
+)
+
 // Messages returns calls with one descriptor for each key. All have the same
 // value, which next chooses.
 func Messages(domain string, keys []string, next func() int) func([]byte) []byte {
+	const tagSize = 1
 	return func(b []byte) []byte {
 		var digits [20]byte
 		value := strconv.AppendInt(digits[:0], int64(next()), 10)
-		b = appendField(b, 1, domain)
+		b = appendField(b, domainField, domain)
 		for _, key := range keys {
-			entry := protowire.SizeBytes(len(key)) + protowire.SizeBytes(len(value)) + 2
-			b = appendHeader(appendHeader(b, 2, protowire.SizeBytes(entry)+1), 1, entry)
-			b = append(appendHeader(appendField(b, 1, key), 2, len(value)), value...)
+			entrySize := tagSize + protowire.SizeBytes(len(key)) + tagSize + protowire.SizeBytes(len(value))
+			descriptorSize := tagSize + protowire.SizeBytes(entrySize)
+			b = appendHeader(b, descriptorsField, descriptorSize)
+			b = appendHeader(b, entriesField, entrySize)
+			b = appendField(b, keyField, key)
+			b = appendHeader(b, valueField, len(value))
+			b = append(b, value...)
 		}
 		return b
 	}
@@ -85,9 +109,13 @@ func appendField(b []byte, field protowire.Number, text string) []byte {
 	return append(appendHeader(b, field, len(text)), text...)
 }
 
-// frame puts gRPC's prefix before the next message.
-func frame(b []byte, next func([]byte) []byte) []byte {
-	b = next(append(b[:0], 0, 0, 0, 0, 0))
-	binary.BigEndian.PutUint32(b[1:], uint32(len(b)-5))
+// prefixSize is that of what gRPC puts before a message: a byte for compression, and four for the length.
+const prefixSize = 5
+
+// prefixed overwrites b with the next message, after gRPC's prefix.
+func prefixed(b []byte, next func([]byte) []byte) []byte {
+	b = append(b[:0], make([]byte, prefixSize)...)
+	b = next(b)
+	binary.BigEndian.PutUint32(b[1:], uint32(len(b)-prefixSize))
 	return b
 }
