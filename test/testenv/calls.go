@@ -1,6 +1,7 @@
 package testenv
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -17,26 +18,33 @@ import (
 func Call(domain string, descriptors ...string) *rlsv3.RateLimitRequest {
 	request := &rlsv3.RateLimitRequest{Domain: domain}
 	for _, text := range descriptors {
-		words := strings.Split(text, " ")
-		d := &commonv3.RateLimitDescriptor{}
-		for entry := range strings.SplitSeq(words[0], ",") {
-			key, value, _ := strings.Cut(entry, "=")
-			d.Entries = append(d.Entries, &commonv3.RateLimitDescriptor_Entry{Key: key, Value: value})
-		}
-		for _, word := range words[1:] {
-			digits, unit, _ := strings.Cut(word[1:], "/")
-			n, _ := strconv.ParseUint(digits, 10, 64)
-			if word[0] == '@' {
-				d.Limit = &commonv3.RateLimitDescriptor_RateLimitOverride{
-					RequestsPerUnit: uint32(n), Unit: typev3.RateLimitUnit(typev3.RateLimitUnit_value[unit]),
-				}
-			} else {
-				d.HitsAddend, d.IsNegativeHits = wrapperspb.UInt64(n), word[0] == '-'
-			}
-		}
-		request.Descriptors = append(request.Descriptors, d)
+		request.Descriptors = append(request.Descriptors, parseDescriptor(text))
 	}
 	return request
+}
+
+func parseDescriptor(text string) *commonv3.RateLimitDescriptor {
+	words := strings.Split(text, " ")
+	d := &commonv3.RateLimitDescriptor{}
+	for entry := range strings.SplitSeq(words[0], ",") {
+		key, value, _ := strings.Cut(entry, "=")
+		d.Entries = append(d.Entries, &commonv3.RateLimitDescriptor_Entry{Key: key, Value: value})
+	}
+	for _, word := range words[1:] {
+		mark := word[0]
+		digits, unit, _ := strings.Cut(word[1:], "/")
+		n, _ := strconv.ParseUint(digits, 10, 64)
+		if mark == '@' {
+			d.Limit = &commonv3.RateLimitDescriptor_RateLimitOverride{
+				RequestsPerUnit: uint32(n),
+				Unit:            typev3.RateLimitUnit(typev3.RateLimitUnit_value[unit]),
+			}
+			continue
+		}
+		d.HitsAddend = wrapperspb.UInt64(n)
+		d.IsNegativeHits = mark == '-'
+	}
+	return d
 }
 
 // Summary words an answer as "OVER_LIMIT: OK 7/10 1080s; OVER_LIMIT 0/3 1200s",
@@ -46,8 +54,7 @@ func Summary(response *rlsv3.RateLimitResponse) string {
 	for _, s := range response.GetStatuses() {
 		text := s.GetCode().String()
 		if limit := s.GetCurrentLimit(); limit != nil {
-			text += " " + strconv.Itoa(int(s.GetLimitRemaining())) + "/" + strconv.Itoa(int(limit.GetRequestsPerUnit())) +
-				" " + strconv.Itoa(int(s.GetDurationUntilReset().GetSeconds())) + "s"
+			text += fmt.Sprintf(" %d/%d %ds", s.GetLimitRemaining(), limit.GetRequestsPerUnit(), s.GetDurationUntilReset().GetSeconds())
 		}
 		statuses = append(statuses, text)
 	}

@@ -19,7 +19,9 @@ type Framer struct {
 // NewFramer writes the client's preface and settings.
 func NewFramer(w io.Writer, r io.Reader, settings ...http2.Setting) (*Framer, error) {
 	f := &Framer{Framer: http2.NewFramer(w, r)}
-	f.Encoder, f.ReadMetaHeaders = hpack.NewEncoder(&f.block), hpack.NewDecoder(4096, nil)
+	const tableSize = 4096 // HTTP/2's default
+	f.Encoder = hpack.NewEncoder(&f.block)
+	f.ReadMetaHeaders = hpack.NewDecoder(tableSize, nil)
 	if _, err := io.WriteString(w, http2.ClientPreface); err != nil {
 		return nil, err
 	}
@@ -30,7 +32,8 @@ func NewFramer(w io.Writer, r io.Reader, settings ...http2.Setting) (*Framer, er
 func (f *Framer) Block(path string, more ...string) []byte {
 	f.block.Reset()
 	texts := append([]string{
-		":method", "POST", ":scheme", "http", ":path", path, ":authority", "test", "content-type", "application/grpc", "te", "trailers",
+		":method", "POST", ":scheme", "http", ":path", path, ":authority", "test",
+		"content-type", "application/grpc", "te", "trailers",
 	}, more...)
 	for i := 0; i < len(texts); i += 2 {
 		_ = f.Encoder.WriteField(hpack.HeaderField{Name: texts[i], Value: texts[i+1]})
@@ -41,15 +44,25 @@ func (f *Framer) Block(path string, more ...string) []byte {
 // Open starts a call with a block of headers, in frames of at most size bytes.
 func (f *Framer) Open(id uint32, block []byte, size int) error {
 	n := min(size, len(block))
-	err := f.WriteHeaders(http2.HeadersFrameParam{StreamID: id, BlockFragment: block[:n], EndHeaders: n == len(block)})
-	for block = block[n:]; err == nil && len(block) > 0; block = block[n:] {
-		n = min(size, len(block))
-		err = f.WriteContinuation(id, n == len(block), block[:n])
+	first := http2.HeadersFrameParam{StreamID: id, BlockFragment: block[:n], EndHeaders: n == len(block)}
+	if err := f.WriteHeaders(first); err != nil {
+		return err
 	}
-	return err
+	rest := block[n:]
+	for len(rest) > 0 {
+		n = min(size, len(rest))
+		isLast := n == len(rest)
+		if err := f.WriteContinuation(id, isLast, rest[:n]); err != nil {
+			return err
+		}
+		rest = rest[n:]
+	}
+	return nil
 }
 
 // Prefixed returns a message as gRPC sends it uncompressed.
 func Prefixed(message []byte) []byte {
-	return append(binary.BigEndian.AppendUint32([]byte{0}, uint32(len(message))), message...)
+	const uncompressed = 0
+	prefix := binary.BigEndian.AppendUint32([]byte{uncompressed}, uint32(len(message)))
+	return append(prefix, message...)
 }

@@ -31,7 +31,9 @@ func StartTwemproxy(t testing.TB, servers []*Redis, hashTags bool) string {
 		config += "    - " + server.Addr + ":1\n"
 	}
 	path := WriteFile(t, filepath.Join(t.TempDir(), "twemproxy.yaml"), config)
-	Start(t, exec.Command(Tool(t, "nutcracker"), "-c", path, "-a", "127.0.0.1", "-s", Port(FreeAddr(t)))).AwaitListening(t, addr)
+	// It always serves statistics as well, so those get a free port on loopback.
+	process := Start(t, exec.Command(Tool(t, "nutcracker"), "-c", path, "-a", "127.0.0.1", "-s", Port(FreeAddr(t))))
+	process.AwaitListening(t, addr)
 	return addr
 }
 
@@ -42,18 +44,19 @@ func StartEnvoyRedisProxy(t testing.TB, servers []*Redis, cluster bool) string {
 	addr := FreeAddr(t)
 	var endpoints []string
 	for _, server := range servers {
-		endpoints = append(endpoints, "{endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: "+Port(server.Addr)+"}}}}")
+		endpoints = append(endpoints, envoyEndpoint(Port(server.Addr)))
 	}
 	kind := "lb_policy: MAGLEV"
 	if cluster {
-		kind = `lb_policy: CLUSTER_PROVIDED, cluster_type: {name: envoy.clusters.redis, typed_config: {"@type": type.googleapis.com/envoy.extensions.clusters.redis.v3.RedisClusterConfig}}`
+		kind = `lb_policy: CLUSTER_PROVIDED, cluster_type: {name: envoy.clusters.redis, ` +
+			`typed_config: {"@type": type.googleapis.com/envoy.extensions.clusters.redis.v3.RedisClusterConfig}}`
 	}
 	path := WriteFile(t, filepath.Join(t.TempDir(), "envoy.yaml"), fmt.Sprintf(`{static_resources: {
-  listeners: [{address: {socket_address: {address: 127.0.0.1, port_value: %s}}, filter_chains: [{filters: [{name: redis, typed_config: {
+  listeners: [{%s, filter_chains: [{filters: [{name: redis, typed_config: {
     "@type": type.googleapis.com/envoy.extensions.filters.network.redis_proxy.v3.RedisProxy,
     stat_prefix: redis, settings: {op_timeout: 20s}, prefix_routes: {catch_all_route: {cluster: redis}}}}]}]}],
   clusters: [{name: redis, %s, load_assignment: {cluster_name: redis, endpoints: [{lb_endpoints: [%s]}]}}]}}`,
-		Port(addr), kind, strings.Join(endpoints, ", ")))
+		envoyAddress(Port(addr)), kind, strings.Join(endpoints, ", ")))
 	process := Start(t, exec.Command(Tool(t, "envoy"), "-c", path, "--concurrency", "1", "--disable-hot-restart"))
 	Eventually(t, "Envoy starts", func() bool { return process.Exited() || strings.Contains(process.Output(), "starting workers") })
 	process.AwaitListening(t, addr)

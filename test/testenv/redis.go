@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -27,10 +28,12 @@ func StartRedis(t testing.TB, args ...string) *Redis {
 	return startRedis(t, nil, args)
 }
 
+// startRedis puts first before the usual arguments, where a configuration file must be, and rest after them.
 func startRedis(t testing.TB, first, rest []string) *Redis {
 	t.Helper()
 	r := &Redis{Addr: FreeAddr(t), t: t, dir: t.TempDir()}
-	r.args = append(append(first, "--bind", "127.0.0.1", "--port", Port(r.Addr), "--save", ""), rest...)
+	usual := []string{"--bind", "127.0.0.1", "--port", Port(r.Addr), "--save", ""}
+	r.args = slices.Concat(first, usual, rest)
 	r.Client = goredis.NewClient(&goredis.Options{Addr: r.Addr})
 	t.Cleanup(func() { _ = r.Client.Close() })
 	r.Restart()
@@ -95,6 +98,7 @@ func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
 // StartReplica starts a replica of master, and waits until it has caught up.
 func StartReplica(t testing.TB, master *Redis) *Redis {
 	t.Helper()
+	// The master would otherwise wait some seconds for further replicas before it sends its data.
 	master.Do("config", "set", "repl-diskless-sync-delay", 0)
 	replica := StartRedis(t, "--replicaof", "127.0.0.1", Port(master.Addr))
 	Eventually(t, "the replica is in sync", func() bool {

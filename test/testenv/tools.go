@@ -1,4 +1,8 @@
-// Package testenv starts the real programs that tests run against, on loopback.
+// Package testenv starts the real programs that tests run against, on loopback, and has
+// the small helpers that tests in several packages share.
+//
+// Each program gets a free port, so tests can run side by side, and is killed when its test
+// ends. A test whose program is not installed is skipped with a notice, or fails under CI=true.
 package testenv
 
 import (
@@ -12,7 +16,6 @@ import (
 	"runtime"
 	"strconv"
 	"sync"
-	"syscall"
 	"testing"
 	"time"
 )
@@ -49,20 +52,29 @@ func Tool(t testing.TB, name string) string {
 // only there to end a test that has failed.
 func Eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(45 * time.Second); !holds(); time.Sleep(10 * time.Millisecond) {
+	deadline := time.Now().Add(45 * time.Second)
+	for !holds() {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 
+// handedOut has the addresses that this process has tried. One that was handed out may look
+// free, because its program has not started yet or is being restarted.
 var handedOut sync.Map
 
 // FindFreeAddr returns an unused loopback address. Its port is below the range that
 // the system gives to outgoing connections, so it stays free across a restart.
 func FindFreeAddr() (string, error) {
-	for range 1000 {
-		addr := "127.0.0.1:" + strconv.Itoa(10000+rand.IntN(22000))
+	const (
+		firstPort = 10000
+		portCount = 22000
+		tries     = 1000
+	)
+	for range tries {
+		addr := "127.0.0.1:" + strconv.Itoa(firstPort+rand.IntN(portCount))
 		if _, taken := handedOut.LoadOrStore(addr, true); taken {
 			continue
 		}
@@ -109,76 +121,4 @@ func Must(t testing.TB, err error) {
 	if err != nil {
 		t.Fatal(err)
 	}
-}
-
-// A Process is a child that ends with its test.
-type Process struct {
-	Cmd    *exec.Cmd
-	exited chan struct{}
-	output string // a file, because a pipe would lag behind the process's answers
-}
-
-// Start runs a command, and shows its output if the test fails.
-func Start(t testing.TB, cmd *exec.Cmd) *Process {
-	t.Helper()
-	output, err := os.Create(filepath.Join(t.TempDir(), "output"))
-	Must(t, err)
-	defer output.Close()
-	p := &Process{Cmd: cmd, exited: make(chan struct{}), output: output.Name()}
-	cmd.Stdout, cmd.Stderr = output, output
-	Must(t, cmd.Start())
-	go func() {
-		_ = cmd.Wait()
-		close(p.exited)
-	}()
-	t.Cleanup(func() {
-		p.Kill()
-		if output := p.Output(); t.Failed() {
-			t.Logf("output of %s:\n%s", filepath.Base(cmd.Path), output[max(len(output)-4000, 0):])
-		}
-	})
-	return p
-}
-
-// Output returns all that the process has printed.
-func (p *Process) Output() string {
-	output, _ := os.ReadFile(p.output)
-	return string(output)
-}
-
-// Signal sends a signal, unless the process has ended.
-func (p *Process) Signal(signal syscall.Signal) { _ = p.Cmd.Process.Signal(signal) }
-
-// Exited reports whether the process has ended.
-func (p *Process) Exited() bool {
-	select {
-	case <-p.exited:
-		return true
-	default:
-		return false
-	}
-}
-
-// Wait returns the exit status.
-func (p *Process) Wait() int {
-	<-p.exited
-	return p.Cmd.ProcessState.ExitCode()
-}
-
-// Kill ends the process with no chance to tidy up.
-func (p *Process) Kill() {
-	p.Signal(syscall.SIGKILL)
-	p.Wait()
-}
-
-// AwaitListening waits until the process accepts connections at addr.
-func (p *Process) AwaitListening(t testing.TB, addr string) {
-	t.Helper()
-	Eventually(t, filepath.Base(p.Cmd.Path)+" listens", func() bool {
-		if p.Exited() {
-			t.Fatalf("%s exited", p.Cmd.Path)
-		}
-		conn, err := net.Dial("tcp", addr)
-		return err == nil && conn.Close() == nil
-	})
 }
