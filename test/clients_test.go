@@ -18,6 +18,7 @@ import (
 )
 
 func TestClientEnvoyWithGoogleGRPC(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, example("envoy", "rules.yaml"))
 	envoy := startEnvoy(t, testenv.ReadFile(t, example("envoy", "envoy.yaml")), s,
@@ -28,6 +29,7 @@ func TestClientEnvoyWithGoogleGRPC(t *testing.T) {
 }
 
 func TestClientEnvoyWithTheNetworkFilter(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, ruleList(t, yearly("k", 3)))
 	envoy := startEnvoy(t, strings.Replace(testenv.ReadFile(t, example("envoy", "envoy.yaml")), "- filters:\n", `- filters:
@@ -58,6 +60,7 @@ func TestClientEnvoyWithTheNetworkFilter(t *testing.T) {
 }
 
 func TestClientGRPCGoWithCompressionAndLargeCalls(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	client := rlsv3.NewRateLimitServiceClient(serve(t, ruleList(t, yearly("k", 100))).conn)
 	inParallel(12, 12, func(i int) {
@@ -77,6 +80,7 @@ func TestClientGRPCGoWithCompressionAndLargeCalls(t *testing.T) {
 }
 
 func TestClientGrpcurl(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, ruleList(t, yearly("k", 1)))
 	for _, want := range []string{`"overallCode": "OK"`, `"overallCode": "OVER_LIMIT"`} {
@@ -88,6 +92,7 @@ func TestClientGrpcurl(t *testing.T) {
 }
 
 func TestClientPythonGrpcio(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, ruleList(t, yearly("k", 150)))
 	request, err := proto.Marshal(testenv.Call("d", "k=v"))

@@ -104,6 +104,7 @@ func (p *pair) awaitLeft(places, tokens int) {
 var lastingBudget = []string{"unit: day, calendar: UTC", "unit: year, unit_multiplier: 10, algorithm: fixed_window"}
 
 func TestEnvoyNeverSendsMoreThanTheConcurrencyLimit(t *testing.T) {
+	onBothTransports(t)
 	for name, redisURL := range map[string]func(*testing.T) string{
 		"one server": func(t *testing.T) string { return testenv.StartRedis(t).URL() },
 		"a cluster":  func(t *testing.T) string { return testenv.StartCluster(t, 3)[0].URL() },
@@ -145,6 +146,7 @@ func TestEnvoyNeverSendsMoreThanTheConcurrencyLimit(t *testing.T) {
 }
 
 func TestPlacesReturnWithinTheLeaseAfterEnvoyIsKilled(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	p := startPair(t, "concurrency", testenv.StartRedis(t).URL(), append(lastingBudget, "lease: 2m", "lease: 3s")...)
 	model, edit := startModel(t)
@@ -159,6 +161,7 @@ func TestPlacesReturnWithinTheLeaseAfterEnvoyIsKilled(t *testing.T) {
 }
 
 func TestEnvoyBansOnFailedLoginsOnly(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	redis := testenv.StartRedis(t)
 	p := startPair(t, "login", redis.URL(), "unit: minute", "unit: minute\n      unit_multiplier: 20")

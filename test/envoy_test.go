@@ -76,6 +76,7 @@ func nearly(t *testing.T, what, got string, want int) {
 }
 
 func TestEnvoyAnswers200Then429(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		envoy, _ := startExample(t, "", flags...)
 		for _, want := range []struct {
@@ -103,6 +104,7 @@ func TestEnvoyAnswers200Then429(t *testing.T) {
 }
 
 func TestEnvoyPostPaidCharge(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		envoy, s := startExample(t, "", flags...)
 		for _, want := range []string{"200 21", "200 11", "200 1"} {
@@ -114,6 +116,7 @@ func TestEnvoyPostPaidCharge(t *testing.T) {
 }
 
 func TestEnvoySeesRuleEditsWithNoFailedRequest(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		original := testenv.ReadFile(t, example("envoy", "rules.yaml"))
 		rules := testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), original)
@@ -185,6 +188,7 @@ func (b *tokenBudget) expect(path, estimate, used string, status, calls, left in
 }
 
 func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	for name, limit := range map[string]string{"bucket": "", "window": ", algorithm: fixed_window"} {
 		t.Run(name, func(t *testing.T) {
@@ -214,6 +218,7 @@ func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
 }
 
 func TestEnvoyConfigOfTheFirstReleaseStillSettles(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		for _, limit := range []string{"", ", algorithm: fixed_window"} {
 			b := startTokenBudget(t, testenv.ReadFile(t, "testdata", "releases", "53653d2", "token-budget-envoy.yaml"), limit, 1, append(flags, "--key-prefix", limit)...)
@@ -227,6 +232,7 @@ func TestEnvoyConfigOfTheFirstReleaseStillSettles(t *testing.T) {
 }
 
 func TestEnvoyThrottlesALearnedHeavySearch(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		envoy, s := startExample(t, "heavy-search", flags...)
 		var got []int
@@ -240,6 +246,7 @@ func TestEnvoyThrottlesALearnedHeavySearch(t *testing.T) {
 }
 
 func TestEnvoyDegradesAndIgnoresForgedMarks(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		envoy, _ := startExample(t, "degrade", flags...)
 		var last reply
@@ -254,6 +261,7 @@ func TestEnvoyDegradesAndIgnoresForgedMarks(t *testing.T) {
 }
 
 func TestEnvoySmoothsABurst(t *testing.T) {
+	onBothTransports(t)
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		envoy, s := startExample(t, "smoothing", flags...)
 		var mu sync.Mutex
@@ -283,6 +291,7 @@ func TestEnvoySmoothsABurst(t *testing.T) {
 }
 
 func TestEnvoyCountsEverySpellingOfAPathAsOne(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	envoy, s := startExample(t, "heavy-search")
 	for range 2 {
@@ -294,6 +303,7 @@ func TestEnvoyCountsEverySpellingOfAPathAsOne(t *testing.T) {
 }
 
 func TestEnvoyHeadersCountCallsThatCostLessThanAUnit(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	rules := strings.NewReplacer("2.50", "0.01", "burst: 200", "burst: 200, hidden: true", "calendar: UTC, ", "").
 		Replace(testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))

@@ -92,6 +92,7 @@ func TestGuideDescriptorsMustAgreeWithTheRules(t *testing.T) {
 }
 
 func TestGuideWithoutItsSettingsAClientEscapes(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	g := finishedGuide(t)
 	envoy := g.startEnvoy(t, "use_remote_address: true", "", ", v6_prefix_mask_len: 64", "", "normalize_path: true", "", "failure_mode_deny: true", "")

@@ -14,6 +14,7 @@ import (
 )
 
 func TestRollingRestartBehindEnvoyFailsNoRequest(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	flags := []string{"--redis-url", testenv.StartRedis(t).URL(), "--drain-delay", "2s", "--max-connection-age", "700ms"}
 	rules := example("envoy", "rules.yaml")
@@ -41,6 +42,7 @@ func TestRollingRestartBehindEnvoyFailsNoRequest(t *testing.T) {
 }
 
 func TestSIGTERMTurnsUnreadyAndKeepsServing(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, rulesFile(t, "descriptors: [{key: k, rate_limit: {unit: minute, requests_per_unit: 3, algorithm: leaky_bucket}}]"), "--drain-delay", "1h")
 	s.Signal(syscall.SIGTERM)

@@ -72,6 +72,7 @@ func TestAJSONCallIsRefusedAsItsCountIsPassed(t *testing.T) {
 }
 
 func TestLargeJSONCallsTakeTurns(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	body := `{"domain": "d", "descriptors": [{"entries": [{"key": "k", "value": "1"}, {"key": "pad", "value": "` + strings.Repeat("x", 4_000_000) + `"}]}]}`
 	for _, route := range []string{"json", "usage"} {
@@ -85,6 +86,7 @@ func TestLargeJSONCallsTakeTurns(t *testing.T) {
 }
 
 func TestLargeGRPCCallsTakeTurns(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	call := testenv.Call("d", "k="+strings.Repeat("x", 4_000_000))
 	zipped := []grpc.CallOption{grpc.UseCompressor(gzip.Name)}
@@ -160,6 +162,7 @@ func sendHalves(t *testing.T, addr, method string, streams int) (refusals []stri
 }
 
 func TestHalfSentGRPCCallsAreBounded(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	for _, method := range []string{
 		"envoy.service.ratelimit.v3.RateLimitService/ShouldRateLimit", "grpc.health.v1.Health/Check",

@@ -63,6 +63,7 @@ func plansExample(t *testing.T) (path string, midnight time.Time) {
 }
 
 func TestEnvoyPlansAndAnUpgradeOnAnotherReplica(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	url := testenv.StartRedis(t).URL()
 	rules, midnight := plansExample(t)

@@ -34,6 +34,7 @@ func TestTwoProcessesOnOneRedisAdmitExactlyTheLimit(t *testing.T) {
 }
 
 func TestBadCallsAreRefusedByName(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, ruleList(t, yearly("k", 5)))
 	for _, c := range []struct {
@@ -78,6 +79,7 @@ func TestJSON(t *testing.T) {
 }
 
 func TestHealthAndReflection(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	s := serve(t, ruleList(t))
 	const name = "envoy.service.ratelimit.v3.RateLimitService"
@@ -128,6 +130,7 @@ func collect(t *testing.T) (string, <-chan []byte) {
 }
 
 func TestTracesContinueTheCallers(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	const traceID, spanID = "4bf92f3577b34da6a3ce929d0e0e4736", "00f067aa0ba902b7"
 	url, exports := collect(t)

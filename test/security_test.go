@@ -65,6 +65,7 @@ func answersOver(t *testing.T, addr string, config *tls.Config) bool {
 }
 
 func TestMutualTLSFollowsRotation(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	dir := t.TempDir()
 	id := newIdentity(t, dir, "envoy")
@@ -83,6 +84,7 @@ func TestMutualTLSFollowsRotation(t *testing.T) {
 }
 
 func TestRedisWithMutualTLSAnACLUserAndARotatingPassword(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	id, addr := newIdentity(t, t.TempDir(), "redis"), testenv.FreeAddr(t)
 	redis := testenv.StartRedis(t, "--tls-port", testenv.Port(addr), "--tls-cert-file", id.cert, "--tls-key-file", id.key, "--tls-ca-cert-file", id.ca)
@@ -113,6 +115,7 @@ func TestPasswordInTheURLStaysOutOfLogsAndErrors(t *testing.T) {
 }
 
 func TestUnixSockets(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	dir := t.TempDir()
 	redis := testenv.StartRedis(t, "--unixsocket", dir+"/redis")

@@ -25,7 +25,16 @@ import (
 
 var binDir string
 
+// transport is the gRPC transport of every server that a test does not give its own.
 var transport = cmp.Or(os.Getenv("TOLLGATE_GRPC_TRANSPORT"), "framed")
+
+// onBothTransports marks a test whose outcome depends on the transport. test/run finds the
+// tests that call it, and runs them a second time on grpc-go's. It looks in the source, so
+// the call must be in the test's own function.
+func onBothTransports(t *testing.T) {
+	t.Helper()
+	t.Logf("on the %s transport", transport)
+}
 
 func TestMain(m *testing.M) {
 	var err error

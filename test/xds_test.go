@@ -148,6 +148,7 @@ const gatewayMapper = `mappings:
 `
 
 func TestUnderEnvoyGateway(t *testing.T) {
+	onBothTransports(t)
 	t.Parallel()
 	const domain, route = "default/eg/http", "httproute/default/api/rule/0/match/0/*"
 	certs, xdsAddr, prometheus := t.TempDir(), testenv.FreeAddr(t), testenv.FreeAddr(t)
