@@ -11,7 +11,7 @@ import (
 
 // forTerminal quotes text that would otherwise act on a terminal. Ids and descriptors come
 // from a service's callers, who may put escape sequences or line breaks in them.
-func forTerminal(text string) string { return adminapi.Printable(text) }
+func forTerminal(text string) string { return adminapi.ForTerminal(text) }
 
 // count puts a number before a noun whose plural ends in s: "1 limit", "2 limits".
 func count[N int | uint64](n N, noun string) string {

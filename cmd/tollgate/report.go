@@ -57,7 +57,7 @@ func (h *historyFlags) fetchUsageReport(domain string, notes io.Writer) (*usageR
 	report := &usageReport{Items: []adminapi.ConsumerTotals{}}
 	query := url.Values{"from": {h.from}, "to": {h.to}}
 	for {
-		page, err := ask[adminapi.Report](&h.client, http.MethodGet, domainPath(domain)+"/history?"+query.Encode(), nil)
+		page, err := ask[adminapi.UsageReportPage](&h.client, http.MethodGet, domainPath(domain)+"/history?"+query.Encode(), nil)
 		if err != nil {
 			return nil, err
 		}

@@ -45,9 +45,9 @@ type Period struct {
 	Totals
 }
 
-// A Report is one page of a usage report, which has every consumer's totals. A page may be
+// A UsageReportPage is one page of a usage report, which has every consumer's totals. A page may be
 // empty and not be the last.
-type Report struct {
+type UsageReportPage struct {
 	Span
 	Page[ConsumerTotals]
 	// Progress is the share of the report that is done with this page, up to 1.

@@ -7,14 +7,14 @@ import (
 
 // Top is the consumers that are throttled, and then those nearest to a limit.
 type Top struct {
-	Items []Standing `json:"items"`
+	Items []RankedConsumer `json:"items"`
 	// Checked counts the consumers that were compared. Complete is false if there are more.
 	Checked  int  `json:"checked"`
 	Complete bool `json:"complete"`
 }
 
-// A Standing is one row of Top: a consumer, and how near it is to its limits.
-type Standing struct {
+// A RankedConsumer is one row of Top: a consumer, and how near it is to its limits.
+type RankedConsumer struct {
 	ID string `json:"id"`
 	// Registered is false for an id that has no record.
 	Registered bool   `json:"registered"`

@@ -28,7 +28,7 @@ func (d Descriptor) facts() []string {
 	if d.Unmatched != "" {
 		facts = append(facts, "no rule ("+Word(d.Unmatched)+")")
 	} else if d.Rule != "" {
-		facts = append(facts, "rule "+Printable(d.Rule))
+		facts = append(facts, "rule "+ForTerminal(d.Rule))
 	}
 	if d.Plan != "" {
 		facts = append(facts, "plan "+Word(d.Plan))
@@ -57,26 +57,26 @@ func (c Charge) String() string {
 	if c.WaitSeconds > 0 {
 		text += ", room in " + usertext.Roughly(c.WaitSeconds)
 	}
-	return Printable(text)
+	return ForTerminal(text)
 }
 
 // decimal writes a number with no exponent, and with no more digits than it needs.
 func decimal(n float64) string { return strconv.FormatFloat(n, 'f', -1, 64) }
 
-// Printable quotes text that would otherwise act on a terminal, or forge a line in a log.
+// ForTerminal quotes text that would otherwise act on a terminal, or forge a line in a log.
 // Any other text is returned as it is.
-func Printable(text string) string {
+func ForTerminal(text string) string {
 	if strings.ContainsFunc(text, func(r rune) bool { return !strconv.IsPrint(r) }) {
 		return strconv.Quote(text)
 	}
 	return text
 }
 
-// Word is like Printable, but also quotes a caller's text that is empty, or that has
+// Word is like ForTerminal, but also quotes a caller's text that is empty, or that has
 // punctuation with which it could pass for the words around it.
 func Word(text string) string {
 	if text == "" || strings.ContainsAny(text, ` ,;="[]|`) {
 		return strconv.Quote(text)
 	}
-	return Printable(text)
+	return ForTerminal(text)
 }

@@ -2,7 +2,7 @@
 //
 // A Table and a cache are maps for keys that callers can influence, and differ in what
 // they do when full: a Table turns new keys away, and a cache evicts old ones. Sometimes
-// bounds how often something happens.
+// bounds how often something happens, and a Reader reads stored fields without passing their end.
 package bounded
 
 import (

@@ -78,7 +78,7 @@ func (a *api) viewBan(ban *bans.Ban, masked bool) adminapi.Ban {
 		Count:       ban.Count,
 		Since:       time.UnixMicro(ban.Since).UTC(),
 		Until:       time.UnixMicro(ban.Until).UTC(),
-		SecondsLeft: decision.Seconds(a.Decider.Bans.Standing([]byte(ban.Bucket)).Left),
+		SecondsLeft: decision.Seconds(a.Decider.Bans.Status([]byte(ban.Bucket)).Left),
 	}
 	if masked {
 		view.Entries = slices.Clone(ban.Entries) // the ban in force must keep its values

@@ -29,7 +29,7 @@ var steps = map[string]history.Step{"hour": history.Hour, "day": history.Day}
 // A historyQuery is what both routes of the history are asked.
 type historyQuery struct {
 	url.Values
-	domain *history.Book
+	domain *history.Domain
 	from   time.Time
 	to     time.Time
 }
@@ -51,7 +51,7 @@ func (a *api) readHistoryQuery(r *http.Request) (q historyQuery, err error) {
 	if err != nil {
 		return q, err
 	}
-	q.domain = a.History.Book(domain.Name)
+	q.domain = a.History.Domain(domain.Name)
 	if q.domain == nil {
 		return q, refuse(http.StatusNotFound, "no rule of the domain %q keeps history; add history: true to its plan", domain.Name)
 	}
@@ -119,7 +119,7 @@ func (a *api) respondWithTotals(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	nextShard := firstShard + shardsPerPage
-	answer := adminapi.Report{Span: viewOfSpan(span), Progress: float64(nextShard) / history.Shards}
+	answer := adminapi.UsageReportPage{Span: viewOfSpan(span), Progress: float64(nextShard) / history.Shards}
 	answer.Items = items
 	if nextShard < history.Shards {
 		answer.Next = strconv.Itoa(nextShard)

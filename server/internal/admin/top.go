@@ -62,7 +62,7 @@ func (a *api) rank(r *http.Request, index *descriptors.Index, size int) (adminap
 	if err != nil {
 		return adminapi.Top{}, err
 	}
-	top := adminapi.Top{Items: []adminapi.Standing{}, Complete: len(ids) <= maxRanked}
+	top := adminapi.Top{Items: []adminapi.RankedConsumer{}, Complete: len(ids) <= maxRanked}
 	for step := range slices.Chunk(first(ids, maxRanked), maxPageSize) {
 		if time.Now().After(deadline) {
 			top.Complete = false
@@ -80,7 +80,7 @@ func (a *api) rank(r *http.Request, index *descriptors.Index, size int) (adminap
 	return top, nil
 }
 
-func byUrgency(x, y adminapi.Standing) int {
+func byUrgency(x, y adminapi.RankedConsumer) int {
 	if x.Throttled != y.Throttled {
 		if x.Throttled {
 			return -1
@@ -121,7 +121,7 @@ func (a *api) candidates(ctx context.Context, domain string) (ids []string, deni
 // measureAll leaves out the consumers that have used nothing, and been denied nothing.
 func (a *api) measureAll(
 	r *http.Request, index *descriptors.Index, ids []string, denials map[string]int64,
-) ([]adminapi.Standing, error) {
+) ([]adminapi.RankedConsumer, error) {
 	entries := make([]policy.Entry, len(ids))
 	for i, id := range ids {
 		entries[i].Key = policy.Key{Kind: policy.Consumer, Domain: r.PathValue("domain"), ID: id}
@@ -129,7 +129,7 @@ func (a *api) measureAll(
 	a.Policy.Resolve(entries, rankingPatience) // one fetch, rather than one each
 
 	var mu sync.Mutex
-	var active []adminapi.Standing
+	var active []adminapi.RankedConsumer
 	reads, ctx := errgroup.WithContext(r.Context())
 	reads.SetLimit(rankedAtOnce)
 	for _, entry := range entries {
@@ -155,7 +155,7 @@ func (a *api) measureAll(
 
 // measure reads a consumer's buckets without charging them, and finds the most pressing:
 // one that throttles before one that does not, and otherwise the fullest.
-func (a *api) measure(ctx context.Context, index *descriptors.Index, key policy.Key) (consumer adminapi.Standing, _ error) {
+func (a *api) measure(ctx context.Context, index *descriptors.Index, key policy.Key) (consumer adminapi.RankedConsumer, _ error) {
 	if ctx.Err() != nil {
 		return consumer, ctx.Err()
 	}

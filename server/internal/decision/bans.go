@@ -17,7 +17,7 @@ type bannable struct {
 	Check
 	id bans.ID
 	// ban is what the list of bans says of the bucket.
-	ban banlist.Standing
+	ban banlist.Status
 }
 
 func (b *bannable) isBanned() bool { return b.ban.Left > 0 }
@@ -30,7 +30,7 @@ func (b *bannable) denials() marks.Denials {
 // lookUpBan notes whether a bucket is banned, and if so refuses its limit's lines.
 func (decider *Decider) lookUpBan(d *Decision, c Check) {
 	b := bannable{Check: c, id: bans.IDOf(c.Request.Key)}
-	b.ban = decider.Bans.Standing(b.id[:])
+	b.ban = decider.Bans.Status(b.id[:])
 	if b.isBanned() {
 		if int64(c.Limit.Amount) > b.ban.Amount {
 			// The limit has been raised since, so the bucket may have room when the ban ends.
@@ -162,7 +162,7 @@ func (decider *Decider) liftBans(ctx context.Context, d *Decision, deadline time
 			return err
 		}
 		decider.marks().ForgetDenials(b.denials(), deadline)
-		b.ban = banlist.Standing{}
+		b.ban = banlist.Status{}
 		for _, own := range d.bucketsOf(b.Check) {
 			if own.Refusal == descriptors.Banned {
 				own.Refusal = ""

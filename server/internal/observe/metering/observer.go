@@ -52,7 +52,7 @@ var usages = sync.Pool{New: func() any { return new(history.Usage) }}
 
 // Observe implements decision.Observer.
 func (o *Observer) Observe(d *decision.Decision) {
-	domainHistory := o.Recorder.Book(d.DomainName())
+	domainHistory := o.Recorder.Domain(d.DomainName())
 	if domainHistory == nil || d.Err != nil {
 		return
 	}

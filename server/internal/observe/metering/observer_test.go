@@ -123,7 +123,7 @@ func shortReceipt(d *decision.Decision) string {
 // expect checks each hour with usage, given as allowed, denied, requests and the figures.
 func (r *rig) expect(id string, want ...string) {
 	r.Helper()
-	periods, _, err := r.recorder.Book("d").Periods(context.Background(), id, time.Time{}, r.clock.Now().Add(time.Hour), history.Hour)
+	periods, _, err := r.recorder.Domain("d").Periods(context.Background(), id, time.Time{}, r.clock.Now().Add(time.Hour), history.Hour)
 	testenv.Must(r, err)
 	var got []string
 	for _, p := range periods {

@@ -16,7 +16,7 @@ import (
 const shortReceiptKey = "tollgate.settle"
 
 // settle corrects the units that were counted for the calls that d settles.
-func (o *Observer) settle(domainHistory *history.Book, d *decision.Decision) {
+func (o *Observer) settle(domainHistory *history.Domain, d *decision.Decision) {
 	domain := o.Rules().Domain(d.DomainName())
 	if domain == nil {
 		return // the rules changed during the call
@@ -55,7 +55,7 @@ func isFirstOnItsMeter(checks []decision.Check, i int) bool {
 
 // settleStamps settles by a receipt's stamps, which say who was charged what, and when. So
 // the correction goes to the hour of the call itself, beside its estimate.
-func settleStamps(domainHistory *history.Book, d *decision.Decision, c *decision.Check, meter string) {
+func settleStamps(domainHistory *history.Domain, d *decision.Decision, c *decision.Check, meter string) {
 	for _, stamp := range c.Correction.Stamps {
 		times := uint64(1)
 		if c.Correction.PerHit {
@@ -73,7 +73,7 @@ func settleStamps(domainHistory *history.Book, d *decision.Decision, c *decision
 // settleByWeight is for a short receipt that has no whole one at its end, such as one
 // that the caller wrote itself. The descriptors beside it say whose it is. Nothing says
 // when the call was made, so the correction goes to the present hour.
-func settleByWeight(domainHistory *history.Book, d *decision.Decision, c *decision.Check, meter string) {
+func settleByWeight(domainHistory *history.Domain, d *decision.Decision, c *decision.Check, meter string) {
 	for _, descriptor := range d.Call.Descriptors {
 		if len(descriptor.Entries) != 1 || descriptor.Entries[0].Key != shortReceiptKey {
 			continue
@@ -99,7 +99,7 @@ func settleByWeight(domainHistory *history.Book, d *decision.Decision, c *decisi
 }
 
 // correct adds the difference between a call's actual units and those that its stamp says were counted.
-func correct(domainHistory *history.Book, stamp receipt.Stamp, actual history.Quantity) {
+func correct(domainHistory *history.Domain, stamp receipt.Stamp, actual history.Quantity) {
 	counted := history.Product(stamp.Hits, stamp.Cost, stamp.Weight)
 	difference := actual.Plus(counted.Negated())
 	if difference == (history.Quantity{}) {

@@ -26,7 +26,7 @@ func (l *DebugLog) Observe(d *decision.Decision) {
 	}
 	// Callers' text is made printable here, since slog's JSON handler passes some control characters as they are.
 	attributes := []slog.Attr{
-		slog.String("domain", adminapi.Printable(call.Domain)),
+		slog.String("domain", adminapi.ForTerminal(call.Domain)),
 		slog.String("result", call.Result),
 		slog.Duration("took", d.Took),
 		slog.String("descriptors", strings.Join(lines, " | ")),
@@ -38,7 +38,7 @@ func (l *DebugLog) Observe(d *decision.Decision) {
 		attributes = append(attributes, slog.Bool("shortened", true))
 	}
 	if call.Error != "" {
-		attributes = append(attributes, slog.String("error", adminapi.Printable(call.Error)))
+		attributes = append(attributes, slog.String("error", adminapi.ForTerminal(call.Error)))
 	}
 	l.Log.LogAttrs(context.Background(), slog.LevelDebug, "call", attributes...)
 }

@@ -82,8 +82,8 @@ func New(options Options) *List {
 // now returns the store's time, in Unix microseconds.
 func (l *List) now() int64 { return l.Now().UnixMicro() + l.offset.Load() }
 
-// A Standing says whether a bucket is banned. It is zero for one with no ban that is remembered.
-type Standing struct {
+// A Status says whether a bucket is banned. It is zero for one with no ban that is remembered.
+type Status struct {
 	// Left is how much longer the bucket is banned, or 0.
 	Left time.Duration
 	// Wait is how long until a call may pass. It is more than Left if the bucket will
@@ -95,25 +95,25 @@ type Standing struct {
 	Amount int64
 }
 
-// Standing looks a bucket up.
-func (l *List) Standing(bucket []byte) Standing {
+// Status looks a bucket up.
+func (l *List) Status(bucket []byte) Status {
 	l.mu.RLock()
 	ban := l.byBucket[string(bucket)]
 	l.mu.RUnlock()
 	if ban == nil {
-		return Standing{}
+		return Status{}
 	}
 	return statusOf(ban, l.now())
 }
 
-func statusOf(ban *bans.Ban, now int64) Standing {
+func statusOf(ban *bans.Ban, now int64) Status {
 	if now >= ban.ForgetAt {
-		return Standing{}
+		return Status{}
 	}
 	if now >= ban.Until {
-		return Standing{Revision: ban.Revision}
+		return Status{Revision: ban.Revision}
 	}
-	return Standing{
+	return Status{
 		Left:     time.Duration(ban.Until-now) * time.Microsecond,
 		Wait:     time.Duration(ban.RetryAt-now) * time.Microsecond,
 		Revision: ban.Revision,
@@ -138,7 +138,7 @@ type Offence struct {
 
 // Impose bans a bucket, unless there is no room, or it has been banned or pardoned since
 // its denials were counted. It returns the bucket's status either way.
-func (l *List) Impose(offence Offence) Standing {
+func (l *List) Impose(offence Offence) Status {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	now := l.now()
@@ -151,7 +151,7 @@ func (l *List) Impose(offence Offence) Standing {
 		l.sweepIfFull(now)
 		if l.isFull() {
 			l.Overflowed()
-			return Standing{}
+			return Status{}
 		}
 	}
 

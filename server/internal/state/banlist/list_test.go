@@ -52,7 +52,7 @@ func (f *fleet) start(skew time.Duration, most int) *banlist.List {
 
 func (f *fleet) ban(list *banlist.List, bucket string) {
 	list.Impose(banlist.Offence{
-		Bucket: bucket, Policy: policy, Revision: list.Standing([]byte(bucket)).Revision, Made: func(*bans.Ban) { f.made++ },
+		Bucket: bucket, Policy: policy, Revision: list.Status([]byte(bucket)).Revision, Made: func(*bans.Ban) { f.made++ },
 		Subject: bans.Subject{Domain: "d", Rule: "user", Limit: "minute", Entries: []bans.Entry{{Key: "user", Value: strings.Repeat("é", 100)}}},
 	})
 }
@@ -65,7 +65,7 @@ func (f *fleet) sync(lists ...*banlist.List) {
 
 func (f *fleet) left(list *banlist.List, bucket string, want time.Duration) {
 	f.Helper()
-	if got := list.Standing([]byte(bucket)).Left; got != want {
+	if got := list.Status([]byte(bucket)).Left; got != want {
 		f.Errorf("%s is banned for %v, want %v", bucket, got, want)
 	}
 }
@@ -142,8 +142,8 @@ func TestBansAndPardonsComeBackToARedisThatWentBackInTime(t *testing.T) {
 	testenv.Eventually(t, "Redis is back", func() bool { return b.Sync(t.Context()) == nil })
 	f.sync(a, b, a, b)
 	for _, list := range []*banlist.List{a, b, f.start(0, 0)} {
-		if list.Standing([]byte("abuser")).Left == 0 || len(list.InForce()) != 2 {
-			t.Errorf("a replica has %d bans in force, and the abuser's has %v left", len(list.InForce()), list.Standing([]byte("abuser")).Left)
+		if list.Status([]byte("abuser")).Left == 0 || len(list.InForce()) != 2 {
+			t.Errorf("a replica has %d bans in force, and the abuser's has %v left", len(list.InForce()), list.Status([]byte("abuser")).Left)
 		}
 	}
 }

@@ -127,7 +127,7 @@ func (r *Recorder) flushShards(ctx context.Context, first, count int) error {
 }
 
 // flush writes all that one shard holds.
-func (d *Book) flush(ctx context.Context, shard int) error {
+func (d *Domain) flush(ctx context.Context, shard int) error {
 	s := &d.shards[shard]
 	s.writing.Lock()
 	defer s.writing.Unlock()
@@ -141,7 +141,7 @@ func (d *Book) flush(ctx context.Context, shard int) error {
 }
 
 // makeBatches sorts a shard's entries by volume, into batches in the order of their serials.
-func (d *Book) makeBatches(shard int, pending map[string]*entry) (batches []*batch) {
+func (d *Domain) makeBatches(shard int, pending map[string]*entry) (batches []*batch) {
 	filling := map[int]*batch{} // by the volume's number
 	for id, e := range pending {
 		for e != nil {
@@ -160,7 +160,7 @@ func (d *Book) makeBatches(shard int, pending map[string]*entry) (batches []*bat
 	return batches
 }
 
-func (d *Book) newBatch(shard, volumeNumber, capacity int) *batch {
+func (d *Domain) newBatch(shard, volumeNumber, capacity int) *batch {
 	return &batch{
 		volume:  Volume{Domain: d.name, Shard: shard, Number: volumeNumber},
 		serial:  d.recorder.serials.Add(1),
@@ -186,7 +186,7 @@ func (b *batch) add(id string, e *entry) {
 }
 
 // sendAll sends a shard's batches in order, and stops at the first that fails.
-func (d *Book) sendAll(ctx context.Context, s *shard) error {
+func (d *Domain) sendAll(ctx context.Context, s *shard) error {
 	for len(s.unsent) > 0 {
 		next := s.unsent[0]
 		if err := d.send(ctx, next); err != nil {
@@ -202,7 +202,7 @@ func (d *Book) sendAll(ctx context.Context, s *shard) error {
 
 // send reads the rows of a batch, adds to them, and writes them if nobody else has.
 // It returns nil once the batch need not be sent again.
-func (d *Book) send(ctx context.Context, b *batch) error {
+func (d *Domain) send(ctx context.Context, b *batch) error {
 	r := d.recorder
 	for range maxConflicts {
 		m := merge{Recorder: r, domain: d, batch: b, now: r.Now()}

@@ -24,7 +24,7 @@ const (
 // the batch as it is, so that after a conflict another attempt can start from that.
 type merge struct {
 	*Recorder
-	domain *Book
+	domain *Domain
 	batch  *batch
 	now    time.Time
 

@@ -17,7 +17,7 @@ type Period struct {
 // Periods returns a consumer's usage in each kept hour or day that overlaps a time,
 // leaving out those with none, and the span of those periods. It first writes what this
 // replica holds for the consumer. What other replicas hold is not in the answer.
-func (d *Book) Periods(ctx context.Context, id string, from, to time.Time, step Step) ([]Period, Span, error) {
+func (d *Domain) Periods(ctx context.Context, id string, from, to time.Time, step Step) ([]Period, Span, error) {
 	asked := Span{from: step.floor(hourOf(from)), to: step.ceiling(to)}
 	span := asked.within(d.kept(step))
 	shard := shardOf(id)

@@ -60,14 +60,14 @@ type Recorder struct {
 	// changing is held to replace domains. Calls read the map with no lock, so it is never changed.
 	changing sync.Mutex
 	// domains also has those that kept history earlier, which may have usage to write.
-	domains atomic.Pointer[map[string]*Book]
+	domains atomic.Pointer[map[string]*Domain]
 	// wanted is closed once some domain has kept history.
 	wanted chan struct{}
 }
 
-// A Book is one domain's history: the usage that this replica has yet to write, and the
+// A Domain is one domain's history: the usage that this replica has yet to write, and the
 // way to read what all replicas have written.
-type Book struct {
+type Domain struct {
 	recorder *Recorder
 	name     string
 	// isKept is set while the rules keep history for the domain.
@@ -105,7 +105,7 @@ func NewRecorder(options Options) *Recorder {
 		writer:  rand.Text()[:writerLength],
 		wanted:  make(chan struct{}),
 	}
-	r.domains.Store(new(map[string]*Book))
+	r.domains.Store(new(map[string]*Domain))
 	return r
 }
 
@@ -114,11 +114,11 @@ func (r *Recorder) Keep(retentions map[string]Retention) {
 	r.changing.Lock()
 	defer r.changing.Unlock()
 	before := *r.domains.Load()
-	domains := map[string]*Book{}
+	domains := map[string]*Domain{}
 	maps.Copy(domains, before)
 	for name, retention := range retentions {
 		if domains[name] == nil {
-			domains[name] = &Book{recorder: r, name: name}
+			domains[name] = &Domain{recorder: r, name: name}
 		}
 		domains[name].retention.Store(&retention)
 	}
@@ -133,8 +133,8 @@ func (r *Recorder) Keep(retentions map[string]Retention) {
 	}
 }
 
-// Book returns a domain's history, or nil if it keeps none.
-func (r *Recorder) Book(name string) *Book {
+// Domain returns a domain's history, or nil if it keeps none.
+func (r *Recorder) Domain(name string) *Domain {
 	domain := (*r.domains.Load())[name]
 	if domain == nil || !domain.isKept.Load() {
 		return nil
@@ -146,7 +146,7 @@ func (r *Recorder) Book(name string) *Book {
 func IsValidID(id string) bool { return policy.Key{Domain: "any", ID: id}.Validate() == nil }
 
 // Add counts usage for a consumer. It waits for no store, and keeps neither id nor u.
-func (d *Book) Add(id string, at time.Time, u *Usage) {
+func (d *Domain) Add(id string, at time.Time, u *Usage) {
 	hour := hourOf(at)
 	s := &d.shards[shardOf(id)]
 	// Adding to an entry takes no room, so the bounds apply only to new ones.
@@ -170,7 +170,7 @@ func (d *Book) Add(id string, at time.Time, u *Usage) {
 }
 
 // mustPool reports whether an id may not have a new entry of its own, when so many are held.
-func (d *Book) mustPool(id string, held int64) bool {
+func (d *Domain) mustPool(id string, held int64) bool {
 	if id == PooledID {
 		return false
 	}

@@ -43,14 +43,14 @@ func (registry) Remembers(_, id string) bool { return !strings.HasPrefix(id, "st
 // A replica is a recorder with the history of one domain.
 type replica struct {
 	*history.Recorder
-	*history.Book
+	*history.Domain
 	t testing.TB
 }
 
 func newReplica(t testing.TB, store history.Store, clock *testenv.Clock) replica {
 	r := history.NewRecorder(history.Options{Store: store, Registry: registry{}, Bounds: history.DefaultBounds, Now: clock.Now, Log: quiet})
 	r.Keep(map[string]history.Retention{"a {domain}": usual})
-	return replica{r, r.Book("a {domain}"), t}
+	return replica{r, r.Domain("a {domain}"), t}
 }
 
 func (r replica) flush() {

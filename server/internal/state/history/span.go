@@ -92,7 +92,7 @@ func (s Span) splitDays(v Volume) (days []Table) {
 
 // kept returns the periods of a step that are within their retention. Tables lapse whole,
 // so the store may have earlier ones, and those are not shown.
-func (d *Book) kept(step Step) Span {
+func (d *Domain) kept(step Step) Span {
 	current := step.floor(hourOf(d.recorder.Now()))
 	retention := d.retention.Load()
 	periods := retention.Hours

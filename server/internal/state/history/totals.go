@@ -17,7 +17,7 @@ var ErrSplitDay = errors.New("from and to must be midnight UTC on days whose hou
 // SpanOfTotals returns the kept hours that start from one time and before another, so
 // that totals of times that adjoin share no hour. It fails if the span would split a
 // day whose hours are no longer kept.
-func (d *Book) SpanOfTotals(from, to time.Time) (Span, error) {
+func (d *Domain) SpanOfTotals(from, to time.Time) (Span, error) {
 	asked := Span{from: Hour.ceiling(from), to: Hour.ceiling(to)}
 	span := asked.within(d.kept(Day))
 	if span.isEmpty() {
@@ -35,7 +35,7 @@ func (d *Book) SpanOfTotals(from, to time.Time) (Span, error) {
 
 // Totals returns the usage in a span of each consumer of a shard that has any. It leaves
 // out the pooled usage, which PooledTotal gives.
-func (d *Book) Totals(ctx context.Context, shard int, span Span) (map[string]*Usage, error) {
+func (d *Domain) Totals(ctx context.Context, shard int, span Span) (map[string]*Usage, error) {
 	volumes, headers, err := d.rowOfEachVolume(ctx, shard, span, headerID)
 	if err != nil {
 		return nil, err
@@ -51,7 +51,7 @@ func (d *Book) Totals(ctx context.Context, shard int, span Span) (map[string]*Us
 
 // PooledTotal returns the usage in a span of the ids that have no rows of their own.
 // Each shard has a part of it.
-func (d *Book) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
+func (d *Domain) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
 	var parts [Shards]*Usage
 	var reads errgroup.Group
 	reads.SetLimit(shardsPerTurn)
@@ -71,7 +71,7 @@ func (d *Book) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
 	return total, nil
 }
 
-func (d *Book) pooledInShard(ctx context.Context, shard int, span Span) (*Usage, error) {
+func (d *Domain) pooledInShard(ctx context.Context, shard int, span Span) (*Usage, error) {
 	volumes, pooled, err := d.rowOfEachVolume(ctx, shard, span, PooledID)
 	if err != nil {
 		return nil, err
@@ -90,7 +90,7 @@ func (d *Book) pooledInShard(ctx context.Context, shard int, span Span) (*Usage,
 }
 
 // rowOfEachVolume writes what a shard holds, and then reads one row from each of its volumes in a span.
-func (d *Book) rowOfEachVolume(ctx context.Context, shard int, span Span, id string) ([]Volume, []string, error) {
+func (d *Domain) rowOfEachVolume(ctx context.Context, shard int, span Span, id string) ([]Volume, []string, error) {
 	if err := d.flush(ctx, shard); err != nil {
 		return nil, nil, err
 	}
@@ -106,7 +106,7 @@ type totals struct {
 	sums  map[string]*Usage // by id
 }
 
-func (d *Book) newTotals(span Span) totals {
+func (d *Domain) newTotals(span Span) totals {
 	return totals{store: d.recorder.Store, span: span, sums: map[string]*Usage{}}
 }
 
