@@ -48,6 +48,7 @@ func subjects() []subject {
 	}
 	if *earlierDir != "" {
 		all = append(all,
+			subject{name: earlierPrefix + "Tollgate, memory", rules: exact, command: earlier(tollgateCommand)},
 			subject{name: earlierPrefix + "Tollgate, Redis", usesRedis: true, rules: exact, command: earlier(tollgateCommand)},
 			subject{name: earlierPrefix + "drop-in", usesRedis: true, rules: exact, command: earlier(dropInCommand)},
 		)
