@@ -86,9 +86,8 @@ func (d *Decision) isStrike(b bannable) bool {
 	if b.isBanned() || b.Request.Advisory {
 		return false
 	}
-	// A replica's share in an outage is too rough a measure to ban by.
-	deniedExactly := func(c Check) bool { return c.Result.Denied && !c.Result.Fallback }
-	if !slices.ContainsFunc(d.bucketsOf(b.Check), deniedExactly) {
+	earnsBan := func(c Check) bool { return d.causeOf(&c).earnsBan() }
+	if !slices.ContainsFunc(d.bucketsOf(b.Check), earnsBan) {
 		return false
 	}
 	// A spent alternative is not why a call was denied, so long as another had room.

@@ -15,6 +15,8 @@ type Check struct {
 	Result  *backend.Result
 	// Refund is set if the descriptor gives its hits back.
 	Refund bool
+	// Cause is why the limit is exceeded, once the decision is judged.
+	Cause Cause
 
 	// line is its index in the bill.
 	line int
@@ -63,18 +65,3 @@ func (c *Check) leaveBucketAlone() {
 // neverFits reports whether the call asks for more than a full bucket holds. That
 // is true of every line that is refused.
 func (c *Check) neverFits() bool { return c.Request.Cost > c.Request.Shape.Capacity }
-
-// Reason returns the rule key that denied the call, if the bucket did not.
-func (c *Check) Reason() string {
-	switch {
-	case c.Refusal != "":
-		return string(c.Refusal)
-	case c.Result.Surging:
-		return "max_acceleration"
-	case c.Result.Fallback:
-		return "on_store_error"
-	case c.Result.Denied && c.countsPlaces():
-		return "max_concurrent"
-	}
-	return ""
-}

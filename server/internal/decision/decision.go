@@ -40,6 +40,8 @@ type Decision struct {
 
 	// stage is the next step to take.
 	stage stage
+	// waitCutShort is set if the call was denied without the wait that its limits allow.
+	waitCutShort bool
 	// lookups is room for the policy records that the call names.
 	lookups []policy.Entry
 
@@ -84,6 +86,7 @@ func (d *Decision) restart(now time.Time) {
 	d.Started = now
 	d.Held = 0
 	d.Over = false
+	d.waitCutShort = false
 	d.Err = nil
 	d.Response.Reset()
 }

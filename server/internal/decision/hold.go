@@ -42,6 +42,7 @@ func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Ti
 		// The call is still decided, but passes only if it need not wait.
 		decider.Overflowed("held_answers")
 		patience = 0
+		d.waitCutShort = true
 	}
 	return decider.takeAndHold(ctx, d, patience, deadline)
 }
@@ -100,6 +101,7 @@ func (decider *Decider) tryUntilAdmitted(ctx context.Context, d *Decision, sideQ
 		}
 		if !decider.hold(ctx, d, wait) {
 			// The caller has gone, or the server is stopping.
+			d.waitCutShort = true
 			return nil
 		}
 		// The results that the next try keeps must not still count the time just waited.

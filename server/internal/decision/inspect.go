@@ -38,6 +38,7 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) 
 	// The buckets of a caller who is banned are shown too.
 	d.bannedOutright = false
 	d.Over = false
+	d.waitCutShort = false
 	if err := decider.liftBans(ctx, d, deadline); err != nil {
 		return err
 	}

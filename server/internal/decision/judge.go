@@ -33,6 +33,7 @@ func (d *Decision) addChecks(item *descriptors.Item) []Check {
 			// The store was not asked, so nothing is known of this limit.
 			continue
 		}
+		c.Cause = d.causeOf(&c)
 		if c.isFurtherBucket() {
 			d.Checks[len(d.Checks)-1].absorb(c)
 		} else {
@@ -55,18 +56,18 @@ func governing(checks []Check) (chosen *Check) {
 
 // absorb takes in the answer of a further bucket for the same limit.
 func (c *Check) absorb(further Check) {
-	if c.Refusal == descriptors.Banned {
+	if c.Cause == Banned {
 		return
 	}
 	if further.isGuard() {
-		c.absorbGuard(further.Result)
+		c.absorbGuard(further.Result, further.Cause)
 	} else if further.isFuller(c) {
 		*c = further
 	}
 }
 
 // absorbGuard makes a guard's denial the limit's own.
-func (c *Check) absorbGuard(guard *backend.Result) {
+func (c *Check) absorbGuard(guard *backend.Result, cause Cause) {
 	if !guard.Denied {
 		return
 	}
@@ -77,6 +78,9 @@ func (c *Check) absorbGuard(guard *backend.Result) {
 		guard.Wait = max(guard.Wait, c.Result.Wait)
 	}
 	c.Result = guard
+	if c.Refusal == "" {
+		c.Cause = cause
+	}
 }
 
 // isFuller chooses which of one limit's buckets speaks for it.

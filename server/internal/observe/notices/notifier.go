@@ -90,7 +90,7 @@ func (n *Notifier) Observe(d *decision.Decision) {
 	for i := range d.Checks {
 		c := &d.Checks[i]
 		// A ban is announced once, when it is made.
-		if c.Result.Denied && c.Limit.OnExceeded.Notify && c.Refusal != descriptors.Banned {
+		if c.Result.Denied && c.Limit.OnExceeded.Notify && c.Cause != decision.Banned {
 			n.enqueue(d, c)
 		}
 	}

@@ -86,7 +86,7 @@ func (w *PostPaidWatch) Observe(d *decision.Decision) {
 
 // wasDroppedWithRoomLeft reports whether a charge was denied where a probe would still pass.
 func wasDroppedWithRoomLeft(c *decision.Check) bool {
-	deniedByBucket := c.Denies() && c.Reason() == ""
+	deniedByBucket := c.Denies() && c.Reason() == "" && c.Cause != decision.WaitCutShort
 	return deniedByBucket && c.Limit.Algorithm != backend.LeakyBucket && c.Remaining() >= config.One
 }
 
