@@ -94,15 +94,6 @@ func (d *Decision) isStrike(b bannable) bool {
 	return b.Request.Quota == 0 || !d.hasQuotaLeft()
 }
 
-// hasQuotaLeft reports whether one of the call's alternatives would have let it pass.
-func (d *Decision) hasQuotaLeft() bool {
-	return slices.ContainsFunc(d.Items, func(item descriptors.Item) bool {
-		requests := d.Requests[item.First:item.End]
-		results := d.results[item.First:item.End]
-		return len(requests) > 0 && requests[0].Quota != 0 && backend.Admits(requests, results)
-	})
-}
-
 func (decider *Decider) hasStrikes(d *Decision) bool {
 	return d.Over && !decider.Answers.Shadow && slices.ContainsFunc(d.bannable, d.isStrike)
 }

@@ -171,10 +171,7 @@ func (decider *Decider) delay(d *Decision, sideQueues []*sideQueue, left time.Du
 	const shortestWait = time.Millisecond
 	wait = shortestWait
 	longest = maxHold
-	for _, c := range d.buckets {
-		if !c.Result.Denied || c.Request.Advisory {
-			continue
-		}
+	for _, c := range d.obstacles() {
 		if c.neverFits() {
 			return wait, 0
 		}

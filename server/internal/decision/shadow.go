@@ -26,15 +26,11 @@ func (decider *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadli
 		return nil
 	}
 
-	var delayed []Check
-	for _, c := range d.buckets {
-		if !c.Result.Denied || c.Request.Advisory {
-			continue
-		}
+	delayed := d.obstacles()
+	for _, c := range delayed {
 		if !c.canChargeAhead() {
 			return nil
 		}
-		delayed = append(delayed, c)
 	}
 
 	// The other buckets are charged as if the delays were over, and then the delays' own.
