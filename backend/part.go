@@ -9,12 +9,13 @@ import (
 // them, so it may change them. Parts of one call may run at once, since each writes only
 // its own positions in the results of the whole.
 type part struct {
-	store     Store
-	positions []int // of its requests in the whole call
-	requests  []Request
-	results   []Result
-	err       error
-	answered  bool // its results hold, but for any that are marked Failed
+	store      Store
+	positions  []int // of its requests in the whole call
+	requests   []Request
+	results    []Result
+	err        error
+	answered   bool // its results hold, but for any that are marked Failed
+	lookedFull bool // a look at it, before it was taken, found a denial
 }
 
 // add adds a request of a call that has other parts too.
@@ -40,12 +41,46 @@ func (p *part) take(deadline time.Time, whole []Result) {
 
 	// A store that marks the requests that its error is about has decided the rest.
 	p.answered = p.err == nil || slices.ContainsFunc(p.results, hasFailed)
-	if !p.answered {
-		return
+	if p.answered {
+		p.copyResults(whole)
 	}
+}
+
+// tryTake is take, if the part's store has an answer at hand.
+func (p *part) tryTake(whole []Result) (decided bool) {
+	p.results = make([]Result, len(p.requests))
+	p.answered = TryTake(p.store, p.requests, p.results)
+	if p.answered {
+		p.copyResults(whole)
+	}
+	return p.answered
+}
+
+func (p *part) copyResults(whole []Result) {
 	for i, position := range p.positions {
 		whole[position] = p.results[i]
 	}
+}
+
+// takesPlace reports whether the part would hold a place if it were admitted.
+func (p *part) takesPlace() bool {
+	return slices.ContainsFunc(p.requests, func(r Request) bool {
+		return r.Shape.Algorithm == Concurrent && r.dependsOnAdmission()
+	})
+}
+
+// look finds out whether the part would be denied, and changes no bucket.
+func (p *part) look(deadline time.Time) {
+	var questions []Request
+	for _, r := range p.requests {
+		if r.Op == Take {
+			r.Op = Peek
+			questions = append(questions, r)
+		}
+	}
+	answers := make([]Result, len(questions))
+	err := p.store.Take(deadline, questions, answers)
+	p.lookedFull = err == nil && !Admits(questions, answers)
 }
 
 func hasFailed(r Result) bool { return r.Failed }

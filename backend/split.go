@@ -26,7 +26,8 @@ type Route struct {
 // Any other call is divided into parts, each of which is decided on its own. When the call
 // is denied or a part fails, Split takes back what the other parts charged. So it never
 // admits too much, but it gives up isolation: until the refund lands, another call may be
-// denied tokens that were about to come back. A refund that fails is not sent again.
+// denied tokens that were about to come back. The parts are asked in an order that makes
+// this rare. A refund that fails is not sent again.
 type Split func(*Request) Route
 
 // Except returns a Split that routes the chosen requests another way.
@@ -73,20 +74,8 @@ func (route Split) shared(requests []Request) (Route, bool) {
 
 func (route Split) takeParts(deadline time.Time, requests []Request, results []Result) error {
 	local, remote := route.divide(requests)
-	take := func(p *part) { p.take(deadline, results) }
-
-	// A cleared result is not a denial, so Admits can be asked before every part has answered.
-	clear(results)
-	for _, p := range local {
-		take(p)
-	}
-	if !Admits(requests, results) {
-		// The remote parts are still asked, for their levels and their Always charges.
-		for _, p := range remote {
-			p.probeOnly()
-		}
-	}
-	inParallel(remote, take)
+	call := dividedCall{deadline: deadline, requests: requests, results: results}
+	call.takeInOrder(local, remote)
 
 	var err error
 	var charged []*part
