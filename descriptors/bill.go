@@ -3,6 +3,8 @@ package descriptors
 import (
 	"slices"
 
+	"time"
+
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
@@ -73,6 +75,9 @@ type Line struct {
 	// Mirror is set if the line is a further bucket for the limit of the line before. That
 	// bucket counts the same limit under a second key, or is the limit's acceleration guard.
 	Mirror bool
+	// RaisedIn, if not zero, is the time until an override expires that holds the limit
+	// below what follows.
+	RaisedIn time.Duration
 	// Correction is set if the line settles an earlier charge.
 	Correction *receipt.Correction
 

@@ -15,10 +15,11 @@ func (b *Bill) addPlanLimit(item int, limit *Limit, holder Holder) {
 	amounts, specials := b.Items[item].Consumer.overridesOf(holder)
 	var special *override.Override
 	if specials != nil {
-		special = b.chooseSpecial(item, limit, specials)
+		special = b.chooseSpecial(item, limit, specials, b.Items[item].Consumer.now())
 	}
 	amount, hasAmount := amounts[limit.Name]
 
+	var raisedIn time.Duration
 	switch {
 	case limit.Unlimited:
 		// It has no period, so an amount would mean nothing.
@@ -29,12 +30,41 @@ func (b *Bill) addPlanLimit(item int, limit *Limit, holder Holder) {
 		b.addLifted(item, limit, holder)
 		return
 	case special != nil && special.Amount != nil:
+		raisedIn = b.untilRaised(item, limit, holder, special)
 		limit = limit.resized(*special.Amount)
 	case hasAmount:
 		limit = limit.resized(amount)
 	}
+	first := len(b.Lines)
 	b.addLine(item, b.fittedPlanLimit(limit), holder)
+	b.Lines[first].RaisedIn = raisedIn
 }
+
+// untilRaised returns how long until a plan's limit has a higher amount than the special
+// override that applies now, or 0 if no override's end will give it one.
+func (b *Bill) untilRaised(item int, limit *Limit, holder Holder, current *override.Override) time.Duration {
+	consumer := &b.Items[item].Consumer
+	amounts, specials := consumer.overridesOf(holder)
+	lasting, isOverridden := amounts[limit.Name]
+	if !isOverridden {
+		lasting = limit.Amount
+	}
+	// Each override that expires may uncover another.
+	for special := current; special != nil && !special.Expires.IsZero(); {
+		end := special.Expires
+		special = b.chooseSpecial(item, limit, specials, end)
+		raised := lasting > *current.Amount
+		if special != nil {
+			raised = special.Unlimited || (special.Amount != nil && *special.Amount > *current.Amount)
+		}
+		if raised {
+			return end.Sub(consumer.now())
+		}
+	}
+	return 0
+}
+
+func (c *Consumer) now() time.Time { return time.UnixMicro(c.Now) }
 
 // overridesOf returns the consumer's own overrides, or its group's.
 func (c *Consumer) overridesOf(holder Holder) (amounts map[string]config.Amount, specials *override.List) {
@@ -44,10 +74,9 @@ func (c *Consumer) overridesOf(holder Holder) (amounts map[string]config.Amount,
 	return c.Overrides, c.Special
 }
 
-// chooseSpecial returns the special override of a limit that applies to this call, or nil.
-func (b *Bill) chooseSpecial(item int, limit *Limit, specials *override.List) *override.Override {
-	now := time.UnixMicro(b.Items[item].Consumer.Now)
-	return specials.Choose(limit.Name, now, func(key, value string) bool {
+// chooseSpecial returns the special override of a limit that applies to this call at some time, or nil.
+func (b *Bill) chooseSpecial(item int, limit *Limit, specials *override.List, at time.Time) *override.Override {
+	return specials.Choose(limit.Name, at, func(key, value string) bool {
 		// One caller must not resize a bucket that others share.
 		if !slices.Contains(limit.Per, key) {
 			return false

@@ -69,10 +69,25 @@ func (decider *Decider) readResults(d *Decision) {
 			// No observer could count this, since a later try overwrites the result.
 			decider.Tripped()
 		}
-		if c.Result.Denied && c.neverFits() && c.Correction == nil {
-			c.Result.Wait = decider.waitIfNeverFits(c)
+		if c.Result.Denied && c.Correction == nil {
+			c.Result.Wait = decider.waitAfterDenial(c)
 		}
 	}
+}
+
+// waitAfterDenial corrects a store's wait by what only the rules and the policy know.
+func (decider *Decider) waitAfterDenial(c *Check) time.Duration {
+	// A raised amount ends none of the other refusals.
+	awaitsRaise := c.RaisedIn > 0 && (c.Refusal == "" || c.Refusal == descriptors.ZeroLimit)
+	switch {
+	case awaitsRaise && c.neverFits():
+		return c.RaisedIn
+	case awaitsRaise:
+		return min(c.Result.Wait, c.RaisedIn)
+	case c.neverFits():
+		return decider.waitIfNeverFits(c)
+	}
+	return c.Result.Wait
 }
 
 // waitIfNeverFits is the wait to report when no refill would let the call pass.

@@ -49,7 +49,7 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) 
 		// A store never denies a reset, but a limit of 0 goes on denying calls.
 		if c.Refusal == descriptors.ZeroLimit && !c.Result.Denied {
 			c.Result.Denied = true
-			c.Result.Wait = decider.waitIfNeverFits(&c)
+			c.Result.Wait = decider.waitAfterDenial(&c)
 		}
 	}
 	d.judge()
