@@ -42,8 +42,9 @@ const (
 	// passed. A Take asks for one, and a Refund frees it.
 	Concurrent
 	// Acceleration is a guard against a sudden rise. It counts the tokens that are
-	// offered in each Period, whether or not they are admitted, and trips when a Period
-	// has been offered more than the one before by over Capacity. It then denies
+	// taken in each Period, and trips when that is more than in the one before by over
+	// Capacity. A silent Period, or a short lull, is not compared with. Once a Take that
+	// is marked Always has tripped it, it denies
 	// everything until the end of a Period that was back at the level before the rise,
 	// or under Spent. It forgets a caller who has been silent for about Every.
 	Acceleration

@@ -40,8 +40,9 @@ func guardSource(limit *config.Limit) *config.Limit {
 	source.Amount = limit.AccelerationRate
 	source.Burst = limit.AccelerationRate
 
-	// A guard counts all that is offered, so it is charged for denied calls too.
-	source.Always = true
+	// A call that another limit denies would never have reached the upstream, so it is no
+	// part of a rise. The decision counts those that only a guard denies.
+	source.Always = false
 	source.Overdraws = false
 	source.RandomRounding = false
 
@@ -68,10 +69,10 @@ func guardShape(limit *config.Limit, unit time.Duration) backend.Shape {
 	ownRate := float64(limit.Amount) * unit.Seconds() / limit.Period().Seconds()
 	releaseUnder(&shape, int64(min(ownRate, backend.MaxTokens)))
 
-	// A caller who has been forgotten starts with a unit that nothing is compared with. So the
-	// guard remembers for a whole period of the limit, and a few units more.
-	const extraUnits = 3
-	forgetAfter(&shape, extraUnits*unit+limit.Period())
+	// A unit from long ago says little of the caller, who then starts afresh. The time runs
+	// from the start of the last unit with calls to the end of the one that is compared with it.
+	const mostSilentUnits = 5
+	forgetAfter(&shape, (1+mostSilentUnits+1)*unit)
 	return shape
 }
 

@@ -31,7 +31,7 @@ func TestLuaAndGoAgreeOnPlacesAndGuards(t *testing.T) {
 			var requests []backend.Request
 			for range 1 + random.IntN(3) {
 				key := random.IntN(len(shapes))
-				r := backend.Request{Key: fmt.Appendf(nil, "{%d}%d", seed, key), Shape: shapes[key], Cost: 1, Place: uint64(step + 1), Always: key == 1, Advisory: random.IntN(6) == 0}
+				r := backend.Request{Key: fmt.Appendf(nil, "{%d}%d", seed, key), Shape: shapes[key], Cost: 1, Place: uint64(step + 1), Always: key == 1 && random.IntN(3) > 0, Advisory: random.IntN(6) == 0}
 				switch n := random.IntN(60); {
 				case n < 3 || n == 3 && len(requests) == 0:
 					r.Op = []backend.Op{backend.Probe, backend.Probe, backend.Peek, backend.Reset}[n]
@@ -46,7 +46,7 @@ func TestLuaAndGoAgreeOnPlacesAndGuards(t *testing.T) {
 				t.Fatalf("seed %d, step %d: %+v\nLua: %+v\nGo:  %+v", seed, step, requests, got, want)
 			}
 			for i, r := range requests {
-				if r.Shape == shapes[0] && r.Op == backend.Take && backend.Admits(requests, want) {
+				if r.Shape != shapes[2] && r.Op == backend.Take && backend.Admits(requests, want) {
 					r.Op, r.Undoes = backend.Refund, want[i].Reading
 					held = append(held, r)
 				}

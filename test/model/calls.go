@@ -34,7 +34,7 @@ func (g *ledger) call(number int, x exchange) *Fault {
 		return fault
 	}
 	// All four run, in this order, and the first fault is the one that is returned.
-	fault = cmp.Or(c.offerToGuards(), c.checkLastTry(), c.checkPlaces(number), checkNewBans([]*checker{c}))
+	fault = cmp.Or(c.offerToGuards(), c.checkPlaces(number), checkNewBans([]*checker{c}))
 	if fault != nil {
 		return fault
 	}

@@ -23,11 +23,6 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 	}
 	// All else takes them as they were answered.
 	slices.SortStableFunc(calls, func(a, b *checker) int { return a.answered.Compare(b.answered) })
-	for _, c := range calls {
-		if fault := c.checkLastTry(); fault != nil {
-			return fault
-		}
-	}
 	if fault := cmp.Or(checkPlacesOfCrowd(calls), checkNewBans(calls)); fault != nil {
 		return fault
 	}

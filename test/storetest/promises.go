@@ -159,9 +159,6 @@ func treatsGroupsAsAlternatives(f *fixture) {
 func looksWithoutCharging(f *fixture) {
 	f.use("a", 1)
 	for _, op := range []backend.Op{backend.Peek, backend.Probe} {
-		if op == backend.Probe && f.subject.CountsProbes {
-			continue
-		}
 		for range f.limit + 1 {
 			f.mustAdmit(f.withOp(op, "a"))
 			f.mustAdmit(always(f.withOp(op, "a")), f.withOp(op, "b"))
@@ -269,10 +266,8 @@ func keepsNoReference(f *fixture) {
 	copy(buffer, "{c}{d}")
 	for i := range requests {
 		requests[i].Cost *= 2
-		if !f.subject.KeepsShapes {
-			requests[i].Shape.Period *= 2
-			requests[i].Shape.Price *= 2
-		}
+		requests[i].Shape.Period *= 2
+		requests[i].Shape.Price *= 2
 	}
 	clear(results)
 

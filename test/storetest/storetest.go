@@ -49,14 +49,6 @@ type Subject struct {
 	// that trips a guard may pass. The store must have caught up once it has answered a
 	// Fresh request, which is how Run reads levels and resets buckets.
 	AnswersLate bool
-
-	// CountsProbes is for a store that counts a Probe's Cost as offered, as if it were a
-	// Take. A Peek must still charge nothing.
-	CountsProbes bool
-
-	// KeepsShapes is for a store that holds on to a request's Shape, which is safe only
-	// while callers never change one. It must still copy the rest of the request.
-	KeepsShapes bool
 }
 
 // Exact returns the algorithms that both the memory store and Redis serve, which are all

@@ -26,17 +26,61 @@ const (
 	phases = 4
 	// maxOffered keeps Aux, which is phases times as much, exact in Lua.
 	maxOffered = backend.MaxTokens / 2
+
+	// longestLull is the number of quiet periods after which they are the caller's new level.
+	longestLull = 5
+	// lullRoom is the room that their count takes in Price, and maxUsual keeps that exact.
+	lullRoom = 8
+	maxUsual = backend.MaxTokens / 4
 )
 
-// A guard is an Acceleration bucket, unpacked. It counts what is offered in whole periods
-// from its first call. It is stored with offered in Used, began in At, and
-// earlier*phases + phase in Aux.
+// A guard is an Acceleration bucket, unpacked. It counts in whole periods from its first call.
+//
+// It compares each period with the last, unless that one says little of the caller. A silent
+// period is passed over. So is a lull, which is a period that fell from the usual level by
+// more than the allowed rise: a pause rarely begins and ends with a period. Otherwise a steady
+// caller would trip the guard by carrying on, and never be back at a level to be let go.
+//
+// It is stored with offered in Used, began in At, earlier*phases + phase in Aux, and
+// usual*lullRoom + lulls + 1 in Price. The second release writes a Price of 1, and ignores it.
 type guard struct {
 	shape   *backend.Shape
 	began   int64 // the start of the current period
 	offered int64 // in the current period
-	earlier int64 // in the last period or, while it holds, in the one before the rise
+	earlier int64 // the level to compare with, which stays as it is while the guard holds
 	phase   int64
+	usual   int64 // the busiest period since the caller's level last fell for good
+	lulls   int64 // in a row, not counting silent periods
+}
+
+// loadGuard returns the guard that a state holds, or a new one.
+func loadGuard(state State, r *backend.Request, now int64) guard {
+	// A guard may have been stored by a release that remembered for longer.
+	isForgotten := state.Expires <= now || state.At+forgetsAfter(r.Shape) <= now
+	clockSteppedBack := state.At > now+clockSlack
+	if isForgotten || clockSteppedBack || r.Op == backend.Reset {
+		return guard{shape: r.Shape, began: now, phase: firstPeriod}
+	}
+	history := max(int64(state.Price)-1, 0)
+	return guard{
+		shape:   r.Shape,
+		began:   state.At,
+		offered: state.Used,
+		earlier: state.Aux / phases,
+		phase:   state.Aux % phases,
+		usual:   history / lullRoom,
+		lulls:   history % lullRoom,
+	}
+}
+
+func (g *guard) state() State {
+	return State{
+		Used:    g.offered,
+		At:      g.began,
+		Aux:     g.earlier*phases + g.phase,
+		Price:   float64(g.usual*lullRoom + g.lulls + 1),
+		Expires: g.began + forgetsAfter(g.shape),
+	}
 }
 
 // trippedAt reports whether the guard denies, were this much offered in the current period.
@@ -58,15 +102,38 @@ func (g *guard) advance(now int64) {
 	ended := max(now-g.began, 0) / g.shape.Period
 	// The second of them was offered nothing, and so were any after it, which change no more.
 	for range min(ended, 2) {
-		if g.goesOnHolding() {
-			g.phase = holding
-		} else {
-			g.phase = watching
-			g.earlier = g.offered
-		}
-		g.offered = 0
+		g.endPeriod()
 	}
 	g.began += ended * g.shape.Period
+}
+
+func (g *guard) endPeriod() {
+	switch {
+	case g.goesOnHolding():
+		g.phase = holding
+	case g.offered > 0:
+		g.phase = watching
+		g.takeAsLevel(g.offered)
+	case g.phase == holding:
+		// Silence ends a hold, and is nothing to compare with.
+		g.phase = watching
+	}
+	g.offered = 0
+}
+
+// takeAsLevel sets what the next period is compared with.
+func (g *guard) takeAsLevel(offered int64) {
+	isLull := offered+allowedRise(g.shape) < g.usual
+	if isLull && g.lulls < longestLull {
+		g.lulls++
+		g.earlier = g.usual
+		return
+	}
+	if isLull || offered > g.usual {
+		g.usual = min(offered, maxUsual)
+	}
+	g.lulls = 0
+	g.earlier = offered
 }
 
 // wait returns the time until a guard that denies could let go.
@@ -79,34 +146,31 @@ func (g *guard) wait(now int64) int64 {
 	return wait
 }
 
-// applyToGuard does not ask whether the call is admitted, since a guard counts every offer.
-func applyToGuard(b *Bucket, r *backend.Request, now int64) backend.Result {
-	state := b.State
-	clockSteppedBack := state.At > now+clockSlack
-	if state.Expires <= now || clockSteppedBack || r.Op == backend.Reset {
-		state = State{At: now, Aux: firstPeriod, Price: 1}
-	}
-	g := guard{
-		shape:   r.Shape,
-		began:   state.At,
-		offered: state.Used,
-		earlier: state.Aux / phases,
-		phase:   state.Aux % phases,
-	}
+// applyToGuard counts a Take by the same rule by which a bucket charges one. So a call that
+// the guard denies is counted, and keeps it holding, only if it is marked Always.
+func applyToGuard(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
+	g := loadGuard(b.State, r, now)
 	g.advance(now)
 
-	denied := r.Op != backend.Reset && g.trippedAt(g.offered+r.Cost)
-	trips := denied && r.Op == backend.Take && !g.trippedAt(g.offered)
+	asks := r.Op != backend.Reset && r.Op != backend.Refund
+	denied := asks && g.trippedAt(g.offered+r.Cost)
+	counts := r.Op == backend.Take && r.IsCharged(admitted, denied)
+	trips := counts && denied && !g.trippedAt(g.offered)
+	// What was counted in a period that has ended cannot be taken back.
+	takesBack := r.Op == backend.Refund && g.offered > 0 && r.Undoes.At >= g.began
 
-	if r.Op == backend.Take {
+	switch {
+	case counts:
 		g.offered = min(g.offered+r.Cost, maxOffered)
-		state.Expires = g.began + forgetsAfter(r.Shape)
-	}
-	if r.Op == backend.Take || r.Op == backend.Reset {
-		state.At = g.began
-		state.Used = g.offered
-		state.Aux = g.earlier*phases + g.phase
-		b.State = state
+		b.State = g.state()
+		b.Dirty = true
+	case takesBack:
+		g.offered = max(g.offered-r.Cost, 0)
+		b.State = g.state()
+		b.Dirty = true
+	case r.Op == backend.Reset:
+		b.State = g.state()
+		b.Expires = 0
 		b.Dirty = true
 	}
 

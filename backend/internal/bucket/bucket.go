@@ -102,7 +102,7 @@ func apply(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Resu
 	case backend.Concurrent:
 		return applyToPlaces(b, r, now, admitted)
 	case backend.Acceleration:
-		return applyToGuard(b, r, now)
+		return applyToGuard(b, r, now, admitted)
 	default:
 		return applyToTokens(b, r, now, admitted)
 	}

@@ -1,28 +1,37 @@
--- Part of the take script. An acceleration guard counts what is offered, denied or not, in
--- whole periods from its first call. It trips when a period's count exceeds the last one's by
--- more than shape.capacity. It then holds until a period is back at the earlier count, or is
--- under shape.spent. It forgets a caller after shape.every.
+-- Part of the take script. An acceleration guard counts in whole periods from its first call.
+-- It trips when a period's count exceeds the earlier level by more than shape.capacity. It then
+-- holds until a period is back at that level, or is under shape.spent. It forgets a caller
+-- after shape.every. acceleration.go, in package bucket, explains which level that is.
 --
--- used is the count of the period that began at at. aux packs an earlier count with the
--- phase: the last period's count or, while the guard holds, the one before the rise.
+-- used is the count of the period that began at at. aux packs the earlier level with the
+-- phase, and price packs the usual level with the number of lulls.
 algorithm_builders[ACCELERATION] = function()
   local FIRST_PERIOD = 0 -- which has nothing to be compared with
   local WATCHING = 1
   local HOLDING = 2
   local PHASES = 4
   local MAX_OFFERED = MAX_TOKENS / 2 -- so that aux is exact
+  local LONGEST_LULL = 5
+  local LULL_ROOM = 8
+  local MAX_USUAL = MAX_TOKENS / 4 -- so that price is exact
   local guard = {}
 
-  function guard.apply(bucket, shape, op, _, cost)
-    local used = bucket.used
-    local at = bucket.at
-    local earlier = floor(bucket.aux / PHASES)
-    local phase = bucket.aux % PHASES
-    if bucket.expires <= now or at > now + CLOCK_SLACK or op == RESET then
-      used = 0
-      at = now
-      earlier = 0
-      phase = FIRST_PERIOD
+  function guard.apply(bucket, shape, op, always, cost, undoes_at, _, admitted)
+    local used = 0
+    local at = now
+    local earlier = 0
+    local phase = FIRST_PERIOD
+    local usual = 0
+    local lulls = 0
+    local is_forgotten = bucket.expires <= now or bucket.at + shape.every <= now
+    if not is_forgotten and bucket.at <= now + CLOCK_SLACK and op ~= RESET then
+      used = bucket.used
+      at = bucket.at
+      earlier = floor(bucket.aux / PHASES)
+      phase = bucket.aux % PHASES
+      local history = max(floor(bucket.price) - 1, 0)
+      usual = floor(history / LULL_ROOM)
+      lulls = history % LULL_ROOM
     end
 
     local function is_tripped(offered)
@@ -35,24 +44,45 @@ algorithm_builders[ACCELERATION] = function()
     for _ = 1, min(in_whole_periods / shape.period, 2) do
       if is_tripped(used) and used > earlier and used >= shape.spent then
         phase = HOLDING
-      else
+      elseif used > 0 then
         phase = WATCHING
-        earlier = used
+        local is_lull = used + shape.capacity < usual
+        if is_lull and lulls < LONGEST_LULL then
+          lulls = lulls + 1
+          earlier = usual
+        else
+          if is_lull or used > usual then usual = min(used, MAX_USUAL) end
+          lulls = 0
+          earlier = used
+        end
+      elseif phase == HOLDING then
+        phase = WATCHING
       end
       used = 0
     end
     at = at + in_whole_periods
 
-    local denied = op ~= RESET and is_tripped(used + cost)
-    if op == TAKE or op == RESET then
-      -- After a reset it has expired already.
-      bucket = {used = used, at = at, aux = earlier * PHASES + phase, price = 1, expires = 0, log = '', dirty = true}
-      if op == TAKE then
-        bucket.used = min(used + cost, MAX_OFFERED)
-        bucket.expires = at + shape.every
-      end
+    local denied = op ~= RESET and op ~= REFUND and is_tripped(used + cost)
+    local expires = at + shape.every
+    if op == TAKE and (always or (admitted and not denied)) then
+      used = min(used + cost, MAX_OFFERED)
+    elseif op == REFUND and used > 0 and undoes_at >= at then
+      used = max(used - cost, 0)
+    elseif op == RESET then
+      expires = 0
+    else
+      return bucket, denied
     end
-    return bucket, denied
+    local changed = {
+      used = used,
+      at = at,
+      aux = earlier * PHASES + phase,
+      price = usual * LULL_ROOM + lulls + 1,
+      expires = expires,
+      log = '',
+      dirty = true,
+    }
+    return changed, denied
   end
 
   return guard

@@ -37,7 +37,7 @@ func TestTheGuardHoldsUntilTheRateIsBack(t *testing.T) {
 
 func TestTheGuardLetsGoOfARateThatTheLimitAllows(t *testing.T) {
 	onBothBackends(t, oneLimit(guarded+"unit: minute, requests_per_unit: 100"), func(r *rig) {
-		r.offer([2]int{10, 10}, [2]int{80, 30}, [2]int{80, 80}, [2]int{0, 0}, [2]int{25, 20})
+		r.offer([2]int{10, 10}, [2]int{80, 30}, [2]int{80, 80}, [2]int{0, 0}, [2]int{110, 100})
 	})
 }
 

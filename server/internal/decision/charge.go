@@ -63,11 +63,11 @@ func (d *Decision) needsStore() bool { return len(d.Requests) > 0 && !d.bannedOu
 func (decider *Decider) readResults(d *Decision) {
 	d.enforceBans()
 	d.Over = !backend.Admits(d.Requests, d.results)
+	d.surging = false
 	for i := range d.buckets {
 		c := &d.buckets[i]
-		if c.Result.Trips {
-			// No observer could count this, since a later try overwrites the result.
-			decider.Tripped()
+		if c.Result.Surging {
+			d.surging = true
 		}
 		if c.Result.Denied && c.Correction == nil {
 			c.Result.Wait = decider.waitAfterDenial(c)

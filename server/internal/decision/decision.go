@@ -40,6 +40,8 @@ type Decision struct {
 
 	// stage is the next step to take.
 	stage stage
+	// surging is set if an acceleration guard denied the last try.
+	surging bool
 	// waitCutShort is set if the call was denied without the wait that its limits allow.
 	waitCutShort bool
 	// lookups is room for the policy records that the call names.

@@ -89,6 +89,9 @@ func (decider *Decider) tryUntilAdmitted(ctx context.Context, d *Decision, sideQ
 		if err := take(d, deadline); err != nil {
 			return err
 		}
+		if d.hasSurgeToCount() {
+			decider.countSurge(d, deadline)
+		}
 		if !d.Over {
 			return nil
 		}
@@ -123,11 +126,6 @@ func (d *Decision) allowQueuing(longest time.Duration) {
 // and is not done a second time.
 func (decider *Decider) takeAgain(d *Decision, deadline time.Time) error {
 	for _, c := range d.buckets {
-		if c.isGuard() {
-			// The guard has counted the call, and may still refuse it.
-			c.leaveBucketAlone()
-			continue
-		}
 		if !c.landsWhenCallIsDenied() {
 			continue
 		}

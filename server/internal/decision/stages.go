@@ -111,6 +111,12 @@ func (decider *Decider) charge(d *Decision, caller *caller) (finished bool) {
 }
 
 func (decider *Decider) followUp(d *Decision, caller *caller) (finished bool) {
+	if d.hasSurgeToCount() {
+		if !caller.canWait {
+			return false
+		}
+		decider.countSurge(d, caller.deadline)
+	}
 	hasStrikes := decider.hasStrikes(d)
 	switch {
 	case !caller.canWait:

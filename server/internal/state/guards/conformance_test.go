@@ -27,10 +27,8 @@ func (s routed) Take(deadline time.Time, requests []backend.Request, results []b
 
 func TestConformance(t *testing.T) {
 	storetest.Run(t, storetest.Subject{
-		Algorithms:   []backend.Algorithm{backend.Acceleration},
-		AnswersLate:  true,
-		CountsProbes: true,
-		KeepsShapes:  true,
+		Algorithms:  []backend.Algorithm{backend.Acceleration},
+		AnswersLate: true,
 		Open: func(t testing.TB, now func() time.Time) backend.Store {
 			exact := memory.New(1000, now)
 			store := guards.New(guards.Options{

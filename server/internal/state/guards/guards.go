@@ -49,6 +49,7 @@ type Store struct {
 
 	mu sync.Mutex
 	// unsent has, by key, one request whose cost is the sum of the calls since the last round.
+	// It is negative if a call was taken back just after its count had been sent.
 	unsent  map[string]*backend.Request
 	tripped map[string]trip
 
@@ -78,11 +79,22 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for i := range requests {
+		results[i] = backend.Result{}
+		if requests[i].Op != backend.Refund {
+			results[i] = s.answer(requests[i].Key)
+		}
+	}
+	admitted := backend.Admits(requests, results)
+	for i := range requests {
 		request := &requests[i]
-		results[i] = s.answer(request.Key)
-		// A guard measures what is offered, so a call counts even if it is denied.
-		if request.Op == backend.Take || request.Op == backend.Probe {
-			s.count(request)
+		switch {
+		case request.Op == backend.Take && request.IsCharged(admitted, results[i].Denied):
+			s.count(request, request.Cost)
+		case request.Op == backend.Refund:
+			s.count(request, -request.Cost)
+		case request.Op == backend.Take || request.Op == backend.Probe:
+			// Nothing is counted, but the next round still asks whether the guard has tripped.
+			s.count(request, 0)
 		}
 	}
 	return nil
@@ -107,10 +119,10 @@ func (s *Store) answer(key []byte) backend.Result {
 	return backend.Result{Denied: true, Surging: true, Wait: max(wait, 0) + interval}
 }
 
-// count adds a call to what the next round sends. The caller holds mu.
-func (s *Store) count(request *backend.Request) {
+// count adds tokens to what the next round sends. The caller holds mu.
+func (s *Store) count(request *backend.Request, tokens int64) {
 	if sum := s.unsent[string(request.Key)]; sum != nil {
-		sum.Cost = min(sum.Cost+request.Cost, backend.MaxTokens)
+		sum.Cost = min(sum.Cost+tokens, backend.MaxTokens)
 		return
 	}
 	if len(s.unsent) >= s.Most {
@@ -119,8 +131,8 @@ func (s *Store) count(request *backend.Request) {
 	}
 	s.unsent[string(request.Key)] = &backend.Request{
 		Key:     slices.Clone(request.Key), // the sum outlives the call
-		Shape:   request.Shape,
-		Cost:    request.Cost,
+		Shape:   new(*request.Shape),
+		Cost:    tokens,
 		Always:  true,
 		OnError: request.OnError,
 	}
@@ -184,8 +196,24 @@ func (s *Store) takeRequests() []*backend.Request {
 	return slices.Collect(maps.Values(requests))
 }
 
+// takeBack sends a negative sum. If that is lost, the guard has counted a call or two too many.
+func (s *Store) takeBack(sum backend.Request) {
+	sum.Op = backend.Refund
+	sum.Cost = -sum.Cost
+	sum.Undoes.At = s.Now().UnixMicro()
+	_ = s.Exact.Take(time.Time{}, []backend.Request{sum}, make([]backend.Result, 1))
+}
+
 // send makes one request, and notes whether its guard is tripped.
 func (s *Store) send(request *backend.Request) {
+	switch {
+	case request.Cost < 0:
+		s.takeBack(*request)
+		request.Op = backend.Peek
+		request.Cost = 0
+	case request.Cost == 0:
+		request.Op = backend.Peek
+	}
 	results := make([]backend.Result, 1)
 	err := s.Exact.Take(time.Time{}, []backend.Request{*request}, results)
 	result := results[0]

@@ -16,7 +16,7 @@ func TestAResetReachesAReplicaBeforeTheCallersNextCall(t *testing.T) {
 	shape := &backend.Shape{Algorithm: backend.Acceleration, Capacity: 5, Price: 1, Period: time.Hour.Microseconds(), Every: (4 * time.Hour).Microseconds()}
 	denies := func(store backend.Store, op backend.Op, cost int64) bool {
 		results := make([]backend.Result, 1)
-		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("k"), Shape: shape, Op: op, Cost: cost}}, results))
+		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("k"), Shape: shape, Op: op, Cost: cost, Always: true}}, results))
 		replica.Send()
 		return results[0].Denied
 	}
