@@ -1,6 +1,7 @@
 package model
 
 import (
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -22,13 +23,19 @@ type banPolicy struct {
 
 // A banState is a bucket's last ban, and its denials since.
 type banState struct {
-	denials []time.Time
+	denials []denial
 	count   int // of the bans in a row
 	since   time.Time
 	until   time.Time
 	maker   int // the process that made the ban, and so knows of it at once
 	// lost is set if replicas may have lost track of the ban. The bucket may then be banned or not.
 	lost bool
+}
+
+// A denial is one that counts towards a ban or, unless it is sure, may.
+type denial struct {
+	at   time.Time
+	sure bool
 }
 
 func (l *line) mayBan() bool { return l.ban.after > 0 && !l.refund }
@@ -84,17 +91,47 @@ func (c *checker) checkBansInForce() *Fault {
 	return nil
 }
 
-// isDenialBy reports whether the call counts towards banning a line's bucket.
-func (c *checker) isDenialBy(l *line) bool {
+// isDenialBy reports whether the call may count towards banning a line's bucket, and whether it surely does.
+func (c *checker) isDenialBy(l *line) (maybe, surely bool) {
 	if c.admitted || c.BansAlone || c.ShadowMode || c.outage {
-		return false
+		return false, false
 	}
 	if !l.enforced() || !l.said.Exceeded {
-		return false
+		return false, false
 	}
 	// A quota has denied the call only if its alternatives were spent as well.
 	quotas := filter(c.all, func(other *line) bool { return other.quota })
-	return !l.quota || !admits(quotas)
+	if l.quota && admits(quotas) {
+		return false, false
+	}
+	if c.earnsBan(l) {
+		return true, true
+	}
+	// A line gives one reason, so a call that could never fit hides whether the guard has tripped too.
+	return l.guard != nil, false
+}
+
+// earnsBan reports whether a line was exceeded for what its caller had used: by a spent
+// bucket, held places or a tripped guard. Any other denial can befall one who has used nothing.
+func (c *checker) earnsBan(l *line) bool {
+	switch {
+	case l.said.TooHeavy:
+		return false
+	case l.said.Surging || l.countsPlaces():
+		return true
+	}
+	return slices.ContainsFunc(l.buckets, func(b *bucket) bool { return c.askedOf(b, l) <= l.burst+noise })
+}
+
+// askedOf returns what the call's lines ask together of one of l's buckets.
+func (c *checker) askedOf(b *bucket, l *line) float64 {
+	var together float64
+	for _, other := range c.all {
+		if other.charges() && slices.Contains(other.buckets, b) {
+			together += other.asks()
+		}
+	}
+	return max(together, l.asks())
 }
 
 // A bannable is a line that may ban, in the call that it is from.
@@ -138,33 +175,38 @@ func checkNewBans(calls []*checker) *Fault {
 // countDenials takes a bucket's lines instant by instant, up to the first ban. Of those that
 // were answered in one instant, any may be the one that earns it.
 func (s *banState) countDenials(lines []bannable) *Fault {
-	// A call is one denial, however many of its lines have the bucket.
-	counted := map[*checker]bool{}
 	for len(lines) > 0 {
 		together := answeredFirst(lines)
 		lines = lines[len(together):]
 		first := together[0]
 		now := first.call.answered
-		for _, b := range together {
-			if b.call.isDenialBy(b.line) && !counted[b.call] {
-				s.denials = append(s.denials, now)
-				counted[b.call] = true
-			}
-		}
-		s.denials = slices.DeleteFunc(s.denials, func(at time.Time) bool { return now.Sub(at) >= first.line.ban.within })
+		policy := first.line.ban
+		s.denials = append(s.denials, denialsOf(together)...)
+		s.denials = slices.DeleteFunc(s.denials, func(d denial) bool { return now.Sub(d.at) >= policy.within })
 
-		due := len(s.denials) >= first.line.ban.after
+		sure := len(filter(s.denials, func(d denial) bool { return d.sure }))
 		earner := slices.IndexFunc(together, func(b bannable) bool { return b.line.said.Banned })
 		switch {
-		case due && earner < 0:
-			return faultf("a ban is not made", "%v has had %d denials", first.line, len(s.denials))
-		case due:
-			return s.ban(together[earner].call, together[earner].line)
-		case earner >= 0:
+		case earner < 0 && sure >= policy.after:
+			return faultf("a ban is not made", "%v has had %d denials", first.line, sure)
+		case earner >= 0 && len(s.denials) < policy.after:
 			return faultf(wronglyBanned, "%v has had %d denials", together[earner].line, len(s.denials))
+		case earner >= 0:
+			return s.ban(together[earner].call, together[earner].line)
 		}
 	}
 	return nil
+}
+
+// denialsOf returns one denial for each call that counts, however many of its lines have the bucket.
+func denialsOf(lines []bannable) []denial {
+	byCall := map[*checker]denial{}
+	for _, b := range lines {
+		if maybe, surely := b.call.isDenialBy(b.line); maybe {
+			byCall[b.call] = denial{at: b.call.answered, sure: surely || byCall[b.call].sure}
+		}
+	}
+	return slices.Collect(maps.Values(byCall))
 }
 
 // answeredFirst returns the leading lines that were answered in the same instant.

@@ -68,31 +68,55 @@ func (c *checker) chargesAhead(l *line, used span) bool {
 	return c.wouldDelay(l) && !l.said.Exceeded && mayNeedDelay
 }
 
-// checkDelay faults a denial by a limit that had only to wait. It checks only the simple
-// case, in which no other limit of the call was exceeded or could have held it.
+// checkDelay faults the denial of a call that had only to wait. It must wait for every limit
+// outside quota mode, and for any one alternative: none at all if one has room.
 func (c *checker) checkDelay() *Fault {
-	involved := filter(c.all, func(l *line) bool { return l.mayHold() || l.said.Exceeded })
-	if c.admitted || c.outage || len(involved) != 1 {
+	// A queue holds a call for reasons of its own, which leaves less time for a delay.
+	if c.admitted || c.outage || slices.ContainsFunc(c.all, func(l *line) bool { return l.algorithm == leakyBucket }) {
 		return nil
 	}
-	l := involved[0]
-	if l.action != delay || l.said.TooHeavy {
-		return nil
+	var required []*line
+	alternatives := map[int][]*line{} // by descriptor
+	for _, l := range c.all {
+		if l.quota {
+			alternatives[l.descriptor] = append(alternatives[l.descriptor], l)
+		} else {
+			required = append(required, l)
+		}
+	}
+	oneRecovers := len(alternatives) == 0
+	for _, lines := range alternatives {
+		oneRecovers = oneRecovers || c.allRecover(lines)
+	}
+	if oneRecovers && c.allRecover(required) {
+		return faultf(wronglyDenied, "its limits would have had room after a delay of %v", c.longestDelay())
+	}
+	return nil
+}
+
+func (c *checker) longestDelay() time.Duration { return min(maxDelay, c.patience(c.sent)) - holdSlack }
+
+// allRecover reports whether every line that stands in the call's way surely would not after a delay.
+func (c *checker) allRecover(lines []*line) bool {
+	return !slices.ContainsFunc(lines, func(l *line) bool { return l.enforced() && l.said.Exceeded && !c.recovers(l) })
+}
+
+// recovers reports whether a line that was exceeded delays, and surely has room by the end of its delay.
+func (c *checker) recovers(l *line) bool {
+	if l.action != delay || l.said.TooHeavy || l.said.Banned {
+		return false
 	}
 	// For these, the model does not know exactly when there will be room.
-	if l.algorithm == leakyBucket || l.algorithm == estimated || l.isRemembered() || l.guard != nil {
-		return nil
+	if l.algorithm == estimated || l.isRemembered() || l.guard != nil || l.displaced || c.sharesBucket(l, anyLine) {
+		return false
 	}
-	wait := min(maxDelay, c.patience(c.sent)) - holdSlack
+	wait := c.longestDelay()
 	if l.countsPlaces() {
 		if c.ShadowMode {
-			return nil // without waiting, nothing tells when a place will be free
+			return false // without waiting, nothing tells when a place will be free
 		}
 		wait -= placeRetry
 	}
 	used := c.used(l, c.replica, c.sent.Add(wait))
-	if used.most+l.asks() <= l.burst {
-		return faultf(wronglyDenied, "%v would have had %v used after a delay of %v", l, used, wait)
-	}
-	return nil
+	return used.most+l.asks() <= l.burst
 }
