@@ -87,8 +87,11 @@ func (c *checker) checkAnswer() *Fault {
 	}
 	c.admitted = admits(c.lines)
 	shouldDeny := !c.admitted && !c.ShadowMode
-	if c.Denied != shouldDeny {
-		return faultf("the answer is not what its limits said", "they admit the call: %v", c.admitted)
+	if c.Denied && !shouldDeny {
+		return faultf("D: no enforced limit denies the call", "it should pass")
+	}
+	if shouldDeny && !c.Denied {
+		return faultf("A: a call passes a limit that denies it", "it should be denied")
 	}
 	mayBeHeld := !c.ShadowMode && slices.ContainsFunc(c.lines, (*line).mayHold)
 	if c.answered.Sub(c.sent) > c.Timeout || (c.held() && !mayBeHeld) {

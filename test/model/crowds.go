@@ -1,7 +1,6 @@
 package model
 
 import (
-	"cmp"
 	"slices"
 	"time"
 )
@@ -9,7 +8,7 @@ import (
 // crowd checks calls that ran side by side. Nothing says in which order they were served,
 // so of their rates it checks only how much each bucket let out, and how that was spaced.
 func (g *ledger) crowd(crowd []exchange) *Fault {
-	// Guards count the calls as they were sent.
+	// Guards and places count the calls as they were sent.
 	var calls []*checker
 	for _, x := range crowd {
 		c, fault := g.beginCheck(x)
@@ -21,9 +20,12 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 		}
 		calls = append(calls, c)
 	}
+	if fault := checkPlacesOfCrowd(calls); fault != nil {
+		return fault
+	}
 	// All else takes them as they were answered.
 	slices.SortStableFunc(calls, func(a, b *checker) int { return a.answered.Compare(b.answered) })
-	if fault := cmp.Or(checkPlacesOfCrowd(calls), checkNewBans(calls)); fault != nil {
+	if fault := checkNewBans(calls); fault != nil {
 		return fault
 	}
 	outflows := newOutflows(calls)

@@ -33,13 +33,13 @@
 // # Which check holds which promise
 //
 // A fault's Kind starts with the promise's letter if it is about one. The other kinds hold
-// the product to the rest of the documentation, above all that a call which fits is admitted.
+// the product to the rest of the documentation.
 //
 // A. A limit admits no more than it says:
 //
 //	pairChecks          ledger.go     the right limits apply
 //	checkVerdict        verdicts.go   what is admitted fits
-//	checkRemaining      verdicts.go   no usage is lost or invented
+//	checkRemaining      verdicts.go   no usage is lost
 //	checkTurn           holds.go      a leaky bucket holds a call until its turn
 //	outflow.add         crowds.go     calls that come together fit, and are spaced
 //	checkPlaces         places.go     no more calls are in flight than a limit has places
@@ -57,13 +57,19 @@
 //	checkStore          outage.go     on_store_error answers when Redis is away, and only then
 //	countShare          outage.go     replicas keep to their shares
 //
-// The rest:
+// D. A call is denied only by a limit that is enforced, for usage that was really made:
 //
+//	checkAnswer         calls.go      a denied call has exceeded an enforced limit
 //	checkDenial         verdicts.go   what is denied does not fit
+//	checkRemaining      verdicts.go   no usage is invented
+//	checkNoPlaceIsFree  places.go     a place is denied only if all are held, in a crowd too
 //	checkDelay          holds.go      a limit that delays waits, if that is enough
-//	checkBansInForce    bans.go       a ban is enforced, on every replica
 //	checkNewBans        bans.go       a ban is made when it is earned, and only then
 //	checkGuard          guard.go      max_acceleration trips on a rise, and only then
+//
+// The rest:
+//
+//	checkBansInForce    bans.go       a ban is enforced, on every replica
 //
 // # Where to add a feature
 //

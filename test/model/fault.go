@@ -7,9 +7,9 @@ const (
 	overAdmitted      = "A: a limit admits too much"
 	noReceipt         = "B: a call has no receipt"
 	settlementRefused = "B: a settlement is refused"
-	wronglyDenied     = "a limit denies a call that fits"
-	wronglyBanned     = "a bucket is banned for nothing"
-	wronglyTripped    = "a guard trips without a rise"
+	wronglyDenied     = "D: a limit denies a call that fits"
+	wronglyBanned     = "D: a bucket is banned for nothing"
+	wronglyTripped    = "D: a guard trips without a rise"
 	tooManyInFlight   = "too many calls are in flight"
 )
 

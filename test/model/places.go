@@ -123,9 +123,8 @@ func (c *checker) checkPlaces(number int) *Fault {
 	}
 	for _, l := range lines {
 		held, fit := c.placesHeld(l)
-		surelyHasRoom := held.most+1 <= l.amount
-		if l.said.Exceeded && surelyHasRoom && !sharesWithProbe(l) {
-			return faultf("a free place is denied", "%v has %v held", l, held)
+		if fault := checkNoPlaceIsFree(l, held); fault != nil && !sharesWithProbe(l) {
+			return fault
 		}
 		// In an outage, only the calls that take a place are held to the sum of the shares.
 		takesPlace := c.admitted && l.hits > 0
@@ -149,6 +148,14 @@ func (c *checker) checkPlaces(number int) *Fault {
 		if fault := c.checkRemaining(l, l.said.At); fault != nil {
 			return fault
 		}
+	}
+	return nil
+}
+
+// checkNoPlaceIsFree faults a line that was exceeded although its buckets surely had room.
+func checkNoPlaceIsFree(l *line, held span) *Fault {
+	if l.said.Exceeded && held.most+1 <= l.amount {
+		return faultf("D: a free place is denied", "%v has %v held", l, held)
 	}
 	return nil
 }
@@ -180,11 +187,39 @@ func (c *checker) takePlaces(lines []*line) *callPlaces {
 	return taken
 }
 
-// checkPlacesOfCrowd takes the calls in the order that the store saw them. Those of one
-// instant are in no order, so each is held to the most places that any of them brings.
+// checkPlacesOfCrowd takes the calls, which are in the order of sending, as the store saw their last tries.
 func checkPlacesOfCrowd(calls []*checker) *Fault {
-	calls = filter(calls, func(c *checker) bool { return c.admitted && len(c.placeLines()) > 0 })
-	slices.SortStableFunc(calls, func(a, b *checker) int { return a.placeLines()[0].said.At.Compare(b.placeLines()[0].said.At) })
+	calls = filter(calls, func(c *checker) bool { return len(c.placeLines()) > 0 })
+	slices.SortStableFunc(calls, func(a, b *checker) int { return a.askedForPlacesAt().Compare(b.askedForPlacesAt()) })
+	for len(calls) > 0 {
+		// First tries come one by one, but held calls that try again in one instant are in no order.
+		together := calls[:1]
+		if at := calls[0].askedForPlacesAt(); at.After(calls[0].sent) {
+			together = filter(calls, func(c *checker) bool { return c.askedForPlacesAt().Equal(at) })
+		}
+		calls = calls[len(together):]
+		if fault := takePlacesTogether(together); fault != nil {
+			return fault
+		}
+		// A call that found no place may have come after all the others.
+		for _, c := range together {
+			for _, l := range c.placeLines() {
+				held, _ := c.placesHeld(l)
+				if fault := checkNoPlaceIsFree(l, held); fault != nil {
+					return fault
+				}
+			}
+		}
+	}
+	return nil
+}
+
+func (c *checker) askedForPlacesAt() time.Time { return c.placeLines()[0].said.At }
+
+// takePlacesTogether gives places to the admitted ones of some calls that are in no order.
+// So each is held to the most places that any of them brings.
+func takePlacesTogether(calls []*checker) *Fault {
+	calls = filter(calls, func(c *checker) bool { return c.admitted })
 	fits := map[*bucket]float64{}
 	for _, c := range calls {
 		for _, l := range c.placeLines() {

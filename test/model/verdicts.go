@@ -57,7 +57,7 @@ func (c *checker) checkRemaining(l *line, now time.Time) *Fault {
 	case l.said.Remaining > left.most+slack:
 		return faultf("usage is lost", "%v has %v left, and should have %v", l, l.said.Remaining, left)
 	case l.said.Remaining < left.least-slack:
-		return faultf("usage is too high", "%v has %v left, and should have %v", l, l.said.Remaining, left)
+		return faultf("D: usage is too high", "%v has %v left, and should have %v", l, l.said.Remaining, left)
 	}
 	return nil
 }
