@@ -23,6 +23,7 @@ type Weighing struct {
 	matched *config.Weight // the first of the meter's weights that fits the call, or nil
 	learned bool           // Weight is a prediction from settlements
 	skipped bool           // the meter's limits do not apply to the call
+	byRules *Weighing      // what the call would weigh with no prediction, once that is needed
 }
 
 // A meter is one of the rules, with its patterns compiled.
@@ -58,11 +59,11 @@ func (b *Bill) weigh(learned Learned) {
 			line.Weight = b.weighing(line.Limit.Meter, learned).Weight
 		}
 		// A call that settles has been served, so it is too late to refuse it.
-		if line.Limit.MaxWeight > 0 && !b.Settles && line.isTooHeavy() {
+		if line.Limit.MaxWeight > 0 && !b.Settles && b.isTooHeavy(line) {
 			line.Refusal = TooHeavy
 		}
 	}
-	// This comes second, so that max_weight judges the prediction itself.
+	// This comes second, so that the cap lifts no max_weight.
 	for i := range b.Weighings {
 		if b.Weighings[i].learned && !b.Settles {
 			b.capLearned(&b.Weighings[i])
@@ -70,9 +71,29 @@ func (b *Bill) weigh(learned Learned) {
 	}
 }
 
-// isTooHeavy reports whether the line is past its limit's max_weight. A probe is judged as one hit.
-func (l *Line) isTooHeavy() bool {
-	total, _, _ := mulAddDiv(max(l.Hits, 1), uint64(l.Weight), 0, 1)
+// isTooHeavy reports whether a line is past its limit's max_weight. A prediction is a guess
+// from other calls, so it refuses a call only if the meter's own weights would too.
+func (b *Bill) isTooHeavy(line *Line) bool {
+	if !line.isTooHeavyAt(line.Weight) {
+		return false
+	}
+	if line.Limit.Meter == nil {
+		return true
+	}
+	w := b.weighing(line.Limit.Meter, nil)
+	if !w.learned {
+		return true
+	}
+	if w.byRules == nil {
+		w.byRules = new(Weighing)
+		b.applyWeights(w.byRules, b.domain.meters[w.Meter])
+	}
+	return line.isTooHeavyAt(w.byRules.Weight)
+}
+
+// isTooHeavyAt judges a probe as one hit.
+func (l *Line) isTooHeavyAt(weight config.Amount) bool {
+	total, _, _ := mulAddDiv(max(l.Hits, 1), uint64(weight), 0, 1)
 	return total > uint64(l.Limit.MaxWeight)
 }
 

@@ -9,9 +9,11 @@ const noProcess = -1
 
 // A prediction is the learned weight of one kind of call.
 type prediction struct {
-	weight float64
-	// doubt is how far off that may be, if replicas learned in another order.
-	doubt float64
+	// weight and last are spans, since replicas may have learned in another order.
+	weight span
+	last   span // the latest settlement
+	// made is set once a kind has been settled twice, and sure once no process can have missed that.
+	made, sure bool
 	// settled is the lightest and the heaviest that the kind has been settled at.
 	settled span
 
@@ -27,31 +29,61 @@ type prediction struct {
 // learn moves a kind's prediction towards the weight that a call was settled at. x is the settlement.
 func (g *ledger) learn(meter string, settled Call, x exchange, weight float64) {
 	kind, ok := settled.find("op", 0)
-	if !ok || meter != tokens || !g.rules.learns {
+	// A settlement of 0 teaches nothing.
+	if !ok || meter != tokens || !g.rules.learns || weight == 0 {
 		return
 	}
-	p := g.predictions[kind]
-	if p == nil {
-		p = &prediction{weight: weight, settled: exactly(weight)}
-		g.predictions[kind] = p
-	}
-	p.settled = p.settled.including(weight)
-	// Each settlement moves the weight a third of the way, so two thirds of any error remain.
-	p.weight += (weight - p.weight) / 3
-	p.doubt = p.doubt * 2 / 3
-
 	process := g.processes[x.replica]
-	if p.knownTo(process, x.sent) {
+	p := g.predictions[kind]
+	switch {
+	case p == nil:
+		p = &prediction{last: exactly(weight), settled: exactly(weight), learner: process}
+		g.predictions[kind] = p
+	case p.knownTo(process, x.sent):
+		p.follow(weight)
 		p.learner = process
-	} else {
-		// The process may have started from a stale weight, so the result may be anything that was settled.
+	default:
+		// The process may have started from a stale weight or none, so the result may be
+		// anything that was settled.
+		p.settled = p.settled.including(weight)
+		p.weight = p.settled
+		p.last = p.settled
+		p.made = true
+		p.sure = false
 		p.learner = noProcess
-		p.doubt = p.settled.most - p.settled.least
 	}
 	if g.Redis {
 		p.shows = x.sent.Add(promisedLag)
 		p.unshared = g.outage
 	}
+}
+
+// follow takes in a settlement that comes after all the others.
+func (p *prediction) follow(weight float64) {
+	first := span{least: min(weight, p.last.least), most: min(weight, p.last.most)}
+	moved := span{
+		least: movedTowards(weight, p.weight.least, p.last.least),
+		most:  movedTowards(weight, p.weight.most, p.last.most),
+	}
+	switch {
+	case !p.made:
+		p.weight = first
+	case p.sure:
+		p.weight = moved
+	default:
+		p.weight = moved.including(first.least).including(first.most)
+	}
+	p.made = true
+	p.sure = true
+	p.last = exactly(weight)
+	p.settled = p.settled.including(weight)
+}
+
+// movedTowards moves a prediction a third of the way to a weight. It rises only as far as the
+// last settlement bears out, and at most doubles.
+func movedTowards(weight, predicted, last float64) float64 {
+	counted := min(weight, max(predicted, last))
+	return min(predicted+(counted-predicted)/3, 2*predicted)
 }
 
 func (p *prediction) knownTo(process int, now time.Time) bool {
@@ -71,8 +103,15 @@ func (p *prediction) endOutage(now time.Time) {
 // prediction returns nil if nothing has been learned of the call's kind.
 func (c *checker) prediction() *prediction {
 	kind, _ := c.find("op", 0)
-	return c.predictions[kind]
+	p := c.predictions[kind]
+	if p == nil || !p.made {
+		return nil
+	}
+	return p
 }
+
+// usesPrediction reports whether the process is sure to have the kind's latest prediction.
+func (c *checker) usesPrediction(p *prediction) bool { return p.sure && p.knownTo(c.process(), c.sent) }
 
 // weightOf returns a line's weight before any cap.
 func (c *checker) weightOf(l *line) span {
@@ -87,8 +126,8 @@ func (c *checker) weightOf(l *line) span {
 	switch {
 	case p == nil:
 		return exactly(byRules)
-	case p.knownTo(c.process(), c.sent):
-		return span{least: p.weight - p.doubt, most: p.weight + p.doubt}
+	case c.usesPrediction(p):
+		return p.weight
 	}
 	// The process may know any earlier prediction, or none.
 	return p.settled.including(byRules)
@@ -97,7 +136,13 @@ func (c *checker) weightOf(l *line) span {
 // checkWeight checks the weight that a line gave the call.
 func (c *checker) checkWeight(l *line) *Fault {
 	weight := c.weightOf(l)
-	if fault := checkMaxWeight(l, weight); fault != nil {
+	judged := weight
+	if l.meter == tokens {
+		// A prediction refuses no call that the rules' own weight would let through.
+		byRules, _ := c.tokenWeight()
+		judged = span{least: min(weight.least, byRules), most: min(weight.most, byRules)}
+	}
+	if fault := checkMaxWeight(l, judged); fault != nil {
 		return fault
 	}
 	p := c.prediction()
@@ -105,7 +150,7 @@ func (c *checker) checkWeight(l *line) *Fault {
 		affordable := c.affordableWeight()
 		weight.least = min(weight.least, affordable)
 		// A process that has no prediction yet uses the rules' weight, which has no cap.
-		if p.knownTo(c.process(), c.sent) {
+		if c.usesPrediction(p) {
 			weight.most = min(weight.most, affordable)
 		}
 	}

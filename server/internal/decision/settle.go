@@ -24,22 +24,42 @@ func (decider *Decider) settle(d *Decision) {
 	for _, c := range d.buckets {
 		if c.Correction != nil {
 			c.Result.Denied = false
-			decider.learnFrom(&c)
+		}
+	}
+	decider.learnFrom(d)
+}
+
+// learnFrom passes the true weights of a call's corrections on to learn and max_growth.
+func (decider *Decider) learnFrom(d *Decision) {
+	// A call that used a bucket for several descriptors is still one call in its trend.
+	type lesson struct {
+		receipt uint64
+		bucket  string
+	}
+	taught := map[lesson]bool{}
+	for _, c := range d.buckets {
+		if !c.teaches() {
+			continue
+		}
+		weight := c.Correction.Weight
+		if c.Correction.Kind != nil {
+			decider.Learned.LearnWeight(c.Correction.Kind, weight)
+		}
+		if c.Limit.MaxGrowth == nil {
+			continue
+		}
+		this := lesson{receipt: c.Correction.Receipt, bucket: string(c.Request.Key)}
+		if !taught[this] {
+			taught[this] = true
+			decider.Learned.LearnGrowth(c.Request.Key, weight, *c.Limit.MaxGrowth)
 		}
 	}
 }
 
-// learnFrom passes a correction's true weight on to learn and max_growth.
-func (decider *Decider) learnFrom(c *Check) {
-	if c.Correction.Repeated || c.isFurtherBucket() {
-		return
-	}
-	if c.Correction.Kind != nil {
-		decider.Learned.LearnWeight(c.Correction.Kind, c.Correction.Weight)
-	}
-	if c.Limit.MaxGrowth != nil {
-		decider.Learned.LearnGrowth(c.Request.Key, c.Correction.Weight, *c.Limit.MaxGrowth)
-	}
+// teaches reports whether a check is a correction that says something new of what calls
+// weigh. A settlement of 0 is a refund for a call that failed, and says nothing of those that run.
+func (c *Check) teaches() bool {
+	return c.Correction != nil && !c.Correction.Repeated && !c.isFurtherBucket() && c.Weight > 0
 }
 
 // voidRepeats keeps a retried settlement from correcting its charges twice.

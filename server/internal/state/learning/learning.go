@@ -26,11 +26,8 @@ const (
 	MaxKinds = 10_000
 	// MaxTrends bounds the buckets whose growth is followed, on a replica and in the store.
 	MaxTrends = 100_000
-	// Lifetime is how long a prediction outlasts its last settlement. A kind that is
-	// refused as too heavy never settles again, so this is its next chance.
+	// Lifetime is how long a prediction outlasts its last settlement.
 	Lifetime = 10 * time.Minute
-	// retained is how much of a prediction a settlement leaves, so each moves it a third of the way.
-	retained = 2.0 / 3
 
 	// An update waits up to one interval to be written, and one more to be read.
 	syncInterval = 200 * time.Millisecond
@@ -69,22 +66,21 @@ func New(options Options) *Memory {
 
 // Weight implements descriptors.Learned.
 func (m *Memory) Weight(kind []byte) (config.Amount, bool) {
-	predicted, ok := m.kinds.get(string(kind))
-	return config.Amount(math.Round(predicted.Weight)), ok
+	predicted := m.kinds.get(string(kind))
+	if predicted.Lapses <= m.kinds.now() {
+		return 0, false
+	}
+	return config.Amount(math.Round(predicted.Weight)), true
 }
 
 // LearnWeight moves a kind's prediction towards a settled weight.
 func (m *Memory) LearnWeight(kind []byte, weight config.Amount) {
-	m.kinds.apply(string(kind), settlements{
-		first:    float64(weight),
-		retained: retained,
-		added:    (1 - retained) * float64(weight),
-	})
+	m.kinds.apply(string(kind), settlements{float64(weight)})
 }
 
 // Growing returns how much longer max_growth refuses a bucket's calls.
 func (m *Memory) Growing(bucket []byte) time.Duration {
-	current, _ := m.trends.get(string(bucket))
+	current := m.trends.get(string(bucket))
 	if !current.Tripped {
 		return 0
 	}
@@ -94,7 +90,7 @@ func (m *Memory) Growing(bucket []byte) time.Duration {
 
 // LearnGrowth adds a settled weight to a bucket's trend.
 func (m *Memory) LearnGrowth(bucket []byte, weight config.Amount, growth config.Growth) {
-	m.trends.apply(string(bucket), sample{sum: weight.Float(), count: 1, growth: growth})
+	m.trends.apply(string(bucket), sample{sum: weight.Float(), count: 1, heaviest: weight.Float(), growth: growth})
 }
 
 // ForgetGrowth starts a bucket's trend anew.

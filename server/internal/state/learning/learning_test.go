@@ -55,6 +55,13 @@ func (f *fleet) sync() {
 
 var kind, bucket, tripling = []byte("kind"), []byte("bucket"), config.Growth{Factor: 3, Window: time.Minute}
 
+// settle adds some settlements of one weight to the bucket's trend.
+func settle(m *learning.Memory, count int, weight config.Amount) {
+	for range count {
+		m.LearnGrowth(bucket, weight*config.One, tripling)
+	}
+}
+
 func (f *fleet) predicts(m *learning.Memory, want config.Amount) {
 	f.Helper()
 	if got, _ := m.Weight(kind); got != want*config.One {
@@ -65,6 +72,7 @@ func (f *fleet) predicts(m *learning.Memory, want config.Amount) {
 func TestReplicasPoolTheirSettlements(t *testing.T) {
 	f := newFleet(t)
 	a, b, elsewhere := f.join(""), f.join(""), f.join("staging")
+	a.LearnWeight(kind, 180*config.One)
 	a.LearnWeight(kind, 180*config.One)
 	b.LearnWeight(kind, 90*config.One)
 	b.LearnWeight(kind, 30*config.One)
@@ -88,10 +96,13 @@ func TestReplicasPoolTheirSettlements(t *testing.T) {
 func TestGrowthIsMeasuredOverAllReplicas(t *testing.T) {
 	f := newFleet(t)
 	a, b, idle := f.join(""), f.join(""), f.join("")
-	a.LearnGrowth(bucket, 10*config.One, tripling)
+	// Neither replica has enough settlements by itself.
+	settle(a, 3, 10)
+	settle(b, 2, 10)
 	f.sync()
 	f.clock.Advance(time.Minute)
-	b.LearnGrowth(bucket, 40*config.One, tripling)
+	settle(a, 2, 40)
+	settle(b, 3, 40)
 	f.sync()
 	for i, m := range []*learning.Memory{a, b, idle, f.join("")} {
 		if got := m.Growing(bucket); got != 59400*time.Millisecond {
@@ -132,9 +143,10 @@ func TestKindsAreBoundedInRedisToo(t *testing.T) {
 func TestSnapshotsRestore(t *testing.T) {
 	f := &fleet{T: t, clock: testenv.NewClock()}
 	before := learning.New(f.options())
-	before.LearnGrowth(bucket, config.One, tripling)
+	settle(before, 5, 1)
 	f.clock.Advance(time.Minute)
-	before.LearnGrowth(bucket, 5*config.One, tripling)
+	settle(before, 5, 5)
+	before.LearnWeight(kind, 500*config.One)
 	before.LearnWeight(kind, 500*config.One)
 	var saved bytes.Buffer
 	testenv.Must(t, before.Save(&saved))

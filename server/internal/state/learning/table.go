@@ -72,10 +72,10 @@ func newTable[V value, U update[V, U]](name string, size int, options Options) *
 
 func (t *table[V, U]) now() int64 { return t.Now().UnixMicro() }
 
-// get returns a key's last value, and whether there is one that has not lapsed.
-func (t *table[V, U]) get(key string) (V, bool) {
-	found, ok := t.entries.GetIfPresent(key)
-	return found.value, ok && found.value.lapses() > t.now()
+// get returns a key's last value, which may have lapsed, or else the zero value.
+func (t *table[V, U]) get(key string) V {
+	found, _ := t.entries.GetIfPresent(key)
+	return found.value
 }
 
 // apply makes an update on this replica at once, and keeps it for the next sync.
