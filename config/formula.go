@@ -42,7 +42,7 @@ func compileFormula(source string) (*Formula, error) {
 		first := issues.Errors()[0]
 		return nil, fmt.Errorf("%s (at character %d)", first.Message, first.Location.Column()+1)
 	}
-	// The type of a dynamic result is not known until it is evaluated, so Weigh checks again.
+	// The type of a dynamic result is not known until it is evaluated, so Evaluate checks again.
 	numberKinds := []cel.Kind{cel.IntKind, cel.UintKind, cel.DoubleKind, cel.DynKind}
 	if !slices.Contains(numberKinds, ast.OutputType().Kind()) {
 		return nil, fmt.Errorf("it gives a %s, not a number; entries are text, so convert with int() or double()",
@@ -52,9 +52,18 @@ func compileFormula(source string) (*Formula, error) {
 	return &Formula{Source: source, program: program}, err
 }
 
-// Weigh evaluates the formula, rounding to a millionth. A result past MaxAmount
-// is MaxAmount: an enormous call must not fail and so get the default weight.
+// Weigh is Evaluate, rounded to a millionth.
 func (f *Formula) Weigh(entries map[string]string) (Amount, error) {
+	weight, err := f.Evaluate(entries)
+	// The whole part is scaled as an integer. In millionths, a large weight has more
+	// digits than a float holds.
+	whole, fraction := math.Modf(weight)
+	return Amount(whole)*One + Amount(math.Round(fraction*float64(One))), err
+}
+
+// Evaluate returns the formula's result, not rounded. A result past MaxAmount
+// is MaxAmount: an enormous call must not fail and so get the default weight.
+func (f *Formula) Evaluate(entries map[string]string) (float64, error) {
 	out, _, err := f.program.Eval(map[string]any{"entries": entries})
 	if err != nil {
 		return 0, err
@@ -73,8 +82,5 @@ func (f *Formula) Weigh(entries map[string]string) (Amount, error) {
 	if weight < 0 || math.IsNaN(weight) {
 		return 0, errors.New("the result is negative or not a number")
 	}
-	// The whole part is scaled as an integer. In millionths, a large weight has more
-	// digits than a float holds.
-	whole, fraction := math.Modf(min(weight, MaxAmount.Float()))
-	return Amount(whole)*One + Amount(math.Round(fraction*float64(One))), nil
+	return min(weight, MaxAmount.Float()), nil
 }
