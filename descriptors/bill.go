@@ -72,6 +72,9 @@ type Line struct {
 	Weight  config.Amount // of the call on the limit's meter, or 1 if there is no meter
 	Shadow  bool          // exceeding the limit is reported, and not enforced
 	Refusal Refusal       // empty unless the line denies whatever its bucket holds
+	// WeightRest is what rounding to six places took from Weight, in units of 10^-18. It is
+	// negative if Weight was rounded up. The line is priced at the sum of the two.
+	WeightRest int64
 	// Mirror is set if the line is a further bucket for the limit of the line before. That
 	// bucket counts the same limit under a second key, or is the limit's acceleration guard.
 	Mirror bool

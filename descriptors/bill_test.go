@@ -11,6 +11,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -128,7 +129,7 @@ func TestPricesAreExact(t *testing.T) {
 		want.Quo(want, new(big.Int).Mul(big.NewInt(burst), big.NewInt(1e6)))
 
 		limit := &Limit{Limit: &config.Limit{Burst: config.Amount(burst)}, shape: backend.Shape{Capacity: capacity}}
-		got, _ := limit.exactTokens(uint64(hits), config.Amount(cost), config.Amount(weight))
+		got, _ := limit.exactTokens(uint64(hits), config.Amount(cost), fine.Of(config.Amount(weight)))
 		// A price may saturate early, but only when it is several full buckets.
 		if want.Cmp(big.NewInt(got)) != 0 && (got != backend.MaxTokens || want.Cmp(big.NewInt(4*capacity)) < 0) {
 			t.Fatalf("%d x %d x %d x %d / %d gave %d, want %v", capacity, hits, cost, weight, burst, got, want)

@@ -26,7 +26,7 @@ func (b *Bill) charge(i int) {
 	case refund:
 		// This comes before the refusals, since nothing is a reason not to give tokens back.
 		r.Op = backend.Refund
-		r.Cost = limit.refundTokens(line.Hits, line.Cost, line.Weight)
+		r.Cost = limit.refundTokens(line.Hits, line.Cost, line.weight())
 	case hasNoPrice:
 		b.Refuse(i, ZeroLimit)
 	case line.Refusal != "":
@@ -44,11 +44,11 @@ func (b *Bill) charge(i int) {
 		// Under ProbeAtLimit a call without hits is a charge of nothing, which still fits
 		// when the limit has been reached exactly.
 		r.Op = backend.Take
-		r.Cost = limit.tokens(line.Hits, line.Cost, line.Weight)
+		r.Cost = limit.tokens(line.Hits, line.Cost, line.weight())
 	default:
 		// A call without hits asks whether anything is left.
 		r.Op = backend.Probe
-		r.Cost = limit.probeTokens(line.Cost, line.Weight)
+		r.Cost = limit.probeTokens(line.Cost, line.weight())
 	}
 }
 

@@ -3,7 +3,6 @@ package descriptors
 import (
 	"fmt"
 	"maps"
-	"math"
 	"slices"
 	"strings"
 
@@ -46,6 +45,8 @@ type Sum struct {
 	Tokens       int64         `json:"tokens"`
 	Capacity     int64         `json:"capacity"`
 	Bucket       string        `json:"bucket"`
+	// ExactWeight is the weight as a decimal, if Weight has too few places for it.
+	ExactWeight string `json:"exact_weight,omitempty"`
 	// Units is what the operation is for, in the limit's own unit, as Tokens is in the bucket's.
 	Units config.Amount `json:"-"`
 }
@@ -115,6 +116,9 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 		Capacity:  r.Shape.Capacity,
 		Bucket:    usertext.Printable(string(r.Key)),
 	}
+	if line.WeightRest != 0 {
+		s.ExactWeight = line.weight().String()
+	}
 	switch {
 	case line.Refusal != "":
 		// The request's cost is only the means of denying it, and no price.
@@ -142,15 +146,7 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 }
 
 // units returns hits x cost x weight, which tokens cannot give back once they are rounded or capped.
-func (l *Line) units() config.Amount {
-	each, rest, tooBig := mulAddDiv(uint64(l.Cost), uint64(l.Weight), 0, uint64(config.One))
-	carried, _, _ := mulAddDiv(l.Hits, rest, 0, uint64(config.One))
-	units, _, _ := mulAddDiv(l.Hits, each, carried, 1)
-	if tooBig || units > math.MaxInt64 {
-		return math.MaxInt64
-	}
-	return config.Amount(units)
-}
+func (l *Line) units() config.Amount { return l.weight().Times(l.Hits, l.Cost).Nearest() }
 
 // reason says where the weight came from.
 func (w *Weighing) reason() string {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // A Limit is a limit of the rules, with the numbers its buckets work by. Those of an Index are
@@ -87,7 +88,7 @@ func compileLimit(source *config.Limit, mayCount bool) *Limit {
 		l.shape.Gain, l.shape.Every = refillRate(source)
 		if source.Initial < source.Burst {
 			// A new bucket starts as if it had already paid for the difference.
-			l.shape.Spent, _ = l.exactTokens(1, source.Burst-source.Initial, config.One)
+			l.shape.Spent, _ = l.exactTokens(1, source.Burst-source.Initial, fine.Of(config.One))
 		}
 	}
 	l.attachGuard()

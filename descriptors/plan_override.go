@@ -7,6 +7,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/override"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // addPlanLimit adds a limit of a plan, as its holder's overrides leave it. A special override
@@ -101,7 +102,7 @@ func (l *Limit) resized(amount config.Amount) *Limit {
 	// There is no proportion to keep from a limit of 0, or in one.
 	if l.Amount > 0 && amount > 0 {
 		scale := func(a config.Amount) config.Amount {
-			scaled, _, _ := mulAddDiv(uint64(a), uint64(amount), 0, uint64(l.Amount))
+			scaled, _, _ := fine.MulAddDiv(uint64(a), uint64(amount), 0, uint64(l.Amount))
 			return config.Amount(min(scaled, uint64(config.MaxAmount)))
 		}
 		source.Burst = max(scale(l.Burst), leastAmount)

@@ -1,12 +1,11 @@
 package descriptors
 
 import (
-	"math"
-	"math/bits"
 	"math/rand/v2"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // This file converts between a limit's own unit and its bucket's tokens. A config.Amount is a
@@ -16,7 +15,7 @@ import (
 const leastAmount config.Amount = 1
 
 // tokens returns the price of hits x cost x weight.
-func (l *Limit) tokens(hits uint64, cost, weight config.Amount) int64 {
+func (l *Limit) tokens(hits uint64, cost config.Amount, weight fine.Weight) int64 {
 	tokens, remainder := l.exactTokens(hits, cost, weight)
 	if l.RandomRounding {
 		// Rounding up with a chance of remainder in burst makes the price exact on average.
@@ -25,7 +24,7 @@ func (l *Limit) tokens(hits uint64, cost, weight config.Amount) int64 {
 		}
 		return tokens
 	}
-	if tokens == 0 && hits > 0 && cost > 0 && weight > 0 {
+	if tokens == 0 && hits > 0 && cost > 0 && weight != (fine.Weight{}) {
 		return 1 // or endless tiny calls would be free
 	}
 	return tokens
@@ -33,7 +32,7 @@ func (l *Limit) tokens(hits uint64, cost, weight config.Amount) int64 {
 
 // refundTokens is tokens for an amount that is given back. It rounds up where there is leeway,
 // so that what is given back pays for the same amount again.
-func (l *Limit) refundTokens(hits uint64, cost, weight config.Amount) int64 {
+func (l *Limit) refundTokens(hits uint64, cost config.Amount, weight fine.Weight) int64 {
 	tokens, remainder := l.exactTokens(hits, cost, weight)
 	if remainder > 0 && l.hasLeeway() {
 		return tokens + 1
@@ -43,10 +42,10 @@ func (l *Limit) refundTokens(hits uint64, cost, weight config.Amount) int64 {
 
 // probeTokens returns what a bucket must hold to count as not yet spent. That is one unit, or
 // one hit if that is less: a dollar is a poor test of a budget spent by the cent.
-func (l *Limit) probeTokens(cost, weight config.Amount) int64 {
+func (l *Limit) probeTokens(cost config.Amount, weight fine.Weight) int64 {
 	// A bucket that is smaller than a unit is asked for all that it can hold.
 	unit := min(config.One, max(l.Burst, leastAmount))
-	tokens, _ := l.exactTokens(1, unit, config.One)
+	tokens, _ := l.exactTokens(1, unit, fine.Of(config.One))
 
 	hitTokens, _ := l.exactTokens(1, cost, weight)
 	if hitTokens > 0 {
@@ -58,15 +57,9 @@ func (l *Limit) probeTokens(cost, weight config.Amount) int64 {
 
 // exactTokens returns floor(capacity x hits x cost x weight / burst), at most
 // MaxTokens, and the remainder out of burst.
-func (l *Limit) exactTokens(hits uint64, cost, weight config.Amount) (tokens int64, remainder uint64) {
-	const one = uint64(config.One)
-
-	// Cost and weight have six decimals each, so their product has twelve. It is kept as an
-	// amount and a rest of six further decimals: first for each hit, and then for them all.
-	each, eachRest, eachTooBig := mulAddDiv(uint64(cost), uint64(weight), 0, one)
-	carried, rest, _ := mulAddDiv(hits, eachRest, 0, one)
-	amount, _, amountTooBig := mulAddDiv(hits, each, carried, 1)
-	if hits > 0 && (eachTooBig || amountTooBig) {
+func (l *Limit) exactTokens(hits uint64, cost config.Amount, weight fine.Weight) (tokens int64, remainder uint64) {
+	product := weight.Times(hits, cost)
+	if product.TooBig {
 		return backend.MaxTokens, 0
 	}
 
@@ -75,11 +68,12 @@ func (l *Limit) exactTokens(hits uint64, cost, weight config.Amount) (tokens int
 	if l.isCounter() {
 		// One unit is one token, even under a limit of 0.
 		capacity = 1
-		burst = one
+		burst = uint64(config.One)
 	}
-	// The rest joins the sum before the division by burst, so the price is as if rounded once.
-	restTokens, _, _ := mulAddDiv(capacity, rest, 0, one)
-	price, remainder, _ := mulAddDiv(capacity, amount, restTokens, max(burst, 1))
+	// What is less than a millionth joins the sum before the division by burst, so the price
+	// is as if rounded once.
+	fromParts, _, _ := fine.MulAddDiv(capacity, product.Parts, 0, fine.PartsInAMillionth)
+	price, remainder, _ := fine.MulAddDiv(capacity, product.Millionths, fromParts, max(burst, 1))
 	if price >= backend.MaxTokens {
 		return backend.MaxTokens, 0
 	}
@@ -99,7 +93,7 @@ func (l *Limit) Units(tokens int64) config.Amount {
 	if l.hasLeeway() {
 		almostAToken = burst - 1
 	}
-	units, _, _ := mulAddDiv(uint64(tokens), burst, almostAToken, capacity)
+	units, _, _ := fine.MulAddDiv(uint64(tokens), burst, almostAToken, capacity)
 
 	// An overdrawn bucket stops at MaxTokens, which is this many of the largest limit.
 	const mostBuckets = backend.MaxTokens / backend.MaxCapacity
@@ -110,16 +104,3 @@ func (l *Limit) Units(tokens int64) config.Amount {
 // Refunds and remainders do, or a bucket could come up one call short. A rule that asks for a
 // smaller capacity does so to study that very error, and gets no allowance.
 func (l *Limit) hasLeeway() bool { return l.shape.Capacity == backend.MaxCapacity }
-
-// mulAddDiv divides a x b + add by c, in 128 bits. A quotient past 64 bits saturates.
-func mulAddDiv(a, b, add, c uint64) (quotient, remainder uint64, saturated bool) {
-	hi, lo := bits.Mul64(a, b)
-	lo, carry := bits.Add64(lo, add, 0)
-	hi += carry
-	// Div64 would panic on such a quotient, as on a divisor of 0.
-	if hi >= c {
-		return math.MaxUint64, 0, true
-	}
-	quotient, remainder = bits.Div64(hi, lo, c)
-	return quotient, remainder, false
-}

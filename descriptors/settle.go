@@ -175,7 +175,7 @@ func (b *Bill) listCorrections() {
 
 // addCorrections adds a line for each charge of a whole receipt.
 func (b *Bill) addCorrections(s *settlement) {
-	weightOfHit := s.weightOfHit()
+	hits := s.hitsOfTotal()
 	stamps := slices.DeleteFunc(s.receipt.Stamps, func(stamp receipt.Stamp) bool { return stamp.Meter != s.meter })
 	kindIsGiven := false
 	for i := range s.receipt.Charges {
@@ -185,7 +185,8 @@ func (b *Bill) addCorrections(s *settlement) {
 			Issuer:  s.receipt.Issuer,
 			Meter:   charge.Meter,
 			Rule:    charge.Rule,
-			Weight:  weightOfHit,
+			Weight:  config.Amount(uint64(s.actual) / hits),
+			Hits:    hits,
 		}
 		if !isPlace(charge) {
 			// The receipt has only the meter's name, and the rules may no longer have the meter.
@@ -219,16 +220,16 @@ func (b *Bill) addCorrections(s *settlement) {
 	}
 }
 
-// weightOfHit returns the true weight of one hit of the call that a whole receipt is for.
-func (s *settlement) weightOfHit() config.Amount {
+// hitsOfTotal returns how many hits the true weight is for, of the call that a whole receipt is for.
+func (s *settlement) hitsOfTotal() uint64 {
 	if s.short != nil {
-		return s.actual
+		return 1
 	}
 	hits := uint64(1)
 	for i := range s.receipt.Charges {
 		hits = max(hits, s.receipt.Charges[i].Hits)
 	}
-	return config.Amount(uint64(s.actual) / hits)
+	return hits
 }
 
 // correct makes a line pay, or get back, the difference from what it was charged.
@@ -253,7 +254,7 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 		return
 	}
 
-	owed := line.Limit.tokens(line.Hits, line.Cost, line.Weight) - charge.Tokens
+	owed := line.Limit.tokens(line.Hits, line.Cost, line.weight()) - charge.Tokens
 	switch {
 	case owed > 0:
 		// The difference of two rounded prices can be a token too high.

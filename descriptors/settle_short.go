@@ -9,6 +9,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // shortReceiptKey is the single entry of a descriptor that carries a short receipt.
@@ -143,7 +144,7 @@ func (b *Bill) findRepeats() []bool {
 // guessCharge takes a line to have been charged the receipt's weight, at no known time.
 func (r *shortReceipt) guessCharge(line *Line, key []byte) *receipt.Charge {
 	return &receipt.Charge{
-		Tokens: line.Limit.tokens(line.Hits, line.Cost, r.charged),
+		Tokens: line.Limit.tokens(line.Hits, line.Cost, fine.Of(r.charged)),
 		Unpaid: r.unpaid != "" && strings.Contains(r.unpaid, checksum(key)),
 	}
 }

@@ -1,7 +1,11 @@
 package descriptors
 
 import (
+	"math"
+	"slices"
+
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // Learned supplies the weights that have been learned from settlements.
@@ -10,21 +14,45 @@ type Learned interface {
 	Weight(kind []byte) (config.Amount, bool)
 }
 
+// finelyLearned is a Learned that knows its predictions to more than six places.
+type finelyLearned interface {
+	FineWeight(kind []byte) (fine.Weight, bool)
+}
+
+func predict(learned Learned, kind []byte) (fine.Weight, bool) {
+	if finely, ok := learned.(finelyLearned); ok {
+		return finely.FineWeight(kind)
+	}
+	weight, ok := learned.Weight(kind)
+	return fine.Of(weight), ok
+}
+
 // A Weighing is what a call weighs on one meter. The whole call is weighed, not each descriptor,
 // so all its lines on the meter have the same weight.
 type Weighing struct {
-	Meter  *config.Meter
+	Meter *config.Meter
+	// Weight is rounded to six places. The call's lines also have the rest.
 	Weight config.Amount
 	// Kind names the kind of call, if the meter learns and the call has one.
 	Kind []byte
 	// Failure is why a formula gave way to the meter's default.
 	Failure error
 
+	exact   fine.Weight    // Weight, before it was rounded
 	matched *config.Weight // the first of the meter's weights that fits the call, or nil
 	learned bool           // Weight is a prediction from settlements
 	skipped bool           // the meter's limits do not apply to the call
 	byRules *Weighing      // what the call would weigh with no prediction, once that is needed
 }
+
+func (w *Weighing) setWeight(weight fine.Weight) {
+	w.exact = weight
+	w.Weight = weight.Nearest()
+}
+
+func (l *Line) weight() fine.Weight { return fine.Join(l.Weight, l.WeightRest) }
+
+func (l *Line) setWeight(weight fine.Weight) { l.Weight, l.WeightRest = weight.Split() }
 
 // A meter is one of the rules, with its patterns compiled.
 type meter struct {
@@ -56,7 +84,7 @@ func (b *Bill) weigh(learned Learned) {
 			continue // it has its true weight already
 		}
 		if line.Limit.Meter != nil {
-			line.Weight = b.weighing(line.Limit.Meter, learned).Weight
+			line.setWeight(b.weighing(line.Limit.Meter, learned).exact)
 		}
 		// A call that settles has been served, so it is too late to refuse it.
 		if line.Limit.MaxWeight > 0 && !b.Settles && b.isTooHeavy(line) {
@@ -74,7 +102,7 @@ func (b *Bill) weigh(learned Learned) {
 // isTooHeavy reports whether a line is past its limit's max_weight. A prediction is a guess
 // from other calls, so it refuses a call only if the meter's own weights would too.
 func (b *Bill) isTooHeavy(line *Line) bool {
-	if !line.isTooHeavyAt(line.Weight) {
+	if !line.isTooHeavyAt(line.weight()) {
 		return false
 	}
 	if line.Limit.Meter == nil {
@@ -88,18 +116,22 @@ func (b *Bill) isTooHeavy(line *Line) bool {
 		w.byRules = new(Weighing)
 		b.applyWeights(w.byRules, b.domain.meters[w.Meter])
 	}
-	return line.isTooHeavyAt(w.byRules.Weight)
+	return line.isTooHeavyAt(w.byRules.exact)
 }
 
 // isTooHeavyAt judges a probe as one hit.
-func (l *Line) isTooHeavyAt(weight config.Amount) bool {
-	total, _, _ := mulAddDiv(max(l.Hits, 1), uint64(weight), 0, 1)
-	return total > uint64(l.Limit.MaxWeight)
+func (l *Line) isTooHeavyAt(weight fine.Weight) bool {
+	return weight.Times(max(l.Hits, 1), config.One).Nearest() > l.Limit.MaxWeight
 }
 
 // capLearned keeps a prediction within what full buckets can pay. Otherwise the
 // kind would never run again, and never be seen to have become lighter.
 func (b *Bill) capLearned(w *Weighing) {
+	hasSeveralHits := func(line Line) bool { return line.Limit.Meter == w.Meter && line.Hits > 1 }
+	if !slices.ContainsFunc(b.Lines, hasSeveralHits) {
+		// Further places add nothing to a guess at one hit, and would make its short receipt long.
+		w.setWeight(fine.Of(w.Weight))
+	}
 	for i := range b.Lines {
 		line := &b.Lines[i]
 		if line.Limit.Meter != w.Meter || line.Limit.isGuard() || !line.Enforced() {
@@ -109,14 +141,14 @@ func (b *Bill) capLearned(w *Weighing) {
 		if line.Cost <= 0 || line.Limit.Amount <= 0 {
 			continue
 		}
-		affordable, _, _ := mulAddDiv(uint64(line.Limit.Burst), uint64(config.One), 0, uint64(line.Cost))
-		affordablePerHit := affordable / max(line.Hits, 1)
-		w.Weight = config.Amount(min(uint64(w.Weight), affordablePerHit))
+		affordable, _, _ := fine.MulAddDiv(uint64(line.Limit.Burst), uint64(config.One), 0, uint64(line.Cost))
+		affordablePerHit := fine.Share(config.Amount(min(affordable, math.MaxInt64)), line.Hits)
+		w.setWeight(fine.Min(w.exact, affordablePerHit))
 	}
 	// A short receipt has one weight for the meter, so every line on it pays the capped one.
 	for i := range b.Lines {
 		if b.Lines[i].Limit.Meter == w.Meter {
-			b.Lines[i].Weight = w.Weight
+			b.Lines[i].setWeight(w.exact)
 		}
 	}
 }
@@ -136,9 +168,9 @@ func (b *Bill) weighing(source *config.Meter, learned Learned) *Weighing {
 
 // estimate prefers what has been learned to the meter's weights, unless they skip the call.
 func (b *Bill) estimate(w *Weighing, m *meter, learned Learned) {
-	var prediction config.Amount
+	var prediction fine.Weight
 	if w.Kind != nil && learned != nil {
-		prediction, w.learned = learned.Weight(w.Kind)
+		prediction, w.learned = predict(learned, w.Kind)
 	}
 	// With a prediction, the weights are needed only to learn whether they skip the call.
 	if !w.learned || m.maySkip {
@@ -146,10 +178,10 @@ func (b *Bill) estimate(w *Weighing, m *meter, learned Learned) {
 	}
 	switch {
 	case w.skipped:
-		w.Weight = 0
+		w.setWeight(fine.Weight{})
 		w.learned = false
 	case w.learned:
-		w.Weight = prediction
+		w.setWeight(prediction)
 		w.Failure = nil // the formula's answer is not used
 	}
 }
@@ -188,19 +220,21 @@ func (b *Bill) applyWeights(w *Weighing, m *meter) {
 			continue
 		}
 		w.matched = weight
-		w.Weight = weight.Amount
+		w.setWeight(fine.Of(weight.Amount))
 		w.skipped = weight.Skip
 		if weight.Formula == nil {
 			return
 		}
-		w.Weight, w.Failure = weight.Formula.Weigh(b.entries())
+		var result float64
+		result, w.Failure = weight.Formula.Evaluate(b.entries())
+		w.setWeight(fine.FromFloat(result))
 		if w.Failure != nil {
 			// The call is not skipped even if that is the default: a failure must not lift a limit.
-			w.Weight = m.Default
+			w.setWeight(fine.Of(m.Default))
 		}
 		return
 	}
-	w.Weight = m.Default
+	w.setWeight(fine.Of(m.Default))
 	w.skipped = m.Skip
 }
 

@@ -190,7 +190,7 @@ func checksOf(d *decision.Decision) (checks []model.Check) {
 	for _, c := range d.Checks {
 		checks = append(checks, model.Check{
 			Descriptor: c.Item, Limit: strings.TrimSpace(string(c.Holder) + " " + c.Limit.Label),
-			Weight: c.Weight.Float(), Remaining: c.Remaining().Float(), At: time.UnixMicro(c.Result.At),
+			Weight: c.ExactWeight().Float(), Remaining: c.Remaining().Float(), At: time.UnixMicro(c.Result.At),
 			Exceeded: c.Result.Denied, TooHeavy: c.Refusal == descriptors.TooHeavy,
 			Banned: c.Refusal == descriptors.Banned, Surging: c.Result.Surging, Wait: c.Result.Wait,
 			Remembered: c.Result.Remembered, Fallback: c.Result.Fallback,

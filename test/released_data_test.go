@@ -125,8 +125,11 @@ func TestComparesWithWhatTheSecondReleasesGuardsSaw(t *testing.T) {
 		equal(t, "the calls admitted after a day of 10", u.count(20, "guard=a"), 15)
 		equal(t, "the reason for the rest", u.reason("guard=a"), "max_acceleration")
 
-		u.settle(u.call("growth=a"), 40)
-		u.awaitRefusal("max_growth", "growth=a x0")
+		// Yesterday had one settlement, which is too few to compare with.
+		for range 6 {
+			u.settle(u.call("growth=a"), 40)
+		}
+		equal(t, "the reason after heavier calls", u.reason("growth=a"), "")
 	})
 }
 

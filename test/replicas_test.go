@@ -28,15 +28,23 @@ func (s *service) awaitRefusal(reason string, descriptors ...string) {
 
 func learningRules(t *testing.T) string {
 	return rulesFile(t, "meters: {m: {learn: {by: [operation]}}}\ndescriptors:\n"+
-		yearly("k", 1e9, "meter: m", "max_weight: 100")+yearly("g", 1e9, "meter: m", "max_growth: {factor: 3, window: 3s}"))
+		yearly("k", 1000, "meter: m")+yearly("g", 1e9, "meter: m", "max_growth: {factor: 3, window: 3s}"))
 }
 
 func TestWhatOneReplicaLearnsBindsAllAndOutlastsThem(t *testing.T) {
 	t.Parallel()
 	replicas := startReplicas(t, 2, learningRules(t), "--redis-url", testenv.StartCluster(t, 3)[0].URL())
 	a, b := replicas[0], replicas[1]
-	b.settle(a.call("k=1", "operation=heavy"), 500)
-	a.awaitRefusal("max_weight", "k=1", "operation=heavy")
+	b.settle(a.call("k=1", "operation=heavy"), 400)
+	b.settle(a.call("k=1", "operation=heavy"), 400)
+	testenv.Eventually(t, "the other replica charges the prediction", func() bool {
+		// A settlement of 0 keeps the tries from using up the bucket.
+		answer := a.call("k=1", "operation=heavy")
+		if passed(answer) {
+			a.settle(answer, 0)
+		}
+		return !passed(answer)
+	})
 
 	// Each weight is more than all before it, so it trips as soon as there are two windows.
 	weight := 1.0
@@ -56,7 +64,8 @@ func TestWhatOneReplicaLearnsBindsAllAndOutlastsThem(t *testing.T) {
 func TestLearnedWeightsOutlastARestartInTheDataDirectory(t *testing.T) {
 	t.Parallel()
 	s := serve(t, learningRules(t), "--data-dir", t.TempDir())
-	s.settle(s.call("k=1", "operation=heavy"), 500)
+	s.settle(s.call("k=1", "operation=heavy"), 400)
+	s.settle(s.call("k=1", "operation=heavy"), 400)
 	s.stop()
 	equal(t, "the heavy calls passed", s.start().count(30, "k=1", "operation=heavy"), 0)
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -128,7 +129,7 @@ func printLimit(w io.Writer, s *descriptors.Sum, internals bool) {
 		printLabelled(w, "  with", s.Terms)
 	}
 	if s.Meter != "" {
-		printLabelled(w, "  weight", fmt.Sprintf("%v (%s)", s.Weight, forTerminal(s.WeightReason)))
+		printLabelled(w, "  weight", fmt.Sprintf("%v (%s)", weightOf(s), forTerminal(s.WeightReason)))
 	}
 	if s.Refusal != "" {
 		printLabelled(w, "  refused", fmt.Sprintf("by %s", s.Refusal))
@@ -161,7 +162,7 @@ func describeSpending(s *descriptors.Sum) string {
 
 	product := fmt.Sprintf("%s x cost %v", count(s.Hits, "hit"), s.Cost)
 	if s.Meter != "" {
-		product += fmt.Sprintf(" x weight %v", s.Weight)
+		product += fmt.Sprintf(" x weight %v", weightOf(s))
 	}
 	text += " (" + product + ")"
 
@@ -171,6 +172,8 @@ func describeSpending(s *descriptors.Sum) string {
 	}
 	return text
 }
+
+func weightOf(s *descriptors.Sum) string { return cmp.Or(s.ExactWeight, s.Weight.String()) }
 
 // countsPlaces reports whether a limit is on requests in flight, and not on a rate.
 func countsPlaces(s *descriptors.Sum) bool {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // A receipt's text is its version, and then in base64url: a record for itself, one
@@ -24,6 +25,8 @@ const (
 	MaxSize = 8192
 
 	stampKind = 1
+	// halfAMillionth bounds a stamp's WeightRest, either way.
+	halfAMillionth = fine.RestsInAMillionth / 2
 
 	// maxExact bounds times and places. Up to here a float64, which is all that Redis's
 	// scripts have, holds every whole number.
@@ -133,6 +136,10 @@ func isLaterVersion(text string) bool {
 
 func (s *Stamp) append(b []byte) []byte {
 	numbers := []uint64{stampKind, uint64(s.At), s.Hits, uint64(s.Cost), uint64(s.Weight)}
+	if s.WeightRest != 0 {
+		// Earlier releases pass over this. Adding half a millionth keeps it from being negative.
+		numbers = append(numbers, uint64(s.WeightRest+halfAMillionth))
+	}
 	return appendRecord(b, numbers, s.Consumer, s.Meter)
 }
 
@@ -142,6 +149,12 @@ func (in *recordReader) stamp() (s Stamp) {
 	s.Hits = in.anyNumber()
 	s.Cost = in.amount(config.MaxAmount)
 	s.Weight = in.amount(config.MaxAmount)
+	if len(in.numbers) > 0 {
+		s.WeightRest = int64(in.number(2*halfAMillionth-1)) - halfAMillionth
+	}
+	if s.Weight == 0 && s.WeightRest < 0 {
+		in.Fail()
+	}
 	s.Consumer = in.text()
 	s.Meter = in.text()
 	return s

@@ -33,6 +33,8 @@ type Stamp struct {
 	Hits   uint64
 	Cost   config.Amount // the rule's
 	Weight config.Amount // of one hit, as first charged
+	// WeightRest is the rest of a weight with over six places, as fine.Weight.Split gives it.
+	WeightRest int64
 }
 
 // A Charge is what one bucket of a metered limit was paid, or a place that the call holds.
@@ -67,8 +69,10 @@ type Correction struct {
 	Receipt, Issuer uint64
 	Meter           string
 	Rule            string
-	// Weight is the true weight of one hit.
+	// Weight is the true weight of one hit, rounded down.
 	Weight config.Amount
+	// Hits is how many hits share the weight of the correction's line. 0 stands for 1.
+	Hits uint64
 	// Kind is the kind of call that learns from the weight. Only one line of a settlement has it.
 	Kind []byte
 	// Stamps are those of the receipt that are for the meter.

@@ -25,14 +25,14 @@ func (c *Check) isAdvertised() bool {
 // callPrice returns the units that another call like this one needs. It is one
 // unit for a call that is free, or that adjusts an earlier one.
 func (c *Check) callPrice() config.Amount {
-	price := math.Ceil(float64(max(c.Hits, 1)) * float64(c.Cost) * float64(c.Weight) / float64(config.One))
+	price := c.ExactWeight().Times(max(c.Hits, 1), c.Cost).Ceiling()
 	adjusts := c.Refund || c.Correction != nil
 	// A probe asks for one unit at most.
-	isDearProbe := c.IsProbe() && price > float64(config.One)
+	isDearProbe := c.IsProbe() && price > config.One
 	if price == 0 || adjusts || isDearProbe {
 		return config.One
 	}
-	return config.Amount(min(price, float64(2*config.MaxAmount)))
+	return min(price, 2*config.MaxAmount)
 }
 
 // advertisedIn counts the limit in steps of some units.

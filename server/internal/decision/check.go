@@ -36,8 +36,8 @@ func (c *Check) Remaining() config.Amount {
 // room returns how many more hits like this call's would fit. Unlike units, that compares
 // across limits of different meters.
 func (c *Check) room() float64 {
-	const leastPrice = 1e-12 // so that a free call does not divide by zero
-	return c.Remaining().Float() / max(c.Cost.Float()*c.Weight.Float(), leastPrice)
+	const leastPrice = 1e-24 // so that a free call does not divide by zero
+	return c.Remaining().Float() / max(c.Cost.Float()*c.ExactWeight().Float(), leastPrice)
 }
 
 // isFurtherBucket reports whether the check is one more bucket for the limit of the check

@@ -118,6 +118,7 @@ func show(shown []*Check, c *Check) ([]*Check, *Check) {
 	line.Hits = 1
 	line.Cost = config.One
 	line.Weight = min(shown[i].callPrice()+c.callPrice(), config.MaxAmount)
+	line.WeightRest = 0
 	both := *c
 	both.Line = &line
 	shown[i] = &both

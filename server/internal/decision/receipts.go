@@ -36,8 +36,8 @@ func (decider *Decider) addReceipts(d *Decision) {
 		}
 		part.Stamps = d.stampsOn(w)
 		whole.Charges = append(whole.Charges, part.Charges...)
-		whole.Stamps = append(whole.Stamps, part.Stamps...)
-		text := withEnding(d.Receipt(w, d.results), &part)
+		whole.Stamps = append(whole.Stamps, asTotals(part.Stamps)...)
+		text := withEnding(d.Receipt(w, d.results), &part, d.hasFineWeight(w))
 		short[w.Meter.Name] = structpb.NewStringValue(text)
 	}
 	if len(whole.Charges) > 0 {
@@ -54,9 +54,9 @@ func (decider *Decider) addReceipts(d *Decision) {
 }
 
 // withEnding puts a whole receipt at the end of a short one, if a weight alone would not do.
-func withEnding(short string, r *receipt.Receipt) string {
+func withEnding(short string, r *receipt.Receipt, hasFineWeight bool) string {
 	plain := isPlain(r.Charges)
-	if plain && len(r.Stamps) == 0 {
+	if plain && len(r.Stamps) == 0 && !hasFineWeight {
 		return short
 	}
 	text, leftOut := r.Encode()
@@ -84,12 +84,13 @@ func (d *Decision) stampsOn(w *descriptors.Weighing) (stamps []receipt.Stamp) {
 		}
 		c := &v.Checks[first]
 		stamps = append(stamps, receipt.Stamp{
-			Consumer: id,
-			Meter:    w.Meter.Name,
-			At:       d.Started.UnixMicro(),
-			Hits:     c.Hits,
-			Cost:     c.Cost,
-			Weight:   c.Weight,
+			Consumer:   id,
+			Meter:      w.Meter.Name,
+			At:         d.Started.UnixMicro(),
+			Hits:       c.Hits,
+			Cost:       c.Cost,
+			Weight:     c.Weight,
+			WeightRest: c.WeightRest,
 		})
 	}
 	return stamps

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
 )
 
@@ -41,7 +42,7 @@ func (decider *Decider) learnFrom(d *Decision) {
 		if !c.teaches() {
 			continue
 		}
-		weight := c.Correction.Weight
+		weight := fine.Share(c.Weight, c.Correction.Hits)
 		if c.Correction.Kind != nil {
 			decider.Learned.LearnWeight(c.Correction.Kind, weight)
 		}

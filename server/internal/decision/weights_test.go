@@ -125,7 +125,7 @@ const learns = "meters: {m: {learn: {by: [operation]}}}\n"
 func TestWeightsAreLearnedByKind(t *testing.T) {
 	r := inMemory(t, learns+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
 	predicted := func(operation string) string { return shortReceipt(r.call("k=new", "operation="+operation), "m") }
-	r.run(90, "k=1", "operation=heavy")
+	r.settles(2, 90, "k=1", "operation=heavy")
 	r.equal("the heavy kind", predicted("heavy"), "m=90")
 	r.equal("another kind", predicted("light"), "m=1")
 	r.run(30, "k=1", "operation=heavy")
@@ -134,16 +134,18 @@ func TestWeightsAreLearnedByKind(t *testing.T) {
 	r.equal("the heavy kind, forgotten", predicted("heavy"), "m=1")
 
 	r.run(5000, "k=2", "operation=enormous")
+	r.run(5000, "k=4", "operation=enormous")
 	r.equal("a full bucket's call of a kind heavier than it", r.run(1, "k=3", "operation=enormous"), true)
 }
 
 func TestMaxGrowthTripsOneConsumerUntilItsWindowEnds(t *testing.T) {
 	r := inMemory(t, "meters: {m: {}}\n"+oneLimit("unit: day, requests_per_unit: 100000, meter: m, max_growth: {factor: 3, window: 5m}"))
-	r.run(10, "k=grows")
-	r.run(10, "k=steady")
+	r.settles(5, 10, "k=grows")
+	r.settles(5, 10, "k=steady")
 	r.clock.Advance(6 * time.Minute)
-	r.run(29, "k=grows")
-	r.equal("a call before the factor is reached", r.run(31, "k=grows"), true)
+	r.settles(5, 29, "k=grows")
+	r.run(40, "k=grows")
+	r.equal("a call before the factor is reached", r.run(40, "k=grows"), true)
 	denial := r.call("k=grows")
 	r.equal("the reason", note(denial, "reason"), "max_growth")
 	r.equal("Retry-After", header(denial.GetResponseHeadersToAdd(), "retry-after"), "240")

@@ -19,8 +19,8 @@
  * @typedef {{items: TopConsumer[], checked: number, complete: boolean}} Top
  * @typedef {{allowed: number[], denied: number[]}} Traffic
  * @typedef {Limit & {holder?: string, holder_id?: string, burst: number, action: string, hits: number, cost: number,
- *   weight: number, weight_reason: string, refusal?: string, used: number, remaining: number, exceeded: boolean,
- *   reset_seconds: number, wait_seconds: number}} Bucket
+ *   weight: number, exact_weight?: string, weight_reason: string, refusal?: string, used: number, remaining: number,
+ *   exceeded: boolean, reset_seconds: number, wait_seconds: number}} Bucket
  * @typedef {{buckets: Bucket[], notes?: string[], plan: string, recent: Traffic}} Usage
  * @typedef {{descriptor: string, rule?: string, consumer?: string, plan?: string, notes?: string[], buckets: Bucket[]}} Explained
  * @typedef {{domain: string, rule: string, limit: string, key: string, consumer?: string, denials: number}} Throttled

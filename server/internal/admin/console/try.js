@@ -67,6 +67,6 @@ const reasons = (domain, d) => card(d.descriptor, d.rule ? `rule ${d.rule}` : "n
   ...(d.notes ?? []).map((note) => h("p", "quiet", sentence(note))));
 
 /** @param {Bucket} b */
-const price = (b) => quiet(`price ${exact(b.hits * b.cost * b.weight)}`,
-  (b.meter !== undefined || b.cost !== 1) && ` = ${b.hits} × cost ${exact(b.cost)} × weight ${exact(b.weight)}`,
+const price = (b) => quiet(`price ${exact(b.hits * b.cost * Number(b.exact_weight ?? b.weight))}`,
+  (b.meter !== undefined || b.cost !== 1) && ` = ${b.hits} × cost ${exact(b.cost)} × weight ${b.exact_weight ?? exact(b.weight)}`,
   b.meter && ` (${b.weight_reason})`);

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
@@ -129,8 +130,8 @@ func countCharges(usage *history.Usage, d *decision.Decision, item int, hits uin
 		// A limit with charge: always is paid by a denied call too, unless it refused the call outright.
 		return lands || (c.Limit.Always && c.Refusal == "")
 	}
-	amount := func(weight config.Amount) history.Quantity {
-		q := history.Product(hits, verdict.Rule.Cost, weight)
+	amount := func(weight fine.Weight) history.Quantity {
+		q := unitsOf(hits, verdict.Rule.Cost, weight)
 		if refund {
 			return q.Negated()
 		}
@@ -159,13 +160,13 @@ func countCharges(usage *history.Usage, d *decision.Decision, item int, hits uin
 			continue
 		}
 		// A settlement corrects the units, and leaves the estimate to compare them with.
-		usage.Count(history.Name{Kind: history.Units, Label: meter.Name}, amount(c.Weight))
+		usage.Count(history.Name{Kind: history.Units, Label: meter.Name}, amount(c.ExactWeight()))
 		if !refund {
-			usage.Count(history.Name{Kind: history.Estimated, Label: meter.Name}, amount(c.Weight))
+			usage.Count(history.Name{Kind: history.Estimated, Label: meter.Name}, amount(c.ExactWeight()))
 		}
 	}
 	if isRequest {
-		usage.Requests = usage.Requests.Plus(amount(config.One))
+		usage.Requests = usage.Requests.Plus(amount(fine.Of(config.One)))
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
@@ -100,7 +101,7 @@ func settleByWeight(domainHistory *history.Domain, d *decision.Decision, c *deci
 
 // correct adds the difference between a call's actual units and those that its stamp says were counted.
 func correct(domainHistory *history.Domain, stamp receipt.Stamp, actual history.Quantity) {
-	counted := history.Product(stamp.Hits, stamp.Cost, stamp.Weight)
+	counted := unitsOf(stamp.Hits, stamp.Cost, fine.Join(stamp.Weight, stamp.WeightRest))
 	difference := actual.Plus(counted.Negated())
 	if difference == (history.Quantity{}) {
 		return

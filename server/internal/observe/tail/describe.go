@@ -132,7 +132,7 @@ func describeEntries(entries []descriptors.Entry, withValues bool) []adminapi.En
 func describeCheck(d *decision.Decision, c *decision.Check) adminapi.Charge {
 	// The price is rounded to the decimals that amounts have, which hides the noise of floats.
 	const precision = float64(config.One)
-	price := float64(c.Hits) * c.Cost.Float() * c.Weight.Float()
+	price := float64(c.Hits) * c.Cost.Float() * c.ExactWeight().Float()
 	charge := adminapi.Charge{
 		Name:      excerpt(c.Limit.Label),
 		Burst:     c.Limit.Burst.Float(),

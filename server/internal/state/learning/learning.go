@@ -13,12 +13,12 @@ package learning
 import (
 	"context"
 	"errors"
-	"math"
 	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/background"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 const (
@@ -66,16 +66,22 @@ func New(options Options) *Memory {
 
 // Weight implements descriptors.Learned.
 func (m *Memory) Weight(kind []byte) (config.Amount, bool) {
-	predicted := m.kinds.get(string(kind))
-	if predicted.Lapses <= m.kinds.now() {
-		return 0, false
-	}
-	return config.Amount(math.Round(predicted.Weight)), true
+	weight, ok := m.FineWeight(kind)
+	return weight.Nearest(), ok
 }
 
-// LearnWeight moves a kind's prediction towards a settled weight.
-func (m *Memory) LearnWeight(kind []byte, weight config.Amount) {
-	m.kinds.apply(string(kind), settlements{float64(weight)})
+// FineWeight is Weight, not rounded. A bill looks for this method, and prefers it.
+func (m *Memory) FineWeight(kind []byte) (fine.Weight, bool) {
+	predicted := m.kinds.get(string(kind))
+	if predicted.Lapses <= m.kinds.now() {
+		return fine.Weight{}, false
+	}
+	return fine.FromFloat(max(predicted.Weight, 0) / float64(config.One)), true
+}
+
+// LearnWeight moves a kind's prediction towards the weight that one hit was settled at.
+func (m *Memory) LearnWeight(kind []byte, weight fine.Weight) {
+	m.kinds.apply(string(kind), settlements{weight.Millionths()})
 }
 
 // Growing returns how much longer max_growth refuses a bucket's calls.
@@ -89,7 +95,7 @@ func (m *Memory) Growing(bucket []byte) time.Duration {
 }
 
 // LearnGrowth adds a settled weight to a bucket's trend.
-func (m *Memory) LearnGrowth(bucket []byte, weight config.Amount, growth config.Growth) {
+func (m *Memory) LearnGrowth(bucket []byte, weight fine.Weight, growth config.Growth) {
 	m.trends.apply(string(bucket), sample{sum: weight.Float(), count: 1, heaviest: weight.Float(), growth: growth})
 }
 

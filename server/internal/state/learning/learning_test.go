@@ -11,6 +11,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 	"github.com/tollgate-rls/tollgate/server/internal/state/redisdoor"
 	"github.com/tollgate-rls/tollgate/test/testenv"
@@ -58,7 +59,7 @@ var kind, bucket, tripling = []byte("kind"), []byte("bucket"), config.Growth{Fac
 // settle adds some settlements of one weight to the bucket's trend.
 func settle(m *learning.Memory, count int, weight config.Amount) {
 	for range count {
-		m.LearnGrowth(bucket, weight*config.One, tripling)
+		m.LearnGrowth(bucket, fine.Of(weight*config.One), tripling)
 	}
 }
 
@@ -72,10 +73,10 @@ func (f *fleet) predicts(m *learning.Memory, want config.Amount) {
 func TestReplicasPoolTheirSettlements(t *testing.T) {
 	f := newFleet(t)
 	a, b, elsewhere := f.join(""), f.join(""), f.join("staging")
-	a.LearnWeight(kind, 180*config.One)
-	a.LearnWeight(kind, 180*config.One)
-	b.LearnWeight(kind, 90*config.One)
-	b.LearnWeight(kind, 30*config.One)
+	a.LearnWeight(kind, fine.Of(180*config.One))
+	a.LearnWeight(kind, fine.Of(180*config.One))
+	b.LearnWeight(kind, fine.Of(90*config.One))
+	b.LearnWeight(kind, fine.Of(30*config.One))
 	f.sync()
 	f.predicts(a, 110)
 	f.predicts(b, 110)
@@ -84,7 +85,7 @@ func TestReplicasPoolTheirSettlements(t *testing.T) {
 
 	f.redis.Do("flushall")
 	f.redis.Do("config", "set", "maxmemory", 1)
-	a.LearnWeight(kind, 20*config.One)
+	a.LearnWeight(kind, fine.Of(20*config.One))
 	f.sync()
 	f.redis.Do("config", "set", "maxmemory", 0)
 	f.sync()
@@ -119,13 +120,13 @@ func TestKindsAreBoundedInRedisToo(t *testing.T) {
 	f := newFleet(t)
 	a := f.join("")
 	for i := range learning.MaxKinds + 500 {
-		if a.LearnWeight([]byte(strconv.Itoa(i)), config.One); i%1000 == 0 {
+		if a.LearnWeight([]byte(strconv.Itoa(i)), fine.Of(config.One)); i%1000 == 0 {
 			f.sync()
 		}
 	}
 	f.sync()
 	f.clock.Advance(time.Second) // or any of those that lapse together might be evicted
-	a.LearnWeight([]byte("10499"), config.One)
+	a.LearnWeight([]byte("10499"), fine.Of(config.One))
 	f.sync()
 	for _, key := range f.redis.Client.Keys(t.Context(), "*learned*").Val() {
 		if ttl := f.redis.Client.TTL(t.Context(), key).Val(); ttl <= 0 {
@@ -146,8 +147,8 @@ func TestSnapshotsRestore(t *testing.T) {
 	settle(before, 5, 1)
 	f.clock.Advance(time.Minute)
 	settle(before, 5, 5)
-	before.LearnWeight(kind, 500*config.One)
-	before.LearnWeight(kind, 500*config.One)
+	before.LearnWeight(kind, fine.Of(500*config.One))
+	before.LearnWeight(kind, fine.Of(500*config.One))
 	var saved bytes.Buffer
 	testenv.Must(t, before.Save(&saved))
 	for _, snapshot := range []string{saved.String(), testenv.ReadFile(t, "testdata", "learned-v1")} {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -21,7 +22,7 @@ func TestAnEarlierReleaseReadsOneSettlementAsNoPrediction(t *testing.T) {
 	f := newFleet(t)
 	a := f.join("")
 	for _, want := range []float64{0, 10e6} {
-		a.LearnWeight(kind, 10*config.One)
+		a.LearnWeight(kind, fine.Of(10*config.One))
 		f.sync()
 		var row struct {
 			Weight float64
@@ -41,7 +42,7 @@ func TestAnEarlierReleasesPredictionIsCarriedOn(t *testing.T) {
 	lapses := f.clock.Now().Add(time.Minute).UnixMicro()
 	f.redis.Do("hset", kindRows, "kind", fmt.Sprintf(`{"weight":30000000,"lapses":%d}`, lapses))
 	for _, want := range []config.Amount{30, 40} {
-		a.LearnWeight(kind, 60*config.One)
+		a.LearnWeight(kind, fine.Of(60*config.One))
 		f.sync()
 		f.predicts(a, want)
 	}
@@ -70,7 +71,7 @@ func TestSettlementsThatWaitToBeSharedEndAtTheSamePrediction(t *testing.T) {
 	f := newFleet(t)
 	a, b := f.join(""), f.join("")
 	for i := range 1000 {
-		a.LearnWeight(kind, config.Amount(10+i/500*2990)*config.One)
+		a.LearnWeight(kind, fine.Of(config.Amount(10+i/500*2990)*config.One))
 	}
 	f.sync()
 	f.predicts(b, 3000)
