@@ -1,6 +1,9 @@
 package model
 
-import "time"
+import (
+	"math"
+	"time"
+)
 
 // This file checks docs/weights.md: what a call weighs, and how that is learned.
 
@@ -9,11 +12,11 @@ const noProcess = -1
 
 // A prediction is the learned weight of one kind of call.
 type prediction struct {
-	// weight and last are spans, since replicas may have learned in another order.
+	// weight is a span once replicas may have learned in another order.
 	weight span
-	last   span // the latest settlement
-	// made is set once a kind has been settled twice, and sure once no process can have missed that.
-	made, sure bool
+	// last is the latest settlement, and isFirst is set if there has been no other.
+	last    float64
+	isFirst bool
 	// settled is the lightest and the heaviest that the kind has been settled at.
 	settled span
 
@@ -37,19 +40,15 @@ func (g *ledger) learn(meter string, settled Call, x exchange, weight float64) {
 	p := g.predictions[kind]
 	switch {
 	case p == nil:
-		p = &prediction{last: exactly(weight), settled: exactly(weight), learner: process}
+		p = &prediction{weight: exactly(weight), last: weight, isFirst: true, settled: exactly(weight), learner: process}
 		g.predictions[kind] = p
 	case p.knownTo(process, x.sent):
 		p.follow(weight)
 		p.learner = process
 	default:
-		// The process may have started from a stale weight or none, so the result may be
-		// anything that was settled.
+		// The process may have started from a stale weight, so the result may be anything that was settled.
 		p.settled = p.settled.including(weight)
 		p.weight = p.settled
-		p.last = p.settled
-		p.made = true
-		p.sure = false
 		p.learner = noProcess
 	}
 	if g.Redis {
@@ -60,30 +59,24 @@ func (g *ledger) learn(meter string, settled Call, x exchange, weight float64) {
 
 // follow takes in a settlement that comes after all the others.
 func (p *prediction) follow(weight float64) {
-	first := span{least: min(weight, p.last.least), most: min(weight, p.last.most)}
-	moved := span{
-		least: movedTowards(weight, p.weight.least, p.last.least),
-		most:  movedTowards(weight, p.weight.most, p.last.most),
-	}
-	switch {
-	case !p.made:
-		p.weight = first
-	case p.sure:
-		p.weight = moved
-	default:
-		p.weight = moved.including(first.least).including(first.most)
-	}
-	p.made = true
-	p.sure = true
-	p.last = exactly(weight)
+	const outlier = 4
 	p.settled = p.settled.including(weight)
-}
-
-// movedTowards moves a prediction a third of the way to a weight. It rises only as far as the
-// last settlement bears out, and at most doubles.
-func movedTowards(weight, predicted, last float64) float64 {
-	counted := min(weight, max(predicted, last))
-	return min(predicted+(counted-predicted)/3, 2*predicted)
+	predicted := p.weight.least
+	// Rounding decides whether a weight on the very edge is an outlier.
+	onEdge := math.Abs(weight/predicted-outlier) < 1e-6
+	switch {
+	case p.weight.most != predicted || onEdge:
+		p.weight = p.settled
+	case p.isFirst && predicted > outlier*weight:
+		p.weight = exactly(weight)
+	case weight > outlier*predicted:
+		borneOut := min(max(p.last, predicted), outlier*predicted)
+		p.weight = exactly(predicted + (borneOut-predicted)/3)
+	default:
+		p.weight = exactly(predicted + (weight-predicted)/3)
+	}
+	p.last = weight
+	p.isFirst = false
 }
 
 func (p *prediction) knownTo(process int, now time.Time) bool {
@@ -103,15 +96,8 @@ func (p *prediction) endOutage(now time.Time) {
 // prediction returns nil if nothing has been learned of the call's kind.
 func (c *checker) prediction() *prediction {
 	kind, _ := c.find("op", 0)
-	p := c.predictions[kind]
-	if p == nil || !p.made {
-		return nil
-	}
-	return p
+	return c.predictions[kind]
 }
-
-// usesPrediction reports whether the process is sure to have the kind's latest prediction.
-func (c *checker) usesPrediction(p *prediction) bool { return p.sure && p.knownTo(c.process(), c.sent) }
 
 // weightOf returns a line's weight before any cap.
 func (c *checker) weightOf(l *line) span {
@@ -126,7 +112,7 @@ func (c *checker) weightOf(l *line) span {
 	switch {
 	case p == nil:
 		return exactly(byRules)
-	case c.usesPrediction(p):
+	case p.knownTo(c.process(), c.sent):
 		return p.weight
 	}
 	// The process may know any earlier prediction, or none.
@@ -150,7 +136,7 @@ func (c *checker) checkWeight(l *line) *Fault {
 		affordable := c.affordableWeight()
 		weight.least = min(weight.least, affordable)
 		// A process that has no prediction yet uses the rules' weight, which has no cap.
-		if c.usesPrediction(p) {
+		if p.knownTo(c.process(), c.sent) {
 			weight.most = min(weight.most, affordable)
 		}
 	}

@@ -44,7 +44,6 @@ func TestAnOutlierThatIsRetriedOnlyDoublesThePrediction(t *testing.T) {
 
 func TestAKindsFirstSettlementMayBeTheOutlier(t *testing.T) {
 	onBothBackends(t, learns+oneLimit("unit: day, requests_per_unit: 1000, meter: m"), func(r *rig) {
-		r.settles(1, 10, "k=usual", "operation=other")
 		r.settles(1, 3000, "k=outlier", "operation=a")
 		r.equal("another caller's calls", r.settles(1, 10, "k=usual", "operation=a"), 1)
 		r.equal("the prediction", r.predicted("a"), "m=10")

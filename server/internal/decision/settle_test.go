@@ -165,7 +165,6 @@ func TestSettlingTwiceCorrectsOnce(t *testing.T) {
 
 func TestSettlingTwiceTeachesOnceEvenIfNothingIsOwed(t *testing.T) {
 	r := inMemory(t, "meters: {m: {default: 90, learn: {by: [k]}}}\n"+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
-	r.settles(1, 90, "k=1")
 	asEstimated := byReceipt(r.call("k=1"), 90)
 	r.call(asEstimated...)
 	r.call(byReceipt(r.call("k=1"), 30)...)
@@ -230,6 +229,6 @@ func TestAReceiptIsBounded(t *testing.T) {
 
 func TestAReceiptTeachesTheWeightOfOneHit(t *testing.T) {
 	r := inMemory(t, learns+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
-	r.settles(2, 360, "k=1 x4", "operation=heavy")
+	r.call(byReceipt(r.call("k=1 x4", "operation=heavy"), 360)...)
 	r.equal("the prediction", shortReceipt(r.call("k=2", "operation=heavy"), "m"), "m=90")
 }

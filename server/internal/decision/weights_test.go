@@ -125,7 +125,7 @@ const learns = "meters: {m: {learn: {by: [operation]}}}\n"
 func TestWeightsAreLearnedByKind(t *testing.T) {
 	r := inMemory(t, learns+oneLimit("unit: day, requests_per_unit: 1000, meter: m"))
 	predicted := func(operation string) string { return shortReceipt(r.call("k=new", "operation="+operation), "m") }
-	r.settles(2, 90, "k=1", "operation=heavy")
+	r.run(90, "k=1", "operation=heavy")
 	r.equal("the heavy kind", predicted("heavy"), "m=90")
 	r.equal("another kind", predicted("light"), "m=1")
 	r.run(30, "k=1", "operation=heavy")
@@ -134,7 +134,6 @@ func TestWeightsAreLearnedByKind(t *testing.T) {
 	r.equal("the heavy kind, forgotten", predicted("heavy"), "m=1")
 
 	r.run(5000, "k=2", "operation=enormous")
-	r.run(5000, "k=4", "operation=enormous")
 	r.equal("a full bucket's call of a kind heavier than it", r.run(1, "k=3", "operation=enormous"), true)
 }
 

@@ -1,16 +1,15 @@
 package learning
 
-// A prediction is shared by every caller of a kind, so no one settlement may raise it. A
-// settlement that is heavier than the prediction counts only as far as the one before it
-// bears it out, and a kind has no prediction until its second. Erring low is the cheaper
+// A prediction is shared by every caller of a kind, so no one outlier may move it. An outlier
+// counts only as far as the settlement before it bears it out. Erring low is the cheaper
 // mistake: the settlement charges the rest, whereas too high a price denies calls.
 
 const (
 	// Each settlement moves a prediction one of this many parts of the way.
 	partsOfTheWay = 3
-	// A settlement counts for at most this many times the prediction, which then doubles.
-	// So even a heavy call that is retried does little, and a thousandfold rise takes ten steps.
-	mostTimesPredicted = 4
+	// A settlement of more than this many times the prediction is an outlier. None counts for
+	// more, so a prediction at most doubles, and a thousandfold rise takes ten steps.
+	outlierFactor = 4
 	// leastWeight is a millionth. It lets a prediction of 0, which an earlier release may have
 	// stored, rise again.
 	leastWeight = 1
@@ -22,35 +21,42 @@ const (
 // A prediction is the weight that a kind of call is expected to settle at. It is stored as
 // JSON, with weights in millionths, as a config.Amount is, and times in microseconds.
 type prediction struct {
-	// Weight counts until Lapses. Both are 0 for a kind that has been settled only once,
-	// which every release reads as no prediction.
+	// Weight counts until Lapses.
 	Weight float64 `json:"weight"`
 	Lapses int64   `json:"lapses"`
-	// Last is the weight of the latest settlement, and counts until LastLapses. Earlier
-	// releases drop both when they write, which puts off a rise by one settlement.
-	Last       float64 `json:"last"`
-	LastLapses int64   `json:"last_lapses"`
+	// Last is the weight of the latest settlement, and First is set if that was the kind's only
+	// one. Earlier releases drop both when they write, which at worst slows a change down.
+	Last  float64 `json:"last"`
+	First bool    `json:"first,omitempty"`
 }
 
-func (p prediction) lapses() int64    { return max(p.Lapses, p.LastLapses) }
+func (p prediction) lapses() int64    { return p.Lapses }
 func (prediction) affectsCalls() bool { return true }
 
 // after returns the prediction that follows one more settlement.
 func (p prediction) after(weight float64, now int64) prediction {
-	next := prediction{Last: weight, LastLapses: now + Lifetime.Microseconds()}
+	next := prediction{Last: weight, Lapses: now + Lifetime.Microseconds()}
 	switch {
-	case p.Lapses > now:
-		borneOut := max(p.Weight, p.Last)
-		ceiling := max(mostTimesPredicted*p.Weight, leastWeight)
-		counted := min(weight, borneOut, ceiling)
-		next.Weight = p.Weight + (counted-p.Weight)/partsOfTheWay
-		next.Lapses = next.LastLapses
-	case p.LastLapses > now:
-		// Either of the first two may be an outlier.
-		next.Weight = min(weight, p.Last)
-		next.Lapses = next.LastLapses
+	case p.Lapses <= now:
+		next.Weight = weight
+		next.First = true
+	case p.First && p.Weight > outlierFactor*weight:
+		// The kind's first settlement had nothing to be compared with, and was the outlier.
+		next.Weight = weight
+	default:
+		next.Weight = p.Weight + (p.countedAs(weight)-p.Weight)/partsOfTheWay
 	}
 	return next
+}
+
+// countedAs returns the weight that a settlement moves the prediction towards.
+func (p prediction) countedAs(weight float64) float64 {
+	ceiling := max(outlierFactor*p.Weight, leastWeight)
+	if weight <= ceiling {
+		return weight
+	}
+	borneOut := max(p.Weight, p.Last)
+	return min(borneOut, ceiling)
 }
 
 // settlements is the update that a run of settled weights makes to a prediction, oldest first.

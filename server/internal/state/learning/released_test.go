@@ -18,10 +18,10 @@ const (
 	trendRows = "tollgate:v1:{growth_trends:}rows"
 )
 
-func TestAnEarlierReleaseReadsOneSettlementAsNoPrediction(t *testing.T) {
+func TestAnEarlierReleaseReadsAPrediction(t *testing.T) {
 	f := newFleet(t)
 	a := f.join("")
-	for _, want := range []float64{0, 10e6} {
+	for _, want := range []float64{10e6, 10e6} {
 		a.LearnWeight(kind, fine.Of(10*config.One))
 		f.sync()
 		var row struct {
@@ -30,7 +30,7 @@ func TestAnEarlierReleaseReadsOneSettlementAsNoPrediction(t *testing.T) {
 		}
 		testenv.Must(t, json.Unmarshal([]byte(f.redis.Do("hget", kindRows, "kind")), &row))
 		counts := row.Lapses > f.clock.Now().UnixMicro()
-		if row.Weight != want || counts != (want > 0) {
+		if row.Weight != want || !counts {
 			t.Errorf("the row is %+v, want the weight %v", row, want)
 		}
 	}
@@ -41,11 +41,9 @@ func TestAnEarlierReleasesPredictionIsCarriedOn(t *testing.T) {
 	a := f.join("")
 	lapses := f.clock.Now().Add(time.Minute).UnixMicro()
 	f.redis.Do("hset", kindRows, "kind", fmt.Sprintf(`{"weight":30000000,"lapses":%d}`, lapses))
-	for _, want := range []config.Amount{30, 40} {
-		a.LearnWeight(kind, fine.Of(60*config.One))
-		f.sync()
-		f.predicts(a, want)
-	}
+	a.LearnWeight(kind, fine.Of(60*config.One))
+	f.sync()
+	f.predicts(a, 40)
 }
 
 func TestAnEarlierReleasesTrendIsCarriedOn(t *testing.T) {
