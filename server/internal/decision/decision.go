@@ -18,6 +18,9 @@ type Decision struct {
 	Message []byte
 	Call    descriptors.Call
 	descriptors.Bill
+	// Undoes is set if no client made the call. It settles an answer that was never used, and
+	// Message then means nothing.
+	Undoes bool
 
 	// Checks has one entry for each limit that applies, and Verdicts one for each descriptor.
 	Checks   []Check
@@ -30,6 +33,8 @@ type Decision struct {
 	// denial that lasts longest, or else the strictest of those that allow it.
 	Culprit  *Check
 	Response wire.Response
+	// IssuedReceipt is the whole receipt in the Response, or "". It is safe to keep.
+	IssuedReceipt string
 	// Err is set if there is no answer. Checks, Verdicts and Culprit then mean nothing.
 	Err error
 
@@ -87,7 +92,9 @@ func (d *Decision) restart(now time.Time) {
 	d.stage = matching
 	d.Started = now
 	d.Held = 0
+	d.Undoes = false
 	d.Over = false
+	d.IssuedReceipt = ""
 	d.waitCutShort = false
 	d.Err = nil
 	d.Response.Reset()

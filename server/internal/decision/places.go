@@ -2,7 +2,6 @@ package decision
 
 import (
 	"math/rand/v2"
-	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
@@ -59,16 +58,4 @@ func (d *Decision) places() (places []receipt.Charge) {
 		})
 	}
 	return places
-}
-
-// givePlacesBack is for an admitted call whose caller has gone, and so will never
-// bring its receipt.
-func (decider *Decider) givePlacesBack(d *Decision) {
-	for _, c := range d.placeHolders() {
-		free := *c.Request
-		free.Op = backend.Refund
-		free.Undoes = c.Result.Reading
-		free.Quota = 0
-		decider.takeOne(free, time.Time{})
-	}
 }

@@ -47,6 +47,7 @@ func (decider *Decider) addReceipts(d *Decision) {
 		}
 		// The key is the domain's own, since each of Envoy's filters overwrites the last's.
 		d.note("receipt_"+d.DomainName(), text)
+		d.IssuedReceipt = text
 	}
 	if len(short) > 0 {
 		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: short}))

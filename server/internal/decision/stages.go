@@ -24,8 +24,7 @@ const (
 	// charging asks the store. It waits for Redis, for a limit that holds the call, and
 	// for every settlement.
 	charging
-	// followingUp does what the outcome calls for in the store: it counts a denial towards
-	// a ban, or frees the places of a caller that has gone. It waits if there is any such work.
+	// followingUp counts a denial towards a ban. It waits if there is one to count.
 	followingUp
 	// answering judges the results, words the answer and tells the observers.
 	answering
@@ -43,11 +42,12 @@ type caller struct {
 }
 
 // Decide answers d.Message in d.Response. An error wraps descriptors.ErrInvalid
-// if the call is at fault.
+// if the call is at fault. If ctx has ended by then, the answer is taken to be unused.
 func (decider *Decider) Decide(ctx context.Context, d *Decision) error {
 	if !decider.Begin(d) {
 		decider.Finish(ctx, d)
 	}
+	decider.UndoIfGone(ctx, d)
 	return d.Err
 }
 
@@ -58,7 +58,8 @@ func (decider *Decider) Begin(d *Decision) (made bool) {
 	return decider.advance(d, &caller{})
 }
 
-// Finish is the rest of Decide.
+// Finish makes the rest of the decision. If the answer then goes unused, it is for the
+// transport to call Undo.
 func (decider *Decider) Finish(ctx context.Context, d *Decision) {
 	decider.advance(d, &caller{canWait: true, ctx: ctx, deadline: answerBy(ctx)})
 }
@@ -80,7 +81,7 @@ func (decider *Decider) advance(d *Decision, caller *caller) (made bool) {
 func (decider *Decider) runStage(d *Decision, caller *caller) (finished bool) {
 	switch d.stage {
 	case matching:
-		d.Err = decider.Match(d)
+		d.Err = decider.matchCall(d)
 	case findingConsumers:
 		if !caller.canWait {
 			return decider.tryFindConsumers(d)
@@ -96,6 +97,14 @@ func (decider *Decider) runStage(d *Decision, caller *caller) (finished bool) {
 		decider.conclude(d)
 	}
 	return true
+}
+
+func (decider *Decider) matchCall(d *Decision) error {
+	if d.Undoes {
+		// There is no message to decode, since Undo has written the call itself.
+		return d.Match(decider.Rules(), &d.Call)
+	}
+	return decider.Match(d)
 }
 
 func (decider *Decider) charge(d *Decision, caller *caller) (finished bool) {
@@ -117,15 +126,13 @@ func (decider *Decider) followUp(d *Decision, caller *caller) (finished bool) {
 		}
 		decider.countSurge(d, caller.deadline)
 	}
-	hasStrikes := decider.hasStrikes(d)
-	switch {
-	case !caller.canWait:
-		return !hasStrikes
-	case hasStrikes:
-		decider.countStrikes(d, caller.deadline)
-	case d.asksForPlaces && !d.Over && caller.ctx.Err() != nil:
-		decider.givePlacesBack(d)
+	if !decider.hasStrikes(d) {
+		return true
 	}
+	if !caller.canWait {
+		return false
+	}
+	decider.countStrikes(d, caller.deadline)
 	return true
 }
 

@@ -112,6 +112,13 @@ func (m *Metrics) addInstruments() error {
 
 // Observe implements decision.Observer.
 func (m *Metrics) Observe(d *decision.Decision) {
+	if d.Undoes {
+		// It adjusts limits as any settlement does, but nobody called.
+		if d.Err == nil {
+			m.Rules.observe(d)
+		}
+		return
+	}
 	ctx := context.Background()
 	m.duration.Record(ctx, d.Took.Seconds())
 	switch {

@@ -40,10 +40,14 @@ func (s *Service) JSONHandler(gate *wire.Gate, timeout time.Duration) http.Handl
 func (s *Service) decideJSON(r *http.Request, d *decision.Decision, timeout time.Duration) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(r.Context(), timeout)
 	defer cancel()
-	err := s.Decider.Decide(ctx, d)
+	if !s.Decider.Begin(d) {
+		s.Decider.Finish(ctx, d)
+	}
+	// The timeout is this end's own, and an answer that comes after it is still sent and used.
+	s.Decider.UndoIfGone(r.Context(), d)
 	finish(ctx, s, overJSON, propagation.HeaderCarrier(r.Header), d)
-	if err != nil {
-		return nil, err
+	if d.Err != nil {
+		return nil, d.Err
 	}
 	response, err := d.Response.Proto()
 	if err != nil {
