@@ -57,6 +57,7 @@ func (l *listeners) serveGRPC(calls *service.Service, health healthv1.HealthServ
 	front := framed.NewServer(framed.Options{
 		Method:      service.FramedMethod,
 		Handler:     calls.FramedHandler(gate),
+		Undo:        calls.UndoFramed,
 		KeepHeaders: calls.Tracer != nil,
 		Other:       standard,
 		MaxMessage:  wire.MaxCallSize,

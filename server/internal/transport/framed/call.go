@@ -16,6 +16,10 @@ type Call struct {
 	Message []byte
 	// Answer is empty at first, and the response is appended to it.
 	Answer []byte
+	// Receipt, if it is set, goes to Options.Undo should the client never use the answer.
+	Receipt string
+	// Refundable says that it matters to Undo whether the client hung up. Telling that costs pings.
+	Refundable bool
 
 	code    codes.Code // OK unless the call has failed
 	problem string     // the message that goes with another code

@@ -55,11 +55,17 @@ type connection struct {
 	streams    map[uint32]*stream // those that are open
 	spare      []*stream          // finished ones, to be used again
 	lastStream uint32             // the highest that the client has opened
-	live       int                // streams that are open, or whose handler is running
+	live       int                // streams that are open, or whose handler or undoing has yet to end
 	others     int                // those that are the other handler's
-	buffered   int                // bytes that they hold of requests
+	buffered   int                // bytes that they hold of requests, and of receipts to undo
 	stage      stage
 	finished   chan struct{} // made once the client has gone, and closed when nothing is live
+
+	sent    sentReceipts   // of answers that the client may yet reset
+	unused  []unusedAnswer // those that wait to be undone, oldest first
+	undoers int            // the goroutines that are at it
+	timing  timing
+
 	output
 }
 

@@ -30,9 +30,7 @@ func (c *connection) onControl(frame http2.Frame) error {
 		if unopened {
 			return errProtocol
 		}
-		if st := c.streams[id]; st != nil {
-			c.closeStream(st)
-		}
+		c.onReset(id, f.ErrCode)
 	case *http2.PriorityFrame:
 		// Priorities are ignored, but a stream that depends on itself is still a fault.
 		if f.StreamDep == id {
@@ -50,9 +48,12 @@ func (c *connection) onPing(f *http2.PingFrame) {
 		c.writeFrame(http2.FramePing, http2.FlagPingAck, 0, f.Data[:])
 		return
 	}
-	// Frames arrive in order, so every stream that was opened before the warning has now come.
-	if f.Data == drainPing {
+	switch f.Data {
+	case drainPing:
+		// Frames arrive in order, so every stream that was opened before the warning has now come.
 		c.leave()
+	case timingPing:
+		c.onTimingAck()
 	}
 }
 

@@ -38,6 +38,8 @@
 //     its answer. There are as many as there are waiting calls, and some stay idle for the next.
 //   - Each stream of the other handler has a goroutine (otherStream.serve).
 //   - A large call has one while it waits for its turn (connection.admitLarge).
+//   - Up to 256 for each connection undo the answers that its client never used
+//     (connection.keepUndoing). A timer sends the pings that tell why (timing.go).
 //
 // There is no writing goroutine. Frames are appended to a buffer under the connection's one
 // lock, and whoever needs them sent writes that buffer, with the lock released. If a write is
@@ -48,11 +50,14 @@
 // All but one are for each connection. The number of connections is not bounded here.
 //
 //	What                                    Bound    Past it
-//	Streams, until their handler returns    16,384   New ones are refused
+//	Streams, until handled and any undoing  16,384   New ones are refused
 //	Those of them for the other handler     2,048    New ones are refused
 //	A request's headers                     64 KiB   The stream is reset
 //	The same, on the wire                   128 KiB  The connection is closed
 //	Kept headers and half-sent calls        8 MiB    Streams are refused or reset
+//	Receipts that wait to be undone         The same 8 MiB
+//	Receipts of answers that have been sent 8,192    The older half is forgotten
+//	The same, in bytes and in time          4 MiB and 30 s
 //	Answers that flow control holds back    8 MiB    New streams are refused
 //	Output that the client has not read     1 MiB    Nothing more is read
 //	Calls over 64 KiB, on all connections   4        The rest wait, or are refused at 4 MiB

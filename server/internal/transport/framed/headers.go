@@ -177,6 +177,9 @@ var timeoutUnits = [...]time.Duration{
 	'n': time.Nanosecond,
 }
 
+// longestTimeout is as good as none.
+const longestTimeout = 100 * 365 * 24 * time.Hour
+
 // parseTimeout reads a grpc-timeout, which is up to eight digits and a letter.
 func parseTimeout(text string) (time.Duration, bool) {
 	const maxDigits = 8
@@ -194,6 +197,5 @@ func parseTimeout(text string) (time.Duration, bool) {
 		return 0, false
 	}
 	// Eight digits of hours would overflow a Duration.
-	const longest = 100 * 365 * 24 * time.Hour
-	return min(time.Duration(count), longest/unit) * unit, true
+	return min(time.Duration(count), longestTimeout/unit) * unit, true
 }

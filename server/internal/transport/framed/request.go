@@ -61,7 +61,9 @@ func (c *connection) open() error {
 
 	st := c.newStream(b.stream)
 	st.plain = r.plain
+	st.hangUpUntil = c.hangUpUntil(r)
 	if r.hasTimeout {
+		st.timeout = r.timeout
 		st.deadline = c.now.Add(r.timeout)
 	}
 	if !r.plain || c.server.KeepHeaders {

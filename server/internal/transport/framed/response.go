@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"golang.org/x/net/http2"
+	"google.golang.org/grpc/codes"
 )
 
 // This file sends a stream's answer, as fast as the client's flow control allows. Nothing in it
@@ -97,6 +98,7 @@ func (c *connection) sendTrailers(st *stream) {
 		// The answer is whole before the request is, so the client is told to send no more.
 		c.writeNumber(http2.FrameRSTStream, st.id, uint32(http2.ErrCodeNo))
 	}
+	st.answered = st.code == codes.OK
 	c.closeStream(st)
 }
 

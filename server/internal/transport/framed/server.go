@@ -12,14 +12,15 @@ import (
 
 // What a client can make a connection hold.
 const (
-	// maxStreams counts a stream that the client has reset until its handler returns.
+	// maxStreams counts a stream that the client has reset until its handler returns, and
+	// any answer has been undone.
 	maxStreams = 16384
 	// maxOtherStreams is lower, since the other handler spends goroutines on each.
 	maxOtherStreams = 2048
 	// maxHeaderList is for a request's headers, as the protocol counts their size.
 	maxHeaderList = 64 << 10
-	// maxBuffered is for headers and half-sent calls, and again for answers that the
-	// client's flow control holds back. New streams are refused past either.
+	// maxBuffered is for headers, half-sent calls and receipts to undo, and again for answers
+	// that the client's flow control holds back. New streams are refused past either.
 	maxBuffered = 8 << 20
 	// Past maxUnwritten, nothing more is read until the client reads.
 	maxUnwritten = 1 << 20
@@ -45,6 +46,10 @@ type Options struct {
 	// Method is the path whose plain, uncompressed calls go to Handler.
 	Method  string
 	Handler Handler
+	// Undo is given the Receipt of each answer that the client never used, once, and may wait.
+	// hungUp is set if the client gave the call up before its own timeout. It is unset in any doubt,
+	// and so when a connection is lost.
+	Undo func(receipt string, hungUp bool)
 	// KeepHeaders makes the request's headers known to Call.Get.
 	KeepHeaders bool
 	// Other gets all other streams. A stream's body is at most about MaxMessage in all, since

@@ -21,6 +21,9 @@ type stream struct {
 	// movedAt is when it began to wait for the client, to send the request or take the answer.
 	movedAt time.Time
 	plain   bool // its headers are those of a plain call
+	// A reset that is read before hangUpUntil is not the client's timeout.
+	hangUpUntil time.Time
+	timeout     time.Duration // 0 if the client set none
 
 	body     []byte // received and not yet handled
 	held     int    // the bytes that it counts towards connection.buffered
@@ -29,6 +32,8 @@ type stream struct {
 	received bool         // the whole request has come
 	running  bool         // a handler has it, or it is on its way to one
 	closed   bool         // it has ended on the wire
+	answered bool         // it ended with the whole of an answer, and no failure
+	hungUp   bool         // it ended with a reset that was not the client's timeout
 	rest     Rest         // what the Handler has left for a worker
 	other    *otherStream // nil unless the other handler has it
 
@@ -148,11 +153,12 @@ func (c *connection) closeStream(st *stream) {
 
 // retire gives back all that a stream holds, once it is closed and no handler has it.
 func (c *connection) retire(st *stream) {
-	c.live--
-	c.buffered -= st.held
-	if c.live == 0 && c.finished != nil {
-		close(c.finished)
+	// This comes first, so that the connection does not seem finished with an answer left to undo.
+	if st.Receipt != "" {
+		c.keepOrUndo(st)
 	}
+	c.dropLive()
+	c.buffered -= st.held
 	if st.large == admitted {
 		<-c.server.large
 	}
@@ -160,6 +166,14 @@ func (c *connection) retire(st *stream) {
 		c.others--
 	}
 	c.keepSpare(st)
+}
+
+// dropLive counts the end of a stream, or of an undoing.
+func (c *connection) dropLive() {
+	c.live--
+	if c.live == 0 && c.finished != nil {
+		close(c.finished)
+	}
 }
 
 // keepSpare keeps a retired stream for a later call, which then need not allocate.

@@ -19,7 +19,7 @@ const (
 	lingerTimeout = time.Second
 )
 
-// A ping's answer repeats its payload, which tells these two apart.
+// A ping's answer repeats its payload, which tells these two and timingPing apart.
 var (
 	drainPing = [8]byte{'d', 'r', 'a', 'i', 'n'}
 	idlePing  = [8]byte{'i', 'd', 'l', 'e'}
@@ -94,7 +94,7 @@ func (c *connection) withoutWriting(change func()) {
 	}
 }
 
-// look deals with a silent client, and with streams that have run out of time.
+// look deals with a silent client, and with streams and receipts that have run out of time.
 func (c *connection) look(now time.Time, silence time.Duration) {
 	if silence > idleTimeout+pingTimeout {
 		_ = c.socket.Close()
@@ -104,6 +104,7 @@ func (c *connection) look(now time.Time, silence time.Duration) {
 		if silence == idleTimeout {
 			c.writeFrame(http2.FramePing, 0, 0, idlePing[:])
 		}
+		c.sent.forgetOld(now)
 		for _, st := range c.streams {
 			stalled := st.awaitsClient() && now.Sub(st.movedAt) > stallTimeout
 			expired := !st.deadline.IsZero() && now.After(st.deadline)

@@ -85,6 +85,8 @@ func (l *largeCalls) Finish(call *framed.Call) {
 // answerCall also releases the decision.
 func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
 	finish(call, s, overGRPC, callHeaders{call}, d)
+	call.Receipt = d.IssuedReceipt
+	call.Refundable = len(d.Weighings) > 0
 	var err error
 	if d.Err != nil {
 		call.Fail(codeOf(d.Err), d.Err.Error())
@@ -92,6 +94,21 @@ func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
 		call.Fail(codes.Internal, err.Error())
 	}
 	d.Release()
+}
+
+// UndoFramed is the framed transport's Undo. Envoy gives up a call before its timeout only
+// when the request has ended, so such a request was never forwarded.
+func (s *Service) UndoFramed(receipt string, hungUp bool) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.Panicked(fmt.Sprint(cause))
+		}
+	}()
+	fate := decision.MaybeForwarded
+	if hungUp {
+		fate = decision.NotForwarded
+	}
+	s.Decider.Undo(receipt, fate)
 }
 
 // recoverCall does not release the decision, whose state is unknown after a panic.
