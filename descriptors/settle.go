@@ -120,13 +120,17 @@ func (b *Bill) readReceipt(s *settlement, d *Descriptor) error {
 	if !named {
 		return nil // it only frees places
 	}
-	s.meter = meterName
 
 	// Hits that are not given count as 1, which would settle the call at a weight that nobody meant.
 	givesHits := d.HasHits || b.call.Hits != 0
+	if !givesHits && b.settlesMore(whole) {
+		// An error would leave places held and other meters unsettled, so the estimate stands.
+		return nil
+	}
 	if !givesHits || d.Refund {
 		return errors.New("a receipt needs the call's true total as its hits_addend, and no is_negative_hits")
 	}
+	s.meter = meterName
 
 	// Either is enough: the meter may have left the rules, or may not have charged this call.
 	inRules := b.domain != nil && b.domain.Meters[meterName] != nil
@@ -134,6 +138,18 @@ func (b *Bill) readReceipt(s *settlement, d *Descriptor) error {
 		return fmt.Errorf("neither the receipt nor the rules have a meter %q", printable(meterName))
 	}
 	return nil
+}
+
+// settlesMore reports whether a call has more to do than settle one meter of a receipt: that
+// receipt holds places, or the call brings another.
+func (b *Bill) settlesMore(whole *receipt.Receipt) bool {
+	receipts := 0
+	for i := range b.call.Descriptors {
+		if isReceipt(&b.call.Descriptors[i]) {
+			receipts++
+		}
+	}
+	return receipts > 1 || slices.ContainsFunc(whole.Charges, func(c receipt.Charge) bool { return isPlace(&c) })
 }
 
 // decodeReceipt also keeps a receipt to the buckets of the call's domain. Its errors are the ends
