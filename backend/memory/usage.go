@@ -9,7 +9,7 @@ import (
 // usage is how hard a bucket was used, as of its last call. Eviction goes by it, since an
 // entry has no Shape by which to work out its level.
 type usage struct {
-	fill  uint16 // the part of its tokens that were in use, where 65535 is all
+	fill  uint16 // the part of its tokens that were in use or saved up, where 65535 is all
 	calls uint8  // stops at 255
 	flags uint8
 }
@@ -25,7 +25,12 @@ func (u *usage) has(flag uint8) bool { return u.flags&flag != 0 }
 
 // note adds one request and its answer.
 func (u *usage) note(r *backend.Request, result *backend.Result) {
-	part := min(float64(result.Used)/float64(max(r.Shape.Capacity, 1)), 1)
+	atStake := result.Used
+	if r.Shape.Algorithm != backend.Acceleration {
+		// A bucket that would begin anew with tokens Spent has that much saved allowance to lose.
+		atStake = max(atStake, r.Shape.Spent)
+	}
+	part := min(float64(atStake)/float64(max(r.Shape.Capacity, 1)), 1)
 	latest := usage{fill: uint16(part * math.MaxUint16), calls: 1}
 	// Asking for more than any bucket holds says nothing about this one.
 	if result.Denied && r.Cost <= r.Shape.Capacity {

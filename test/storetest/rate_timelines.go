@@ -16,6 +16,10 @@ func rateTimelines() []timeline {
 	stepped := rate(token, 10, 10, second)
 	stepped.Stepped = true
 
+	savesUp := rate(token, 300, 100, 30*day)
+	savesUp.Stepped = true
+	savesUp.Spent = 200
+
 	slowest := rate(token, maxCapacity, 1, backend.MaxFactor*us)
 	fiveASecond := rate(leaky, 5, 5, second)
 
@@ -50,6 +54,12 @@ func rateTimelines() []timeline {
 			{5100*ms + hour, look(), passes(40, 4*second)},
 			{2 * hour, reset(), passes(0, 0)},
 			{2 * hour, take(50), passes(50, 5*second)},
+		}},
+		{"saved allowance is remembered for ten periods", savesUp, []step{
+			{0, take(60), passes(260, 90*day)},
+			{91 * day, look(), passes(0, 0)},
+			{390*day - us, look(), passes(0, 0)},
+			{390 * day, look(), passes(200, 60*day)},
 		}},
 		{"refill at whole periods since the first use", stepped, []step{
 			{300 * ms, take(10), passes(10, second)},

@@ -7,9 +7,12 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
-// linger is how long a full bucket is kept when a new one would differ from it,
-// by starting emptier or by refilling at other instants.
-const linger = int64(time.Hour / time.Microsecond)
+const (
+	// leastLinger is how long a full bucket is kept when a new one would differ from it at all.
+	leastLinger = int64(time.Hour / time.Microsecond)
+	// savedPeriods is for how many periods a full bucket keeps the allowance that it has saved.
+	savedPeriods = 10
+)
 
 // tokenBucket regains tokens at a steady rate. At is the last refill, and Aux
 // the fraction of a token left over from it, in units of 1/Every. Since the fraction is
@@ -137,10 +140,21 @@ func (tokenBucket) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
 func (t tokenBucket) horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64) {
 	reset = t.until(b, s, now, 0)
 	keep = max(drainsIn(b, s, now), hiddenFor(b, s, now))
-	if s.Spent > 0 || s.Stepped {
-		keep += linger
+	return reset, keep + linger(s)
+}
+
+// linger returns how long a bucket is kept once it is full.
+func linger(s *backend.Shape) int64 {
+	switch {
+	case s.Spent > 0:
+		// A new bucket starts emptier, so forgetting this one takes allowance away. The upper
+		// bound keeps the expiry exact in Lua.
+		return min(max(savedPeriods*s.Period, leastLinger), backend.MaxFactor)
+	case s.Stepped:
+		// A new bucket holds as much, and only refills at other instants.
+		return leastLinger
 	}
-	return reset, keep
+	return 0
 }
 
 // drainsIn is the time until the bucket is full, to within a microsecond. The script

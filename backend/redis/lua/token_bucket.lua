@@ -7,7 +7,9 @@
 -- amount in millionths of a unit, which fades evenly to nothing by that time.
 algorithm_builders[TOKEN_BUCKET] = function()
   -- How long a full bucket is kept if a new one would start emptier, or refill on another beat.
-  local LINGER = 3600e6
+  local LEAST_LINGER = 3600e6
+  -- For how many periods it is kept if a new one would start emptier, when that is longer.
+  local SAVED_PERIODS = 10
   local HIDDEN = '<dd'
   local HIDDEN_SIZE = 16
   local MAX_HIDDEN = 4e18
@@ -144,7 +146,8 @@ algorithm_builders[TOKEN_BUCKET] = function()
       local regained_at = bucket.at + min(refill_time, MAX_FACTOR)
       keep = max(keep, min(faded_at, regained_at) - now)
     end
-    if shape.spent > 0 or shape.stepped then return keep + LINGER end
+    if shape.spent > 0 then return keep + min(max(SAVED_PERIODS * shape.period, LEAST_LINGER), MAX_FACTOR) end
+    if shape.stepped then return keep + LEAST_LINGER end
     return keep
   end
 

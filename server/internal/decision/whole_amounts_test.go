@@ -1,6 +1,9 @@
 package decision
 
-import "testing"
+import (
+	"testing"
+	"time"
+)
 
 func TestAMeterWithNoAmountKeepsItsEstimateAndFreesPlaces(t *testing.T) {
 	const rules = `meters: {m: {default: 200}}
@@ -19,4 +22,21 @@ descriptors:
 		}
 		r.equal("what three estimates leave", r.left("k=1"), 1400)
 	})
+}
+
+func TestSavedAllowanceIsRememberedForTenPeriods(t *testing.T) {
+	const day, month = 24 * time.Hour, 30 * 24 * time.Hour
+	for _, refill := range []string{"interval", "greedy"} {
+		onBothBackends(t, oneLimit("unit: month, requests_per_unit: 100, burst: 300, initial: 100, refill: "+refill), func(r *rig) {
+			r.admits(1, 1, "k=1 x60")
+			r.clock.Advance(91 * day)
+			r.admits(300, 301, "k=1")
+
+			// It is full again after three months.
+			r.clock.Advance(13*month - time.Second)
+			r.admits(1, 1, "k=1 x300")
+			r.clock.Advance(13 * month)
+			r.admits(100, 101, "k=1")
+		})
+	}
 }
