@@ -138,7 +138,8 @@ type Request struct {
 	// Undoes, if not zero, makes this request a correction of an earlier charge, and is
 	// the Reading from that charge's Result. A Refund then takes back from that charge
 	// alone, so that what has lapsed since is not given back a second time. A Take
-	// adds to that charge, or is a new charge if it has lapsed.
+	// adds to that charge, or is a new charge if it has lapsed. A Reset makes every
+	// earlier charge lapse.
 	Undoes Reading
 
 	// Place is the number by which a Concurrent bucket knows one request in flight. The

@@ -1,6 +1,8 @@
 package memory
 
 import (
+	"math"
+
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
@@ -11,7 +13,12 @@ type call struct {
 	indexByKey map[digest]int // into copies
 	indexOf    []int          // into copies, for each request
 	slots      []*bucket.Slot // of those copies, for each request
+	tombstones []tombstone    // most calls have none
 }
+
+// A tombstone pairs the working copy of a bucket with that of its record of being reset.
+// Both are indexes into the call's copies.
+type tombstone struct{ of, at int }
 
 // A workingCopy is one bucket while a call is decided. The call cannot work on the table's
 // own entries, since writing one bucket may evict or move another.
@@ -31,6 +38,7 @@ func (c *call) prepare(s *Store, requests []backend.Request) (shards shardSet) {
 	c.copies = c.copies[:0]
 	c.indexOf = c.indexOf[:0]
 	c.slots = c.slots[:0]
+	c.tombstones = c.tombstones[:0]
 	clear(c.indexByKey)
 
 	for i := range requests {
@@ -47,12 +55,27 @@ func (c *call) prepare(s *Store, requests []backend.Request) (shards shardSet) {
 			}
 		}
 		c.indexOf = append(c.indexOf, index)
+		if bucket.NeedsTombstone(&requests[i]) {
+			c.addTombstone(index)
+		}
 	}
 	// Pointers are taken only when the copies have stopped growing, and so moving.
 	for _, index := range c.indexOf {
 		c.slots = append(c.slots, &c.copies[index].slot)
 	}
 	return shards
+}
+
+// addTombstone adds a working copy for the tombstone of another, unless it has one.
+func (c *call) addTombstone(of int) {
+	key := c.copies[of].key.ofTombstone()
+	if _, seen := c.indexByKey[key]; seen {
+		return
+	}
+	at := len(c.copies)
+	c.indexByKey[key] = at
+	c.copies = append(c.copies, workingCopy{key: key, shard: c.copies[of].shard})
+	c.tombstones = append(c.tombstones, tombstone{of: of, at: at})
 }
 
 // load fills the working copies from their shards.
@@ -63,6 +86,9 @@ func (c *call) load() {
 	for i := range c.copies {
 		w := &c.copies[i]
 		w.slot.Bucket = w.shard.read(w.key)
+	}
+	for _, t := range c.tombstones {
+		c.copies[t.of].slot.Tombstone = &c.copies[t.at].slot.Bucket
 	}
 }
 
@@ -104,6 +130,12 @@ func (c *call) writeBack(requests []backend.Request, results []backend.Result, n
 		// Looking at a bucket must not save it from eviction.
 		if requests[i].Op != backend.Peek {
 			c.copies[c.indexOf[i]].use.note(&requests[i], &results[i])
+		}
+	}
+	for _, t := range c.tombstones {
+		// A tombstone has no usage of its own, and would otherwise be the first to be evicted.
+		if w := &c.copies[t.at]; w.slot.Dirty {
+			w.use = usage{fill: math.MaxUint16, calls: 1}
 		}
 	}
 	for i := range c.copies {

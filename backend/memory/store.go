@@ -78,6 +78,9 @@ func digestOf(key []byte, shape *backend.Shape) digest {
 	return d
 }
 
+// ofTombstone returns the digest for a bucket's tombstone, which is in the same shard.
+func (d digest) ofTombstone() digest { return digest{d[0], ^d[1]} }
+
 func (s *Store) shardOf(key digest) int {
 	return int(maphash.Comparable(s.seed, key[0]) & uint64(len(s.shards)-1))
 }

@@ -10,13 +10,14 @@ import (
 	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
 
 // takeScript decides a batch. A plain batch returns from take_plain.lua, so Redis does not
 // even define the functions of the files after it.
 var takeScript = loadScript(
 	"arithmetic", "take_plain",
-	"bucket", "journal",
+	"bucket", "journal", "tombstone",
 	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "places", "acceleration",
 	"take",
 )
@@ -55,6 +56,7 @@ type batch struct {
 
 	keyIndex    map[string]uint16        // in keys, counted from 1 as Lua does
 	shapeOffset map[backend.Shape]uint32 // in head, likewise
+	spread      spread                   // of keys over servers, when the batch was begun
 	plain       bool                     // every job is plain
 	hasLog      bool                     // some request is for a sliding log
 }
@@ -90,7 +92,7 @@ func (b *batch) add(j *job) {
 	}
 }
 
-// addRequest appends the 38 bytes of a job's i'th request to the body.
+// addRequest appends the 40 bytes of a job's i'th request to the body.
 func (b *batch) addRequest(j *job, i int) {
 	r := &j.requests[i]
 	if r.Shape.Algorithm == backend.SlidingLog {
@@ -103,6 +105,10 @@ func (b *batch) addRequest(j *job, i int) {
 	if r.Parent > 0 {
 		parent = b.addKey(j.parentKey(i))
 	}
+	var tombstone uint16
+	if key := b.tombstoneKey(j, i); key != "" {
+		tombstone = b.addKey(key)
+	}
 	flags := bit(r.Always) | bit(r.Advisory)<<1
 
 	body := binary.LittleEndian.AppendUint16(b.body, key)
@@ -110,6 +116,7 @@ func (b *batch) addRequest(j *job, i int) {
 	body = binary.LittleEndian.AppendUint16(body, following)
 	body = appendNumbers(body, r.Cost)
 	body = binary.LittleEndian.AppendUint16(body, parent)
+	body = binary.LittleEndian.AppendUint16(body, tombstone)
 	body = append(body, byte(r.Op), flags)
 	body = binary.LittleEndian.AppendUint16(body, r.Quota)
 
@@ -122,6 +129,14 @@ func (b *batch) addRequest(j *job, i int) {
 	default:
 		b.body = appendNumbers(body, r.MaxDelay.Microseconds(), r.Undoes.At)
 	}
+}
+
+// tombstoneKey returns the key of the tombstone that a job's i'th request needs, if any.
+func (b *batch) tombstoneKey(j *job, i int) string {
+	if !bucket.NeedsTombstone(&j.requests[i]) {
+		return ""
+	}
+	return tombstoneKey(j.keys[i], b.spread)
 }
 
 // addKey returns the index of a key, which it adds if the batch lacks it.

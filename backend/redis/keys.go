@@ -26,6 +26,22 @@ func appendKey(b []byte, r *backend.Request, now int64) []byte {
 	return strconv.AppendInt(b, start/microsPerSecond, 10)
 }
 
+// tombstoneKey returns the key that says when a bucket was last reset. It is in the bucket's
+// slot, or is empty if no key can be.
+func tombstoneKey(key string, s spread) string {
+	const suffix = "!reset"
+	switch {
+	case s == byKey:
+		return ""
+	case hashTag(key) != key:
+		return key + suffix
+	case strings.Contains(key, "}"):
+		// It has no tag, and cannot be made into one.
+		return ""
+	}
+	return storage.KeyPrefix + "{" + key + "}" + suffix
+}
+
 func windowStart(s *backend.Shape, now int64) int64 {
 	end := s.WindowEnd(now)
 	if s.Calendar.Zone == nil {

@@ -194,6 +194,9 @@ func (p *replay) decide(b *batch, j *job, now int64) error {
 // slotFor returns the slot on which to replay a job's i'th request, given that of its key.
 func (p *replay) slotFor(b *batch, j *job, i int, slot *bucket.Slot, now int64) *bucket.Slot {
 	r := &j.requests[i]
+	if key := b.tombstoneKey(j, i); key != "" {
+		slot.Tombstone = &p.slots[b.keyIndex[key]-1].Bucket
+	}
 	if r.Parent <= 0 {
 		return slot
 	}

@@ -30,7 +30,9 @@ func (c *scriptCodec) pack(ctx context.Context, jobs []*job, spread spread, comm
 	for _, j := range jobs {
 		// The keys of one job share a partition, so the first speaks for all.
 		group := batchGroup{partition: spread.partitionOf(j.keys[0]), plain: j.plain}
-		c.batchFor(group).add(j)
+		b := c.batchFor(group)
+		b.spread = spread
+		b.add(j)
 	}
 	for _, b := range c.inUse() {
 		commands = append(commands, b.seal(ctx))

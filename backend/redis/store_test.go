@@ -84,7 +84,7 @@ func TestLuaAndGoAgreeToTheToken(t *testing.T) {
 				switch n := random.IntN(20); {
 				case n < 5:
 					r.Op = backend.Op(n)
-				case n == 5:
+				case n == 5 || n == 11:
 					r.Op, r.Undoes = backend.Refund, readings[key]
 				case n == 6:
 					r.Cost = magnitude(random, backend.MaxTokens)

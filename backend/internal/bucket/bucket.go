@@ -30,6 +30,9 @@ type Bucket struct {
 	Log []Entry
 	// Dirty is set if the store must write the bucket back.
 	Dirty bool
+	// Tombstone says when the bucket was last reset. A store keeps it under another key, and
+	// sets it only for a call with a request that [NeedsTombstone].
+	Tombstone *Bucket
 	// taken is the place that this call has taken, which it may ask for again.
 	taken uint64
 }
@@ -56,7 +59,8 @@ type Slot struct {
 func (s *Slot) Inherit(parent *Slot, r *backend.Request, now int64) {
 	isNew := s.Expires <= now
 	if isNew && parent.Expires > now && parent.Price == r.Shape.Price {
-		s.Bucket = parent.Bucket
+		s.State = parent.State
+		s.Log = parent.Log
 		s.Dirty = r.Op != backend.Peek
 	}
 }

@@ -45,6 +45,7 @@ const expirySlack = 1000
 // applyToTokens applies a request to a bucket of any algorithm that counts tokens. It
 // brings the bucket up to date, does what the request asks, and then settles what to keep.
 func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) backend.Result {
+	r = heedTombstone(b, r, now)
 	s := r.Shape
 	alg := algorithms[s.Algorithm]
 	before := *b
@@ -52,7 +53,7 @@ func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) back
 	priceChanged := exists && b.Price != s.Price
 
 	if !exists || r.Op == backend.Reset {
-		*b = Bucket{State: State{Expires: b.Expires}, Dirty: b.Dirty}
+		*b = Bucket{State: State{Expires: b.Expires}, Dirty: b.Dirty, Tombstone: b.Tombstone}
 		alg.start(b, s, now)
 	} else if priceChanged {
 		rescaled := alg.rescale(b, s)

@@ -189,8 +189,8 @@ local function run_call(position, admitted)
   local last_spent_group = 0
 
   repeat
-    local key, shape_offset, following, cost, parent_key, op, flags, group, extra1, extra2, next_position =
-      unpack_at('<HI4HdHBBHdd', body, position)
+    local key, shape_offset, following, cost, parent_key, tombstone_key, op, flags, group, extra1, extra2, next_position =
+      unpack_at('<HI4HdHHBBHdd', body, position)
     position = next_position
     local shape = shape_at(shape_offset)
     local algorithm = shape.algorithm
@@ -210,6 +210,10 @@ local function run_call(position, admitted)
           bucket = inherit(bucket, parent, algorithm)
         end
       end
+
+      -- A tombstone is a bare state, so it needs none of an algorithm's steps to be read.
+      local tombstone = tombstone_key > 0 and bucket_at(tombstone_key, {})
+      if tombstone then cost, extra1, extra2 = heed_tombstone(tombstone, bucket, op, cost, extra1, extra2) end
 
       local always = flags % 2 == 1
       local apply_request = algorithm.apply or apply

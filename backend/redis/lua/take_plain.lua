@@ -27,6 +27,7 @@
 --   H   following  how many more requests the call has
 --   d   cost
 --   H   parent     an index into KEYS, or 0
+--   H   tombstone  an index into KEYS, or 0
 --   B   op
 --   B   flags      1 for always, plus 2 for advisory
 --   H   group      the quota group, or 0
@@ -35,7 +36,7 @@
 local keys = KEYS
 local head = ARGV[1]
 local body = ARGV[2]
-local REQUEST_SIZE = 38
+local REQUEST_SIZE = 40
 
 local now, grace, plain, read_all = unpack_at('<ddBB', head)
 if now == 0 then

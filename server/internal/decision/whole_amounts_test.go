@@ -3,6 +3,11 @@ package decision
 import (
 	"testing"
 	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
 func TestAMeterWithNoAmountKeepsItsEstimateAndFreesPlaces(t *testing.T) {
@@ -39,4 +44,27 @@ func TestSavedAllowanceIsRememberedForTenPeriods(t *testing.T) {
 			r.admits(100, 101, "k=1")
 		})
 	}
+}
+
+// resetUsage forgets what a descriptor has used, as the admin API does.
+func (r *rig) resetUsage(descriptor string) {
+	r.Helper()
+	d := new(Decision)
+	d.Message, _ = proto.Marshal(testenv.Call("d", descriptor))
+	testenv.Must(r, r.Match(d))
+	testenv.Must(r, r.Inspect(r.Context(), d, func(string, descriptors.Holder) bool { return true }))
+}
+
+func TestASettlementAfterAResetGivesBackNothing(t *testing.T) {
+	rules := "meters: {m: {default: 1000}}\n" + oneLimit("unit: day, requests_per_unit: 5000, meter: m, ALGORITHM")
+	forEveryAlgorithm(t, rules, func(r *rig, _ func(string)) {
+		usedLess := r.call("k=1")
+		r.resetUsage("k=1")
+		r.clock.Advance(time.Millisecond)
+		afterReset := r.call("k=1")
+		r.call(byReceipt(usedLess, 0)...)
+		r.equal("what the second call leaves", r.left("k=1"), 4000)
+		r.call(byReceipt(afterReset, 400)...)
+		r.equal("what it leaves once settled", r.left("k=1"), 4600)
+	})
 }
