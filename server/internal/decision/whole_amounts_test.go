@@ -38,7 +38,7 @@ func TestSavedAllowanceIsRememberedForTenPeriods(t *testing.T) {
 			r.admits(300, 301, "k=1")
 
 			// It is full again after three months.
-			r.clock.Advance(13*month - time.Second)
+			r.clock.Advance(13*month - 2*day)
 			r.admits(1, 1, "k=1 x300")
 			r.clock.Advance(13 * month)
 			r.admits(100, 101, "k=1")
