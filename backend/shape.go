@@ -9,6 +9,10 @@ const (
 	MaxCapacity = 1_000_000_000_000_000
 	// MaxTokens is the highest cost, and the level at which an overdrawn window stops counting.
 	MaxTokens = 4 * MaxCapacity
+	// MaxBucketsUsed is how many times its capacity a token or leaky bucket can have in use.
+	// It is the exception: a level past 2^53 is rounded, in the caller's favour, by under a
+	// trillionth of a bucket.
+	MaxBucketsUsed = 128
 	// MaxFactor bounds a Shape's Gain, Every and Period.
 	MaxFactor = 1 << 50
 	// MaxLogEntries bounds a sliding log. Past it, a charge joins the newest entry.

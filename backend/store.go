@@ -102,6 +102,15 @@ type Request struct {
 	// in a Concurrent bucket costs 1.
 	Cost int64
 
+	// Excess is the rest of a cost that is more than MaxTokens, up to MaxBucketsUsed times
+	// MaxCapacity in all. Only token and leaky buckets count it, and only beside a Cost
+	// of MaxTokens.
+	Excess int64
+
+	// Overdraft is how many tokens past its capacity this charge may leave a token or leaky
+	// bucket, if that is more than the usual further bucketful. MaxBucketsUsed bounds it.
+	Overdraft int64
+
 	// Op is what to do with Cost. The zero value charges it.
 	Op Op
 

@@ -50,6 +50,7 @@ func (b *Bill) charge(i int) {
 		r.Op = backend.Probe
 		r.Cost = limit.probeTokens(line.Cost, line.weight())
 	}
+	b.allowDebt(line, r)
 }
 
 // Refuse makes a line deny without touching its bucket.

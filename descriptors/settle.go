@@ -270,7 +270,8 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 		return
 	}
 
-	owed := line.Limit.tokens(line.Hits, line.Cost, line.weight()) - charge.Tokens
+	price := line.Limit.tokens(line.Hits, line.Cost, line.weight())
+	owed := price + line.excessOf(price) - (charge.Tokens + charge.Excess)
 	switch {
 	case owed > 0:
 		// The difference of two rounded prices can be a token too high.
@@ -278,12 +279,13 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 			owed--
 		}
 		r.Op = backend.Take
-		r.Cost = owed
+		setWholeCost(r, owed)
 		r.Always = true
+		r.Overdraft = line.Limit.deepestDebt()
 		r.Undoes = charge.Reading
 	case owed < 0:
 		r.Op = backend.Refund
-		r.Cost = -owed
+		setWholeCost(r, -owed)
 		r.Undoes = charge.Reading
 	default:
 		onlyLook(r)

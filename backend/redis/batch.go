@@ -114,7 +114,7 @@ func (b *batch) addRequest(j *job, i int) {
 	body := binary.LittleEndian.AppendUint16(b.body, key)
 	body = binary.LittleEndian.AppendUint32(body, shape)
 	body = binary.LittleEndian.AppendUint16(body, following)
-	body = appendNumbers(body, r.Cost)
+	body = appendNumbers(body, bucket.WholeCost(r))
 	body = binary.LittleEndian.AppendUint16(body, parent)
 	body = binary.LittleEndian.AppendUint16(body, tombstone)
 	body = append(body, byte(r.Op), flags)
@@ -126,6 +126,8 @@ func (b *batch) addRequest(j *job, i int) {
 		b.body = appendNumbers(body, int64(r.Place), 0)
 	case r.Op == backend.Refund:
 		b.body = appendNumbers(body, r.Undoes.At, r.Undoes.Used)
+	case bucket.CarriesDebt(r.Shape.Algorithm):
+		b.body = appendNumbers(body, r.MaxDelay.Microseconds(), r.Overdraft)
 	default:
 		b.body = appendNumbers(body, r.MaxDelay.Microseconds(), r.Undoes.At)
 	}

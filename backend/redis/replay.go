@@ -151,7 +151,7 @@ func decodeBucket(value string, now int64) (b bucket.Bucket) {
 		Price:   doubleAt(value, priceAt),
 		Expires: numberAt(value, expiresAt),
 	}
-	// A token bucket whose limit was lowered keeps the usage that it hides in one entry.
+	// A token bucket keeps the usage that it hides or owes in one entry.
 	if entry := value[stateSize:]; len(entry) >= entrySize {
 		b.Log = []bucket.Entry{{At: numberAt(entry, 0), Tokens: numberAt(entry, doubleSize)}}
 	}

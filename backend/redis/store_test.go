@@ -90,6 +90,10 @@ func TestLuaAndGoAgreeToTheToken(t *testing.T) {
 					r.Cost = magnitude(random, backend.MaxTokens)
 				case n == 7:
 					r.Always, r.Undoes = true, readings[key]
+				case n == 12 || n == 13:
+					r.Op = []backend.Op{backend.Take, backend.Take, backend.Refund}[random.IntN(3)]
+					r.Always, r.Cost, r.Excess = true, backend.MaxTokens, random.Int64N(124*backend.MaxCapacity)>>random.IntN(8)
+					r.Overdraft = random.Int64N(130 * r.Shape.Capacity)
 				case n < 11:
 					r.Quota = uint16(1 + i/2)
 				}

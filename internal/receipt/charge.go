@@ -20,9 +20,17 @@ const (
 	unpaid
 	mirror
 	hidden
+	inDebt // two further numbers follow the released ones
 )
 
-const maxGrowthWindow = 24 * time.Hour
+const (
+	maxGrowthWindow = 24 * time.Hour
+
+	// maxFirstUsed is the highest level that earlier releases read in a charge.
+	maxFirstUsed = 2 * backend.MaxTokens
+	// maxDebt bounds a token bucket's level.
+	maxDebt = backend.MaxBucketsUsed * backend.MaxCapacity
+)
 
 func (c *Charge) flags() uint64 {
 	bitIf := func(isSet bool, bit uint64) uint64 {
@@ -36,8 +44,12 @@ func (c *Charge) flags() uint64 {
 		bitIf(c.Reading.Fallback, fallback) |
 		bitIf(c.Unpaid, unpaid) |
 		bitIf(c.Mirror, mirror) |
-		bitIf(c.Limit.Hidden, hidden)
+		bitIf(c.Limit.Hidden, hidden) |
+		bitIf(c.isInDebt(), inDebt)
 }
+
+// isInDebt reports whether a charge or its level is more than the released numbers can hold.
+func (c *Charge) isInDebt() bool { return c.Excess > 0 || c.Reading.Used > maxFirstUsed }
 
 func (c *Charge) setFlags(flags uint64) {
 	c.Limit.Stepped = flags&stepped != 0
@@ -78,10 +90,14 @@ func (c *Charge) append(b []byte) []byte {
 		uint64(c.Cost),
 		uint64(c.Tokens),
 		uint64(c.Reading.At),
-		uint64(c.Reading.Used),
+		uint64(min(c.Reading.Used, maxFirstUsed)),
 	}
 	if limit.Algorithm == backend.Concurrent {
 		numbers = append(numbers, c.Place, uint64(limit.Lease))
+	}
+	// A debt goes in further numbers, which earlier releases pass over.
+	if c.isInDebt() {
+		numbers = append(numbers, uint64(c.Excess), uint64(min(c.Reading.Used, maxDebt)))
 	}
 	return appendRecord(b, numbers, c.Key, c.Meter, c.Kind, c.Rule, c.Label, zone)
 }
@@ -90,19 +106,24 @@ func (c *Charge) append(b []byte) []byte {
 // field to the range that a rule file allows, and no store is sent a limit that none could have.
 func (in *recordReader) charge() (c Charge) {
 	limit := &c.Limit
-	c.setFlags(in.anyNumber())
+	flags := in.anyNumber()
+	c.setFlags(flags)
 	in.limitNumbers(limit)
 	c.Hits = in.anyNumber()
 	c.Cost = in.amount(config.MaxAmount)
 	c.Tokens = int64(in.number(backend.MaxTokens))
 	c.Reading.At = int64(in.number(maxExact))
-	c.Reading.Used = int64(in.number(2 * backend.MaxTokens))
+	c.Reading.Used = int64(in.number(maxFirstUsed))
 	if limit.Algorithm == backend.Concurrent {
 		c.Place = in.number(maxExact)
 		limit.Lease = time.Duration(in.number(uint64(config.MaxLease)))
 		if c.Place == 0 || limit.Lease < time.Millisecond || limit.Unit != 0 {
 			in.Fail()
 		}
+	}
+	if flags&inDebt != 0 {
+		c.Excess = int64(in.number(maxDebt - backend.MaxTokens))
+		c.Reading.Used = int64(in.number(maxDebt))
 	}
 
 	c.Key = in.text()

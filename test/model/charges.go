@@ -19,7 +19,7 @@ func (l *line) unpaid() bool { return l.said.Exceeded && (!l.always || l.said.To
 
 // units returns the price of a line's hits at some weight. No price is above the deepest overdraft.
 func (l *line) units(weight float64) float64 {
-	return min(float64(l.hits)*l.cost*weight, windowOverdraft*l.burst)
+	return min(float64(l.hits)*l.cost*weight, l.highestPrice())
 }
 
 // asks returns what must fit for the line to pass. For a probe that is one unit, or less if

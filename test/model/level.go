@@ -2,8 +2,31 @@ package model
 
 import "time"
 
-// levelOverdraft is how many times its burst a token bucket records.
-const levelOverdraft = 2
+// levelDebt is how many times its burst a token bucket records.
+const levelDebt = 128
+
+// regainsAtRate reports whether a limit's tally is a level.
+func (t terms) regainsAtRate() bool { return t.algorithm == tokenBucket || t.algorithm == leakyBucket }
+
+// highestPrice is the most units that one charge or refund counts for.
+func (t terms) highestPrice() float64 {
+	if t.regainsAtRate() {
+		return levelDebt * t.burst
+	}
+	return windowOverdraft * t.burst
+}
+
+// deepestAfter returns the most usage that a charge of some units can leave in a level.
+func deepestAfter(t terms, units float64, settles bool) float64 {
+	most := t.highestPrice()
+	switch {
+	case settles:
+		return most
+	case units >= most:
+		return 2 * t.burst // it is taken for a mistake
+	}
+	return min(t.burst+max(t.burst, units), most)
+}
 
 // A level is the tally of a token or leaky bucket. It is exact while its terms stay the same.
 //
@@ -190,8 +213,8 @@ func (v *level) doubt(t terms, now time.Time, units float64) {
 	v.noteForgettable(t)
 }
 
-// charge takes no notice of an earlier payment, since a settlement's extra is charged when it comes.
-func (v *level) charge(t terms, now time.Time, units span, _ *payment) {
+// charge takes an earlier payment only as the sign of a settlement, whose extra is charged when it comes.
+func (v *level) charge(t terms, now time.Time, units span, earlier *payment) {
 	if units.least == 0 {
 		v.doubt(t, now, units.most)
 		return
@@ -207,7 +230,7 @@ func (v *level) charge(t terms, now time.Time, units span, _ *payment) {
 
 	// The part of a charge that is past the overdraft is not recorded. So the whole gains
 	// least if the most was shown, and most if the least was.
-	deepest := levelOverdraft * t.burst
+	deepest := deepestAfter(t, units.most, earlier != nil)
 	recorded := func(before, units float64) float64 { return max(min(units, deepest-before), 0) }
 	v.whole.least += recorded(v.shown.most, units.least)
 	v.whole.most += recorded(v.shown.least, units.most)

@@ -161,7 +161,7 @@ func (g *ledger) settleByReceipt(e settleEvent, x exchange, r *receipt) {
 		if e.short {
 			total *= float64(max(p.hits, 1))
 		}
-		owed := min(total*p.cost, windowOverdraft*p.burst) - p.units
+		owed := min(total*p.cost, p.highestPrice()) - p.units
 		switch {
 		case !p.local:
 			g.correct(p.line, x, owed, &p)
@@ -238,12 +238,17 @@ func (g *ledger) correct(l *line, x exchange, owed float64, earlier *payment) {
 			continue
 		}
 		c.touch(l, b, x.sent)
-		g.apply(b, l.terms, change{
+		ch := change{
 			replica: x.replica,
 			at:      x.sent,
 			units:   exactly(math.Abs(owed)),
 			refund:  owed < 0,
 			earlier: earlier,
-		})
+		}
+		if earlier == nil && owed > 0 && l.regainsAtRate() {
+			// A payment of nothing tells a level that this is a settlement, which may leave it in debt.
+			ch.earlier = &payment{at: x.sent}
+		}
+		g.apply(b, l.terms, ch)
 	}
 }

@@ -94,7 +94,7 @@ func Run(t *testing.T, subject Subject) {
 // answer to the token and the microsecond, and none of the subject's options excuses any.
 func RunTimelines(t *testing.T, subject Subject) {
 	played := 0
-	for _, line := range slices.Concat(rateTimelines(), windowTimelines(t), resetTimelines(), placeTimelines(), guardTimelines()) {
+	for _, line := range slices.Concat(rateTimelines(), debtTimelines(), windowTimelines(t), resetTimelines(), placeTimelines(), guardTimelines()) {
 		if !slices.Contains(subject.Algorithms, line.shape.Algorithm) {
 			continue
 		}

@@ -61,6 +61,20 @@ func overdraw(cost int64) ask {
 	return a
 }
 
+// owe is an overdraft of usage that was really made, which may be more than maxTokens.
+func owe(cost int64) ask {
+	a := whole(overdraw(cost))
+	a.request.Overdraft = backend.MaxBucketsUsed * maxCapacity
+	return a
+}
+
+// whole moves what is too much for a request's Cost to its Excess.
+func whole(a ask) ask {
+	a.request.Excess = max(a.request.Cost-maxTokens, 0)
+	a.request.Cost -= a.request.Excess
+	return a
+}
+
 // under brings another limit than the timeline's.
 func (a ask) under(shape backend.Shape) ask {
 	a.request.Shape = &shape

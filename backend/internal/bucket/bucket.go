@@ -6,8 +6,9 @@
 // TestLuaAndGoAgree hold the two to identical answers. Lua has only doubles, so wherever
 // this package uses them, the order of the operations is part of that agreement.
 //
-// Nothing here overflows. Levels and quotients stop at backend.MaxTokens, and what is
-// charged past that is forgotten. The timelines in test/storetest show each algorithm at work.
+// Nothing here overflows. Quotients and the levels of windows stop at backend.MaxTokens, a
+// token bucket's level at backend.MaxBucketsUsed, and what is charged past that is forgotten.
+// The timelines in test/storetest show each algorithm at work.
 package bucket
 
 import "github.com/tollgate-rls/tollgate/backend"
@@ -24,8 +25,8 @@ type State struct {
 // A Bucket is a State being worked on. The zero value is a new bucket.
 type Bucket struct {
 	State
-	// Log holds a sliding log's charges, the places that are held, or what a lowered
-	// token bucket hides. Only free overwrites its entries: every other change is made
+	// Log holds a sliding log's charges, the places that are held, or what a token
+	// bucket hides or owes. Only free overwrites its entries: every other change is made
 	// to a clone, or appends. So a copy of the Bucket is a snapshot to go back to.
 	Log []Entry
 	// Dirty is set if the store must write the bucket back.

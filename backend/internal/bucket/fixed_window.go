@@ -32,8 +32,8 @@ func (fixedWindow) advance(b *Bucket, _ *backend.Shape, _ int64) int64 {
 	return b.Used
 }
 
-func (fixedWindow) charge(b *Bucket, _ *backend.Shape, _, cost, _ int64) {
-	b.Used = min(b.Used+cost, backend.MaxTokens)
+func (fixedWindow) charge(b *Bucket, r *backend.Request, _ int64) {
+	b.Used = min(b.Used+r.Cost, backend.MaxTokens)
 }
 
 func (fixedWindow) refund(b *Bucket, _ *backend.Shape, cost int64, undoes backend.Reading) {

@@ -74,15 +74,15 @@ func (slidingLog) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	return b.Used
 }
 
-func (slidingLog) charge(b *Bucket, _ *backend.Shape, now, cost, beside int64) {
-	b.Used += cost
-	i, joins := slices.BinarySearchFunc(b.Log, beside, compareTime)
+func (slidingLog) charge(b *Bucket, r *backend.Request, now int64) {
+	b.Used += r.Cost
+	i, joins := slices.BinarySearchFunc(b.Log, r.Undoes.At, compareTime)
 	if joins {
-		b.Log = withAdded(b.Log, i, cost)
+		b.Log = withAdded(b.Log, i, r.Cost)
 	}
 	trimOverdraft(b)
 	if !joins {
-		appendCharge(b, now, cost)
+		appendCharge(b, now, r.Cost)
 	}
 }
 

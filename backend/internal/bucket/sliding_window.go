@@ -60,9 +60,9 @@ func (slidingWindow) countOf(b *Bucket, s *backend.Shape, at int64) *int64 {
 	return nil
 }
 
-func (w slidingWindow) charge(b *Bucket, s *backend.Shape, _, cost, beside int64) {
-	count := cmp.Or(w.countOf(b, s, beside), &b.Used)
-	*count = min(*count+cost, backend.MaxTokens)
+func (w slidingWindow) charge(b *Bucket, r *backend.Request, _ int64) {
+	count := cmp.Or(w.countOf(b, r.Shape, r.Undoes.At), &b.Used)
+	*count = min(*count+r.Cost, backend.MaxTokens)
 }
 
 func (w slidingWindow) refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading) {

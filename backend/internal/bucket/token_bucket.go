@@ -22,9 +22,6 @@ const (
 // what is ahead of it has drained.
 type tokenBucket struct{}
 
-// deepestOverdraft is the most tokens that charges can leave in use.
-func deepestOverdraft(s *backend.Shape) int64 { return 2 * s.Capacity }
-
 func (tokenBucket) start(b *Bucket, s *backend.Shape, now int64) {
 	b.Used = s.Spent
 	b.At = now
@@ -33,20 +30,24 @@ func (tokenBucket) start(b *Bucket, s *backend.Shape, now int64) {
 // rescale never refuses, since what does not fit is hidden. See hidden.go.
 func (tokenBucket) rescale(b *Bucket, s *backend.Shape) bool {
 	// A token that is partly regained is let go, or a higher price would magnify it.
-	level := b.Used - min(b.Aux, 1)
+	level := plus(b.Used, -min(b.Aux, 1))
+	wasOwed := hidesDebt(b)
 	total := math.Floor(restate(level, b.Price, s.Price)) + hiddenTokens(b, s)
 
 	// At worst, a lower limit starts from an empty bucket, or one as far overdrawn as before.
-	mostShown := min(max(level, s.Capacity), deepestOverdraft(s))
-	shown := min(total, float64(mostShown))
+	shown := min(total, float64(max(level, s.Capacity)))
 	raisesLimit := s.Price < b.Price
-	if raisesLimit && total <= float64(deepestOverdraft(s)) {
+	if raisesLimit && (wasOwed || total <= float64(usualOverdraft(s))) {
 		// A higher limit gets back all that was hidden, even if that overdraws it.
 		shown = total
 	}
+	shown = min(shown, float64(deepestDebt(s)))
 	b.Used = int64(shown)
 	b.Aux = 0
 	hide(b, s, total-shown, total)
+	if wasOwed && len(b.Log) > 0 {
+		b.Log[0].At = owedMark // in a log that hide has just made
+	}
 	return true
 }
 
@@ -72,18 +73,13 @@ func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 		return b.Used
 	}
 
-	gained, fraction := mulDiv(elapsed, s.Gain, s.Every)
+	gained, fraction := gainIn(elapsed, s)
 	fraction += b.Aux
 	if fraction >= s.Every {
 		gained++
 		fraction -= s.Every
 	}
-	regained := float64(gained)
-	if gained >= backend.MaxTokens {
-		// The quotient has saturated, but more than that may be hidden.
-		regained = float64(elapsed) * float64(s.Gain) / float64(s.Every)
-	}
-	drainHidden(b, s, elapsed, regained-float64(b.Used))
+	drainHidden(b, s, elapsed, gained-float64(b.Used))
 
 	b.At += elapsed
 	b.Aux = fraction
@@ -91,23 +87,37 @@ func (tokenBucket) advance(b *Bucket, s *backend.Shape, now int64) int64 {
 	return b.Used
 }
 
+// gainIn returns the whole tokens that a bucket regains in some time, and the fraction of
+// another in units of 1/Every.
+func gainIn(elapsed int64, s *backend.Shape) (tokens float64, fraction int64) {
+	exact, fraction := mulDiv(elapsed, s.Gain, s.Every)
+	if exact < backend.MaxTokens {
+		return float64(exact), fraction
+	}
+	// The quotient has saturated, but more than that may be owed or hidden. Like plus, this
+	// errs in the caller's favour.
+	return math.Floor(float64(elapsed)*float64(s.Gain)/float64(s.Every)) + grain, 0
+}
+
 // giveBack takes tokens out of use. A full bucket can save up nothing more, not even a fraction.
-func giveBack(b *Bucket, tokens int64) {
-	b.Used -= tokens
+func giveBack(b *Bucket, tokens float64) {
+	b.Used = plus(b.Used, -int64(min(tokens, float64(b.Used))))
 	if b.Used <= 0 {
 		b.Used = 0
 		b.Aux = 0
 	}
 }
 
-func (tokenBucket) charge(b *Bucket, s *backend.Shape, _, cost, _ int64) {
-	// A larger capacity may have left the level past this one's bound, and a charge must
-	// not lower it.
-	bounded := min(b.Used+cost, deepestOverdraft(s))
+func (tokenBucket) charge(b *Bucket, r *backend.Request, _ int64) {
+	s := r.Shape
+	deepest := min(plus(s.Capacity, max(r.Overdraft, s.Capacity)), deepestDebt(s))
+	bounded := min(plus(b.Used, WholeCost(r)), deepest)
+	// The level may be past this request's bound already, and a charge must not lower it.
 	b.Used = max(bounded, b.Used)
 }
 
 func (tokenBucket) refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading) {
+	back := float64(cost)
 	if undoes.At != 0 {
 		// The charge was the last of undoes.Used to go in, so it is the last to drain. What
 		// has drained of it is not given back again.
@@ -116,11 +126,11 @@ func (tokenBucket) refund(b *Bucket, s *backend.Shape, cost int64, undoes backen
 			// At is the latest step, and the charge was made some way into an earlier one.
 			elapsed = wholePeriods(elapsed, s)
 		}
-		drained, _ := mulDiv(elapsed, s.Gain, s.Every)
-		cost = min(cost, max(undoes.Used-drained, 0))
+		drained, _ := gainIn(elapsed, s)
+		back = min(back, max(float64(undoes.Used)-drained, 0))
 	}
-	drainHidden(b, s, 0, float64(cost-b.Used))
-	giveBack(b, cost)
+	drainHidden(b, s, 0, back-float64(b.Used))
+	giveBack(b, back)
 }
 
 func (tokenBucket) until(b *Bucket, s *backend.Shape, now, level int64) int64 {

@@ -19,9 +19,9 @@ type algorithm interface {
 	// advance lets time pass and returns the tokens in use. Calling it again with the
 	// same time only reads the level.
 	advance(b *Bucket, s *backend.Shape, now int64) int64
-	// charge adds cost to the earlier charge that was made at the time beside. If that is
-	// zero, or the charge has lapsed, it is a new charge made now.
-	charge(b *Bucket, s *backend.Shape, now, cost, beside int64)
+	// charge adds a request's cost to the earlier charge that it Undoes. If it names none,
+	// or that has lapsed, it is a new charge made now.
+	charge(b *Bucket, r *backend.Request, now int64)
 	// refund gives cost back from the charge that undoes names, or else from the latest.
 	refund(b *Bucket, s *backend.Shape, cost int64, undoes backend.Reading)
 	// until returns the time until at most level tokens are in use.
@@ -51,6 +51,9 @@ func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) back
 	before := *b
 	exists := b.Expires > now
 	priceChanged := exists && b.Price != s.Price
+	if exists && CarriesDebt(s.Algorithm) {
+		loadDebt(b)
+	}
 
 	if !exists || r.Op == backend.Reset {
 		*b = Bucket{State: State{Expires: b.Expires}, Dirty: b.Dirty, Tombstone: b.Tombstone}
@@ -73,7 +76,7 @@ func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) back
 		b.Used = 0
 		changed = true
 	case backend.Refund:
-		alg.refund(b, s, r.Cost, r.Undoes)
+		alg.refund(b, s, WholeCost(r), r.Undoes)
 		changed = exists
 	default:
 		denied, changed, wait = spend(alg, b, r, now, used, admitted)
@@ -92,6 +95,9 @@ func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) back
 	if r.Op == backend.Peek {
 		*b = before
 		return result
+	}
+	if CarriesDebt(s.Algorithm) {
+		storeDebt(b, s)
 	}
 	// Rescaling rounds, so it is kept only along with a change.
 	if priceChanged && !changed {
@@ -147,7 +153,7 @@ func spend(alg algorithm, b *Bucket, r *backend.Request, now, used int64, admitt
 
 	charged = r.Op == backend.Take && r.Cost > 0 && r.IsCharged(admitted, denied)
 	if charged {
-		alg.charge(b, s, now, r.Cost, r.Undoes.At)
+		alg.charge(b, r, now)
 	}
 
 	if denied {

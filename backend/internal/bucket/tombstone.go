@@ -50,6 +50,7 @@ func heedTombstone(b *Bucket, r *backend.Request, now int64) *backend.Request {
 	orphan.Undoes = backend.Reading{}
 	if r.Op == backend.Refund {
 		orphan.Cost = 0
+		orphan.Excess = 0
 	}
 	return &orphan
 }

@@ -14,7 +14,8 @@
 -- The two must agree to the token, so the order of floating-point operations matters.
 --
 -- Lua has only doubles. Tokens stay below 2^53 and divisors below 2^50, so sums
--- are exact; products are not, and go through muldiv. Times are Unix microseconds.
+-- are exact; products are not, and go through muldiv. Only a token bucket's debt goes higher,
+-- and token_bucket.lua says how that rounds. Times are Unix microseconds.
 
 -- A local is quicker to reach than a field of a global.
 local pack = struct.pack

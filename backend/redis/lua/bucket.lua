@@ -38,6 +38,8 @@ local ACCELERATION = 8
 --   refund   gives a cost back, from the charge of a given reading if there is one
 --   keep     returns how much longer the bucket differs from a new one
 --
+-- One that can be in debt has load_debt and store_debt, which come before and after those.
+--
 -- It may have an apply of its own instead of those. If it has load and save, it reads and
 -- writes its key itself, and its results go into the reply, since Go never sees the bucket.
 local algorithm_builders = {}

@@ -75,13 +75,15 @@ end
 --                extra1                             extra2
 --   a refund     the time of the reading it undoes  that reading's tokens in use
 --   on places    the name of the place              nothing
---   any other    the longest that it may queue      the time of the charge it adds to, or 0
+--   on a rate    the longest that it may queue      its overdraft
+--   any other    nothing                            the time of the charge it adds to, or 0
 local function apply(before, shape, op, always, cost, extra1, extra2, admitted)
   local algorithm = shape.algorithm
   local exists = before.expires > now
   local price_changed = exists and before.price ~= shape.price
   local journal_mark = journal_size
   local bucket = copy(before)
+  if bucket.log ~= '' and exists and algorithm.load_debt then algorithm.load_debt(bucket) end
 
   if not exists or op == RESET then
     bucket.used = 0
@@ -127,6 +129,7 @@ local function apply(before, shape, op, always, cost, extra1, extra2, admitted)
   end
   used = algorithm.advance(bucket, shape)
   local keep = algorithm.keep(bucket, shape)
+  if used > 2 * shape.capacity and algorithm.store_debt then algorithm.store_debt(bucket) end
 
   -- A peek leaves no trace. Rescaling rounds, so it is kept only along with a change.
   if op == PEEK or (price_changed and not changed) then

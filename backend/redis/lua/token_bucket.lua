@@ -5,6 +5,9 @@
 -- One whose limit is lowered may have used more than it now holds. It shows an empty bucket,
 -- and hides the rest in case the higher limit comes back. Its log then holds a time, and an
 -- amount in millionths of a unit, which fades evenly to nothing by that time.
+--
+-- A level past MAX_TOKENS is a debt, which is stored as a part of that amount. The time is
+-- then OWED_MARK plus the grains of debt. See backend/internal/bucket/debt.go.
 algorithm_builders[TOKEN_BUCKET] = function()
   -- How long a full bucket is kept if a new one would start emptier, or refill on another beat.
   local LEAST_LINGER = 3600e6
@@ -14,7 +17,34 @@ algorithm_builders[TOKEN_BUCKET] = function()
   local HIDDEN_SIZE = 16
   local MAX_HIDDEN = 4e18
   local MAX_FACTOR = 2 ^ 50 -- backend.MaxFactor
+  local MAX_BUCKETS_USED = 128 -- backend.MaxBucketsUsed
+  local MAX_EXACT = 2 ^ 53
+  local GRAIN = 64
+  local OWED_MARK = 3 * 2 ^ 51
   local token_bucket = {}
+
+  -- Adds tokens to a level. Where that rounds, it errs low.
+  local function plus(level, tokens)
+    local sum = level + tokens
+    if level > MAX_EXACT or sum > MAX_EXACT then return sum - GRAIN end
+    return sum
+  end
+
+  local function give_back(bucket, tokens)
+    bucket.used = plus(bucket.used, -min(tokens, bucket.used))
+    if bucket.used <= 0 then
+      bucket.used = 0
+      bucket.aux = 0
+    end
+  end
+
+  -- Returns the whole tokens that are regained in some time, and the fraction of another.
+  local function gain_in(elapsed, shape)
+    local tokens, fraction = muldiv(elapsed, shape.gain, shape.every)
+    if tokens < MAX_TOKENS then return tokens, fraction end
+    -- muldiv saturates, and more than that may be owed or hidden.
+    return floor(elapsed * shape.gain / shape.every) + GRAIN, 0
+  end
 
   -- Returns what is hidden, at the shape's price.
   local function hidden_tokens(bucket, shape)
@@ -47,6 +77,28 @@ algorithm_builders[TOKEN_BUCKET] = function()
     return is_count(ends, 2 ^ 53) and is_count(amount, MAX_HIDDEN)
   end
 
+  -- Moves the debt of a bucket that has a log into used.
+  function token_bucket.load_debt(bucket)
+    local ends, amount = unpack_at(HIDDEN, bucket.log)
+    if ends < OWED_MARK then return end
+    local debt = (ends - OWED_MARK) * GRAIN
+    local hidden = amount - ceil(debt * 1e6 / bucket.price)
+    -- An earlier release may have taken off what the bucket regained.
+    if hidden < 0 and amount < MAX_HIDDEN then debt = min(debt, floor(amount * bucket.price / 1e6)) end
+    bucket.used = bucket.used + debt
+    set_hidden(bucket, OWED_MARK, hidden)
+  end
+
+  -- Is the reverse of load_debt, for a bucket that is past the usual overdraft.
+  function token_bucket.store_debt(bucket)
+    local hidden = 0
+    if bucket.log ~= '' then hidden = select(2, unpack_at(HIDDEN, bucket.log)) end
+    local grains = ceil(max(bucket.used - MAX_TOKENS, 0) / GRAIN)
+    local debt = grains * GRAIN
+    bucket.used = bucket.used - debt
+    set_hidden(bucket, OWED_MARK + grains, min(hidden + ceil(debt * 1e6 / bucket.price), MAX_HIDDEN))
+  end
+
   function token_bucket.start(bucket, shape)
     bucket.used = shape.spent
     bucket.at = now
@@ -54,11 +106,13 @@ algorithm_builders[TOKEN_BUCKET] = function()
 
   function token_bucket.rescale(bucket, shape)
     -- A token that is partly regained is let go, not magnified.
-    local level = bucket.used - min(bucket.aux, 1)
+    local level = plus(bucket.used, -min(bucket.aux, 1))
+    local was_owed = bucket.log ~= '' and unpack_at(HIDDEN, bucket.log) >= OWED_MARK
     local total = floor(level * shape.price / bucket.price) + hidden_tokens(bucket, shape)
     -- A lower limit starts from an empty bucket, or one as far overdrawn as before.
-    local shown = min(total, max(level, shape.capacity), 2 * shape.capacity)
-    if shape.price < bucket.price and total <= 2 * shape.capacity then shown = total end
+    local shown = min(total, max(level, shape.capacity))
+    if shape.price < bucket.price and (was_owed or total <= 2 * shape.capacity) then shown = total end
+    shown = min(shown, MAX_BUCKETS_USED * shape.capacity)
     bucket.used = shown
     bucket.aux = 0
 
@@ -69,7 +123,8 @@ algorithm_builders[TOKEN_BUCKET] = function()
     local surplus = total - span * shape.gain / shape.every
     local fade = MAX_FACTOR
     if surplus > 0 then fade = min(ceil(span * hidden / surplus), fade) end
-    set_hidden(bucket, bucket.at + fade, min(floor(hidden * 1e6 / shape.price + 0.5), MAX_HIDDEN))
+    local ends = was_owed and OWED_MARK or bucket.at + fade
+    set_hidden(bucket, ends, min(floor(hidden * 1e6 / shape.price + 0.5), MAX_HIDDEN))
     return true
   end
 
@@ -86,31 +141,23 @@ algorithm_builders[TOKEN_BUCKET] = function()
     if shape.stepped then elapsed = elapsed - elapsed % shape.period end
     if elapsed <= 0 then return bucket.used end
 
-    local gained, fraction = muldiv(elapsed, shape.gain, shape.every)
+    local gained, fraction = gain_in(elapsed, shape)
     fraction = fraction + bucket.aux
     if fraction >= shape.every then
       gained = gained + 1
       fraction = fraction - shape.every
     end
-    if bucket.log ~= '' then
-      -- muldiv saturates, and more than that may be hidden.
-      local regained = gained
-      if gained >= MAX_TOKENS then regained = elapsed * shape.gain / shape.every end
-      drain_hidden(bucket, shape, elapsed, regained - bucket.used)
-    end
+    if bucket.log ~= '' then drain_hidden(bucket, shape, elapsed, gained - bucket.used) end
     bucket.at = bucket.at + elapsed
-    bucket.used = bucket.used - gained
     bucket.aux = fraction
-    if bucket.used <= 0 then
-      bucket.used = 0
-      bucket.aux = 0
-    end
+    give_back(bucket, gained)
     return bucket.used
   end
 
-  function token_bucket.charge(bucket, shape, cost)
-    -- An overdraft stops at a second bucketful, but a charge never lessens one that is deeper.
-    bucket.used = max(min(bucket.used + cost, 2 * shape.capacity), bucket.used)
+  function token_bucket.charge(bucket, shape, cost, overdraft)
+    local deepest = min(plus(shape.capacity, max(overdraft, shape.capacity)), MAX_BUCKETS_USED * shape.capacity)
+    -- The level may be past this request's bound already, and a charge must not lower it.
+    bucket.used = max(min(plus(bucket.used, cost), deepest), bucket.used)
   end
 
   function token_bucket.refund(bucket, shape, cost, undo_at, undo_used)
@@ -118,15 +165,11 @@ algorithm_builders[TOKEN_BUCKET] = function()
       -- What has come back by itself since the charge is not given back a second time.
       local elapsed = max(bucket.at - undo_at, 0)
       if shape.stepped then elapsed = ceil(elapsed / shape.period) * shape.period end
-      local regained = muldiv(elapsed, shape.gain, shape.every)
+      local regained = gain_in(elapsed, shape)
       cost = min(cost, max(undo_used - regained, 0))
     end
     if bucket.log ~= '' then drain_hidden(bucket, shape, 0, cost - bucket.used) end
-    bucket.used = bucket.used - cost
-    if bucket.used <= 0 then
-      bucket.used = 0
-      bucket.aux = 0
-    end
+    give_back(bucket, cost)
   end
 
   -- Returns the time until the bucket is full, which is a leaky bucket's wait.

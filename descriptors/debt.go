@@ -1,0 +1,56 @@
+package descriptors
+
+import "github.com/tollgate-rls/tollgate/backend"
+
+// A token or leaky bucket carries usage that was far more than it holds as a debt. A request's
+// Cost stops at backend.MaxTokens, so the rest of such a price goes beside it, as its Excess.
+
+// carriesDebt reports whether the limit regains an overdraft at its rate. A window forgets
+// one when it ends, however deep.
+func (l *Limit) carriesDebt() bool {
+	return l.shape.Algorithm == backend.TokenBucket || l.shape.Algorithm == backend.LeakyBucket
+}
+
+// deepestDebt returns the most tokens that the limit's bucket records.
+func (l *Limit) deepestDebt() int64 { return backend.MaxBucketsUsed * l.shape.Capacity }
+
+// excessOf returns how much more a line costs than the tokens at which its price has stopped.
+func (line *Line) excessOf(tokens int64) int64 {
+	if tokens < backend.MaxTokens || !line.Limit.carriesDebt() {
+		return 0
+	}
+	// In tokens this much coarser, a price stops only at the deepest debt.
+	const coarseness = backend.MaxBucketsUsed * backend.MaxCapacity / backend.MaxTokens
+	coarse := *line.Limit
+	coarse.shape.Capacity /= coarseness
+	return max(coarse.tokens(line.Hits, line.Cost, line.weight())*coarseness-tokens, 0)
+}
+
+// setWholeCost divides some tokens between a request's Cost and its Excess.
+func setWholeCost(r *backend.Request, tokens int64) {
+	r.Cost = min(tokens, backend.MaxTokens)
+	r.Excess = tokens - r.Cost
+}
+
+// allowDebt lets a request that has been priced count for more than a bucketful past its limit.
+func (b *Bill) allowDebt(line *Line, r *backend.Request) {
+	switch {
+	case !line.Limit.carriesDebt():
+	case r.Op == backend.Refund:
+		r.Excess = line.excessOf(r.Cost)
+	case r.Op != backend.Take || !r.Always:
+	case b.Settles:
+		// The call has been served, so this is usage that was really made.
+		r.Excess = line.excessOf(r.Cost)
+		r.Overdraft = line.Limit.deepestDebt()
+	default:
+		// This may be a charge after the response, or a denied call that used nothing. So it
+		// overdraws by no more than its own price, and a flood digs no deeper than one call of
+		// it. A price that no bucket could record is taken for a mistake.
+		excess := line.excessOf(r.Cost)
+		if r.Cost+excess < line.Limit.deepestDebt() {
+			r.Excess = excess
+			r.Overdraft = r.Cost + excess
+		}
+	}
+}
