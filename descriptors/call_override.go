@@ -19,7 +19,7 @@ func (ix *Index) override(rule *Rule, o *Override) *Limit {
 	source := *basis
 	source.Amount = config.Amount(o.Amount) * config.One
 	source.Burst = source.Amount
-	source.Initial = source.Amount
+	source.Initial = initialAt(basis, source.Amount)
 	source.Unit = config.Unit(o.Unit)
 	source.Multiplier = max(o.Multiplier, 1)
 	source.Replaces = nil
@@ -37,6 +37,19 @@ func (ix *Index) override(rule *Rule, o *Override) *Limit {
 	limit.overridden = true
 	limit.attachGuard() // under its final label
 	return limit
+}
+
+// initialAt returns what a new bucket holds when a call gives a limit another amount. A limit's
+// initial grows in proportion to a higher amount. It does not shrink with a lower one, or a
+// new caller could be left with less than one request.
+func initialAt(basis *config.Limit, amount config.Amount) config.Amount {
+	startsFull := basis.Initial >= basis.Burst
+	if startsFull || basis.Amount == 0 {
+		return amount
+	}
+	scaled, _, _ := mulAddDiv(uint64(basis.Initial), uint64(amount), 0, uint64(basis.Amount))
+	initial := max(scaled, uint64(basis.Initial))
+	return config.Amount(min(initial, uint64(amount)))
 }
 
 // overrideBasis returns the limit that an override is enforced as: the first of the rule's

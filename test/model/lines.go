@@ -189,9 +189,15 @@ func (node *list) overriddenBy(o Override) limit {
 	if len(rates) > 0 {
 		l = rates[max(slices.IndexFunc(rates, limit.denies), 0)]
 	}
-	l.amount = float64(o.Amount)
-	l.burst = l.amount
-	l.lacking = 0
+	amount := float64(o.Amount)
+	if l.lacking > 0 {
+		// An initial grows with a higher amount, and does not shrink with a lower one.
+		scaled := l.resized(amount)
+		initial := max(l.burst-l.lacking, scaled.burst-scaled.lacking)
+		l.lacking = max(amount-initial, 0)
+	}
+	l.amount = amount
+	l.burst = amount
 	l.period = time.Duration(o.Seconds) * time.Second
 	l.replaces = ""
 	if l.algorithm == estimated && l.period < shortestEstimated {
