@@ -29,8 +29,8 @@ type review struct {
 	smallestFitted planRoom
 	// usesPlans is set once a node applies plans.
 	usesPlans bool
-	// plansSpendFractions is set once a node applies them at a cost between 0 and 1. The
-	// plans' slow limits are then not fitted, for any node.
+	// plansSpendFractions is set once a node that is not in shadow mode applies them at a cost
+	// between 0 and 1. The plans' slow limits are then not fitted, for any node.
 	plansSpendFractions bool
 	// fittedUse is the "plan" of the first node that was passed on the assumption that they are.
 	fittedUse *yamlfile.Value
@@ -195,7 +195,9 @@ func (r *review) reviewPlan(name string, limits []*Limit, items []yamlfile.Value
 func (r *review) reviewNode(n *Node, items []yamlfile.Value, plan yamlfile.Value) {
 	for i, l := range n.Limits {
 		r.reviewLimit(l, items[i])
-		if n.Shadow && len(l.Replaces) > 0 && !l.Unlimited && !l.OnExceeded.Shadow {
+		// A limit in shadow mode replaces others only where it would in envoyproxy/ratelimit.
+		replacesInShadow := r.ratelimitSyntax && n.Shadow && l.Per == nil && !l.OnExceeded.Shadow
+		if replacesInShadow && len(l.Replaces) > 0 && !l.Unlimited {
 			items[i].Warnf("this limit replaces %.60q even in shadow_mode, so neither is enforced; "+
 				"on_exceeded: {action: shadow} tries it and replaces nothing",
 				l.Replaces[0])
@@ -203,7 +205,7 @@ func (r *review) reviewNode(n *Node, items []yamlfile.Value, plan yamlfile.Value
 		r.reviewCost(n.Cost, l, items[i])
 	}
 	if n.Plan != nil {
-		r.reviewPlanUse(n.Cost, plan)
+		r.reviewPlanUse(n, plan)
 	}
 }
 
@@ -227,9 +229,10 @@ func (r *review) reviewCost(cost Amount, l *Limit, v yamlfile.Value) {
 }
 
 // reviewPlanUse warns of a node whose hits cost more than some plan has room for.
-func (r *review) reviewPlanUse(cost Amount, plan yamlfile.Value) {
+func (r *review) reviewPlanUse(n *Node, plan yamlfile.Value) {
+	cost := n.Cost
 	r.usesPlans = true
-	if cost > 0 && cost < One {
+	if cost > 0 && cost < One && !n.Shadow {
 		r.plansSpendFractions = true
 	}
 	if cost != One {

@@ -49,7 +49,7 @@ func TestWarningsOfWhatCannotWork(t *testing.T) {
 		{nodes("key: k, cost: 10, plan: {by: k}") + plans, ""},
 		{nodes("key: k") + plans, `the plans of "d" never apply`},
 
-		{nodes("key: a, rate_limit: {name: n, "+ten+"}", "key: b, shadow_mode: true, rate_limit: {replaces: [{name: n}], "+ten+"}"), "neither is enforced"},
+		{nodes("key: a, rate_limit: {name: n, "+ten+"}", "key: b, shadow_mode: true, rate_limit: {replaces: [{name: n}], "+ten+"}"), ""},
 		{nodes("key: a, rate_limit: {name: n, "+ten+"}", "key: b, rate_limit: {replaces: [{name: n}], on_exceeded: {action: shadow}, "+ten+"}"), ""},
 
 		{metered("default: 6", "cost: 2,", ""), "a hit costs 2 x a weight of at least 6"},

@@ -41,6 +41,12 @@ type Bill struct {
 	joined      []byte       // the key and value of the entry being matched
 	hashed      []hashedText // the huge values that have been hashed
 	order       []int        // indexes of lines, for separateTwins to sort
+	spareLines  []Line       // room for addFurtherLines
+
+	forConsumer bool // MatchConsumer started the bill
+	// These spare most calls a pass over their lines.
+	hasTrials           bool
+	mayNeedFurtherLines bool
 }
 
 // An Item is what became of one descriptor.
@@ -55,6 +61,8 @@ type Item struct {
 
 	reached *Rule // the deepest rule on the way, even if the descriptor goes on past it
 	depth   int   // how many entries led to that rule
+	// These say whether a limit that is no trial applies, with a bucket and without.
+	hasLiveBucket, hasLiveUnlimited bool
 }
 
 func (item *Item) hasLines() bool { return item.End > 0 }
@@ -76,8 +84,12 @@ type Line struct {
 	// negative if Weight was rounded up. The line is priced at the sum of the two.
 	WeightRest int64
 	// Mirror is set if the line is a further bucket for the limit of the line before. That
-	// bucket counts the same limit under a second key, or is the limit's acceleration guard.
+	// bucket counts the same limit under a second key, is the limit's acceleration guard,
+	// or is one that the line OnlyLooks at.
 	Mirror bool
+	// OnlyLooks is set on a mirror that charges nothing. Where calls in shadow and enforced ones
+	// count apart under one limit, it reads the count that the line before it does not use.
+	OnlyLooks bool
 	// RaisedIn, if not zero, is the time until an override expires that holds the limit
 	// below what follows.
 	RaisedIn time.Duration
@@ -85,6 +97,9 @@ type Line struct {
 	Correction *receipt.Correction
 
 	charge *receipt.Charge // the one it settles, unless that must be guessed
+	// trial is set if the line must change no answer, and countsApart if that takes another key.
+	// trial.go says why.
+	trial, countsApart bool
 }
 
 // Enforced reports whether exceeding the line's limit is a denial.
@@ -103,7 +118,7 @@ func (l *Line) pointAtGuard() {
 	l.Mirror = true
 }
 
-// isPrimary reports whether the line is neither kind of mirror. Each limit that people wrote has
+// isPrimary reports whether the line is no kind of mirror. Each limit that people wrote has
 // one such line, so these are the lines to show them.
 func (l *Line) isPrimary() bool { return !l.Mirror }
 
@@ -160,6 +175,7 @@ func (b *Bill) reset(ix *Index, call *Call) {
 		joined:      b.joined,
 		hashed:      b.hashed[:0],
 		order:       b.order,
+		spareLines:  b.spareLines,
 	}
 }
 
@@ -200,6 +216,7 @@ func (b *Bill) Price(learned Learned) {
 		b.listLimits()
 		b.dropInapplicable(learned)
 		b.dropReplaced()
+		b.addFurtherLines()
 	}
 	// A whole receipt names its own buckets, so it is settled even if its domain has left the rules.
 	if b.Settles {
@@ -212,6 +229,7 @@ func (b *Bill) Price(learned Learned) {
 
 	// Last, say what is asked of each bucket.
 	b.weigh(learned)
+	b.keepTrialsFromTeaching()
 	for i := range b.Lines {
 		line := &b.Lines[i]
 		if line.Correction != nil {

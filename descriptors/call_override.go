@@ -33,9 +33,13 @@ func (ix *Index) override(rule *Rule, o *Override) *Limit {
 	}
 
 	limit := compileLimit(&source, ix.mayCount(cost))
+	if ix.hasTrialOnKeyOf(rule, limit) {
+		limit = compileLimit(&source, neverCount)
+		limit.keyEnd += overrideSuffix
+	}
 	limit.Label = "override"
 	limit.overridden = true
-	limit.attachGuard() // under its final label
+	limit.attachGuard() // under its final key and label
 	return limit
 }
 
@@ -53,14 +57,15 @@ func initialAt(basis *config.Limit, amount config.Amount) config.Amount {
 }
 
 // overrideBasis returns the limit that an override is enforced as: the first of the rule's
-// rates that denies, or else its first rate, or else the defaults.
+// rates that denies, or else its first rate, or else the defaults. It is never a trial.
 func (ix *Index) overrideBasis(rule *Rule) *config.Limit {
 	if rule == nil {
 		return ix.defaults
 	}
-	i := slices.IndexFunc(rule.Limits, func(l *config.Limit) bool { return isRate(l) && denies(l) })
+	isLiveRate := func(l *config.Limit) bool { return isRate(l) && !ix.isTrial(l, rule, Nobody) }
+	i := slices.IndexFunc(rule.Limits, func(l *config.Limit) bool { return isLiveRate(l) && denies(l) })
 	if i < 0 {
-		i = slices.IndexFunc(rule.Limits, isRate)
+		i = slices.IndexFunc(rule.Limits, isLiveRate)
 	}
 	if i < 0 {
 		return ix.defaults
@@ -70,7 +75,7 @@ func (ix *Index) overrideBasis(rule *Rule) *config.Limit {
 
 // isRate reports whether an override can stand in for a limit, and be enforced as it is.
 func isRate(l *config.Limit) bool {
-	return !l.Unlimited && l.Algorithm != backend.Concurrent && !l.OnExceeded.Shadow
+	return !l.Unlimited && l.Algorithm != backend.Concurrent
 }
 
 // defaultLimit returns a limit that has the settings' defaults, and as yet no amount or period.

@@ -21,7 +21,7 @@ func (b *Bill) charge(i int) {
 	refund := b.descriptorOf(line).Refund
 
 	switch {
-	case refund && hasNoPrice:
+	case line.OnlyLooks, refund && hasNoPrice:
 		skipRequest(r)
 	case refund:
 		// This comes before the refusals, since nothing is a reason not to give tokens back.
@@ -88,7 +88,7 @@ func (b *Bill) groupQuotas() {
 	// Under the global mode a descriptor without limits is an alternative that is never spent.
 	// It has no request to tell the store so, and the others are made advisory instead.
 	neverSpent := b.index.options.QuotaMode &&
-		slices.ContainsFunc(b.Items, func(item Item) bool { return !item.hasLines() && !item.Unlimited })
+		slices.ContainsFunc(b.Items, func(item Item) bool { return !item.hasLiveBucket && !item.hasLiveUnlimited })
 
 	for i := range b.Lines {
 		line := &b.Lines[i]
@@ -105,6 +105,10 @@ func (b *Bill) groupQuotas() {
 
 // IsQuota reports whether a descriptor is in quota mode.
 func (b *Bill) IsQuota(item int) bool {
+	// A trial never denies, so as an alternative it would lift all the others.
+	if b.Items[item].hasLines() && !b.Items[item].hasLiveBucket {
+		return false
+	}
 	rule := b.Items[item].Rule
 	if b.index.options.QuotaMode {
 		return true

@@ -40,7 +40,9 @@ func (s *side) sampleCall(item Item, path []*config.Node, limits []*Limit) {
 // key returns the key of a limit's bucket in the sample call.
 func (s *side) key(limit *Limit, holder Holder) string {
 	s.keys = s.keys[:0]
-	s.appendKey(&Line{Limit: limit, Holder: holder})
+	line := Line{Limit: limit, Holder: holder}
+	s.markTrial(&line)
+	s.appendKey(&line)
 	if limit.isCounter() {
 		// The store ends a counter's key by its window, so another period is another bucket.
 		s.keys = append(s.keys, limit.keyEnd...)

@@ -44,8 +44,12 @@ type domain struct {
 	meters     map[*config.Meter]*meter
 	plans      map[string][]*Limit // not nil for a plan that exists, even without limits
 	planChoice *config.PlanChoice  // of the first node that applies plans
-	// plansSpendFractions is set if a node applies plans at a cost between 0 and 1.
+	// plansSpendFractions is set if a node applies plans at a cost between 0 and 1. Neither this
+	// nor planChoice heeds a node in shadow mode, unless only such nodes apply plans.
 	plansSpendFractions bool
+	// triesPlans is set if a node in shadow mode applies plans.
+	triesPlans bool
+	live       liveUse
 }
 
 // A Rule is a node of the rules, with the way to it from the top.
@@ -126,6 +130,7 @@ func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) 
 		c.countNode()
 		rule := c.compileRule(node, parent)
 		d.notePlanChoice(node)
+		d.live.note(node, d.Plans)
 		rule.children = c.compileBranch(d, node.Children, rule)
 		b.add(rule, c.joiner)
 	}
@@ -173,10 +178,21 @@ func (c *compiler) limitsOf(node *config.Node) []*Limit {
 	return c.shared[key]
 }
 
-// notePlanChoice records how a node applies plans, if it does.
+// notePlanChoice records how a node applies plans, if it does. It comes before live.note.
 func (d *domain) notePlanChoice(node *config.Node) {
 	if node.Plan == nil {
 		return
+	}
+	if node.Shadow {
+		d.triesPlans = true
+	}
+	switch {
+	case node.Shadow && d.live.appliesPlans:
+		return
+	case !node.Shadow && !d.live.appliesPlans:
+		// This is the first live node, so what those in shadow mode have said no longer holds.
+		d.planChoice = nil
+		d.plansSpendFractions = false
 	}
 	if d.planChoice == nil {
 		d.planChoice = node.Plan

@@ -18,8 +18,8 @@ import (
 //	{domain|+consumer}name|key=value|tb:60:meter  a plan's limit; * for a group
 //
 // Text is escaped, so that no value can pass for structure. What is in the braces is the key's
-// tag, which puts a descriptor's or consumer's buckets in one Redis Cluster slot. twins.go and
-// guard.go add endings.
+// tag, which puts a descriptor's or consumer's buckets in one Redis Cluster slot. twins.go,
+// guard.go and trial.go add endings.
 
 // Whatever is longer than these, in bytes, is replaced by its hash. So a caller cannot make a
 // key as long as it likes.
@@ -102,6 +102,9 @@ func (b *Bill) appendKey(line *Line) {
 		key = closeTag(key, start)
 	}
 	key = append(key, limit.keyEnd...)
+	if line.countsApart {
+		key = append(key, trialSuffix...)
+	}
 	b.keys = key
 }
 

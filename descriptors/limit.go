@@ -26,6 +26,8 @@ type Limit struct {
 	// inherits is set on a twin that has lost the bare key to a stricter one. Its new buckets
 	// start from what it left under that key.
 	inherits bool
+	// lifted is set on what stands in for a limit that an override makes unlimited.
+	lifted bool
 	// guard watches the limit's acceleration. It is nil if the limit has no need of one.
 	guard *Limit
 	// deferred is set on the guard of an estimated limit, for backend.Request.Deferred.

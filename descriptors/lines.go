@@ -70,6 +70,14 @@ func (b *Bill) addLine(item int, limit *Limit, holder Holder) {
 		Shadow: limit.OnExceeded.Shadow,
 	}
 	line.pointAtLimit(limit)
+	b.markTrial(&line)
+	if line.trial {
+		line.Limit = limit.failingNoCall()
+		b.hasTrials = true
+	}
+	if b.needsLook(&line) {
+		b.mayNeedFurtherLines = true
+	}
 	if rule := b.Items[item].Rule; rule != nil {
 		line.Cost = rule.Cost
 		// A rule's shadow mode does not reach a limit that the call brought.
@@ -188,8 +196,8 @@ func (b *Bill) withoutCycles(named map[string]bool) map[string]bool {
 func (b *Bill) namesReplacedBy(chosen func(*Limit) bool) (names map[string]bool) {
 	for i := range b.Lines {
 		limit := b.Lines[i].Limit
-		// A limit in shadow is only being tried out, so it must not lift one that is enforced.
-		if len(limit.Replaces) == 0 || limit.OnExceeded.Shadow || !chosen(limit) {
+		// A trial must not lift a limit that is enforced.
+		if len(limit.Replaces) == 0 || b.Lines[i].trial || !chosen(limit) {
 			continue
 		}
 		for _, name := range limit.Replaces {
@@ -212,6 +220,8 @@ func (b *Bill) makeRequests() {
 			return false
 		}
 
+		item.noteLive(line)
+
 		// A descriptor is unlimited only if none of its limits has a bucket.
 		item.Unlimited = limit.Unlimited && !item.hasLines()
 		if limit.Unlimited {
@@ -226,6 +236,17 @@ func (b *Bill) makeRequests() {
 		b.addRequest(line)
 		return true
 	})
+}
+
+// noteLive records that a line applies to the item, unless it is a trial.
+func (item *Item) noteLive(line *Line) {
+	switch {
+	case line.trial:
+	case line.Limit.Unlimited:
+		item.hasLiveUnlimited = true
+	default:
+		item.hasLiveBucket = true
+	}
 }
 
 // addRequest names a line's bucket. What is asked of it is filled in once the call is weighed.

@@ -52,10 +52,12 @@ func (b *Bill) MatchConsumer(ix *Index, call *Call, domain, id string, entries [
 	// Whatever rule the descriptor met, it is given one that has the plan and no limits of its own.
 	planOnly := &Rule{Node: &config.Node{Plan: choice, Cost: config.One}}
 	b.Items[0] = Item{Rule: planOnly, Consumer: Consumer{ID: id}}
+	b.forConsumer = true
 	return true, nil
 }
 
-// PlanChoice returns how a domain first applies plans, or nil if it does not.
+// PlanChoice returns how a domain first applies plans, or nil if it does not. A rule in shadow mode
+// is chosen only if no other applies them.
 func (ix *Index) PlanChoice(domain string) *config.PlanChoice {
 	if d := ix.domains[domain]; d != nil {
 		return d.planChoice

@@ -126,7 +126,7 @@ func (b *Bill) addLifted(item int, limit *Limit, holder Holder) {
 	}
 	if limit.Meter == nil {
 		source.Unlimited = true
-		b.addLine(item, &Limit{Limit: source, Label: limit.Label}, holder)
+		b.addLine(item, &Limit{Limit: source, Label: limit.Label, lifted: true}, holder)
 		return
 	}
 
@@ -145,6 +145,7 @@ func (b *Bill) addLifted(item int, limit *Limit, holder Holder) {
 
 	huge := compileLimit(source, neverCount)
 	huge.keyEnd += override.BucketSuffix
+	huge.lifted = true
 	b.addLine(item, huge, holder)
 	// It must never deny. That is said on the line, since a limit in shadow would stop replacing.
 	b.Lines[len(b.Lines)-1].Shadow = true

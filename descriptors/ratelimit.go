@@ -7,7 +7,15 @@ import (
 	"github.com/tollgate-rls/tollgate/config"
 )
 
-// This file is what exists only for envoyproxy/ratelimit's sake: its counters' keys and its statistics' names.
+// This file is what exists only for envoyproxy/ratelimit's sake: its counters' keys, its statistics'
+// names and its shadow_mode.
+
+// shadowsAsRatelimit reports whether shadow_mode does no more to a limit than it does in
+// envoyproxy/ratelimit, where such a limit never denies and is otherwise like any other. That
+// service has neither plans nor per.
+func (ix *Index) shadowsAsRatelimit(limit *config.Limit, holder Holder) bool {
+	return ix.options.RatelimitSyntax && holder == Nobody && limit.Per == nil
+}
 
 // mayCount reports whether hits at this cost can go in a backend.Counter, which holds whole numbers.
 func (ix *Index) mayCount(cost config.Amount) bool {

@@ -89,6 +89,11 @@ func (l *Limit) keyAmongTwins(list []*config.Limit) (second *Limit) {
 		l.keyEnd += suffix
 		return nil
 	}
+	// Those releases have no action: shadow, so they would not have put it after one. And the
+	// bucket at its position may hold what a trial counted there.
+	if !slices.ContainsFunc(twins[:position-1], func(other *config.Limit) bool { return !other.OnExceeded.Shadow }) {
+		return nil
+	}
 	second = new(*l)
 	second.keyEnd += suffix
 	second.markAsSecondKey()
@@ -147,10 +152,11 @@ func (b *Bill) separateTwins() {
 	}
 	b.order = b.order[:0]
 	for i := range b.Lines {
-		// A limit of 0 counts nothing, a counter's key is envoyproxy/ratelimit's, and a key
-		// from a receipt already has its rank.
+		// A limit of 0 and a look count nothing, a counter's key is envoyproxy/ratelimit's, and
+		// a key from a receipt already has its rank.
 		line := &b.Lines[i]
-		if line.Limit.Amount > 0 && !line.Limit.isCounter() && line.charge == nil {
+		counts := line.Limit.Amount > 0 && !line.OnlyLooks
+		if counts && !line.Limit.isCounter() && line.charge == nil {
 			b.order = append(b.order, i)
 		}
 	}

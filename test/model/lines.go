@@ -10,6 +10,8 @@ import (
 // This file reads docs/rules.md and docs/plans.md: which limits apply to a call,
 // and in which buckets they count.
 //
+// What is in shadow never counts in a bucket that a live limit, which is any other, reads.
+//
 // Twins are limits of one node that count in the same way, and so would have the same
 // bucket. The strictest of them keeps that bucket, and each other has one by its position.
 
@@ -25,6 +27,9 @@ type line struct {
 	quota      bool // by its node's quota_mode
 	overridden bool // it is the limit that the descriptor brought
 	fromPlan   bool
+	// besideLive is set if it is in shadow and counts apart from a limit that is not, whose usage
+	// it adds to its own. So it may be exceeded, and yet be charged, whatever its own bucket holds.
+	besideLive bool
 	// bucketNames has a second if the limit is the strictest of its twins but not the first.
 	bucketNames []string
 	// guardName is that of its guard, if it has one.
@@ -92,8 +97,33 @@ func (r rules) linesOf(call Call, records map[string]Record, keepSkipped bool) (
 	lines = withoutReplaced(lines)
 	// A refund frees no place. Such a limit has still replaced others, above.
 	lines = slices.DeleteFunc(lines, func(l *line) bool { return l.countsPlaces() && l.refund })
+	for _, l := range lines {
+		// A descriptor that has only limits in shadow is no alternative.
+		isLiveBeside := func(other *line) bool { return other.descriptor == l.descriptor && !other.shadow }
+		l.quota = l.quota && slices.ContainsFunc(lines, isLiveBeside)
+	}
 	separateAmounts(lines)
 	return lines
+}
+
+// hasLiveNamesake reports whether a live limit has its buckets by the name that a line's has.
+func (r rules) hasLiveNamesake(l *line) bool {
+	plansAreLive := false
+	for i := range r.lists {
+		node := &r.lists[i]
+		plansAreLive = plansAreLive || (!node.isPlan && !node.shadow && r.appliesPlans(node))
+	}
+	return slices.ContainsFunc(r.lists, func(other list) bool {
+		return slices.ContainsFunc(other.limits, func(namesake limit) bool {
+			if namesake.name != l.name || namesake.action == shadow || other.isPlan != l.fromPlan {
+				return false
+			}
+			if l.fromPlan {
+				return plansAreLive
+			}
+			return !other.shadow && l.per != "" && namesake.per != ""
+		})
+	})
 }
 
 // descriptorLines returns the lines of one descriptor: its node's, and then its plans'.
@@ -114,8 +144,12 @@ func (r rules) descriptorLines(d Descriptor, records map[string]Record) []*line 
 		l.shadow = l.action == shadow || (node.shadow && !l.overridden)
 		l.quota = node.quota && !hasOverride
 		// A limit that is only being tried out must not fail a call.
-		if l.action == shadow && l.onStoreError == "error" {
+		if l.shadow && l.onStoreError == "error" {
 			l.onStoreError = "allow"
+		}
+		if l.shadow && r.hasLiveNamesake(l) {
+			l.besideLive = true
+			l.bucketNames[0] += " in shadow"
 		}
 		// A call takes one place, whatever its hits and cost.
 		if l.countsPlaces() {
@@ -157,11 +191,15 @@ func (node *list) linesOf(d Descriptor) (lines []*line) {
 	hasOverride := d.Override.Amount > 0
 	if hasOverride {
 		l := node.overriddenBy(d.Override)
+		name := subject(l)
+		if node.hasTrialInBucketOf(l) {
+			name += " in the call"
+		}
 		lines = append(lines, &line{
 			limit:       l,
 			label:       "override",
 			overridden:  true,
-			bucketNames: []string{subject(l)},
+			bucketNames: []string{name},
 		})
 	}
 	for _, l := range node.limits {
@@ -173,7 +211,7 @@ func (node *list) linesOf(d Descriptor) (lines []*line) {
 		if strictest {
 			each.bucketNames = append(each.bucketNames, subject(l))
 		}
-		if position > 1 || !strictest {
+		if !strictest || node.followsLiveTwin(l) {
 			each.bucketNames = append(each.bucketNames, fmt.Sprint(subject(l), " twin ", position))
 		}
 		lines = append(lines, each)
@@ -181,12 +219,29 @@ func (node *list) linesOf(d Descriptor) (lines []*line) {
 	return lines
 }
 
+// hasTrialInBucketOf reports whether a limit in shadow has the bucket that an override would.
+func (node *list) hasTrialInBucketOf(override limit) bool {
+	return override.per == "" && slices.ContainsFunc(node.limits, func(l limit) bool {
+		_, strictest := node.positionAmongTwins(l)
+		inShadow := node.shadow || l.action == shadow
+		return inShadow && strictest && l.per == "" && l.counting() == override.counting()
+	})
+}
+
+// followsLiveTwin reports whether a twin without action: shadow is listed before a limit.
+func (node *list) followsLiveTwin(l limit) bool {
+	earlier := node.limits[:slices.Index(node.limits, l)]
+	return l.per == "" && slices.ContainsFunc(earlier, func(other limit) bool {
+		return other.per == "" && other.counting() == l.counting() && other.action != shadow
+	})
+}
+
 // overriddenBy returns the limit that a descriptor's override amounts to. It has the override's
 // numbers, and is otherwise like the node's first rate that denies, or else its first rate.
 func (node *list) overriddenBy(o Override) limit {
 	l := limit{terms: terms{algorithm: tokenBucket}, action: deny}
 	rates := filter(node.limits, limit.isRate)
-	if len(rates) > 0 {
+	if len(rates) > 0 && !node.shadow {
 		l = rates[max(slices.IndexFunc(rates, limit.denies), 0)]
 	}
 	amount := float64(o.Amount)
@@ -262,7 +317,7 @@ func withoutReplaced(lines []*line) []*line {
 	among := func(names map[string]bool, l *line) bool { return names[l.name] && !l.overridden }
 	named := map[string]bool{}
 	for _, l := range lines {
-		if l.action == shadow {
+		if l.shadow {
 			l.replaces = ""
 		}
 		named[l.replaces] = true

@@ -37,7 +37,7 @@ func (decider *Decider) lookUpBan(d *Decision, c Check) {
 			b.ban.Wait = b.ban.Left
 		}
 		for _, own := range d.bucketsOf(c) {
-			if !own.isGuard() {
+			if !own.isGuard() && !own.OnlyLooks {
 				d.Refuse(own.line, descriptors.Banned)
 			}
 		}
@@ -60,8 +60,9 @@ func (d *Decision) isBannedOutright() bool {
 	deniesAlone := func(b bannable) bool {
 		return b.isBanned() && !b.Request.Advisory && b.Request.Quota == 0
 	}
-	// A refund lands even when its call is denied, so it must reach the store.
-	refunds := func(c Check) bool { return c.Refund }
+	// A refund lands even when its call is denied, so it must reach the store. One in shadow
+	// goes without, or it would decide whether the call's other limits are charged.
+	refunds := func(c Check) bool { return c.Refund && !c.Shadow }
 	return slices.ContainsFunc(d.bannable, deniesAlone) && !slices.ContainsFunc(d.buckets, refunds)
 }
 

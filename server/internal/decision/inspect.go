@@ -28,7 +28,7 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) 
 	decider.price(d)
 	for _, c := range d.buckets {
 		c.onlyLook()
-		if reset != nil && reset(c.Limit.Label, c.Holder) {
+		if reset != nil && reset(c.Limit.Label, c.Holder) && !d.looksAtEnforcedUsage(c) {
 			c.Request.Op = backend.Reset
 			if c.Limit.MaxGrowth != nil {
 				decider.Learned.ForgetGrowth(c.Request.Key)

@@ -29,14 +29,18 @@ func (d *Decision) judge() {
 func (d *Decision) addChecks(item *descriptors.Item) []Check {
 	first := len(d.Checks)
 	for _, c := range d.buckets[item.First:item.End] {
-		if d.bannedOutright && c.Refusal != descriptors.Banned {
-			// The store was not asked, so nothing is known of this limit.
+		if d.bannedOutright && c.Refusal != descriptors.Banned && !c.Refund {
+			// The store was not asked, so nothing is known of this limit. A refund is still
+			// listed, for the usage history.
 			continue
 		}
 		c.Cause = d.causeOf(&c)
-		if c.isFurtherBucket() {
+		switch {
+		case c.OnlyLooks:
+			d.Checks[len(d.Checks)-1].addEnforcedUsage(c.Result, !d.Over)
+		case c.isFurtherBucket():
 			d.Checks[len(d.Checks)-1].absorb(c)
-		} else {
+		default:
 			d.Checks = append(d.Checks, c)
 		}
 	}

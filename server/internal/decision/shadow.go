@@ -85,3 +85,43 @@ func (decider *Decider) chargeAhead(c *Check, deadline time.Time) {
 	c.Result.Denied = false
 	c.Result.Wait = 0
 }
+
+// A limit in shadow that would share its bucket with enforced calls has a count of its own. To
+// report whom it would deny, it adds their usage to that.
+
+// looksAtEnforcedUsage reports whether a bucket is one that a limit in shadow reads, and must not change.
+func (d *Decision) looksAtEnforcedUsage(c Check) bool {
+	return c.OnlyLooks && d.buckets[c.line-1].Shadow
+}
+
+// addEnforcedUsage judges a check in shadow again, by the sum of its own count and the enforced one.
+// It overwrites the look's result and keeps its own as it is, since receipts go by that.
+func (c *Check) addEnforcedUsage(look *backend.Result, admitted bool) {
+	enforced := *look
+	isKnown := !enforced.Fallback && !c.Result.Fallback && c.Refusal == ""
+	if !c.Shadow || !isKnown || enforced.Used <= 0 {
+		return
+	}
+	capacity := c.Request.Shape.Capacity
+	needed := c.Result.Used + enforced.Used
+	wasCharged := c.Request.Op == backend.Take && c.Request.IsCharged(admitted, c.Result.Denied)
+	if !wasCharged {
+		needed += c.Request.Cost
+	}
+
+	sum := look
+	*sum = *c.Result
+	// Two counts that each fit must not be shown as an overdraft.
+	sum.Used = max(min(c.Result.Used+enforced.Used, capacity), c.Result.Used)
+	sum.Reset = max(c.Result.Reset, enforced.Reset)
+	// A limit that delays might have held the call until it fitted, which is no denial.
+	if needed > capacity && !sum.Denied && c.Limit.OnExceeded.Action != config.Delay {
+		sum.Denied = true
+		sum.Wait = enforced.Reset
+		c.Cause = Spent
+		if c.countsPlaces() {
+			c.Cause = NoPlace
+		}
+	}
+	c.Result = sum
+}
