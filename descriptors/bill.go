@@ -100,6 +100,8 @@ type Line struct {
 	// trial is set if the line must change no answer, and countsApart if that takes another key.
 	// trial.go says why.
 	trial, countsApart bool
+	// asWritten is set if its key has networks in their rule's order. networks.go says why.
+	asWritten bool
 }
 
 // Enforced reports whether exceeding the line's limit is a denial.
@@ -116,6 +118,8 @@ func (l *Line) pointAtLimit(limit *Limit) {
 func (l *Line) pointAtGuard() {
 	l.Limit = l.Limit.guard
 	l.Mirror = true
+	// A guard has one bucket, which it shares with earlier releases.
+	l.asWritten = true
 }
 
 // isPrimary reports whether the line is no kind of mirror. Each limit that people wrote has

@@ -121,7 +121,7 @@ func namesBucketsDifferently(before, after *Rule) bool {
 	if !before.ShareThreshold && !after.ShareThreshold {
 		return false
 	}
-	return before.ShareThreshold != after.ShareThreshold || before.selected != after.selected || before.Key != after.Key
+	return before.ShareThreshold != after.ShareThreshold || before.shared != after.shared || before.Key != after.Key
 }
 
 // here returns the location of the rules being compared.

@@ -10,6 +10,9 @@ func (b *Bill) addFurtherLines() {
 	for i := range b.Lines {
 		line := &b.Lines[i]
 		lines = append(lines, *line)
+		if b.hasKeyAsWritten(line) {
+			lines = append(lines, mirrorAsWritten(*line))
+		}
 		if b.needsLook(line) {
 			lines = append(lines, lookBeside(*line))
 		}

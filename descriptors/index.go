@@ -59,11 +59,14 @@ type Rule struct {
 	Name string
 
 	selected string  // its value, pattern, expression or networks
+	shared   string  // the same as keys have it, if it has share_threshold
 	parent   *Rule   // nil at the top
 	children *branch // nil if it has none
 	limits   []*Limit
 	// valuesInMetrics is set by value_to_metric on the rule or any above it.
 	valuesInMetrics bool
+	// sharesUnsortedNetworks is set if shared and selected differ, here or in any rule above.
+	sharesUnsortedNetworks bool
 }
 
 // Compile arranges rules for matching. They must not change afterwards.
@@ -156,7 +159,12 @@ func (c *compiler) compileRule(node *config.Node, parent *Rule) *Rule {
 		limits:          c.limitsOf(node),
 		valuesInMetrics: node.ValueToMetric,
 	}
+	if node.ShareThreshold {
+		rule.shared = sharedText(node)
+		rule.sharesUnsortedNetworks = rule.shared != rule.selected
+	}
 	if parent != nil {
+		rule.sharesUnsortedNetworks = rule.sharesUnsortedNetworks || parent.sharesUnsortedNetworks
 		rule.Name = parent.Name + "," + rule.Name
 		rule.valuesInMetrics = rule.valuesInMetrics || parent.valuesInMetrics
 	}

@@ -81,7 +81,7 @@ func (b *Bill) appendKey(line *Line) {
 		return
 	}
 	if limit.isCounter() {
-		b.appendCounterKey(item, d)
+		b.appendCounterKey(item, d, line.asWritten)
 		return
 	}
 
@@ -98,7 +98,7 @@ func (b *Bill) appendKey(line *Line) {
 		key = b.appendPer(key, limit, d, "")
 		key = closeTag(key, start)
 	default:
-		key = appendEntries(key, item.Rule, d)
+		key = appendEntries(key, item.Rule, d, line.asWritten)
 		key = closeTag(key, start)
 	}
 	key = append(key, limit.keyEnd...)
@@ -167,7 +167,7 @@ func (b *Bill) appendShared(key []byte, value string) []byte {
 }
 
 // appendEntries appends the entries of a descriptor, whose rule may be nil.
-func appendEntries(key []byte, rule *Rule, d *Descriptor) []byte {
+func appendEntries(key []byte, rule *Rule, d *Descriptor, asWritten bool) []byte {
 	var levels [MaxEntries]*Rule
 	rule.path(levels[:len(d.Entries)])
 	for i, entry := range d.Entries {
@@ -176,7 +176,7 @@ func appendEntries(key []byte, rule *Rule, d *Descriptor) []byte {
 		if levels[i] != nil && levels[i].ShareThreshold {
 			// All the values that this rule selects share one bucket.
 			key = append(key, '~')
-			key = appendText(key, levels[i].selected)
+			key = appendText(key, levels[i].textInKey(asWritten))
 		} else {
 			key = append(key, '=')
 			key = appendText(key, entry.Value)

@@ -75,7 +75,7 @@ func (b *Bill) addLine(item int, limit *Limit, holder Holder) {
 		line.Limit = limit.failingNoCall()
 		b.hasTrials = true
 	}
-	if b.needsLook(&line) {
+	if b.needsLook(&line) || b.hasKeyAsWritten(&line) {
 		b.mayNeedFurtherLines = true
 	}
 	if rule := b.Items[item].Rule; rule != nil {
@@ -266,6 +266,9 @@ func (b *Bill) addRequest(line *Line) {
 	if limit.inherits {
 		// Without its suffix, the key is the bare one that this limit had.
 		r.Parent = len(r.Key) - len(displacedSuffix)
+	}
+	if line.asWritten && !limit.isGuard() {
+		startFull(&r)
 	}
 	b.Requests = append(b.Requests, r)
 }

@@ -30,7 +30,7 @@ func fitsCounter(l *config.Limit) bool {
 
 // appendCounterKey writes envoyproxy/ratelimit's key, up to the window's start. Nothing in it is
 // escaped, since the two services must come to the same bytes to share a Redis.
-func (b *Bill) appendCounterKey(item *Item, d *Descriptor) {
+func (b *Bill) appendCounterKey(item *Item, d *Descriptor, asWritten bool) {
 	start := len(b.keys)
 	prefix := b.index.options.KeyPrefix
 	key := b.keys
@@ -44,8 +44,11 @@ func (b *Bill) appendCounterKey(item *Item, d *Descriptor) {
 		item.Rule.path(levels[:len(d.Entries)])
 	}
 	for i, entry := range d.Entries {
-		if levels[i] != nil && levels[i].ShareThreshold {
-			entry.Value = levels[i].selectedFor(entry)
+		if level := levels[i]; level != nil && level.ShareThreshold {
+			entry.Value = level.selectedFor(entry)
+			if level.Networks != nil && entry.Value == level.selected {
+				entry.Value = level.textInKey(asWritten)
+			}
 		}
 		key = appendJoined(key, entry, ratelimitJoiner)
 		key = append(key, '_')

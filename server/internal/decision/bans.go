@@ -31,6 +31,17 @@ func (b *bannable) denials() marks.Denials {
 func (decider *Decider) lookUpBan(d *Decision, c Check) {
 	b := bannable{Check: c, id: bans.IDOf(c.Request.Key)}
 	b.ban = decider.Bans.Status(b.id[:])
+	for _, further := range d.bucketsOf(c)[1:] {
+		// An earlier release has its bans under the key that it knows the same limit by.
+		if further.Limit != c.Limit || b.isBanned() {
+			continue
+		}
+		id := bans.IDOf(further.Request.Key)
+		if ban := decider.Bans.Status(id[:]); ban.Left > 0 {
+			b.id = id
+			b.ban = ban
+		}
+	}
 	if b.isBanned() {
 		if int64(c.Limit.Amount) > b.ban.Amount {
 			// The limit has been raised since, so the bucket may have room when the ban ends.
