@@ -95,6 +95,10 @@ type Request struct {
 	// provided that one was last charged at this request's Shape.Price.
 	Parent int
 
+	// ParentKey does what Parent does, for a key that is no start of Key. It must be that of
+	// the next request of the call, and does nothing if the two are not decided in one step.
+	ParentKey []byte
+
 	// Shape holds the numbers of the limit. It must not be nil.
 	Shape *Shape
 

@@ -230,6 +230,7 @@ func (b *Bill) Price(learned Learned) {
 	// Then name their buckets. From here on, no line is added or dropped.
 	b.makeRequests()
 	b.separateTwins()
+	b.inheritFromKeysAsWritten()
 
 	// Last, say what is asked of each bucket.
 	b.weigh(learned)

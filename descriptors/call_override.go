@@ -5,6 +5,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // override returns the limit that a call brings to stand in for a rule's own rates. The call
@@ -51,7 +52,7 @@ func initialAt(basis *config.Limit, amount config.Amount) config.Amount {
 	if startsFull || basis.Amount == 0 {
 		return amount
 	}
-	scaled, _, _ := mulAddDiv(uint64(basis.Initial), uint64(amount), 0, uint64(basis.Amount))
+	scaled, _, _ := fine.MulAddDiv(uint64(basis.Initial), uint64(amount), 0, uint64(basis.Amount))
 	initial := max(scaled, uint64(basis.Initial))
 	return config.Amount(min(initial, uint64(amount)))
 }

@@ -58,3 +58,19 @@ func startFull(r *backend.Request) {
 		r.Shape.Spent = 0
 	}
 }
+
+// inheritFromKeysAsWritten starts each new bucket under a sorted key from the one as written, so
+// that what an earlier release counted outlasts a later reordering.
+func (b *Bill) inheritFromKeysAsWritten() {
+	if !b.mayNeedFurtherLines {
+		return
+	}
+	for i := 1; i < len(b.Lines); i++ {
+		limit := b.Lines[i].Limit
+		// A place that was copied would never be freed, and a counter has no price to know it by.
+		canInherit := !limit.countsPlaces() && !limit.isCounter()
+		if b.Lines[i].asWritten && limit == b.Lines[i-1].Limit && canInherit {
+			b.Requests[i-1].ParentKey = b.Requests[i].Key
+		}
+	}
+}

@@ -114,10 +114,14 @@ func (c *call) prefetch() {
 func (c *call) inherit(requests []backend.Request, now int64) {
 	for i := range requests {
 		r := &requests[i]
-		if r.Parent <= 0 || c.slots[i].Expires > now {
+		parent := r.ParentKey
+		if parent == nil && r.Parent > 0 {
+			parent = r.Key[:r.Parent]
+		}
+		if parent == nil || c.slots[i].Expires > now {
 			continue
 		}
-		parentKey := digestOf(r.Key[:r.Parent], r.Shape)
+		parentKey := digestOf(parent, r.Shape)
 		if index, ok := c.indexByKey[parentKey]; ok {
 			c.slots[i].Inherit(&c.copies[index].slot, r, now)
 		}

@@ -102,7 +102,7 @@ func (b *batch) addRequest(j *job, i int) {
 	shape := b.addShape(r.Shape, j.now)
 	following := uint16(len(j.requests) - 1 - i)
 	var parent uint16
-	if r.Parent > 0 {
+	if r.Parent != 0 {
 		parent = b.addKey(j.parentKey(i))
 	}
 	var tombstone uint16

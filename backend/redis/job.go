@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"bytes"
 	"errors"
 	"slices"
 	"sync"
@@ -63,7 +64,11 @@ func (ls *lanes) newJob(requests []backend.Request, now int64) *job {
 		j.keyBuffer = appendKey(j.keyBuffer[:0], r, now)
 		j.keys = append(j.keys, string(j.keyBuffer))
 		j.shapes[i] = *r.Shape
+		if r.ParentKey != nil && i+1 < len(requests) && bytes.Equal(r.ParentKey, requests[i+1].Key) {
+			r.Parent = parentIsNext
+		}
 		r.Key = nil
+		r.ParentKey = nil
 		r.Shape = &j.shapes[i]
 	}
 	j.plain = isPlain(j.requests, j.keys)
@@ -102,8 +107,14 @@ func (j *job) estimateWork() (work int) {
 	return work
 }
 
-// parentKey returns the Redis key of the i'th request's parent, which is a start of its own.
+// parentIsNext is the Parent of a job's request that had a ParentKey.
+const parentIsNext = -1
+
+// parentKey returns the Redis key of the i'th request's parent.
 func (j *job) parentKey(i int) string {
+	if j.requests[i].Parent == parentIsNext {
+		return j.keys[i+1]
+	}
 	return j.keys[i][:len(storage.KeyPrefix)+j.requests[i].Parent]
 }
 

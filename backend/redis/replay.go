@@ -197,7 +197,7 @@ func (p *replay) slotFor(b *batch, j *job, i int, slot *bucket.Slot, now int64) 
 	if key := b.tombstoneKey(j, i); key != "" {
 		slot.Tombstone = &p.slots[b.keyIndex[key]-1].Bucket
 	}
-	if r.Parent <= 0 {
+	if r.Parent == 0 {
 		return slot
 	}
 	if r.Op == backend.Peek {

@@ -90,7 +90,7 @@ func (c *checker) count(l *line, before span, now time.Time) payment {
 		at:     now,
 		unpaid: l.unpaid(),
 		// A guard hides whether the bucket itself had room, and so whether it is owed anything.
-		unknown: l.said.Surging && l.unpaid(),
+		unknown: (l.said.Surging || l.besideLive) && l.unpaid(),
 	}
 	units := l.units(l.said.Weight)
 	changeBuckets := func(units span) {
@@ -100,7 +100,7 @@ func (c *checker) count(l *line, before span, now time.Time) payment {
 	}
 	// An exceeded limit that let the call through may still have been charged in part: the
 	// call fitted perhaps one of its two buckets, or all but its guard.
-	mayHavePartlyFitted := c.admitted && l.charges() && paid.unpaid && (len(l.buckets) > 1 || l.said.Surging)
+	mayHavePartlyFitted := c.admitted && l.charges() && paid.unpaid && (len(l.buckets) > 1 || l.said.Surging || l.besideLive)
 	switch {
 	case l.refund:
 		changeBuckets(exactly(units))

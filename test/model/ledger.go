@@ -137,6 +137,9 @@ func (g *ledger) used(l *line, replica int, now time.Time) (used span) {
 		}
 		used = maxSpan(used, each)
 	}
+	if l.besideLive {
+		used.most = unbounded
+	}
 	return used
 }
 

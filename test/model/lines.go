@@ -30,6 +30,8 @@ type line struct {
 	// besideLive is set if it is in shadow and counts apart from a limit that is not, whose usage
 	// it adds to its own. So it may be exceeded, and yet be charged, whatever its own bucket holds.
 	besideLive bool
+	// teaches is false if it is in shadow, on a meter that a live limit uses.
+	teaches bool
 	// bucketNames has a second if the limit is the strictest of its twins but not the first.
 	bucketNames []string
 	// guardName is that of its guard, if it has one.
@@ -108,21 +110,24 @@ func (r rules) linesOf(call Call, records map[string]Record, keepSkipped bool) (
 
 // hasLiveNamesake reports whether a live limit has its buckets by the name that a line's has.
 func (r rules) hasLiveNamesake(l *line) bool {
+	return r.hasLive(func(other limit, inPlan bool) bool {
+		bothHavePer := l.per != "" && other.per != ""
+		return other.name == l.name && inPlan == l.fromPlan && (inPlan || bothHavePer)
+	})
+}
+
+// hasLive reports whether any live limit of the rules is wanted.
+func (r rules) hasLive(wanted func(l limit, inPlan bool) bool) bool {
 	plansAreLive := false
 	for i := range r.lists {
 		node := &r.lists[i]
 		plansAreLive = plansAreLive || (!node.isPlan && !node.shadow && r.appliesPlans(node))
 	}
 	return slices.ContainsFunc(r.lists, func(other list) bool {
-		return slices.ContainsFunc(other.limits, func(namesake limit) bool {
-			if namesake.name != l.name || namesake.action == shadow || other.isPlan != l.fromPlan {
-				return false
-			}
-			if l.fromPlan {
-				return plansAreLive
-			}
-			return !other.shadow && l.per != "" && namesake.per != ""
-		})
+		if other.shadow || (other.isPlan && !plansAreLive) {
+			return false
+		}
+		return slices.ContainsFunc(other.limits, func(l limit) bool { return l.action != shadow && wanted(l, other.isPlan) })
 	})
 }
 
@@ -147,6 +152,7 @@ func (r rules) descriptorLines(d Descriptor, records map[string]Record) []*line 
 		if l.shadow && l.onStoreError == "error" {
 			l.onStoreError = "allow"
 		}
+		l.teaches = !l.shadow || !r.hasLive(func(other limit, _ bool) bool { return other.meter == l.meter })
 		if l.shadow && r.hasLiveNamesake(l) {
 			l.besideLive = true
 			l.bucketNames[0] += " in shadow"

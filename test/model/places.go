@@ -123,7 +123,7 @@ func (c *checker) checkPlaces(number int) *Fault {
 	}
 	for _, l := range lines {
 		held, fit := c.placesHeld(l)
-		if fault := checkNoPlaceIsFree(l, held); fault != nil && !sharesWithProbe(l) {
+		if fault := checkNoPlaceIsFree(l, held); fault != nil && !sharesWithProbe(l) && !l.besideLive {
 			return fault
 		}
 		// In an outage, only the calls that take a place are held to the sum of the shares.
@@ -167,7 +167,7 @@ func (c *checker) takePlaces(lines []*line) *callPlaces {
 		return taken
 	}
 	for _, l := range lines {
-		if l.hits == 0 || (l.said.Exceeded && len(l.buckets) == 1) {
+		if l.hits == 0 || (l.said.Exceeded && len(l.buckets) == 1 && !l.besideLive) {
 			continue
 		}
 		held := exactly(1)

@@ -178,7 +178,9 @@ func (g *ledger) settleByReceipt(e settleEvent, x exchange, r *receipt) {
 	if !e.short {
 		weightOfHit /= float64(mostHits)
 	}
-	g.learn(e.meter, r.Call, x, weightOfHit)
+	if slices.ContainsFunc(payments, func(p payment) bool { return p.teaches }) {
+		g.learn(e.meter, r.Call, x, weightOfHit)
+	}
 }
 
 // checkWeightAloneWillDo checks that a short receipt lacks the whole one only if a weight is
@@ -214,7 +216,7 @@ func (g *ledger) settleByWeight(e settleEvent, x exchange, payments []payment) {
 		owed := l.units(float64(e.total)) - l.units(charged)
 		g.correct(l, x, owed, nil)
 	}
-	if len(lines) > 0 {
+	if slices.ContainsFunc(lines, func(l *line) bool { return l.teaches }) {
 		g.learn(e.meter, repeats, x, float64(e.total))
 	}
 }

@@ -36,6 +36,12 @@ func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Ti
 		return decider.takeAsIfHeld(d, patience, deadline)
 	}
 
+	holdsForReal := func(c Check) bool { return c.mayHold() && !c.Shadow }
+	if !slices.ContainsFunc(d.buckets, holdsForReal) {
+		// A limit in shadow holds no call, so it must not use up the room of those that do.
+		return decider.takeAndHold(ctx, d, patience, deadline)
+	}
+
 	holding := decider.holding.Add(1)
 	defer decider.holding.Add(-1)
 	if holding > int64(decider.MaxHeld) {

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 	"github.com/tollgate-rls/tollgate/test/testenv"
@@ -124,4 +125,19 @@ func TestNetworksInAnyOrderKeepTheirCounter(t *testing.T) {
 		r.load(sharedBy(respelledNetworks, limit))
 		r.admits(4, 9, "ip=10.1.1.1")
 	})
+}
+
+func TestUsageFromAnEarlierReleaseOutlastsALaterReordering(t *testing.T) {
+	codes := map[backend.Algorithm]string{
+		backend.TokenBucket: "tb", backend.FixedWindow: "fw", backend.SlidingWindow: "sw", backend.SlidingLog: "sl",
+	}
+	for algorithm, code := range codes {
+		limit := "unit: day, requests_per_unit: 10, algorithm: " + config.AlgorithmName(algorithm)
+		onBothBackends(t, sharedBy(unsortedNetworks, limit), func(r *rig) {
+			r.chargeAsWritten(6, algorithm, code)
+			r.admits(1, 1, "ip=10.1.1.1")
+			r.load(sharedBy(respelledNetworks, limit))
+			r.admits(3, 9, "ip=10.1.1.1")
+		})
+	}
 }
