@@ -35,7 +35,7 @@ type fleet struct {
 	replicas []*replica
 }
 
-func startFleet(t *testing.T, redisAddr string, s model.Scenario) *fleet {
+func startFleet(t *testing.T, redisAddr string, s model.Setup, rules string) *fleet {
 	f := &fleet{t: t, settings: config.DefaultSettings(), records: map[policy.Key]*policy.Record{}}
 	f.settings.AdminAddr, f.settings.Tracing.On, f.settings.MaxBuckets = "", false, 1000
 	f.settings.Answers.Shadow = s.ShadowMode
@@ -50,7 +50,7 @@ func startFleet(t *testing.T, redisAddr string, s model.Scenario) *fleet {
 	} else {
 		f.settings.DataDir, f.settings.SnapshotInterval = t.TempDir(), time.Hour
 	}
-	f.Reload(s.Rules())
+	f.Reload(rules)
 	t.Cleanup(func() {
 		for _, r := range f.replicas {
 			f.stop(r)

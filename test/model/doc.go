@@ -67,6 +67,10 @@
 //	checkNewBans        bans.go       a ban is made when it is earned, and only then
 //	checkGuard          guard.go      max_acceleration trips on a rise, and only then
 //
+// One check of D needs no ledger. [CompareWithoutShadow] plays a scenario of [GenerateTrial]
+// twice, the second time with everything that is in shadow removed. Every call must get the
+// same code after the same wait (trial.go). TestModelWithoutShadow runs it.
+//
 // The rest:
 //
 //	checkBansInForce    bans.go       a ban is enforced, on every replica
@@ -75,9 +79,9 @@
 //
 //   - A rule key: a field of limit and its YAML in rules.go, a draw in generate_rules.go, and
 //     an entry of limitSimplifiers in shrinker.go.
-//   - A kind of step: an event type in scenario.go, its play method in player.go, and a draw
-//     in generate_steps.go. It must do nothing where it makes no sense, since shrinking
-//     takes away the steps before it.
+//   - A kind of step: an event type in scenario.go, its play method in player.go, a case in
+//     trial.go, and a draw in generate_steps.go. It must do nothing where it makes no sense,
+//     since shrinking takes away the steps before it.
 //   - Which limits apply, or to which bucket: lines.go.
 //   - A way of counting: a tally, beside window.go and level.go, and a case in newTally.
 //   - A check: a method of checker in the file of its topic. Call it from beginCheck if it

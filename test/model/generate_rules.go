@@ -14,7 +14,7 @@ const shortestEstimated = 5 * time.Second
 // writeRules draws a node for each key and any plans, and then scatters limits over them.
 func (g *generator) writeRules() {
 	g.rules.learns = g.has("learn")
-	for _, key := range nodeKeys {
+	for _, key := range g.keys {
 		g.rules.lists = append(g.rules.lists, g.node(key))
 	}
 	if g.has("plans") {
@@ -31,7 +31,8 @@ func (g *generator) writeRules() {
 		name:   "sent",
 		terms:  g.terms(),
 		action: deny,
-		always: g.oneIn(2),
+		// Without always, the charge would depend on whether a limit in shadow had issued a receipt.
+		always: g.forTrial || g.oneIn(2),
 	}
 	g.rules.lists = append(g.rules.lists, list{name: postPaidKey, cost: 1, limits: []limit{postPaid}})
 }
@@ -41,7 +42,7 @@ func (g *generator) node(key string) list {
 	node := list{
 		name:   key,
 		cost:   1,
-		shadow: g.uses("shadow_mode", 6),
+		shadow: key == newRouteKey || g.uses("shadow_mode", 6),
 		quota:  g.uses("quota_mode", 3),
 	}
 	if g.uses("cost", 3) {
@@ -164,6 +165,9 @@ func (g *generator) addition(to list) edit {
 		l = pick(g, other.limits...)
 		amount := pick(g, l.amount, g.amountFor(l))
 		l.terms = l.resized(amount)
+		if g.uses("shadow limits", 4) {
+			l.action = shadow // on trial beside the limit whose name, and perhaps whose bucket, it has
+		}
 	}
 	return edit{list: to.name, limit: l, position: g.IntN(len(to.limits) + 1)}
 }

@@ -103,10 +103,10 @@ func (g *generator) descriptor(key string) Descriptor {
 // plainCall has up to three descriptors with different keys, and one hit on each.
 func (g *generator) plainCall() Call {
 	c := Call{Timeout: pick[time.Duration](g, 400, 1000, 3000) * time.Millisecond}
-	order := g.Perm(len(nodeKeys))
+	order := g.Perm(len(g.keys))
 	count := pick(g, 1, 1, 2, 2, 3)
 	for _, i := range order[:count] {
-		c.Descriptors = append(c.Descriptors, g.descriptor(nodeKeys[i]))
+		c.Descriptors = append(c.Descriptors, g.descriptor(g.keys[i]))
 	}
 	return c
 }

@@ -2,6 +2,7 @@ package model
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 )
 
@@ -25,6 +26,7 @@ var (
 		"user":      {"u", "u", "v"},
 		"op":        {"read", "read", "write", "ping"},
 		consumerKey: {"d", "d", "e"},
+		newRouteKey: {"d", "d", "e"},
 		postPaidKey: {"a"},
 	}
 )
@@ -38,7 +40,9 @@ type generator struct {
 	*rand.Rand
 	features map[string]bool // those that have been decided so far
 	setup    Setup
-	rules    rules // as the steps so far leave them
+	forTrial bool
+	keys     []string // of the nodes that calls and edits go to
+	rules    rules    // as the steps so far leave them
 
 	// The scenario's limits choose among these.
 	algorithms []string
@@ -55,8 +59,25 @@ type generator struct {
 }
 
 // Generate returns the scenario of a seed.
-func Generate(seed uint64) Scenario {
-	g := &generator{Rand: rand.New(rand.NewPCG(seed, 0)), features: map[string]bool{}}
+func Generate(seed uint64) Scenario { return newGenerator(seed).scenario() }
+
+// GenerateTrial returns a seed's scenario for [CompareWithoutShadow]. It always has limits
+// and nodes in shadow, and the features by which they can meet the enforced ones.
+func GenerateTrial(seed uint64) Scenario {
+	g := newGenerator(seed)
+	g.forTrial = true
+	g.keys = append(slices.Clone(nodeKeys), newRouteKey)
+	for _, feature := range []string{"shadow limits", "shadow_mode", "per", "twins", "replaces"} {
+		g.features[feature] = true
+	}
+	return g.scenario()
+}
+
+func newGenerator(seed uint64) *generator {
+	return &generator{Rand: rand.New(rand.NewPCG(seed, 0)), features: map[string]bool{}, keys: nodeKeys}
+}
+
+func (g *generator) scenario() Scenario {
 	g.chooseSetup()
 	g.writeRules()
 	s := Scenario{Setup: g.setup, rules: g.rules.clone()}
@@ -78,7 +99,7 @@ func (g *generator) chooseSetup() {
 	g.setup = Setup{
 		Replicas:   1,
 		Redis:      g.oneIn(2),
-		ShadowMode: g.oneIn(12),
+		ShadowMode: !g.forTrial && g.oneIn(12),
 	}
 	// Without Redis, replicas share nothing, so a second one would test nothing.
 	if g.setup.Redis {

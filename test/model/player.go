@@ -68,13 +68,22 @@ func (p *player) awaitSpread() {
 
 // log adds a line to the timeline.
 func (p *player) log(at time.Time, replica int, format string, args ...any) {
-	fmt.Fprintf(&p.timeline, "%10.6fs  replica %d  %s\n", at.Sub(p.began).Seconds(), replica+1, fmt.Sprintf(format, args...))
+	p.timeline.WriteString(timelineLine(at.Sub(p.began), replica, fmt.Sprintf(format, args...)))
+}
+
+func timelineLine(at time.Duration, replica int, text string) string {
+	return fmt.Sprintf("%10.6fs  replica %d  %s\n", at.Seconds(), replica+1, text)
 }
 
 func (p *player) logExchange(what string, x exchange) {
-	var held textBuilder
-	held.addIf(x.held(), " after %v", x.answered.Sub(x.sent))
-	p.log(x.sent, x.replica, "%s %v -> %v%s", what, x.Call, x.Answer, held.String())
+	p.log(x.sent, x.replica, "%s", x.describe(what))
+}
+
+func (x exchange) describe(what string) string {
+	var text textBuilder
+	fmt.Fprintf(&text, "%s %v -> %v", what, x.Call, x.Answer)
+	text.addIf(x.held(), " after %v", x.answered.Sub(x.sent))
+	return text.String()
 }
 
 // send makes a call by one of the fleet's methods, and times it.

@@ -40,8 +40,10 @@ const (
 )
 
 const (
-	// consumerKey is the key of the one node that applies plans.
+	// consumerKey is the key of the node that applies plans.
 	consumerKey = "dev"
+	// newRouteKey is that of a node in shadow mode that joins the same plans. Only trials have it.
+	newRouteKey = "beta"
 	defaultPlan = "free"
 	// maxDelay is the max_delay of every limit that delays.
 	maxDelay = 700 * time.Millisecond
@@ -67,6 +69,8 @@ type list struct {
 	cost   float64
 	shadow bool // shadow_mode
 	quota  bool // quota_mode
+	// planless is set if it would apply plans by its key, but has had them removed.
+	planless bool
 }
 
 // A limit is one entry of rate_limits or of a plan. A field at zero is a key that it lacks.
@@ -163,7 +167,8 @@ func (r rules) list(name string) *list {
 }
 
 func (r rules) appliesPlans(node *list) bool {
-	return node.name == consumerKey && r.list(defaultPlan) != nil
+	namesConsumer := node.name == consumerKey || node.name == newRouteKey
+	return namesConsumer && !node.planless && r.list(defaultPlan) != nil
 }
 
 // costOf is 1 for a node without limits, since the product refuses a cost there.
@@ -247,7 +252,7 @@ func (r rules) nodeYAML(node *list) string {
 	text.addIf(r.costOf(node) != 1, "    cost: %v\n", node.cost)
 	text.addIf(node.shadow, "    shadow_mode: true\n")
 	text.addIf(node.quota, "    quota_mode: true\n")
-	text.addIf(r.appliesPlans(node), "    plan: {by: %s, default: %s}\n", consumerKey, defaultPlan)
+	text.addIf(r.appliesPlans(node), "    plan: {by: %s, default: %s}\n", node.name, defaultPlan)
 	text.addIf(len(node.limits) > 0, "    rate_limits:%s\n", node.limitsYAML())
 	return text.String()
 }
