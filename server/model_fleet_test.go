@@ -36,6 +36,8 @@ type fleet struct {
 }
 
 func startFleet(t *testing.T, redisAddr string, s model.Setup, rules string) *fleet {
+	// The bubble's clock leaps to the start, since nothing is running yet.
+	time.Sleep(time.Until(s.Start))
 	f := &fleet{t: t, settings: config.DefaultSettings(), records: map[policy.Key]*policy.Record{}}
 	f.settings.AdminAddr, f.settings.Tracing.On, f.settings.MaxBuckets = "", false, 1000
 	f.settings.Answers.Shadow = s.ShadowMode
@@ -91,7 +93,11 @@ func (f *fleet) Reload(rules string) {
 }
 
 func (f *fleet) Restart(replica int) {
-	f.stop(f.replicas[replica])
+	// This is replica.stop, with a wait for the calls in progress where its listeners would have one.
+	old := f.replicas[replica]
+	old.decider.ReleaseHeld()
+	synctest.Wait()
+	testenv.Must(f.t, old.life.end())
 	f.replicas[replica] = f.start()
 }
 
@@ -132,6 +138,12 @@ func (f *fleet) WipeRedis() {
 func (f *fleet) Call(replica int, call model.Call) model.Answer {
 	ctx, cancel := context.WithTimeout(f.t.Context(), call.Timeout)
 	defer cancel()
+	switch {
+	case call.HangsUp && call.HangsUpAfter == 0:
+		cancel()
+	case call.HangsUp:
+		defer time.AfterFunc(call.HangsUpAfter, cancel).Stop()
+	}
 	d := f.decisionFor(call)
 	defer d.Release()
 	if err := f.replicas[replica].decider.Decide(ctx, d); err != nil {
@@ -154,12 +166,27 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 	return answer
 }
 
-func (f *fleet) Look(replica int, call model.Call) model.Answer {
+func (f *fleet) LiftBans(replica int) {
+	list := f.replicas[replica].decider.Bans
+	testenv.Must(f.t, list.Sync(f.t.Context()))
+	for _, ban := range list.InForce() {
+		_, err := list.Lift(f.t.Context(), ban.Bucket)
+		testenv.Must(f.t, err)
+	}
+}
+
+func (f *fleet) Look(replica int, call model.Call) model.Answer { return f.inspect(replica, call, nil) }
+
+func (f *fleet) Reset(replica int, call model.Call) model.Answer {
+	return f.inspect(replica, call, func(string, descriptors.Holder) bool { return true })
+}
+
+func (f *fleet) inspect(replica int, call model.Call, reset decision.Choice) model.Answer {
 	d, decider := f.decisionFor(call), f.replicas[replica].decider
 	defer d.Release()
 	testenv.Must(f.t, decider.Match(d))
 	d.KeepSkipped = true
-	if err := decider.Inspect(f.t.Context(), d, nil); err != nil {
+	if err := decider.Inspect(f.t.Context(), d, reset); err != nil {
 		return model.Answer{Err: err}
 	}
 	return model.Answer{Checks: checksOf(d)}
@@ -191,7 +218,7 @@ func checksOf(d *decision.Decision) (checks []model.Check) {
 		checks = append(checks, model.Check{
 			Descriptor: c.Item, Limit: strings.TrimSpace(string(c.Holder) + " " + c.Limit.Label),
 			Weight: c.ExactWeight().Float(), Remaining: c.Remaining().Float(), At: time.UnixMicro(c.Result.At),
-			Exceeded: c.Result.Denied, TooHeavy: c.Refusal == descriptors.TooHeavy,
+			Exceeded: c.Result.Denied, TooHeavy: c.Refusal == descriptors.TooHeavy, Growing: c.Refusal == descriptors.Growing,
 			Banned: c.Refusal == descriptors.Banned, Surging: c.Result.Surging, Wait: c.Result.Wait,
 			Remembered: c.Result.Remembered, Fallback: c.Result.Fallback,
 		})

@@ -93,7 +93,7 @@ func (c *checker) checkBansInForce() *Fault {
 
 // isDenialBy reports whether the call may count towards banning a line's bucket, and whether it surely does.
 func (c *checker) isDenialBy(l *line) (maybe, surely bool) {
-	if c.admitted || c.BansAlone || c.ShadowMode || c.outage {
+	if c.admitted || c.BansAlone || c.ShadowMode || c.outage || c.cutShort() {
 		return false, false
 	}
 	if !l.enforced() || !l.said.Exceeded {
@@ -105,7 +105,8 @@ func (c *checker) isDenialBy(l *line) (maybe, surely bool) {
 		return false, false
 	}
 	if c.earnsBan(l) {
-		return true, true
+		// A client that has left may have been about to be held.
+		return true, !c.abandoned()
 	}
 	// A line gives one reason, so a call that could never fit hides whether the guard has tripped too.
 	return l.guard != nil, false
@@ -115,7 +116,7 @@ func (c *checker) isDenialBy(l *line) (maybe, surely bool) {
 // bucket, held places or a tripped guard. Any other denial can befall one who has used nothing.
 func (c *checker) earnsBan(l *line) bool {
 	switch {
-	case l.said.TooHeavy:
+	case l.said.refused():
 		return false
 	case l.said.Surging || l.countsPlaces():
 		return true

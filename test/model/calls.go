@@ -33,6 +33,9 @@ func (g *ledger) call(number int, x exchange) *Fault {
 	if fault != nil {
 		return fault
 	}
+	if x.abandoned() {
+		defer c.undo(number)
+	}
 	// All four run, in this order, and the first fault is the one that is returned.
 	fault = cmp.Or(c.offerToGuards(), c.checkPlaces(number), checkNewBans([]*checker{c}))
 	if fault != nil {
@@ -40,7 +43,7 @@ func (g *ledger) call(number int, x exchange) *Fault {
 	}
 	// In these cases the answer does not show what each bucket held or was charged.
 	anyBanned := slices.ContainsFunc(c.all, func(l *line) bool { return l.said.Banned })
-	if x.Err != nil || anyBanned || c.orderIsOpen() {
+	if x.Err != nil || anyBanned || c.orderIsOpen() || c.mayBeCutShort() {
 		return c.countLoosely(c.answered)
 	}
 	if slices.ContainsFunc(c.lines, func(l *line) bool { return l.said.Remembered }) {
@@ -100,7 +103,7 @@ func (c *checker) checkAnswer() *Fault {
 	for _, l := range c.lines {
 		// What a banned line says comes from the ban, and not from a weighing or a store.
 		if !l.said.Banned {
-			if fault := cmp.Or(c.checkWeight(l), c.checkStore(l)); fault != nil {
+			if fault := cmp.Or(c.checkWeight(l), c.checkStore(l), c.checkCalendarWait(l)); fault != nil {
 				return fault
 			}
 		}
@@ -164,7 +167,7 @@ func (c *checker) checkRemembered() *Fault {
 		}
 		// Within that time a denial may outlive a refund or a new amount. Otherwise it must still be right.
 		eased := slices.ContainsFunc(l.buckets, func(b *bucket) bool { return !b.easedAt.Before(l.said.At) })
-		if !l.said.Exceeded || eased || l.said.TooHeavy || c.held() || c.outage || l.displaced {
+		if !l.said.Exceeded || eased || l.said.refused() || c.held() || c.outage || l.displaced {
 			continue
 		}
 		if fault := c.checkDenial(l, c.used(l, c.replica, c.sent), c.sent); fault != nil {

@@ -8,14 +8,14 @@ import (
 
 // This file counts what a call did to its buckets.
 
-// charges reports whether a line asks to be charged. A probe, a refund and a call over max_weight do not.
-func (l *line) charges() bool { return l.hits > 0 && !l.refund && !l.said.TooHeavy }
+// charges reports whether a line asks to be charged. A probe, a refund and a call that is refused do not.
+func (l *line) charges() bool { return l.hits > 0 && !l.refund && !l.said.refused() }
 
 // isEmpty reports whether a line is a charge or refund of nothing.
 func (l *line) isEmpty() bool { return (l.refund || l.hits > 0) && l.units(l.said.Weight) == 0 }
 
 // unpaid reports whether a line was exceeded, and for that reason not charged.
-func (l *line) unpaid() bool { return l.said.Exceeded && (!l.always || l.said.TooHeavy) }
+func (l *line) unpaid() bool { return l.said.Exceeded && (!l.always || l.said.refused()) }
 
 // units returns the price of a line's hits at some weight. No price is above the deepest overdraft.
 func (l *line) units(weight float64) float64 {
@@ -42,10 +42,10 @@ func (c *checker) pays(l *line) bool {
 func (c *checker) arrive(l *line, now time.Time) {
 	l.allowForCopy(now)
 	for _, b := range l.buckets {
-		if b.estimate != nil && !l.said.TooHeavy && !l.refund && !c.outage {
+		if b.estimate != nil && !l.said.refused() && !l.refund && !c.outage {
 			b.estimate.readIfFirst(c.process(), c.sent, l.asks()/l.amount)
 		}
-		if !l.said.TooHeavy || l.refund {
+		if !l.said.refused() || l.refund {
 			c.touch(l, b, c.sent)
 			b.touch(l.terms, now) // a held call came again then
 		}

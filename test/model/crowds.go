@@ -69,7 +69,7 @@ func newOutflows(calls []*checker) map[*bucket]*outflow {
 
 // checkOutflows adds an admitted call to the outflow of each exact limit that it had to fit.
 func (c *checker) checkOutflows(outflows map[*bucket]*outflow) *Fault {
-	if !c.admitted || c.ShadowMode || c.outage {
+	if !c.admitted || c.ShadowMode || c.outage || c.cutShort() {
 		return nil
 	}
 	for _, l := range c.lines {

@@ -74,6 +74,10 @@
 // The rest:
 //
 //	checkBansInForce    bans.go       a ban is enforced, on every replica
+//	checkCalendarWait   calendar.go   a day or a month ends at midnight in its zone
+//
+// Resets and lifted bans (resets.go), and hang-ups and deploys (hangups.go), have no checks of
+// their own. They change what the ledger expects, and the checks above then hold later calls to that.
 //
 // # Where to add a feature
 //

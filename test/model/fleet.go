@@ -11,11 +11,16 @@ type Fleet interface {
 	Call(replica int, call Call) Answer
 	// Look reads a call's buckets as the admin API does.
 	Look(replica int, call Call) Answer
+	// Reset forgets the usage of a call's buckets, as the admin API does.
+	Reset(replica int, call Call) Answer
+	// LiftBans lifts every ban that is in force, through one replica.
+	LiftBans(replica int)
 	// Reload gives every replica a new rule file.
 	Reload(rules string)
 	// SetRecord writes a consumer or a group through one replica.
 	SetRecord(replica int, record Record)
 	// Restart stops a replica as SIGTERM does, and starts another to replace it.
+	// The calls that it holds are answered first.
 	Restart(replica int)
 	// SetOutage takes Redis away from every replica, or gives it back with its data.
 	SetOutage(on bool)
@@ -30,6 +35,9 @@ const Domain = "d"
 type Call struct {
 	Descriptors []Descriptor
 	Timeout     time.Duration
+	// If HangsUp is set, the client leaves after HangsUpAfter. At 0 that is while the call is decided.
+	HangsUp      bool
+	HangsUpAfter time.Duration
 }
 
 // A Descriptor is one of a call's descriptors. With no hits it is a probe, which only asks.
@@ -77,6 +85,7 @@ type Check struct {
 	Remaining  float64       // the units left in its bucket
 	Exceeded   bool          // the call did not fit, whether or not that denies it
 	TooHeavy   bool          // the call is over its max_weight
+	Growing    bool          // its bucket's weights have risen by max_growth
 	Banned     bool          // its bucket is banned
 	Surging    bool          // its acceleration guard has tripped
 	Remembered bool          // it repeats a denial of moments ago
@@ -84,3 +93,6 @@ type Check struct {
 	At         time.Time     // when the store read the bucket
 	Wait       time.Duration // how long it tells the caller to wait
 }
+
+// refused reports whether the limit turned the call down without regard to its usage, and so charged nothing.
+func (c Check) refused() bool { return c.TooHeavy || c.Growing }

@@ -70,6 +70,10 @@ func (g *generator) terms() terms {
 		period:    pick(g, g.periods...),
 		amount:    g.amount(),
 	}
+	if !g.setup.Start.IsZero() && g.oneIn(2) {
+		t.algorithm = fixedWindow
+		t.period = pick(g, day, month)
+	}
 	if t.algorithm == estimated {
 		t.period = max(t.period, shortestEstimated)
 	}
@@ -104,6 +108,7 @@ func (g *generator) countingPlaces(l limit) limit {
 	l.burst = l.amount
 	l.meter = ""
 	l.maxWeight = 0
+	l.growth = 0
 	l.always = false
 	l.rise = 0
 	return l
@@ -120,6 +125,11 @@ func (g *generator) limit() limit {
 	}
 	if g.uses("max_weight", 5) {
 		l.maxWeight = pick[float64](g, 2, 4, 6)
+	}
+	if l.meter != "" && l.maxWeight == 0 && g.uses("max_growth", 2) {
+		l.growth = pick(g, 1.5, 2, 3)
+		// It needs room for the many calls that make a trend.
+		l.terms = l.resized(l.amount * pick[float64](g, 1, 20))
 	}
 	if g.uses("per", 3) {
 		l.per = pick(g, "user", consumerKey)
@@ -177,6 +187,9 @@ func (g *generator) asTwinOf(twin, l limit) limit {
 	l.terms = twin.resized(g.amountFor(twin))
 	l.meter = twin.meter
 	l.per = ""
+	if l.meter == "" {
+		l.growth = 0
+	}
 	if twin.countsPlaces() {
 		return g.countingPlaces(l)
 	}

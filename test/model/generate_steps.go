@@ -16,6 +16,35 @@ func (g *generator) groupSteps() []step {
 	return steps
 }
 
+// steps returns what comes next, which is nearly always one step.
+func (g *generator) steps() []step {
+	if g.has("meters") && g.uses("max_growth", 60) {
+		return g.trend()
+	}
+	return []step{g.step(g.wait(), g.event())}
+}
+
+func (g *generator) step(wait time.Duration, e event) step {
+	return step{wait: wait, replica: g.IntN(g.setup.Replicas), event: e}
+}
+
+// trend repeats and settles one call, for a window at one weight and then at another. Steps that
+// are drawn one by one would hardly ever bring a bucket enough settlements for max_growth.
+func (g *generator) trend() (steps []step) {
+	call := g.plainCall()
+	for _, weights := range [][]int{pick(g, []int{1}, []int{2}, []int{0, 0, 2}), pick(g, []int{2}, []int{7})} {
+		wait := growthWindow
+		for range pick(g, 1, 3, 12, 12) {
+			e := callEvent{number: len(g.calls) + 1, call: call}
+			g.calls = append(g.calls, e)
+			settlement := settleEvent{number: e.number, meter: tokens, total: pick(g, weights...)}
+			steps = append(steps, g.step(wait, e), g.step(0, settlement))
+			wait = 0
+		}
+	}
+	return append(steps, g.step(g.wait(), callEvent{call: call}))
+}
+
 // wait is mostly short, so that buckets fill, and at times long enough for windows to turn.
 func (g *generator) wait() time.Duration {
 	if g.oneIn(12) {
@@ -49,6 +78,10 @@ func (g *generator) event() event {
 		return g.settlement()
 	case anyCalls && g.oneIn(10):
 		return lookEvent{call: g.recentCall().call}
+	case anyCalls && g.uses("resets", 25):
+		return resetEvent{call: g.recentCall().call}
+	case g.has("bans") && g.uses("lifts", 15):
+		return liftEvent{}
 	case g.uses("refunds", 12):
 		return callEvent{call: g.refund()}
 	case g.uses("crowds", 30), g.outage && g.oneIn(8):
@@ -65,6 +98,11 @@ func (g *generator) numberedCall() callEvent {
 		e.call = g.recentCall().call
 	}
 	g.calls = append(g.calls, e)
+	if g.uses("hang-ups", 6) {
+		e.call.HangsUp = true
+		// No wait ends at so odd a time by itself.
+		e.call.HangsUpAfter = pick[time.Duration](g, 0, 33333) * time.Microsecond
+	}
 	return e
 }
 
@@ -139,6 +177,7 @@ func (g *generator) call() Call {
 func (g *generator) override(key string) Override {
 	o := Override{Amount: int(g.amount()), Seconds: int(shortestEstimated.Seconds())}
 	limits := g.rules.list(key).limits
+	limits = filter(limits, func(l limit) bool { return !l.hasCalendar() }) // seconds cannot name a day or a month
 	if len(limits) > 0 && !g.oneIn(6) {
 		o.Seconds = int(pick(g, limits...).period.Seconds())
 	}
@@ -155,7 +194,7 @@ func (g *generator) refund() Call {
 
 // crowd is a few different calls, each sent up to 15 times at once.
 func (g *generator) crowd() event {
-	var e crowdEvent
+	e := crowdEvent{deploys: g.uses("deploys", 2)}
 	for range 2 + g.IntN(3) {
 		c := g.plainCall()
 		c.Timeout *= pick[time.Duration](g, 1, 4)

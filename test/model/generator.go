@@ -85,11 +85,7 @@ func (g *generator) scenario() Scenario {
 		s.steps = g.groupSteps()
 	}
 	for len(s.steps) < stepsInScenario {
-		s.steps = append(s.steps, step{
-			wait:    g.wait(),
-			replica: g.IntN(g.setup.Replicas),
-			event:   g.event(),
-		})
+		s.steps = append(s.steps, g.steps()...)
 	}
 	return s
 }
@@ -110,6 +106,10 @@ func (g *generator) chooseSetup() {
 		period := pick[time.Duration](g, 1, 2, 3, 5, 5, 60) * time.Second
 		g.algorithms = append(g.algorithms, algorithm)
 		g.periods = append(g.periods, period)
+	}
+	if g.uses("calendars", 2) {
+		lead := time.Duration(1+g.IntN(10)) * time.Second
+		g.setup.Start = pick(g, calendarMoments...).Add(-lead - warmUp)
 	}
 	if g.has("bans") {
 		g.ban = g.banPolicy()

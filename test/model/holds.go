@@ -103,7 +103,7 @@ func (c *checker) allRecover(lines []*line) bool {
 
 // recovers reports whether a line that was exceeded delays, and surely has room by the end of its delay.
 func (c *checker) recovers(l *line) bool {
-	if l.action != delay || l.said.TooHeavy || l.said.Banned {
+	if l.action != delay || l.said.refused() || l.said.Banned {
 		return false
 	}
 	// For these, the model does not know exactly when there will be room.

@@ -36,6 +36,8 @@ type exchange struct {
 	replica  int
 	sent     time.Time
 	answered time.Time
+	// released is set if its replica stopped while it was held.
+	released bool
 }
 
 // held reports whether the service made the call wait. Nothing else takes time on the virtual clock.
@@ -69,15 +71,16 @@ type bucket struct {
 	// A denial from before then may be stale.
 	easedAt   time.Time
 	lastTerms terms
+	resetAt   time.Time // when it last was
 }
 
 // bucket returns the bucket of a name, which it makes at its first use.
-func (g *ledger) bucket(name, algorithm string) *bucket {
+func (g *ledger) bucket(name string, t terms) *bucket {
 	if b := g.buckets[name]; b != nil {
 		return b
 	}
-	b := &bucket{tally: newTally(algorithm, g.Redis)}
-	if algorithm == estimated && g.Redis {
+	b := &bucket{tally: newTally(t, g.Redis)}
+	if t.algorithm == estimated && g.Redis {
 		b.estimate = newEstimate()
 	}
 	g.buckets[name] = b
@@ -89,7 +92,7 @@ func (g *ledger) linesOf(call Call, keepSkipped bool) []*line {
 	lines := g.rules.linesOf(call, g.records, keepSkipped)
 	for _, l := range lines {
 		for _, name := range l.bucketNames {
-			l.buckets = append(l.buckets, g.bucket(name, l.algorithm))
+			l.buckets = append(l.buckets, g.bucket(name, l.terms))
 		}
 		if l.guardName == "" {
 			continue
@@ -161,9 +164,12 @@ func (g *ledger) apply(b *bucket, t terms, ch change) {
 	if b.estimate != nil {
 		ch.units = b.estimate.add(g.processes[ch.replica], ch, g.outage)
 	}
-	if ch.refund {
+	switch {
+	case ch.earlier != nil && ch.earlier.at.Before(b.resetAt):
+		b.settleAcrossReset(t, ch)
+	case ch.refund:
 		b.refund(t, ch.at, ch.units, ch.earlier)
-	} else {
+	default:
 		b.charge(t, ch.at, ch.units, ch.earlier)
 	}
 }
@@ -238,12 +244,19 @@ func (b *bucket) wipe(now time.Time, running []int) {
 		b.estimate.wipe(now, running)
 		return
 	}
+	b.empty(now)
+}
+
+// empty gives the bucket a new tally of the same kind.
+func (b *bucket) empty(now time.Time) {
 	switch b.tally.(type) {
+	case calendar:
+		b.tally = calendar{&window{}}
 	case *places:
 		b.tally = &places{}
 	case *level:
 		b.tally = &level{}
 	default:
-		b.tally = &window{emptiedAt: now}
+		b.tally = &window{emptiedAt: now, keepsCredit: b.estimate != nil}
 	}
 }

@@ -34,7 +34,7 @@ func (c *checker) checkStore(l *line) *Fault {
 	if l.said.Fallback != wantFallback {
 		return faultf("C: the wrong store answers", "%v should be answered by on_store_error: %v", l, wantFallback)
 	}
-	if !l.said.Fallback || l.refund || l.said.TooHeavy {
+	if !l.said.Fallback || l.refund || l.said.refused() {
 		return nil
 	}
 	followed := true
@@ -57,7 +57,7 @@ func (c *checker) checkStore(l *line) *Fault {
 func (c *checker) checkShare(l *line) *Fault {
 	everUsed := slices.ContainsFunc(l.buckets, func(b *bucket) bool { return b.shares.used })
 	surelyFull := l.onStoreError == "" && !everUsed && l.lacking == 0 && !l.displaced && !c.sharesBucket(l, anyLine)
-	deniedForRoom := l.said.Exceeded && !l.said.TooHeavy && !l.said.Surging
+	deniedForRoom := l.said.Exceeded && !l.said.refused() && !l.said.Surging
 	if surelyFull && deniedForRoom && l.asks() <= l.burst {
 		return faultf(wronglyDenied, "%v has an unused share, and denies %v", l, l.asks())
 	}

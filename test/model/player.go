@@ -14,6 +14,8 @@ const (
 	recovery = 300 * time.Millisecond
 	// warmUp is how long replicas take to count each other and post their counts, on an empty Redis.
 	warmUp = 2 * time.Second
+	// untilDeploy is how long after a crowd its replica is replaced. No wait ends at so odd a time by itself.
+	untilDeploy = 77777 * time.Microsecond
 )
 
 // A player does each event to the fleet, tells the ledger of it, and writes it down.
@@ -112,11 +114,56 @@ func (e crowdEvent) play(p *player, replica int) {
 		// No time passes, but each call is answered or held before the next is sent.
 		p.fleet.Sleep(0)
 	}
+	deploys := e.deploys && !p.ledger.outage
+	var stoppedAt time.Time
+	if deploys {
+		p.fleet.Sleep(untilDeploy)
+		stoppedAt = time.Now()
+		p.fleet.Restart(replica)
+	}
 	calls.Wait()
-	for _, x := range crowd {
+	for i, x := range crowd {
+		crowd[i].released = x.replica == replica && x.answered.Equal(stoppedAt)
 		p.logExchange("in a crowd,", x)
 	}
 	p.fault = p.ledger.crowd(crowd)
+	if deploys {
+		// The ledger hears of it only now, since the old process answered the crowd.
+		p.log(stoppedAt, replica, "restarts")
+		p.ledger.restart(replica)
+	}
+}
+
+func (e resetEvent) play(p *player, replica int) {
+	if p.ledger.outage {
+		return
+	}
+	// No charge is then made in the instant of the reset, and so neither before nor after it.
+	p.fleet.Sleep(time.Millisecond)
+	p.awaitSpread()
+	x := send(p.fleet.Reset, replica, e.call)
+	p.logExchange("reset", x)
+	p.fault = p.ledger.reset(x)
+	p.awaitLift()
+}
+
+func (liftEvent) play(p *player, replica int) {
+	if p.ledger.outage {
+		return
+	}
+	p.awaitSpread()
+	p.log(time.Now(), replica, "lifts every ban")
+	p.fleet.LiftBans(replica)
+	p.ledger.liftBans(time.Now())
+	p.awaitLift()
+}
+
+// awaitLift lets the end of a ban reach the other replicas, if there are any.
+func (p *player) awaitLift() {
+	if p.ledger.Replicas > 1 {
+		p.fleet.Sleep(banLag)
+	}
+	p.fleet.Sleep(time.Millisecond)
 }
 
 func (e lookEvent) play(p *player, replica int) {

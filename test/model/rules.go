@@ -49,6 +49,9 @@ const (
 	maxDelay = 700 * time.Millisecond
 )
 
+// growthWindow is the window of every max_growth.
+const growthWindow = time.Second
+
 // millionthsInUnit is the precision of amounts, which have six decimals.
 const millionthsInUnit = 1e6
 
@@ -84,6 +87,7 @@ type limit struct {
 	onStoreError string
 	always       bool // charge: always
 	maxWeight    float64
+	growth       float64 // the factor of max_growth, from one growthWindow to the next
 	ban          banPolicy
 	rise         float64 // max_acceleration, in each riseUnit
 }
@@ -278,9 +282,13 @@ func (l limit) responseYAML() string {
 // String returns the limit's YAML, on one line.
 func (l limit) String() string {
 	var text textBuilder
-	if l.countsPlaces() {
+	switch {
+	case l.countsPlaces():
 		fmt.Fprintf(&text, "{name: %s, max_concurrent: %v, lease: %v", l.name, l.amount, l.period)
-	} else {
+	case l.hasCalendar():
+		unit := map[time.Duration]string{day: "day", month: "month"}[l.period]
+		fmt.Fprintf(&text, "{name: %s, requests_per_unit: %v, unit: %s, calendar: %s", l.name, l.amount, unit, calendarZone)
+	default:
 		fmt.Fprintf(&text, "{name: %s, requests_per_unit: %v, unit: second", l.name, l.amount)
 		text.addIf(l.period > time.Second, ", unit_multiplier: %v", l.period.Seconds())
 		text.addIf(l.algorithm == estimated, ", consistency: estimated")
@@ -291,6 +299,7 @@ func (l limit) String() string {
 	text.addIf(l.stepped, ", refill: interval")
 	text.addIf(l.meter != "", ", meter: %s", l.meter)
 	text.addIf(l.maxWeight > 0, ", max_weight: %v", l.maxWeight)
+	text.addIf(l.growth > 0, ", max_growth: {factor: %v, window: %v}", l.growth, growthWindow)
 	text.addIf(l.per != "", ", per: [%s]", l.per)
 	text.addIf(l.replaces != "", ", replaces: [{name: %s}]", l.replaces)
 	text.addIf(l.always, ", charge: always")

@@ -21,6 +21,8 @@ type Setup struct {
 	Replicas   int
 	Redis      bool
 	ShadowMode bool
+	// Start is when they are, if the date matters.
+	Start time.Time
 }
 
 // Rules returns the first rule file.
@@ -53,7 +55,17 @@ type callEvent struct {
 }
 
 // crowdEvent is calls that arrive together, so that some are held beside others.
-type crowdEvent struct{ calls []Call }
+type crowdEvent struct {
+	calls []Call
+	// deploys is set if a replica is replaced while it may still hold some of them.
+	deploys bool
+}
+
+// resetEvent has the admin API forget the usage of a call's buckets.
+type resetEvent struct{ call Call }
+
+// liftEvent lifts every ban.
+type liftEvent struct{}
 
 // freeEvent sends back the receipt of a call, which may be long past or have come back before.
 type freeEvent struct{ number int }
@@ -97,6 +109,9 @@ func (s Setup) String() string {
 	if s.ShadowMode {
 		text += ", with --shadow-mode"
 	}
+	if !s.Start.IsZero() {
+		text += ", from " + s.Start.Add(warmUp).In(zone).String()
+	}
 	return text
 }
 
@@ -113,7 +128,9 @@ func (c Call) String() string {
 		text.addIf(d.Override.Amount > 0, " override %d/%ds", d.Override.Amount, d.Override.Seconds)
 		words = append(words, text.String())
 	}
-	return "[" + strings.Join(words, "; ") + "]"
+	var hangUp textBuilder
+	hangUp.addIf(c.HangsUp, " whose client leaves after %v", c.HangsUpAfter)
+	return "[" + strings.Join(words, "; ") + "]" + hangUp.String()
 }
 
 func (a Answer) String() string {
@@ -128,6 +145,7 @@ func (a Answer) String() string {
 		text.addIf(c.Weight != 1, " at weight %v", c.Weight)
 		text.addIf(c.Exceeded, ", exceeded")
 		text.addIf(c.TooHeavy, ", too heavy")
+		text.addIf(c.Growing, ", growing")
 		text.addIf(c.Banned, ", banned for %v", c.Wait)
 		text.addIf(c.Surging, ", surging")
 		text.addIf(c.Remembered, ", remembered")

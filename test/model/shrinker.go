@@ -93,7 +93,11 @@ var limitSimplifiers = []func(*limit){
 	},
 	func(l *limit) { l.lacking = 0 },
 	func(l *limit) { l.stepped = false },
-	func(l *limit) { l.meter = "" },
+	func(l *limit) { l.growth = 0 },
+	func(l *limit) {
+		l.meter = ""
+		l.growth = 0
+	},
 	func(l *limit) { l.maxWeight = 0 },
 	func(l *limit) { l.per = "" },
 	func(l *limit) { l.replaces = "" },
@@ -170,7 +174,14 @@ func (s step) simpler() (steps []step) {
 		}
 	case crowdEvent:
 		for i := range e.calls {
-			add(crowdEvent{without(e.calls, i)})
+			add(crowdEvent{calls: without(e.calls, i), deploys: e.deploys})
+		}
+		if e.deploys {
+			add(crowdEvent{calls: e.calls})
+		}
+	case resetEvent:
+		for _, call := range e.call.simpler() {
+			add(resetEvent{call})
 		}
 	case settleEvent:
 		if e.postPaid > 0 {
@@ -184,17 +195,25 @@ func (s step) simpler() (steps []step) {
 	return steps
 }
 
-// simpler returns the calls that are this one without a descriptor, or without an override.
+// simpler returns the calls that are this one without a descriptor, an override or its hang-up.
 func (c Call) simpler() (calls []Call) {
+	add := func(descriptors []Descriptor) {
+		changed := c
+		changed.Descriptors = descriptors
+		calls = append(calls, changed)
+	}
 	for i, d := range c.Descriptors {
 		if len(c.Descriptors) > 1 {
-			calls = append(calls, Call{Descriptors: without(c.Descriptors, i), Timeout: c.Timeout})
+			add(without(c.Descriptors, i))
 		}
 		if d.Override.Amount > 0 {
 			descriptors := slices.Clone(c.Descriptors)
 			descriptors[i].Override = Override{}
-			calls = append(calls, Call{Descriptors: descriptors, Timeout: c.Timeout})
+			add(descriptors)
 		}
+	}
+	if c.HangsUp {
+		calls = append(calls, Call{Descriptors: c.Descriptors, Timeout: c.Timeout})
 	}
 	return calls
 }

@@ -58,14 +58,17 @@ type tally interface {
 }
 
 // newTally returns an unused bucket's tally. shared is whether the fleet has Redis.
-func newTally(algorithm string, shared bool) tally {
-	switch algorithm {
+func newTally(t terms, shared bool) tally {
+	if t.hasCalendar() {
+		return calendar{&window{}}
+	}
+	switch t.algorithm {
 	case tokenBucket, leakyBucket:
 		return &level{}
 	case concurrent:
 		return &places{}
 	}
-	return &window{keepsCredit: algorithm == estimated && shared}
+	return &window{keepsCredit: t.algorithm == estimated && shared}
 }
 
 // mostAdmitted is the most that a bucket admits in a stretch of time, however it starts.

@@ -123,6 +123,12 @@ func (t *trial) administer(e event, replica int) {
 	case recordEvent:
 		t.log(replica, "sets %+v", e.record)
 		t.fleet.SetRecord(replica, e.record)
+	case resetEvent:
+		t.log(replica, "resets %v", e.call)
+		t.fleet.Reset(replica, e.call)
+	case liftEvent:
+		t.log(replica, "lifts every ban")
+		t.fleet.LiftBans(replica)
 	case restartEvent:
 		t.log(replica, "restarts")
 		t.fleet.Restart(replica)

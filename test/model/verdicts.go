@@ -15,7 +15,7 @@ func (c *checker) checkVerdict(l *line, used span, now time.Time) *Fault {
 	switch {
 	case l.refund && l.said.Exceeded:
 		return faultf(wronglyDenied, "%v denies a refund", l)
-	case l.refund || l.said.TooHeavy:
+	case l.refund || l.said.refused():
 		return nil // the usage has no say in these
 	case l.said.Exceeded:
 		return c.checkDenial(l, used, now)

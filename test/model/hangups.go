@@ -1,0 +1,52 @@
+package model
+
+import "slices"
+
+// This file follows calls that end before their time: the client hangs up, or the replica
+// that holds them is replaced.
+
+// abandoned reports whether the client had left by the time of the answer, which it so never used.
+func (x exchange) abandoned() bool { return x.HangsUp && x.answered.Sub(x.sent) >= x.HangsUpAfter }
+
+// cutShort reports whether the call would have been held for longer, had it not been for a
+// hang-up or a deploy. It then passes if it has its turn in a queue, and is otherwise denied.
+func (x exchange) cutShort() bool { return x.held() && (x.abandoned() || x.released) }
+
+// mayBeCutShort also allows for a client that had left before its call could be held at all.
+func (c *checker) mayBeCutShort() bool {
+	return c.cutShort() || (c.abandoned() && slices.ContainsFunc(c.all, (*line).mayHold))
+}
+
+// undo counts an answer that was never used. No receipt will come back for it.
+func (c *checker) undo(number int) {
+	if taken := c.callPlaces[number]; taken != nil {
+		for _, p := range taken.places {
+			p.held.least = 0
+			if p.among.isLocal {
+				p.among.uncertainFrees++
+			}
+		}
+	}
+	delete(c.callPlaces, number)
+	delete(c.receipts, number)
+	if !c.admitted {
+		return
+	}
+	for _, l := range c.lines {
+		if l.meter != "" && l.charges() {
+			c.mayRefund(l)
+		}
+	}
+}
+
+// mayRefund allows for a line's charge having been taken back, or not.
+func (c *checker) mayRefund(l *line) {
+	units := l.units(l.said.Weight)
+	for _, b := range l.buckets {
+		if c.inOutage(l.limit) {
+			b.shares.refunded += units
+			continue
+		}
+		c.apply(b, l.terms, change{replica: c.replica, at: c.answered, units: perhaps(units), refund: true})
+	}
+}

@@ -1,0 +1,65 @@
+package model
+
+import "time"
+
+// This file follows "Resetting usage" in docs/support.md, and the two ways to end a ban in docs/bans.md.
+
+// reset forgets the usage, the guard and the bans of each bucket that a call would draw on.
+func (g *ledger) reset(x exchange) *Fault {
+	if x.Err != nil {
+		return faultf("a reset fails", "%v", x.Err)
+	}
+	for _, l := range g.linesOf(x.Call, true) {
+		for _, b := range l.buckets {
+			b.reset(l.terms, x.sent)
+		}
+		if l.guard != nil {
+			l.guard.forgottenAt = x.sent
+		}
+		if l.mayBan() {
+			l.banState().lift()
+		}
+	}
+	return nil
+}
+
+func (b *bucket) reset(t terms, now time.Time) {
+	b.empty(now)
+	if t.isRemembered() {
+		// It is then full, and not new, so initial holds nothing back.
+		b.touch(t, now)
+		b.refund(t, now, exactly(t.burst), nil)
+	}
+	b.resetAt = now
+	b.easedAt = now
+	if b.estimate != nil {
+		// What peers had yet to post may count or not, for as long as it is in the window.
+		b.estimate.lostAt = now
+	}
+}
+
+// liftBans ends every ban that is in force.
+func (g *ledger) liftBans(now time.Time) {
+	for _, b := range g.buckets {
+		if now.Before(b.bans.until) {
+			b.bans.lift()
+		}
+	}
+}
+
+// lift forgets a bucket's ban, its earlier ones and its denials.
+func (s *banState) lift() { *s = banState{lost: s.lost} }
+
+// settleAcrossReset makes a change that corrects a charge from before the bucket's last reset.
+func (b *bucket) settleAcrossReset(t terms, ch change) {
+	switch {
+	case ch.refund:
+		b.refund(t, ch.at, perhaps(ch.units.most), nil)
+	case t.refills() || t.algorithm == fixedWindow:
+		b.charge(t, ch.at, ch.units, nil)
+	default:
+		// The extra may lapse when the charge would have, or count from now.
+		b.charge(t, ch.earlier.at, perhaps(ch.units.most), nil)
+		b.charge(t, ch.at, perhaps(ch.units.most), nil)
+	}
+}
