@@ -54,7 +54,8 @@ func (s *banState) lift() { *s = banState{lost: s.lost} }
 func (b *bucket) settleAcrossReset(t terms, ch change) {
 	switch {
 	case ch.refund:
-		b.refund(t, ch.at, perhaps(ch.units.most), nil)
+		// The reset has given that charge back already, and what is there now is other calls' usage.
+		b.charge(t, ch.at, perhaps(0), nil)
 	case t.refills() || t.algorithm == fixedWindow:
 		b.charge(t, ch.at, ch.units, nil)
 	default:
