@@ -17,16 +17,10 @@ func (c *checker) mayBeCutShort() bool {
 	return c.cutShort() || (c.abandoned() && slices.ContainsFunc(c.all, (*line).mayHold))
 }
 
-// undo counts an answer that was never used. No receipt will come back for it.
+// undo counts an answer that was never used. No receipt will come back for it, so the
+// replica must free its places. Whether its estimates stand depends on what the transport knows.
 func (c *checker) undo(number int) {
-	if taken := c.callPlaces[number]; taken != nil {
-		for _, p := range taken.places {
-			p.held.least = 0
-			if p.among.isLocal {
-				p.among.uncertainFrees++
-			}
-		}
-	}
+	c.free(number)
 	delete(c.callPlaces, number)
 	delete(c.receipts, number)
 	if !c.admitted {
