@@ -103,7 +103,7 @@ func (c *checker) checkAnswer() *Fault {
 	for _, l := range c.lines {
 		// What a banned line says comes from the ban, and not from a weighing or a store.
 		if !l.said.Banned {
-			if fault := cmp.Or(c.checkWeight(l), c.checkStore(l), c.checkCalendarWait(l)); fault != nil {
+			if fault := cmp.Or(c.checkWeight(l), c.checkStore(l), c.checkCalendarWait(l), c.checkGrowth(l)); fault != nil {
 				return fault
 			}
 		}

@@ -66,6 +66,7 @@
 //	checkDelay          holds.go      a limit that delays waits, if that is enough
 //	checkNewBans        bans.go       a ban is made when it is earned, and only then
 //	checkGuard          guard.go      max_acceleration trips on a rise, and only then
+//	checkGrowth         growth.go     max_growth trips only on several weights that grew
 //
 // One check of D needs no ledger. [CompareWithoutShadow] plays a scenario of [GenerateTrial]
 // twice, the second time with everything that is in shadow removed. Every call must get the

@@ -127,7 +127,7 @@ func (g *generator) limit() limit {
 		l.maxWeight = pick[float64](g, 2, 4, 6)
 	}
 	if l.meter != "" && l.maxWeight == 0 && g.uses("max_growth", 2) {
-		l.growth = pick(g, 1.5, 2, 3)
+		l.growth = growthFactor
 		// It needs room for the many calls that make a trend.
 		l.terms = l.resized(l.amount * pick[float64](g, 1, 20))
 	}

@@ -67,6 +67,7 @@ type bucket struct {
 	shares      shares    // what replicas admitted from memory in outages
 	localPlaces places    // the places that replicas gave out from memory in outages
 	bans        banState
+	trend       trend
 	// easedAt is when it last got units back, or was changed under other terms than lastTerms.
 	// A denial from before then may be stale.
 	easedAt   time.Time

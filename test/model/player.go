@@ -182,6 +182,7 @@ func (e settleEvent) play(p *player, replica int) {
 	}
 	x := send(p.fleet.Call, replica, call)
 	p.logExchange(fmt.Sprint("settle #", e.number), x)
+	p.ledger.noteTrends(e, x)
 	p.fault = p.ledger.settle(e, x)
 }
 

@@ -13,6 +13,9 @@ func (g *ledger) reset(x exchange) *Fault {
 		for _, b := range l.buckets {
 			b.reset(l.terms, x.sent)
 		}
+		if l.growth > 0 {
+			l.buckets[0].trend.forgottenAt = x.sent
+		}
 		if l.guard != nil {
 			l.guard.forgottenAt = x.sent
 		}

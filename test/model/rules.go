@@ -49,8 +49,11 @@ const (
 	maxDelay = 700 * time.Millisecond
 )
 
-// growthWindow is the window of every max_growth.
-const growthWindow = time.Second
+// Every max_growth has this factor and window, since an edit can hand a bucket from one twin to another.
+const (
+	growthFactor = 2
+	growthWindow = time.Second
+)
 
 // millionthsInUnit is the precision of amounts, which have six decimals.
 const millionthsInUnit = 1e6
