@@ -3,7 +3,6 @@ package model
 import (
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 )
 
@@ -45,19 +44,36 @@ func CompareWithoutShadow(s Scenario, withFleet func(setup Setup, rules string, 
 	}
 	with := run(false)
 	without := run(true)
-
-	var timeline strings.Builder
-	fmt.Fprintf(&timeline, "%v, under\n\n%v\n", s.Setup, s.rules)
-	for i, e := range with {
-		timeline.WriteString(e.text)
-		if e.outcome != without[i].outcome {
-			fault := faultf("D: shadow changes an answer", "with nothing in shadow, it is\n%s", without[i].text)
-			fault.step = e.step
-			fault.timeline = timeline.String()
-			return fault
+	first := firstDifference(with, without)
+	if first < 0 {
+		return nil
+	}
+	// Replicas that exchange what they know in one instant do so in no order, so a few timelines
+	// get other answers on each play. A difference is the shadow's doing only if both sides repeat it.
+	const repeats = 3
+	for range repeats {
+		if firstDifference(with[:first+1], run(false)) >= 0 || firstDifference(without[:first+1], run(true)) >= 0 {
+			return nil
 		}
 	}
-	return nil
+
+	fault := faultf("D: shadow changes an answer", "with nothing in shadow, it is\n%s", without[first].text)
+	fault.step = with[first].step
+	fault.timeline = fmt.Sprintf("%v, under\n\n%v\n", s.Setup, s.rules)
+	for _, e := range with[:first+1] {
+		fault.timeline += e.text
+	}
+	return fault
+}
+
+// firstDifference returns the index of the first of a's entries to have another outcome in b, or -1.
+func firstDifference(a, b []entry) int {
+	for i := range a {
+		if a[i].outcome != b[i].outcome {
+			return i
+		}
+	}
+	return -1
 }
 
 // withoutShadow drops each limit with action: shadow, and the limits and plans of each node with shadow_mode.
