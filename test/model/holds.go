@@ -107,7 +107,11 @@ func (c *checker) recovers(l *line) bool {
 		return false
 	}
 	// For these, the model does not know exactly when there will be room.
-	if l.algorithm == estimated || l.isRemembered() || l.guard != nil || l.displaced || c.sharesBucket(l, anyLine) {
+	if l.algorithm == estimated || l.isRemembered() || l.guard != nil || l.displaced {
+		return false
+	}
+	// Another line of the call may take what the bucket regains.
+	if slices.ContainsFunc(c.all, func(other *line) bool { return other != l && other.sharesBucketWith(l) }) {
 		return false
 	}
 	wait := c.longestDelay()
