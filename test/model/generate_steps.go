@@ -21,7 +21,32 @@ func (g *generator) steps() []step {
 	if g.has("meters") && g.uses("max_growth", 60) {
 		return g.trend()
 	}
+	if g.has("meters") && g.uses("resets", 40) {
+		return g.settlementAcrossReset()
+	}
 	return []step{g.step(g.wait(), g.event())}
+}
+
+// settlementAcrossReset settles a call when its buckets have been reset and then used again.
+func (g *generator) settlementAcrossReset() (steps []step) {
+	first := g.remember(g.plainCall())
+	for _, e := range []event{
+		first,
+		resetEvent{call: first.call},
+		g.remember(first.call),
+		settleEvent{number: first.number, meter: tokens, total: pick(g, 0, 0, 1, 9)},
+		lookEvent{call: first.call},
+	} {
+		steps = append(steps, g.step(g.wait(), e))
+	}
+	return steps
+}
+
+// remember gives a call the next number, by which later events can refer to it.
+func (g *generator) remember(call Call) callEvent {
+	e := callEvent{number: len(g.calls) + 1, call: call}
+	g.calls = append(g.calls, e)
+	return e
 }
 
 func (g *generator) step(wait time.Duration, e event) step {
@@ -35,8 +60,7 @@ func (g *generator) trend() (steps []step) {
 	for _, weights := range [][]int{pick(g, []int{1}, []int{2}, []int{0, 0, 2}), pick(g, []int{2}, []int{7})} {
 		wait := growthWindow
 		for range pick(g, 1, 3, 12, 12) {
-			e := callEvent{number: len(g.calls) + 1, call: call}
-			g.calls = append(g.calls, e)
+			e := g.remember(call)
 			settlement := settleEvent{number: e.number, meter: tokens, total: pick(g, weights...)}
 			steps = append(steps, g.step(wait, e), g.step(0, settlement))
 			wait = 0
@@ -93,11 +117,11 @@ func (g *generator) event() event {
 // numberedCall returns a call that later events can refer to. It often repeats a recent
 // one, so that the same buckets fill.
 func (g *generator) numberedCall() callEvent {
-	e := callEvent{number: len(g.calls) + 1, call: g.call()}
+	call := g.call()
 	if len(g.calls) > 0 && g.oneIn(3) {
-		e.call = g.recentCall().call
+		call = g.recentCall().call
 	}
-	g.calls = append(g.calls, e)
+	e := g.remember(call)
 	if g.uses("hang-ups", 6) {
 		e.call.HangsUp = true
 		// No wait ends at so odd a time by itself.
@@ -211,6 +235,9 @@ func (g *generator) settlement() event {
 		total:  pick(g, 0, 0, 1, 1, 2, 3, 5, 9, 25),
 		short:  g.oneIn(3),
 		frees:  g.oneIn(2),
+	}
+	if g.uses("debts", 10) {
+		e.total = pick(g, 150, 2000) // many buckets' worth
 	}
 	if g.oneIn(5) {
 		e.postPaid = pick(g, 1, 4, 15)

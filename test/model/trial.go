@@ -48,8 +48,9 @@ func CompareWithoutShadow(s Scenario, withFleet func(setup Setup, rules string, 
 	if first < 0 {
 		return nil
 	}
-	// Replicas that exchange what they know in one instant do so in no order, so a few timelines
-	// get other answers on each play. A difference is the shadow's doing only if both sides repeat it.
+	// An estimated limit's exchanges with Redis are in no order with what else happens in their
+	// instant, so a few timelines get other answers on each play. A difference is the shadow's
+	// doing only if both sides repeat it.
 	const repeats = 3
 	for range repeats {
 		if firstDifference(with[:first+1], run(false)) >= 0 || firstDifference(without[:first+1], run(true)) >= 0 {
