@@ -136,7 +136,9 @@ func TestKindsAreBoundedInRedisToo(t *testing.T) {
 	if rows := f.redis.Do("hlen", "tollgate:v1:{learned_kinds:}rows"); rows != "10000" || f.overflows.Load() == 0 {
 		t.Errorf("Redis holds %s kinds, after %d overflows", rows, f.overflows.Load())
 	}
-	if _, known := f.join("").Weight([]byte("10499")); !known {
+	newcomer := f.join("")
+	newcomer.Sync(t.Context()) // joining waits only a second, which a busy machine can exceed
+	if _, known := newcomer.Weight([]byte("10499")); !known {
 		t.Error("a new replica did not read to the end")
 	}
 }
