@@ -31,8 +31,7 @@ func (g *generator) writeRules() {
 		name:   "sent",
 		terms:  g.terms(),
 		action: deny,
-		// Without always, the charge would depend on whether a limit in shadow had issued a receipt.
-		always: g.forTrial || g.oneIn(2),
+		always: g.oneIn(2),
 	}
 	g.rules.lists = append(g.rules.lists, list{name: postPaidKey, cost: 1, limits: []limit{postPaid}})
 }

@@ -219,15 +219,13 @@ func (t *trial) receiptOf(number, hits int, more ...Entry) []Descriptor {
 	return []Descriptor{{Entries: append([]Entry{{Key: receiptKey, Value: receipt}}, more...), Hits: hits}}
 }
 
+// settlement leaves out any post-paid descriptor. Where no limit has issued a receipt, that
+// would be an ordinary call, so the two plays would not be sending the same thing.
 func (t *trial) settlement(e settleEvent) []Descriptor {
-	descriptors := t.receiptOf(e.number, e.total, Entry{Key: "meter", Value: e.meter})
 	if e.short {
-		descriptors = shortReceiptOf(t.answered[e.number], e)
+		return shortReceiptOf(t.answered[e.number], e)
 	}
-	if e.postPaid > 0 {
-		descriptors = append(descriptors, postPaid(e))
-	}
-	return descriptors
+	return t.receiptOf(e.number, e.total, Entry{Key: "meter", Value: e.meter})
 }
 
 // shortReceiptOf returns a call's short receipt and its descriptors again, if it has one for the meter.
