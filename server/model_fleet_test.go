@@ -2,6 +2,7 @@ package server
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"slices"
 	"strings"
@@ -146,8 +147,16 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 	}
 	d := f.decisionFor(call)
 	defer d.Release()
-	if err := f.replicas[replica].decider.Decide(ctx, d); err != nil {
-		return model.Answer{Err: err}
+	decider := f.replicas[replica].decider
+	if !decider.Begin(d) {
+		decider.Finish(ctx, d)
+	}
+	if d.Err != nil {
+		return model.Answer{Err: d.Err}
+	}
+	if errors.Is(ctx.Err(), context.Canceled) {
+		// The framed transport does this for a stream that is reset before Envoy's timeout.
+		decider.Undo(d.IssuedReceipt, decision.NotForwarded)
 	}
 	encoded, err := d.Response.Append(nil)
 	testenv.Must(f.t, err)

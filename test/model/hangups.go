@@ -18,14 +18,24 @@ func (c *checker) mayBeCutShort() bool {
 }
 
 // undo counts an answer that was never used. No receipt will come back for it, so the
-// replica must free its places. Whether its estimates stand depends on what the transport knows.
+// replica must free its places and settle its meters at 0.
 func (c *checker) undo(number int) {
 	c.free(number)
 	delete(c.callPlaces, number)
+	r := c.receipts[number]
 	delete(c.receipts, number)
 	if !c.admitted {
 		return
 	}
+	if r != nil && !slices.ContainsFunc(r.payments, func(p payment) bool { return p.unknown }) {
+		settlement := exchange{replica: c.replica, sent: c.answered, answered: c.answered}
+		settlement.Call = c.Call
+		for _, meter := range []string{tokens, cash} {
+			c.settleByReceipt(settleEvent{meter: meter}, settlement, r)
+		}
+		return
+	}
+	// The answer does not show what the call paid.
 	for _, l := range c.lines {
 		if l.meter != "" && l.charges() {
 			c.mayRefund(l)

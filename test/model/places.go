@@ -123,7 +123,7 @@ func (c *checker) checkPlaces(number int) *Fault {
 	}
 	for _, l := range lines {
 		held, fit := c.placesHeld(l)
-		if fault := checkNoPlaceIsFree(l, held); fault != nil && !sharesWithProbe(l) && !l.besideLive {
+		if fault := checkNoPlaceIsFree(l, held); fault != nil && !sharesWithProbe(l) {
 			return fault
 		}
 		// In an outage, only the calls that take a place are held to the sum of the shares.
@@ -154,7 +154,8 @@ func (c *checker) checkPlaces(number int) *Fault {
 
 // checkNoPlaceIsFree faults a line that was exceeded although its buckets surely had room.
 func checkNoPlaceIsFree(l *line, held span) *Fault {
-	if l.said.Exceeded && held.most+1 <= l.amount {
+	// A trial also counts the places of the enforced limit that it stands beside.
+	if l.said.Exceeded && held.most+1 <= l.amount && !l.besideLive {
 		return faultf("D: a free place is denied", "%v has %v held", l, held)
 	}
 	return nil
