@@ -103,6 +103,11 @@ func (g *generator) chooseSetup() {
 	}
 	for range 1 + g.IntN(4) {
 		algorithm := pick(g, tokenBucket, tokenBucket, leakyBucket, fixedWindow, slidingWindow, slidingLog, estimated)
+		if g.forTrial && g.setup.Redis && algorithm == estimated {
+			// Any estimated limit shifts the moments at which replicas exchange counts, and so
+			// moves the others' answers within their stated error.
+			algorithm = slidingWindow
+		}
 		period := pick[time.Duration](g, 1, 2, 3, 5, 5, 60) * time.Second
 		g.algorithms = append(g.algorithms, algorithm)
 		g.periods = append(g.periods, period)

@@ -89,6 +89,17 @@ func (r rules) withoutShadow() rules {
 	return r
 }
 
+// enforcesATrial reports whether an edit gives an enforced limit the name of one that has been
+// only in shadow. It then takes over the trial's usage, as it is meant to.
+func (r rules) enforcesATrial(e edit) bool {
+	hasName := func(r rules) bool {
+		return slices.ContainsFunc(r.lists, func(l list) bool {
+			return slices.ContainsFunc(l.limits, func(each limit) bool { return each.name == e.limit.name })
+		})
+	}
+	return hasName(r) && !hasName(r.withoutShadow()) && hasName(r.edited(e).withoutShadow())
+}
+
 func (t *trial) ruleFile() string {
 	if t.dropShadow {
 		return t.rules.withoutShadow().String()
@@ -122,6 +133,9 @@ func (t *trial) do(e event, replica int) {
 	case freeEvent:
 		t.endStream(fmt.Sprint("free #", e.number), replica, t.receiptOf(e.number, 1))
 	case reloadEvent:
+		if t.rules.enforcesATrial(e.edit) {
+			return
+		}
 		t.log(replica, "and the others reload: %v", e.edit)
 		t.rules = t.rules.edited(e.edit)
 		t.fleet.Reload(t.ruleFile())
