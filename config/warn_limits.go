@@ -248,7 +248,8 @@ func (r *review) reviewPlanUse(n *Node, plan yamlfile.Value) {
 
 // reviewDomain warns of what shows only once the whole domain is read.
 func (r *review) reviewDomain(d *Domain, name yamlfile.Value) {
-	if len(d.Plans) > 0 && !r.usesPlans {
+	// A domain with no name has a fault already, and nowhere in the file for a warning.
+	if len(d.Plans) > 0 && !r.usesPlans && name.Present() {
 		name.Warnf("the plans of %q never apply: no descriptor has \"plan\"", d.Name)
 	}
 	if r.plansSpendFractions && r.fittedUse != nil {
