@@ -13,14 +13,22 @@ import (
 	healthv1 "google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/reflection"
 
+	"math"
+
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
+// liveHeap is the least of a few readings, since each also counts the garbage that a server
+// which is still at work makes meanwhile.
 func liveHeap() int {
-	var stats runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int(stats.HeapAlloc)
+	least := math.MaxInt
+	for range 5 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&stats)
+		least = min(least, int(stats.HeapAlloc))
+	}
+	return least
 }
 
 // Each client does one thing over and over. Without its bound, that would hold
