@@ -21,11 +21,6 @@ func (s *service) settle(answer *rlsv3.RateLimitResponse, total int) {
 	s.call(fmt.Sprintf("tollgate.receipt=%s,meter=m x%d", note(answer, "receipt_d"), total))
 }
 
-func (s *service) awaitRefusal(reason string, descriptors ...string) {
-	s.t.Helper()
-	testenv.Eventually(s.t, "it refuses by "+reason, func() bool { return note(s.call(descriptors...), "reason") == reason })
-}
-
 func learningRules(t *testing.T) string {
 	return rulesFile(t, "meters: {m: {learn: {by: [operation]}}}\ndescriptors:\n"+
 		yearly("k", 1000, "meter: m")+yearly("g", 1e9, "meter: m", "max_growth: {factor: 3, window: 3s}"))
