@@ -92,6 +92,10 @@ func (c *Check) isFuller(other *Check) bool {
 	if c.Result.Denied != other.Result.Denied {
 		return c.Result.Denied
 	}
+	if !c.Result.Denied {
+		// Two buckets that the call has spent can have the same wait, and yet not the same remainder.
+		return c.Remaining() < other.Remaining()
+	}
 	return c.outranks(other)
 }
 
