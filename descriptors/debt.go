@@ -34,23 +34,16 @@ func setWholeCost(r *backend.Request, tokens int64) {
 
 // allowDebt lets a request that has been priced count for more than a bucketful past its limit.
 func (b *Bill) allowDebt(line *Line, r *backend.Request) {
-	switch {
-	case !line.Limit.carriesDebt():
-	case r.Op == backend.Refund:
+	if !line.Limit.carriesDebt() {
+		return
+	}
+	if r.Op == backend.Refund {
 		r.Excess = line.excessOf(r.Cost)
-	case r.Op != backend.Take || !r.Always:
-	case b.Settles:
-		// The call has been served, so this is usage that was really made.
+	}
+	// Only a settling call is known to have been served. Any other that charge: always
+	// charges may have been denied, and then used nothing.
+	if r.Op == backend.Take && b.Settles {
 		r.Excess = line.excessOf(r.Cost)
 		r.Overdraft = line.Limit.deepestDebt()
-	default:
-		// This may be a charge after the response, or a denied call that used nothing. So it
-		// overdraws by no more than its own price, and a flood digs no deeper than one call of
-		// it. A price that no bucket could record is taken for a mistake.
-		excess := line.excessOf(r.Cost)
-		if r.Cost+excess < line.Limit.deepestDebt() {
-			r.Excess = excess
-			r.Overdraft = r.Cost + excess
-		}
 	}
 }

@@ -16,16 +16,12 @@ func (t terms) highestPrice() float64 {
 	return windowOverdraft * t.burst
 }
 
-// deepestAfter returns the most usage that a charge of some units can leave in a level.
-func deepestAfter(t terms, units float64, settles bool) float64 {
-	most := t.highestPrice()
-	switch {
-	case settles:
-		return most
-	case units >= most:
-		return 2 * t.burst // it is taken for a mistake
+// deepestAfter returns the most usage that a charge can leave in a level.
+func deepestAfter(t terms, settles bool) float64 {
+	if settles {
+		return t.highestPrice()
 	}
-	return min(t.burst+max(t.burst, units), most)
+	return 2 * t.burst
 }
 
 // A level is the tally of a token or leaky bucket. It is exact while its terms stay the same.
@@ -230,7 +226,7 @@ func (v *level) charge(t terms, now time.Time, units span, earlier *payment) {
 
 	// The part of a charge that is past the overdraft is not recorded. So the whole gains
 	// least if the most was shown, and most if the least was.
-	deepest := deepestAfter(t, units.most, earlier != nil)
+	deepest := deepestAfter(t, earlier != nil)
 	recorded := func(before, units float64) float64 { return max(min(units, deepest-before), 0) }
 	v.whole.least += recorded(v.shown.most, units.least)
 	v.whole.most += recorded(v.shown.least, units.most)

@@ -69,20 +69,13 @@ func TestAChargeBesideAReceiptIsOwedWhole(t *testing.T) {
 	})
 }
 
-func TestAFloodThatIsAlwaysChargedDigsNoDeeperThanOneCallOfIt(t *testing.T) {
+func TestDeniedCallsThatAreAlwaysChargedLeaveNoDebt(t *testing.T) {
 	onBothBackends(t, tenThousandAMinute("charge: always"), func(r *rig) {
 		r.count(300, "k=flood x100")
 		r.call("k=download x1000")
 		r.count(20, "k=downloads x1000")
-		for key, minutes := range map[string]int64{"flood": 2, "download": 10, "downloads": 11} {
+		for key, minutes := range map[string]int64{"flood": 2, "download": 2, "downloads": 2} {
 			r.equal("the buckets used by "+key, (r.used("k="+key)+5e14)/1e15, minutes)
 		}
-	})
-}
-
-func TestAHugeEstimateThatWasLetThroughIsSettledWhole(t *testing.T) {
-	onBothBackends(t, tenThousandAMinute("charge: always, on_exceeded: {action: flag}"), func(r *rig) {
-		r.call(byReceipt(r.call("k=1 x5000"), 2500)...)
-		r.equal("the percent that is used", (r.used("k=1")+5e12)/1e13, int64(25))
 	})
 }

@@ -51,7 +51,7 @@ func (m model) used(now int64) *big.Rat {
 		previous := min(m.between(start-m.period, start), m.limit)
 		return big.NewRat(m.between(start, now+1)*m.period+previous*(start+m.period-now), m.period)
 	}
-	return clamp(new(big.Rat).Sub(m.level, big.NewRat((now-m.at)*m.limit, m.period)), 128*m.burst)
+	return clamp(new(big.Rat).Sub(m.level, big.NewRat((now-m.at)*m.limit, m.period)), 2*m.burst)
 }
 
 func clamp(r *big.Rat, most int64) *big.Rat {
@@ -71,13 +71,7 @@ func (m model) remaining(now int64) int64 {
 // add returns the model after a charge, or a refund if units is negative.
 func (m model) add(now, units int64) model {
 	if m.isBucket() {
-		// A charge overdraws by a bucketful or its own size, and never lessens a deeper overdraft.
-		before := m.used(now)
-		after := new(big.Rat).Add(before, big.NewRat(units, 1))
-		m.level, m.at = clamp(after, 128*m.burst), now
-		if units > 0 {
-			m.level = slices.MaxFunc([]*big.Rat{before, clamp(after, m.burst+max(m.burst, units))}, (*big.Rat).Cmp)
-		}
+		m.level, m.at = clamp(new(big.Rat).Add(m.used(now), big.NewRat(units, 1)), 2*m.burst), now
 		return m
 	}
 	m.charges = slices.Clone(m.charges)
