@@ -17,6 +17,8 @@ const (
 	guardMemory = 7 * riseUnit
 	// longestLull is the number of quiet units that are passed over.
 	longestLull = 5
+	// firmHold is the number of units after which the level of a hold climbs.
+	firmHold = 5
 )
 
 // A guard follows what a bucket is offered in each riseUnit by the calls that the other
@@ -35,6 +37,8 @@ type guard struct {
 	compares bool
 	// holds is set while it stays tripped by the rise of an earlier unit.
 	holds bool
+	// heldUnits counts the whole units of that hold.
+	heldUnits int
 
 	guardBounds
 }
@@ -68,7 +72,17 @@ func (d guard) at(l *line, now time.Time) guard {
 	limitInUnit := millionths(l.rate() * riseUnit.Seconds())
 	for now.Sub(d.unitBegan) >= riseUnit {
 		// It stays tripped while the offer is above its old level, and at least the limit's own rate.
+		held := d.holds
 		d.holds = d.isTripped(l) && d.offered > d.before && d.offered >= limitInUnit
+		switch {
+		case held != d.holds:
+			d.heldUnits = 0
+			d.lulls = 0
+		case held && d.heldUnits < firmHold:
+			d.heldUnits++
+		case held:
+			d.before += millionths(l.rise)
+		}
 		if !d.holds && d.offered > 0 {
 			d.learnLevel(l)
 		}
@@ -130,6 +144,10 @@ func (c *checker) offerToGuard(l *line) *Fault {
 		return c.checkGuardLoosely(l)
 	}
 	d := l.guard.at(l, c.sent)
+	if !counted && d.lulls > 0 && units > 0 {
+		// A call that is throttled ends a lull, unless a remembered denial kept it from the store.
+		l.guard.unsureUntil = c.answered.Add(guardMemory)
+	}
 	d.offered += units
 	// A probe reads the guard, and leaves it as it was.
 	if counted && l.hits > 0 {

@@ -29,6 +29,9 @@ const (
 
 	// longestLull is the number of quiet periods after which they are the caller's new level.
 	longestLull = 5
+	// firmHold is the number of periods for which a hold keeps its level. That then climbs by
+	// the allowed rise, since a rate that could have been reached by now is no sudden rise.
+	firmHold = 5
 	// lullRoom is the room that their count takes in Price, and maxUsual keeps that exact.
 	lullRoom = 8
 	maxUsual = backend.MaxTokens / 4
@@ -47,10 +50,10 @@ type guard struct {
 	shape   *backend.Shape
 	began   int64 // the start of the current period
 	offered int64 // in the current period
-	earlier int64 // the level to compare with, which stays as it is while the guard holds
+	earlier int64 // the level to compare with
 	phase   int64
 	usual   int64 // the busiest period since the caller's level last fell for good
-	lulls   int64 // in a row, not counting silent periods
+	lulls   int64 // in a row, not counting silent periods; while it holds, the periods held
 }
 
 // loadGuard returns the guard that a state holds, or a new one.
@@ -108,17 +111,34 @@ func (g *guard) advance(now int64) {
 }
 
 func (g *guard) endPeriod() {
-	switch {
-	case g.goesOnHolding():
-		g.phase = holding
-	case g.offered > 0:
+	if g.goesOnHolding() {
+		g.hold()
+		g.offered = 0
+		return
+	}
+	if g.phase == holding {
+		g.phase = watching
+		g.lulls = 0
+	}
+	// Silence is nothing to compare with.
+	if g.offered > 0 {
 		g.phase = watching
 		g.takeAsLevel(g.offered)
-	case g.phase == holding:
-		// Silence ends a hold, and is nothing to compare with.
-		g.phase = watching
 	}
 	g.offered = 0
+}
+
+// hold starts a period in which the guard denies everything.
+func (g *guard) hold() {
+	switch {
+	case g.phase != holding:
+		g.phase = holding
+		g.lulls = 0
+	case g.lulls < firmHold:
+		g.lulls++
+	default:
+		g.earlier = min(g.earlier+allowedRise(g.shape), maxOffered)
+	}
 }
 
 // takeAsLevel sets what the next period is compared with.
@@ -158,6 +178,12 @@ func applyToGuard(b *Bucket, r *backend.Request, now int64, admitted bool) backe
 	trips := counts && denied && !g.trippedAt(g.offered)
 	// What was counted in a period that has ended cannot be taken back.
 	takesBack := r.Op == backend.Refund && g.offered > 0 && r.Undoes.At >= g.began
+	// A caller whom other limits throttle has not gone quiet, however little is counted.
+	wasStopped := !counts && !denied && r.Cost > 0 && r.Op != backend.Peek
+	endsLull := wasStopped && g.phase == watching && g.lulls > 0
+	if endsLull {
+		g.lulls = 0
+	}
 
 	switch {
 	case counts:
@@ -171,6 +197,9 @@ func applyToGuard(b *Bucket, r *backend.Request, now int64, admitted bool) backe
 	case r.Op == backend.Reset:
 		b.State = g.state()
 		b.Expires = 0
+		b.Dirty = true
+	case endsLull:
+		b.State = g.state()
 		b.Dirty = true
 	}
 

@@ -12,6 +12,7 @@ algorithm_builders[ACCELERATION] = function()
   local PHASES = 4
   local MAX_OFFERED = MAX_TOKENS / 2 -- so that aux is exact
   local LONGEST_LULL = 5
+  local FIRM_HOLD = 5
   local LULL_ROOM = 8
   local MAX_USUAL = MAX_TOKENS / 4 -- so that price is exact
   local guard = {}
@@ -43,8 +44,17 @@ algorithm_builders[ACCELERATION] = function()
     local in_whole_periods = elapsed - elapsed % shape.period
     for _ = 1, min(in_whole_periods / shape.period, 2) do
       if is_tripped(used) and used > earlier and used >= shape.spent then
-        phase = HOLDING
+        -- While it holds, lulls counts the periods held.
+        if phase ~= HOLDING then
+          phase = HOLDING
+          lulls = 0
+        elseif lulls < FIRM_HOLD then
+          lulls = lulls + 1
+        else
+          earlier = min(earlier + shape.capacity, MAX_OFFERED)
+        end
       elseif used > 0 then
+        if phase == HOLDING then lulls = 0 end
         phase = WATCHING
         local is_lull = used + shape.capacity < usual
         if is_lull and lulls < LONGEST_LULL then
@@ -57,6 +67,7 @@ algorithm_builders[ACCELERATION] = function()
         end
       elseif phase == HOLDING then
         phase = WATCHING
+        lulls = 0
       end
       used = 0
     end
@@ -64,13 +75,17 @@ algorithm_builders[ACCELERATION] = function()
 
     local denied = op ~= RESET and op ~= REFUND and is_tripped(used + cost)
     local expires = at + shape.every
-    if op == TAKE and (always or (admitted and not denied)) then
+    local counts = op == TAKE and (always or (admitted and not denied))
+    local was_stopped = not counts and not denied and cost > 0 and op ~= PEEK
+    local ends_lull = was_stopped and phase == WATCHING and lulls > 0
+    if ends_lull then lulls = 0 end
+    if counts then
       used = min(used + cost, MAX_OFFERED)
     elseif op == REFUND and used > 0 and undoes_at >= at then
       used = max(used - cost, 0)
     elseif op == RESET then
       expires = 0
-    else
+    elseif not ends_lull then
       return bucket, denied
     end
     local changed = {

@@ -143,3 +143,27 @@ func TestAGuardThatOnlyFlagsStillHolds(t *testing.T) {
 		r.equal("the trips", r.trips, 1)
 	})
 }
+
+func TestBeingThrottledIsNoBaseline(t *testing.T) {
+	const limit = guarded + "unit: hour, burst: 90, requests_per_unit: "
+	onBothBackends(t, oneLimit(limit+"120"), func(r *rig) {
+		r.steadily(30, 15*time.Minute)
+		r.load(oneLimit(guarded + "unit: hour, requests_per_unit: 100000"))
+		r.equal("the calls denied once the limit is raised", r.steadily(30, 2*time.Minute), 0)
+		r.equal("the trips", r.trips, 0)
+	})
+}
+
+func TestALongHoldGivesWayAtTheAllowedRise(t *testing.T) {
+	onBothBackends(t, oneLimit(guardedDay), func(r *rig) {
+		r.offer([2]int{3, 3}, [2]int{60, 23})
+		r.equal("the calls denied", r.steadily(60, 9*time.Minute), 9*60)
+		r.offer([2]int{60, 60}, [2]int{90, 80})
+	})
+}
+
+func TestACallTooLargeForItsLimitIsNotBlamedOnTheGuard(t *testing.T) {
+	r := inMemory(t, oneLimit(guardedDay))
+	r.offer([2]int{5, 5})
+	r.equal("the reason", note(r.call("k=a x20000"), "reason"), "")
+}

@@ -82,7 +82,7 @@ func (c *Check) absorbGuard(guard *backend.Result, cause Cause) {
 		guard.Wait = max(guard.Wait, c.Result.Wait)
 	}
 	c.Result = guard
-	if c.Refusal == "" {
+	if c.Refusal == "" && c.Cause != TooLarge {
 		c.Cause = cause
 	}
 }
