@@ -179,7 +179,11 @@ func (g *ledger) settleByReceipt(e settleEvent, x exchange, r *receipt) {
 		weightOfHit /= float64(mostHits)
 	}
 	if slices.ContainsFunc(payments, func(p payment) bool { return p.teaches }) {
-		g.learn(e.meter, r.Call, x, weightOfHit)
+		var lines []*line
+		for _, p := range payments {
+			lines = append(lines, p.line)
+		}
+		g.learn(e.meter, r.Call, x, weightOfHit, lines)
 	}
 }
 
@@ -217,7 +221,7 @@ func (g *ledger) settleByWeight(e settleEvent, x exchange, payments []payment) {
 		g.correct(l, x, owed, nil)
 	}
 	if slices.ContainsFunc(lines, func(l *line) bool { return l.teaches }) {
-		g.learn(e.meter, repeats, x, float64(e.total))
+		g.learn(e.meter, repeats, x, float64(e.total), lines)
 	}
 }
 

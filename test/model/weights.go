@@ -2,6 +2,7 @@ package model
 
 import (
 	"math"
+	"slices"
 	"time"
 )
 
@@ -17,6 +18,8 @@ type prediction struct {
 	// last is the latest settlement, and isFirst is set if there has been no other.
 	last    float64
 	isFirst bool
+	// mayWait is set while a first settlement may have been too heavy to start a prediction.
+	mayWait bool
 	// settled is the lightest and the heaviest that the kind has been settled at.
 	settled span
 
@@ -30,7 +33,7 @@ type prediction struct {
 }
 
 // learn moves a kind's prediction towards the weight that a call was settled at. x is the settlement.
-func (g *ledger) learn(meter string, settled Call, x exchange, weight float64) {
+func (g *ledger) learn(meter string, settled Call, x exchange, weight float64, lines []*line) {
 	kind, ok := settled.find("op", 0)
 	// A settlement of 0 teaches nothing.
 	if !ok || meter != tokens || !g.rules.learns || weight == 0 {
@@ -41,6 +44,7 @@ func (g *ledger) learn(meter string, settled Call, x exchange, weight float64) {
 	switch {
 	case p == nil:
 		p = &prediction{weight: exactly(weight), last: weight, isFirst: true, settled: exactly(weight), learner: process}
+		p.mayWait = slices.ContainsFunc(lines, func(l *line) bool { return weight*l.cost > l.burst/2-slack })
 		g.predictions[kind] = p
 	case p.knownTo(process, x.sent):
 		p.follow(weight)
@@ -65,7 +69,7 @@ func (p *prediction) follow(weight float64) {
 	// Rounding decides whether a weight on the very edge is an outlier.
 	onEdge := math.Abs(weight/predicted-outlier) < 1e-6
 	switch {
-	case p.weight.most != predicted || onEdge:
+	case p.weight.most != predicted || onEdge || p.mayWait:
 		p.weight = p.settled
 	case p.isFirst && predicted > outlier*weight:
 		p.weight = exactly(weight)
@@ -77,6 +81,7 @@ func (p *prediction) follow(weight float64) {
 	}
 	p.last = weight
 	p.isFirst = false
+	p.mayWait = false
 }
 
 func (p *prediction) knownTo(process int, now time.Time) bool {
@@ -112,7 +117,7 @@ func (c *checker) weightOf(l *line) span {
 	switch {
 	case p == nil:
 		return exactly(byRules)
-	case p.knownTo(c.process(), c.sent):
+	case p.knownTo(c.process(), c.sent) && !p.mayWait:
 		return p.weight
 	}
 	// The process may know any earlier prediction, or none.
@@ -136,7 +141,7 @@ func (c *checker) checkWeight(l *line) *Fault {
 		affordable := c.affordableWeight()
 		weight.least = min(weight.least, affordable)
 		// A process that has no prediction yet uses the rules' weight, which has no cap.
-		if p.knownTo(c.process(), c.sent) {
+		if p.knownTo(c.process(), c.sent) && !p.mayWait {
 			weight.most = min(weight.most, affordable)
 		}
 	}

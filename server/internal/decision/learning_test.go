@@ -139,3 +139,12 @@ func TestATriplingIsCaughtAndShutsABucketForOneWindow(t *testing.T) {
 		}
 	})
 }
+
+func TestAFirstSettlementOfMostOfABucketWaitsForASecond(t *testing.T) {
+	onBothBackends(t, learns+oneLimit("unit: day, requests_per_unit: 10000, meter: m"), func(r *rig) {
+		r.settles(1, 50000, "k=outlier", "operation=a")
+		r.equal("the prediction after one", r.predicted("a"), "m=1")
+		r.settles(1, 6000, "k=another", "operation=a")
+		r.equal("the prediction after two", r.predicted("a"), "m=6000")
+	})
+}

@@ -3,6 +3,8 @@ package decision
 import (
 	"time"
 
+	"slices"
+
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
@@ -33,27 +35,41 @@ func (decider *Decider) settle(d *Decision) {
 // learnFrom passes the true weights of a call's corrections on to learn and max_growth.
 func (decider *Decider) learnFrom(d *Decision) {
 	// A call that used a bucket for several descriptors is still one call in its trend.
-	type lesson struct {
+	type trendCall struct {
 		receipt uint64
 		bucket  string
 	}
-	taught := map[lesson]bool{}
+	taught := map[trendCall]bool{}
 	for _, c := range d.buckets {
 		if !c.teaches() {
 			continue
 		}
 		weight := fine.Share(c.Weight, c.Correction.Hits)
 		if c.Correction.Kind != nil {
-			decider.Learned.LearnWeight(c.Correction.Kind, weight)
+			decider.learnWeight(d, &c, weight)
 		}
 		if c.Limit.MaxGrowth == nil {
 			continue
 		}
-		this := lesson{receipt: c.Correction.Receipt, bucket: string(c.Request.Key)}
+		this := trendCall{receipt: c.Correction.Receipt, bucket: string(c.Request.Key)}
 		if !taught[this] {
 			taught[this] = true
 			decider.Learned.LearnGrowth(c.Request.Key, weight, *c.Limit.MaxGrowth)
 		}
+	}
+}
+
+// learnWeight tells a correction's kind what one hit weighed.
+func (decider *Decider) learnWeight(d *Decision, c *Check, weight fine.Weight) {
+	// As a prediction, such a weight would leave every caller of the kind room for one call.
+	takesMostOfBucket := func(other Check) bool {
+		isSameMeter := other.Correction != nil && other.Correction.Meter == c.Correction.Meter
+		return isSameMeter && !other.countsPlaces() && weight.Times(1, other.Cost).Nearest() > other.Limit.Burst/2
+	}
+	if slices.ContainsFunc(d.buckets, takesMostOfBucket) {
+		decider.Learned.LearnDoubtfulWeight(c.Correction.Kind, weight)
+	} else {
+		decider.Learned.LearnWeight(c.Correction.Kind, weight)
 	}
 }
 

@@ -81,7 +81,13 @@ func (m *Memory) FineWeight(kind []byte) (fine.Weight, bool) {
 
 // LearnWeight moves a kind's prediction towards the weight that one hit was settled at.
 func (m *Memory) LearnWeight(kind []byte, weight fine.Weight) {
-	m.kinds.apply(string(kind), settlements{weight.Millionths()})
+	m.kinds.apply(string(kind), settlements{{weight: weight.Millionths()}})
+}
+
+// LearnDoubtfulWeight is LearnWeight for a weight that would do harm as a prediction if it
+// were an outlier. A kind that has no prediction then waits for a second settlement.
+func (m *Memory) LearnDoubtfulWeight(kind []byte, weight fine.Weight) {
+	m.kinds.apply(string(kind), settlements{{weight: weight.Millionths(), doubtful: true}})
 }
 
 // Growing returns how much longer max_growth refuses a bucket's calls.

@@ -28,15 +28,23 @@ type prediction struct {
 	// one. Earlier releases drop both when they write, which at worst slows a change down.
 	Last  float64 `json:"last"`
 	First bool    `json:"first,omitempty"`
+	// DoubtLapses is set if the only settlement was doubtful, and is when that is forgotten.
+	// Lapses is then 0, which every release reads as no prediction.
+	DoubtLapses int64 `json:"doubt_lapses,omitempty"`
 }
 
-func (p prediction) lapses() int64    { return p.Lapses }
+func (p prediction) lapses() int64    { return max(p.Lapses, p.DoubtLapses) }
 func (prediction) affectsCalls() bool { return true }
 
 // after returns the prediction that follows one more settlement.
-func (p prediction) after(weight float64, now int64) prediction {
+func (p prediction) after(s settlement, now int64) prediction {
+	weight := s.weight
 	next := prediction{Last: weight, Lapses: now + Lifetime.Microseconds()}
 	switch {
+	case p.DoubtLapses > now:
+		next.Weight = min(weight, p.Last)
+	case p.Lapses <= now && s.doubtful:
+		return prediction{Last: weight, DoubtLapses: next.Lapses}
 	case p.Lapses <= now:
 		next.Weight = weight
 		next.First = true
@@ -60,11 +68,17 @@ func (p prediction) countedAs(weight float64) float64 {
 }
 
 // settlements is the update that a run of settled weights makes to a prediction, oldest first.
-type settlements []float64
+type settlements []settlement
+
+type settlement struct {
+	weight float64
+	// doubtful keeps it from starting a prediction by itself.
+	doubtful bool
+}
 
 func (s settlements) applyTo(p prediction, now int64) prediction {
-	for _, weight := range s {
-		p = p.after(weight, now)
+	for _, each := range s {
+		p = p.after(each, now)
 	}
 	return p
 }
