@@ -271,7 +271,7 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 	}
 
 	price := line.Limit.tokens(line.Hits, line.Cost, line.weight())
-	owed := price + line.excessOf(price) - (charge.Tokens + charge.Excess)
+	owed := price + line.excessOf(price) - charge.Tokens
 	switch {
 	case owed > 0:
 		// The difference of two rounded prices can be a token too high.

@@ -143,12 +143,8 @@ func (b *Bill) findRepeats() []bool {
 
 // guessCharge takes a line to have been charged the receipt's weight, at no known time.
 func (r *shortReceipt) guessCharge(line *Line, key []byte) *receipt.Charge {
-	asCharged := *line
-	asCharged.setWeight(fine.Of(r.charged))
-	tokens := line.Limit.tokens(line.Hits, line.Cost, asCharged.weight())
 	return &receipt.Charge{
-		Tokens: tokens,
-		Excess: asCharged.excessOf(tokens),
+		Tokens: line.Limit.tokens(line.Hits, line.Cost, fine.Of(r.charged)),
 		Unpaid: r.unpaid != "" && strings.Contains(r.unpaid, checksum(key)),
 	}
 }

@@ -48,8 +48,8 @@ func (c *Charge) flags() uint64 {
 		bitIf(c.isInDebt(), inDebt)
 }
 
-// isInDebt reports whether a charge or its level is more than the released numbers can hold.
-func (c *Charge) isInDebt() bool { return c.Excess > 0 || c.Reading.Used > maxFirstUsed }
+// isInDebt reports whether a charge's level is more than the released numbers can hold.
+func (c *Charge) isInDebt() bool { return c.Reading.Used > maxFirstUsed }
 
 func (c *Charge) setFlags(flags uint64) {
 	c.Limit.Stepped = flags&stepped != 0
@@ -95,9 +95,9 @@ func (c *Charge) append(b []byte) []byte {
 	if limit.Algorithm == backend.Concurrent {
 		numbers = append(numbers, c.Place, uint64(limit.Lease))
 	}
-	// A debt goes in further numbers, which earlier releases pass over.
+	// A debt goes in a further number, which earlier releases pass over.
 	if c.isInDebt() {
-		numbers = append(numbers, uint64(c.Excess), uint64(min(c.Reading.Used, maxDebt)))
+		numbers = append(numbers, uint64(min(c.Reading.Used, maxDebt)))
 	}
 	return appendRecord(b, numbers, c.Key, c.Meter, c.Kind, c.Rule, c.Label, zone)
 }
@@ -122,7 +122,6 @@ func (in *recordReader) charge() (c Charge) {
 		}
 	}
 	if flags&inDebt != 0 {
-		c.Excess = int64(in.number(maxDebt - backend.MaxTokens))
 		c.Reading.Used = int64(in.number(maxDebt))
 	}
 

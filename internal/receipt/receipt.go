@@ -53,8 +53,6 @@ type Charge struct {
 	Cost config.Amount // the rule's
 	// Tokens is the charge in the bucket's internal tokens.
 	Tokens int64
-	// Excess is the rest of a charge that was more than backend.MaxTokens.
-	Excess int64
 	// Place tells the call's place from the others, for a limit with max_concurrent.
 	Place   uint64
 	Reading backend.Reading // of the bucket after the charge

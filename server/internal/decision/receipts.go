@@ -120,7 +120,6 @@ func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge)
 			charge.Reading = c.Result.Reading
 			if c.Request.Op == backend.Take {
 				charge.Tokens = c.Request.Cost
-				charge.Excess = c.Request.Excess
 			}
 		}
 		charges = append(charges, charge)
