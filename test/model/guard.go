@@ -181,6 +181,9 @@ func (c *checker) isCountedByGuard(l *line) (counted, sure bool) {
 	if c.maySpanStores() && !c.sent.Before(l.guard.forgottenAt) {
 		return false, false
 	}
+	if c.banHidesSurge(l) || (l.said.Surging && slices.ContainsFunc(c.all, c.banHidesSurge)) {
+		return false, false
+	}
 	deniesByItself := func(other *line) bool { return other.barsCall() && other.said.Exceeded && !other.said.Surging }
 	if !l.said.Surging || slices.ContainsFunc(c.all, deniesByItself) {
 		return false, true
@@ -190,6 +193,13 @@ func (c *checker) isCountedByGuard(l *line) (counted, sure bool) {
 		return other.enforced() && other.said.Exceeded && !c.onlyItsGuardDenies(other)
 	}
 	return true, !slices.ContainsFunc(c.all, mayBeSpent)
+}
+
+// banHidesSurge reports whether a line with a guard may have earned its ban by this call. It
+// then gives the ban as its reason, and not whether the guard or the bucket denied it.
+func (c *checker) banHidesSurge(l *line) bool {
+	_, wasBanned := c.isBanned(l)
+	return l.guard != nil && l.said.Banned && !wasBanned
 }
 
 // onlyItsGuardDenies reports whether an exceeded line's own bucket plainly had room.
