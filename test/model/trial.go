@@ -20,6 +20,8 @@ type trial struct {
 	dropShadow bool
 	outage     bool
 	answered   map[int]exchange // by the call's number
+	// triedBuckets names those that limits in shadow had before some reload.
+	triedBuckets []string
 
 	began   time.Time
 	step    int
@@ -89,15 +91,32 @@ func (r rules) withoutShadow() rules {
 	return r
 }
 
-// enforcesATrial reports whether an edit gives an enforced limit the name of one that has been
-// only in shadow. It then takes over the trial's usage, as it is meant to.
-func (r rules) enforcesATrial(e edit) bool {
-	hasName := func(r rules) bool {
-		return slices.ContainsFunc(r.lists, func(l list) bool {
-			return slices.ContainsFunc(l.limits, func(each limit) bool { return each.name == e.limit.name })
-		})
+// bucketsOf returns the names of one caller's buckets under every node and plan: those of the
+// limits in shadow, or those of the others.
+func (r rules) bucketsOf(inShadow bool) (names []string) {
+	const caller = "caller"
+	for _, node := range filter(r.lists, func(l list) bool { return !l.isPlan }) {
+		d := Descriptor{Entries: []Entry{{Key: node.name, Value: caller}}, Hits: 1}
+		for _, plan := range planNames {
+			for _, l := range r.descriptorLines(d, map[string]Record{caller: {Plan: plan}}) {
+				if l.shadow == inShadow {
+					l.completeNames(caller)
+					names = append(names, l.bucketNames...)
+				}
+			}
+		}
 	}
-	return hasName(r) && !hasName(r.withoutShadow()) && hasName(r.edited(e).withoutShadow())
+	return names
+}
+
+// enforcesATrial reports whether an edit gives an enforced limit a bucket that a trial has
+// counted in. It then takes over the trial's usage, as it is meant to. A rule's bucket does not
+// go by its limit's name, so a new limit that counts in the same way is that trial enforced.
+func (t *trial) enforcesATrial(e edit) bool {
+	before := t.rules.bucketsOf(false)
+	return slices.ContainsFunc(t.rules.edited(e).bucketsOf(false), func(name string) bool {
+		return slices.Contains(t.triedBuckets, name) && !slices.Contains(before, name)
+	})
 }
 
 func (t *trial) ruleFile() string {
@@ -133,7 +152,8 @@ func (t *trial) do(e event, replica int) {
 	case freeEvent:
 		t.endStream(fmt.Sprint("free #", e.number), replica, t.receiptOf(e.number, 1))
 	case reloadEvent:
-		if t.rules.enforcesATrial(e.edit) {
+		t.triedBuckets = append(t.triedBuckets, t.rules.bucketsOf(true)...)
+		if t.enforcesATrial(e.edit) {
 			return
 		}
 		t.log(replica, "and the others reload: %v", e.edit)
@@ -154,6 +174,11 @@ func (t *trial) administer(e event, replica int) {
 	case recordEvent:
 		t.log(replica, "sets %+v", e.record)
 		t.fleet.SetRecord(replica, e.record)
+		if t.setup.Replicas > 1 {
+			// Until the change shows everywhere, a replica may answer by the record that any
+			// earlier call had it read, even a call in shadow.
+			t.fleet.Sleep(promisedLag)
+		}
 	case resetEvent:
 		t.log(replica, "resets %v", e.call)
 		t.fleet.Reset(replica, e.call)
