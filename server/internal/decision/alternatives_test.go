@@ -35,3 +35,16 @@ func TestShadowModeCountsADelayBesideASpentAlternativeAsPassed(t *testing.T) {
 		r.equal("the calls left", r.left("spare=1"), 99)
 	})
 }
+
+func TestASpentAlternativeThatChargesDenialsStaysSpentOnALaterTry(t *testing.T) {
+	const charging = `
+- {key: charging, quota_mode: true, rate_limit: {unit: day, requests_per_unit: 1, charge: always}}`
+	onBothBackends(t, alternatives+charging, func(r *rig) {
+		r.admits(1, 1, "charging=1", "soon=1")
+		// To each try it is as if another call had taken what the bucket regained.
+		r.frozen = true
+		r.admits(0, 1, "charging=1", "soon=1")
+		r.frozen = false
+		r.admits(1, 1, "charging=1", "soon=1")
+	})
+}

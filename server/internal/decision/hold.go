@@ -143,7 +143,12 @@ func (decider *Decider) takeAgain(d *Decision, deadline time.Time) error {
 			*c.Result = result
 		}()
 		c.Request.Op = backend.Peek
-		c.Request.Advisory = true
+		if c.stopsCall() && c.Request.Quota != 0 {
+			// It asks for more than fits, or its alternative would seem to have room.
+			c.Request.Cost = backend.MaxTokens
+		} else {
+			c.Request.Advisory = true
+		}
 	}
 	return decider.take(d, deadline)
 }
