@@ -222,7 +222,11 @@ func (c *checker) checkGuard(l *line, d guard) *Fault {
 	}
 	// A line with two buckets may give the other bucket's reason for being exceeded.
 	saysTripped := l.said.Exceeded && (l.said.Surging || len(l.buckets) != 1)
-	if tripped && !saysTripped {
+	// A surge is counted only once the call's fate is known, so a later descriptor on the same
+	// guard is judged without it, as it is without a charge that did not fit.
+	earlier := c.all[:slices.Index(c.all, l)]
+	alreadySaid := slices.ContainsFunc(earlier, func(other *line) bool { return other.guard == l.guard && other.said.Surging })
+	if tripped && !saysTripped && !alreadySaid {
 		return faultf("a guard lets a rise through", "%v is offered %v after %v, and holds: %v",
 			l, inUnits(d.offered), inUnits(d.before), d.holds)
 	}
