@@ -95,7 +95,13 @@ func (c *checker) checkCalendarWait(l *line) *Fault {
 		return nil
 	}
 	_, end, _ := l.calendarWindow(l.said.At)
-	if left := end.Sub(l.said.At); (l.said.Wait - left).Abs() > holdSlack {
+	left := end.Sub(l.said.At)
+	least := left
+	if l.always {
+		// It is read only at a held call's first try, and the time that was then waited comes off.
+		least = end.Sub(c.answered)
+	}
+	if l.said.Wait < least-holdSlack || l.said.Wait > left+holdSlack {
 		return faultf("a calendar's window ends at the wrong time", "%v says to wait %v, and has %v to go", l, l.said.Wait, left)
 	}
 	return nil
