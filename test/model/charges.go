@@ -150,6 +150,7 @@ func (c *checker) countLoosely(by time.Time) *Fault {
 			c.mayTouch(l, b, c.sent)
 			c.allowForUndo(b, units)
 			c.apply(b, l.terms, change{replica: c.replica, at: by, units: perhaps(units), refund: l.refund})
+			c.allowForUnusedTurn(l, b, by)
 		}
 	}
 	return nil

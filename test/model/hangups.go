@@ -1,6 +1,9 @@
 package model
 
-import "slices"
+import (
+	"slices"
+	"time"
+)
 
 // This file follows calls that end before their time: the client hangs up, or the replica
 // that holds them is replaced.
@@ -15,6 +18,14 @@ func (x exchange) cutShort() bool { return x.held() && (x.abandoned() || x.relea
 // mayBeCutShort also allows for a client that had left before its call could be held at all.
 func (c *checker) mayBeCutShort() bool {
 	return c.cutShort() || (c.abandoned() && slices.ContainsFunc(c.all, (*line).mayHold))
+}
+
+// allowForUnusedTurn allows for a call that left before its turn in one leaky bucket. Its others
+// are kept from draining as if it had stayed, but by no more than one full queue.
+func (c *checker) allowForUnusedTurn(l *line, b *bucket, now time.Time) {
+	if c.admitted && c.mayBeCutShort() && c.waitsElsewhere(l) {
+		b.charge(l.terms, now, perhaps(min(l.burst, l.rate()*c.Timeout.Seconds())), nil)
+	}
 }
 
 // undo counts an answer that was never used. No receipt will come back for it, so the
