@@ -16,6 +16,15 @@ func (t terms) highestPrice() float64 {
 	return windowOverdraft * t.burst
 }
 
+// newSettlement returns what stands for the earlier payment of a settlement that joins none.
+// A payment of nothing tells a level that it may be left in debt, and other tallies need none.
+func newSettlement(t terms, now time.Time) *payment {
+	if !t.regainsAtRate() {
+		return nil
+	}
+	return &payment{at: now}
+}
+
 // deepestAfter returns the most usage that a charge can leave in a level.
 func deepestAfter(t terms, settles bool) float64 {
 	if settles {

@@ -60,7 +60,7 @@ func (b *bucket) settleAcrossReset(t terms, ch change) {
 		// The reset has given that charge back already, and what is there now is other calls' usage.
 		b.charge(t, ch.at, perhaps(0), nil)
 	case t.refills() || t.algorithm == fixedWindow:
-		b.charge(t, ch.at, ch.units, nil)
+		b.charge(t, ch.at, ch.units, newSettlement(t, ch.at))
 	default:
 		// The extra may lapse when the charge would have, or count from now.
 		b.charge(t, ch.earlier.at, perhaps(ch.units.most), nil)

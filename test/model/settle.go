@@ -251,9 +251,8 @@ func (g *ledger) correct(l *line, x exchange, owed float64, earlier *payment) {
 			refund:  owed < 0,
 			earlier: earlier,
 		}
-		if earlier == nil && owed > 0 && l.regainsAtRate() {
-			// A payment of nothing tells a level that this is a settlement, which may leave it in debt.
-			ch.earlier = &payment{at: x.sent}
+		if earlier == nil && owed > 0 {
+			ch.earlier = newSettlement(l.terms, x.sent)
 		}
 		g.apply(b, l.terms, ch)
 	}
