@@ -221,9 +221,8 @@ func TestAnEstimatedLimitsGuardActsOnEveryReplica(t *testing.T) {
 	redis := testenv.StartRedis(t)
 	a, b := serve(t, rules, "--redis-url", redis.URL()), serve(t, rules, "--redis-url", redis.URL())
 	key := "tollgate:v1:{d|k=a}est:86400!acc:1"
-	a.count(1, "k=a")
 	testenv.Eventually(t, "the guard has watched a whole second", func() bool {
-		a.count(1, "k=a x0")
+		a.count(1, "k=a")
 		state := redis.Client.Get(t.Context(), key).Val()
 		return len(state) == 40 && state[16:24] != string(make([]byte, 8))
 	})
