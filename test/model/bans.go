@@ -118,7 +118,7 @@ func (c *checker) earnsBan(l *line) bool {
 	switch {
 	case l.said.refused():
 		return false
-	case l.said.Surging || l.countsPlaces():
+	case l.countsPlaces():
 		return true
 	}
 	return slices.ContainsFunc(l.buckets, func(b *bucket) bool { return c.askedOf(b, l) <= l.burst+noise })

@@ -98,6 +98,11 @@ func (d *Decision) isStrike(b bannable) bool {
 	if b.isBanned() || b.Request.Advisory {
 		return false
 	}
+	// A call that its limit refuses for its size is no rise either, though its guard denies it too.
+	own := d.causeOf(&b.Check)
+	if own != NotExceeded && !own.earnsBan() {
+		return false
+	}
 	earnsBan := func(c Check) bool { return d.causeOf(&c).earnsBan() }
 	if !slices.ContainsFunc(d.bucketsOf(b.Check), earnsBan) {
 		return false

@@ -97,3 +97,12 @@ func TestACallWithNoFreePlaceEarnsABan(t *testing.T) {
 		r.deniedFor("ban 3600", "k=a")
 	})
 }
+
+func TestAnOversizedCallEarnsNoBanThroughItsGuard(t *testing.T) {
+	onBothBackends(t, "meters: {m: {}}\n"+oneLimit(guardedDay+", meter: m, max_weight: 100, on_exceeded: {"+bansAtOnce+"}"), func(r *rig) {
+		r.offer([2]int{5, 5})
+		r.admits(0, 1, "k=a x500")
+		r.admits(1, 1, "k=a")
+		r.equal("the bans made", r.bansMade, 0)
+	})
+}
