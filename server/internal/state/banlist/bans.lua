@@ -24,15 +24,6 @@ local REPLY_EPOCH, REPLY_CURSOR = 2, 3
 
 local now = clock(tonumber(ARGV[1]))
 
--- Lua would write a number of this size with an exponent, and lose its last digits.
-local function digits(n)
-  return string.format('%.0f', n)
-end
-
-local function last_score(key)
-  return tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0)
-end
-
 -- Drops the first few rows of an order whose time has come, and says if there were any.
 local function drop(order, most)
   local buckets = redis.call('ZRANGEBYSCORE', order, '-inf', digits(now), 'LIMIT', 0, most)

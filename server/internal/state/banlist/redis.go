@@ -19,7 +19,7 @@ const (
 )
 
 var script = sharedtable.Script[Swap]{
-	Lua:     redisdoor.NewTimedScript(lua),
+	Lua:     sharedtable.NewLua(lua),
 	KeyEnds: []string{"rows", "ends", "forgets", "changes"},
 	Extras:  extras,
 	Noun:    "bans",

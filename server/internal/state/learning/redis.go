@@ -12,7 +12,7 @@ import (
 var lua string
 
 var script = sharedtable.Script[Swap]{
-	Lua:     redisdoor.NewTimedScript(lua),
+	Lua:     sharedtable.NewLua(lua),
 	KeyEnds: []string{"rows", "lapses", "announced"},
 	Noun:    "rows",
 }

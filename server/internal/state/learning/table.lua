@@ -23,15 +23,6 @@ local REPLY_CURSOR = 1
 
 local now = clock(tonumber(ARGV[1]))
 
--- Lua would write a number of this size with an exponent, and lose its last digits.
-local function digits(n)
-  return string.format('%.0f', n)
-end
-
-local function last_score(key)
-  return tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2] or 0)
-end
-
 -- Drops the rows that have lapsed, or those that lapse soonest if there are too many.
 -- A page at a time keeps the script short, and is more than one exchange can add.
 local function trim()

@@ -67,7 +67,7 @@ type Reply struct {
 // It returns a list of strings: its extra numbers, the new cursor, what each swap's row
 // holds, and then each changed row's key and value in turn.
 type Script[S Swap] struct {
-	// Lua comes from redisdoor.NewTimedScript.
+	// Lua comes from NewLua.
 	Lua *goredis.Script
 	// KeyEnds are how its KEYS end, after the start that they share.
 	KeyEnds []string
