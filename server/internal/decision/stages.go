@@ -24,7 +24,8 @@ const (
 	// charging asks the store. It waits for Redis, for a limit that holds the call, and
 	// for every settlement.
 	charging
-	// followingUp counts a denial towards a ban. It waits if there is one to count.
+	// followingUp counts a call in the guards that denied it, and a denial towards a ban. It
+	// waits if there is either to count.
 	followingUp
 	// answering judges the results, words the answer and tells the observers.
 	answering

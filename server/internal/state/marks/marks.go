@@ -25,6 +25,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // Marks are those that one store keeps.
@@ -116,7 +117,7 @@ func (m Marks) CountSettlements(settlements []Settlement) (repeated map[Settleme
 	const mostMeterBytes = 64
 	requests := make([]backend.Request, len(settlements))
 	for i, s := range settlements {
-		meter := s.Meter[:min(len(s.Meter), mostMeterBytes)]
+		meter := usertext.Clip(s.Meter, mostMeterBytes)
 		requests[i] = backend.Request{
 			Key:     fmt.Appendf(nil, "{settled:%x}%x", s.Receipt, meter),
 			Shape:   settledShape,
