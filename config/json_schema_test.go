@@ -19,7 +19,7 @@ type object = map[string]any
 
 var describedSections = []section{
 	nodeSection, limitSection, replacesSection, planSection, historySection, meterSection, weightSection, learnSection, growthSection, responseSection,
-	banSection, accelerationSection,
+	banSection, accelerationSection, entrySection, addressSection, settleSection, priceSection,
 }
 
 func definitionName(section string) string {

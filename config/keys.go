@@ -88,6 +88,7 @@ var (
 	domainSection = inheritedSection("the top level", []entry{
 		{"domain", needed(plain(textForm)), "The domain that calls name to get these rules."},
 		{"descriptors", listOf(within(nodeName)), "What the first entry of a descriptor is matched against."},
+		{"entries", mapOf(within(entrySection.name)), "Where Envoy finds the value of each entry key, for tollgate envoy."},
 		{"meters", mapOf(within(meterSection.name)), "Currencies by name. Each says what a call weighs."},
 		{"plans", mapOf(listOf(within(limitSection.name))), "Service levels by name. Each is a list of named limits."},
 	})
@@ -100,6 +101,7 @@ var (
 		{"rate_limits", listOf(within(limitSection.name)), "Limits that must all pass."},
 		{"cost", plain(amountForm), "Units for each hit, on this rule's limits. Default 1."},
 		{"plan", within(planSection.name), "Applies the limits of a consumer's plan."},
+		{"reports", plain(textForm), "The meter that hits on this rule are amounts of, once they have been served."},
 		{"descriptors", listOf(within(nodeName)), "What the next entry is matched against."},
 		{"shadow_mode", plain(boolForm), "Counts and reports, but never denies."},
 		{"quota_mode", plain(boolForm), "Such descriptors are alternatives: they deny a call only when all are over."},
@@ -130,6 +132,7 @@ var (
 		{"max_weight", plain(positiveForm), "Refuses a call that weighs more."},
 		{"max_growth", within(growthSection.name), "Refuses calls while their settled weight grows too fast. Needs a meter."},
 		{"on_exceeded", within(responseSection.name), "What happens to a call over the limit."},
+		{"notify_at", plain(textsForm), "Shares of the amount, such as [80%, 100%], at which usage is posted to --notify-url."},
 		{"on_store_error", choiceOf(policyNames), "What happens to a call when Redis fails."},
 		{"consistency", choiceOf(consistencyNames),
 			"Whether each call asks the store, or replicas count locally and share estimates."},
@@ -142,6 +145,7 @@ var (
 	})
 	planSection = newSection("plan", []entry{
 		{"by", needed(plain(textForm)), "The entry key whose value names the consumer."},
+		{"from", plain(textForm), "The entry key whose value names the plan of a consumer whose record names none."},
 		{"default", plain(textForm), "The plan of consumers that have none."},
 		{"history", form{kind: boolOrSectionForm, section: historySection.name},
 			"Keeps what each consumer used: true, or for how long."},
@@ -155,6 +159,8 @@ var (
 			"The weight of a call that nothing matches, or skip to leave the meter's limits out. Default 1."},
 		{"weights", listOf(within(weightSection.name)), "Weights for kinds of call. The first match wins."},
 		{"learn", within(learnSection.name), "Learns weights from settlements."},
+		{"settle", within(settleSection.name), "Says that calls are settled, and where Envoy finds their true amount."},
+		{"prices", listOf(within(priceSection.name)), "Makes this meter out of others. The first match wins."},
 	})
 	weightSection = newSection("a weight", []entry{
 		{"match", mapOf(plain(textForm)), "Entries that the call must hold. Values may hold *."},

@@ -66,6 +66,9 @@ type Limit struct {
 	AccelerationRate Amount
 	AccelerationUnit Unit
 	OnExceeded       Response
+	// NotifyAt holds, in ascending order, the percentages of the amount at which usage is
+	// posted to the webhook.
+	NotifyAt []Amount
 
 	// Lease is how long a place is held if it is never freed. It is set only for a limit
 	// on requests in flight.

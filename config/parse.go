@@ -100,6 +100,7 @@ type scope struct {
 	declaration yamlfile.Value
 	documents   []yamlfile.Fields
 	review      review
+	priceLists  []priceList
 }
 
 func newParser(options RuleOptions) *parser {
@@ -185,9 +186,10 @@ func (p *parser) declare(document yamlfile.Value) *scope {
 	s := &scope{
 		parser: p,
 		Domain: &Domain{
-			Name:   name.Text(),
-			Meters: map[string]*Meter{},
-			Plans:  map[string][]*Limit{},
+			Name:    name.Text(),
+			Entries: map[string]*Entry{},
+			Meters:  map[string]*Meter{},
+			Plans:   map[string][]*Limit{},
 		},
 		declaration: name,
 		documents:   []yamlfile.Fields{fields},
@@ -203,7 +205,9 @@ func (p *parser) declare(document yamlfile.Value) *scope {
 
 // read takes meters, plans and then descriptors, since each may name the ones before.
 func (s *scope) read() {
-	readDefinitions(s.documents, "meters", s.Meters, readMeter)
+	readDefinitions(s.documents, "entries", s.Entries, readEntry)
+	readDefinitions(s.documents, "meters", s.Meters, s.readMeter)
+	s.readPrices()
 	readDefinitions(s.documents, "plans", s.Plans, s.readPlan)
 	var nodes []yamlfile.Value
 	for _, document := range s.documents {
@@ -213,7 +217,7 @@ func (s *scope) read() {
 	s.review.reviewDomain(s.Domain, s.declaration)
 }
 
-// readDefinitions reads the map under one key of each document, which is "meters" or "plans".
+// readDefinitions reads the map under one key of each document, such as "meters".
 func readDefinitions[T any](documents []yamlfile.Fields, key string, into map[string]T, read func(yamlfile.Value) T) {
 	for _, document := range documents {
 		definitions, _ := document.Get(key).Map()

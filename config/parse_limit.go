@@ -69,6 +69,7 @@ func (s *scope) readLimit(v yamlfile.Value) *Limit {
 	s.readAlgorithmOptions(l, v, fields)
 	s.readPricing(l, fields)
 	s.readCharge(l, fields.Get("charge"))
+	l.NotifyAt = readThresholds(fields.Get("notify_at"))
 	return l
 }
 

@@ -6,7 +6,7 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-func readMeter(v yamlfile.Value) *Meter {
+func (s *scope) readMeter(v yamlfile.Value) *Meter {
 	fields, _ := meterSection.read(v)
 	m := &Meter{Name: v.Name()}
 	m.Default, m.Skip = readAmountOrSkip(fields.Get("default"))
@@ -14,12 +14,14 @@ func readMeter(v yamlfile.Value) *Meter {
 	for _, item := range items {
 		m.Weights = append(m.Weights, readWeight(item))
 	}
-	warnOfHiddenWeights(m.Weights, items)
+	warnOfHiddenWeights(m.Weights, items, "weight")
 
 	learn := fields.Get("learn")
 	if learnFields, ok := learnSection.read(learn); ok {
 		m.LearnBy = readKeys(learnSection.require(learn, learnFields, "by"))
 	}
+	m.Settle = readSettlement(fields.Get("settle"))
+	s.notePrices(m, fields)
 	return m
 }
 
@@ -29,10 +31,7 @@ func readWeight(v yamlfile.Value) (w Weight) {
 	if !ok && v.Present() {
 		return w
 	}
-	conditions, _ := fields.Get("match").Map()
-	for _, condition := range conditions {
-		w.Match = append(w.Match, Condition{Key: condition.Value.Name(), Pattern: condition.Value.Text()})
-	}
+	w.Match = readConditions(fields.Get("match"))
 
 	expr := fields.Get("expr")
 	if !expr.Present() {
@@ -49,6 +48,14 @@ func readWeight(v yamlfile.Value) (w Weight) {
 	}
 	w.Formula = formula
 	return w
+}
+
+func readConditions(match yamlfile.Value) (conditions []Condition) {
+	fields, _ := match.Map()
+	for _, field := range fields {
+		conditions = append(conditions, Condition{Key: field.Value.Name(), Pattern: field.Value.Text()})
+	}
+	return conditions
 }
 
 // readAmountOrSkip returns One along with skip, since a meter that skips by default still

@@ -229,12 +229,13 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 
 	plan := fields.Get("plan")
 	n.Plan = s.readPlanChoice(plan, path)
+	n.Reports = lookUp(fields.Get("reports"), "meter", s.Meters)
 	s.review.reviewNode(n, items, plan)
 
 	// A cost does not pass down to the node's children, which is what its author may expect.
 	hasLimits := len(items) > 0 || plan.Present()
 	if !hasLimits && !nodeSection.misspells(fields, "rate_limit") {
-		forbid(fields, "applies to the limits of its own descriptor, and this one has none", "cost")
+		forbid(fields, "applies to the limits of its own descriptor, and this one has none", "cost", "reports")
 	}
 }
 
@@ -255,7 +256,11 @@ func (s *scope) readPlanChoice(v yamlfile.Value, path []string) *PlanChoice {
 		return nil
 	}
 	by := planSection.require(v, fields, "by")
-	choice := &PlanChoice{By: by.Text(), Default: fields.Get("default").Text()}
+	choice := &PlanChoice{
+		By:      by.Text(),
+		From:    fields.Get("from").Text(),
+		Default: fields.Get("default").Text(),
+	}
 	choice.HistoryHours, choice.HistoryDays = readHistory(fields.Get("history"))
 	// The choice keeps only the name. This is to report a plan that is not defined.
 	lookUp(fields.Get("default"), "plan", s.Plans)

@@ -20,6 +20,8 @@ type Rules struct {
 // A Domain is the rules for calls that name it.
 type Domain struct {
 	Name string
+	// Entries says, for each entry key, where Envoy finds its value.
+	Entries map[string]*Entry
 	// Meters holds the domain's currencies by name.
 	Meters map[string]*Meter
 	// Plans holds the limits of each service level by its name.
@@ -78,6 +80,9 @@ type Node struct {
 	Limits []*Limit
 	// Plan, if set, applies the limits of a consumer's plan as well.
 	Plan *PlanChoice
+	// Reports, if set, makes the hits of a descriptor that ends here an amount of that meter,
+	// which has been served already. Only the limits on that meter apply to it.
+	Reports *Meter
 
 	// Shadow counts and reports, but never denies.
 	Shadow bool
@@ -105,7 +110,9 @@ type Regex struct {
 
 // A PlanChoice applies the plan of the consumer that the entry By names.
 type PlanChoice struct {
-	By      string
+	By string
+	// From, if not empty, is the entry that names the plan of a consumer whose record names none.
+	From    string
 	Default string // for consumers without a plan; none if empty
 	// HistoryHours and HistoryDays are how long usage is kept, by the hour and by the
 	// day. They are zero if it is not.
@@ -125,6 +132,25 @@ type Meter struct {
 	// LearnBy holds the entry keys that make a kind of call, whose weight is learned from
 	// settlements. It is nil unless the meter learns.
 	LearnBy []string
+	// Settle is nil unless the rules say that the meter's calls are settled.
+	Settle *Settlement
+	// Prices, if set, make the meter out of others. They are tried in order, and the first that
+	// matches wins. Default is for a call that none matches.
+	Prices []Price
+}
+
+// A Price says what a call that holds an entry for each of Match weighs: the sum of its
+// weights on some other meters, each times an amount, over Per.
+type Price struct {
+	Match []Condition
+	Per   int64
+	Of    []PricePart // by the meters' names
+}
+
+// A PricePart is what Price.Per units of a meter cost. That meter has no prices itself.
+type PricePart struct {
+	Meter  *Meter
+	Amount Amount
 }
 
 // A Weight applies to calls that hold an entry for each of Match.

@@ -184,15 +184,16 @@ func covers(wide, narrow string) bool {
 	return false
 }
 
-// warnOfHiddenWeights reports the weights whose calls an earlier one always takes.
-func warnOfHiddenWeights(weights []Weight, items []yamlfile.Value) {
+// warnOfHiddenWeights reports the weights whose calls an earlier one always takes. The
+// noun is what the file calls them, since prices are matched in the same way.
+func warnOfHiddenWeights(weights []Weight, items []yamlfile.Value, noun string) {
 	for i, weight := range weights {
 		candidates := weights[:min(i, mostEarlierWeights)]
 		by := slices.IndexFunc(candidates, func(earlier Weight) bool { return takesAllCalls(earlier, weight) })
 		// An empty item has a fault of its own.
 		if by >= 0 && items[i].Present() {
-			items[i].Warnf("this weight never applies: the one at %s takes all of its calls; put the narrower first",
-				items[by].Where())
+			items[i].Warnf("this %s never applies: the one at %s takes all of its calls; put the narrower first",
+				noun, items[by].Where())
 		}
 	}
 }

@@ -66,6 +66,9 @@ func (r *review) lightestOn(m *Meter) Amount {
 
 // lightestWeight takes a weight that is not known beforehand for 0, so that no warning is false.
 func lightestWeight(m *Meter) Amount {
+	if m.Prices != nil {
+		return 0
+	}
 	least := neverWeighed
 	// A weight without conditions takes every call that would have had the default.
 	hasCatchAll := slices.ContainsFunc(m.Weights, func(w Weight) bool { return w.Match == nil })

@@ -86,6 +86,9 @@ type rulesWriter struct {
 
 func (w rulesWriter) domain(domain *config.Domain) {
 	w.textField("Name", domain.Name)
+	if len(domain.Entries) > 0 {
+		mapField(w.digest, "Entries", domain.Entries, w.entry)
+	}
 	mapField(w.digest, "Meters", domain.Meters, w.meter)
 	mapField(w.digest, "Plans", domain.Plans, w.plan)
 	listField(w.digest, "Nodes", domain.Nodes, w.node)
@@ -104,6 +107,7 @@ func (w rulesWriter) node(node *config.Node) {
 	w.numberField("Cost", int64(node.Cost))
 	listField(w.digest, "Limits", node.Limits, w.limit)
 	optionalField(w.digest, "Plan", node.Plan, w.planChoice)
+	optionalField(w.digest, "Reports", node.Reports, w.meter)
 	w.flagField("Shadow", node.Shadow)
 	w.flagField("Quota", node.Quota)
 	w.flagField("ShareThreshold", node.ShareThreshold)
@@ -132,6 +136,7 @@ func (w rulesWriter) network(network netip.Prefix) {
 
 func (w rulesWriter) planChoice(choice *config.PlanChoice) {
 	w.textField("By", choice.By)
+	w.textField("From", choice.From)
 	w.textField("Default", choice.Default)
 	w.numberField("HistoryHours", int64(choice.HistoryHours))
 	w.numberField("HistoryDays", int64(choice.HistoryDays))
@@ -174,6 +179,7 @@ func (w rulesWriter) limit(limit *config.Limit) {
 		w.text("OnExceeded")
 		w.response(&limit.OnExceeded)
 	}
+	listField(w.digest, "NotifyAt", limit.NotifyAt, w.amount)
 	w.numberField("Lease", int64(limit.Lease))
 	w.endTwice()
 }
@@ -220,20 +226,39 @@ func (w rulesWriter) ban(ban *bans.Policy) {
 // meter writes the meter's own digest, so that a long list of weights is read only once.
 func (w rulesWriter) meter(meter *config.Meter) {
 	if w.meters[meter] == "" {
-		w.meters[meter] = digestOfMeter(meter)
+		w.meters[meter] = digestOfMeter(meter, w.meters)
 	}
 	w.text(w.meters[meter])
 }
 
-func digestOfMeter(meter *config.Meter) string {
-	w := rulesWriter{digest: newDigest()}
+func digestOfMeter(meter *config.Meter, known map[*config.Meter]string) string {
+	w := rulesWriter{digest: newDigest(), meters: known}
 	w.textField("Name", meter.Name)
 	w.numberField("Default", int64(meter.Default))
 	w.flagField("Skip", meter.Skip)
 	listField(w.digest, "Weights", meter.Weights, w.weight)
 	listField(w.digest, "LearnBy", meter.LearnBy, w.text)
+	optionalField(w.digest, "Settle", meter.Settle, w.settlement)
+	listField(w.digest, "Prices", meter.Prices, w.price)
 	w.end()
 	return w.sum()
+}
+
+func (w rulesWriter) price(price config.Price) {
+	listField(w.digest, "Match", price.Match, w.condition)
+	w.numberField("Per", price.Per)
+	listField(w.digest, "Of", price.Of, w.pricePart)
+	w.end()
+}
+
+func (w rulesWriter) pricePart(part config.PricePart) {
+	optionalField(w.digest, "Meter", part.Meter, w.meter)
+	w.numberField("Amount", int64(part.Amount))
+	w.end()
+}
+
+func (w rulesWriter) amount(amount config.Amount) {
+	w.text(amount.String())
 }
 
 func (w rulesWriter) weight(weight config.Weight) {

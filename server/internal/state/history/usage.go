@@ -39,6 +39,7 @@ type Kind byte
 const (
 	Units         Kind = 'u' // of a meter, after settlements and refunds
 	Estimated     Kind = 'e' // of a meter, as first charged
+	Unsettled     Kind = 's' // calls that still stand at no true amount on a meter
 	DeniedBy      Kind = 'd' // calls that a limit denied
 	OverLimit     Kind = 'o' // calls that were allowed past a limit
 	RefusedProbes Kind = 'p' // it has no label
