@@ -39,7 +39,7 @@ func startEnvoy(t testing.TB, config string, s *service, edits ...string) proxy 
 		"10001", testenv.Port(testenv.FreeAddr(t)), "10002", testenv.Port(testenv.FreeAddr(t)),
 	)...).Replace(config)
 	path := testenv.WriteFile(t, filepath.Join(t.TempDir(), "envoy.yaml"), config)
-	process := testenv.Start(t, exec.Command(testenv.Tool(t, "envoy"), "-c", path, "--concurrency", "1", "--disable-hot-restart"))
+	process := testenv.Start(t, exec.Command(testenv.Envoy(t), "-c", path, "--concurrency", "1", "--disable-hot-restart"))
 	testenv.Eventually(t, "Envoy starts", func() bool { return process.Exited() || strings.Contains(process.Output(), "starting workers") })
 	process.AwaitListening(t, p.addr)
 	p.process = process
