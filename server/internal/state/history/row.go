@@ -83,6 +83,10 @@ func (r *row) parse(value string) error {
 	}
 	for in.More() {
 		slot := in.below(slots)
+		// Adding to a row and closing its hours both rely on the order of its cells.
+		if len(r.cells) > 0 && slot <= r.cells[len(r.cells)-1].slot {
+			in.Fail()
+		}
 		r.cells = append(r.cells, cell{slot: slot, body: in.Text()})
 	}
 	return in.err()
