@@ -127,7 +127,8 @@ func (a *api) respondWithTotals(w http.ResponseWriter, r *http.Request) error {
 	}
 
 	// The usage that was counted without its id ends the last page.
-	pooled, err := q.domain.PooledTotal(r.Context(), span)
+	pooled := new(history.Usage)
+	err = q.domain.VisitPooled(r.Context(), span, func(p history.Portion) { pooled.Add(p.Usage) })
 	if err != nil {
 		return err
 	}
@@ -146,9 +147,12 @@ func (q historyQuery) totalsOfPage(ctx context.Context, firstShard int, span his
 	var shards [shardsPerPage]map[string]*history.Usage
 	var reads errgroup.Group
 	for i := range shards {
-		reads.Go(func() (err error) {
-			shards[i], err = q.domain.Totals(ctx, firstShard+i, span)
-			return err
+		shards[i] = map[string]*history.Usage{}
+		reads.Go(func() error {
+			return q.domain.VisitShard(ctx, firstShard+i, span, func(p history.Portion) {
+				shards[i][p.ID] = cmp.Or(shards[i][p.ID], new(history.Usage))
+				shards[i][p.ID].Add(p.Usage)
+			})
 		})
 	}
 	if err := reads.Wait(); err != nil {

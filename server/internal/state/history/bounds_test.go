@@ -115,7 +115,7 @@ func TestPartOfADayIsRefusedIfItsHoursLapsedUnderAShorterRetention(t *testing.T)
 	r.Keep(map[string]history.Retention{"a {domain}": {Hours: 1000, Days: 400}})
 	span, err := r.SpanOfTotals(start.Add(time.Hour), clock.Now())
 	testenv.Must(t, err)
-	_, err = r.Totals(t.Context(), history.ShardOf("alice"), span)
+	err = r.VisitShard(t.Context(), history.ShardOf("alice"), span, func(history.Portion) {})
 	equal(t, "the refusal", errors.Is(err, history.ErrSplitDay), true)
 }
 

@@ -105,7 +105,7 @@ func BenchmarkFootprint(b *testing.B) {
 }
 
 // measure writes 100 to 1,000 calls an hour, with denials in one period of ten, and
-// on the meter about 500 units a call.
+// on the meter about 500 units a call. Each consumer stays on one plan, and in one group.
 func (h habit) measure(b *testing.B, store history.Store, size func() float64) {
 	clock, random := testenv.NewClock(), rand.New(rand.NewPCG(1, 2))
 	clock.Advance(12 * time.Hour)
@@ -122,7 +122,8 @@ func (h habit) measure(b *testing.B, store history.Store, size func() float64) {
 			u.Count(tokens, history.Whole(u.Allowed*(400+random.Int64N(200))))
 			u.Count(history.Name{Kind: history.Estimated, Label: "tokens"}, history.Product(uint64(u.Allowed), config.One, 500*config.One))
 		}
-		r.Add(id, clock.Now().Add(-ago), &u)
+		at := clock.Now().Add(-ago)
+		r.AddUnder(subscriptionAt(at, "business", "acme-inc"), id, at, &u)
 	}
 	const perShard = (consumers + history.Shards - 1) / history.Shards
 	for i, found := 0, 0; found < perShard; i++ {

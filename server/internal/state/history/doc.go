@@ -17,6 +17,8 @@
 //	flush.go     gathers entries into batches, and sends each until it lands
 //	merge.go     works out the write that adds a batch to the stored rows
 //	row.go       encodes those rows
+//	shares.go    keeps beside the usage the plan, group and cycle of subscription.go
 //	store.go     says how they are laid out, in memory.go, file.go or redis.go
-//	periods.go   reads one consumer's usage back, and totals.go everyone's
+//	portions.go  reads rows back
+//	periods.go   sums one consumer's usage, groups.go a group's, and totals.go everyone's
 package history

@@ -143,7 +143,7 @@ func (m *merge) admitNewIDs(ctx context.Context) error {
 func (m *merge) moveToPool(index int) {
 	for e := m.entries[index]; e != nil; e = e.next {
 		// The entry is copied, since linking it into another list would change the batch.
-		m.entries[m.poolIndex] = &entry{hour: e.hour, next: m.entries[m.poolIndex], Usage: e.Usage}
+		m.entries[m.poolIndex] = &entry{hour: e.hour, subscription: e.subscription, next: m.entries[m.poolIndex], Usage: e.Usage}
 		m.pooledEntries++
 	}
 	m.entries[index] = nil
@@ -186,7 +186,7 @@ func (m *merge) mergeMainRow(id, stored string, list *entry) (string, error) {
 	}
 	for e := list; e != nil; e = e.next {
 		slot := firstHourSlot + e.hour - m.batch.volume.firstHour()
-		if err := m.row.add(slot, &e.Usage); err != nil {
+		if err := m.row.addUnder(slot, e.subscription, &e.Usage); err != nil {
 			return "", err
 		}
 	}

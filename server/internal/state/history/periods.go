@@ -2,7 +2,6 @@ package history
 
 import (
 	"context"
-	"fmt"
 	"maps"
 	"slices"
 	"time"
@@ -18,43 +17,65 @@ type Period struct {
 // leaving out those with none, and the span of those periods. It first writes what this
 // replica holds for the consumer. What other replicas hold is not in the answer.
 func (d *Domain) Periods(ctx context.Context, id string, from, to time.Time, step Step) ([]Period, Span, error) {
-	asked := Span{from: step.floor(hourOf(from)), to: step.ceiling(to)}
-	span := asked.within(d.kept(step))
+	span := d.spanOfPeriods(from, to, step)
 	shard := shardOf(id)
 	if err := d.flush(ctx, shard); err != nil {
 		return nil, span, err
 	}
 
-	sums := map[int]*Usage{} // by the period's first hour
-	sumOfPeriod := func(start int, length Step) *Usage {
-		// A day's cell says nothing of its hours, but an hour's cell counts towards its day.
-		if length > step || !span.holds(start, length) {
-			return nil
-		}
-		return sumFor(sums, step.floor(start))
-	}
+	sums := periodSums{step: step}
+	reader := portionReader{span: span, visit: sums.add}
 	for _, v := range span.volumes(d.name, shard) {
-		// The Main table has every day, but only the hours of the latest.
-		var days []Table
-		if step == Hour {
-			days = span.days(v)
-		}
-		tables := mainAndDays(days, []string{id})
+		tables := tablesOfPeriods(v, span, step, []string{id})
 		if err := d.recorder.Store.Read(ctx, v, tables); err != nil {
 			return nil, span, err
 		}
-		for _, table := range tables {
-			if err := sumRow(v, id, table.Values[0], sumOfPeriod); err != nil {
-				return nil, span, err
-			}
+		if err := reader.readTables(v, tables, 0); err != nil {
+			return nil, span, err
 		}
 	}
+	return sums.inOrder(), span, nil
+}
 
-	var periods []Period
-	for _, hour := range slices.Sorted(maps.Keys(sums)) {
-		periods = append(periods, Period{Start: startOf(hour), Usage: *sums[hour]})
+// spanOfPeriods returns the kept hours or days that overlap a time.
+func (d *Domain) spanOfPeriods(from, to time.Time, step Step) Span {
+	asked := Span{from: step.floor(hourOf(from)), to: step.ceiling(to)}
+	return asked.within(d.kept(step))
+}
+
+// periodSums sums portions by the hour or the day.
+type periodSums struct {
+	step Step
+	sums map[int]*Usage // by the period's first hour
+}
+
+// add adds a portion to its period.
+func (s *periodSums) add(p Portion) {
+	// A day's cell says nothing of its hours, but an hour's cell counts towards its day.
+	if p.length > s.step {
+		return
 	}
-	return periods, span, nil
+	if s.sums == nil {
+		s.sums = map[int]*Usage{}
+	}
+	sumFor(s.sums, s.step.floor(hourOf(p.Start))).Add(p.Usage)
+}
+
+// inOrder returns the periods that have usage.
+func (s *periodSums) inOrder() (periods []Period) {
+	for _, hour := range slices.Sorted(maps.Keys(s.sums)) {
+		periods = append(periods, Period{Start: startOf(hour), Usage: *s.sums[hour]})
+	}
+	return periods
+}
+
+// tablesOfPeriods returns what to read for some ids' periods in a span.
+func tablesOfPeriods(v Volume, span Span, step Step, ids []string) []Rows {
+	// The Main table has every day, but only the hours of the latest.
+	if step == Day {
+		return mainAndDays(nil, ids)
+	}
+	return mainAndDays(span.days(v), ids)
 }
 
 // mainAndDays returns what to read for some ids: the Main table, and then each day's.
@@ -72,24 +93,4 @@ func sumFor[Key comparable](sums map[Key]*Usage, key Key) *Usage {
 		sums[key] = new(Usage)
 	}
 	return sums[key]
-}
-
-// sumRow adds each cell of a stored row to the sum that choose gives for its time, if any.
-// A row that cannot be read is an error, so that it is never invoiced as no usage.
-func sumRow(v Volume, id, value string, choose func(start int, length Step) *Usage) error {
-	blame := func(err error) error { return fmt.Errorf("the stored history of %q %w", id, err) }
-	var r row
-	if err := r.parse(value); err != nil {
-		return blame(err)
-	}
-	for _, c := range r.cells {
-		sum := choose(v.firstHour()+c.hour(), c.length())
-		if sum == nil {
-			continue
-		}
-		if err := r.addCellTo(sum, c); err != nil {
-			return blame(err)
-		}
-	}
-	return nil
 }

@@ -90,10 +90,11 @@ type shard struct {
 	unsent []*batch
 }
 
-// An entry is one consumer's usage in one hour.
+// An entry is one consumer's usage in one hour, under one subscription.
 type entry struct {
-	hour int    // from the Unix epoch
-	next *entry // another hour of the same consumer
+	hour         int // from the Unix epoch
+	subscription Subscription
+	next         *entry // another of the same consumer
 	Usage
 }
 
@@ -145,12 +146,15 @@ func (r *Recorder) Domain(name string) *Domain {
 // IsValidID reports whether a consumer with this id could have a record. Others are pooled.
 func IsValidID(id string) bool { return policy.Key{Domain: "any", ID: id}.Validate() == nil }
 
-// Add counts usage for a consumer. It waits for no store, and keeps neither id nor u.
-func (d *Domain) Add(id string, at time.Time, u *Usage) {
+// Add is AddUnder for usage whose subscription is not known.
+func (d *Domain) Add(id string, at time.Time, u *Usage) { d.AddUnder(Subscription{}, id, at, u) }
+
+// AddUnder counts usage for a consumer. It waits for no store, and keeps none of its arguments.
+func (d *Domain) AddUnder(subscription Subscription, id string, at time.Time, u *Usage) {
 	hour := hourOf(at)
 	s := &d.shards[shardOf(id)]
 	// Adding to an entry takes no room, so the bounds apply only to new ones.
-	found := s.addToEntry(id, hour, u)
+	found := s.addToEntry(id, hour, subscription, u)
 	if found {
 		return
 	}
@@ -160,12 +164,12 @@ func (d *Domain) Add(id string, at time.Time, u *Usage) {
 	switch {
 	case d.mustPool(id, held):
 		r.Pooled.Add(1)
-		d.Add(PooledID, at, u)
+		d.AddUnder(subscription, PooledID, at, u)
 	case held >= r.Bounds.Held:
 		r.Dropped.Add(1)
 	default:
 		r.Held.Add(1)
-		s.addEntry(id, hour, u)
+		s.addEntry(id, hour, subscription, u)
 	}
 }
 
@@ -181,11 +185,11 @@ func (d *Domain) mustPool(id string, held int64) bool {
 	return held >= r.Bounds.HeldUnregistered && !r.Registry.Remembers(d.name, id)
 }
 
-func (s *shard) addToEntry(id string, hour int, u *Usage) (found bool) {
+func (s *shard) addToEntry(id string, hour int, subscription Subscription, u *Usage) (found bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for e := s.pending[id]; e != nil; e = e.next {
-		if e.hour == hour {
+		if e.hour == hour && e.subscription == subscription {
 			e.Add(u)
 			return true
 		}
@@ -194,8 +198,8 @@ func (s *shard) addToEntry(id string, hour int, u *Usage) (found bool) {
 }
 
 // addEntry may add a second entry for an hour, if two calls race. Both are written.
-func (s *shard) addEntry(id string, hour int, u *Usage) {
-	e := &entry{hour: hour}
+func (s *shard) addEntry(id string, hour int, subscription Subscription, u *Usage) {
+	e := &entry{hour: hour, subscription: subscription.clone()}
 	e.Add(u)
 	id = strings.Clone(id) // or it would keep a whole call alive
 

@@ -38,6 +38,18 @@ func (r registry) Registered(_ context.Context, domain string, ids []string) (re
 	return registered, nil
 }
 
+// Groups puts each id such as acme/alice in the group before its slash.
+func (registry) Groups(_ context.Context, _ string, ids []string) (groups []string, _ error) {
+	for _, id := range ids {
+		group, _, isMember := strings.Cut(id, "/")
+		if !isMember {
+			group = ""
+		}
+		groups = append(groups, group)
+	}
+	return groups, nil
+}
+
 func (registry) Remembers(_, id string) bool { return !strings.HasPrefix(id, "stranger") }
 
 // A replica is a recorder with the history of one domain.
@@ -70,17 +82,16 @@ func (r replica) totals(from, to time.Time) map[string]*history.Usage {
 	span, err := r.SpanOfTotals(from, to)
 	testenv.Must(r.t, err)
 	all := map[string]*history.Usage{}
-	for shard := range history.Shards {
-		totals, err := r.Totals(r.t.Context(), shard, span)
-		testenv.Must(r.t, err)
-		for id, u := range totals {
-			all[id] = u
+	add := func(p history.Portion) {
+		if all[p.ID] == nil {
+			all[p.ID] = new(history.Usage)
 		}
+		all[p.ID].Add(p.Usage)
 	}
-	pooled, err := r.PooledTotal(r.t.Context(), span)
-	if testenv.Must(r.t, err); !pooled.IsEmpty() {
-		all[history.PooledID] = pooled
+	for shard := range history.Shards {
+		testenv.Must(r.t, r.VisitShard(r.t.Context(), shard, span, add))
 	}
+	testenv.Must(r.t, r.VisitPooled(r.t.Context(), span, add))
 	return all
 }
 

@@ -15,7 +15,8 @@ import (
 // then to the end each cell's slot and body. Numbers are varints, and a text is its length
 // and its bytes.
 type row struct {
-	// names are those of the cells' figures, so that each is stored only once.
+	// names are those of the cells' figures, so that each is stored only once. Some say
+	// what subscription the usage was under, as shares.go explains.
 	names []Name
 	// cells are in the order of their slots, so days come before hours.
 	cells []cell
@@ -149,6 +150,10 @@ func (r *row) encodeBody(u *Usage) string {
 	b = binary.AppendUvarint(b, uint64(u.Denied))
 	b = appendQuantity(b, u.Requests)
 	for _, figure := range u.Figures {
+		// Once an hour's calls are all settled, saying so would only take room.
+		if figure.Kind == Unsettled && figure.Quantity == (Quantity{}) {
+			continue
+		}
 		index := slices.Index(r.names, figure.Name)
 		if index < 0 {
 			index = len(r.names)

@@ -55,6 +55,9 @@ func (s Span) within(bounds Span) Span {
 	return Span{from: clamp(s.from), to: clamp(max(s.to, s.from))}
 }
 
+// wholeDays returns the days that the span reaches into.
+func (s Span) wholeDays() Span { return Span{from: Day.floor(s.from), to: Day.ceiling(s.To())} }
+
 // volumes returns those of a shard that the span reaches into.
 func (s Span) volumes(domain string, shard int) (volumes []Volume) {
 	if s.isEmpty() {

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -33,60 +34,93 @@ func (d *Domain) SpanOfTotals(from, to time.Time) (Span, error) {
 	return span, nil
 }
 
-// Totals returns the usage in a span of each consumer of a shard that has any. It leaves
-// out the pooled usage, which PooledTotal gives.
-func (d *Domain) Totals(ctx context.Context, shard int, span Span) (map[string]*Usage, error) {
+// VisitShard visits the portions in a span of each consumer of a shard. It leaves out the
+// pooled usage, which VisitPooled gives.
+func (d *Domain) VisitShard(ctx context.Context, shard int, span Span, visit func(Portion)) error {
+	return d.visitRows(ctx, shard, span, func(v Volume, main map[string]string) error {
+		t := d.newTotals(span, visit)
+		if len(span.splitDays(v)) > 0 {
+			// Main is read again, at one instant with the days' tables. Otherwise hours that
+			// moved from it to them in between would be counted twice.
+			return t.readAndAdd(ctx, v, slices.Collect(maps.Keys(main)))
+		}
+		for id, value := range main {
+			if err := t.readMain(v, id, value); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// visitRows visits the consumers' rows of the Main table of each of a shard's volumes in a span.
+func (d *Domain) visitRows(ctx context.Context, shard int, span Span, visit func(Volume, map[string]string) error) error {
 	volumes, headers, err := d.rowOfEachVolume(ctx, shard, span, headerID)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	t := d.newTotals(span)
 	for i, v := range volumes {
-		if err := t.addVolume(ctx, v, headers[i]); err != nil {
-			return nil, err
+		main, err := d.scan(ctx, v, headers[i])
+		if err != nil {
+			return err
+		}
+		delete(main, PooledID)
+		if err := visit(v, main); err != nil {
+			return err
 		}
 	}
-	return t.sums, nil
+	return nil
 }
 
-// PooledTotal returns the usage in a span of the ids that have no rows of their own.
-// Each shard has a part of it.
-func (d *Domain) PooledTotal(ctx context.Context, span Span) (*Usage, error) {
-	var parts [Shards]*Usage
-	var reads errgroup.Group
-	reads.SetLimit(shardsPerTurn)
-	for shard := range parts {
-		reads.Go(func() (err error) {
-			parts[shard], err = d.pooledInShard(ctx, shard, span)
-			return err
+// VisitPooled visits the portions in a span of the ids that have no rows of their own,
+// one at a time. Each shard has some.
+func (d *Domain) VisitPooled(ctx context.Context, span Span, visit func(Portion)) error {
+	visit = oneAtATime(visit)
+	return forEachShard(ctx, func(ctx context.Context, shard int) error {
+		return d.visitPooledInShard(ctx, shard, span, visit)
+	})
+}
+
+// forEachShard works on several shards at once, and stops at the first error.
+func forEachShard(ctx context.Context, work func(ctx context.Context, shard int) error) error {
+	shards, ctx := errgroup.WithContext(ctx)
+	shards.SetLimit(shardsPerTurn)
+	for shard := range Shards {
+		shards.Go(func() error {
+			if err := ctx.Err(); err != nil {
+				return err
+			}
+			return work(ctx, shard)
 		})
 	}
-	if err := reads.Wait(); err != nil {
-		return nil, err
-	}
-	total := new(Usage)
-	for _, part := range parts {
-		total.Add(part)
-	}
-	return total, nil
+	return shards.Wait()
 }
 
-func (d *Domain) pooledInShard(ctx context.Context, shard int, span Span) (*Usage, error) {
+func oneAtATime(visit func(Portion)) func(Portion) {
+	var mu sync.Mutex
+	return func(p Portion) {
+		mu.Lock()
+		defer mu.Unlock()
+		visit(p)
+	}
+}
+
+func (d *Domain) visitPooledInShard(ctx context.Context, shard int, span Span, visit func(Portion)) error {
 	volumes, pooled, err := d.rowOfEachVolume(ctx, shard, span, PooledID)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	t := d.newTotals(span)
+	t := d.newTotals(span, visit)
 	for i, v := range volumes {
 		// Most volumes have no pooled row, and cost no further read.
 		if pooled[i] == "" {
 			continue
 		}
 		if err := t.readAndAdd(ctx, v, []string{PooledID}); err != nil {
-			return nil, err
+			return err
 		}
 	}
-	return sumFor(t.sums, PooledID), nil
+	return nil
 }
 
 // rowOfEachVolume writes what a shard holds, and then reads one row from each of its volumes in a span.
@@ -99,39 +133,18 @@ func (d *Domain) rowOfEachVolume(ctx context.Context, shard int, span Span, id s
 	return volumes, values, err
 }
 
-// totals sums consumers' usage in a span.
+// totals reads what a total of a span needs.
 type totals struct {
 	store Store
-	span  Span
-	sums  map[string]*Usage // by id
+	portionReader
 }
 
-func (d *Domain) newTotals(span Span) totals {
-	return totals{store: d.recorder.Store, span: span, sums: map[string]*Usage{}}
-}
-
-// addVolume adds all the consumers of a volume.
-func (t totals) addVolume(ctx context.Context, v Volume, storedHeader string) error {
-	main, err := t.scan(ctx, v, storedHeader)
-	if err != nil {
-		return err
-	}
-	delete(main, PooledID)
-	if len(t.span.splitDays(v)) > 0 {
-		// Main is read again, at one instant with the days' tables. Otherwise hours that
-		// moved from it to them in between would be counted twice.
-		return t.readAndAdd(ctx, v, slices.Collect(maps.Keys(main)))
-	}
-	for id, value := range main {
-		if err := t.addRow(v, id, value); err != nil {
-			return err
-		}
-	}
-	return nil
+func (d *Domain) newTotals(span Span, visit func(Portion)) *totals {
+	return &totals{store: d.recorder.Store, portionReader: portionReader{span: span, visit: visit}}
 }
 
 // scan returns the consumers' rows of a Main table, by id.
-func (t totals) scan(ctx context.Context, v Volume, storedHeader string) (map[string]string, error) {
+func (d *Domain) scan(ctx context.Context, v Volume, storedHeader string) (map[string]string, error) {
 	h, err := parseHeader(v, storedHeader)
 	if err != nil {
 		return nil, err
@@ -140,7 +153,7 @@ func (t totals) scan(ctx context.Context, v Volume, storedHeader string) (map[st
 	if h.rows == 0 {
 		return rows, nil
 	}
-	err = t.store.Scan(ctx, v, func(id, value string) { rows[id] = value })
+	err = d.recorder.Store.Scan(ctx, v, func(id, value string) { rows[id] = value })
 	if err != nil {
 		return nil, err
 	}
@@ -154,7 +167,7 @@ func (t totals) scan(ctx context.Context, v Volume, storedHeader string) (map[st
 
 // readAndAdd adds some consumers' rows of the Main table, and of the days that the span splits.
 // Nothing is counted twice, since the cell of a split day is not wholly in the span.
-func (t totals) readAndAdd(ctx context.Context, v Volume, ids []string) error {
+func (t *totals) readAndAdd(ctx context.Context, v Volume, ids []string) error {
 	days := t.span.splitDays(v)
 	for chunk := range slices.Chunk(ids, rowsPerBatch) {
 		tables := mainAndDays(days, chunk)
@@ -169,31 +182,20 @@ func (t totals) readAndAdd(ctx context.Context, v Volume, ids []string) error {
 }
 
 // addTables adds rows that were read together, with those of Main first.
-func (t totals) addTables(v Volume, tables []Rows) error {
-	main := tables[0]
-	for _, rows := range tables {
-		for i, id := range rows.IDs {
+func (t *totals) addTables(v Volume, tables []Rows) error {
+	for i, main := range tables[0].Values {
+		for _, day := range tables[1:] {
 			// Hours can be gone within their retention, if it was shorter or memory ran out.
-			lacksHours := rows.Table != Main && rows.Values[i] == ""
-			if lacksHours && hasClosed(main.Values[i], rows.Table) {
-				date := startOf(v.firstHourOf(rows.Table)).Format(time.DateOnly)
+			if day.Values[i] == "" && hasClosed(main, day.Table) {
+				date := startOf(v.firstHourOf(day.Table)).Format(time.DateOnly)
 				return fmt.Errorf("the hours of %s are gone; %w", date, ErrSplitDay)
 			}
-			if err := t.addRow(v, id, rows.Values[i]); err != nil {
-				return err
-			}
+		}
+		if err := t.readTables(v, tables, i); err != nil {
+			return err
 		}
 	}
 	return nil
-}
-
-func (t totals) addRow(v Volume, id, value string) error {
-	return sumRow(v, id, value, func(start int, length Step) *Usage {
-		if !t.span.holds(start, length) {
-			return nil
-		}
-		return sumFor(t.sums, id)
-	})
 }
 
 // hasClosed reports whether a row of a Main table has moved out the hours of a day.
