@@ -22,6 +22,9 @@ import (
 // MaxIDLength is the most bytes in the id of a consumer or group.
 const MaxIDLength = 256
 
+// MaxCycleDay is the highest CycleDay of a record.
+const MaxCycleDay = 31
+
 const maxDomainLength = 4 * MaxIDLength
 
 // domainEnd comes between the domain and the id in a stored key, so no domain may hold it.
@@ -82,6 +85,9 @@ type Record struct {
 	Plan string `json:"plan,omitempty"`
 	// Group is the id of the group whose plan the consumer also draws on.
 	Group string `json:"group,omitempty"`
+	// CycleDay is the day of the month, up to MaxCycleDay, on which its calendar months begin.
+	// If it is 0, a consumer follows its group, and otherwise they begin on the first.
+	CycleDay int `json:"cycle_day,omitempty"`
 	// Overrides replace the amounts of the plan's limits, by limit name.
 	Overrides map[string]config.Amount `json:"overrides,omitempty"`
 	// Special are the overrides that are unlimited, expire or are for one entry. Releases skip
