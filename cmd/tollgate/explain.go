@@ -33,7 +33,7 @@ func newExplain() *cobra.Command {
 		Short: "Show how a call would be priced, without a server",
 		Long: `Show the rule that each descriptor matches, or why none does, and what the call
 would spend of each limit. It works offline, so it knows nothing of learned weights,
-and puts every consumer on --plan or else the default plan.
+and puts every consumer on --plan, or else the plan that the call names or the default.
 
 ` + descriptorHelp,
 		Example: `  tollgate explain --rules examples/envoy/rules.yaml maps developer=alice,api=geocode
@@ -78,7 +78,7 @@ func (e *explainCommand) run(cmd *cobra.Command, args []string) error {
 }
 
 // explain matches and prices a call as a server would, and stops short of asking a store.
-// With no plan, each consumer gets its rule's default.
+// With no plan, each consumer is taken to have no record.
 func explain(index *descriptors.Index, call *descriptors.Call, plan string) ([]descriptors.Explanation, error) {
 	var bill descriptors.Bill
 	if err := bill.Match(index, call); err != nil {

@@ -62,6 +62,9 @@ func printTop(w io.Writer, top adminapi.Top) error {
 			}
 		}
 		plan := cmp.Or(forTerminal(consumer.Plan), "-")
+		if consumer.PlanAssumed {
+			plan += " (assumed)"
+		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%d\t%s\n", forTerminal(consumer.ID), plan, limit, used, consumer.Denials, nextCall)
 	}
 	return table.Flush()

@@ -20,6 +20,8 @@ type RankedConsumer struct {
 	Registered bool   `json:"registered"`
 	Plan       string `json:"plan,omitempty"`
 	Group      string `json:"group,omitempty"`
+	// PlanAssumed says that Plan is only the default, and the consumer's calls may name another.
+	PlanAssumed bool `json:"plan_assumed,omitempty"`
 	// Throttled is whether its next call would be denied or delayed.
 	Throttled bool `json:"throttled"`
 	// Denials is a lower bound on how many of its calls were lately denied, including those

@@ -58,7 +58,7 @@ func refuseWithoutPlans(domain string) error {
 // rank measures the candidates a step at a time, and keeps only the leaders between steps.
 func (a *api) rank(r *http.Request, index *descriptors.Index, size int) (adminapi.Top, error) {
 	deadline := time.Now().Add(rankingPatience)
-	ids, denials, err := a.candidates(r.Context(), r.PathValue("domain"))
+	ids, seen, err := a.candidates(r.Context(), r.PathValue("domain"))
 	if err != nil {
 		return adminapi.Top{}, err
 	}
@@ -68,7 +68,7 @@ func (a *api) rank(r *http.Request, index *descriptors.Index, size int) (adminap
 			top.Complete = false
 			break
 		}
-		measured, err := a.measureAll(r, index, step, denials)
+		measured, err := a.measureAll(r, index, step, seen)
 		if err != nil {
 			return adminapi.Top{}, err
 		}
@@ -90,21 +90,28 @@ func byUrgency(x, y adminapi.RankedConsumer) int {
 	return cmp.Or(cmp.Compare(y.Denials, x.Denials), cmp.Compare(y.Share, x.Share), cmp.Compare(x.ID, y.ID))
 }
 
+// A sighting is what the replicas know of a consumer's recent calls.
+type sighting struct {
+	denials int64
+	plan    string // "" if it is not known
+}
+
 // candidates returns whom to rank, the likeliest first: those that any replica has lately
 // denied, those that this one has seen, and the registered.
-func (a *api) candidates(ctx context.Context, domain string) (ids []string, denials map[string]int64, err error) {
-	// denials has a key for each id, and so is also the set of those listed.
-	denials = map[string]int64{}
+func (a *api) candidates(ctx context.Context, domain string) (ids []string, seen map[string]sighting, err error) {
+	// seen has a key for each id, and so is also the set of those listed.
+	seen = map[string]sighting{}
 	add := func(id string) {
-		if _, listed := denials[id]; !listed {
+		if _, listed := seen[id]; !listed {
 			ids = append(ids, id)
-			denials[id] = 0
+			seen[id] = sighting{plan: a.Reporter.Recent.LastPlan(domain, id)}
 		}
 	}
 	for _, bucket := range a.Reporter.Gather(ctx).Throttled(maxRanked) {
 		if bucket.Domain == domain && bucket.Consumer != "" {
 			add(bucket.Consumer)
-			denials[bucket.Consumer] += bucket.Denials
+			known := seen[bucket.Consumer]
+			seen[bucket.Consumer] = sighting{denials: known.denials + bucket.Denials, plan: cmp.Or(known.plan, bucket.Plan)}
 		}
 	}
 	for id := range a.Reporter.Recent.Consumers(domain) {
@@ -115,12 +122,12 @@ func (a *api) candidates(ctx context.Context, domain string) (ids []string, deni
 		add(entry.ID)
 		return len(ids) <= maxRanked
 	})
-	return ids, denials, err
+	return ids, seen, err
 }
 
 // measureAll leaves out the consumers that have used nothing, and been denied nothing.
 func (a *api) measureAll(
-	r *http.Request, index *descriptors.Index, ids []string, denials map[string]int64,
+	r *http.Request, index *descriptors.Index, ids []string, seen map[string]sighting,
 ) ([]adminapi.RankedConsumer, error) {
 	entries := make([]policy.Entry, len(ids))
 	for i, id := range ids {
@@ -134,13 +141,13 @@ func (a *api) measureAll(
 	reads.SetLimit(rankedAtOnce)
 	for _, entry := range entries {
 		reads.Go(func() error {
-			consumer, err := a.measure(ctx, index, entry.Key)
+			consumer, err := a.measure(ctx, index, entry.Key, seen[entry.ID].plan)
 			if err != nil {
 				return err
 			}
 			consumer.ID = shownID(r, entry)
 			consumer.Registered = entry.Record != nil
-			consumer.Denials = denials[entry.ID]
+			consumer.Denials = seen[entry.ID].denials
 			if consumer.Share > 0 || consumer.Denials > 0 {
 				mu.Lock()
 				defer mu.Unlock()
@@ -155,7 +162,9 @@ func (a *api) measureAll(
 
 // measure reads a consumer's buckets without charging them, and finds the most pressing:
 // one that throttles before one that does not, and otherwise the fullest.
-func (a *api) measure(ctx context.Context, index *descriptors.Index, key policy.Key) (consumer adminapi.RankedConsumer, _ error) {
+func (a *api) measure(
+	ctx context.Context, index *descriptors.Index, key policy.Key, lastPlan string,
+) (consumer adminapi.RankedConsumer, _ error) {
 	if ctx.Err() != nil {
 		return consumer, ctx.Err()
 	}
@@ -164,10 +173,12 @@ func (a *api) measure(ctx context.Context, index *descriptors.Index, key policy.
 		return consumer, err
 	}
 	d.KeepSkipped = true
+	d.Items[0].Consumer.LastPlan = lastPlan
 	if err := a.Decider.Inspect(ctx, d, nil); err != nil {
 		return consumer, err
 	}
 	consumer.Plan = d.PlanOf(&d.Items[0])
+	consumer.PlanAssumed = isPlanAssumed(d)
 	consumer.Group = d.Items[0].Consumer.Group
 	for _, bucket := range describe(d)[0].Buckets {
 		throttles := bucket.Exceeded && (bucket.Action == "deny" || bucket.Action == "delay")

@@ -68,6 +68,8 @@ func (a *api) callUsage(w http.ResponseWriter, r *http.Request, d *decision.Deci
 type consumerUsage struct {
 	adminapi.Usage
 	Plan string `json:"plan"`
+	// PlanAssumed says that Plan is only the default, and the consumer's calls may name another.
+	PlanAssumed bool `json:"plan_assumed,omitempty"`
 	// Recent is by the minute, on this replica.
 	Recent activity.Traffic `json:"recent"`
 }
@@ -100,9 +102,10 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	return respond(w, consumerUsage{
-		Usage:  usage,
-		Plan:   d.PlanOf(&d.Items[0]),
-		Recent: a.Reporter.Recent.Consumer(domain, id),
+		Usage:       usage,
+		Plan:        d.PlanOf(&d.Items[0]),
+		PlanAssumed: isPlanAssumed(d),
+		Recent:      a.Reporter.Recent.Consumer(domain, id),
 	})
 }
 
@@ -119,6 +122,7 @@ func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (admina
 	}
 	usage := adminapi.Usage{Buckets: []adminapi.Bucket{}}
 	d.KeepSkipped = true
+	a.recallPlans(d, reset)
 	if err := a.Decider.Inspect(r.Context(), d, isReset); err != nil {
 		return usage, err
 	}
@@ -139,6 +143,25 @@ func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (admina
 		return usage, refuse(http.StatusNotFound, "%s", strings.Join(reasons, "; "))
 	}
 	return usage, nil
+}
+
+// recallPlans prepares a look at consumers whose plan may come from an entry that was not given.
+// The plan that their calls last had is the best guess, and a reset must not depend on a guess.
+func (a *api) recallPlans(d *decision.Decision, reset bool) {
+	for i := range d.Items {
+		item := &d.Items[i]
+		if d.TakesPlanFromCall(item) {
+			item.Consumer.LastPlan = a.Reporter.Recent.LastPlan(d.DomainName(), item.Consumer.ID)
+			item.Consumer.EveryPlan = reset
+		}
+	}
+}
+
+// isPlanAssumed reports whether the first consumer of a look is shown on the default plan only
+// because nothing says which plan its calls name.
+func isPlanAssumed(d *decision.Decision) bool {
+	item := &d.Items[0]
+	return d.LacksPlanEntry(item) && !d.HasPlan(item.Consumer.LastPlan)
 }
 
 // logResets logs each limit that was reset, and counts them.

@@ -92,11 +92,13 @@ func (decider *Decider) applyRecord(d *Decision, consumer *descriptors.Consumer,
 		consumer.GroupPlan = record.Plan
 		consumer.GroupOverrides = record.Overrides
 		consumer.GroupSpecial = special
+		consumer.GroupCycleDay = record.CycleDay
 	} else {
 		consumer.Plan = record.Plan
 		consumer.Group = record.Group
 		consumer.Overrides = record.Overrides
 		consumer.Special = special
+		consumer.CycleDay = record.CycleDay
 	}
 	if record.Plan != "" && !d.HasPlan(record.Plan) {
 		decider.PlanMissing(d.DomainName(), record.Plan)

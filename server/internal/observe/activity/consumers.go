@@ -22,6 +22,8 @@ type consumerTraffic struct {
 	// latestMinute is the Unix minute of the last span, or 0 before the first use.
 	latestMinute int64
 	traffic      Traffic
+	// plan is the one that its last call was served under.
+	plan string
 }
 
 // trafficOf returns nil if there is no room for the consumer.
@@ -53,10 +55,11 @@ func (c *consumerTraffic) advance(now time.Time) {
 	c.latestMinute = max(c.latestMinute, minute)
 }
 
-func (c *consumerTraffic) add(now time.Time, denied bool) {
+func (c *consumerTraffic) add(now time.Time, denied bool, plan string) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.advance(now)
+	c.plan = plan
 	if denied {
 		c.traffic.Denied[minutesKept-1]++
 	} else {
@@ -75,6 +78,18 @@ func (r *Recent) Consumer(domain, id string) Traffic {
 	defer c.mu.Unlock()
 	c.advance(time.Now())
 	return c.traffic.clone()
+}
+
+// LastPlan returns the plan of a consumer's last call on this replica. It is "" for one that had
+// none, has not been seen, or that there was no room for.
+func (r *Recent) LastPlan(domain, id string) string {
+	c, ok := r.consumers.GetIfPresent(scopedName{domain, id})
+	if !ok {
+		return ""
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.plan
 }
 
 // Consumers yields the ids of a domain's consumers whose traffic is kept, in no order.

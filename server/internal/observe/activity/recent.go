@@ -89,7 +89,7 @@ func (r *Recent) Observe(d *decision.Decision) {
 			continue
 		}
 		if traffic := r.trafficOf(d.DomainName(), id); traffic != nil {
-			traffic.add(d.Started, d.Response.Denied)
+			traffic.add(d.Started, d.Response.Denied, verdict.Consumer.AppliedPlan)
 		}
 	}
 }

@@ -42,6 +42,8 @@ type ThrottledBucket struct {
 	Limit   string    `json:"limit"`
 	Denials int64     `json:"denials"`
 	Last    time.Time `json:"last"`
+	// Plan is that of the Consumer, at the last denial.
+	Plan string `json:"plan,omitempty"`
 	Subject
 }
 
@@ -57,6 +59,10 @@ func (m *mostDeniedBuckets) add(d *decision.Decision, check *decision.Check) {
 	if bucket := m.byKey[string(check.Request.Key)]; bucket != nil {
 		bucket.Denials++
 		bucket.Last = d.Started
+		if consumer := &d.Items[check.Item].Consumer; consumer.ID == bucket.Consumer {
+			// A bucket that is shared keeps the name of the first consumer that it denied.
+			bucket.Plan = consumer.AppliedPlan
+		}
 		return
 	}
 	if len(m.byKey) == maxThrottled {
@@ -75,6 +81,7 @@ func (m *mostDeniedBuckets) add(d *decision.Decision, check *decision.Check) {
 		Limit:   check.Limit.Label,
 		Denials: 1,
 		Last:    d.Started,
+		Plan:    d.Items[check.Item].Consumer.AppliedPlan,
 		Subject: subjectOf(d, check),
 	}
 }

@@ -107,6 +107,9 @@ func (o *outline) addNodes(parent *shape, nodes, above []*config.Node) {
 		if node.Plan != nil {
 			o.addInputs(node.Plan.By)
 		}
+		if node.Plan != nil && node.Plan.From != "" {
+			o.addInputs(node.Plan.From)
+		}
 		if len(node.Children) > 0 {
 			o.addNodes(s, node.Children, path)
 		}
