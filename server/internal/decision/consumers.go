@@ -104,3 +104,14 @@ func (decider *Decider) applyRecord(d *Decision, consumer *descriptors.Consumer,
 		decider.PlanMissing(d.DomainName(), record.Plan)
 	}
 }
+
+// takesPlanFromCall reports whether any consumer's plan depends on an entry of the call. A
+// settlement may lack that entry, so it cannot find the call's buckets by the rules.
+func (d *Decision) takesPlanFromCall() bool {
+	for i := range d.Items {
+		if d.TakesPlanFromCall(&d.Items[i]) {
+			return true
+		}
+	}
+	return false
+}
