@@ -105,11 +105,11 @@ var lastingBudget = []string{"unit: day, calendar: UTC", "unit: year, unit_multi
 
 func TestEnvoyNeverSendsMoreThanTheConcurrencyLimit(t *testing.T) {
 	onBothTransports(t)
-	for name, redisURL := range map[string]func(*testing.T) string{
-		"one server": func(t *testing.T) string { return testenv.StartRedis(t).URL() },
-		"a cluster":  func(t *testing.T) string { return testenv.StartCluster(t, 3)[0].URL() },
+	for version, redisURL := range map[string]func(*testing.T) string{
+		testenv.OldestEnvoy: func(t *testing.T) string { return testenv.StartRedis(t).URL() },
+		testenv.NewestEnvoy: func(t *testing.T) string { return testenv.StartCluster(t, 3)[0].URL() },
 	} {
-		t.Run(name, func(t *testing.T) {
+		testenv.OnEnvoy(t, version, func(t *testing.T) {
 			t.Parallel()
 			p := startPair(t, "concurrency", redisURL(t), lastingBudget...)
 			model, edit := startModel(t)

@@ -46,6 +46,14 @@ func startEnvoy(t testing.TB, config string, s *service, edits ...string) proxy 
 	return p
 }
 
+// onEnvoysAndBackends runs a test in memory on the least Envoy that it needs, and with Redis on
+// the newest. Envoy cannot tell the backends apart, so the other two pairs would show no more.
+func onEnvoysAndBackends(t *testing.T, least string, test func(t *testing.T, flags ...string)) {
+	t.Parallel()
+	testenv.OnEnvoy(t, least, func(t *testing.T) { test(t) })
+	testenv.OnEnvoy(t, testenv.NewestEnvoy, func(t *testing.T) { test(t, "--redis-url", testenv.StartRedis(t).URL()) })
+}
+
 func startExample(t *testing.T, name string, flags ...string) (proxy, *service) {
 	t.Helper()
 	s := serve(t, example("envoy", name, "rules.yaml"), flags...)
@@ -77,7 +85,7 @@ func nearly(t *testing.T, what, got string, want int) {
 
 func TestEnvoyAnswers200Then429(t *testing.T) {
 	onBothTransports(t)
-	onBothBackends(t, func(t *testing.T, flags ...string) {
+	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
 		envoy, _ := startExample(t, "", flags...)
 		for _, want := range []struct {
 			status    int
@@ -105,7 +113,7 @@ func TestEnvoyAnswers200Then429(t *testing.T) {
 
 func TestEnvoyPostPaidCharge(t *testing.T) {
 	onBothTransports(t)
-	onBothBackends(t, func(t *testing.T, flags ...string) {
+	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
 		envoy, s := startExample(t, "", flags...)
 		for _, want := range []string{"200 21", "200 11", "200 1"} {
 			r := envoy.getSettled(s, "/tiles", "x-developer", "alice")
@@ -117,7 +125,7 @@ func TestEnvoyPostPaidCharge(t *testing.T) {
 
 func TestEnvoySeesRuleEditsWithNoFailedRequest(t *testing.T) {
 	onBothTransports(t)
-	onBothBackends(t, func(t *testing.T, flags ...string) {
+	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
 		original := testenv.ReadFile(t, example("envoy", "rules.yaml"))
 		rules := testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), original)
 		s := serve(t, rules, flags...)
@@ -190,8 +198,8 @@ func (b *tokenBudget) expect(path, estimate, used string, status, calls, left in
 func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
 	onBothTransports(t)
 	t.Parallel()
-	for name, limit := range map[string]string{"bucket": "", "window": ", algorithm: fixed_window"} {
-		t.Run(name, func(t *testing.T) {
+	for version, limit := range map[string]string{testenv.OldestEnvoy: "", testenv.NewestEnvoy: ", algorithm: fixed_window"} {
+		testenv.OnEnvoy(t, version, func(t *testing.T) {
 			b := startTokenBudget(t, testenv.ReadFile(t, example("envoy", "token-budget", "envoy.yaml")), limit, 2, "--redis-url", testenv.StartRedis(t).URL())
 			for range 5 {
 				b.expect("/overloaded", "200", "", 503, 2, 1000)
@@ -219,6 +227,7 @@ func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
 
 func TestEnvoyConfigOfTheFirstReleaseStillSettles(t *testing.T) {
 	onBothTransports(t)
+	// That config reads a response header in hits_addend, which only the newest Envoy can.
 	onBothBackends(t, func(t *testing.T, flags ...string) {
 		for _, limit := range []string{"", ", algorithm: fixed_window"} {
 			b := startTokenBudget(t, testenv.ReadFile(t, "testdata", "releases", "53653d2", "token-budget-envoy.yaml"), limit, 1, append(flags, "--key-prefix", limit)...)
@@ -233,7 +242,7 @@ func TestEnvoyConfigOfTheFirstReleaseStillSettles(t *testing.T) {
 
 func TestEnvoyThrottlesALearnedHeavySearch(t *testing.T) {
 	onBothTransports(t)
-	onBothBackends(t, func(t *testing.T, flags ...string) {
+	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
 		envoy, s := startExample(t, "heavy-search", flags...)
 		var got []int
 		for _, step := range [][2]string{
@@ -247,7 +256,7 @@ func TestEnvoyThrottlesALearnedHeavySearch(t *testing.T) {
 
 func TestEnvoyDegradesAndIgnoresForgedMarks(t *testing.T) {
 	onBothTransports(t)
-	onBothBackends(t, func(t *testing.T, flags ...string) {
+	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
 		envoy, _ := startExample(t, "degrade", flags...)
 		var last reply
 		for _, want := range []string{
@@ -262,7 +271,7 @@ func TestEnvoyDegradesAndIgnoresForgedMarks(t *testing.T) {
 
 func TestEnvoySmoothsABurst(t *testing.T) {
 	onBothTransports(t)
-	onBothBackends(t, func(t *testing.T, flags ...string) {
+	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
 		envoy, s := startExample(t, "smoothing", flags...)
 		var mu sync.Mutex
 		var finished []time.Duration

@@ -22,6 +22,13 @@ static_resources:
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: {envoy_grpc: {cluster_name: tollgate}}
+                  # Before Envoy 1.40, hits_addend cannot read a response header, but it can read metadata.
+                  - name: envoy.filters.http.header_to_metadata
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
+                      response_rules:
+                        - header: x-tokens-used
+                          on_header_present: {metadata_namespace: usage, key: amount}
                   - &router
                     name: envoy.filters.http.router
                     typed_config:
@@ -53,7 +60,7 @@ static_resources:
                                 - actions:
                                     - *receipt
                                     - generic_key: {descriptor_key: meter, descriptor_value: tokens}
-                                  hits_addend: {format: "%RESP(x-tokens-used)%"}
+                                  hits_addend: {format: "%DYNAMIC_METADATA(usage:amount)%"}
                                   apply_on_stream_done: true
 
     # Stands in for a model that takes two seconds.

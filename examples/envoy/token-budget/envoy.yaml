@@ -22,6 +22,13 @@ static_resources:
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: {envoy_grpc: {cluster_name: tollgate}}
+                  # Before Envoy 1.40, hits_addend cannot read a response header, but it can read metadata.
+                  - name: envoy.filters.http.header_to_metadata
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
+                      response_rules:
+                        - header: x-tokens-used
+                          on_header_present: {metadata_namespace: usage, key: amount}
                   - &router
                     name: envoy.filters.http.router
                     typed_config:
@@ -62,8 +69,8 @@ static_resources:
                                   # there is no number, so the estimate stands.
                                   hits_addend:
                                     format: >-
-                                      %CEL(response.code >= 400 && !('x-tokens-used' in response.headers)
-                                      ? '0' : response.headers['x-tokens-used'])%
+                                      %CEL(response.code >= 400 && !('usage' in metadata.filter_metadata)
+                                      ? '0' : metadata.filter_metadata['usage']['amount'])%
                                   apply_on_stream_done: true
 
     # Stands in for the model, and claims to have used what the request says.
