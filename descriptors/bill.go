@@ -181,6 +181,9 @@ func (b *Bill) reset(ix *Index, call *Call) {
 		order:       b.order,
 		spareLines:  b.spareLines,
 	}
+	if b.domain != nil {
+		b.index = b.domain.index
+	}
 }
 
 // match follows a descriptor down the rules, one entry to a level.

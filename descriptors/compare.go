@@ -67,7 +67,7 @@ func (c *comparison) compareDomain(name string) {
 	c.Domain(c.before.index.Domain(name), c.after.index.Domain(name))
 
 	// A side that lacks the domain is compared as one that has it empty.
-	empty := &domain{Domain: new(config.Domain)}
+	empty := &domain{Domain: new(config.Domain), index: c.after.index}
 	before := cmp.Or(c.before.index.domains[name], empty)
 	after := cmp.Or(c.after.index.domains[name], empty)
 	c.before.domain = before

@@ -19,7 +19,7 @@ type siblings struct {
 }
 
 func (s *side) siblings(b *branch, nodes []*config.Node) siblings {
-	return siblings{branch: b, nodes: nodes, joiner: s.index.joiner}
+	return siblings{branch: b, nodes: nodes, joiner: s.domain.index.joiner}
 }
 
 func (s *side) childrenOf(r *Rule) siblings {

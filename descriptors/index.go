@@ -20,6 +20,9 @@ type Index struct {
 	//
 	// Deprecated: Call Diff.
 	Compare func(before *Index, report func(rulediff.Change))
+	// Incomplete is set while a source of rules has not been heard from, so that a domain
+	// which is not here may yet have limits.
+	Incomplete bool
 
 	options Options
 	domains map[string]*domain
@@ -39,6 +42,7 @@ const (
 // A domain is the compiled rules for the calls that name it.
 type domain struct {
 	*config.Domain
+	index      *Index  // the one that compiled it, whose options hold for it even after a Join
 	keyStart   string  // what the keys of its buckets begin with
 	root       *branch // nil if it has no rules
 	meters     map[*config.Meter]*meter
@@ -106,6 +110,7 @@ type sharedLimit struct {
 func (c *compiler) compileDomain(source *config.Domain) *domain {
 	d := &domain{
 		Domain:   source,
+		index:    c.Index,
 		keyStart: keyStart(c.options.KeyPrefix, source.Name),
 		meters:   map[*config.Meter]*meter{},
 		plans:    map[string][]*Limit{},

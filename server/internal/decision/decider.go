@@ -102,6 +102,10 @@ func (decider *Decider) Match(d *Decision) error {
 	if err := wire.Decode(d.Message, &d.Call); err != nil {
 		return err
 	}
+	// To answer OK would lift the limits of a source that is only late.
+	if index.Incomplete && index.Domain(d.Call.Domain) == nil {
+		return ErrNoRules
+	}
 	return d.Match(index, &d.Call)
 }
 
