@@ -8,9 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
-	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // A receipt's text is its version, and then in base64url: a record for itself, one
@@ -24,9 +22,10 @@ const (
 	// MaxSize bounds the text.
 	MaxSize = 8192
 
-	stampKind = 1
-	// halfAMillionth bounds a stamp's WeightRest, either way.
-	halfAMillionth = fine.RestsInAMillionth / 2
+	// These are the kinds of further record.
+	stampKind     = 1
+	termsKind     = 2
+	callStampKind = 3
 
 	// maxExact bounds times and places. Up to here a float64, which is all that Redis's
 	// scripts have, holds every whole number.
@@ -41,18 +40,22 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// Encode returns the receipt's text, and how many charges and stamps had no room in it.
+// Encode returns the receipt's text, and how many charges, stamps and terms had no room in it.
 func (r *Receipt) Encode() (text string, leftOut int) {
 	// The head holds the count of charges, which is not known until they are fitted.
 	const countSize = 2 // the most that the count can take
 	room := encoding.DecodedLen(MaxSize-len(Prefix)) - len(r.head(0)) - countSize - crc32.Size
 
-	// Stamps are small, and invoices depend on them, so they are fitted first, in up to a third.
-	stamps, stampsKept := fit(r.Stamps, room/3, (*Stamp).append)
-	charges, chargesKept := fit(r.Charges, room-len(stamps), (*Charge).append)
-	leftOut = len(r.Charges) - chargesKept + len(r.Stamps) - stampsKept
+	// Stamps and terms are small, and invoices depend on them, so they are fitted first, each in
+	// up to a third.
+	stamps, stampsKept := fit(withoutRepeats(r.Stamps), room/3, (*Stamp).append)
+	terms, termsKept := fit(r.Terms, room/3, (*Terms).append)
+	charges, chargesKept := fit(r.withPlaceholders(), room-len(stamps)-len(terms), (*Charge).append)
+	leftOut = max(len(r.Charges)-chargesKept, 0)
+	leftOut += len(r.Stamps) - stampsKept
+	leftOut += len(r.Terms) - termsKept
 
-	body := slices.Concat(r.head(chargesKept), charges, stamps)
+	body := slices.Concat(r.head(chargesKept), charges, stamps, terms)
 	body = binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, castagnoli))
 	return Prefix + encoding.EncodeToString(body), leftOut
 }
@@ -63,7 +66,7 @@ func (r *Receipt) head(charges int) []byte {
 }
 
 // fit encodes as many of the first records as there is room for.
-func fit[Record Charge | Stamp](records []Record, room int, appendTo func(*Record, []byte) []byte) (b []byte, kept int) {
+func fit[Record Charge | Stamp | Terms](records []Record, room int, appendTo func(*Record, []byte) []byte) (b []byte, kept int) {
 	for i := range records {
 		longer := appendTo(&records[i], b)
 		if len(longer) > room {
@@ -90,16 +93,22 @@ func Decode(text string) (*Receipt, error) {
 	charges := in.number(MaxSize)
 	for range charges {
 		in.nextRecord()
-		r.Charges = append(r.Charges, in.charge())
+		charge := in.charge()
 		if !in.OK() {
 			return nil, errDamaged
+		}
+		if charge.Key != placeholderKey {
+			r.Charges = append(r.Charges, charge)
 		}
 	}
 	for in.More() {
 		in.nextRecord()
 		kind := in.anyNumber()
-		if kind == stampKind {
-			r.Stamps = append(r.Stamps, in.stamp())
+		switch kind {
+		case stampKind, callStampKind:
+			r.Stamps = append(r.Stamps, in.stamp(r.Stamps))
+		case termsKind:
+			r.Terms = append(r.Terms, in.terms())
 		}
 	}
 	if !in.OK() || r.ID == 0 {
@@ -132,30 +141,4 @@ func checkedBody(text string) ([]byte, error) {
 func isLaterVersion(text string) bool {
 	version, _, _ := strings.Cut(text, ".")
 	return len(version) == len("r1") && version > "r1" && version <= "r9"
-}
-
-func (s *Stamp) append(b []byte) []byte {
-	numbers := []uint64{stampKind, uint64(s.At), s.Hits, uint64(s.Cost), uint64(s.Weight)}
-	if s.WeightRest != 0 {
-		// Earlier releases pass over this. Adding half a millionth keeps it from being negative.
-		numbers = append(numbers, uint64(s.WeightRest+halfAMillionth))
-	}
-	return appendRecord(b, numbers, s.Consumer, s.Meter)
-}
-
-// stamp reads the rest of a record whose kind has been read.
-func (in *recordReader) stamp() (s Stamp) {
-	s.At = int64(in.number(maxExact))
-	s.Hits = in.anyNumber()
-	s.Cost = in.amount(config.MaxAmount)
-	s.Weight = in.amount(config.MaxAmount)
-	if len(in.numbers) > 0 {
-		s.WeightRest = int64(in.number(2*halfAMillionth-1)) - halfAMillionth
-	}
-	if s.Weight == 0 && s.WeightRest < 0 {
-		in.Fail()
-	}
-	s.Consumer = in.text()
-	s.Meter = in.text()
-	return s
 }

@@ -20,21 +20,7 @@ type Receipt struct {
 	Issuer  uint64
 	Charges []Charge
 	Stamps  []Stamp
-}
-
-// A Stamp is what usage history counted for one descriptor on one meter. Without it a
-// settlement could not tell whose history to correct, since the buckets that it names
-// may be a group's, or have hashed keys.
-type Stamp struct {
-	Consumer string // empty if no record could have its id
-	Meter    string
-	At       int64 // microseconds since the Unix epoch
-	// What was counted is Hits x Cost x Weight.
-	Hits   uint64
-	Cost   config.Amount // the rule's
-	Weight config.Amount // of one hit, as first charged
-	// WeightRest is the rest of a weight with over six places, as fine.Weight.Split gives it.
-	WeightRest int64
+	Terms   []Terms
 }
 
 // A Charge is what one bucket of a metered limit was paid, or a place that the call holds.
