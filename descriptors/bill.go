@@ -21,8 +21,12 @@ type Bill struct {
 	// Lines and Requests correspond: one for each limit that applies.
 	Lines    []Line
 	Requests []backend.Request
-	// Weighings has one entry for each meter of the lines.
+	// Weighings has one entry for each meter that the call has been weighed on.
 	Weighings []Weighing
+	// Uses are what the call adds to usage history if it is served, one consumer after another.
+	Uses []Use
+	// Outcomes has one entry for each meter of each receipt that the call settles.
+	Outcomes []Outcome
 	// Settles is set if the call brings a receipt. It has been served, so all that
 	// it charges lands, whatever that overdraws.
 	Settles bool
@@ -32,16 +36,17 @@ type Bill struct {
 
 	index       *Index
 	call        *Call
-	domain      *domain      // nil if the rules lack the call's
-	skipped     []skip       // the limits that did not apply, for Explain
-	settlements []settlement // the call's receipts, less those that repeat another
-	corrections int          // how many charges those receipts hold
-	lookups     []lookup     // the keys that the whole call has been searched for
-	keys        []byte       // every bucket key and kind of the call, end to end
-	joined      []byte       // the key and value of the entry being matched
-	hashed      []hashedText // the huge values that have been hashed
-	order       []int        // indexes of lines, for separateTwins to sort
-	spareLines  []Line       // room for addFurtherLines
+	domain      *domain            // nil if the rules lack the call's
+	skipped     []skip             // the limits that did not apply, for Explain
+	receipts    []*returnedReceipt // the whole receipts that the call brings
+	settlements []settlement       // what they settle, less what repeats
+	corrections int                // how many charges those receipts hold
+	lookups     []lookup           // the keys that the whole call has been searched for
+	keys        []byte             // every bucket key and kind of the call, end to end
+	joined      []byte             // the key and value of the entry being matched
+	hashed      []hashedText       // the huge values that have been hashed
+	order       []int              // indexes of lines, for separateTwins to sort
+	spareLines  []Line             // room for addFurtherLines
 
 	forConsumer bool // MatchConsumer started the bill
 	// These spare most calls a pass over their lines.
@@ -63,6 +68,12 @@ type Item struct {
 	depth   int   // how many entries led to that rule
 	// These say whether a limit that is no trial applies, with a bucket and without.
 	hasLiveBucket, hasLiveUnlimited bool
+	// keepsHistory is set if the rule has history, and the call names a consumer for it.
+	keepsHistory bool
+	// isListed is set once its uses are among the bill's.
+	isListed bool
+	// repeatsSettledCall is set if it stands beside a receipt only to name that call's buckets.
+	repeatsSettledCall bool
 }
 
 func (item *Item) hasLines() bool { return item.End > 0 }
@@ -97,6 +108,8 @@ type Line struct {
 	Correction *receipt.Correction
 
 	charge *receipt.Charge // the one it settles, unless that must be guessed
+	// keepsEstimate is set on a correction that has no amount to correct by, and so only looks.
+	keepsEstimate bool
 	// trial is set if the line must change no answer, and countsApart if that takes another key.
 	// trial.go says why.
 	trial, countsApart bool
@@ -159,7 +172,8 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 		// A receipt has no rule, but items and descriptors must keep the same indexes.
 		b.Items = append(b.Items, Item{})
 	}
-	return nil
+	b.addMissingOutcomes()
+	return b.checkCorrections()
 }
 
 // reset forgets the last call, and keeps its memory.
@@ -169,6 +183,9 @@ func (b *Bill) reset(ix *Index, call *Call) {
 		Lines:       b.Lines[:0],
 		Requests:    b.Requests[:0],
 		Weighings:   b.Weighings[:0],
+		Uses:        b.Uses[:0],
+		Outcomes:    b.Outcomes[:0],
+		receipts:    b.receipts[:0],
 		index:       ix,
 		call:        call,
 		domain:      ix.domains[call.Domain],
@@ -210,12 +227,14 @@ func (b *Bill) match(d *Descriptor) (item Item) {
 		item.Rule = item.reached
 	}
 	if item.appliesPlans() {
-		item.Consumer.ID, _ = b.find(d, item.Rule.Plan.By)
+		var named bool
+		item.Consumer.ID, named = b.find(d, item.Rule.Plan.By)
+		item.keepsHistory = named && item.Rule.Plan.HistoryDays > 0
 	}
 	return item
 }
 
-// Price finishes the bill, by filling in its lines, requests and weighings. Call it once
+// Price finishes the bill, by filling in its lines, requests, weighings and uses. Call it once
 // after each Match. learned may be nil.
 func (b *Bill) Price(learned Learned) {
 	// First choose the lines. A limit that does not apply replaces no other, so it goes first.
@@ -235,8 +254,10 @@ func (b *Bill) Price(learned Learned) {
 	b.separateTwins()
 	b.inheritFromKeysAsWritten()
 
-	// Last, say what is asked of each bucket.
+	// Last, weigh the call, and say what it adds to usage history and asks of each bucket.
 	b.weigh(learned)
+	b.listUses(learned)
+	b.weighUses(learned)
 	b.keepTrialsFromTeaching()
 	for i := range b.Lines {
 		line := &b.Lines[i]

@@ -21,7 +21,7 @@ func (b *Bill) charge(i int) {
 	refund := b.descriptorOf(line).Refund
 
 	switch {
-	case line.OnlyLooks, refund && hasNoPrice:
+	case line.OnlyLooks, hasNoPrice && (refund || b.IsReport(line.Item)):
 		skipRequest(r)
 	case refund:
 		// This comes before the refusals, since nothing is a reason not to give tokens back.
@@ -107,6 +107,10 @@ func (b *Bill) groupQuotas() {
 func (b *Bill) IsQuota(item int) bool {
 	// A trial never denies, so as an alternative it would lift all the others.
 	if b.Items[item].hasLines() && !b.Items[item].hasLiveBucket {
+		return false
+	}
+	// Nor does a report.
+	if b.IsReport(item) {
 		return false
 	}
 	rule := b.Items[item].Rule

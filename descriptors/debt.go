@@ -40,9 +40,9 @@ func (b *Bill) allowDebt(line *Line, r *backend.Request) {
 	if r.Op == backend.Refund {
 		r.Excess = line.excessOf(r.Cost)
 	}
-	// Only a settling call is known to have been served. Any other that charge: always
-	// charges may have been denied, and then used nothing.
-	if r.Op == backend.Take && b.Settles {
+	// Only a settling call and a report are known to have been served. Any other that
+	// charge: always charges may have been denied, and then used nothing.
+	if r.Op == backend.Take && (b.Settles || b.IsReport(line.Item)) {
 		r.Excess = line.excessOf(r.Cost)
 		r.Overdraft = line.Limit.deepestDebt()
 	}

@@ -135,6 +135,9 @@ func (b *Bill) sum(line *Line, r *backend.Request) Sum {
 	case line.Correction != nil:
 		s.Meter = line.Correction.Meter
 		s.WeightReason = "the true weight, less what the receipt says was charged"
+	case b.Items[line.Item].reported() != nil:
+		s.Meter = limit.Meter.Name
+		s.WeightReason = "each hit is one of " + b.Items[line.Item].reported().Name + ", as reported"
 	case limit.Meter != nil:
 		// Price has weighed the call on this meter, so nothing learned is needed to find that again.
 		s.Meter = limit.Meter.Name
@@ -150,7 +153,18 @@ func (l *Line) units() config.Amount { return l.weight().Times(l.Hits, l.Cost).N
 
 // reason says where the weight came from.
 func (w *Weighing) reason() string {
+	if w.isCapped {
+		return w.origin() + ", capped at what a full bucket holds"
+	}
+	return w.origin()
+}
+
+func (w *Weighing) origin() string {
 	switch {
+	case w.price != nil:
+		return describePrice(w.price)
+	case w.Meter.Prices != nil:
+		return "the meter's default, since no price matches"
 	case w.learned:
 		return "learned from recent settlements"
 	case w.matched == nil:
@@ -172,6 +186,14 @@ func (w *Weighing) reason() string {
 		return "a weight that matches every call"
 	}
 	return strings.Join(reasons, ", ")
+}
+
+func describePrice(price *config.Price) string {
+	var parts []string
+	for _, part := range price.Of {
+		parts = append(parts, fmt.Sprintf("%s at %v", part.Meter.Name, part.Amount))
+	}
+	return fmt.Sprintf("the price of %s, per %d", strings.Join(parts, " and "), price.Per)
 }
 
 // notes says what did not apply to a descriptor, and why.
@@ -214,6 +236,8 @@ func (s skip) String() string {
 		return fmt.Sprintf("%s is skipped: it counts per %s, and the call has no such entry", s.limit.Label, s.missing)
 	case overrideIgnored:
 		return fmt.Sprintf("the override of %s does nothing, since the plan makes it unlimited", s.limit.Name)
+	case notReported:
+		return fmt.Sprintf("%s is skipped: the rule reports %s, which this limit does not count", s.limit.Label, s.missing)
 	case meterSkips:
 		return fmt.Sprintf("%s is skipped: this call's weight on the meter %s is skip", s.limit.Label, s.limit.Meter.Name)
 	}

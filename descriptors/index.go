@@ -54,6 +54,10 @@ type domain struct {
 	// triesPlans is set if a node in shadow mode applies plans.
 	triesPlans bool
 	live       liveUse
+	// counted holds the meters that the history of every consumer counts, and ownCounted the
+	// longer lists of the nodes that have further ones.
+	counted    []*config.Meter
+	ownCounted map[*config.Node][]*config.Meter
 }
 
 // A Rule is a node of the rules, with the way to it from the top.
@@ -125,6 +129,7 @@ func (c *compiler) compileDomain(source *config.Domain) *domain {
 			d.plans[name] = append(d.plans[name], compileLimit(limit, neverCount))
 		}
 	}
+	d.noteCountedMeters()
 	d.root = c.compileBranch(d, source.Nodes, nil)
 	return d
 }
@@ -138,6 +143,7 @@ func (c *compiler) compileBranch(d *domain, nodes []*config.Node, parent *Rule) 
 		c.countNode()
 		rule := c.compileRule(node, parent)
 		d.notePlanChoice(node)
+		d.noteOwnCountedMeters(node)
 		d.live.note(node, d.Plans)
 		rule.children = c.compileBranch(d, node.Children, rule)
 		b.add(rule, c.joiner)

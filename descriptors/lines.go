@@ -12,7 +12,7 @@ type skip struct {
 	item    int
 	limit   *Limit
 	reason  skipReason
-	missing string // for lacksEntry, the key that the call lacks
+	missing string // for lacksEntry, the key that the call lacks, and for notReported the meter
 }
 
 type skipReason uint8
@@ -20,6 +20,7 @@ type skipReason uint8
 const (
 	lacksEntry      skipReason = iota // the limit counts per an entry that the call lacks
 	meterSkips                        // the call's weight on the limit's meter is skip
+	notReported                       // the rule reports a meter that the limit is not on
 	replaced                          // another limit of the call replaces it
 	overrideIgnored                   // a consumer's override would resize an unlimited limit
 )
@@ -75,6 +76,9 @@ func (b *Bill) addLine(item int, limit *Limit, holder Holder) {
 		line.Limit = limit.failingNoCall()
 		b.hasTrials = true
 	}
+	if b.IsReport(item) {
+		line.Limit = limit.failingNoCall()
+	}
 	if b.needsLook(&line) || b.hasKeyAsWritten(&line) {
 		b.mayNeedFurtherLines = true
 	}
@@ -92,15 +96,17 @@ func (b *Bill) addLine(item int, limit *Limit, holder Holder) {
 	}
 	b.Lines = append(b.Lines, line)
 
-	if limit.guard != nil && b.seeksAdmission(d) {
+	if limit.guard != nil && b.seeksAdmission(item) {
 		line.pointAtGuard()
 		b.Lines = append(b.Lines, line)
 	}
 }
 
-// seeksAdmission reports whether a descriptor asks to let a request in. A settlement or a refund
-// does not, so it takes no place and offers nothing to a guard.
-func (b *Bill) seeksAdmission(d *Descriptor) bool { return !b.Settles && !d.Refund }
+// seeksAdmission reports whether a descriptor asks to let a request in. A settlement, a refund
+// or a report does not, so it takes no place and offers nothing to a guard.
+func (b *Bill) seeksAdmission(item int) bool {
+	return !b.Settles && !b.call.Descriptors[item].Refund && !b.IsReport(item)
+}
 
 // keepLines drops the lines that keep turns down. It asks once about each, in order, and keep
 // may change the line.
@@ -130,6 +136,14 @@ func (b *Bill) dropInapplicable(learned Learned) {
 				b.noteSkipped(line, lacksEntry, key)
 				return false
 			}
+		}
+		if reported := b.Items[line.Item].reported(); reported != nil {
+			// The meter's weights, and so its skip, have no say in what has been reported.
+			_, applies := b.weightOfReport(reported, line.Limit.Meter)
+			if !applies && !line.Limit.Unlimited {
+				b.noteSkipped(line, notReported, reported.Name)
+			}
+			return applies
 		}
 		if line.Limit.Meter != nil && b.isSkippedBy(line.Limit.Meter, learned) {
 			b.noteSkipped(line, meterSkips, "")
@@ -216,7 +230,7 @@ func (b *Bill) makeRequests() {
 
 		// A settlement or a refund takes no place. The line has stayed until now so that it
 		// replaces the same limits as it did when the call was charged.
-		if limit.countsPlaces() && line.Correction == nil && !b.seeksAdmission(b.descriptorOf(line)) {
+		if limit.countsPlaces() && line.Correction == nil && !b.seeksAdmission(line.Item) {
 			return false
 		}
 
@@ -252,13 +266,14 @@ func (item *Item) noteLive(line *Line) {
 // addRequest names a line's bucket. What is asked of it is filled in once the call is weighed.
 func (b *Bill) addRequest(line *Line) {
 	limit := line.Limit
+	isReport := b.IsReport(line.Item)
 	start := len(b.keys)
 	b.appendKey(line)
 	r := backend.Request{
 		Key:       b.keysFrom(start),
 		Shape:     &limit.shape,
-		Always:    limit.Always || b.Settles,
-		Advisory:  !line.Enforced(),
+		Always:    limit.Always || b.Settles || isReport,
+		Advisory:  !line.Enforced() || isReport,
 		OnError:   limit.OnStoreError,
 		Overdraws: limit.Overdraws && limit.isCounter(),
 		Deferred:  limit.deferred,

@@ -2,14 +2,12 @@ package descriptors
 
 import (
 	"cmp"
-	"errors"
-	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
+	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 )
 
 // A metered call is charged an estimate, since its true weight is known only once it has been
@@ -17,85 +15,66 @@ import (
 // Match reads each receipt into a settlement. Price turns each charge of it into a line, a
 // correction, which pays or gets back the difference. A receipt also frees the call's places.
 
-// The entries of a descriptor that settles a meter.
-const (
-	receiptKey = "tollgate.receipt"
-	meterKey   = "meter"
-)
-
-// maxCorrections bounds the charges that one call settles.
-const maxCorrections = 4096
-
-// A settlement is a descriptor that gives an earlier call's true weight on a meter.
+// A settlement gives an earlier call's true weight on a meter.
 type settlement struct {
 	item   int
-	meter  string        // empty if it only frees places
-	actual config.Amount // the call's total or, with a short receipt, the weight of each hit
-	// receipt holds only that meter's charges, and any places to free. It is nil if the
-	// descriptor has a short receipt with no whole one inside.
+	meter  string      // empty if it only frees places
+	actual fine.Weight // the call's total or, with a short receipt, the weight of each hit
+	isTrue bool        // the call used that much, as far as is known
+	// keepsEstimate is set if there is no amount, and nothing to stand in for it.
+	keepsEstimate bool
+	// receipt is nil if the descriptor has a short receipt with no whole one inside.
 	receipt *receipt.Receipt
+	// charges are those of the receipt to correct: that meter's, and any places to free.
+	charges []receipt.Charge
 	// short is nil unless the descriptor has a short receipt.
 	short *shortReceipt
-}
-
-// isReceipt reports whether a descriptor carries a receipt of either form.
-func isReceipt(d *Descriptor) bool {
-	_, ok := d.find(receiptKey)
-	return ok || isShortReceipt(d)
+	// outcomeIndex is its index in the bill's Outcomes, if it has a meter.
+	outcomeIndex int
 }
 
 // isPlace reports whether a charge is a place that the call holds, and not tokens on a meter.
 func isPlace(c *receipt.Charge) bool { return c.Place != 0 }
 
-// readSettlement reads the call's descriptor i, which holds a receipt.
-func (b *Bill) readSettlement(i int) error {
-	d := &b.call.Descriptors[i]
-	// The true weight comes as the descriptor's hits. It is capped so that its millionths fit.
-	units := min(b.call.HitsOf(d), uint64(config.MaxAmount/config.One))
-	s := settlement{item: i, actual: config.Amount(units) * config.One}
-
-	var err error
-	if isShortReceipt(d) {
-		err = b.readShortReceipt(&s, d.Entries[0].Value)
-	} else {
-		err = b.readReceipt(&s, d)
-	}
-	if err != nil {
-		return fmt.Errorf("%w: descriptor %d: %w", ErrInvalid, i+1, err)
-	}
-
-	b.Settles = true
-	if s.receipt != nil {
-		b.keepOwnCharges(&s)
-		b.corrections += len(s.receipt.Charges)
-		if b.corrections > maxCorrections {
-			return fmt.Errorf("%w: its receipts are past the limit of %d charges", ErrInvalid, maxCorrections)
-		}
-	}
-	// Settling the same thing twice would pay the difference twice.
-	if !slices.ContainsFunc(b.settlements, s.repeats) {
-		b.settlements = append(b.settlements, s)
-	}
-	return nil
-}
-
-// keepOwnCharges cuts a receipt down to what this settlement is to correct. A call brings the
-// same receipt once for each meter, and only the first of those frees its places.
-func (b *Bill) keepOwnCharges(s *settlement) {
-	// A short receipt may have settled the meter, but has none of the places. So a repeat goes
-	// on as a settlement of those alone.
-	if slices.ContainsFunc(b.settlements, s.repeats) {
+// addSettlement lists a settlement and its outcome, unless the call has the same already.
+// Settling a thing twice would pay the difference twice.
+func (b *Bill) addSettlement(s settlement) {
+	if s.receipt != nil && slices.ContainsFunc(b.settlements, s.repeats) {
+		// A short receipt may have settled the meter, but has none of the places. So a repeat goes
+		// on as a settlement of those alone.
 		s.meter = ""
 	}
+	if slices.ContainsFunc(b.settlements, s.repeats) {
+		return
+	}
+	if s.receipt != nil {
+		s.charges = b.chargesOf(&s)
+		b.corrections += len(s.charges)
+	}
+	if s.meter != "" {
+		s.outcomeIndex = len(b.Outcomes)
+		b.Outcomes = append(b.Outcomes, s.outcome())
+		b.corrections += len(b.Outcomes[s.outcomeIndex].Stamps)
+	}
+	b.settlements = append(b.settlements, s)
+}
+
+// chargesOf returns what a settlement is to correct. A call brings the same receipt once for each
+// meter, and only the first of those frees its places.
+func (b *Bill) chargesOf(s *settlement) (charges []receipt.Charge) {
 	placesAreFreed := slices.ContainsFunc(b.settlements, func(earlier settlement) bool {
 		return earlier.receipt != nil && earlier.receipt.ID == s.receipt.ID && earlier.short == nil
 	})
-	s.receipt.Charges = slices.DeleteFunc(s.receipt.Charges, func(c receipt.Charge) bool {
+	for _, c := range s.receipt.Charges {
+		isOwn := c.Meter == s.meter
 		if isPlace(&c) {
-			return placesAreFreed
+			isOwn = !placesAreFreed
 		}
-		return c.Meter != s.meter
-	})
+		if isOwn {
+			charges = append(charges, c)
+		}
+	}
+	return charges
 }
 
 // repeats reports whether two descriptors of a call settle the same thing.
@@ -107,77 +86,11 @@ func (s settlement) repeats(other settlement) bool {
 	return s.receipt == nil || other.receipt == nil || s.receipt.ID == other.receipt.ID
 }
 
-// readReceipt reads a descriptor with a whole receipt.
-func (b *Bill) readReceipt(s *settlement, d *Descriptor) error {
-	text, _ := d.find(receiptKey)
-	whole, err := b.decodeReceipt(text)
-	if err != nil {
-		return fmt.Errorf("the value of %s %w", receiptKey, err)
-	}
-	s.receipt = whole
-
-	meterName, named := d.find(meterKey)
-	if !named {
-		return nil // it only frees places
-	}
-
-	// Hits that are not given count as 1, which would settle the call at a weight that nobody meant.
-	givesHits := d.HasHits || b.call.Hits != 0
-	if !givesHits && b.settlesMore(whole) {
-		// An error would leave places held and other meters unsettled, so the estimate stands.
-		return nil
-	}
-	if !givesHits || d.Refund {
-		return errors.New("a receipt needs the call's true total as its hits_addend, and no is_negative_hits")
-	}
-	s.meter = meterName
-
-	// Either is enough: the meter may have left the rules, or may not have charged this call.
-	inRules := b.domain != nil && b.domain.Meters[meterName] != nil
-	if !inRules && !slices.ContainsFunc(whole.Charges, func(c receipt.Charge) bool { return c.Meter == meterName }) {
-		return fmt.Errorf("neither the receipt nor the rules have a meter %q", printable(meterName))
-	}
-	return nil
-}
-
-// settlesMore reports whether a call has more to do than settle one meter of a receipt: that
-// receipt holds places, or the call brings another.
-func (b *Bill) settlesMore(whole *receipt.Receipt) bool {
-	receipts := 0
-	for i := range b.call.Descriptors {
-		if isReceipt(&b.call.Descriptors[i]) {
-			receipts++
-		}
-	}
-	return receipts > 1 || slices.ContainsFunc(whole.Charges, func(c receipt.Charge) bool { return isPlace(&c) })
-}
-
-// decodeReceipt also keeps a receipt to the buckets of the call's domain. Its errors are the ends
-// of sentences about the receipt's text.
-func (b *Bill) decodeReceipt(text string) (*receipt.Receipt, error) {
-	r, err := receipt.Decode(text)
-	if err != nil {
-		return nil, err
-	}
-	if r.Domain != b.call.Domain {
-		return nil, fmt.Errorf("is a receipt for the domain %q", printable(r.Domain))
-	}
-	own := keyStart(b.index.options.KeyPrefix, r.Domain) + "|"
-	for _, c := range r.Charges {
-		// A hashed tag hides its prefix and domain, so those cannot be checked.
-		isOwnKey := strings.HasPrefix(c.Key, own) || strings.HasPrefix(c.Key, hashedTag)
-		isOwnKind := c.Kind == "" || strings.HasPrefix(c.Kind, own)
-		if !isOwnKey || !isOwnKind {
-			return nil, errors.New("is a receipt from a service with another --key-prefix")
-		}
-	}
-	return r, nil
-}
-
 // listCorrections turns the lines of a settling call into its corrections, beside
 // the charges of any descriptors that have nothing to do with its receipts.
 func (b *Bill) listCorrections() {
 	b.takeRepeats()
+	b.addPricedSettlements()
 	for i := range b.settlements {
 		s := &b.settlements[i]
 		if s.receipt != nil {
@@ -192,23 +105,29 @@ func (b *Bill) listCorrections() {
 // addCorrections adds a line for each charge of a whole receipt.
 func (b *Bill) addCorrections(s *settlement) {
 	hits := s.hitsOfTotal()
-	stamps := slices.DeleteFunc(s.receipt.Stamps, func(stamp receipt.Stamp) bool { return stamp.Meter != s.meter })
 	kindIsGiven := false
-	for i := range s.receipt.Charges {
-		charge := &s.receipt.Charges[i]
+	for i := range s.charges {
+		charge := &s.charges[i]
 		correction := &receipt.Correction{
 			Receipt: s.receipt.ID,
 			Issuer:  s.receipt.Issuer,
 			Meter:   charge.Meter,
 			Rule:    charge.Rule,
-			Weight:  config.Amount(uint64(s.actual) / hits),
+			Weight:  config.Amount(uint64(s.actual.Nearest()) / hits),
 			Hits:    hits,
 		}
-		if !isPlace(charge) {
+		if !isPlace(charge) && s.meter != "" {
 			// The receipt has only the meter's name, and the rules may no longer have the meter.
 			charge.Limit.Meter = &config.Meter{Name: charge.Meter}
-			correction.Stamps = stamps
-			correction.PerHit = s.short != nil
+			outcome := &b.Outcomes[s.outcomeIndex]
+			correction.Stamps = outcome.Stamps
+			correction.PerHit = outcome.PerHit
+			correction.Repeated = outcome.Repeated
+		}
+		if !s.isTrue {
+			// What stands in for a missing amount says nothing of what calls weigh.
+			charge.Kind = ""
+			charge.Limit.MaxGrowth = nil
 		}
 		// A call must be learned from once, however many buckets it was charged to.
 		if !kindIsGiven && charge.Kind != "" {
@@ -220,15 +139,16 @@ func (b *Bill) addCorrections(s *settlement) {
 		limit := compileLimit(&charge.Limit, neverCount)
 		limit.Label = charge.Label
 		line := Line{
-			Item:       s.item,
-			Limit:      limit,
-			Hits:       1, // since the weight is the call's total
-			Cost:       charge.Cost,
-			Weight:     s.actual,
-			Mirror:     charge.Mirror && i > 0, // the first has no line before it to mirror
-			Correction: correction,
-			charge:     charge,
+			Item:          s.item,
+			Limit:         limit,
+			Hits:          1, // since the weight is the call's total
+			Cost:          charge.Cost,
+			Mirror:        charge.Mirror && i > 0, // the first has no line before it to mirror
+			Correction:    correction,
+			charge:        charge,
+			keepsEstimate: s.keepsEstimate,
 		}
+		line.setWeight(s.actual)
 		if s.short != nil {
 			line.Hits = max(charge.Hits, 1) // that form gives the weight of each hit
 		}
@@ -242,8 +162,8 @@ func (s *settlement) hitsOfTotal() uint64 {
 		return 1
 	}
 	hits := uint64(1)
-	for i := range s.receipt.Charges {
-		hits = max(hits, s.receipt.Charges[i].Hits)
+	for i := range s.charges {
+		hits = max(hits, s.charges[i].Hits)
 	}
 	return hits
 }
@@ -264,8 +184,9 @@ func (b *Bill) correct(line *Line, r *backend.Request) {
 		r.Undoes = charge.Reading
 		return
 	}
-	// A bucket that was never charged has nothing to correct, and a limit of 0 has no price.
-	if charge.Unpaid || line.Limit.Amount == 0 {
+	// A bucket that was never charged has nothing to correct, and a limit of 0 has no price. A
+	// settlement that has come before has made its correction.
+	if charge.Unpaid || line.Limit.Amount == 0 || line.Correction.Repeated || line.keepsEstimate {
 		skipRequest(r)
 		return
 	}

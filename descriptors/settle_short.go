@@ -33,13 +33,13 @@ func isShortReceipt(d *Descriptor) bool {
 }
 
 // Receipt returns the short receipt for one meter of an admitted call, or "" if the
-// call only gave tokens back.
+// call has nothing on it that such a receipt can settle.
 func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
 	var charged config.Amount
 	var unpaid strings.Builder
 	settleable := false
 	for i, line := range b.Lines {
-		if line.Limit.Meter != w.Meter || b.call.Descriptors[line.Item].Refund {
+		if line.Limit.Meter != w.Meter || !b.awaitsReceipt(line.Item) {
 			continue
 		}
 		settleable = true
@@ -54,10 +54,25 @@ func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
 			unpaid.WriteString(";" + checksum(b.Requests[i].Key))
 		}
 	}
-	if !settleable {
+	for _, use := range b.Uses {
+		if use.Meter == w.Meter && b.awaitsReceipt(use.Item) {
+			settleable = true
+			if use.Hits > 0 {
+				charged = w.Weight
+			}
+		}
+	}
+	// A short receipt settles one meter alone, which would leave a priced one at its estimate.
+	if !settleable || w.isPart || w.price != nil {
 		return ""
 	}
 	return w.Meter.Name + "=" + charged.String() + unpaid.String()
+}
+
+// awaitsReceipt reports whether what a descriptor charges can be settled later. A refund cannot,
+// nor an amount that is reported.
+func (b *Bill) awaitsReceipt(item int) bool {
+	return !b.call.Descriptors[item].Refund && b.Items[item].reported() == nil
 }
 
 func checksum(key []byte) string { return fmt.Sprintf("%08x", crc32.ChecksumIEEE(key)) }
@@ -71,6 +86,9 @@ func (b *Bill) readShortReceipt(s *settlement, text string) error {
 		return fmt.Errorf("the value of %s is not a receipt from an earlier answer", shortReceiptKey)
 	}
 	s.meter = text[:equals]
+	if s.meter == "" {
+		return fmt.Errorf("the value of %s names no meter", shortReceiptKey)
+	}
 	s.short = &shortReceipt{charged: charged, unpaid: unpaid}
 
 	lastPart := unpaid[strings.LastIndexByte(unpaid, ';')+1:]
@@ -101,9 +119,9 @@ func (b *Bill) shortSettlementOf(m *config.Meter) *settlement {
 // takeRepeats deals with the descriptors that only repeat the settled call's. Their
 // limits on a short receipt's meter become its corrections, and the rest go.
 func (b *Bill) takeRepeats() {
-	isRepeat := b.findRepeats()
+	b.findRepeats()
 	b.keepLines(func(line *Line) bool {
-		if !isRepeat[line.Item] {
+		if !b.Items[line.Item].repeatsSettledCall {
 			return true
 		}
 		s := b.shortSettlementOf(line.Limit.Meter)
@@ -114,8 +132,9 @@ func (b *Bill) takeRepeats() {
 		}
 
 		line.Hits = max(line.Hits, 1)
-		line.Weight = s.actual
-		line.Correction = &receipt.Correction{Meter: s.meter, Rule: b.MetricName(line.Item), Weight: s.actual}
+		line.setWeight(s.actual)
+		b.guessStamp(s, line)
+		line.Correction = &receipt.Correction{Meter: s.meter, Rule: b.MetricName(line.Item), Weight: line.Weight}
 		// A call must be learned from once, however many buckets it was charged to.
 		if !s.short.kindIsGiven {
 			line.Correction.Kind = b.kind(line.Limit.Meter)
@@ -125,20 +144,37 @@ func (b *Bill) takeRepeats() {
 	})
 }
 
-// findRepeats reports for each item whether it only repeats a descriptor of the settled call.
-func (b *Bill) findRepeats() []bool {
+// guessStamp says whose history a weight alone corrects: that of the descriptors beside it, once
+// for each consumer. Nothing says when the call was made, so the stamp has no time.
+func (b *Bill) guessStamp(s *settlement, line *Line) {
+	item := &b.Items[line.Item]
+	outcome := &b.Outcomes[s.outcomeIndex]
+	isStamped := slices.ContainsFunc(outcome.Stamps, func(stamp receipt.Stamp) bool { return stamp.Consumer == item.Consumer.ID })
+	if !item.keepsHistory || isStamped {
+		return
+	}
+	outcome.Stamps = append(outcome.Stamps, receipt.Stamp{
+		Consumer: item.Consumer.ID,
+		Meter:    s.meter,
+		Hits:     line.Hits,
+		Cost:     line.Cost,
+		Weight:   s.short.charged,
+		Exact:    true,
+	})
+}
+
+// findRepeats marks the items that only repeat a descriptor of the settled call.
+func (b *Bill) findRepeats() {
 	// Repeats should have no hits, so that they cost nothing when Envoy sends them
 	// after a denial. If none is like that, they are the ones on the meter.
 	isOnMeter := func(line Line) bool { return b.shortSettlementOf(line.Limit.Meter) != nil }
 	someHaveNoHits := slices.ContainsFunc(b.Lines, func(line Line) bool { return line.Hits == 0 && isOnMeter(line) })
 
-	isRepeat := make([]bool, len(b.Items))
 	for _, line := range b.Lines {
 		if line.Hits == 0 || (!someHaveNoHits && isOnMeter(line)) {
-			isRepeat[line.Item] = true
+			b.Items[line.Item].repeatsSettledCall = true
 		}
 	}
-	return isRepeat
 }
 
 // guessCharge takes a line to have been charged the receipt's weight, at no known time.

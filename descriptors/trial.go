@@ -57,8 +57,8 @@ func (u *liveUse) noteLimit(limit *config.Limit, holder Holder) {
 	if limit.OnExceeded.Shadow || limit.Unlimited {
 		return
 	}
-	if limit.Meter != nil {
-		put(&u.meters, limit.Meter, true)
+	for _, m := range withMeter(nil, limit.Meter) {
+		put(&u.meters, m, true)
 	}
 	switch {
 	case holder != Nobody:
@@ -133,7 +133,7 @@ func (b *Bill) needsLook(line *Line) bool {
 	}
 	if line.countsApart {
 		// Both buckets would lack what initial holds back, which must not count twice.
-		return line.Limit.shape.Spent == 0 && b.seeksAdmission(b.descriptorOf(line))
+		return line.Limit.shape.Spent == 0 && b.seeksAdmission(line.Item)
 	}
 	return b.forConsumer && b.domain.triesPlans && b.domain.live.sharesNameWith(line)
 }
@@ -155,10 +155,10 @@ func lookBeside(line Line) Line {
 	return line
 }
 
-// keepTrialsFromTeaching takes its kind from a call that only trials weigh on some meter, if live
-// limits charge other calls by what that meter learns.
+// keepTrialsFromTeaching takes its kind from a call that only trials or usage history weigh on some
+// meter, if live limits charge other calls by what that meter learns.
 func (b *Bill) keepTrialsFromTeaching() {
-	if !b.hasTrials {
+	if !b.hasTrials && len(b.Uses) == 0 {
 		return
 	}
 	for i := range b.Weighings {
@@ -177,6 +177,8 @@ func (b *Bill) keepTrialsFromTeaching() {
 }
 
 func (b *Bill) mayTeach(m *config.Meter) bool {
-	isLiveOnMeter := func(line Line) bool { return line.Limit.Meter == m && !line.trial }
+	isLiveOnMeter := func(line Line) bool {
+		return !line.trial && (line.Limit.Meter == m || isMadeOf(line.Limit.Meter, m))
+	}
 	return !b.domain.live.meters[m] || slices.ContainsFunc(b.Lines, isLiveOnMeter)
 }

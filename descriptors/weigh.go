@@ -38,11 +38,20 @@ type Weighing struct {
 	// Failure is why a formula gave way to the meter's default.
 	Failure error
 
-	exact   fine.Weight    // Weight, before it was rounded
-	matched *config.Weight // the first of the meter's weights that fits the call, or nil
-	learned bool           // Weight is a prediction from settlements
-	skipped bool           // the meter's limits do not apply to the call
-	byRules *Weighing      // what the call would weigh with no prediction, once that is needed
+	exact    fine.Weight    // Weight, before it was rounded
+	matched  *config.Weight // the first of the meter's weights that fits the call, or nil
+	learned  bool           // Weight is a prediction from settlements
+	skipped  bool           // the meter's limits do not apply to the call
+	byRules  *Weighing      // what the call would weigh with no prediction, once that is needed
+	price    *config.Price  // the first of the meter's prices that fits the call, or nil
+	awaited  bool           // the weight is only an estimate, which the rules say is settled
+	isCapped bool           // it has been lowered to what a full bucket can pay
+
+	// isCharged is set if a line or a use that can be settled has this weight, or it is a part
+	// of one that does. hits is then the most that any of those has.
+	isCharged bool
+	isPart    bool
+	hits      uint64
 }
 
 func (w *Weighing) setWeight(weight fine.Weight) {
@@ -57,23 +66,28 @@ func (l *Line) setWeight(weight fine.Weight) { l.Weight, l.WeightRest = weight.S
 // A meter is one of the rules, with its patterns compiled.
 type meter struct {
 	*config.Meter
-	patterns [][]pattern // for each weight, for each of its conditions
-	maySkip  bool        // its default or one of its weights is skip
+	patterns [][]pattern // for each weight or price, for each of its conditions
+	maySkip  bool        // its default or one of its weights is skip, or it has prices
 }
 
 func compileMeter(source *config.Meter) *meter {
-	m := &meter{
-		Meter:    source,
-		patterns: make([][]pattern, len(source.Weights)),
-		maySkip:  source.Skip,
-	}
-	for i, weight := range source.Weights {
+	m := &meter{Meter: source, maySkip: source.Skip || source.Prices != nil}
+	for _, weight := range source.Weights {
 		m.maySkip = m.maySkip || weight.Skip
-		for _, condition := range weight.Match {
-			m.patterns[i] = append(m.patterns[i], compilePattern(condition.Pattern))
-		}
+		m.patterns = append(m.patterns, compileConditions(weight.Match))
+	}
+	// A meter has either weights or prices.
+	for _, price := range source.Prices {
+		m.patterns = append(m.patterns, compileConditions(price.Match))
 	}
 	return m
+}
+
+func compileConditions(conditions []config.Condition) (patterns []pattern) {
+	for _, condition := range conditions {
+		patterns = append(patterns, compilePattern(condition.Pattern))
+	}
+	return patterns
 }
 
 // weigh gives each metered line the call's weight, and refuses heavy calls.
@@ -83,8 +97,13 @@ func (b *Bill) weigh(learned Learned) {
 		if line.Correction != nil {
 			continue // it has its true weight already
 		}
+		if reported := b.Items[line.Item].reported(); reported != nil {
+			weight, _ := b.weightOfReport(reported, line.Limit.Meter)
+			line.setWeight(weight)
+			continue
+		}
 		if line.Limit.Meter != nil {
-			line.setWeight(b.weighing(line.Limit.Meter, learned).exact)
+			line.setWeight(b.weighingFor(line.Limit.Meter, line.Hits, b.descriptorOf(line).Refund, learned).exact)
 		}
 		// A call that settles has been served, so it is too late to refuse it.
 		if line.Limit.MaxWeight > 0 && !b.Settles && b.isTooHeavy(line) {
@@ -93,10 +112,27 @@ func (b *Bill) weigh(learned Learned) {
 	}
 	// This comes second, so that the cap lifts no max_weight.
 	for i := range b.Weighings {
-		if b.Weighings[i].learned && !b.Settles {
-			b.capLearned(&b.Weighings[i])
+		if w := &b.Weighings[i]; b.isGuess(w) {
+			b.capGuess(w)
 		}
 	}
+}
+
+// isGuess reports whether a weight is a prediction, or an estimate that is to be settled.
+func (b *Bill) isGuess(w *Weighing) bool {
+	if b.Settles {
+		return false
+	}
+	if w.learned || !w.awaited {
+		return w.learned
+	}
+	// A charge after the response is the true amount, though the meter settles for other callers.
+	return !slices.ContainsFunc(b.Lines, func(line Line) bool { return b.isWeighedBy(&line, w) && b.chargesAfterResponse(line.Item) })
+}
+
+// isWeighedBy reports whether a line has the weight of a weighing.
+func (b *Bill) isWeighedBy(line *Line, w *Weighing) bool {
+	return line.Limit.Meter == w.Meter && b.Items[line.Item].reported() == nil
 }
 
 // isTooHeavy reports whether a line is past its limit's max_weight. A prediction is a guess
@@ -113,10 +149,20 @@ func (b *Bill) isTooHeavy(line *Line) bool {
 		return true
 	}
 	if w.byRules == nil {
-		w.byRules = new(Weighing)
-		b.applyWeights(w.byRules, b.domain.meters[w.Meter])
+		w.byRules = b.weighByRules(w.Meter)
 	}
 	return line.isTooHeavyAt(w.byRules.exact)
+}
+
+// weighByRules weighs the call with no predictions.
+func (b *Bill) weighByRules(source *config.Meter) *Weighing {
+	w := new(Weighing)
+	if source.Prices != nil {
+		b.applyPrices(w, b.domain.meters[source], b.weighByRules)
+	} else {
+		b.applyWeights(w, b.domain.meters[source])
+	}
+	return w
 }
 
 // isTooHeavyAt judges a probe as one hit.
@@ -124,17 +170,17 @@ func (l *Line) isTooHeavyAt(weight fine.Weight) bool {
 	return weight.Times(max(l.Hits, 1), config.One).Nearest() > l.Limit.MaxWeight
 }
 
-// capLearned keeps a prediction within what full buckets can pay. Otherwise the
-// kind would never run again, and never be seen to have become lighter.
-func (b *Bill) capLearned(w *Weighing) {
+// capGuess keeps a guess within what full buckets can pay. Otherwise the call could never
+// run, and so never be seen to be lighter.
+func (b *Bill) capGuess(w *Weighing) {
 	hasSeveralHits := func(line Line) bool { return line.Limit.Meter == w.Meter && line.Hits > 1 }
-	if !slices.ContainsFunc(b.Lines, hasSeveralHits) {
+	if w.learned && !slices.ContainsFunc(b.Lines, hasSeveralHits) {
 		// Further places add nothing to a guess at one hit, and would make its short receipt long.
 		w.setWeight(fine.Of(w.Weight))
 	}
 	for i := range b.Lines {
 		line := &b.Lines[i]
-		if line.Limit.Meter != w.Meter || line.Limit.isGuard() || !line.Enforced() {
+		if !b.isWeighedBy(line, w) || line.Limit.isGuard() || !line.Enforced() {
 			continue
 		}
 		// A free call fits at any weight, and under a limit of 0 none does.
@@ -143,11 +189,14 @@ func (b *Bill) capLearned(w *Weighing) {
 		}
 		affordable, _, _ := fine.MulAddDiv(uint64(line.Limit.Burst), uint64(config.One), 0, uint64(line.Cost))
 		affordablePerHit := fine.Share(config.Amount(min(affordable, math.MaxInt64)), line.Hits)
-		w.setWeight(fine.Min(w.exact, affordablePerHit))
+		if capped := fine.Min(w.exact, affordablePerHit); capped != w.exact {
+			w.setWeight(capped)
+			w.isCapped = true
+		}
 	}
 	// A short receipt has one weight for the meter, so every line on it pays the capped one.
 	for i := range b.Lines {
-		if b.Lines[i].Limit.Meter == w.Meter {
+		if b.isWeighedBy(&b.Lines[i], w) {
 			b.Lines[i].setWeight(w.exact)
 		}
 	}
@@ -166,8 +215,39 @@ func (b *Bill) weighing(source *config.Meter, learned Learned) *Weighing {
 	return &b.Weighings[len(b.Weighings)-1]
 }
 
+// weighingFor is weighing for a line or a use, which it takes note of for the receipt.
+func (b *Bill) weighingFor(source *config.Meter, hits uint64, refund bool, learned Learned) *Weighing {
+	w := b.weighing(source, learned)
+	if refund {
+		return w
+	}
+	w.noteCharge(hits)
+	if w.price == nil {
+		return w
+	}
+	// The parts have been weighed, so this moves no weighing.
+	for _, part := range w.price.Of {
+		if weighed := b.weighing(part.Meter, learned); !weighed.skipped {
+			weighed.noteCharge(hits)
+			weighed.isPart = true
+		}
+	}
+	return w
+}
+
+func (w *Weighing) noteCharge(hits uint64) {
+	w.isCharged = true
+	w.hits = max(w.hits, hits)
+}
+
 // estimate prefers what has been learned to the meter's weights, unless they skip the call.
 func (b *Bill) estimate(w *Weighing, m *meter, learned Learned) {
+	if m.Prices != nil {
+		b.applyPrices(w, m, func(part *config.Meter) *Weighing { return b.weighing(part, learned) })
+		return
+	}
+	w.awaited = m.Settle != nil
+
 	var prediction fine.Weight
 	if w.Kind != nil && learned != nil {
 		prediction, w.learned = predict(learned, w.Kind)

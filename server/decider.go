@@ -3,6 +3,7 @@ package server
 import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
+	"github.com/tollgate-rls/tollgate/server/internal/state/settled"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/service"
 )
 
@@ -14,6 +15,7 @@ func newDecider(env *environment, stores *stores, observers *observers) *decisio
 		PolicyTimeout: env.settings.StoreTimeout,
 		Learned:       stores.learned,
 		Bans:          stores.bans,
+		Settled:       newRegister(env, stores),
 
 		Observers:   observers.all,
 		PlanMissing: observers.missingPlans.Warn,
@@ -29,6 +31,16 @@ func newDecider(env *environment, stores *stores, observers *observers) *decisio
 	observers.usage.Rules = decider.Rules
 	env.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", decider.Holding)
 	return decider
+}
+
+// newRegister returns what recognises a repeated settlement.
+func newRegister(env *environment, stores *stores) *settled.Register {
+	if stores.redis == nil {
+		return settled.NewRegister(stores.buckets, nil)
+	}
+	archive := settled.NewArchive(stores.redisDoor(), env.settings.StoreTimeout)
+	env.life.run(archive.Run)
+	return settled.NewRegister(stores.buckets, archive)
 }
 
 // newService returns what the listeners hand their calls to. stats may be nil.

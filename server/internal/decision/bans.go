@@ -71,10 +71,10 @@ func (d *Decision) isBannedOutright() bool {
 	deniesAlone := func(b bannable) bool {
 		return b.isBanned() && !b.Request.Advisory && b.Request.Quota == 0
 	}
-	// A refund lands even when its call is denied, so it must reach the store. One in shadow
-	// goes without, or it would decide whether the call's other limits are charged.
-	refunds := func(c Check) bool { return c.Refund && !c.Shadow }
-	return slices.ContainsFunc(d.bannable, deniesAlone) && !slices.ContainsFunc(d.buckets, refunds)
+	// A refund or a report lands even when its call is denied, so it must reach the store. One in
+	// shadow goes without, or it would decide whether the call's other limits are charged.
+	lands := func(c Check) bool { return c.tellsOfThePast() && !c.Shadow }
+	return slices.ContainsFunc(d.bannable, deniesAlone) && !slices.ContainsFunc(d.buckets, lands)
 }
 
 // enforceBans overrules the store, which in an outage may allow anything.

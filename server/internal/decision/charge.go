@@ -15,7 +15,7 @@ func (decider *Decider) price(d *Decision) {
 	d.asksForPlaces = false
 	d.bannable = d.bannable[:0]
 	for _, c := range d.buckets {
-		if d.Settles || c.Refund {
+		if d.Settles || c.tellsOfThePast() {
 			// These tell of what has happened, which nothing can refuse.
 			continue
 		}
@@ -66,6 +66,11 @@ func (decider *Decider) readResults(d *Decision) {
 	d.surging = false
 	for i := range d.buckets {
 		c := &d.buckets[i]
+		if c.Reported {
+			// It has landed, and what it overdraws is for the next probe to meet.
+			c.Result.Denied = false
+			c.Result.Wait = 0
+		}
 		if c.Result.Surging {
 			d.surging = true
 		}

@@ -15,6 +15,8 @@ type Check struct {
 	Result  *backend.Result
 	// Refund is set if the descriptor gives its hits back.
 	Refund bool
+	// Reported is set if the descriptor charges a rule with reports, for what has been served.
+	Reported bool
 	// Cause is why the limit is exceeded, once the decision is judged.
 	Cause Cause
 
@@ -24,6 +26,10 @@ type Check struct {
 
 // IsProbe reports whether the descriptor has no hits, and only asks.
 func (c *Check) IsProbe() bool { return c.Hits == 0 && !c.Refund }
+
+// tellsOfThePast reports whether the descriptor is a refund or a report. Those land whatever
+// becomes of their call, and nothing can refuse them.
+func (c *Check) tellsOfThePast() bool { return c.Refund || c.Reported }
 
 // Denies reports whether the limit is exceeded, and enforced.
 func (c *Check) Denies() bool { return c.Result.Denied && c.Enforced() }

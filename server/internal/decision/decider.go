@@ -20,6 +20,7 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
+	"github.com/tollgate-rls/tollgate/server/internal/state/settled"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
@@ -43,6 +44,8 @@ type Options struct {
 	Policy  *policy.Store
 	Learned *learning.Memory
 	Bans    *banlist.List
+	// Settled, if nil, is made with no Redis to remember older settlements in.
+	Settled *settled.Register
 	Clock   Clock
 
 	// Answers says which headers and metadata to send, and whether denials are only for show.
@@ -84,6 +87,9 @@ type Decider struct {
 
 // New returns a Decider that awaits its rules.
 func New(options Options) *Decider {
+	if options.Settled == nil {
+		options.Settled = settled.NewRegister(options.Store, nil)
+	}
 	return &Decider{Options: options, id: rand.Uint64(), released: make(chan struct{})}
 }
 

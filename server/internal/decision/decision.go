@@ -7,6 +7,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/receipt"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
@@ -21,6 +22,8 @@ type Decision struct {
 	// Undoes is set if no client made the call. It settles an answer that was never used, and
 	// Message then means nothing.
 	Undoes bool
+	// Unserved, if the call undoes one that was never forwarded, has that one's stamps.
+	Unserved []receipt.Stamp
 
 	// Checks has one entry for each limit that applies, and Verdicts one for each descriptor.
 	Checks   []Check
@@ -33,8 +36,11 @@ type Decision struct {
 	// denial that lasts longest, or else the strictest of those that allow it.
 	Culprit  *Check
 	Response wire.Response
-	// IssuedReceipt is the whole receipt in the Response, or "". It is safe to keep.
+	// IssuedReceipt is the call's whole receipt, or "". It is safe to keep. The Response has it too,
+	// unless there is nothing to settle or free.
 	IssuedReceipt string
+	// IssuedTerms are those of that receipt.
+	IssuedTerms []receipt.Terms
 	// Err is set if there is no answer. Checks, Verdicts and Culprit then mean nothing.
 	Err error
 
@@ -94,7 +100,9 @@ func (d *Decision) restart(now time.Time) {
 	d.Held = 0
 	d.Undoes = false
 	d.Over = false
+	d.Unserved = nil
 	d.IssuedReceipt = ""
+	d.IssuedTerms = nil
 	d.waitCutShort = false
 	d.Err = nil
 	d.Response.Reset()
@@ -108,13 +116,11 @@ type Verdict struct {
 	Governing *Check
 }
 
-// HistoryID returns the consumer in whose usage history the descriptor counts, or "".
-func (v *Verdict) HistoryID() string {
-	if v.Consumer.ID == "" || v.Rule.Plan == nil || v.Rule.Plan.HistoryDays == 0 {
-		return ""
-	}
-	return v.Consumer.ID
-}
+// Serves reports whether one of a judged call's uses was served, and so is to be billed.
+func (d *Decision) Serves(use *descriptors.Use) bool { return use.Served || !d.Response.Denied }
+
+// IsRefundable reports whether undoing the answer depends on whether its request was forwarded.
+func (d *Decision) IsRefundable() bool { return len(d.Weighings) > 0 || len(d.Uses) > 0 }
 
 // listBuckets ties each line of a priced bill to its request and result.
 func (d *Decision) listBuckets() {
@@ -124,11 +130,12 @@ func (d *Decision) listBuckets() {
 	for i := range d.Lines {
 		line := &d.Lines[i]
 		d.buckets = append(d.buckets, Check{
-			Line:    line,
-			Request: &d.Requests[i],
-			Result:  &d.results[i],
-			Refund:  d.Call.Descriptors[line.Item].Refund,
-			line:    i,
+			Line:     line,
+			Request:  &d.Requests[i],
+			Result:   &d.results[i],
+			Refund:   d.Call.Descriptors[line.Item].Refund,
+			Reported: d.IsReport(line.Item),
+			line:     i,
 		})
 	}
 }

@@ -59,7 +59,8 @@ func (d *Decision) mayBeHeld() bool {
 }
 
 func (c Check) mayHold() bool {
-	return c.Limit.Algorithm == backend.LeakyBucket || c.Limit.OnExceeded.Action == config.Delay
+	holds := c.Limit.Algorithm == backend.LeakyBucket || c.Limit.OnExceeded.Action == config.Delay
+	return holds && !c.Reported
 }
 
 // takeAndHold tries a call until it passes or is out of patience, and then holds it for its turn.

@@ -29,9 +29,8 @@ func (d *Decision) judge() {
 func (d *Decision) addChecks(item *descriptors.Item) []Check {
 	first := len(d.Checks)
 	for _, c := range d.buckets[item.First:item.End] {
-		if d.bannedOutright && c.Refusal != descriptors.Banned && !c.Refund {
-			// The store was not asked, so nothing is known of this limit. A refund is still
-			// listed, for the usage history.
+		if d.bannedOutright && c.Refusal != descriptors.Banned {
+			// The store was not asked, so nothing is known of this limit.
 			continue
 		}
 		c.Cause = d.causeOf(&c)

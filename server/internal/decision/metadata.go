@@ -12,7 +12,7 @@ func (decider *Decider) addMetadata(d *Decision) {
 	if d.Culprit != nil && (decider.Answers.DecisionMetadata || d.Culprit.marksCalls()) {
 		d.addCulprit(decider.Answers.Shadow)
 	}
-	if !d.Over && !d.Settles {
+	if !d.Response.Denied && !d.Settles {
 		decider.addReceipts(d)
 	}
 	if decider.Answers.DecisionMetadata || decider.Answers.RequestMetadata {

@@ -28,7 +28,8 @@ type sideQueue struct {
 
 // queues reports whether the check asks for a turn in a leaky bucket.
 func (c *Check) queues() bool {
-	return c.Limit.Algorithm == backend.LeakyBucket && c.Request.Op == backend.Take && c.Request.Cost > 0
+	takes := c.Request.Op == backend.Take && c.Request.Cost > 0
+	return c.Limit.Algorithm == backend.LeakyBucket && takes && !c.Reported
 }
 
 // mustQueue reports whether the call cannot pass without that turn.

@@ -2,7 +2,6 @@ package decision
 
 import (
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"google.golang.org/protobuf/types/known/structpb"
@@ -14,85 +13,122 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
 
-// addReceipts gives an admitted call the means to free its places and settle its meters.
+// addReceipts gives a call that is let through the means to free its places and settle its meters.
 func (decider *Decider) addReceipts(d *Decision) {
-	if len(d.Weighings) == 0 && !d.asksForPlaces {
+	if len(d.Weighings) == 0 && len(d.Uses) == 0 && !d.asksForPlaces {
+		return
+	}
+	// The server's shadow mode serves a call that its limits deny. Their buckets go on as if it
+	// had been denied, so only its bill is left to settle.
+	if d.Over && len(d.Uses) == 0 {
 		return
 	}
 	whole := receipt.Receipt{
-		ID:      rand.Uint64() | 1, // 0 stands for no id
-		Domain:  d.DomainName(),
-		Issuer:  decider.id,
-		Charges: d.places(),
+		ID:     rand.Uint64() | 1, // 0 stands for no id
+		Domain: d.DomainName(),
+		Issuer: decider.id,
+		Terms:  d.Terms(),
 	}
-	// Each meter also has a short receipt, which settles that meter alone.
-	short := map[string]*structpb.Value{}
-	for i := range d.Weighings {
-		w := &d.Weighings[i]
-		part := whole
-		part.Charges = d.chargesOn(w)
-		if len(part.Charges) == 0 {
-			continue
-		}
-		part.Stamps = d.stampsOn(w)
-		whole.Charges = append(whole.Charges, part.Charges...)
-		whole.Stamps = append(whole.Stamps, asTotals(part.Stamps)...)
-		text := withEnding(d.Receipt(w, d.results), &part, d.hasFineWeight(w))
-		short[w.Meter.Name] = structpb.NewStringValue(text)
+	if !d.Over {
+		whole.Charges = d.places()
 	}
-	if len(whole.Charges) > 0 {
-		text, leftOut := whole.Encode()
-		if leftOut > 0 {
-			decider.Overflowed("receipt_size")
-		}
+	short := d.addMeters(&whole)
+	hasMoreToDo := len(whole.Charges) > 0 || len(whole.Stamps) > 0
+	whole.Stamps = append(whole.Stamps, d.stampsOn(nil)...)
+	if len(whole.Charges) == 0 && len(whole.Stamps) == 0 {
+		return
+	}
+
+	text, leftOut := whole.Encode()
+	if leftOut > 0 {
+		decider.Overflowed("receipt_size")
+	}
+	d.IssuedReceipt = text
+	d.IssuedTerms = whole.Terms
+	// A receipt with only the call's own stamps is for Undo, and of no use to Envoy.
+	if hasMoreToDo {
 		// The key is the domain's own, since each of Envoy's filters overwrites the last's.
 		d.note("receipt_"+d.DomainName(), text)
-		d.IssuedReceipt = text
 	}
 	if len(short) > 0 {
 		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: short}))
 	}
 }
 
+// addMeters adds each meter's charges and stamps to a receipt. It returns their short receipts,
+// each of which settles one meter alone.
+func (d *Decision) addMeters(whole *receipt.Receipt) (short map[string]*structpb.Value) {
+	for i := range d.Weighings {
+		w := &d.Weighings[i]
+		part := receipt.Receipt{ID: whole.ID, Domain: whole.Domain, Issuer: whole.Issuer, Stamps: d.stampsOn(w.Meter)}
+		if !d.Over {
+			part.Charges = d.chargesOn(w)
+		}
+		if len(part.Charges) == 0 && len(part.Stamps) == 0 {
+			continue
+		}
+		whole.Charges = append(whole.Charges, part.Charges...)
+		whole.Stamps = append(whole.Stamps, asTotals(part.Stamps)...)
+
+		text := d.Receipt(w, d.results)
+		if text == "" {
+			continue
+		}
+		if terms := whole.TermsOf(w.Meter.Name); terms != nil {
+			part.Terms = []receipt.Terms{*terms}
+		}
+		if short == nil {
+			short = map[string]*structpb.Value{}
+		}
+		short[w.Meter.Name] = structpb.NewStringValue(withEnding(text, &part, d.hasFineWeight(w)))
+	}
+	return short
+}
+
 // withEnding puts a whole receipt at the end of a short one, if a weight alone would not do.
 func withEnding(short string, r *receipt.Receipt, hasFineWeight bool) string {
 	plain := isPlain(r.Charges)
-	if plain && len(r.Stamps) == 0 && !hasFineWeight {
+	if plain && len(r.Stamps) == 0 && len(r.Terms) == 0 && !hasFineWeight {
 		return short
 	}
 	text, leftOut := r.Encode()
-	if plain && leftOut > 0 {
+	if plain && leftOut > 0 && len(r.Charges) > 0 {
 		// The ending would be cut, whereas the weight alone settles every bucket.
 		return short
 	}
 	return short + ";" + text
 }
 
-// stampsOn returns what usage history counts on one meter.
-func (d *Decision) stampsOn(w *descriptors.Weighing) (stamps []receipt.Stamp) {
-	for i := range d.Verdicts {
-		v := &d.Verdicts[i]
-		id := v.HistoryID()
-		if id == "" {
+// stampsOn returns what usage history counts on one meter. For nil, it returns the calls that
+// it counts, and that would not have been served if this answer went unused.
+func (d *Decision) stampsOn(meter *config.Meter) (stamps []receipt.Stamp) {
+	for i := range d.Uses {
+		use := &d.Uses[i]
+		item := &d.Items[use.Item]
+		if use.Meter != meter || use.Refund || d.isUnderReports(use.Item) {
 			continue
 		}
-		first := slices.IndexFunc(v.Checks, func(c Check) bool { return c.Limit.Meter == w.Meter && !c.Refund })
-		if first < 0 {
+		if meter == nil && (use.Served || use.Hits == 0) {
 			continue
 		}
-		if !history.IsValidID(id) {
-			id = history.PooledID
+		stamp := receipt.Stamp{
+			Consumer:     item.Consumer.ID,
+			At:           d.Started.UnixMicro(),
+			Hits:         use.Hits,
+			Cost:         use.Cost,
+			Weight:       use.Weight,
+			WeightRest:   use.WeightRest,
+			Exact:        true,
+			Unsettled:    use.Awaited,
+			Subscription: d.SubscriptionOf(use.Item).Encode(),
 		}
-		c := &v.Checks[first]
-		stamps = append(stamps, receipt.Stamp{
-			Consumer:   id,
-			Meter:      w.Meter.Name,
-			At:         d.Started.UnixMicro(),
-			Hits:       c.Hits,
-			Cost:       c.Cost,
-			Weight:     c.Weight,
-			WeightRest: c.WeightRest,
-		})
+		if meter != nil {
+			stamp.Meter = meter.Name
+		}
+		if !history.IsValidID(stamp.Consumer) {
+			stamp.Consumer = history.PooledID
+		}
+		stamps = append(stamps, stamp)
 	}
 	return stamps
 }
@@ -100,7 +136,7 @@ func (d *Decision) stampsOn(w *descriptors.Weighing) (stamps []receipt.Stamp) {
 // chargesOn returns what the buckets of one meter were paid.
 func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge) {
 	for _, c := range d.buckets {
-		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() {
+		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() || d.isUnderReports(c.Item) {
 			continue
 		}
 		charge := receipt.Charge{
@@ -125,6 +161,12 @@ func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge)
 		charges = append(charges, charge)
 	}
 	return charges
+}
+
+// isUnderReports reports whether a descriptor's rule has reports, whose amounts need no settling.
+func (d *Decision) isUnderReports(item int) bool {
+	rule := d.Items[item].Rule
+	return rule != nil && rule.Reports != nil
 }
 
 // limitForReceipt keeps out of a settlement's answer what this one's does not show.

@@ -6,15 +6,16 @@ import (
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/receipt/fine"
 	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
+	"github.com/tollgate-rls/tollgate/server/internal/state/settled"
 )
 
 // settle is admit for a call that brings receipts. What it reports has happened,
 // so its charges land whatever they overdraw, and it waits for the store however
 // soon its caller leaves.
 func (decider *Decider) settle(d *Decision) {
-	decider.voidRepeats(d)
 	for _, c := range d.buckets {
 		if c.Correction != nil && c.Request.Undoes.Fallback && !c.countsPlaces() {
 			decider.redirectLocalCorrection(&c)
@@ -30,6 +31,7 @@ func (decider *Decider) settle(d *Decision) {
 		}
 	}
 	decider.learnFrom(d)
+	decider.learnFromParts(d)
 }
 
 // learnFrom passes the true weights of a call's corrections on to learn and max_growth.
@@ -79,50 +81,40 @@ func (c *Check) teaches() bool {
 	return c.Correction != nil && !c.Correction.Repeated && !c.isFurtherBucket() && c.Weight > 0
 }
 
-// voidRepeats keeps a retried settlement from correcting its charges twice.
-func (decider *Decider) voidRepeats(d *Decision) {
-	var settlements []marks.Settlement
-	listed := map[marks.Settlement]bool{}
-	for _, c := range d.buckets {
-		if c.mustNotRepeat() && !listed[c.settlement()] {
-			listed[c.settlement()] = true
-			settlements = append(settlements, c.settlement())
+// learnFromParts teaches the meters that have no bucket, and whose estimates a price needs.
+func (decider *Decider) learnFromParts(d *Decision) {
+	for i := range d.Outcomes {
+		o := &d.Outcomes[i]
+		hasKind := o.Terms != nil && o.Terms.Kind != ""
+		if hasKind && o.Corrects() && o.IsTrue && o.Amount > 0 {
+			decider.Learned.LearnWeight([]byte(o.Terms.Kind), fine.Share(o.Amount, o.Terms.Hits))
 		}
 	}
-	if len(settlements) == 0 {
+}
+
+// findRepeats keeps a retried settlement from correcting its charges and its bill twice.
+func (decider *Decider) findRepeats(d *Decision) {
+	var arrivals []settled.Arrival
+	var outcomes []*descriptors.Outcome
+	for i := range d.Outcomes {
+		o := &d.Outcomes[i]
+		if !o.MustNotRepeat {
+			continue
+		}
+		arrival := settled.Arrival{Settlement: marks.Settlement{Receipt: o.Receipt, Meter: o.Meter}}
+		if len(o.Stamps) > 0 {
+			arrival.IsBilled = true
+			arrival.Age = d.Started.Sub(time.UnixMicro(o.Stamps[0].At))
+		}
+		arrivals = append(arrivals, arrival)
+		outcomes = append(outcomes, o)
+	}
+	if arrivals == nil {
 		return
 	}
-	repeated := decider.marks().CountSettlements(settlements)
-	for _, c := range d.buckets {
-		if c.Correction != nil && repeated[c.settlement()] {
-			c.Correction.Repeated = true
-			c.leaveBucketAlone()
-		}
+	for i, repeated := range decider.Settled.Count(d.DomainName(), arrivals) {
+		outcomes[i].Repeated = repeated
 	}
-}
-
-// mustNotRepeat reports whether a check is a correction that is worth a mark in the store.
-func (c *Check) mustNotRepeat() bool {
-	switch {
-	case c.Correction == nil:
-		return false
-	case c.Correction.Receipt == 0:
-		// A receipt that holds only a weight has no id to know it by.
-		return false
-	case c.countsPlaces():
-		// Freeing a place twice does no harm.
-		return false
-	case c.Limit.Algorithm == backend.Estimated:
-		// These are meant to cost the store nothing for each call, so they go without a
-		// mark unless the settlement is billed.
-		return len(c.Correction.Stamps) > 0
-	}
-	return true
-}
-
-// settlement names what a correction is part of.
-func (c *Check) settlement() marks.Settlement {
-	return marks.Settlement{Receipt: c.Correction.Receipt, Meter: c.Correction.Meter}
 }
 
 // redirectLocalCorrection deals with a charge that a replica made in its own memory

@@ -19,6 +19,8 @@ const (
 	// findingConsumers looks up plans, groups and overrides. It waits for a record that is
 	// not in the cache.
 	findingConsumers
+	// findingRepeats asks whether the call's settlements have come before. It waits if it has any.
+	findingRepeats
 	// pricing works out what the call asks of each bucket, and what refuses it unasked.
 	pricing
 	// charging asks the store. It waits for Redis, for a limit that holds the call, and
@@ -88,6 +90,11 @@ func (decider *Decider) runStage(d *Decision, caller *caller) (finished bool) {
 			return decider.tryFindConsumers(d)
 		}
 		decider.findConsumers(d, caller.deadline)
+	case findingRepeats:
+		if !caller.canWait {
+			return !d.Settles
+		}
+		decider.findRepeats(d)
 	case pricing:
 		decider.price(d)
 	case charging:

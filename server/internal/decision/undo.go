@@ -21,7 +21,8 @@ const (
 
 // Undo settles an answer that its caller never used, and whose receipt will therefore never
 // come back. It frees the call's places. If the request was not forwarded, it also settles each
-// meter at 0. Limits on requests keep the call, since no receipt lists them.
+// meter at 0, and takes the call out of usage history. Limits on requests keep the call, since no
+// receipt lists them.
 //
 // The text is a Decision's IssuedReceipt. Undo waits for the store, and should be called only
 // once for an answer, since a repeat is not always recognised in an outage.
@@ -31,7 +32,10 @@ func (decider *Decider) Undo(text string, fate Fate) {
 		// The answer had no receipt, or none that this replica could have issued.
 		return
 	}
-	settlements := settlementsToUndo(text, issued, fate)
+	settlements := freePlaces(issued)
+	if fate == NotForwarded {
+		settlements = settleAtNothing(text, issued)
+	}
 	if len(settlements) == 0 {
 		return
 	}
@@ -40,6 +44,9 @@ func (decider *Decider) Undo(text string, fate Fate) {
 	d := Acquire()
 	d.restart(decider.Clock.Now())
 	d.Undoes = true
+	if fate == NotForwarded {
+		d.Unserved = issued.Stamps
+	}
 	d.Call = descriptors.Call{Domain: issued.Domain, Descriptors: settlements}
 	decider.Finish(context.Background(), d)
 	d.Release()
@@ -53,23 +60,52 @@ func (decider *Decider) UndoIfGone(ctx context.Context, d *Decision) {
 	}
 }
 
-// settlementsToUndo returns a descriptor that frees any places, and one for each meter to settle.
-func settlementsToUndo(text string, issued *receipt.Receipt, fate Fate) (settlements []descriptors.Descriptor) {
-	// A place's meter is "".
+// freePlaces returns the descriptor that frees a receipt's places, if it has any. It brings nothing
+// but those, since a meter whose receipt comes back with no amount may be charged for that.
+func freePlaces(issued *receipt.Receipt) []descriptors.Descriptor {
+	places := receipt.Receipt{ID: issued.ID, Domain: issued.Domain, Issuer: issued.Issuer}
+	for _, charge := range issued.Charges {
+		if charge.Place != 0 {
+			places.Charges = append(places.Charges, charge)
+		}
+	}
+	if places.Charges == nil {
+		return nil
+	}
+	text, _ := places.Encode()
+	return []descriptors.Descriptor{settlementOf(text, "")}
+}
+
+// settleAtNothing returns the descriptors that free a receipt's places, and settle each meter at 0.
+func settleAtNothing(text string, issued *receipt.Receipt) []descriptors.Descriptor {
 	var meters []string
 	for i := range issued.Charges {
-		meter := issued.Charges[i].Meter
-		isUndone := meter == "" || fate == NotForwarded
-		if isUndone && !slices.Contains(meters, meter) {
-			meters = append(meters, meter)
-		}
+		meters = append(meters, issued.Charges[i].Meter)
 	}
-	for _, meter := range meters {
-		entries := []descriptors.Entry{{Key: "tollgate.receipt", Value: text}}
-		if meter != "" {
-			entries = append(entries, descriptors.Entry{Key: "meter", Value: meter})
+	for i := range issued.Stamps {
+		meters = append(meters, issued.Stamps[i].Meter)
+	}
+	for i := range issued.Terms {
+		meters = append(meters, issued.Terms[i].Meter)
+	}
+	slices.Sort(meters)
+
+	var settlements []descriptors.Descriptor
+	for _, meter := range slices.Compact(meters) {
+		// A meter with prices follows from its parts.
+		if terms := issued.TermsOf(meter); terms == nil || terms.Parts == nil {
+			settlements = append(settlements, settlementOf(text, meter))
 		}
-		settlements = append(settlements, descriptors.Descriptor{Entries: entries, HasHits: true, Hits: 0})
 	}
 	return settlements
+}
+
+// settlementOf returns a descriptor that settles a meter at 0. If meter is "", as that of a place
+// and of the call's own stamp is, it only frees the places.
+func settlementOf(text, meter string) descriptors.Descriptor {
+	entries := []descriptors.Entry{{Key: "tollgate.receipt", Value: text}}
+	if meter != "" {
+		entries = append(entries, descriptors.Entry{Key: "meter", Value: meter})
+	}
+	return descriptors.Descriptor{Entries: entries, HasHits: true, Hits: 0}
 }

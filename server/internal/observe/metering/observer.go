@@ -1,10 +1,9 @@
-// Package metering reads from each decision what its consumers used, for their history.
+// Package metering adds each served call to its consumers' usage history.
 //
-// A call counts once for each consumer that it names, however many descriptors name that
-// consumer, and its units count once for each descriptor and meter, however many limits
-// share the meter. Units are first counted at the weight that the call was charged, and
-// corrected when it is settled. Figures take their names from the rules, so callers cannot
-// make up new ones.
+// What a call adds is worked out with its price, as descriptors.Use, and depends on no limit.
+// This package only asks whether the call was served. Units are first counted at the call's
+// estimate, and corrected when it is settled. Figures take their names from the rules, so
+// callers cannot make up new ones.
 package metering
 
 import (
@@ -23,8 +22,6 @@ type Observer struct {
 	Recorder *history.Recorder
 	// Rules returns the rules in force, whose meters are the only ones that can be settled.
 	Rules func() *descriptors.Index
-
-	settled recentSettlements
 }
 
 // Retentions returns, for each domain that keeps history, the longest that its rules ask for.
@@ -53,26 +50,27 @@ var usages = sync.Pool{New: func() any { return new(history.Usage) }}
 
 // Observe implements decision.Observer.
 func (o *Observer) Observe(d *decision.Decision) {
+	if d.Err != nil || (len(d.Uses) == 0 && !d.Settles) {
+		return
+	}
 	domainHistory := o.Recorder.Domain(d.DomainName())
-	if domainHistory == nil || d.Err != nil {
+	if domainHistory == nil {
 		return
 	}
 	usage, _ := usages.Get().(*history.Usage)
 	defer usages.Put(usage)
-	for i := range d.Items {
-		consumer := d.Verdicts[i].HistoryID()
-		if consumer == "" {
-			continue
-		}
-		// All of a consumer's descriptors are counted together, at the first of them.
-		isCounted := slices.ContainsFunc(d.Verdicts[:i], func(v decision.Verdict) bool { return v.HistoryID() == consumer })
-		if isCounted {
-			continue
-		}
+
+	for uses := d.Uses; len(uses) > 0; {
+		// A consumer's uses are next to one another.
+		first := uses[0].Item
+		consumer := d.Items[first].Consumer.ID
 		usage.Reset()
-		countConsumer(usage, d, consumer, i)
+		for len(uses) > 0 && d.Items[uses[0].Item].Consumer.ID == consumer {
+			countUse(usage, d, &uses[0])
+			uses = uses[1:]
+		}
 		if !usage.IsEmpty() {
-			domainHistory.Add(consumer, d.Started, usage)
+			domainHistory.AddUnder(d.SubscriptionOf(first), consumer, d.Started, usage)
 		}
 	}
 	if d.Settles {
@@ -80,103 +78,62 @@ func (o *Observer) Observe(d *decision.Decision) {
 	}
 }
 
-// countConsumer counts the call once, and the charges of each descriptor from first
-// on that names the consumer.
-func countConsumer(usage *history.Usage, d *decision.Decision, consumer string, first int) {
-	var called, probed bool
-	for i := first; i < len(d.Items); i++ {
-		if d.Verdicts[i].HistoryID() != consumer {
-			continue
-		}
-		descriptor := &d.Call.Descriptors[i]
-		hits := d.Call.HitsOf(descriptor)
-		if hits > 0 {
-			countCharges(usage, d, i, hits)
-		}
-		// Refunds and settlements adjust an earlier call, which was counted then.
-		if descriptor.Refund || d.Settles {
-			continue
-		}
-		if hits == 0 {
-			probed = true
-			continue
-		}
-		called = true
-		if !d.Response.Denied {
-			countLimitsPassed(usage, d, i)
-		}
+func countUse(usage *history.Usage, d *decision.Decision, use *descriptors.Use) {
+	// Refunds and settlements adjust an earlier call, which was counted then.
+	if use.Meter == nil && !use.Refund && !d.Settles {
+		countAnswer(usage, d, use)
 	}
+	if use.Hits == 0 || !d.Serves(use) {
+		return
+	}
+	amount := unitsOf(use.Hits, use.Cost, fine.Join(use.Weight, use.WeightRest))
+	if use.Refund {
+		amount = amount.negated()
+	}
+	if use.Meter == nil {
+		usage.Requests = usage.Requests.Plus(amount.rounded)
+		return
+	}
+
+	// A settlement corrects the units, and leaves the estimate to compare them with.
+	amount.countIn(usage, use.Meter.Name)
+	if !use.Refund {
+		usage.Count(history.Name{Kind: history.Estimated, Label: use.Meter.Name}, amount.rounded)
+	}
+	if use.Awaited {
+		usage.Count(history.Name{Kind: history.Unsettled, Label: use.Meter.Name}, history.Whole(1))
+	}
+}
+
+// countAnswer counts the call itself, by whether it was served.
+func countAnswer(usage *history.Usage, d *decision.Decision, call *descriptors.Use) {
+	consumer := d.Items[call.Item].Consumer.ID
 	switch {
-	case called && d.Response.Denied:
+	case call.Hits == 0 && d.Response.Denied:
+		usage.Count(history.Name{Kind: history.RefusedProbes}, history.Whole(1))
+	case call.Hits == 0:
+		// A probe that passes is not yet a call.
+	case d.Serves(call):
+		usage.Allowed = 1
+		for i := range d.Items {
+			if d.Items[i].KeepsHistory() && d.Items[i].Consumer.ID == consumer {
+				countLimitsPassed(usage, d, i)
+			}
+		}
+	default:
 		usage.Denied = 1
 		usage.Count(nameOfLimit(history.DeniedBy, d, d.Culprit, consumer), history.Whole(1))
-	case called:
-		usage.Allowed = 1
-	case probed && d.Response.Denied:
-		usage.Count(history.Name{Kind: history.RefusedProbes}, history.Whole(1))
 	}
 }
 
-// countCharges counts a descriptor's requests, and its units once for each meter.
-func countCharges(usage *history.Usage, d *decision.Decision, item int, hits uint64) {
-	verdict := &d.Verdicts[item]
-	refund := d.Call.Descriptors[item].Refund
-	// A refund lands whatever the answer, as does a charge that comes with a settlement.
-	lands := refund || d.Settles || !d.Response.Denied
-	isCharged := func(c *decision.Check) bool {
-		if c.Correction != nil {
-			return false // settle counts these
-		}
-		// A limit with charge: always is paid by a denied call too, unless it refused the call outright.
-		return lands || (c.Limit.Always && c.Refusal == "")
-	}
-	amount := func(weight fine.Weight) history.Quantity {
-		q := unitsOf(hits, verdict.Rule.Cost, weight)
-		if refund {
-			return q.Negated()
-		}
-		return q
-	}
-
-	// Beside a settlement, a descriptor that is charged nothing only repeats the settled call's.
-	isRequest := lands && !d.Settles
-	for i := range verdict.Checks {
-		c := &verdict.Checks[i]
-		if !isCharged(c) {
-			continue
-		}
-		meter := c.Limit.Meter
-		// A denied call counts as a request only if a limit on requests was charged for it.
-		if lands || meter == nil {
-			isRequest = true
-		}
-		if meter == nil {
-			continue
-		}
-		meterIsCounted := slices.ContainsFunc(verdict.Checks[:i], func(other decision.Check) bool {
-			return other.Limit.Meter == meter && isCharged(&other)
-		})
-		if meterIsCounted {
-			continue
-		}
-		// A settlement corrects the units, and leaves the estimate to compare them with.
-		usage.Count(history.Name{Kind: history.Units, Label: meter.Name}, amount(c.ExactWeight()))
-		if !refund {
-			usage.Count(history.Name{Kind: history.Estimated, Label: meter.Name}, amount(c.ExactWeight()))
-		}
-	}
-	if isRequest {
-		usage.Requests = usage.Requests.Plus(amount(fine.Of(config.One)))
-	}
-}
-
-// countLimitsPassed counts the limits that an allowed call was over, once each. Those are
-// limits that only flag, degrade or shadow, or quotas that had an alternative.
+// countLimitsPassed counts the limits that a served call was over, once each. Those are
+// limits that only flag, degrade or shadow, quotas that had an alternative, and limits that a
+// charge after the response overdrew.
 func countLimitsPassed(usage *history.Usage, d *decision.Decision, item int) {
 	verdict := &d.Verdicts[item]
 	for i := range verdict.Checks {
 		c := &verdict.Checks[i]
-		if !c.Result.Denied {
+		if !c.Result.Denied || c.IsProbe() {
 			continue
 		}
 		name := nameOfLimit(history.OverLimit, d, c, verdict.Consumer.ID)

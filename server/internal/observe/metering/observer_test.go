@@ -145,13 +145,13 @@ func TestCallsAreCountedOnceAndDenialsByTheirLimit(t *testing.T) {
 	r.call("app=alice", "app=alice,heavy=1", "app=bob x2")
 	r.repeat(3, "app=alice", "free=1")
 	r.call("private=alice")
-	r.expect("alice", "3 3 5.5 d:calls=2 d:ip/year=1 e:tokens=450 u:tokens=450")
+	r.expect("alice", "3 3 4.5 d:calls=2 d:ip/year=1 e:tokens=350 u:tokens=350")
 	r.expect("bob", "1 0 2 e:tokens=200 u:tokens=200")
 
 	r.put(policy.Consumer, "carol", policy.Record{Plan: "boundless"})
 	r.call("app=carol x7")
 	r.call("app=carol", "app=alice")
-	r.expect("carol", "1 1 7 d:app/calls=1")
+	r.expect("carol", "1 1 7 d:app/calls=1 e:tokens=700 u:tokens=700")
 }
 
 func TestProbesAndInspectionsAreNotCalls(t *testing.T) {
@@ -194,7 +194,7 @@ func TestRefundsAndChargesThatLandOnADeniedCall(t *testing.T) {
 
 	r.put(policy.Consumer, "bob", policy.Record{Plan: "postpaid"})
 	r.repeat(2, "app=bob")
-	r.expect("bob", "1 1 1 d:budget=1 e:tokens=200 u:tokens=200")
+	r.expect("bob", "1 1 1 d:budget=1 e:tokens=100 u:tokens=100")
 }
 
 func TestASettlementCorrectsTheHourOfItsCallOnce(t *testing.T) {

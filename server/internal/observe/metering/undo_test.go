@@ -6,9 +6,9 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
-func TestUnitsAreTakenBackOnlyForARequestThatWasNotForwarded(t *testing.T) {
+func TestACallIsTakenBackOnlyForARequestThatWasNotForwarded(t *testing.T) {
 	r := newRig(t)
 	r.Undo(r.call("app=alice").IssuedReceipt, decision.NotForwarded)
 	r.Undo(r.call("app=alice").IssuedReceipt, decision.MaybeForwarded)
-	r.expect("alice", "2 0 2 e:tokens=200 u:tokens=100")
+	r.expect("alice", "1 0 1 e:tokens=100 u:tokens=100")
 }

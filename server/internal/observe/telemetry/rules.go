@@ -114,7 +114,7 @@ func resultOf(d *decision.Decision, c *decision.Check) result {
 	// Only the server's shadow mode allows a call that its limits deny.
 	serverShadows := d.Over && !d.Response.Denied
 	switch {
-	case c.Correction != nil || c.Refund:
+	case c.Correction != nil || c.Refund || c.Reported:
 		return adjusted
 	case c.IsProbe() && exceeded:
 		return probeRefused

@@ -86,7 +86,7 @@ func (l *largeCalls) Finish(call *framed.Call) {
 func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
 	finish(call, s, overGRPC, callHeaders{call}, d)
 	call.Receipt = d.IssuedReceipt
-	call.Refundable = len(d.Weighings) > 0
+	call.Refundable = d.IsRefundable()
 	var err error
 	if d.Err != nil {
 		call.Fail(codeOf(d.Err), d.Err.Error())
