@@ -37,6 +37,9 @@ type Limit struct {
 	Stepped bool
 	// Zone, if set, is the time zone whose calendar a fixed window follows.
 	Zone *time.Location
+	// CycleDay, if not zero, is the day on which its calendar months begin. No rule sets it: a
+	// plan's limit is given that of its holder.
+	CycleDay int
 
 	// Per, if set, holds the entry keys that identify the bucket, sorted.
 	Per []string

@@ -214,6 +214,9 @@ func (b *Bill) notes(i int) (notes []string) {
 	if !item.hasLines() && notes == nil {
 		notes = append(notes, b.whyNoLimit(item, d))
 	}
+	if note := b.PlanNote(item); note != "" {
+		notes = append(notes, note)
+	}
 	return notes
 }
 
@@ -224,6 +227,9 @@ func (b *Bill) whyNotOwnPlan(item *Item, d *Descriptor) string {
 		return "the plan is skipped: the call has no entry " + by
 	}
 	own := item.Consumer.Plan
+	if own != "" && b.TakesPlanFromCall(item) {
+		return fmt.Sprintf("the consumer's plan %q is not in the rules", own)
+	}
 	if own != "" && own != b.PlanOf(item) {
 		return fmt.Sprintf("the consumer's plan %q is not in the rules, so the default applies", own)
 	}
@@ -296,6 +302,9 @@ func (b *Bill) readerOf(d *Descriptor) string {
 	for _, item := range b.Items {
 		if item.appliesPlans() && item.Rule.Plan.By == key {
 			return "a plan goes by " + key
+		}
+		if item.appliesPlans() && item.Rule.Plan.From == key && key != "" {
+			return "a plan is named by " + key
 		}
 	}
 	return ""

@@ -175,7 +175,7 @@ func effectOfChoice(before, after *config.Node) (Kind, Restart) {
 		// Another entry holds the consumer's id.
 		return Differs, Callers
 	}
-	if before.Plan.Default != after.Plan.Default {
+	if before.Plan.Default != after.Plan.Default || before.Plan.From != after.Plan.From {
 		// One plan is not ranked against another.
 		return Differs, ""
 	}
@@ -194,6 +194,9 @@ func describeChoice(n *config.Node) string {
 		return ""
 	}
 	parts := []string{"plans by " + n.Plan.By, "default " + cmp.Or(n.Plan.Default, "none")}
+	if n.Plan.From != "" {
+		parts = append(parts, "from "+n.Plan.From)
+	}
 	parts = append(parts, TermsOf(n).settings()...)
 	return strings.Join(parts, ", ")
 }
