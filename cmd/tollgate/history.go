@@ -62,14 +62,19 @@ func (h *historyFlags) noteRetention(w io.Writer, span adminapi.Span) {
 func newHistory() *cobra.Command {
 	h := new(historyFlags)
 	var step string
+	var ofGroup bool
 	cmd := &cobra.Command{
-		Use:     "history DOMAIN ID",
-		Short:   "Show what a consumer used, by the hour or day",
-		Long:    "Show what a consumer used, by the hour or day. Its rule needs history: true.\n\n" + timesHelp,
+		Use:   "history DOMAIN ID",
+		Short: "Show what a consumer or a group used, by the hour or day",
+		Long: `Show what a consumer or a group used, by the hour or day. Its rule needs history: true.
+The id is a group's if only a group has it, or with --group.
+
+` + timesHelp,
 		Example: "  tollgate history maps alice --step day --from 2027-01-01",
 		Args:    needs(2, 2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			history, err := h.fetchHistory(args[0], args[1], step)
+			target := historyTarget{historyFlags: h, domain: args[0], id: args[1], step: step}
+			history, err := target.fetch(ofGroup, cmd.ErrOrStderr())
 			if err != nil {
 				return err
 			}
@@ -79,13 +84,56 @@ func newHistory() *cobra.Command {
 	}
 	h.add(cmd)
 	cmd.Flags().StringVar(&step, "step", "hour", "the `period` of each row: hour or day")
+	cmd.Flags().BoolVar(&ofGroup, "group", false, "take the id for a group's, even if a consumer has it too")
 	return cmd
 }
 
-func (h *historyFlags) fetchHistory(domain, id, step string) (adminapi.History, error) {
-	query := url.Values{"from": {h.from}, "to": {h.to}, "step": {step}}
-	path := domainPath(domain) + "/consumers/" + segment(id) + "/history?" + query.Encode()
-	return ask[adminapi.History](&h.client, http.MethodGet, path, nil)
+// A historyTarget is whose history is asked for.
+type historyTarget struct {
+	*historyFlags
+	domain, id, step string
+}
+
+// fetch returns a consumer's history, or a group's if that is asked for or the id is only a group's.
+func (t historyTarget) fetch(ofGroup bool, notes io.Writer) (adminapi.History, error) {
+	if ofGroup {
+		return t.historyIn("groups")
+	}
+	history, err := t.historyIn("consumers")
+	if err != nil {
+		return history, err
+	}
+	isGroup, err := t.hasRecordIn("groups")
+	if err != nil || !isGroup {
+		return history, err
+	}
+	isConsumer, err := t.hasRecordIn("consumers")
+	if err != nil {
+		return history, err
+	}
+	if isConsumer || len(history.Items) > 0 {
+		fmt.Fprintf(notes, "note: this is the consumer %s; --group shows the group of that id\n", forTerminal(t.id))
+		return history, nil
+	}
+	fmt.Fprintf(notes, "note: %s is a group, so this is what its members used while they were in it\n", forTerminal(t.id))
+	return t.historyIn("groups")
+}
+
+func (t historyTarget) pathIn(collection string) string {
+	return domainPath(t.domain) + "/" + collection + "/" + segment(t.id)
+}
+
+func (t historyTarget) historyIn(collection string) (adminapi.History, error) {
+	query := url.Values{"from": {t.from}, "to": {t.to}, "step": {t.step}}
+	return ask[adminapi.History](&t.client, http.MethodGet, t.pathIn(collection)+"/history?"+query.Encode(), nil)
+}
+
+func (t historyTarget) hasRecordIn(collection string) (bool, error) {
+	_, err := t.do(http.MethodGet, t.pathIn(collection), nil)
+	if isRefusal(err, http.StatusNotFound) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 func (h *historyFlags) printHistory(w io.Writer, history adminapi.History) error {
@@ -97,6 +145,8 @@ func (h *historyFlags) printHistory(w io.Writer, history adminapi.History) error
 		table.add(period.Start.Format(time.RFC3339), period.Totals)
 	}
 	if h.asCSV {
+		// A program needs the same columns each time, whereas a terminal has room only for those in use.
+		table.fromRules = history.Columns
 		// Unlike an id, a time need not stay text in a spreadsheet.
 		return table.writeCSV(w, func(start string) string { return start })
 	}

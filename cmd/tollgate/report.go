@@ -1,8 +1,6 @@
 package main
 
 import (
-	"cmp"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -14,12 +12,20 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
+// reportFlags are the flags of report.
+type reportFlags struct {
+	historyFlags
+	month        string
+	cyclesEnding string
+	by           string
+	split        bool
+}
+
 func newReport() *cobra.Command {
-	h := new(historyFlags)
+	f := new(reportFlags)
 	cmd := &cobra.Command{
 		Use:   "report DOMAIN",
 		Short: "Total what every consumer used, for billing",
@@ -27,79 +33,125 @@ func newReport() *cobra.Command {
 Nothing is printed unless the whole report can be.
 
 ` + timesHelp,
-		Example: "  tollgate report maps --from 2027-01-01 --to 2027-02-01 --csv > january.csv",
-		Args:    needs(1, 1),
+		Example: `  tollgate report maps --month 2027-01 --csv > january.csv
+  tollgate report maps --month 2027-01 --by group
+  tollgate report maps --cycles-ending 2027-01-15 --csv`,
+		Args: needs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			report, err := h.fetchUsageReport(args[0], cmd.ErrOrStderr())
+			report, err := f.fetchUsageReport(args[0], cmd.ErrOrStderr())
 			if err != nil {
 				return err
 			}
-			h.noteRetention(cmd.ErrOrStderr(), report.Span)
-			return h.printUsageReport(cmd.OutOrStdout(), report)
+			if err := f.checkComplete(report); err != nil {
+				return err
+			}
+			f.printNotes(cmd.ErrOrStderr(), report)
+			return f.printUsageReport(cmd.OutOrStdout(), report)
 		},
 	}
-	h.add(cmd)
+	f.add(cmd)
+	flags := cmd.Flags()
+	flags.StringVar(&f.month, "month", "", "total one calendar `month` of UTC, such as 2027-01")
+	flags.StringVar(&f.cyclesEnding, "cycles-ending", "", "total each billing cycle that ends as this `date` begins")
+	flags.StringVar(&f.by, "by", "consumer", "`what` each row totals: consumer or group")
+	flags.BoolVar(&f.split, "split", false, "give a consumer a row for each plan and group that it had")
+	cmd.PreRunE = func(*cobra.Command, []string) error { return f.prepare() }
 	return cmd
+}
+
+// prepare checks the flags, and turns a month into the times that it is between.
+func (f *reportFlags) prepare() error {
+	times := []string{f.from + f.to, f.month, f.cyclesEnding}
+	given := slices.DeleteFunc(times, func(text string) bool { return text == "" })
+	switch {
+	case len(given) > 1:
+		return errors.New("give only one of --month, --cycles-ending, and --from with --to")
+	case f.by != "consumer" && f.by != "group":
+		return fmt.Errorf("--by must be consumer or group, not %q", f.by)
+	case f.split && f.by == "group":
+		return errors.New("--split is for the rows of consumers, so it cannot go with --by group")
+	}
+	if _, err := time.Parse(time.DateOnly, f.cyclesEnding); err != nil && f.cyclesEnding != "" {
+		return fmt.Errorf("--cycles-ending must be a date such as 2027-01-15, not %q", f.cyclesEnding)
+	}
+	if f.month != "" {
+		start, err := time.Parse("2006-01", f.month)
+		if err != nil {
+			return fmt.Errorf("--month must be written like 2027-01, not %q", f.month)
+		}
+		f.from = start.Format(time.DateOnly)
+		f.to = start.AddDate(0, 1, 0).Format(time.DateOnly)
+	}
+	return f.validate()
 }
 
 // A usageReport is the totals of every consumer over one span, in the order of their ids.
 // People invoice from it, so it is held whole in memory before any of it is printed.
 type usageReport struct {
 	adminapi.Span
-	Items []adminapi.ConsumerTotals `json:"items"`
+	rows []adminapi.ConsumerTotals
+	// columns is nil if a page came from an earlier release, which knows no plans or groups.
+	columns []string
 }
 
 // fetchUsageReport reads every page, and says now and then how far it has got.
-func (h *historyFlags) fetchUsageReport(domain string, notes io.Writer) (*usageReport, error) {
+func (f *reportFlags) fetchUsageReport(domain string, notes io.Writer) (*usageReport, error) {
 	reading := progress{w: notes}
 	reading.start()
 
-	report := &usageReport{Items: []adminapi.ConsumerTotals{}}
-	query := url.Values{"from": {h.from}, "to": {h.to}}
+	report := &usageReport{rows: []adminapi.ConsumerTotals{}}
+	query := url.Values{"from": {f.from}, "to": {f.to}}
+	if f.cyclesEnding != "" {
+		query = url.Values{"cycles_ending": {f.cyclesEnding}}
+	}
 	for {
-		page, err := ask[adminapi.UsageReportPage](&h.client, http.MethodGet, domainPath(domain)+"/history?"+query.Encode(), nil)
+		page, err := ask[adminapi.UsageReportPage](&f.client, http.MethodGet, domainPath(domain)+"/history?"+query.Encode(), nil)
+		if isRefusal(err, http.StatusBadRequest) && strings.Contains(err.Error(), `unknown parameter "cycles_ending"`) {
+			return nil, errEarlierServer
+		}
 		if err != nil {
 			return nil, err
 		}
 		// The server narrows a span to what it still keeps. If it has done so between pages,
-		// some consumers would be billed for more hours than others.
-		if query.Has("after") && page.Span != report.Span {
+		// some consumers would be billed for more hours than others. It checks cycles itself.
+		if query.Has("after") && f.cyclesEnding == "" && page.Span != report.Span {
 			return nil, errors.New("the oldest usage lapsed while the report was read; run it again")
 		}
+		if !query.Has("after") || page.Columns == nil {
+			report.columns = page.Columns
+		}
 		report.Span = page.Span
-		report.Items = append(report.Items, page.Items...)
+		report.rows = append(report.rows, page.Items...)
 		if page.Next == "" {
 			break
 		}
 
-		// Every page must be of the same hours, even if a new one begins. So the rest ask for
-		// the span that the server chose, and not for that of the flags.
-		query = url.Values{
-			"from":  {page.From.Format(time.RFC3339)},
-			"to":    {page.To.Format(time.RFC3339)},
-			"after": {page.Next},
+		query.Set("after", page.Next)
+		if f.cyclesEnding == "" {
+			// Every page must be of the same hours, even if a new one begins. So the rest ask for
+			// the span that the server chose, and not for that of the flags.
+			query.Set("from", page.From.Format(time.RFC3339))
+			query.Set("to", page.To.Format(time.RFC3339))
 		}
-		reading.show("%.0f%% read, %s so far", 100*page.Progress, count(len(report.Items), "consumer"))
+		reading.show("%.0f%% read, %s so far", 100*page.Progress, count(len(report.rows), "consumer"))
 	}
 
-	slices.SortFunc(report.Items, func(a, b adminapi.ConsumerTotals) int { return strings.Compare(a.ID, b.ID) })
+	slices.SortStableFunc(report.rows, func(a, b adminapi.ConsumerTotals) int { return strings.Compare(a.ID, b.ID) })
 	return report, nil
 }
 
-func (h *historyFlags) printUsageReport(w io.Writer, report *usageReport) error {
-	if h.asJSON {
-		return json.NewEncoder(w).Encode(report)
+var errEarlierServer = errors.New("the server is of an earlier release, whose reports have no plans, groups or cycles; " +
+	"ask a replica that has been upgraded")
+
+// checkComplete refuses a report that would look like what was asked for, and be less.
+func (f *reportFlags) checkComplete(report *usageReport) error {
+	if report.columns == nil && (f.split || f.by == "group") {
+		return errEarlierServer
 	}
-	table := totalsTable{heading: "id"}
-	for _, row := range report.Items {
-		table.add(row.ID, row.Totals)
+	start, _ := adminapi.ParseTime(f.from)
+	if f.month != "" && report.From.After(start) {
+		return fmt.Errorf("usage before %s is no longer kept, so %s is not whole; give --from and --to for what is left",
+			report.From.Format(time.DateOnly), f.month)
 	}
-	if h.asCSV {
-		// Callers choose their ids, and a spreadsheet must not run one as a formula.
-		return table.writeCSV(w, sheet.Text)
-	}
-	fmt.Fprintf(w, "From %s until %s\n\n", report.From.Format(time.RFC3339), report.To.Format(time.RFC3339))
-	return table.writeText(w, func(id string) string {
-		return cmp.Or(forTerminal(id), "(pooled ids)")
-	})
+	return nil
 }

@@ -23,6 +23,8 @@ type Totals struct {
 	OverLimit map[string]json.Number `json:"over_limit"`
 	// RefusedProbes counts denied calls of no hits.
 	RefusedProbes json.Number `json:"refused_probes"`
+	// Unsettled counts, for each meter that settles, the calls that still stand at no true amount.
+	Unsettled map[string]json.Number `json:"unsettled,omitzero"`
 }
 
 // A Span is the time that an answer covers: what was asked for, in whole periods
@@ -32,11 +34,13 @@ type Span struct {
 	To   time.Time `json:"to"`
 }
 
-// History is one consumer's hours or days, leaving out those with no usage.
+// History is one consumer's or group's hours or days, leaving out those with no usage.
 type History struct {
 	Span
 	Step  string   `json:"step"`
 	Items []Period `json:"items"`
+	// Columns is as in a UsageReportPage.
+	Columns []string `json:"columns,omitzero"`
 }
 
 // A Period is one hour or day of a consumer's history.
@@ -52,12 +56,36 @@ type UsageReportPage struct {
 	Page[ConsumerTotals]
 	// Progress is the share of the report that is done with this page, up to 1.
 	Progress float64 `json:"progress"`
+	// Columns names the figures that the rules can count, such as units.tokens, whether or not
+	// any row has them. Rows can have others too. It is nil only from an earlier release.
+	Columns []string `json:"columns,omitzero"`
 }
 
 // ConsumerTotals is one row of a usage report. History keeps apart only so many ids that have
 // no record, and pools the usage of the rest in one row, whose ID is empty.
 type ConsumerTotals struct {
 	ID string `json:"id"`
+	Totals
+	// Plan and Group are those that the consumer had when it made its calls. If it had several,
+	// they name them all, as in "free + pro", and Parts has the usage under each.
+	Plan  string `json:"plan"`
+	Group string `json:"group"`
+	Parts []Part `json:"parts,omitempty"`
+	// Assumed is set if some of the usage was stored with no plan or group, and is put under today's.
+	Assumed bool `json:"assumed,omitempty"`
+
+	// Start and End are those of the row's cycle, in a report by cycles.
+	Start time.Time `json:"start,omitzero"`
+	End   time.Time `json:"end,omitzero"`
+	// CycleChanged is set if the consumer also has usage in a cycle that overlaps this one.
+	// Each call is in only one of the two.
+	CycleChanged bool `json:"cycle_changed,omitempty"`
+}
+
+// A Part is what a consumer used under one plan and in one group.
+type Part struct {
+	Plan  string `json:"plan"`
+	Group string `json:"group"`
 	Totals
 }
 

@@ -26,9 +26,10 @@ var openToReaders = []string{
 	"GET /v1/replicas",
 	"GET /v1/unmatched",
 
-	// These are about a consumer or a call that the reader names.
+	// These are about a consumer, a group or a call that the reader names.
 	"GET /v1/domains/{domain}/consumers/{id}/usage",
 	"GET /v1/domains/{domain}/consumers/{id}/history",
+	"GET /v1/domains/{domain}/groups/{id}/history",
 	"POST /v1/usage",
 	"POST /v1/explain",
 

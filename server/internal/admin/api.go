@@ -58,18 +58,20 @@ type api struct {
 	readTokenLost atomic.Bool
 
 	// Each of these has a slot for every request of its kind that may run at once.
-	rankingTurn  chan struct{} // rankings of consumers
-	transferTurn chan struct{} // imports and exports of the whole policy
-	changeTurns  chan struct{} // steps of an import of consumers
+	rankingTurn      chan struct{} // rankings of consumers
+	transferTurn     chan struct{} // imports and exports of the whole policy
+	groupHistoryTurn chan struct{} // histories of groups
+	changeTurns      chan struct{} // steps of an import of consumers
 }
 
 // New returns the handler of the API and the console.
 func New(options Options) (http.Handler, error) {
 	a := &api{
-		Options:      options,
-		rankingTurn:  make(chan struct{}, 1),
-		transferTurn: make(chan struct{}, 1),
-		changeTurns:  make(chan struct{}, maxChangesAtOnce),
+		Options:          options,
+		rankingTurn:      make(chan struct{}, 1),
+		transferTurn:     make(chan struct{}, 1),
+		groupHistoryTurn: make(chan struct{}, 1),
+		changeTurns:      make(chan struct{}, maxChangesAtOnce),
 	}
 	if err := a.checkTokenFiles(); err != nil {
 		return nil, err
@@ -114,6 +116,7 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
 		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
 		"GET /v1/domains/{domain}/consumers/{id}/history":  a.consumerHistory,
+		"GET /v1/domains/{domain}/groups/{id}/history":     a.groupHistory,
 		"GET /v1/domains/{domain}/history":                 a.usageReport,
 		"POST /v1/usage":                                   a.withCall(a.usage),
 		"POST /v1/reset":                                   a.withCall(a.reset),

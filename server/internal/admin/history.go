@@ -4,31 +4,28 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"errors"
-	"maps"
 	"net/http"
 	"net/url"
-	"slices"
-	"strconv"
 	"strings"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 )
 
-// A page of a usage report has the consumers of this many shards.
-const shardsPerPage = 8
+// groupHistoryTimeout is how long a group's history may wait for its turn and be read.
+const groupHistoryTimeout = 2 * time.Minute
 
 // steps are the choices that openapi.json gives.
 var steps = map[string]history.Step{"hour": history.Hour, "day": history.Day}
 
-// A historyQuery is what both routes of the history are asked.
+// A historyQuery is what all routes of the history are asked.
 type historyQuery struct {
 	url.Values
+	historyRules
+	rules  *config.Domain
 	domain *history.Domain
 	from   time.Time
 	to     time.Time
@@ -55,6 +52,8 @@ func (a *api) readHistoryQuery(r *http.Request) (q historyQuery, err error) {
 	if q.domain == nil {
 		return q, refuse(http.StatusNotFound, "no rule of the domain %q keeps history; add history: true to its plan", domain.Name)
 	}
+	q.rules = domain
+	q.historyRules = readHistoryRules(domain, a.Decider.Answers.Shadow)
 	return q, nil
 }
 
@@ -72,6 +71,28 @@ func (q historyQuery) time(name string, byDefault time.Time) (time.Time, error) 
 }
 
 func (a *api) consumerHistory(w http.ResponseWriter, r *http.Request) error {
+	return a.respondWithPeriods(w, r, (*history.Domain).Periods)
+}
+
+// groupHistory reads the rows of the whole domain, so those who ask for it take turns.
+func (a *api) groupHistory(w http.ResponseWriter, r *http.Request) error {
+	allowLongAnswer(w, groupHistoryTimeout)
+	ctx, cancel := context.WithTimeout(r.Context(), groupHistoryTimeout)
+	defer cancel()
+	select {
+	case a.groupHistoryTurn <- struct{}{}:
+		defer func() { <-a.groupHistoryTurn }()
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return a.respondWithPeriods(w, r.WithContext(ctx), (*history.Domain).GroupPeriods)
+}
+
+// A periodReader reads the history of a consumer, or of a group.
+type periodReader func(d *history.Domain, ctx context.Context, id string, from, to time.Time, step history.Step) (
+	[]history.Period, history.Span, error)
+
+func (a *api) respondWithPeriods(w http.ResponseWriter, r *http.Request, read periodReader) error {
 	q, err := a.readHistoryQuery(r)
 	if err != nil {
 		return err
@@ -81,99 +102,27 @@ func (a *api) consumerHistory(w http.ResponseWriter, r *http.Request) error {
 	if err := key.Validate(); err != nil {
 		return invalid("%v", err)
 	}
-	periods, span, err := q.domain.Periods(r.Context(), key.ID, q.from, q.to, steps[step])
+	periods, span, err := read(q.domain, r.Context(), key.ID, q.from, q.to, steps[step])
 	if err != nil {
 		return err
 	}
-	answer := adminapi.History{Span: viewOfSpan(span), Step: step, Items: []adminapi.Period{}}
+	answer := adminapi.History{Span: viewOfSpan(span), Step: step, Items: []adminapi.Period{}, Columns: q.columns.all()}
 	for _, period := range periods {
-		answer.Items = append(answer.Items, adminapi.Period{Start: period.Start, Totals: totalsOf(&period.Usage)})
+		answer.Items = append(answer.Items, adminapi.Period{Start: period.Start, Totals: q.totalsOf(&period.Usage)})
 	}
 	return respond(w, answer)
-}
-
-// usageReport answers with one page of every consumer's totals.
-func (a *api) usageReport(w http.ResponseWriter, r *http.Request) error {
-	err := a.respondWithTotals(w, r)
-	if errors.Is(err, history.ErrSplitDay) {
-		return invalid("%v", err)
-	}
-	return err
-}
-
-func (a *api) respondWithTotals(w http.ResponseWriter, r *http.Request) error {
-	q, err := a.readHistoryQuery(r)
-	if err != nil {
-		return err
-	}
-	firstShard, err := numberOr(q.Get("after"), 0)
-	if err != nil || !startsPage(firstShard) {
-		return invalid("after must be the next of the page before")
-	}
-	span, err := q.domain.SpanOfTotals(q.from, q.to)
-	if err != nil {
-		return err
-	}
-	items, err := q.totalsOfPage(r.Context(), firstShard, span)
-	if err != nil {
-		return err
-	}
-	nextShard := firstShard + shardsPerPage
-	answer := adminapi.UsageReportPage{Span: viewOfSpan(span), Progress: float64(nextShard) / history.Shards}
-	answer.Items = items
-	if nextShard < history.Shards {
-		answer.Next = strconv.Itoa(nextShard)
-		return respond(w, answer)
-	}
-
-	// The usage that was counted without its id ends the last page.
-	pooled := new(history.Usage)
-	err = q.domain.VisitPooled(r.Context(), span, func(p history.Portion) { pooled.Add(p.Usage) })
-	if err != nil {
-		return err
-	}
-	if !pooled.IsEmpty() {
-		answer.Items = append(answer.Items, adminapi.ConsumerTotals{ID: history.PooledID, Totals: totalsOf(pooled)})
-	}
-	return respond(w, answer)
-}
-
-func startsPage(shard int) bool {
-	return shard >= 0 && shard < history.Shards && shard%shardsPerPage == 0
-}
-
-// totalsOfPage reads a page's shards together. The ids are in order only within a shard.
-func (q historyQuery) totalsOfPage(ctx context.Context, firstShard int, span history.Span) ([]adminapi.ConsumerTotals, error) {
-	var shards [shardsPerPage]map[string]*history.Usage
-	var reads errgroup.Group
-	for i := range shards {
-		shards[i] = map[string]*history.Usage{}
-		reads.Go(func() error {
-			return q.domain.VisitShard(ctx, firstShard+i, span, func(p history.Portion) {
-				shards[i][p.ID] = cmp.Or(shards[i][p.ID], new(history.Usage))
-				shards[i][p.ID].Add(p.Usage)
-			})
-		})
-	}
-	if err := reads.Wait(); err != nil {
-		return nil, err
-	}
-	items := []adminapi.ConsumerTotals{}
-	for _, totals := range shards {
-		for _, id := range slices.Sorted(maps.Keys(totals)) {
-			items = append(items, adminapi.ConsumerTotals{ID: id, Totals: totalsOf(totals[id])})
-		}
-	}
-	return items, nil
 }
 
 func viewOfSpan(span history.Span) adminapi.Span {
 	return adminapi.Span{From: span.From(), To: span.To()}
 }
 
-func totalsOf(u *history.Usage) adminapi.Totals {
+func (q historyQuery) totalsOf(u *history.Usage) adminapi.Totals {
 	// Two limits' names can read the same, so figures are summed by their text.
 	var merged history.Usage
+	for _, meter := range q.settling {
+		merged.Count(history.Name{Kind: history.Unsettled, Label: meter}, history.Whole(0))
+	}
 	for _, f := range u.Figures {
 		merged.Count(history.Name{Kind: f.Kind, Label: f.Name.String()}, f.Quantity)
 	}
@@ -195,5 +144,6 @@ func totalsOf(u *history.Usage) adminapi.Totals {
 		DeniedBy:      figures(history.DeniedBy),
 		OverLimit:     figures(history.OverLimit),
 		RefusedProbes: cmp.Or(figures(history.RefusedProbes)[""], "0"),
+		Unsettled:     figures(history.Unsettled),
 	}
 }

@@ -1,14 +1,15 @@
-// The History card of a consumer's page: its calls and its units by the hour or the day, and when it was throttled.
+// The History card of a consumer's or a group's page: its calls and its units by the hour or the day, and when it was throttled.
 
 import { ApiError, call } from "./api.js";
 import { Status, card, empty, fill, h, quiet, table } from "./dom.js";
 import { exact, sum } from "./figures.js";
+import { plural } from "./text.js";
 
 /**
  * The shapes are those of openapi.json.
  * @typedef {Record<string, number>} Figures
  * @typedef {{start: string, allowed: number, denied: number, refused_probes: number,
- *   units: Figures, estimated: Figures, denied_by: Figures}} Period
+ *   units: Figures, estimated: Figures, unsettled?: Figures, denied_by: Figures}} Period
  * @typedef {{from: string, to: string, step: string, items: Period[]}} History
  */
 
@@ -29,9 +30,9 @@ const ranges = [
 const lengthOf = (/** @type {string} */ step) => (step === "day" ? DAY : HOUR);
 
 /**
- * Shows what a consumer has used, on every replica.
- * @param {string} path the consumer's
- * @param {AbortSignal} leaving
+ * Shows what a consumer or a group has used, on every replica.
+ * @param {string} path the consumer's or the group's
+ * @param {AbortSignal} [leaving] if given, the card is kept fresh until then. A group's history takes too much reading for that.
  */
 export function historyCard(path, leaving) {
   const status = new Status();
@@ -57,10 +58,12 @@ export function historyCard(path, leaving) {
     fill(body, ...describeHistory(history));
   });
   picker.onchange = refresh;
-  const timer = setInterval(() => {
-    if (leaving.aborted) clearInterval(timer);
-    else if (!document.hidden) refresh();
-  }, REFRESH_INTERVAL);
+  if (leaving) {
+    const timer = setInterval(() => {
+      if (leaving.aborted) clearInterval(timer);
+      else if (!document.hidden) refresh();
+    }, REFRESH_INTERVAL);
+  }
   refresh();
   return card("History", picker, status.element, body);
 }
@@ -108,9 +111,16 @@ function meterChart(history, meter) {
     exact(sum(history.items.map((period) => figure(period[kind], meter))));
   const units = total("units");
   const estimated = total("estimated");
-  const title = h("span", "", h("b", "allowed", `${units} ${meter}`), estimated !== units && ` · ${estimated} estimated`);
+  const unsettledIn = (/** @type {Period} */ period) => figure(period.unsettled ?? {}, meter);
+  const unsettled = sum(history.items.map(unsettledIn));
+  const title = h("span", "",
+    h("b", "allowed", `${units} ${meter}`),
+    estimated !== units && ` · ${estimated} estimated`,
+    unsettled > 0 && " · ",
+    unsettled > 0 && h("b", "denied", `${plural(unsettled, "call")} unsettled`));
   return bars(history, title, (period) => [Math.max(figure(period.units, meter), 0), 0],
-    (period) => `${exact(figure(period.units, meter))} ${meter}, ${exact(figure(period.estimated, meter))} estimated`);
+    (period) => `${exact(figure(period.units, meter))} ${meter}, ${exact(figure(period.estimated, meter))} estimated` +
+      (unsettledIn(period) > 0 ? `, ${plural(unsettledIn(period), "call")} unsettled` : ""));
 }
 
 /**

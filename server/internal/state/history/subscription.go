@@ -62,6 +62,11 @@ func (c Cycle) Start() time.Time { return time.Unix(int64(c.start)*secondsPerMin
 // End returns the first instant after the cycle, in UTC.
 func (c Cycle) End() time.Time { return time.Unix(int64(c.end)*secondsPerMinute, 0).UTC() }
 
+// Overlaps reports whether another cycle has some of the same time.
+func (c Cycle) Overlaps(other Cycle) bool {
+	return c != other && c.start < other.end && other.start < c.end
+}
+
 // endsOn reports whether the cycle ends on a date of its own zone, given as its midnight in UTC.
 func (c Cycle) endsOn(date time.Time) bool {
 	localDay := (int(c.end) + int(c.offset)) / minutesPerDay
