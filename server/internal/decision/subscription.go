@@ -1,20 +1,15 @@
 package decision
 
-import (
-	"time"
-
-	"github.com/tollgate-rls/tollgate/server/internal/state/history"
-)
+import "github.com/tollgate-rls/tollgate/server/internal/state/history"
 
 // SubscriptionOf returns the plan, group and billing cycle under which history counts a
-// descriptor's usage. Its rule must apply plans.
+// descriptor's usage. The call must have been priced.
 func (d *Decision) SubscriptionOf(index int) history.Subscription {
 	item := &d.Items[index]
-	year, month, _ := d.Started.UTC().Date()
-	start := time.Date(year, month, 1, 0, 0, 0, 0, time.UTC)
+	start, end := d.BillingCalendar(item).Window(d.Started)
 	return history.Subscription{
-		Plan:  d.PlanOf(item),
+		Plan:  item.Consumer.AppliedPlan,
 		Group: item.Consumer.Group,
-		Cycle: history.NewCycle(start, start.AddDate(0, 1, 0)),
+		Cycle: history.NewCycle(start, end),
 	}
 }
