@@ -123,7 +123,7 @@ func (q historyQuery) totalsOf(u *history.Usage) adminapi.Totals {
 	for _, meter := range q.settling {
 		merged.Count(history.Name{Kind: history.Unsettled, Label: meter}, history.Whole(0))
 	}
-	for _, f := range u.Figures {
+	for _, f := range u.Rounded().Figures {
 		merged.Count(history.Name{Kind: f.Kind, Label: f.Name.String()}, f.Quantity)
 	}
 	figures := func(kind history.Kind) map[string]json.Number {

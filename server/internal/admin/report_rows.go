@@ -142,7 +142,8 @@ func (s *reportSums) viewOf(id string, sums *rowSums) adminapi.ConsumerTotals {
 	var total history.Usage
 	var plans, groups []string
 	for _, key := range keys {
-		total.Add(sums.parts[key])
+		// Each part is rounded first, so that the parts add up to the row as they are shown.
+		total.Add(sums.parts[key].Rounded())
 		plans = append(plans, key.plan)
 		groups = append(groups, key.group)
 		if len(keys) > 1 {

@@ -79,6 +79,15 @@ func (q Quantity) Negated() Quantity {
 	return Quantity{whole: -q.whole - 1, millionths: million - q.millionths}
 }
 
+// asMillionths returns a millionth of q, to the nearest millionth. A half goes up.
+func (q Quantity) asMillionths() Quantity {
+	count := q.Plus(Quantity{millionths: million / 2}).whole
+	if count < 0 {
+		return Whole(-count).asMillionths().Negated()
+	}
+	return Quantity{whole: count / million, millionths: count % million}
+}
+
 func (q Quantity) String() string {
 	switch {
 	case q.millionths == 0:

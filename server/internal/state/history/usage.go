@@ -38,6 +38,7 @@ type Kind byte
 // The kinds of figure.
 const (
 	Units         Kind = 'u' // of a meter, after settlements and refunds
+	UnitsRest     Kind = 'r' // in millionths of a unit, what rounding each call's Units took away
 	Estimated     Kind = 'e' // of a meter, as first charged
 	Unsettled     Kind = 's' // calls that still stand at no true amount on a meter
 	DeniedBy      Kind = 'd' // calls that a limit denied
@@ -65,6 +66,20 @@ func (u *Usage) Add(other *Usage) {
 	for _, f := range other.Figures {
 		u.Count(f.Name, f.Quantity)
 	}
+}
+
+// Rounded returns the usage as it is shown: each meter's UnitsRest is rounded, and is in its Units.
+// So a sum of many small amounts is rounded only once.
+func (u *Usage) Rounded() *Usage {
+	rounded := &Usage{Allowed: u.Allowed, Denied: u.Denied, Requests: u.Requests}
+	for _, f := range u.Figures {
+		if f.Kind == UnitsRest {
+			f.Kind = Units
+			f.Quantity = f.asMillionths()
+		}
+		rounded.Count(f.Name, f.Quantity)
+	}
+	return rounded
 }
 
 // Reset empties u, and keeps its memory.
