@@ -1,6 +1,8 @@
 package config
 
 import (
+	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
@@ -15,14 +17,19 @@ var (
 		{"address", form{kind: boolOrSectionForm, section: addressSection.name}, "The client's address."},
 		{"expr", plain(textForm), "A CEL expression over Envoy's attributes, such as request.url_path."},
 		{"body", plain(textForm), "The field of a JSON request that holds the value."},
-		{"missing", plain(textForm), "The value for a request that lacks the entry."},
+		{"paths", mapOf(plain(textForm)), "The value for each path. One may end in *, and the first that fits wins."},
+		{"value", plain(textForm), "The same value for every request."},
+		{"missing", plain(textForm), "The value for a request that lacks the entry. Default: (none)."},
 		{"optional", plain(boolForm), "A request that lacks the entry escapes the limits that need it."},
 	})
 	addressSection = newSection("address", []entry{
 		{"v6_prefix", plain(wholeForm), "How many bits of an IPv6 address count."},
 	})
 
-	entryOrigins = []string{"header", "jwt_claim", "query", "metadata", "address", "expr", "body"}
+	entryOrigins = []string{"header", "jwt_claim", "query", "metadata", "address", "expr", "body", "paths", "value"}
+
+	// headerName is narrower than HTTP's, since the name goes into Envoy's format strings.
+	headerName = regexp.MustCompile(`^:?[\w.-]+$`)
 )
 
 func readEntry(v yamlfile.Value) *Entry {
@@ -40,12 +47,62 @@ func readEntry(v yamlfile.Value) *Entry {
 	case origin.Name() == "address":
 		e.Origin = Origin{Kind: "address"}
 		e.V6Prefix = readV6Prefix(origin)
+	case origin.Name() == "paths":
+		e.Origin = Origin{Kind: "paths"}
+		e.Paths = readPaths(origin)
 	case origin.Present():
-		e.Origin = Origin{Kind: origin.Name(), Text: readName(origin)}
+		e.Origin = readEntryOrigin(origin)
 	case ok || !v.Present():
 		v.Faultf("the entry %q needs one of %s", v.Name(), strings.Join(entryOrigins, ", "))
 	}
 	return e
+}
+
+// readEntryOrigin reads an origin whose value is text.
+func readEntryOrigin(v yamlfile.Value) Origin {
+	origin := Origin{Kind: v.Name(), Text: v.Text()}
+	if origin.Kind != "expr" {
+		// Only an expression may run over several lines.
+		origin.Text = readName(v)
+	}
+	steps := strings.Split(origin.Text, ":")
+	switch {
+	case !v.IsScalar():
+		// That has been reported.
+	case origin.Text == "":
+		v.Faultf("%s must not be empty", origin.Kind)
+	case origin.Kind == "header" && !headerName.MatchString(origin.Text):
+		v.Faultf("header must be a name such as x-user, of letters, digits and - _ .")
+	case origin.Kind == "metadata" && (len(steps) < 2 || slices.Contains(steps, "")):
+		v.Faultf("metadata must be NAMESPACE:KEY, such as envoy.filters.http.ext_authz:user")
+	}
+	return origin
+}
+
+func readPaths(v yamlfile.Value) (paths []PathValue) {
+	fields, ok := v.Map()
+	if ok && len(fields) == 0 {
+		v.Faultf(`paths must list at least one, such as {"/export*": export}`)
+	}
+	for _, field := range fields {
+		path := PathValue{Pattern: field.Value.Name(), Value: readName(field.Value)}
+		if !strings.HasPrefix(path.Pattern, "/") || strings.ContainsAny(strings.TrimSuffix(path.Pattern, "*"), "*?") {
+			field.Key.Faultf("the path %q must start with /, have no query, and have * only at its end", path.Pattern)
+		}
+		if path.Value == "" {
+			field.Key.Faultf("the path %q needs a value", path.Pattern)
+		}
+		if i := slices.IndexFunc(paths, path.isHiddenBy); i >= 0 {
+			field.Key.Warnf("the path %q is never used, since %q comes first", path.Pattern, paths[i].Pattern)
+		}
+		paths = append(paths, path)
+	}
+	return paths
+}
+
+func (p PathValue) isHiddenBy(earlier PathValue) bool {
+	prefix, isPrefix := strings.CutSuffix(earlier.Pattern, "*")
+	return isPrefix && strings.HasPrefix(p.Pattern, prefix)
 }
 
 // chooseOrigin returns the value of the one of some keys that is given, and reports any further one.

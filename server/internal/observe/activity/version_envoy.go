@@ -7,8 +7,15 @@ import "github.com/tollgate-rls/tollgate/config"
 func (w rulesWriter) entry(entry *config.Entry) {
 	w.origin(entry.Origin)
 	w.numberField("V6Prefix", int64(entry.V6Prefix))
+	listField(w.digest, "Paths", entry.Paths, w.pathValue)
 	w.textField("Missing", entry.Missing)
 	w.flagField("Optional", entry.Optional)
+	w.end()
+}
+
+func (w rulesWriter) pathValue(path config.PathValue) {
+	w.textField("Pattern", path.Pattern)
+	w.textField("Value", path.Value)
 	w.end()
 }
 
