@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/envoygen"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
@@ -18,7 +19,8 @@ func newDiff() *cobra.Command {
 		Use:   "diff OLD NEW",
 		Short: "Show what a change of rules would do",
 		Long: `Compare two rule files or directories. It lists the limits that appear, go, tighten
-or loosen, whose usage would restart, and the plans and domains that vanish.
+or loosen, whose usage would restart, and the plans and domains that vanish. For a
+domain with entries, it also says when Envoy's config must change.
 
 It exits 0 whether or not they differ, and 1 if either does not load.`,
 		Example: "  tollgate diff <(git show main:rules.yaml) rules.yaml",
@@ -33,7 +35,8 @@ It exits 0 whether or not they differ, and 1 if either does not load.`,
 			if err != nil {
 				return err
 			}
-			return printDiff(cmd.OutOrStdout(), compile(oldRules, settings), compile(newRules, settings))
+			envoyChanges := envoygen.Changes(oldRules, newRules)
+			return printDiff(cmd.OutOrStdout(), compile(oldRules, settings), compile(newRules, settings), envoyChanges)
 		},
 	}
 	settings.AddRuleFlags(cmd.Flags())
@@ -41,13 +44,19 @@ It exits 0 whether or not they differ, and 1 if either does not load.`,
 }
 
 // printDiff prints a line for each change, and then how many there are of each kind.
-func printDiff(out io.Writer, before, after *descriptors.Index) error {
+func printDiff(out io.Writer, before, after *descriptors.Index, envoyChanges []string) error {
 	w := bufio.NewWriter(out)
 	var tally rulediff.Tally
 	after.Diff(before, func(change rulediff.Change) {
 		tally.Add(change)
 		fmt.Fprintf(w, "%-9s %s\n", change.Kind, forTerminal(change.String()))
 	})
+	for _, change := range envoyChanges {
+		fmt.Fprintf(w, "%-9s %s\n", "envoy", forTerminal(change))
+	}
 	fmt.Fprintln(w, "In all:", &tally)
+	if len(envoyChanges) > 0 {
+		fmt.Fprintln(w, "Envoy's config must change too: run tollgate envoy again.")
+	}
 	return w.Flush()
 }

@@ -1,7 +1,7 @@
 // Command tollgate runs the rate-limit service and the tools around it.
 //
-// Its commands are of four kinds. serve is the service. check, test, diff and explain load
-// rule files with the service's own code, and need no server. call asks a running server over
+// Its commands are of four kinds. serve is the service. check, test, diff, explain and envoy
+// load rule files with the service's own code, and need no server. call asks a running server over
 // gRPC, as Envoy would. The rest, but for version, are clients of a server's admin API.
 //
 // Scripts read what it prints, so results go to standard output, and warnings and progress
@@ -88,6 +88,7 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 		newTest(),
 		newDiff(),
 		newExplain(),
+		newEnvoy(),
 		newCall(),
 		newTail(),
 		newRecords(consumerKind, "Put consumers on plans"),

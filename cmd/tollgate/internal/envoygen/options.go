@@ -7,6 +7,7 @@ type Options struct {
 	// Version is the user's Envoy, or 0 if they have not said.
 	Version Version
 	// Service, Upstream and Listen are HOST:PORT: Tollgate's gRPC port, the API, and Envoy's own.
+	// The first two may be several, with commas between.
 	Service, Upstream, Listen string
 	// Cluster is what Envoy calls the service's cluster. Authority, if set, is sent in place of that name.
 	Cluster, Authority string
@@ -16,13 +17,13 @@ type Options struct {
 	BeforeAuth []string
 	// FailOpen lets requests through when the service gives no answer.
 	FailOpen bool
+	// ServiceTimeout is how long the service has to answer, beyond the time that limits may hold a call.
+	ServiceTimeout time.Duration
 	// UpstreamTimeout is the longest that the API may be silent.
 	UpstreamTimeout time.Duration
 	// ServiceSendsHeaders is set if the service adds limit headers, so that Envoy must not.
 	ServiceSendsHeaders bool
-	// MaxHeld is the most calls that a replica holds for limits that delay.
-	MaxHeld int
-	JWT     JWT
+	JWT                 JWT
 }
 
 // JWT says how tokens are verified.
@@ -46,6 +47,7 @@ func DefaultOptions() Options {
 		Upstream:        "127.0.0.1:10001",
 		Listen:          "0.0.0.0:10000",
 		Cluster:         "tollgate",
+		ServiceTimeout:  250 * time.Millisecond,
 		UpstreamTimeout: 10 * time.Minute,
 		JWT:             JWT{CA: "/etc/ssl/certs/ca-certificates.crt", Payload: "payload"},
 	}
