@@ -10,7 +10,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
@@ -115,7 +114,7 @@ func (l *listing) visitDirectory(path string) error {
 	}
 	var faults []error
 	for _, entry := range entries {
-		if !isLeftover(entry.Name()) {
+		if !yamlfile.IsLeftover(entry.Name()) {
 			faults = append(faults, l.visit(filepath.Join(path, entry.Name()), false))
 		}
 	}
@@ -161,20 +160,4 @@ func pathFault(path string, err error) error {
 		err = cause.Err
 	}
 	return fmt.Errorf("%s: %w", path, err)
-}
-
-var leftoverExtensions = strings.Fields(`.swp .swo .swx .bak .tmp .orig .rej .old .save
-	.dpkg-old .dpkg-new .dpkg-dist .rpmsave .rpmnew`)
-
-// isLeftover reports whether editors, Kubernetes or the system made a name. Such files are
-// often copies of a rule file, and would be refused for defining its domain again.
-func isLeftover(name string) bool {
-	const vimWriteTest = "4913"
-	return strings.HasPrefix(name, ".") || // hidden, which includes Kubernetes' ..data
-		strings.HasPrefix(name, "#") || // Emacs's automatic saves
-		strings.HasSuffix(name, "~") ||
-		strings.Contains(name, "___jb_") || // JetBrains' safe writes
-		name == vimWriteTest ||
-		name == "lost+found" ||
-		slices.Contains(leftoverExtensions, strings.ToLower(filepath.Ext(name)))
 }
