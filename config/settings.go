@@ -16,11 +16,16 @@ import (
 type Settings struct {
 	// Rules is the path of a rule file, or of a directory of them.
 	Rules string
-	// XDS is used instead of Rules if it has an address.
+	// XDS is a source of rules if it has an address. With Rules as well, both are served,
+	// and each domain must come from only one.
 	XDS XDS
 	RuleOptions
 	Translation
+	// FileDialect, if set, stands in for RuleOptions and Translation in the rules at Rules.
+	// It must have the same KeyPrefix and SyncInterval.
+	FileDialect *Dialect
 	// ReadyWithoutRules starts the service, and makes it ready, before it has any rules.
+	// With two sources, the files must load all the same.
 	ReadyWithoutRules bool
 	// ReadyNeedsDomain keeps it unready while its rules hold no domain.
 	ReadyNeedsDomain bool
@@ -97,7 +102,13 @@ type Translation struct {
 	QuotaMode bool
 }
 
-// XDS says where rules come from if not from files.
+// A Dialect is all the settings that bear on what one source's rules do.
+type Dialect struct {
+	RuleOptions
+	Translation
+}
+
+// XDS says how to reach a server that sends rules.
 type XDS struct {
 	Addr string
 	// NodeID and NodeMetadata are how this replica introduces itself to the server.
@@ -218,7 +229,10 @@ func (s *Settings) Validate() error {
 		}
 	}
 	require(s.Rules != "" || s.XDS.Addr != "", "--rules is required: a rule file, or a directory of them (or else --xds-addr)")
-	require(s.Rules == "" || s.XDS.Addr == "", "rules come from --rules or from --xds-addr, not both")
+	if files := s.FileDialect; files != nil {
+		require(files.KeyPrefix == s.KeyPrefix && files.SyncInterval == s.SyncInterval,
+			"rule files and xDS must have the same --key-prefix and --sync-interval")
+	}
 	require(s.XDS.TLS.hasCompletePair(), "--xds-tls-cert and --xds-tls-key go together")
 
 	require(s.MaxBuckets > 0, "--max-buckets must be above 0")

@@ -61,7 +61,7 @@ type xdsWatcher struct {
 	secure  func() *tls.Config
 	options RuleOptions
 	log     *slog.Logger
-	// refused is the latest response if that was refused, and otherwise nil.
+	// refused is the latest response if that had a fault, and otherwise nil.
 	refused *responseID
 }
 
@@ -80,19 +80,28 @@ func WatchXDS(settings XDS, secure func() *tls.Config, options RuleOptions, log 
 }
 
 func (w *xdsWatcher) Run(ctx context.Context, apply func(*Rules, error)) {
+	w.RunRefusable(ctx, func(rules *Rules, fault error) error {
+		apply(rules, fault)
+		return nil
+	})
+}
+
+// RunRefusable is Run for a caller that may refuse sound rules, by returning the error to tell
+// the server. They are offered again each time that the server sends them.
+func (w *xdsWatcher) RunRefusable(ctx context.Context, offer func(*Rules, error) error) {
 	backoff := w.MinBackoff
 	for {
-		err := w.subscribe(ctx, func(id responseID, rules *Rules, fault error) {
+		err := w.subscribe(ctx, func(id responseID, rules *Rules, fault error) error {
 			// Any response shows that the server is up, even one that is refused.
 			backoff = w.MinBackoff
-			w.deliver(apply, id, rules, fault)
+			return w.deliver(offer, id, rules, fault)
 		})
 		if ctx.Err() != nil {
 			return
 		}
 		if isTooLarge(err) {
 			fault := fmt.Errorf("the xDS response is too large; the most is 64 MiB, or a sixteenth of the memory limit: %w", err)
-			w.deliver(apply, responseID{tooLarge: true}, nil, fault)
+			_ = w.deliver(offer, responseID{tooLarge: true}, nil, fault)
 		} else {
 			w.log.Warn("no connection to the xDS server; any rules it sent stay in force", "server", w.Addr, "error", err)
 		}
@@ -112,25 +121,28 @@ func isTooLarge(err error) bool {
 	return status.Code(err) == codes.ResourceExhausted && strings.Contains(err.Error(), "received message")
 }
 
-// deliver passes on rules or their fault, but not a repeat of the last refusal.
-func (w *xdsWatcher) deliver(apply func(*Rules, error), id responseID, rules *Rules, fault error) {
+// deliver passes on rules or their fault, but not a repeat of the last fault. It returns what
+// to tell the server, which is nil if the rules were taken.
+func (w *xdsWatcher) deliver(offer func(*Rules, error) error, id responseID, rules *Rules, fault error) error {
 	if fault == nil {
 		w.refused = nil
-		apply(rules, nil)
-		return
+		return offer(rules, nil)
 	}
 	if w.refused != nil && *w.refused == id {
-		return
+		return fault
 	}
 	w.refused = &id
+	reported := fault
 	if id.version != "" {
-		fault = fmt.Errorf("xDS version %.100q: %w", id.version, fault)
+		reported = fmt.Errorf("xDS version %.100q: %w", id.version, fault)
 	}
-	apply(nil, fault)
+	_ = offer(nil, reported)
+	return fault
 }
 
 // subscribe connects, and calls received for each response until the stream fails.
-func (w *xdsWatcher) subscribe(ctx context.Context, received func(responseID, *Rules, error)) error {
+// received returns why the response is refused, or nil.
+func (w *xdsWatcher) subscribe(ctx context.Context, received func(responseID, *Rules, error) error) error {
 	conn, err := w.connect()
 	if err != nil {
 		return err
@@ -157,7 +169,7 @@ func (w *xdsWatcher) subscribe(ctx context.Context, received func(responseID, *R
 			return err
 		}
 		rules, fault := parseResources(response.GetResources(), w.options)
-		received(identify(response), rules, fault)
+		fault = received(identify(response), rules, fault)
 
 		// The next request is also the answer to this response. It accepts the rules by
 		// giving their version, or refuses them with the earlier version and an error.

@@ -51,7 +51,7 @@ func (r *readiness) whyNot() string {
 
 func (r *readiness) awaitsRules() bool {
 	index := r.rules()
-	if index == nil {
+	if index == nil || index.Incomplete {
 		return !r.settings.ReadyWithoutRules || r.settings.ReadyNeedsDomain
 	}
 	return r.settings.ReadyNeedsDomain && len(index.Rules.Domains) == 0

@@ -28,10 +28,15 @@ func newReplica(settings config.Settings, log *slog.Logger, clock decision.Clock
 	return &replica{environment: env, listeners: newListeners(env), loads: new(loadStatus)}
 }
 
-// start makes the replica able to decide calls. Each step needs those before it. first is
-// nil if there are no rules yet, and source is nil if they never change. Even if start
-// fails, stop must follow.
-func (r *replica) start(first *config.Rules, source config.Source) (err error) {
+// start is startFrom for one source. first is nil if there are no rules yet, and changes is
+// nil if they never change.
+func (r *replica) start(first *config.Rules, changes config.Source) error {
+	return r.startFrom([]*ruleSource{{dialect: dialectOf(r.settings), first: first, changes: changes}})
+}
+
+// startFrom makes the replica able to decide calls. Each step needs those before it. Even if
+// it fails, stop must follow.
+func (r *replica) startFrom(sources []*ruleSource) (err error) {
 	if err := r.startTelemetry(); err != nil {
 		return err
 	}
@@ -43,7 +48,7 @@ func (r *replica) start(first *config.Rules, source config.Source) (err error) {
 	}
 	r.decider = newDecider(r.environment, r.stores, r.observers)
 	r.rules = newRuleLoader(r.environment, r.loads, r.stores, r.observers, r.decider)
-	r.rules.follow(first, source)
+	r.rules.follow(sources)
 	return nil
 }
 

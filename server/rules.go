@@ -2,8 +2,8 @@ package server
 
 import (
 	"context"
-	"log/slog"
-	"os"
+	"errors"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,26 +15,14 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/ruleneeds"
 )
 
-// openRules returns the first rules, or nil if they are still to come, and the source of the next.
-func openRules(settings *config.Settings, reload <-chan os.Signal, log *slog.Logger) (*config.Rules, config.Source, error) {
-	if settings.XDS.Addr != "" {
-		secure, err := settings.XDS.TLS.ForClient()
-		return nil, config.WatchXDS(settings.XDS, secure, settings.RuleOptions, log), err
-	}
-	rules, source, err := config.WatchFiles(settings.Rules, settings.RuleOptions, reload, log)
-	if err != nil && settings.ReadyWithoutRules {
-		return nil, source, nil // the source reports the fault when it starts
-	}
-	return rules, source, err
-}
-
 // A loadStatus says how the latest attempt to load rules went.
 type loadStatus struct {
 	last atomic.Pointer[load] // nil before the first
 }
 
 type load struct {
-	at  time.Time
+	at time.Time
+	// err is why the latest rules of either source are not in force.
 	err error
 }
 
@@ -54,6 +42,10 @@ type ruleLoader struct {
 	observers *observers
 	decider   *decision.Decider
 	ruleLog   *rulelog.Logger
+
+	// mu makes the sources take turns.
+	mu      sync.Mutex
+	sources []*ruleSource
 }
 
 func newRuleLoader(env *environment, status *loadStatus, stores *stores, observers *observers, decider *decision.Decider) *ruleLoader {
@@ -73,46 +65,109 @@ func newRuleLoader(env *environment, status *loadStatus, stores *stores, observe
 	}
 }
 
-// follow applies the first rules before it returns, and the source's as they come. Either may be nil.
-func (l *ruleLoader) follow(first *config.Rules, source config.Source) {
-	if first != nil {
-		l.apply(first, nil)
+// follow applies the sources' first rules before it returns, and the rest as they come.
+func (l *ruleLoader) follow(sources []*ruleSource) {
+	l.sources = sources
+	for _, source := range sources {
+		if source.first != nil {
+			// Only the files have first rules, so these clash with nothing.
+			_ = l.offer(source, source.first, nil)
+			source.first = nil
+		}
 	}
-	if source != nil {
-		l.life.run(func(ctx context.Context) { source.Run(ctx, l.apply) })
+	for _, source := range sources {
+		if source.changes != nil {
+			l.life.run(func(ctx context.Context) { l.watch(ctx, source) })
+		}
 	}
 	l.metrics.Flag("rules.current", "1, unless the latest rules offered were refused.", l.status.isCurrent)
 }
 
-// apply takes new rules, or the reason that they were refused.
-func (l *ruleLoader) apply(rules *config.Rules, err error) {
-	// The attempt is dated by its start, but is shown only once it is over.
-	attempt := &load{at: time.Now(), err: err}
-	defer l.status.last.Store(attempt)
-	if err != nil {
-		l.metrics.Reloads.Add("failure")
-		l.log.Error("the new rules are refused; the last good ones stay in force", "error", err)
+func (l *ruleLoader) watch(ctx context.Context, source *ruleSource) {
+	offer := func(rules *config.Rules, fault error) error { return l.offer(source, rules, fault) }
+	if refusable, ok := source.changes.(refusableSource); ok {
+		refusable.RunRefusable(ctx, offer)
 		return
 	}
+	source.changes.Run(ctx, func(rules *config.Rules, fault error) { _ = offer(rules, fault) })
+}
+
+// offer takes a source's new rules, or the fault that it found in them. It returns why they
+// are not in force, or nil if they are.
+func (l *ruleLoader) offer(source *ruleSource, rules *config.Rules, fault error) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	// The attempt is dated by its start, but is shown only once it is over.
+	defer l.showStatus(time.Now())
+
+	// Whatever waited before is out of date, even if the new rules are bad.
+	source.waiting = rules
+	if fault != nil {
+		l.refuse(source, fault)
+		return fault
+	}
+	taking, clash := takers(source, l.sources)
+	if clash == nil {
+		l.take(taking)
+		return nil
+	}
+	// An xDS server answers a refusal with the same rules, again and again.
+	_, resends := source.changes.(refusableSource)
+	isRepeat := resends && source.fault != nil && source.fault.Error() == clash.Error()
+	if !isRepeat {
+		l.refuse(source, clash)
+	}
+	return clash
+}
+
+func (l *ruleLoader) refuse(source *ruleSource, fault error) {
+	source.fault = fault
+	l.metrics.Reloads.Add("failure")
+	l.log.Error("the new rules are refused; the last good ones stay in force", "error", fault)
+}
+
+func (l *ruleLoader) showStatus(attempted time.Time) {
+	var faults []error
+	for _, source := range l.sources {
+		faults = append(faults, source.fault)
+	}
+	l.status.last.Store(&load{at: attempted, err: errors.Join(faults...)})
+}
+
+// take puts the waiting rules of some sources in force, in one step.
+func (l *ruleLoader) take(taking []*ruleSource) {
+	for _, source := range taking {
+		options := descriptors.Options{RuleOptions: source.dialect.RuleOptions, Translation: source.dialect.Translation}
+		options.SyncInterval = options.SyncIntervalFor(source.waiting)
+		source.sourceState = sourceState{inForce: descriptors.Compile(source.waiting, options)}
+	}
+	index := l.joined()
+	rules := index.Rules
 
 	// Whatever the rules need is made ready before the first call can meet them.
 	before := l.decider.Rules()
 	l.preparePolicy(rules)
 	l.ruleLog.WarnOfLostDomains(before, rules)
-	l.prepareRedis(rules)
+	l.prepareRedis()
 	l.prepareHistory(rules)
-	options := descriptors.Options{RuleOptions: l.settings.RuleOptions, Translation: l.settings.Translation}
-	options.SyncInterval = l.settings.SyncIntervalFor(rules)
-	l.stores.estimated.SetInterval(options.SyncInterval)
+	l.stores.estimated.SetInterval(l.settings.SyncIntervalFor(rules))
 	l.stores.learned.Follow(l.life.ctx, ruleneeds.Learning(rules))
 	l.stores.bans.Follow(l.life.ctx, ruleneeds.Bans(rules))
 
-	index := descriptors.Compile(rules, options)
 	l.decider.SetRules(index)
 
 	l.observers.follow(rules)
 	l.metrics.Reloads.Add("success")
 	l.ruleLog.Loaded(before, index)
+}
+
+// joined returns what is in force from every source. Where there are two, the first is the
+// files, which always have rules.
+func (l *ruleLoader) joined() *descriptors.Index {
+	if len(l.sources) == 1 {
+		return l.sources[0].inForce
+	}
+	return descriptors.Join(l.sources[0].inForce, l.sources[1].inForce)
 }
 
 func (l *ruleLoader) preparePolicy(rules *config.Rules) {
@@ -124,9 +179,14 @@ func (l *ruleLoader) preparePolicy(rules *config.Rules) {
 
 // prepareRedis starts what the rules need of Redis beyond envoyproxy/ratelimit's commands.
 // It matters only to the drop-in, which otherwise sends Redis no more than the original would.
-func (l *ruleLoader) prepareRedis(rules *config.Rules) {
-	scripts := ruleneeds.Scripts(rules, l.settings.RuleOptions)
-	replicaCount := ruleneeds.ReplicaCount(rules, l.settings.RuleOptions)
+func (l *ruleLoader) prepareRedis() {
+	var scripts, replicaCount bool
+	for _, source := range l.sources {
+		if rules := source.rulesInForce(); rules != nil {
+			scripts = scripts || ruleneeds.Scripts(rules, source.dialect.RuleOptions)
+			replicaCount = replicaCount || ruleneeds.ReplicaCount(rules, source.dialect.RuleOptions)
+		}
+	}
 	for _, store := range l.stores.everyRedis() {
 		store.Need(scripts, replicaCount)
 	}

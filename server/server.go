@@ -45,11 +45,11 @@ func Run(settings config.Settings) (err error) {
 	r.settings.Budget = &process.MemoryBudget{Serving: r.loads.hasTried}
 
 	// The rules come first, so that a bad file is reported before anything is touched.
-	rules, source, err := openRules(r.settings, reload, log)
+	sources, err := openRules(r.settings, reload, log)
 	if err != nil {
 		return err
 	}
-	if err := r.start(rules, source); err != nil {
+	if err := r.startFrom(sources); err != nil {
 		return err
 	}
 	if err := r.serve(); err != nil {

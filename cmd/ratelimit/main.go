@@ -9,6 +9,7 @@ package main
 
 import (
 	"fmt"
+	"io"
 	"os"
 
 	"github.com/spf13/pflag"
@@ -39,12 +40,35 @@ func readSettings() (config.Settings, error) {
 	if err != nil {
 		return settings, err
 	}
+	hasOwnFiles := settings.Rules != ""
+	if err := override(&settings, os.Stderr); err != nil {
+		return settings, err
+	}
+	if !hasOwnFiles && settings.Rules != "" && settings.XDS.Addr != "" {
+		settings.FileDialect, err = dialectBesideXDS(settings)
+	}
+	return settings, err
+}
 
+// dialectBesideXDS returns the settings for files that TOLLGATE_RULES adds to an xDS server's
+// rules. envoyproxy/ratelimit never served those, so they mean what they do to tollgate serve
+// and tollgate test. Its defaults would, for one, charge a budget for calls that are denied.
+func dialectBesideXDS(dropIn config.Settings) (*config.Dialect, error) {
+	own := config.DefaultSettings()
+	own.KeyPrefix = dropIn.KeyPrefix
+	own.MergeDomains = dropIn.MergeDomains
+	// Any warnings have been given already.
+	err := override(&own, io.Discard)
+	return &config.Dialect{RuleOptions: own.RuleOptions, Translation: own.Translation}, err
+}
+
+// override applies the TOLLGATE_ variables, and any settings file that they name.
+func override(settings *config.Settings, warnings io.Writer) error {
 	// No arguments are parsed. The flags exist because Resolve finds Tollgate's variables
 	// by the flags' names, and writes to settings through them.
 	flags := pflag.NewFlagSet("ratelimit", pflag.ContinueOnError)
+	flags.SetOutput(warnings)
 	settings.AddServeFlags(flags)
 	config.AddSettingsFileFlag(flags)
-	err = config.Resolve(flags)
-	return settings, err
+	return config.Resolve(flags)
 }
