@@ -163,13 +163,17 @@ func TestPlacesReturnWithinTheLeaseAfterEnvoyIsKilled(t *testing.T) {
 func TestEnvoyBansOnFailedLoginsOnly(t *testing.T) {
 	onBothTransports(t)
 	t.Parallel()
+	testenv.OnEnvoysFrom(t, testenv.OldestEnvoy, bansOnFailedLoginsOnly)
+}
+
+func bansOnFailedLoginsOnly(t *testing.T) {
 	redis := testenv.StartRedis(t)
 	p := startPair(t, "login", redis.URL(), "unit: minute", "unit: minute\n      unit_multiplier: 20")
 	envoy := p.startEnvoy()
 	try := func(password string) reply { return envoy.get("/", "x-password", password) }
 	for i := range 12 {
 		equal(t, "a good login's status", try("right").status, 200)
-		testenv.Eventually(t, "it is refunded", func() bool { return p.metric("tollgate_decisions_total", "adjusted") == float64(i+1) })
+		testenv.Eventually(t, "it is settled", func() bool { return p.metric("tollgate_decisions_total", "adjusted") == float64(i+1) })
 	}
 	for _, want := range []int{401, 401, 401, 401, 401, 429, 429} {
 		equal(t, "a guess's status", try("wrong").status, want)

@@ -40,13 +40,18 @@ static_resources:
                               "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
                               rate_limits:
                                 # Each attempt is charged first, so that guesses made at once all count.
-                                - actions: &client
+                                - actions:
                                     - masked_remote_address: {v4_prefix_mask_len: 32, v6_prefix_mask_len: 64}
-                                # One that works is refunded. With no number, Envoy sends nothing.
-                                - actions: *client
+                                # One that works is settled at 0. With no number, Envoy sends nothing.
+                                - actions:
+                                    - metadata:
+                                        descriptor_key: tollgate.receipt
+                                        metadata_key:
+                                          key: envoy.filters.http.ratelimit
+                                          path: [{key: receipt_login}]
+                                    - generic_key: {descriptor_key: meter, descriptor_value: failures}
                                   hits_addend:
-                                    format: "%CEL(response.code >= 200 && response.code < 400 ? '1' : '')%"
-                                    is_negative_hits: true
+                                    format: "%CEL(response.code >= 200 && response.code < 400 ? '0' : '')%"
                                   apply_on_stream_done: true
 
     # Stands in for the login service.

@@ -8,7 +8,7 @@ tests:
       - {wait: 1m}
       - {descriptors: [masked_remote_address=192.0.2.1/32], times: 8, allowed: 5, headers: {retry-after: 1200}}
 
-  - name: logins that work are refunded
+  - name: attempts that are given back do not count
     steps:
       - {descriptors: [masked_remote_address=192.0.2.1/32], times: 5, allowed: 5}
       - {descriptors: [masked_remote_address=192.0.2.1/32], hits: 5, refund: true, remaining: 5}
