@@ -6,7 +6,7 @@ image:
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
-# Give one of these, or settings.xds-addr. Running pods reload edits to either.
+# Give one of these, or settings.xds-addr, or both. Running pods reload edits to either.
 rules:
   # File names and their text. Text, because Helm would read "value: no" as false.
   files: {}

@@ -15,8 +15,11 @@
 {{- if and $v.admin.readTokenSecret.name (not $v.admin.tokenSecret.name) }}
 {{- fail "admin.readTokenSecret needs admin.tokenSecret" }}
 {{- end }}
-{{- if ne 1 (list $v.rules.files $v.rules.existingConfigMap (get $v.settings "xds-addr") | compact | len) }}
-{{- fail "set exactly one of rules.files, rules.existingConfigMap and settings.xds-addr" }}
+{{- if and $v.rules.files $v.rules.existingConfigMap }}
+{{- fail "set exactly one of rules.files and rules.existingConfigMap" }}
+{{- end }}
+{{- if not (or $v.rules.files $v.rules.existingConfigMap (get $v.settings "xds-addr")) }}
+{{- fail "set exactly one of rules.files and rules.existingConfigMap, or settings.xds-addr, or both" }}
 {{- end }}
 {{- if and $v.autoscaling.enabled (gt (int $v.autoscaling.minReplicas) $replicas) }}
 {{- fail "autoscaling.minReplicas is above autoscaling.maxReplicas" }}
