@@ -76,8 +76,10 @@ type Settings struct {
 	Answers Answers
 	// MaxHeld bounds the answers that leaky buckets and delays hold at once.
 	MaxHeld int
-	// NotifyURL is the webhook for limits with notify: true.
+	// NotifyURL is the webhook for limits with notify: true or notify_at.
 	NotifyURL string
+	// NotifySecret signs its posts. NotifySecretFile has it instead.
+	NotifySecret, NotifySecretFile string
 
 	LogLevel slog.Level
 	LogJSON  bool
