@@ -32,6 +32,8 @@ type Limit struct {
 	guard *Limit
 	// deferred is set on the guard of an estimated limit, for backend.Request.Deferred.
 	deferred bool
+	// cycles is nil unless the limit is a plan's, and on calendar months.
+	cycles *cycleLimits
 }
 
 // PublicName returns the name to report to Envoy, which may be empty.
@@ -116,6 +118,7 @@ func calendarOf(l *config.Limit) backend.Calendar {
 		calendar.Days = daysInWeek * units
 	case config.Month:
 		calendar.Months = units
+		calendar.CycleDay = l.CycleDay
 	case config.Year:
 		calendar.Months = monthsInYear * units
 	default:

@@ -13,6 +13,7 @@ import (
 // addPlanLimit adds a limit of a plan, as its holder's overrides leave it. A special override
 // that fits the call wins over a plain amount.
 func (b *Bill) addPlanLimit(item int, limit *Limit, holder Holder) {
+	limit = limit.onCycleDay(b.Items[item].Consumer.cycleDayOf(holder))
 	amounts, specials := b.Items[item].Consumer.overridesOf(holder)
 	var special *override.Override
 	if specials != nil {

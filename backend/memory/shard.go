@@ -54,7 +54,8 @@ func (s *shard) read(key digest) bucket.Bucket {
 func (s *shard) write(key digest, b *bucket.Bucket, use usage, now int64) {
 	e := s.find(key)
 	if e == nil {
-		if !b.Dirty || b.Expires <= now {
+		written := entry{state: b.State, use: use}
+		if !b.Dirty || written.isObsolete(now) {
 			// It is the same as a new bucket, so it need not be held.
 			return
 		}
@@ -64,7 +65,7 @@ func (s *shard) write(key digest, b *bucket.Bucket, use usage, now int64) {
 		s.protectNew(e)
 	} else if e.isExpired(now) {
 		// Its old usage is over, but its key is still in the queue if it was.
-		e.use = usage{flags: e.use.flags & queued}
+		e.use = usage{flags: e.use.flags & (queued | cycle)}
 	}
 	e.use.merge(use)
 	if b.Dirty {
@@ -98,14 +99,14 @@ func (s *shard) advanceCursor() position {
 	return s.cursor
 }
 
-// sweep drops the expired among the next count entries.
+// sweep drops the obsolete among the next count entries.
 func (s *shard) sweep(count int, now int64) {
 	for range count {
 		if s.size == 0 {
 			return
 		}
 		p := s.advanceCursor()
-		if s.at(p).isExpired(now) {
+		if s.at(p).isObsolete(now) {
 			s.drop(p)
 			// The last entry has moved to this position, so it is looked at again.
 			s.cursor--

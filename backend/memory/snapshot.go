@@ -19,19 +19,21 @@ const (
 	callsShift     = 8
 )
 
-// packTail leaves out the flags that are about the queue of newcomers, which is not saved.
+// savedFlags leaves out those that are about the queue of newcomers, which is not saved.
+const savedFlags = throttled | cycle
+
 func packTail(use usage, logLength int) uint64 {
 	return uint64(logLength)<<logLengthShift |
 		uint64(use.fill)<<fillShift |
 		uint64(use.calls)<<callsShift |
-		uint64(use.flags&throttled)
+		uint64(use.flags&savedFlags)
 }
 
 func unpackTail(tail uint64) (use usage, logLength uint64) {
 	use = usage{
 		fill:  uint16(tail >> fillShift),
 		calls: uint8(tail >> callsShift),
-		flags: uint8(tail) & throttled,
+		flags: uint8(tail) & savedFlags,
 	}
 	return use, tail >> logLengthShift
 }
@@ -51,13 +53,13 @@ func (s *Store) Save(w io.Writer) error {
 	})
 }
 
-// appendRecords takes the shard's lock, and appends the buckets that have not expired.
+// appendRecords takes the shard's lock, and appends the buckets that are not obsolete.
 func (s *shard) appendRecords(b []byte, now int64) []byte {
 	s.Lock()
 	defer s.Unlock()
 	for p := position(1); int(p) <= s.size; p++ {
 		e := s.at(p)
-		if e.isExpired(now) {
+		if e.isObsolete(now) {
 			continue
 		}
 		log := s.logs[e.key]
@@ -118,7 +120,7 @@ func (s *shard) restore(key digest, b *bucket.Bucket, use usage, now int64) {
 	s.Lock()
 	defer s.Unlock()
 	// The usage is set afterwards, since write would count it as a single call.
-	s.write(key, b, usage{}, now)
+	s.write(key, b, usage{flags: use.flags}, now)
 	if e := s.find(key); e != nil {
 		e.use = use
 	}

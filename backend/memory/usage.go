@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
 )
 
 // usage is how hard a bucket was used, as of its last call. Eviction goes by it, since an
@@ -14,11 +15,12 @@ type usage struct {
 	flags uint8
 }
 
-// The flags of a usage. Snapshots store the first.
+// The flags of a usage. Snapshots store the first and the last.
 const (
 	throttled = 1 << iota // it has denied a call
 	queued                // it is in its shard's queue of newcomers
 	revisited             // it has been called again since it joined that queue
+	cycle                 // it is a billing cycle, which is kept past its end
 )
 
 func (u *usage) has(flag uint8) bool { return u.flags&flag != 0 }
@@ -35,6 +37,9 @@ func (u *usage) note(r *backend.Request, result *backend.Result) {
 	// Asking for more than any bucket holds says nothing about this one.
 	if result.Denied && r.Cost <= r.Shape.Capacity {
 		latest.flags = throttled
+	}
+	if bucket.IsCycle(r.Shape) {
+		latest.flags |= cycle
 	}
 	u.merge(latest)
 }
@@ -56,6 +61,14 @@ func (u *usage) merge(latest usage) {
 }
 
 func (e *entry) isExpired(now int64) bool { return e.state.Expires <= now }
+
+// isObsolete reports whether nothing would change if an entry were dropped.
+func (e *entry) isObsolete(now int64) bool {
+	if !e.isExpired(now) {
+		return false
+	}
+	return !e.use.has(cycle) || !e.state.MayCarryOver(now)
+}
 
 func (e *entry) isThrottled(now int64) bool {
 	return e.use.has(throttled) && !e.isExpired(now)

@@ -165,21 +165,27 @@ func (b *batch) addShape(s *backend.Shape, now int64) uint32 {
 	b.head = appendNumbers(b.head, s.Capacity)
 	b.head = appendDouble(b.head, s.Price)
 	b.head = appendNumbers(b.head, s.Gain, s.Every)
-	b.head = append(b.head, byte(s.Algorithm), bit(s.Stepped))
+	b.head = append(b.head, byte(s.Algorithm), bit(s.Stepped), bit(bucket.IsCycle(s)))
 	b.head = appendNumbers(b.head, s.Spent, s.Period, edges[0], edges[1], edges[2])
 	return offset
 }
 
 // calendarEdges returns the ends of three windows in a row, or zeros if the shape has no
 // calendar. Lua knows no time zones, and Redis's clock may differ from this replica's, so
-// the script is sent the ends around now and chooses among them.
+// the script is sent the ends around now and chooses among them. A cycle also needs its start,
+// so its first edge is in the past. It is long enough for the other two to cover any skew.
 func calendarEdges(s *backend.Shape, now int64) (edges [3]int64) {
 	const maxSkew = int64(12 * time.Hour / time.Microsecond)
-	if s.Calendar.Zone != nil {
-		edges[0] = s.WindowEnd(now - maxSkew)
-		edges[1] = s.WindowEnd(edges[0])
-		edges[2] = s.WindowEnd(edges[1])
+	if s.Calendar.Zone == nil {
+		return edges
 	}
+	start, end := s.Calendar.Window(time.UnixMicro(now - maxSkew))
+	edges[0] = end.UnixMicro()
+	if bucket.IsCycle(s) {
+		edges[0] = start.UnixMicro()
+	}
+	edges[1] = s.WindowEnd(edges[0])
+	edges[2] = s.WindowEnd(edges[1])
 	return edges
 }
 

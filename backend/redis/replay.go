@@ -133,7 +133,8 @@ func (p *replay) read(b *batch) (now int64, decidedRequests int, err error) {
 	return now, decidedRequests, nil
 }
 
-// decodeBucket returns a new bucket for a value that is missing or has expired.
+// decodeBucket returns a new bucket for a value that is missing, or has expired and is no
+// ended window.
 func decodeBucket(value string, now int64) (b bucket.Bucket) {
 	if len(value) < stateSize {
 		return b
@@ -141,7 +142,7 @@ func decodeBucket(value string, now int64) (b bucket.Bucket) {
 	// take_plain.lua may have marked the expiry with half a microsecond. Doubles are compared,
 	// as in the script, so that an expiry that is not a number counts as past here too.
 	isLive := math.Floor(doubleAt(value, expiresAt)) > float64(now)
-	if !isLive {
+	if !isLive && !isEndedWindow(value) {
 		return b
 	}
 	b.State = bucket.State{
@@ -156,6 +157,15 @@ func decodeBucket(value string, now int64) (b bucket.Bucket) {
 		b.Log = []bucket.Entry{{At: numberAt(entry, 0), Tokens: numberAt(entry, doubleSize)}}
 	}
 	return b
+}
+
+// isEndedWindow reports whether an expired value is one that the script lets a cycle start from.
+func isEndedWindow(value string) bool {
+	const highestPrice = 1e30
+	used := doubleAt(value, usedAt)
+	price := doubleAt(value, priceAt)
+	isPlausible := used > 0 && used <= backend.MaxTokens && used == math.Floor(used) && price > 0 && price < highestPrice
+	return isPlausible && len(value) == stateSize && doubleAt(value, timeAt) == math.Floor(doubleAt(value, expiresAt))
 }
 
 // decide fills in a job's results, and leaves the slots as the job left the buckets in Redis.

@@ -20,11 +20,13 @@ const (
 	unpaid
 	mirror
 	hidden
-	inDebt // two further numbers follow the released ones
+	inDebt  // two further numbers follow the released ones
+	inCycle // the cycle day follows those
 )
 
 const (
 	maxGrowthWindow = 24 * time.Hour
+	maxCycleDay     = 31
 
 	// maxFirstUsed is the highest level that earlier releases read in a charge.
 	maxFirstUsed = 2 * backend.MaxTokens
@@ -45,7 +47,8 @@ func (c *Charge) flags() uint64 {
 		bitIf(c.Unpaid, unpaid) |
 		bitIf(c.Mirror, mirror) |
 		bitIf(c.Limit.Hidden, hidden) |
-		bitIf(c.isInDebt(), inDebt)
+		bitIf(c.isInDebt(), inDebt) |
+		bitIf(c.Limit.CycleDay != 0, inCycle)
 }
 
 // isInDebt reports whether a charge's level is more than the released numbers can hold.
@@ -99,6 +102,10 @@ func (c *Charge) append(b []byte) []byte {
 	if c.isInDebt() {
 		numbers = append(numbers, uint64(min(c.Reading.Used, maxDebt)))
 	}
+	// A late settlement may be the first charge of a cycle, and must then know when that ends.
+	if limit.CycleDay != 0 {
+		numbers = append(numbers, uint64(limit.CycleDay))
+	}
 	return appendRecord(b, numbers, c.Key, c.Meter, c.Kind, c.Rule, c.Label, zone)
 }
 
@@ -123,6 +130,9 @@ func (in *recordReader) charge() (c Charge) {
 	}
 	if flags&inDebt != 0 {
 		c.Reading.Used = int64(in.number(maxDebt))
+	}
+	if flags&inCycle != 0 {
+		limit.CycleDay = int(in.number(maxCycleDay))
 	}
 
 	c.Key = in.text()

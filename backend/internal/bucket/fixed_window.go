@@ -43,13 +43,19 @@ func (fixedWindow) refund(b *Bucket, _ *backend.Shape, cost int64, undoes backen
 	}
 }
 
-func (fixedWindow) until(b *Bucket, _ *backend.Shape, now, _ int64) int64 {
+func (fixedWindow) until(b *Bucket, s *backend.Shape, now, level int64) int64 {
+	if IsCycle(s) && carriedOver(b, s, b.At) > level {
+		// The cycle's day has changed, and the days up to the new one are worth too little.
+		return s.WindowEnd(b.At) - now
+	}
 	return b.At - now
 }
 
-func (fixedWindow) horizon(b *Bucket, _ *backend.Shape, now int64) (reset, keep int64) {
+func (fixedWindow) horizon(b *Bucket, s *backend.Shape, now int64) (reset, keep int64) {
 	reset = b.At - now
-	if b.Used == 0 {
+	// A cycle that refunds have emptied still holds its days, or a change could have them again.
+	holdsItsDays := IsCycle(s) && b.Aux < now
+	if b.Used == 0 && !holdsItsDays {
 		return reset, 0
 	}
 	return reset, reset

@@ -58,6 +58,9 @@ func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) back
 	if !exists || r.Op == backend.Reset {
 		*b = Bucket{State: State{Expires: b.Expires}, Dirty: b.Dirty, Tombstone: b.Tombstone}
 		alg.start(b, s, now)
+		if IsCycle(s) && r.Op != backend.Reset && before.MayCarryOver(now) {
+			b.Used = carriedOver(&before, s, now)
+		}
 	} else if priceChanged {
 		rescaled := alg.rescale(b, s)
 		if !rescaled {
@@ -109,6 +112,9 @@ func applyToTokens(b *Bucket, r *backend.Request, now int64, admitted bool) back
 	if changed || outlivesExpiry {
 		b.Expires = now + keep
 		b.Dirty = true
+	} else if !exists {
+		// Nothing is written, so the next request must still find any cycle that has ended.
+		*b = before
 	}
 	return result
 }

@@ -3,6 +3,8 @@
 -- A bucket is a table of the five stored numbers, and:
 --   log     the bytes that are stored after them
 --   dirty   whether it must be written
+--   ended   for a new bucket, the used, at and price of a window that ran to its end under its key
+--   lingers whether its key must outlive it by CYCLE_MEMORY
 --   source  only for an algorithm that reads its own key: that key, and what has been read
 --           of it. All copies of a bucket share one source.
 
@@ -25,6 +27,8 @@ local SLIDING_WINDOW = 3
 local SLIDING_LOG = 4
 local CONCURRENT = 7
 local ACCELERATION = 8
+
+local CYCLE_MEMORY = 32 * 24 * 3600e6 -- bucket.CycleMemory
 
 -- For each algorithm, a function that builds it. Redis runs all of a script each time, so
 -- an algorithm is built only when a batch uses it.
@@ -80,6 +84,8 @@ local function decode(value)
     bucket.aux = aux
     bucket.price = price
     bucket.expires = expires
+  elseif at == expires and now < at + CYCLE_MEMORY and is_count(used, MAX_TOKENS) and price > 0 and price < 1e30 then
+    bucket.ended = {used = used, at = at, price = price}
   end
   return bucket
 end

@@ -13,6 +13,17 @@ algorithm_builders[FIXED_WINDOW] = function()
     end
   end
 
+  -- Starts a cycle with the usage of the days that it shares with the window before.
+  function fixed_window.carry_over(bucket, shape, ended)
+    for i = 2, 3 do
+      local start = shape.edges[i - 1]
+      if shape.edges[i] == bucket.at and ended.at > start then
+        local part = (ended.at - start) / (bucket.at - start)
+        bucket.used = min(repriced(ended.used, ended, shape), floor(shape.capacity * part))
+      end
+    end
+  end
+
   function fixed_window.rescale(bucket, shape)
     if outgrows(bucket.used, bucket, shape) then return false end
     bucket.used = repriced(bucket.used, bucket, shape)
@@ -41,8 +52,9 @@ algorithm_builders[FIXED_WINDOW] = function()
     end
   end
 
-  function fixed_window.keep(bucket)
-    if bucket.used > 0 then return bucket.at - now end
+  function fixed_window.keep(bucket, shape)
+    -- A cycle that refunds have emptied still holds its days.
+    if bucket.used > 0 or (shape.is_cycle and bucket.aux < now) then return bucket.at - now end
     return 0
   end
 

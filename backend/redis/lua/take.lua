@@ -18,13 +18,14 @@ local algorithms = {} -- those that have been built
 
 local function shape_at(offset)
   if not shapes[offset] then
-    local capacity, price, gain, every, algorithm, stepped, spent, period, edge1, edge2, edge3 =
-      unpack_at('<ddddBBddddd', head, offset)
+    local capacity, price, gain, every, algorithm, stepped, cycle, spent, period, edge1, edge2, edge3 =
+      unpack_at('<ddddBBBddddd', head, offset)
     if not algorithms[algorithm] then algorithms[algorithm] = algorithm_builders[algorithm]() end
     shapes[offset] = {
       algorithm = algorithms[algorithm],
       is_leaky = algorithm == LEAKY_BUCKET,
       stepped = stepped == 1,
+      is_cycle = cycle == 1,
       capacity = capacity,
       spent = spent,
       period = period,
@@ -62,6 +63,8 @@ local function copy(bucket)
     expires = bucket.expires,
     log = bucket.log,
     dirty = bucket.dirty,
+    ended = bucket.ended,
+    lingers = bucket.lingers,
     source = bucket.source,
     first = bucket.first,
     last = bucket.last,
@@ -91,6 +94,7 @@ local function apply(before, shape, op, always, cost, extra1, extra2, admitted)
     bucket.aux = 0
     bucket.log = ''
     algorithm.start(bucket, shape)
+    if shape.is_cycle and op ~= RESET and bucket.ended then algorithm.carry_over(bucket, shape, bucket.ended) end
   elseif price_changed then
     local rescaled = algorithm.rescale(bucket, shape)
     if not rescaled then
@@ -141,6 +145,8 @@ local function apply(before, shape, op, always, cost, extra1, extra2, admitted)
     -- when it is new and does not start full, or its rate has been lowered.
     if changed or (keep > 0 and (not exists or now + keep > bucket.expires + EXPIRY_SLACK)) then
       bucket.expires = now + keep
+      bucket.ended = nil
+      bucket.lingers = shape.is_cycle and used > 0
       bucket.dirty = true
     end
   end
@@ -288,7 +294,8 @@ for key = 1, #keys do
   if bucket and bucket.dirty then
     if not bucket.source then
       local state = pack(STATE, bucket.used, bucket.at, bucket.aux, bucket.price, bucket.expires)
-      call('SETEX', keys[key], seconds_to_keep(bucket.expires), state .. bucket.log)
+      local kept_until = bucket.expires + (bucket.lingers and CYCLE_MEMORY or 0)
+      call('SETEX', keys[key], seconds_to_keep(kept_until), state .. bucket.log)
     elseif not bucket.source.foreign then
       algorithm_of[key].save(bucket)
     end

@@ -17,7 +17,7 @@
 --
 -- A shape is backend.Shape:
 --   dddd  capacity, price, gain, every
---   BB    algorithm, stepped
+--   BBB   algorithm, stepped, whether its windows are billing cycles
 --   dd    spent, period
 --   ddd   the ends of three calendar windows, or zeros
 --
