@@ -42,9 +42,9 @@ func (r *records) newImport() *cobra.Command {
 		Short: "Add and change the consumers of a CSV file; none if any row is bad",
 		Long: `Add and change the consumers of a file, or of standard input if FILE is -.
 
-The file is CSV with the columns id, plan, group and override.LIMIT, of which only id
-is needed, or the output of consumer list --json. An empty cell clears that part of
-the consumer, and a column that is missing leaves it as it is.`,
+The file is CSV with the columns id, plan, group, cycle_day and override.LIMIT, of which
+only id is needed, or the output of consumer list --json. An empty cell clears that part
+of the consumer, and a column that is missing leaves it as it is.`,
 		Example: `  tollgate consumer import maps customers.csv --dry-run
   tollgate consumer import maps customers.csv --prune --column 'id=Customer number'`,
 		Args: needs(2, 2),
@@ -54,7 +54,7 @@ the consumer, and a column that is missing leaves it as it is.`,
 	f.BoolVar(&c.dryRun, "dry-run", false, "show what would change, and write nothing")
 	f.BoolVar(&c.prune, "prune", false, "remove the domain's consumers that are not in the file")
 	f.StringArrayVar(&c.columns, "column", nil,
-		"`NAME=HEADING` reads the file's column HEADING as id, plan, group or override.LIMIT")
+		"`NAME=HEADING` reads the file's column HEADING as id, plan, group, cycle_day or override.LIMIT")
 	f.StringVar(&c.decimal, "decimal", "", "the file's decimal `mark`, point or comma, for amounts such as 1,500")
 	f.BoolVar(&c.sender.unchecked, "unchecked", false, "accept plans, limits and groups that do not exist")
 	f.DurationVar(&c.sender.retryFor, "retry-for", adminapi.ImportPatience,
@@ -161,7 +161,7 @@ func (c *consumerImport) listOptions() (consumerlist.Options, error) {
 		name, heading, _ := strings.Cut(column, "=")
 		if !consumerlist.IsColumn(name) || heading == "" {
 			return consumerlist.Options{}, fmt.Errorf(
-				"--column %s: write NAME=HEADING, where the name is id, plan, group or override.LIMIT", column)
+				"--column %s: write NAME=HEADING, where the name is id, plan, group, cycle_day or override.LIMIT", column)
 		}
 		headings[name] = heading
 	}

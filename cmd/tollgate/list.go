@@ -160,9 +160,13 @@ func (l *listCommand) printListing(cmd *cobra.Command, list *listing) error {
 
 // describeTotals gives "3 consumers: 1 on free, 2 on pro".
 func (l *listCommand) describeTotals(totals *adminapi.RecordTotals) string {
+	unnamed := "no plan"
+	if totals.PlanFrom != "" {
+		unnamed = "the plan that " + forTerminal(totals.PlanFrom) + " names"
+	}
 	var plans []string
 	for _, plan := range slices.Sorted(maps.Keys(totals.ByPlan)) {
-		name := cmp.Or(forTerminal(plan), "no plan")
+		name := cmp.Or(forTerminal(plan), unnamed)
 		plans = append(plans, fmt.Sprintf("%d on %s", totals.ByPlan[plan], name))
 	}
 	text := count(totals.Total, l.kind) + ": " + strings.Join(plans, ", ")

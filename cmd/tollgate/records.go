@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -114,7 +115,8 @@ func (r *records) print(w io.Writer, members map[string]int, all ...adminapi.Rec
 	}
 
 	table := newTable(w)
-	printRow := func(id, plan, group, size, overrides, warning string) {
+	hasCycles := slices.ContainsFunc(all, func(record adminapi.Record) bool { return record.CycleDay != 0 })
+	printRow := func(id, plan, group, size, cycleDay, overrides, warning string) {
 		// The third column is a group's size or a consumer's group. Groups that were not
 		// counted have neither.
 		cells := []string{id, plan}
@@ -123,17 +125,24 @@ func (r *records) print(w io.Writer, members map[string]int, all ...adminapi.Rec
 		} else if r.kind == consumerKind {
 			cells = append(cells, group)
 		}
+		if hasCycles {
+			cells = append(cells, cycleDay)
+		}
 		cells = append(cells, overrides, warning)
 		// Most rows have no warning, and a tab before it would leave spaces at their ends.
 		fmt.Fprintln(table, strings.TrimRight(strings.Join(cells, "\t"), "\t"))
 	}
 
-	printRow("ID", "PLAN", "GROUP", "MEMBERS", "OVERRIDES", "")
+	printRow("ID", "PLAN", "GROUP", "MEMBERS", "CYCLE DAY", "OVERRIDES", "")
 	for _, record := range all {
 		plan := cmp.Or(forTerminal(record.Plan), "(default)")
+		if record.PlanFrom != "" {
+			plan = "(from " + forTerminal(record.PlanFrom) + ")"
+		}
+		cycleDay := cmp.Or(adminapi.CycleDayText(record.CycleDay), "-")
 		group := cmp.Or(forTerminal(record.Group), "-")
 		size := strconv.Itoa(members[record.ID])
-		printRow(forTerminal(record.ID), plan, group, size, describeOverrides(record), record.Warning)
+		printRow(forTerminal(record.ID), plan, group, size, cycleDay, describeOverrides(record), record.Warning)
 	}
 	return table.Flush()
 }

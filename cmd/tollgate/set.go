@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/consumerlist"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
@@ -27,6 +28,7 @@ type setCommand struct {
 	*records
 	plan      string
 	group     string
+	cycleDay  string
 	overrides overrideFlags
 }
 
@@ -46,6 +48,7 @@ func (r *records) newSet() *cobra.Command {
 	if r.kind == consumerKind {
 		f.StringVar(&s.group, "group", "", "the group's `id`, or \"\" to leave it")
 	}
+	f.StringVar(&s.cycleDay, "cycle-day", "", "the `day` from 1 to 31 on which calendar months begin, or \"\" for none")
 	s.overrides.add(f)
 	return cmd
 }
@@ -73,11 +76,11 @@ func (s *setCommand) try(cmd *cobra.Command, path string) (adminapi.Record, erro
 	if err != nil {
 		return adminapi.Record{}, err
 	}
-	hadSpecial := len(record.Special) > 0
+	stored := record
 	if err := s.change(&record, cmd.Flags()); err != nil {
 		return adminapi.Record{}, err
 	}
-	body, err := encodeRecord(record, hadSpecial)
+	body, err := encodeRecord(record, stored)
 	if err != nil {
 		return adminapi.Record{}, err
 	}
@@ -126,6 +129,13 @@ func (s *setCommand) change(record *policy.Record, flags *pflag.FlagSet) error {
 	if flags.Changed("group") || s.group != "" {
 		record.Group = s.group
 	}
+	if flags.Changed("cycle-day") || s.cycleDay != "" {
+		day, err := consumerlist.ParseCycleDay(s.cycleDay)
+		if err != nil {
+			return fmt.Errorf("--cycle-day: %w", err)
+		}
+		record.CycleDay = day
+	}
 	overrides, err := s.overrides.apply(override.Join(record.Overrides, record.Special), time.Now())
 	if err != nil {
 		return err
@@ -136,14 +146,18 @@ func (s *setCommand) change(record *policy.Record, flags *pflag.FlagSet) error {
 
 // encodeRecord returns the body of a write. The server removes special overrides only if the
 // body has an empty list of them, but the first release refuses any such list. So an empty
-// one is sent only if the stored record had some.
-func encodeRecord(record policy.Record, hadSpecial bool) ([]byte, error) {
+// one is sent only if the stored record had some. The same goes for a cycle day of 0.
+func encodeRecord(record, stored policy.Record) ([]byte, error) {
 	body := struct {
 		policy.Record
 		// This hides the record's own field, so that nil is left out and an empty list is not.
-		Special override.List `json:"special_overrides,omitzero"`
+		Special  override.List `json:"special_overrides,omitzero"`
+		CycleDay *int          `json:"cycle_day,omitempty"`
 	}{Record: record, Special: record.Special}
-	if hadSpecial && body.Special == nil {
+	if record.CycleDay != 0 || stored.CycleDay != 0 {
+		body.CycleDay = &record.CycleDay
+	}
+	if len(stored.Special) > 0 && body.Special == nil {
 		body.Special = override.List{}
 	}
 	return json.Marshal(body)

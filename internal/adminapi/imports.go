@@ -38,6 +38,8 @@ type ConsumerChange struct {
 	ID    string  `json:"id"`
 	Plan  *string `json:"plan,omitempty"`
 	Group *string `json:"group,omitempty"`
+	// CycleDay is cleared by 0.
+	CycleDay *int `json:"cycle_day,omitempty"`
 	// Overrides replaces all the overrides of each limit that it names. The values are as
 	// override.Parse reads them.
 	Overrides map[string]string `json:"overrides,omitempty"`

@@ -190,7 +190,7 @@ func (s *changeStep) planOne(
 }
 
 func planDeletion(stored policy.Stored, change adminapi.ConsumerChange) (adminapi.ChangeResult, error) {
-	givesMore := change.Plan != nil || change.Group != nil || change.Overrides != nil || change.Replace
+	givesMore := change.Plan != nil || change.Group != nil || change.CycleDay != nil || change.Overrides != nil || change.Replace
 	switch {
 	case givesMore:
 		return adminapi.ChangeResult{}, invalid("a change that deletes can give nothing else")
@@ -211,6 +211,9 @@ func (s *changeStep) apply(record policy.Record, change adminapi.ConsumerChange)
 	}
 	if change.Group != nil {
 		record.Group = *change.Group
+	}
+	if change.CycleDay != nil {
+		record.CycleDay = *change.CycleDay
 	}
 	// A change that names a limit replaces all of that limit's overrides.
 	all := override.Join(record.Overrides, record.Special).Without(func(o override.Override) bool {
@@ -258,6 +261,7 @@ func differences(old, record *policy.Record) string {
 	}
 	compare("plan", old.Plan, record.Plan)
 	compare("group", old.Group, record.Group)
+	compare("cycle_day", adminapi.CycleDayText(old.CycleDay), adminapi.CycleDayText(record.CycleDay))
 	had := override.Join(old.Overrides, old.Special)
 	has := override.Join(record.Overrides, record.Special)
 	var limits []string

@@ -12,6 +12,8 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
+var errBadCycleDay = invalid("cycle_day must be a whole number from 1 to %d, or 0 for none", policy.MaxCycleDay)
+
 // checkForm checks what holds whatever the rules are.
 func checkForm(entry policy.Entry) error {
 	if err := entry.Validate(); err != nil {
@@ -19,6 +21,9 @@ func checkForm(entry policy.Entry) error {
 	}
 	if entry.Kind == policy.Group && (entry.Plan == "" || entry.Group != "") {
 		return invalid("a group has a plan, and cannot be in a group")
+	}
+	if entry.CycleDay < 0 || entry.CycleDay > policy.MaxCycleDay {
+		return errBadCycleDay
 	}
 	for _, o := range entry.Special {
 		if isMasked(o) {

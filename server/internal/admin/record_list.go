@@ -15,7 +15,8 @@ type recordFilter struct {
 	like        policy.Key // its id is a prefix
 	plan        string
 	group       string
-	defaultPlan string // of the domain
+	defaultPlan string // of the domain, unless calls name their plans
+	planFrom    string // the entry by which they do
 }
 
 // planOf counts a consumer that names no plan as being on the default.
@@ -29,10 +30,10 @@ func (c collection) readFilter(r *http.Request) recordFilter {
 	query := r.URL.Query()
 	filter := recordFilter{like: c.key(r), plan: query.Get("plan"), group: query.Get("group")}
 	filter.like.ID = query.Get("prefix")
-	if index := c.Decider.Rules(); index != nil {
-		if choice := index.PlanChoice(filter.like.Domain); choice != nil {
-			filter.defaultPlan = choice.Default
-		}
+	choice := c.planChoice(filter.like.Domain)
+	filter.planFrom = choice.From
+	if choice.From == "" {
+		filter.defaultPlan = choice.Default
 	}
 	return filter
 }
@@ -68,6 +69,9 @@ func (l *recordListing) add(entry policy.Entry) bool {
 		return l.next == ""
 	}
 	l.totals.Total++
+	if entry.Plan == "" {
+		l.totals.PlanFrom = l.filter.planFrom
+	}
 	l.totals.ByPlan[l.filter.planOf(entry)]++
 	return true
 }

@@ -3,6 +3,7 @@ package admin
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -12,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
@@ -39,10 +41,22 @@ func (c collection) views(r *http.Request, entries ...policy.Entry) []adminapi.R
 		if isReader(r) {
 			view.Special = masked(view.Special)
 		}
+		if entry.Kind == policy.Consumer && entry.Plan == "" {
+			view.PlanFrom = c.planChoice(entry.Domain).From
+		}
 		view.Warning = strings.Join(c.warningsAbout(entry, missingGroups), "; ")
 		views = append(views, view)
 	}
 	return views
+}
+
+// planChoice returns how a domain applies plans, which is the zero value if it does not.
+func (a *api) planChoice(domain string) config.PlanChoice {
+	index := a.Decider.Rules()
+	if index == nil || index.PlanChoice(domain) == nil {
+		return config.PlanChoice{}
+	}
+	return *index.PlanChoice(domain)
 }
 
 // warningsAbout names what a record refers to that has gone since it was written.
@@ -120,12 +134,35 @@ func (c collection) respondWith(w http.ResponseWriter, r *http.Request, entry po
 	return respond(w, c.views(r, entry)[0])
 }
 
+// A recordBody is a record as it is written.
+type recordBody struct {
+	adminapi.Record
+	// This hides the record's own field, to tell a day that is cleared from one that is not given.
+	CycleDay optionalDay `json:"cycle_day"`
+}
+
+// An optionalDay is a cycle day that may be left out. Both 0 and null give it as none.
+type optionalDay struct {
+	day     int
+	isGiven bool
+}
+
+func (o *optionalDay) UnmarshalJSON(text []byte) error {
+	o.isGiven = true
+	if json.Unmarshal(text, &o.day) != nil {
+		return errBadCycleDay
+	}
+	return nil
+}
+
 func (c collection) put(w http.ResponseWriter, r *http.Request) error {
-	body, err := decode[adminapi.Record](w, r, maxRecordSize)
+	body, err := decode[recordBody](w, r, maxRecordSize)
 	if err != nil {
 		return err
 	}
-	entry := policy.Entry{Key: c.key(r), Record: &body.Record}
+	given := body.Record.Record
+	given.CycleDay = body.CycleDay.day
+	entry := policy.Entry{Key: c.key(r), Record: &given}
 	if body.ID != "" && body.ID != entry.ID {
 		return invalid("the id in the body is not the one in the path")
 	}
@@ -137,8 +174,12 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 			return nil, err
 		}
 		old = cmp.Or(old, new(policy.Record))
-		if entry.Record, err = replacement(old, body.Record, c.now()); err != nil {
+		if entry.Record, err = replacement(old, given, c.now()); err != nil {
 			return nil, err
+		}
+		// A caller that says nothing of the cycle may not know of it, and must not move a bill.
+		if !body.CycleDay.isGiven {
+			entry.CycleDay = old.CycleDay
 		}
 		added := policy.Entry{Key: entry.Key, Record: additions(old, *entry.Record)}
 		return entry.Record, c.checkReferences(r.Context(), added, map[policy.Key]bool{})
@@ -147,6 +188,9 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	details := []any{"domain", entry.Domain, "id", entry.ID, "plan", entry.Plan, "group", entry.Group, "overrides", entry.Overrides}
+	if entry.CycleDay != 0 {
+		details = append(details, "cycle_day", entry.CycleDay)
+	}
 	if len(entry.Special) > 0 {
 		details = append(details, "special_overrides", masked(entry.Special).String())
 	}

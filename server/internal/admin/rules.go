@@ -14,6 +14,7 @@ type domainView struct {
 	Plans       int    `json:"plans"`
 	ConsumerKey string `json:"consumer_key,omitempty"`
 	DefaultPlan string `json:"default_plan,omitempty"`
+	PlanFrom    string `json:"plan_from,omitempty"`
 }
 
 func (a *api) listDomains(w http.ResponseWriter, r *http.Request) error {
@@ -30,6 +31,7 @@ func (a *api) listDomains(w http.ResponseWriter, r *http.Request) error {
 		if choice := index.PlanChoice(name); choice != nil {
 			view.ConsumerKey = choice.By
 			view.DefaultPlan = choice.Default
+			view.PlanFrom = choice.From
 		}
 		return view
 	})

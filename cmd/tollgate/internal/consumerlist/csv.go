@@ -6,7 +6,9 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/sheet"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
@@ -138,6 +140,16 @@ func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, d
 		return err
 	}
 
+	if column == cycleDayColumn {
+		text, err := decimal.Number(cell.String())
+		if err != nil {
+			return err
+		}
+		day, err := ParseCycleDay(text)
+		change.CycleDay = &day
+		return err
+	}
+
 	name, err := cell.Name()
 	switch column {
 	case idColumn:
@@ -148,6 +160,19 @@ func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, d
 		change.Group = new(name)
 	}
 	return err
+}
+
+// ParseCycleDay reads a day of the month. It returns 0 for none, which is written as "" or 0.
+func ParseCycleDay(text string) (int, error) {
+	if text == "" {
+		return 0, nil
+	}
+	// A spreadsheet may show a whole number with decimal places.
+	amount, err := config.ParseAmount(text)
+	if err != nil || amount%config.One != 0 || amount > policy.MaxCycleDay*config.One {
+		return 0, fmt.Errorf("%.40q is not a day from 1 to %d", text, policy.MaxCycleDay)
+	}
+	return int(amount / config.One), nil
 }
 
 // readOverrides returns a cell's overrides in their standard spelling, so that rows that

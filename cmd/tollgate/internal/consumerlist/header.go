@@ -16,6 +16,7 @@ const (
 	idColumn       = "id"
 	planColumn     = "plan"
 	groupColumn    = "group"
+	cycleDayColumn = "cycle_day"
 	overridePrefix = "override."
 )
 
@@ -31,7 +32,7 @@ func IsColumn(name string) bool {
 	if limit, ok := strings.CutPrefix(name, overridePrefix); ok {
 		return limit != ""
 	}
-	return name == idColumn || name == planColumn || name == groupColumn
+	return name == idColumn || name == planColumn || name == groupColumn || name == cycleDayColumn
 }
 
 // A header is the row that names the columns. A heading is the file's text in one of its
@@ -166,6 +167,9 @@ func columnBySpelling(heading string) string {
 	folded := fold(heading)
 	if folded == idColumn || folded == planColumn || folded == groupColumn {
 		return folded
+	}
+	if folded == fold(cycleDayColumn) {
+		return cycleDayColumn
 	}
 	// OverrideDaily names a limit too, but Override and Overrides name none.
 	if limit, ok := strings.CutPrefix(folded, "override"); ok && limit != "" && limit != "s" {

@@ -108,6 +108,10 @@ func (l *List) addRecord(line int, text []byte) error {
 		Group:   &record.Group,
 		Replace: true,
 	}
+	// Replace clears the day, and an earlier release refuses a change that speaks of one.
+	if record.CycleDay != 0 {
+		change.CycleDay = &record.CycleDay
+	}
 	overrides := override.Join(record.Overrides, record.Special)
 	if len(overrides) > 0 {
 		if err := overrides.Validate(); err != nil {

@@ -15,7 +15,7 @@ import (
 )
 
 // WriteCSV writes consumers as Read reads them. It has a column for each limit that any of
-// them overrides.
+// them overrides, and one for the cycle day if any has one.
 func WriteCSV(w io.Writer, records []adminapi.Record) error {
 	// The buffer keeps the first error in writing, and Flush returns it.
 	out := bufio.NewWriter(w)
@@ -26,6 +26,10 @@ func WriteCSV(w io.Writer, records []adminapi.Record) error {
 
 	limits := overriddenLimits(records)
 	cells := []string{idColumn, planColumn, groupColumn}
+	hasCycles := slices.ContainsFunc(records, func(record adminapi.Record) bool { return record.CycleDay != 0 })
+	if hasCycles {
+		cells = append(cells, cycleDayColumn)
+	}
 	for _, limit := range limits {
 		cells = append(cells, overridePrefix+limit)
 	}
@@ -33,6 +37,9 @@ func WriteCSV(w io.Writer, records []adminapi.Record) error {
 
 	for _, record := range records {
 		cells = append(cells[:0], sheet.Text(record.ID), sheet.Text(record.Plan), sheet.Text(record.Group))
+		if hasCycles {
+			cells = append(cells, adminapi.CycleDayText(record.CycleDay))
+		}
 		overrides := override.Join(record.Overrides, record.Special)
 		for _, limit := range limits {
 			cells = append(cells, overrides.Text(limit))

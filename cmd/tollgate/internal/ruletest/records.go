@@ -65,20 +65,24 @@ func (r *testReader) readEntry(kind policy.Kind, field yamlfile.Field, domain *c
 }
 
 func readGroup(v yamlfile.Value, domain *config.Domain) *policy.Record {
-	fields := readMap(v, "a group", "plan", "overrides")
+	fields := readMap(v, "a group", "plan", "cycle_day", "overrides")
 	if !fields.Get("plan").Present() {
 		v.Faultf("a group needs \"plan\"")
 	}
-	record := &policy.Record{Plan: readKnown(fields.Get("plan"), "plan", domain.Plans)}
+	record := &policy.Record{
+		Plan:     readKnown(fields.Get("plan"), "plan", domain.Plans),
+		CycleDay: readCycleDay(fields),
+	}
 	record.Overrides, record.Special = readOverrides(fields.Get("overrides"), domain)
 	return record
 }
 
 func (r *testReader) readConsumer(v yamlfile.Value, domain *config.Domain) *policy.Record {
-	fields := readMap(v, "a consumer", "plan", "group", "overrides")
+	fields := readMap(v, "a consumer", "plan", "group", "cycle_day", "overrides")
 	record := &policy.Record{
-		Plan:  readKnown(fields.Get("plan"), "plan", domain.Plans),
-		Group: fields.Get("group").Text(),
+		Plan:     readKnown(fields.Get("plan"), "plan", domain.Plans),
+		Group:    fields.Get("group").Text(),
+		CycleDay: readCycleDay(fields),
 	}
 	groupKey := policy.Key{Kind: policy.Group, Domain: domain.Name, ID: record.Group}
 	if record.Group != "" && !r.groups[groupKey] {
@@ -86,6 +90,11 @@ func (r *testReader) readConsumer(v yamlfile.Value, domain *config.Domain) *poli
 	}
 	record.Overrides, record.Special = readOverrides(fields.Get("overrides"), domain)
 	return record
+}
+
+// readCycleDay returns 0 for a record that has none.
+func readCycleDay(fields yamlfile.Fields) int {
+	return int(readWhole(fields.Get("cycle_day"), 0, 1, policy.MaxCycleDay))
 }
 
 // readOverrides reads a map from limits to their overrides, which are written as in a cell of

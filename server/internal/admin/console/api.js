@@ -2,7 +2,7 @@
 
 /**
  * The shapes are those of openapi.json.
- * @typedef {{name: string, plans: number, consumer_key?: string, default_plan?: string}} Domain
+ * @typedef {{name: string, plans: number, consumer_key?: string, default_plan?: string, plan_from?: string}} Domain
  * @typedef {{name: string, limit: number, period: string, meter?: string, per?: string[]}} Limit
  * @typedef {Limit & {burst: number, algorithm: string, action: string, terms?: string[]}} RuleLimit
  * @typedef {{name: string, limits: RuleLimit[]}} Plan
@@ -11,17 +11,17 @@
  * @typedef {{name: string, default: string, weights: {match: string[], weight: string}[], learn_by?: string[]}} Meter
  * @typedef {{limit: string, amount?: string, unlimited?: boolean, for?: string, expires?: string}} Override
  * @typedef {{id: string, plan?: string, group?: string, overrides?: Record<string, string>, special_overrides?: Override[],
- *   warning?: string}} Stored a consumer or a group, whose amounts RecordAt reads as text
- * @typedef {{total: number, by_plan: Record<string, number>, members?: Record<string, number>}} Totals
+ *   cycle_day?: string, plan_from?: string, warning?: string}} Stored a consumer or a group, whose numbers RecordAt reads as text
+ * @typedef {{total: number, by_plan: Record<string, number>, plan_from?: string, members?: Record<string, number>}} Totals
  * @typedef {Page<Stored> & {totals?: Totals}} RecordPage
  * @typedef {{id: string, registered: boolean, plan?: string, group?: string, throttled: boolean, denials: number, share: number,
- *   nearest?: {name: string, holder: string, wait_seconds: number}}} TopConsumer
+ *   plan_assumed?: boolean, nearest?: {name: string, holder: string, wait_seconds: number}}} TopConsumer
  * @typedef {{items: TopConsumer[], checked: number, complete: boolean}} Top
  * @typedef {{allowed: number[], denied: number[]}} Traffic
  * @typedef {Limit & {holder?: string, holder_id?: string, burst: number, action: string, hits: number, cost: number,
  *   weight: number, exact_weight?: string, weight_reason: string, refusal?: string, used: number, remaining: number,
  *   exceeded: boolean, reset_seconds: number, wait_seconds: number}} Bucket
- * @typedef {{buckets: Bucket[], notes?: string[], plan: string, recent: Traffic}} Usage
+ * @typedef {{buckets: Bucket[], notes?: string[], plan: string, plan_assumed?: boolean, recent: Traffic}} Usage
  * @typedef {{descriptor: string, rule?: string, consumer?: string, plan?: string, notes?: string[], buckets: Bucket[]}} Explained
  * @typedef {{domain: string, rule: string, limit: string, key: string, consumer?: string, denials: number}} Throttled
  * @typedef {{domain: string, keys: string[], reason: string, count: number, last_seen: string,

@@ -32,10 +32,16 @@ export async function consumerPage(name, id, leaving) {
   // Limits that count per end user have a bucket for each, so the user says which.
   const keys = new Set(plans.flatMap((plan) => plan.limits.flatMap((limit) => limit.per ?? [])));
   const entries = [...keys]
-    .filter((key) => key !== domain.consumer_key)
+    .filter((key) => key !== domain.consumer_key && key !== domain.plan_from)
     .map((key) => h("input", { name: key, autocomplete: "off" }));
+  // Where calls name the plan, only the user can say for certain which it is.
+  const namedPlan = h("select", { name: domain.plan_from ?? "" },
+    h("option", { value: "" }, "that of its last call"),
+    ...plans.map((plan) => h("option", { value: plan.name }, plan.name)));
+  const namedPlanField = h("div", { hidden: true },
+    domain.plan_from && field("Show on plan", namedPlan, `Its calls name their plan in ${domain.plan_from}.`));
   const usagePath = (/** @type {string[][]} */ ...more) => {
-    const chosen = entries.filter((entry) => entry.value).map((entry) => ["entry", `${entry.name}=${entry.value}`]);
+    const chosen = [...entries, namedPlan].filter((entry) => entry.value).map((entry) => ["entry", `${entry.name}=${entry.value}`]);
     return `${path}/usage?${new URLSearchParams([...chosen, ...more])}`;
   };
 
@@ -67,17 +73,18 @@ export async function consumerPage(name, id, leaving) {
     const group = record.value?.group;
     fill(planTag,
       group && quiet("in ", Object.assign(linkTo("group", domain, group), { id: "group" }), " "),
-      h("span", "tag", usage.plan || "no plan"));
-    // An unlimited limit has no bucket, so only its note shows it.
-    const unlimited = (usage.notes ?? []).filter((note) => / is unlimited/.test(note));
+      h("span", "tag", usage.plan || "no plan", usage.plan_assumed && " (assumed)"));
+    namedPlanField.hidden = !domain.plan_from || Boolean(record.value?.plan);
+    // Only a note shows an unlimited limit, which has no bucket, or that the plan is a guess.
+    const notes = (usage.notes ?? []).filter((note) => / is unlimited|^the plan comes from /.test(note));
     fill(buckets,
       usage.buckets.length === 0 && empty("No limit of a plan applies."),
       ...usage.buckets.map(gaugeWithReset),
-      ...unlimited.map((note) => quiet(sentence(note))));
+      ...notes.map((note) => quiet(sentence(note))));
     const calls = sum(usage.recent.allowed) + sum(usage.recent.denied);
     fill(recent, calls ? chart(usage.recent, 60) : empty("This replica has seen no calls from it lately."));
   };
-  for (const entry of entries) entry.oninput = () => status.run(refresh);
+  for (const entry of [...entries, namedPlan]) entry.oninput = () => status.run(refresh);
   keepFresh(leaving, status, refresh);
 
   const resetAll = h("button", "small admin-only", "Reset all");
@@ -88,13 +95,13 @@ export async function consumerPage(name, id, leaving) {
     status.element,
     h("div", "split",
       h("div", "stack",
-        card("Buckets", resetAll, outcome.element, buckets,
+        card("Buckets", resetAll, outcome.element, buckets, namedPlanField,
           ...entries.map((entry) => field(`Show one ${entry.name}`, entry, `Each ${entry.name} has a bucket of its own.`))),
         card("Recent calls", "last 30 minutes, on this replica only", recent),
         historyCard(path, leaving)),
       settingsCard("consumer", domain, plans, record, {
         changed: refresh,
-        beforeDeleting: () => "It goes back to the default plan.",
+        beforeDeleting: () => `It goes back to the ${domain.plan_from ? "plan that its calls name" : "default plan"}.`,
       })),
   ];
 }

@@ -47,6 +47,7 @@ function nobody(domain, prefix) {
   if (prefix) {
     return empty("No registered id starts with that. ", linkTo("consumer", domain, prefix, "See its usage anyway"), ".");
   }
-  const plan = domain.default_plan ? `the ${domain.default_plan} plan` : "no plan";
+  const fallback = domain.default_plan ? `the ${domain.default_plan} plan` : "no plan";
+  const plan = domain.plan_from ? `the plan that ${domain.plan_from} names, or else ${fallback}` : fallback;
   return empty(`No application is registered, so every ${domain.consumer_key} has ${plan}.`);
 }

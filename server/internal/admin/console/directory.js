@@ -45,13 +45,13 @@ export const linkTo = (kind, domain, id, text) =>
   h("a", { className: "id", href: `#/${pathOf(`${kind}s`, domain.name, id)}` }, text ?? visible(id));
 
 /** @param {Stored} record */
-export const planTag = ({ plan, warning, overrides, special_overrides }) => {
+export const planTag = ({ plan, plan_from, warning, overrides, special_overrides }) => {
   // The API says that a plan is missing only in the words of its warning.
   const isMissing = /^the (plan|rules) /.test(warning ?? "");
   const count = Object.keys(overrides ?? {}).length + (special_overrides?.length ?? 0);
   return h("span", "",
     count > 0 && quiet(plural(count, "override"), " "),
-    h("span", isMissing ? "tag bad" : "tag", plan ?? "default", isMissing && " (missing)"));
+    h("span", isMissing ? "tag bad" : "tag", plan ?? (plan_from ? `from ${plan_from}` : "default"), isMissing && " (missing)"));
 };
 
 /**
@@ -149,8 +149,11 @@ export async function directory(kind, domain, plans, view) {
  * @param {string} kind
  * @param {Totals} totals
  */
-const describeTotals = (kind, { total, by_plan }) => plural(total, kind) + (total ? ": " : "") +
-  Object.entries(by_plan).map(([plan, n]) => `${n.toLocaleString("en")} on ${plan || "no plan"}`).join(", ");
+const describeTotals = (kind, { total, by_plan, plan_from }) => {
+  const unnamed = plan_from ? `the plan that ${plan_from} names` : "no plan";
+  const counts = Object.entries(by_plan).map(([plan, n]) => `${n.toLocaleString("en")} on ${plan || unnamed}`);
+  return plural(total, kind) + (total ? ": " : "") + counts.join(", ");
+};
 
 /**
  * The form that makes a consumer or a group.

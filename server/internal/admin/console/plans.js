@@ -13,13 +13,16 @@ import { rate } from "./figures.js";
  */
 export function planPicker(domain, plans, chosen, withoutDefault) {
   const gone = chosen !== "" && !plans.some((plan) => plan.name === chosen);
+  const fallback = `Default (${domain.default_plan ?? "no limits"})`;
   const select = h("select", { name: "plan" },
-    !withoutDefault && h("option", { value: "" }, `Default (${domain.default_plan ?? "no limits"})`),
+    !withoutDefault && h("option", { value: "" }, domain.plan_from ? `From ${domain.plan_from}, or else: ${fallback}` : fallback),
     gone && h("option", { value: chosen, selected: true }, `${chosen} (missing)`),
     ...plans.map((plan) => h("option", { value: plan.name, selected: plan.name === chosen }, plan.name)));
   const limits = quiet();
   const describe = () => {
-    const plan = plans.find((p) => p.name === (select.value || domain.default_plan));
+    // If calls name the plan, the default's limits would mislead.
+    const name = select.value || (domain.plan_from ? "" : domain.default_plan);
+    const plan = plans.find((p) => p.name === name);
     fill(limits, ...(plan?.limits ?? []).map((limit) => h("div", "", `${limit.name}: ${rate(limit)}`)));
   };
   select.addEventListener("change", describe);

@@ -25,7 +25,7 @@ export class RecordAt {
   }
 
   /**
-   * @param {{plan: string, group?: string}} fields
+   * @param {{plan: string, group?: string, cycle_day?: number}} fields
    * @param {Override[]} overrides
    */
   write(fields, overrides) {

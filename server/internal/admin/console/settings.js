@@ -52,9 +52,15 @@ export function settingsCard(kind, domain, plans, record, page) {
   const build = () => {
     const plan = planPicker(domain, plans, record.value?.plan ?? "", kind === "group");
     const [group, readGroup] = textInput({ name: "group", autocomplete: "off" }, record.value?.group ?? "");
+    const storedDay = record.value?.cycle_day ?? "";
+    const cycleDay = h("input", { name: "cycle_day", type: "number", min: "1", max: "31", placeholder: "none", value: storedDay });
+    const whenEmpty = kind === "consumer" ? "on its group's day, or on the 1st" : "on the 1st";
+    // An earlier release refuses any cycle_day, so none is sent unless there is one to set or to clear.
+    const readCycleDay = () => (cycleDay.value || record.value?.cycle_day ? Number(cycleDay.value) : undefined);
     const overrides = overridesEditor(plans, record.overrides, kind === "consumer" ? domain.consumer_key : undefined);
     const save = async () => {
-      await unlessStale(record.write({ plan: plan.select.value, group: readGroup() }, overrides.read()));
+      const fields = { plan: plan.select.value, group: readGroup(), cycle_day: readCycleDay() };
+      await unlessStale(record.write(fields, overrides.read()));
       showRecordState();
       await page.changed();
       return "Saved. Every replica follows within a second.";
@@ -63,6 +69,7 @@ export function settingsCard(kind, domain, plans, record, page) {
       h("fieldset", { className: "stack", disabled: session.readOnly },
         plan.element,
         kind === "consumer" && field("Group", group, "Members also draw on their group's plan."),
+        field("Cycle day", cycleDay, `Calendar months begin on this day. With none, they begin ${whenEmpty}.`),
         overrides.element),
       h("div", "row admin-only", h("button", "primary", "Save"), remove)));
     showRecordState();

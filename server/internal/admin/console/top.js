@@ -40,7 +40,7 @@ function listing(domain, consumers) {
     consumer.registered || !session.readOnly
       ? linkTo("consumer", domain, consumer.id)
       : h("span", "", consumer.id, " ", quiet("not registered")),
-    consumer.plan ?? quiet("none"),
+    h("span", "", consumer.plan ?? quiet("none"), consumer.plan_assumed && quiet(" (assumed)")),
     nearest(consumer),
     consumer.denials ? number(consumer.denials) : quiet("none"),
     consumer.throttled ? h("span", "tag bad", `in ${duration(consumer.nearest?.wait_seconds ?? 0)}`) : quiet("passes"),
