@@ -5,6 +5,7 @@ import { call, listAll, pathOf } from "./api.js";
 import { creationCard, directory, domainPage, linkTo, planTag } from "./directory.js";
 import { Status, card, empty, fill, h, keepFresh, quiet, sentence, table } from "./dom.js";
 import { exact, gauge } from "./figures.js";
+import { historyCard } from "./history.js";
 import { RecordAt } from "./record.js";
 import { settingsCard } from "./settings.js";
 import { plural, visible } from "./text.js";
@@ -100,6 +101,7 @@ export async function groupPage(name, id, leaving) {
     h("div", "split",
       h("div", "stack",
         card("Buckets", undefined, outcome.element, buckets),
+        historyCard(pathOf("domains", name, "groups", id)),
         await directory("consumer", domain, plans, {
           group: id,
           listing: (page) => table(["Id", "Own plan"], page.items.map((consumer) =>
