@@ -17,7 +17,9 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
+	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 	"github.com/tollgate-rls/tollgate/server/internal/state/learning"
 	"github.com/tollgate-rls/tollgate/test/testenv"
@@ -51,13 +53,16 @@ type rig struct {
 	*decision.Decider
 	clock    *testenv.Clock
 	recorder *history.Recorder
+	rules    string
 }
 
-func newRig(t *testing.T) *rig {
+func newRig(t *testing.T) *rig { return newRigWith(t, rules) }
+
+func newRigWith(t *testing.T, rules string) *rig {
 	clock, table := testenv.NewClock(), new(policy.Volatile)
 	records := policy.New(table, policy.Options{Now: clock.Now, Failed: func() {}, Overflowed: func() {}})
 	go records.Run(t.Context())
-	r := &rig{T: t, clock: clock, recorder: history.NewRecorder(history.Options{
+	r := &rig{T: t, rules: rules, clock: clock, recorder: history.NewRecorder(history.Options{
 		Store: history.NewMemory(1<<20, clock.Now), Registry: history.Policy{Store: records},
 		Bounds: history.DefaultBounds, Now: clock.Now, Log: slog.New(slog.DiscardHandler),
 	})}
@@ -69,13 +74,14 @@ func newRig(t *testing.T) *rig {
 	return r.start(decision.Options{
 		Store: exact.Except(isEstimated, routeTo(estimated.New(estimated.Options{MaxBuckets: 1000, Now: clock.Now}))), Policy: records, PolicyTimeout: time.Minute, Answers: config.DefaultSettings().Answers,
 		Learned: learning.New(learning.Options{Now: clock.Now, Overflowed: func(string) {}}), Overflowed: func(string) {},
+		Bans: banlist.New(banlist.Options{Now: clock.Now}), Banned: func(*bans.Ban, *config.Limit) {},
 		Clock: decision.Clock{Now: clock.Now, After: time.After},
 	})
 }
 
 func (r rig) start(options decision.Options) *rig {
 	settings := config.DefaultSettings()
-	parsed, err := config.Parse([]config.File{{Data: []byte(rules)}}, settings.RuleOptions)
+	parsed, err := config.Parse([]config.File{{Data: []byte(r.rules)}}, settings.RuleOptions)
 	testenv.Must(r, err)
 	index := descriptors.Compile(parsed, descriptors.Options{RuleOptions: settings.RuleOptions})
 	r.recorder.Keep(Retentions(parsed))
