@@ -3,12 +3,16 @@ package server
 import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/ratelimitstats"
+	"github.com/tollgate-rls/tollgate/server/internal/observe/unsettled"
+	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
 	"github.com/tollgate-rls/tollgate/server/internal/state/settled"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/service"
 )
 
 // newDecider returns one that asks the stores and tells the observers. It has no rules yet.
 func newDecider(env *environment, stores *stores, observers *observers) *decision.Decider {
+	receipts := newReceiptWatch(env, stores)
+	observers.add(receipts)
 	decider := decision.New(decision.Options{
 		Store:         stores.buckets,
 		Policy:        stores.policy,
@@ -27,10 +31,24 @@ func newDecider(env *environment, stores *stores, observers *observers) *decisio
 		MaxHeld: env.settings.MaxHeld,
 		Clock:   env.clock,
 	})
-	// This observer and the decider need each other. No call can have come yet.
+	// These observers and the decider need each other. No call can have come yet.
 	observers.usage.Rules = decider.Rules
+	receipts.Rules = decider.Rules
 	env.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", decider.Holding)
 	return decider
+}
+
+// newReceiptWatch returns the observer of the meters that settle.
+func newReceiptWatch(env *environment, stores *stores) *unsettled.Watch {
+	watch := unsettled.NewWatch(unsettled.Options{
+		Marks: marks.In(stores.buckets),
+		Scope: env.settings.KeyPrefix,
+		Now:   env.clock.Now,
+		Log:   env.log,
+	})
+	env.metrics.Receipts(watch)
+	env.life.run(watch.Run)
+	return watch
 }
 
 // newRegister returns what recognises a repeated settlement.

@@ -62,6 +62,15 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: "A limit charged after the response lacks charge: always. The log names it."
+        - alert: TollgateReceiptsUnsettled
+          # A receipt may come back to any replica, so only their sums compare.
+          expr: >-
+            sum by (domain, meter) (rate(tollgate_receipts_total{event="settled"}[15m]))
+            / sum by (domain, meter) (rate(tollgate_receipts_total{event="issued"}[15m])) < 0.9
+          for: 15m
+          labels: {severity: warning}
+          annotations:
+            summary: "Over a tenth of the calls on the meter {{ $labels.meter }} get no true amount. The report's unsettled column says whose."
         - alert: TollgateUnmatchedCalls
           # The other reasons are often meant, as when only some values have a limit.
           expr: sum by (domain, reason) (rate(tollgate_unmatched_total{reason=~"domain|order"}[5m])) > 0

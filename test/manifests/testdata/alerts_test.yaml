@@ -190,3 +190,17 @@ tests:
           - exp_labels: {severity: warning, server: grpc}
             exp_annotations: {summary: "A call failed on a bug. The log has the stack."}
       - {alertname: TollgatePanicked, eval_time: 16m}
+
+  # One replica issues the receipts and another settles them, until half stop coming back at 30m.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_receipts_total{pod="a", domain="llm", meter="tokens", event="issued"}', values: 0+100x70}
+      - {series: 'tollgate_receipts_total{pod="a", domain="llm", meter="tokens", event="settled"}', values: 0x70}
+      - {series: 'tollgate_receipts_total{pod="b", domain="llm", meter="tokens", event="settled"}', values: 0+100x29 3000+50x40}
+    alert_rule_test:
+      - {alertname: TollgateReceiptsUnsettled, eval_time: 30m}
+      - alertname: TollgateReceiptsUnsettled
+        eval_time: 60m
+        exp_alerts:
+          - exp_labels: {severity: warning, domain: llm, meter: tokens}
+            exp_annotations: {summary: "Over a tenth of the calls on the meter tokens get no true amount. The report's unsettled column says whose."}

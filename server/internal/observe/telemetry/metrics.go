@@ -102,7 +102,7 @@ func (m *Metrics) addCounters() {
 func (m *Metrics) addInstruments() error {
 	var failuresErr, durationErr error
 	m.formulaFailures, failuresErr = m.meter.Int64Counter("tollgate.formula.failures",
-		metric.WithDescription("Calls weighed by a meter's default because its formula failed."))
+		metric.WithDescription("Calls weighed by a meter's default because its formula failed, or no price matched."))
 	m.duration, durationErr = m.meter.Float64Histogram("tollgate.decision.duration",
 		metric.WithUnit("s"),
 		metric.WithDescription("Time to decide a call, not counting any hold."),

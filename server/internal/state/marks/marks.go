@@ -12,6 +12,7 @@
 //	{denials:BAN_ID}REVISION  the denials of a bucket since that revision of its ban
 //	{settled:RECEIPT}METER    the settlements of one meter of a receipt
 //	{probed:DIGEST}           that some replica has seen a probe of a limit
+//	{receipts:DIGEST}COUNT    how many of a meter's receipts are due, and how many settled
 //	BUCKET!notified           that the webhook has been told of a bucket this period
 //	BUCKET!waiting            the calls that wait beside a leaky bucket
 package marks
