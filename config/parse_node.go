@@ -231,6 +231,7 @@ func (s *scope) readNodeLimits(n *Node, fields yamlfile.Fields, path []string) {
 	n.Plan = s.readPlanChoice(plan, path)
 	n.Reports = lookUp(fields.Get("reports"), "meter", s.Meters)
 	s.review.reviewNode(n, items, plan)
+	s.review.reviewReports(n, items, fields.Get("reports"))
 
 	// A cost does not pass down to the node's children, which is what its author may expect.
 	hasLimits := len(items) > 0 || plan.Present()

@@ -35,10 +35,26 @@ type review struct {
 	// fittedUse is the "plan" of the first node that was passed on the assumption that they are.
 	fittedUse *yamlfile.Value
 
+	// plansCountCalls is set once a node without reports applies plans.
+	plansCountCalls bool
+	// reportedMeter is the first that a node with a plan reports, and that weighs every call too.
+	reportedMeter *Meter
+	reportedAt    yamlfile.Value
+	// skippedLimits are those on a meter that skips every call, and isReported the meters that
+	// some node reports, which are counted all the same.
+	skippedLimits []skippedLimit
+	isReported    map[*Meter]bool
+
 	// replacedBy holds, for each name under a "replaces", the first limit that names it.
 	replacedBy map[string]yamlfile.Value
 	// replacedNames are its keys in the order found, so that warnings come in that order.
 	replacedNames []string
+}
+
+// A skippedLimit is where the file has a limit on a meter that skips every call.
+type skippedLimit struct {
+	meter *Meter
+	at    yamlfile.Value
 }
 
 const (
@@ -95,6 +111,9 @@ func skipsSomeCalls(m *Meter) bool {
 	return m.Skip || slices.ContainsFunc(m.Weights, func(w Weight) bool { return w.Skip })
 }
 
+// capsEstimates reports whether a meter, which may be nil, lowers an estimate until it fits.
+func capsEstimates(m *Meter) bool { return m != nil && m.Settle != nil }
+
 // holdsUnits reports whether a limit has a bucket that a hit could be too large for. A limit
 // of 0 is meant to deny everything, and a request in flight takes one place whatever it costs.
 func holdsUnits(l *Limit) bool {
@@ -110,7 +129,7 @@ func (r *review) canBeFitted(l *Limit) bool {
 func (r *review) reviewLimit(l *Limit, v yamlfile.Value) {
 	lightest := r.lightestOn(l.Meter)
 	if lightest == neverWeighed {
-		v.Warnf("this limit never applies: the meter %q skips every call", l.Meter.Name)
+		r.skippedLimits = append(r.skippedLimits, skippedLimit{meter: l.Meter, at: v})
 	} else if l.MaxWeight > 0 && lightest > l.MaxWeight {
 		v.Warnf("max_weight %v refuses every call, since the lightest weighs %v", l.MaxWeight, lightest)
 	}
@@ -176,7 +195,7 @@ func (r *review) reviewPlan(name string, limits []*Limit, items []yamlfile.Value
 		r.reviewLimit(l, items[i])
 		lightest := r.lightestOn(l.Meter)
 		// A limit that some calls escape cannot be said to deny every call on the plan.
-		mayMissCalls := l.Per != nil || lightest == 0 || skipsSomeCalls(l.Meter)
+		mayMissCalls := l.Per != nil || lightest == 0 || skipsSomeCalls(l.Meter) || capsEstimates(l.Meter)
 		if !holdsUnits(l) || mayMissCalls {
 			continue
 		}
@@ -205,9 +224,13 @@ func (r *review) reviewNode(n *Node, items []yamlfile.Value, plan yamlfile.Value
 				"on_exceeded: {action: shadow} tries it and replaces nothing",
 				l.Replaces[0])
 		}
-		r.reviewCost(n.Cost, l, items[i])
+		if n.Reports == nil {
+			r.reviewCost(n.Cost, l, items[i])
+		}
 	}
-	if n.Plan != nil {
+	if n.Plan != nil && n.Reports != nil {
+		r.usesPlans = true
+	} else if n.Plan != nil {
 		r.reviewPlanUse(n, plan)
 	}
 }
@@ -215,7 +238,7 @@ func (r *review) reviewNode(n *Node, items []yamlfile.Value, plan yamlfile.Value
 // reviewCost warns of a node's limit whose full bucket holds less than one hit costs.
 func (r *review) reviewCost(cost Amount, l *Limit, v yamlfile.Value) {
 	lightest := r.lightestOn(l.Meter)
-	if !holdsUnits(l) || lightest == neverWeighed {
+	if !holdsUnits(l) || lightest == neverWeighed || capsEstimates(l.Meter) {
 		return
 	}
 	// The index fits a node's limits only if a hit costs exactly one request.
@@ -258,6 +281,12 @@ func (r *review) reviewDomain(d *Domain, name yamlfile.Value) {
 	if r.plansSpendFractions && r.fittedUse != nil {
 		r.smallest.warnIfOver(One, *r.fittedUse)
 	}
+	for _, skipped := range r.skippedLimits {
+		if !r.isReported[skipped.meter] {
+			skipped.at.Warnf("this limit never applies: the meter %q skips every call", skipped.meter.Name)
+		}
+	}
+	r.reviewReportedMeter()
 	if r.replacedBy != nil {
 		r.reviewReplacedNames(d)
 	}
