@@ -175,6 +175,10 @@ func effectOfChoice(before, after *config.Node) (Kind, Restart) {
 		// Another entry holds the consumer's id.
 		return Differs, Callers
 	}
+	if TermsOf(before).reports != TermsOf(after).reports {
+		// The hits mean something else.
+		return Differs, ""
+	}
 	if before.Plan.Default != after.Plan.Default || before.Plan.From != after.Plan.From {
 		// One plan is not ranked against another.
 		return Differs, ""
@@ -229,22 +233,8 @@ func (d *Differ) Domain(before, after *config.Domain) {
 		}
 	}
 	for _, name := range slices.Sorted(maps.Keys(before.Meters)) {
-		meter := after.Meters[name]
-		if meter != nil && !reflect.DeepEqual(asWritten(before.Meters[name]), asWritten(meter)) {
-			d.Note(Place{Domain: before.Name, Meter: name}, "it weighs calls differently")
+		if meter := after.Meters[name]; meter != nil {
+			d.meter(Place{Domain: before.Name, Meter: name}, before.Meters[name], meter)
 		}
 	}
-}
-
-// asWritten returns a copy of a meter without its compiled formulas, so that they are
-// compared by their source.
-func asWritten(m *config.Meter) config.Meter {
-	written := *m
-	written.Weights = slices.Clone(m.Weights)
-	for i, weight := range written.Weights {
-		if weight.Formula != nil {
-			written.Weights[i].Formula = &config.Formula{Source: weight.Formula.Source}
-		}
-	}
-	return written
 }

@@ -21,7 +21,7 @@ func direction(before, after *Limit) Kind {
 		return directionOf(leniency{oneIf(before.Unlimited)}, leniency{oneIf(after.Unlimited)})
 	}
 	countAlike := meterName(before.Limit) == meterName(after.Limit) && before.countsPlaces() == after.countsPlaces()
-	if !countAlike {
+	if !countAlike || before.reports != after.reports {
 		return Differs
 	}
 	if !slices.Equal(before.undirectedSettings(), after.undirectedSettings()) {

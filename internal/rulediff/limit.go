@@ -27,6 +27,8 @@ type Terms struct {
 	Cost   config.Amount // the units of each hit
 	Shadow bool          // shadow_mode
 	Quota  bool          // quota_mode
+
+	reports string // the name of that meter
 }
 
 // TermsOf returns a node's terms. For nil it returns the defaults, under which the limits
@@ -35,7 +37,11 @@ func TermsOf(n *config.Node) Terms {
 	if n == nil {
 		return Terms{Cost: config.One}
 	}
-	return Terms{Cost: n.Cost, Shadow: n.Shadow, Quota: n.Quota}
+	terms := Terms{Cost: n.Cost, Shadow: n.Shadow, Quota: n.Quota}
+	if n.Reports != nil {
+		terms.reports = n.Reports.Name
+	}
+	return terms
 }
 
 func (l *Limit) sharesBucketWith(other *Limit) bool {

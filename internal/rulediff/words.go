@@ -32,7 +32,7 @@ func Action(l *config.Limit) string {
 	return l.OnExceeded.Action.String()
 }
 
-// Clauses lists a limit's lease, guard and ban, for those that it has.
+// Clauses lists a limit's lease, guard, thresholds and ban, for those that it has.
 func Clauses(l *config.Limit) (terms []string) {
 	if l.Lease > 0 {
 		terms = append(terms, "lease "+usertext.Duration(l.Lease))
@@ -43,10 +43,21 @@ func Clauses(l *config.Limit) (terms []string) {
 	if l.AccelerationRate > 0 {
 		terms = append(terms, fmt.Sprintf("max_acceleration %v per %[2]v each %[2]v", l.AccelerationRate, l.AccelerationUnit))
 	}
+	if l.NotifyAt != nil {
+		terms = append(terms, describeThresholds(l.NotifyAt))
+	}
 	if ban := l.OnExceeded.Ban; ban != nil {
 		terms = append(terms, describeBan(ban))
 	}
 	return terms
+}
+
+func describeThresholds(percentages []config.Amount) string {
+	shares := make([]string, len(percentages))
+	for i, percentage := range percentages {
+		shares[i] = percentage.String() + "%"
+	}
+	return "notify_at [" + strings.Join(shares, ", ") + "]"
 }
 
 func describeBan(ban *bans.Policy) string {
@@ -124,5 +135,6 @@ func (t Terms) settings() (list settingList) {
 	}
 	list.addIf(t.Shadow, "shadow_mode")
 	list.addIf(t.Quota, "quota_mode")
+	list.addIf(t.reports != "", "reports "+t.reports)
 	return list
 }
