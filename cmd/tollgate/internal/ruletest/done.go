@@ -2,10 +2,10 @@ package ruletest
 
 import (
 	"cmp"
+	"strings"
 
 	commonv3 "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
 	rlsv3 "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
-	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
@@ -30,7 +30,7 @@ type doneStep struct {
 // A meterTotal is what one request turned out to weigh on a meter.
 type meterTotal struct {
 	meter  string
-	weight uint64
+	weight config.Amount
 }
 
 func (r *testReader) readDoneStep(v yamlfile.Value) *doneStep {
@@ -60,16 +60,20 @@ func (r *testReader) readDoneStep(v yamlfile.Value) *doneStep {
 }
 
 func readUsed(v yamlfile.Value, domain *config.Domain) []meterTotal {
-	const maxWeight = uint64(config.MaxAmount / config.One)
 	var totals []meterTotal
 	for _, field := range readNamed(v) {
 		if !field.Value.Present() {
 			field.Key.Faultf("%s has no value", field.Value.Name())
 		}
-		totals = append(totals, meterTotal{
-			meter:  readKnown(field.Key, "meter", domain.Meters),
-			weight: readWhole(field.Value, 0, 0, maxWeight),
-		})
+		name := readKnown(field.Key, "meter", domain.Meters)
+		if meter := domain.Meters[name]; meter != nil && meter.Prices != nil {
+			field.Key.Faultf("the meter %q has prices; give the totals of the meters that it is made of", name)
+		}
+		weight, err := config.ParseAmount(strings.ReplaceAll(field.Value.Text(), "_", ""))
+		if err != nil && field.Value.IsScalar() {
+			field.Value.Faultf("%s %v, not %.40q", name, err, field.Value.Text())
+		}
+		totals = append(totals, meterTotal{meter: name, weight: weight})
 	}
 	return totals
 }
@@ -92,15 +96,15 @@ func (s *doneStep) play(p *player) []Failure {
 }
 
 // request returns the call that brings one receipt back. It has a descriptor for each meter
-// that is settled, whose hits are the total.
+// that is settled, with its total.
 func (s *doneStep) request(receipt string) *rlsv3.RateLimitRequest {
 	request := &rlsv3.RateLimitRequest{Domain: s.of.domain.Name}
 	receiptEntry := &commonv3.RateLimitDescriptor_Entry{Key: "tollgate.receipt", Value: receipt}
 	for _, used := range s.used {
 		meterEntry := &commonv3.RateLimitDescriptor_Entry{Key: "meter", Value: used.meter}
+		amountEntry := &commonv3.RateLimitDescriptor_Entry{Key: "amount", Value: used.weight.String()}
 		request.Descriptors = append(request.Descriptors, &commonv3.RateLimitDescriptor{
-			Entries:    []*commonv3.RateLimitDescriptor_Entry{receiptEntry, meterEntry},
-			HitsAddend: wrapperspb.UInt64(used.weight),
+			Entries: []*commonv3.RateLimitDescriptor_Entry{receiptEntry, meterEntry, amountEntry},
 		})
 	}
 	if s.used == nil {
