@@ -52,7 +52,7 @@ func (r *rig) billed(id, meter, want string) {
 		}
 	}
 	got := fmt.Sprintf("%v, %v unsettled", sums[history.Units], sums[history.Unsettled])
-	if rest := sums[history.Kind('r')]; rest != (history.Quantity{}) {
+	if rest := sums[history.UnitsRest]; rest != (history.Quantity{}) {
 		got += fmt.Sprintf(", and %v millionths", rest)
 	}
 	if got != want {

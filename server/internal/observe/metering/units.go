@@ -45,6 +45,6 @@ func (u units) negated() units { return units{rounded: u.rounded.Negated(), rest
 func (u units) countIn(usage *history.Usage, meter string) {
 	usage.Count(history.Name{Kind: history.Units, Label: meter}, u.rounded)
 	if u.rest != (history.Quantity{}) {
-		usage.Count(history.Name{Kind: history.Kind('r'), Label: meter}, u.rest)
+		usage.Count(history.Name{Kind: history.UnitsRest, Label: meter}, u.rest)
 	}
 }
