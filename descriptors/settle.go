@@ -115,6 +115,7 @@ func (b *Bill) addCorrections(s *settlement) {
 			Rule:    charge.Rule,
 			Weight:  config.Amount(uint64(s.actual.Nearest()) / hits),
 			Hits:    hits,
+			Note:    charge.Note,
 		}
 		if !isPlace(charge) && s.meter != "" {
 			// The receipt has only the meter's name, and the rules may no longer have the meter.

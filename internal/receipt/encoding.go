@@ -5,7 +5,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"hash/crc32"
-	"slices"
 	"strings"
 
 	"github.com/tollgate-rls/tollgate/internal/bounded"
@@ -26,6 +25,7 @@ const (
 	stampKind     = 1
 	termsKind     = 2
 	callStampKind = 3
+	noteKind      = 4
 
 	// maxExact bounds times and places. Up to here a float64, which is all that Redis's
 	// scripts have, holds every whole number.
@@ -55,7 +55,15 @@ func (r *Receipt) Encode() (text string, leftOut int) {
 	leftOut += len(r.Stamps) - stampsKept
 	leftOut += len(r.Terms) - termsKept
 
-	body := slices.Concat(r.head(chargesKept), charges, stamps, terms)
+	noted := r.Charges[:min(chargesKept, len(r.Charges))]
+	noteRoom := min(sizeOfNotes(noted), room-len(charges)-len(stamps)-len(terms))
+
+	head := r.head(chargesKept)
+	body := make([]byte, 0, len(head)+len(charges)+len(stamps)+len(terms)+noteRoom+crc32.Size)
+	for _, part := range [...][]byte{head, charges, stamps, terms} {
+		body = append(body, part...)
+	}
+	body = appendNotes(body, noted, noteRoom)
 	body = binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, castagnoli))
 	return Prefix + encoding.EncodeToString(body), leftOut
 }
@@ -109,6 +117,8 @@ func Decode(text string) (*Receipt, error) {
 			r.Stamps = append(r.Stamps, in.stamp(r.Stamps))
 		case termsKind:
 			r.Terms = append(r.Terms, in.terms())
+		case noteKind:
+			in.note(r.Charges)
 		}
 	}
 	if !in.OK() || r.ID == 0 {

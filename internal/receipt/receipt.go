@@ -46,6 +46,9 @@ type Charge struct {
 	Unpaid bool
 	// Mirror is set if this is a further bucket for the limit of the charge before.
 	Mirror bool
+	// Note is whatever an observer wants back with the settlement. It is the first thing to be
+	// left out of a receipt that is full.
+	Note []byte
 }
 
 // A Correction is how one line of a settling call changes an earlier charge.
@@ -67,4 +70,6 @@ type Correction struct {
 	PerHit bool
 	// Repeated is set once the same settlement is found to have come before.
 	Repeated bool
+	// Note is that of the charge.
+	Note []byte
 }

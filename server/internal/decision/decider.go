@@ -7,6 +7,7 @@
 package decision
 
 import (
+	"context"
 	"errors"
 	"math/rand/v2"
 	"sync/atomic"
@@ -61,6 +62,10 @@ type Options struct {
 	PlanMissing func(domain, plan string)
 	// Banned is told of each new ban, on one replica. It must not wait.
 	Banned func(*bans.Ban, *config.Limit)
+	// Note, if set, may append to b what a charge is to carry in its receipt. It must not wait.
+	Note func(b []byte, d *Decision, c Check) []byte
+	// Reset, if set, is told of each bucket that Inspect has reset.
+	Reset func(context.Context, Check) error
 	// Tripped is told of each call that trips an acceleration guard.
 	Tripped func()
 	// Overflowed counts something that a bound turned away.

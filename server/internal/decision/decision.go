@@ -70,6 +70,8 @@ type Decision struct {
 	bannedOutright bool
 	// asksForPlaces is set if a limit of the call has max_concurrent.
 	asksForPlaces bool
+	// notes is room for those of the receipt's charges.
+	notes []byte
 }
 
 var pool = sync.Pool{New: func() any { return new(Decision) }}
@@ -139,6 +141,9 @@ func (d *Decision) listBuckets() {
 		})
 	}
 }
+
+// Buckets returns a Check for each request to the store, mirrors included. They have no Cause.
+func (d *Decision) Buckets() []Check { return d.buckets }
 
 // Subject returns whom a check limits, as copies that are safe to keep.
 func (d *Decision) Subject(c *Check) []descriptors.Entry { return d.Bill.Subject(c.line) }

@@ -46,6 +46,11 @@ func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) 
 		return err
 	}
 	for _, c := range d.buckets {
+		if c.Request.Op == backend.Reset && decider.Reset != nil {
+			if err := decider.Reset(ctx, c); err != nil {
+				return err
+			}
+		}
 		// A store never denies a reset, but a limit of 0 goes on denying calls.
 		if c.Refusal == descriptors.ZeroLimit && !c.Result.Denied {
 			c.Result.Denied = true

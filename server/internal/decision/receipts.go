@@ -32,7 +32,7 @@ func (decider *Decider) addReceipts(d *Decision) {
 	if !d.Over {
 		whole.Charges = d.places()
 	}
-	short := d.addMeters(&whole)
+	short := decider.addMeters(d, &whole)
 	hasMoreToDo := len(whole.Charges) > 0 || len(whole.Stamps) > 0
 	whole.Stamps = append(whole.Stamps, d.stampsOn(nil)...)
 	if len(whole.Charges) == 0 && len(whole.Stamps) == 0 {
@@ -57,12 +57,13 @@ func (decider *Decider) addReceipts(d *Decision) {
 
 // addMeters adds each meter's charges and stamps to a receipt. It returns their short receipts,
 // each of which settles one meter alone.
-func (d *Decision) addMeters(whole *receipt.Receipt) (short map[string]*structpb.Value) {
+func (decider *Decider) addMeters(d *Decision, whole *receipt.Receipt) (short map[string]*structpb.Value) {
+	d.notes = d.notes[:0]
 	for i := range d.Weighings {
 		w := &d.Weighings[i]
 		part := receipt.Receipt{ID: whole.ID, Domain: whole.Domain, Issuer: whole.Issuer, Stamps: d.stampsOn(w.Meter)}
 		if !d.Over {
-			part.Charges = d.chargesOn(w)
+			part.Charges = decider.chargesOn(d, w)
 		}
 		if len(part.Charges) == 0 && len(part.Stamps) == 0 {
 			continue
@@ -134,7 +135,7 @@ func (d *Decision) stampsOn(meter *config.Meter) (stamps []receipt.Stamp) {
 }
 
 // chargesOn returns what the buckets of one meter were paid.
-func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge) {
+func (decider *Decider) chargesOn(d *Decision, w *descriptors.Weighing) (charges []receipt.Charge) {
 	for _, c := range d.buckets {
 		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() || d.isUnderReports(c.Item) {
 			continue
@@ -157,6 +158,11 @@ func (d *Decision) chargesOn(w *descriptors.Weighing) (charges []receipt.Charge)
 			if c.Request.Op == backend.Take {
 				charge.Tokens = c.Request.Cost
 			}
+		}
+		if decider.Note != nil {
+			start := len(d.notes)
+			d.notes = decider.Note(d.notes, d, c)
+			charge.Note = d.notes[start:]
 		}
 		charges = append(charges, charge)
 	}

@@ -89,12 +89,12 @@ func (m *Metrics) addCounters() {
 	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy or share estimates.",
 		"cause", "timeout", "breaker_open", "overloaded", "redis", "policy", "sync")
 	m.Reloads = m.counter("reloads", "Attempts to load rules.", "result", "success", "failure")
-	m.Notifications = m.counter("notifications", "Webhook posts.", "result", "sent", "failed", "dropped")
+	m.Notifications = m.counter("notifications", "Webhook posts.", "result", "sent", "retried", "failed", "dropped")
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")
 	m.Panics = m.counter("panics", "Calls that failed on a bug.", "server", "grpc", "http")
 	m.Overflows = m.counter("overflows", "Things turned away or evicted at a bound.", "what",
 		"metric_series", "held_answers", "large_calls", "learned_kinds", "growth_trends",
-		"policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards")
+		"policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards", "thresholds")
 }
 
 // addInstruments makes the two metrics that a Counter cannot be: one has labels that come

@@ -14,6 +14,7 @@
 //	{probed:DIGEST}           that some replica has seen a probe of a limit
 //	{receipts:DIGEST}COUNT    how many of a meter's receipts are due, and how many settled
 //	BUCKET!notified           that the webhook has been told of a bucket this period
+//	BUCKET!at:...             that usage has passed a threshold of notify_at; see Threshold
 //	BUCKET!waiting            the calls that wait beside a leaky bucket
 package marks
 
