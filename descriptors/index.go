@@ -126,7 +126,7 @@ func (c *compiler) compileDomain(source *config.Domain) *domain {
 		// HasPlan tells an empty plan from a missing one by this not being nil.
 		d.plans[name] = []*Limit{}
 		for _, limit := range limits {
-			d.plans[name] = append(d.plans[name], compileLimit(limit, neverCount))
+			d.plans[name] = append(d.plans[name], compilePlanLimit(limit))
 		}
 	}
 	d.noteCountedMeters()
@@ -215,6 +215,11 @@ func (d *domain) notePlanChoice(node *config.Node) {
 	}
 	if d.planChoice == nil {
 		d.planChoice = node.Plan
+	}
+	// A look at a consumer must know that its plan can come from a call, whichever rule says so.
+	if d.planChoice.From == "" && node.Plan.From != "" {
+		d.planChoice = new(*d.planChoice)
+		d.planChoice.From = node.Plan.From
 	}
 	if node.Cost > 0 && node.Cost < config.One {
 		d.plansSpendFractions = true

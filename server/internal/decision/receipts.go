@@ -81,15 +81,15 @@ func (decider *Decider) addMeters(d *Decision, whole *receipt.Receipt) (short ma
 		if short == nil {
 			short = map[string]*structpb.Value{}
 		}
-		short[w.Meter.Name] = structpb.NewStringValue(withEnding(text, &part, d.hasFineWeight(w)))
+		short[w.Meter.Name] = structpb.NewStringValue(withEnding(text, &part, d.hasFineWeight(w) || d.takesPlanFromCall()))
 	}
 	return short
 }
 
 // withEnding puts a whole receipt at the end of a short one, if a weight alone would not do.
-func withEnding(short string, r *receipt.Receipt, hasFineWeight bool) string {
+func withEnding(short string, r *receipt.Receipt, needsWhole bool) string {
 	plain := isPlain(r.Charges)
-	if plain && len(r.Stamps) == 0 && len(r.Terms) == 0 && !hasFineWeight {
+	if plain && len(r.Stamps) == 0 && len(r.Terms) == 0 && !needsWhole {
 		return short
 	}
 	text, leftOut := r.Encode()
