@@ -13,7 +13,9 @@ import (
 	gatewayv1alpha1 "github.com/envoyproxy/gateway/api/v1alpha1"
 	monitoringv1 "github.com/prometheus-operator/prometheus-operator/pkg/apis/monitoring/v1"
 	"google.golang.org/protobuf/encoding/protojson"
+	"google.golang.org/protobuf/proto"
 	istiov1alpha3 "istio.io/api/networking/v1alpha3"
+	istiosecurity "istio.io/api/security/v1beta1"
 	appsv1 "k8s.io/api/apps/v1"
 	autoscalingv2 "k8s.io/api/autoscaling/v2"
 	corev1 "k8s.io/api/core/v1"
@@ -28,10 +30,18 @@ import (
 )
 
 // Istio's own JSON decoding ignores unknown fields, so its spec is read apart.
-type envoyFilter struct {
+type istioObject struct {
 	metav1.TypeMeta   `json:",inline"`
 	metav1.ObjectMeta `json:"metadata"`
 	Spec              json.RawMessage `json:"spec"`
+}
+
+func newIstioSpec(kind string) proto.Message {
+	return map[string]proto.Message{
+		"EnvoyFilter":           new(istiov1alpha3.EnvoyFilter),
+		"RequestAuthentication": new(istiosecurity.RequestAuthentication),
+		"AuthorizationPolicy":   new(istiosecurity.AuthorizationPolicy),
+	}[kind]
 }
 
 func newObject(kind metav1.TypeMeta) any {
@@ -46,20 +56,24 @@ func newObject(kind metav1.TypeMeta) any {
 		"monitoring.coreos.com/v1 ServiceMonitor":             new(monitoringv1.ServiceMonitor),
 		"monitoring.coreos.com/v1 PrometheusRule":             new(monitoringv1.PrometheusRule),
 		"kustomize.config.k8s.io/v1beta1 Kustomization":       new(kustomize.Kustomization),
-		"networking.istio.io/v1alpha3 EnvoyFilter":            new(envoyFilter),
+		"networking.istio.io/v1alpha3 EnvoyFilter":            new(istioObject),
+		"security.istio.io/v1 RequestAuthentication":          new(istioObject),
+		"security.istio.io/v1 AuthorizationPolicy":            new(istioObject),
+		"gateway.envoyproxy.io/v1alpha1 EnvoyPatchPolicy":     new(gatewayv1alpha1.EnvoyPatchPolicy),
+		"gateway.envoyproxy.io/v1alpha1 SecurityPolicy":       new(gatewayv1alpha1.SecurityPolicy),
 		"gateway.envoyproxy.io/v1alpha1 EnvoyGateway":         new(gatewayv1alpha1.EnvoyGateway),
 		"gateway.envoyproxy.io/v1alpha1 BackendTrafficPolicy": new(gatewayv1alpha1.BackendTrafficPolicy),
 	}[kind.APIVersion+" "+kind.Kind]
 }
 
 func TestManifestsDecodeStrictly(t *testing.T) {
-	for _, folder := range []string{"istio", "envoy-gateway", "kubernetes", "monitoring"} {
+	for _, folder := range []string{"istio", "istio/plans", "envoy-gateway", "envoy-gateway/plans", "kubernetes", "monitoring"} {
 		paths, _ := filepath.Glob("../../examples/" + folder + "/*.yaml")
 		if len(paths) == 0 {
 			t.Errorf("%s has no manifests", folder)
 		}
 		for _, path := range paths {
-			if filepath.Base(path) != "rules.yaml" {
+			if !strings.HasPrefix(filepath.Base(path), "rules") {
 				t.Run(folder+"/"+filepath.Base(path), func(t *testing.T) { decode(t, readFile(t, path)) })
 			}
 		}
@@ -98,8 +112,8 @@ func decode(t *testing.T, text string) manifest {
 		if faults, err := strictjson.UnmarshalStrict(data, object); err != nil || len(faults) > 0 {
 			t.Errorf("%s: %v %v", key, err, faults)
 		}
-		if filter, ok := object.(*envoyFilter); ok {
-			must(t, protojson.Unmarshal(filter.Spec, new(istiov1alpha3.EnvoyFilter)))
+		if istio, ok := object.(*istioObject); ok {
+			must(t, protojson.Unmarshal(istio.Spec, newIstioSpec(head.Kind)))
 		}
 		objects[key] = object
 	}
