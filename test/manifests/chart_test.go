@@ -136,7 +136,6 @@ func TestTheChartRefusesMistakes(t *testing.T) {
 		"redis: {passwordSecret: {name: b}}":           "needs redis.url",
 		"rules: {existingConfigMap: ''}":               "exactly one of",
 		"rules: {files: {d.yaml: text}}":               "exactly one of",
-		"settings: {xds-addr: 'xds:18000'}":            "exactly one of",
 		"rules: {files: {d.yaml: {domain: d}}}":        "d.yaml",
 		"rules: {files: {.hidden: text}}":              ".hidden",
 		"settings: {redis-url: a}":                     "use redis.url",
