@@ -46,18 +46,23 @@ local ESCAPES = {b = "\b", f = "\f", n = "\n", r = "\r", t = "\t"}
 
 local function unescape(text)
   local high
-  return (text:gsub("\\(.)(%x?%x?%x?%x?)", function(letter, digits)
+  return (text:gsub("\\(.)(%x?%x?%x?%x?)()", function(letter, digits, after)
     if letter ~= "u" or #digits < 4 then
       return (ESCAPES[letter] or letter) .. digits
     end
+    -- A character above U+FFFF is written as a high half and a low half.
     local code = tonumber(digits, 16)
-    if code < 0xD800 or code > 0xDFFF then
-      return utf8(code)
-    elseif code < 0xDC00 then
+    local is_half = code >= 0xD800 and code <= 0xDFFF
+    if high then
+      code = 0x10000 + (high - 0xD800) * 1024 + code - 0xDC00
+      high = nil
+    elseif is_half and code < 0xDC00 and text:find("^\\u[dD][c-fC-F]%x%x", after) then
       high = code
       return ""
+    elseif is_half then
+      code = 0xFFFD
     end
-    return utf8(high and 0x10000 + (high - 0xD800) * 1024 + code - 0xDC00 or 0xFFFD)
+    return utf8(code)
   end))
 end
 
@@ -143,7 +148,8 @@ end
 
 local function take(scanner, text, first, last)
   local byte, expects, closer = text:byte(first), scanner.expects, scanner.closers[scanner.depth]
-  if byte == closer then
+  local is_midway = expects == "colon" or (expects == "value" and closer == CLOSE_OBJECT)
+  if byte == closer and not is_midway then
     take_closer(scanner)
   elseif expects == "value" then
     take_value(scanner, text, first, last)
