@@ -101,6 +101,7 @@ func TestEnvoyReadsEntriesFromBodies(t *testing.T) {
 			{big, typed(`application/json; charset="UTF-7"`), "415 the request's body must be in UTF-8"},
 			{big, []string{"content-encoding", "gzip"}, "415 the request's body must not be compressed"},
 			{`{"prompt":"` + strings.Repeat("x", 32<<20) + `"}`, nil, "413"},
+			{`{"a":[` + strings.Repeat("1,", 1<<20) + `1]}`, nil, "413 the request's body has too many values"},
 		})
 	})
 }

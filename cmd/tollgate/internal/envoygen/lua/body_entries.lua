@@ -30,6 +30,9 @@ local function check_body(handle, body, scanner)
   if is_compressed(handle) then
     refuse(handle, "415", "the request's body must not be compressed")
   end
+  if scanner.tokens_left < 0 then
+    refuse(handle, "413", "the request's body has too many values")
+  end
   if is_whole(scanner) and scanner.found[REQUEST].is_object then
     for charset in kind:gmatch('charset%s*=%s*"?([^%s";,]*)') do
       if not CHARSETS[charset] then

@@ -1,6 +1,8 @@
 -- A scanner picks some fields out of JSON that comes in pieces, and keeps none of the rest.
 local LONGEST_VALUE = 1024
 local DEEPEST = 10000
+-- A request is scanned all at once, while the worker serves nobody else.
+local MOST_REQUEST_TOKENS = 2000000
 
 local function set_of(characters)
   local set = {}
@@ -20,13 +22,14 @@ end
 
 -- The fields to pick form a tree.
 local function new_field()
-  return {children = {}, folded = {}}
+  return {children = {}, folded = {}, longest_key = 0}
 end
 
 local function field_at(field, path)
   for key in path:gmatch("[^.]+") do
     field.children[key] = field.children[key] or new_field()
     field.folded[fold(key)] = key
+    field.longest_key = math.max(field.longest_key, #key)
     field = field.children[key]
   end
   return field
@@ -92,14 +95,18 @@ end
 
 -- found has each picked field's value. broken says that the text is not JSON, and unclear
 -- names a key that two readers could read differently.
-local function new_scanner(root)
-  return {found = {}, expects = "value", field = root, depth = 0, closers = {}, parents = {}, rest = ""}
+local function new_scanner(root, most_tokens)
+  return {
+    found = {}, expects = "value", field = root, depth = 0, closers = {}, parents = {}, rest = "",
+    tokens_left = most_tokens or math.huge,
+  }
 end
 
 local function take_key(scanner, text, first, last)
   local parent = scanner.parents[scanner.depth]
   scanner.expects = "colon"
-  if not parent then
+  -- Escaping makes a key at most six times as long.
+  if not parent or last - first - 1 > 6 * parent.longest_key then
     return
   end
   local key = unescape(text:sub(first + 1, last - 1))
@@ -149,7 +156,10 @@ end
 local function take(scanner, text, first, last)
   local byte, expects, closer = text:byte(first), scanner.expects, scanner.closers[scanner.depth]
   local is_midway = expects == "colon" or (expects == "value" and closer == CLOSE_OBJECT)
-  if byte == closer and not is_midway then
+  scanner.tokens_left = scanner.tokens_left - 1
+  if scanner.tokens_left < 0 then
+    scanner.broken = true
+  elseif byte == closer and not is_midway then
     take_closer(scanner)
   elseif expects == "value" then
     take_value(scanner, text, first, last)
@@ -207,7 +217,7 @@ local REQUEST = new_field()
 local function scan_request(handle)
   local buffer = handle:body()
   local body = buffer and buffer:getBytes(0, buffer:length()) or ""
-  local scanner = new_scanner(REQUEST)
+  local scanner = new_scanner(REQUEST, MOST_REQUEST_TOKENS)
   -- Spaces stand for a byte order mark, so that each value keeps its position.
   scan(scanner, body:sub(1, 3) == "\239\187\191" and "   " .. body:sub(4) or body)
   scan(scanner, " ")
