@@ -34,6 +34,8 @@ type proxy struct {
 func startEnvoy(t testing.TB, config string, s *service, edits ...string) proxy {
 	t.Helper()
 	p := proxy{t: t, addr: testenv.FreeAddr(t)}
+	// Generated configs quote an address and the others do not, but one edit must fit both.
+	config = strings.ReplaceAll(config, `"127.0.0.1"`, "127.0.0.1")
 	config = strings.NewReplacer(append(edits,
 		"0.0.0.0", "127.0.0.1", "timeout: 0.25s", "timeout: 20s", "10000", testenv.Port(p.addr), "8081", testenv.Port(s.grpc),
 		"10001", testenv.Port(testenv.FreeAddr(t)), "10002", testenv.Port(testenv.FreeAddr(t)),
@@ -205,7 +207,7 @@ func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
 				b.expect("/overloaded", "200", "", 503, 2, 1000)
 			}
 			b.expect("/", "500", "120", 200, 2, 880)
-			b.expect("/", "80", "", 200, 1, 800)
+			b.expect("/", "80", "", 200, 2, 800)
 			b.expect("/", "100", "500", 200, 2, 300)
 			for range 5 {
 				b.expect("/", "400", "50", 429, 1, 300)
@@ -214,7 +216,7 @@ func TestEnvoyTokenBudgetIsExactOverTwoReplicas(t *testing.T) {
 			b.expect("/", "10", "900", 200, 2, 0)
 			b.expect("/models", "10", "", 200, 1, 0)
 
-			for result, want := range map[string]float64{"allowed": 10, "adjusted": 9, "denied": 5, "probe_passed": 0, "probe_refused": 0} {
+			for result, want := range map[string]float64{"allowed": 10, "adjusted": 10, "denied": 5, "probe_passed": 0, "probe_refused": 0} {
 				equal(t, result, b.metric("tollgate_decisions_total", `rule="user"`, `limit="budget"`, `result="`+result+`"`), want)
 			}
 			equal(t, "the formula failures", b.metric("tollgate_formula_failures_total", `meter="tokens"`), 1)
@@ -314,6 +316,10 @@ func TestEnvoyCountsEverySpellingOfAPathAsOne(t *testing.T) {
 func TestEnvoyHeadersCountCallsThatCostLessThanAUnit(t *testing.T) {
 	onBothTransports(t)
 	t.Parallel()
+	testenv.OnEnvoysFrom(t, testenv.OldestEnvoy, headersCountCallsThatCostLessThanAUnit)
+}
+
+func headersCountCallsThatCostLessThanAUnit(t *testing.T) {
 	rules := strings.NewReplacer("2.50", "0.01", "burst: 200", "burst: 200, hidden: true", "calendar: UTC, ", "").
 		Replace(testenv.ReadFile(t, example("envoy", "plans", "rules.yaml")))
 	s := serve(t, testenv.WriteFile(t, filepath.Join(t.TempDir(), "rules.yaml"), rules), "--headers", "ietf,retry-after")

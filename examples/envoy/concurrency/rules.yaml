@@ -1,7 +1,9 @@
 # Two requests at once for each user, and 100,000 model tokens a day.
 domain: llm
+entries:
+  user: {header: x-user}
 meters:
-  tokens: {default: 200}
+  tokens: {default: 200, settle: {header: x-tokens-used}}
 descriptors:
   - key: user
     rate_limits:

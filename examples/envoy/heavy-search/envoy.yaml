@@ -1,74 +1,111 @@
 # curl -i -H 'x-consumer: alice' localhost:10000/search/everything
+#
+# Made from the rules by `tollgate envoy`, for Envoy 1.36 or later.
 static_resources:
   listeners:
-    - address: {socket_address: {address: 0.0.0.0, port_value: 10000}}
+    - address: {socket_address: {address: "0.0.0.0", port_value: 10000}}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
+                # The client's address is the connection's, whatever X-Forwarded-For says.
+                use_remote_address: true
+                xff_num_trusted_hops: 0
                 # One spelling for each path, so that //a, /b/../a and /%61 all count as /a.
                 normalize_path: true
                 merge_slashes: true
+                path_with_escaped_slashes_action: UNESCAPE_AND_FORWARD
+                # A request ends after this much silence.
+                stream_idle_timeout: 600s
+                early_header_mutation_extensions:
+                  - name: envoy.http.early_header_mutation.header_mutation
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.http.early_header_mutation.header_mutation.v3.HeaderMutation
+                      mutations:
+                        # Only Tollgate may send these to the upstream.
+                        - {remove_on_match: {key_matcher: {prefix: x-tollgate-}}}
+                        # Of a repeated header only the first is kept, so the upstream sees what was
+                        # counted.
+                        - append:
+                            header: {key: x-consumer, value: "%REQ(x-consumer)%"}
+                            append_action: OVERWRITE_IF_EXISTS
+                            keep_empty_value: true
                 http_filters:
-                  - name: envoy.filters.http.ratelimit
+                  # Asks Tollgate about the domain search.
+                  - name: tollgate.limit.search
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: search
                       timeout: 0.25s
+                      # With no answer, a request gets 500 and does not pass unlimited.
                       failure_mode_deny: true
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: {envoy_grpc: {cluster_name: tollgate}}
-                  # Before Envoy 1.40, hits_addend cannot read a response header, but it can read metadata.
-                  - name: envoy.filters.http.header_to_metadata
+                      rate_limits:
+                        # For the rules at consumer.
+                        - actions:
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: consumer
+                                  text: |-
+                                    'x-consumer' in request.headers && request.headers['x-consumer'] != ''
+                                    ? request.headers['x-consumer'] : '(none)'
+                        # This meets no limit. It brings operation to the plan, meter or limit that reads
+                        # it.
+                        - actions:
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: operation
+                                  text: request.url_path
+                        # When the request is over, however it ends, the receipt goes back.
+                        - actions:
+                            - metadata:
+                                descriptor_key: tollgate.receipt
+                                metadata_key: {key: envoy.filters.http.ratelimit, path: [{key: receipt_search}]}
+                          apply_on_stream_done: true
+                        # Settles db_ms at its true amount. An error spends nothing.
+                        - actions:
+                            - metadata:
+                                descriptor_key: tollgate.receipt
+                                metadata_key: {key: envoy.filters.http.ratelimit, path: [{key: receipt_search}]}
+                            - {generic_key: {descriptor_key: meter, descriptor_value: db_ms}}
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: amount
+                                  text: "has(response.code) && response.code >= 400 && !('tollgate.headers' in metadata.filter_metadata && 'x-db-ms' in metadata.filter_metadata['tollgate.headers']) ? '0' : metadata.filter_metadata['tollgate.headers']['x-db-ms']"
+                          apply_on_stream_done: true
+                  # A descriptor cannot see response headers, so those that hold amounts are copied.
+                  - name: tollgate.response_headers
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config
                       response_rules:
                         - header: x-db-ms
-                          on_header_present: {metadata_namespace: usage, key: amount}
-                  - &router
-                    name: envoy.filters.http.router
+                          on_header_present: {metadata_namespace: tollgate.headers, key: x-db-ms}
+                  - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
                 route_config:
                   virtual_hosts:
-                    - name: search
+                    - name: all
                       domains: ["*"]
+                      # The upstream's own would stand beside those of these limits.
+                      response_headers_to_remove: [x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset]
                       routes:
                         - match: {prefix: /}
-                          route: {cluster: backend}
-                          typed_per_filter_config:
-                            envoy.filters.http.ratelimit:
-                              "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
-                              rate_limits:
-                                - actions:
-                                    - request_headers: {header_name: x-consumer, descriptor_key: consumer}
-                                - actions:
-                                    - extension:
-                                        name: envoy.rate_limit_descriptors.expr
-                                        typed_config:
-                                          "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
-                                          descriptor_key: operation
-                                          text: request.url_path # unlike :path, it has no query for a client to vary
-                                # When the response is done: the receipt, with the true total. After a
-                                # denial there is no receipt, and Envoy leaves this descriptor out.
-                                - actions:
-                                    - metadata:
-                                        descriptor_key: tollgate.receipt
-                                        metadata_key:
-                                          key: envoy.filters.http.ratelimit
-                                          path: [{key: receipt_search}]
-                                    - generic_key: {descriptor_key: meter, descriptor_value: db_ms}
-                                  # A failure without the header spends nothing. If the client hangs up,
-                                  # there is no number, so the estimate stands.
-                                  hits_addend:
-                                    format: >-
-                                      %CEL(response.code >= 400 && !('usage' in metadata.filter_metadata)
-                                      ? '0' : metadata.filter_metadata['usage']['amount'])%
-                                  apply_on_stream_done: true
+                          route:
+                            cluster: upstream
+                            # The default of 15s would cut off slow answers and streams.
+                            timeout: 0s
 
     # Stands in for the search service.
     - address: {socket_address: {address: 127.0.0.1, port_value: 10001}}
@@ -78,7 +115,10 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: backend
-                http_filters: [*router]
+                http_filters:
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
                 route_config:
                   virtual_hosts:
                     - name: backend
@@ -99,14 +139,14 @@ static_resources:
         cluster_name: tollgate
         endpoints:
           - lb_endpoints:
-              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 8081}}}
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 8081}}}
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: {http2_protocol_options: {}}
-    - name: backend
+    - name: upstream
       load_assignment:
-        cluster_name: backend
+        cluster_name: upstream
         endpoints:
           - lb_endpoints:
-              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 10001}}}
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 10001}}}

@@ -1,6 +1,11 @@
 # Service levels for a maps API. Who is on which plan is data:
 #   tollgate consumer set maps acme --plan pro
 domain: maps
+entries:
+  developer: {header: x-developer}
+  # A developer's own requests name no end user, and have no fair share.
+  end_user: {header: x-end-user, optional: true}
+  operation: {expr: request.url_path}
 meters:
   dollars:
     # Other operations are free, and work even when the budget is spent.

@@ -1,43 +1,76 @@
 # seq 8 | xargs -P8 -I{} curl -s -o /dev/null -w '%{http_code} %{time_total}\n' -H 'x-user: alice' localhost:10000
+#
+# Made from the rules by `tollgate envoy`, for Envoy 1.36 or later.
 static_resources:
   listeners:
-    - address: {socket_address: {address: 0.0.0.0, port_value: 10000}}
+    - address: {socket_address: {address: "0.0.0.0", port_value: 10000}}
       filter_chains:
         - filters:
             - name: envoy.filters.network.http_connection_manager
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: ingress
+                # The client's address is the connection's, whatever X-Forwarded-For says.
+                use_remote_address: true
+                xff_num_trusted_hops: 0
+                # One spelling for each path, so that //a, /b/../a and /%61 all count as /a.
+                normalize_path: true
+                merge_slashes: true
+                # A request ends after this much silence.
+                stream_idle_timeout: 601s
+                early_header_mutation_extensions:
+                  - name: envoy.http.early_header_mutation.header_mutation
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.http.early_header_mutation.header_mutation.v3.HeaderMutation
+                      mutations:
+                        # Only Tollgate may send these to the upstream.
+                        - {remove_on_match: {key_matcher: {prefix: x-tollgate-}}}
+                        # Of a repeated header only the first is kept, so the upstream sees what was
+                        # counted.
+                        - append:
+                            header: {key: x-user, value: "%REQ(x-user)%"}
+                            append_action: OVERWRITE_IF_EXISTS
+                            keep_empty_value: true
                 http_filters:
-                  - name: envoy.filters.http.ratelimit
+                  # Asks Tollgate about the domain jobs.
+                  - name: tollgate.limit.jobs
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
                       domain: jobs
-                      # Tollgate holds its answer until the call's turn, so this must
-                      # be longer than the queue takes to drain.
-                      timeout: 2s
+                      # Limits that delay may hold the answer for 1s.
+                      timeout: 1.25s
+                      # With no answer, a request gets 500 and does not pass unlimited.
                       failure_mode_deny: true
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
                       rate_limit_service:
                         transport_api_version: V3
                         grpc_service: {envoy_grpc: {cluster_name: tollgate}}
-                  - &router
-                    name: envoy.filters.http.router
+                      rate_limits:
+                        # For the rules at user.
+                        - actions:
+                            - extension:
+                                name: envoy.rate_limit_descriptors.expr
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.rate_limit_descriptors.expr.v3.Descriptor
+                                  descriptor_key: user
+                                  text: |-
+                                    'x-user' in request.headers && request.headers['x-user'] != ''
+                                    ? request.headers['x-user'] : '(none)'
+                  - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
                 route_config:
                   virtual_hosts:
-                    - name: jobs
+                    - name: all
                       domains: ["*"]
+                      # The upstream's own would stand beside those of these limits.
+                      response_headers_to_remove: [x-ratelimit-limit, x-ratelimit-remaining, x-ratelimit-reset]
                       routes:
                         - match: {prefix: /}
-                          route: {cluster: backend}
-                          typed_per_filter_config:
-                            envoy.filters.http.ratelimit:
-                              "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
-                              rate_limits:
-                                - actions:
-                                    - request_headers: {header_name: x-user, descriptor_key: user}
+                          route:
+                            cluster: upstream
+                            # The default of 15s would cut off slow answers and streams.
+                            timeout: 0s
 
     # Stands in for the API.
     - address: {socket_address: {address: 127.0.0.1, port_value: 10001}}
@@ -47,7 +80,10 @@ static_resources:
               typed_config:
                 "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
                 stat_prefix: backend
-                http_filters: [*router]
+                http_filters:
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
                 route_config:
                   virtual_hosts:
                     - name: backend
@@ -62,14 +98,16 @@ static_resources:
         cluster_name: tollgate
         endpoints:
           - lb_endpoints:
-              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 8081}}}
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 8081}}}
       typed_extension_protocol_options:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: {http2_protocol_options: {}}
-    - name: backend
+      # At the default of 1,024, one caller's held calls would fail everyone's.
+      circuit_breakers: {thresholds: [{max_requests: 1000000, max_pending_requests: 1000000}]}
+    - name: upstream
       load_assignment:
-        cluster_name: backend
+        cluster_name: upstream
         endpoints:
           - lb_endpoints:
-              - endpoint: {address: {socket_address: {address: 127.0.0.1, port_value: 10001}}}
+              - endpoint: {address: {socket_address: {address: "127.0.0.1", port_value: 10001}}}
