@@ -71,8 +71,8 @@ func TestDashboardAlertsAndManualNameOnlyMetricsThatExist(t *testing.T) {
 func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
-	help := "--build --snapshot --clean "
-	for _, command := range []string{"serve", "check", "explain", "call", "tail", "consumer set", "reset", "consumer import", "consumer list", "policy export", "policy import", "history", "report"} {
+	help := "--build --snapshot --clean --path-as-is "
+	for _, command := range []string{"serve", "check", "envoy", "explain", "call", "tail", "consumer set", "reset", "consumer import", "consumer list", "policy export", "policy import", "history", "report"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
 	}

@@ -6,6 +6,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -14,7 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
-// A guideReader does what docs/guide.md says, with the page's own code blocks.
+// A guideReader does what docs/guide.md or docs/actions.md says, with the page's own code blocks.
 type guideReader struct {
 	page        string
 	dir         string
@@ -38,19 +39,31 @@ func noonZone(t *testing.T) *time.Location {
 	return zone
 }
 
-func newGuideReader(t *testing.T) *guideReader {
+func newGuideReader(t *testing.T, page string) *guideReader {
 	testenv.Tool(t, "curl")
-	g := &guideReader{page: testenv.ReadFile(t, testenv.Root(), "docs", "guide.md"), dir: t.TempDir(), zone: noonZone(t)}
+	g := &guideReader{page: testenv.ReadFile(t, testenv.Root(), "docs", page), dir: t.TempDir(), zone: noonZone(t)}
 	testenv.Must(t, os.Mkdir(filepath.Join(g.dir, "rules"), 0o700))
 	return g
 }
 
-// finishedGuide has all of the page's files, and a Tollgate that has counted nothing.
-func finishedGuide(t *testing.T) *guideReader {
-	g := newGuideReader(t)
-	g.save(t, g.page)
-	g.serve(t)
-	return g
+// steps returns the sections that have commands to type.
+func (g *guideReader) steps() []string {
+	return slices.DeleteFunc(strings.Split(g.page, "\n## "), func(step string) bool { return !strings.Contains(step, "```console") })
+}
+
+func titleOf(step string) string {
+	title, _, _ := strings.Cut(step, "\n")
+	return title
+}
+
+// followRules saves a step's files, and waits until Tollgate has any rules among them.
+func (g *guideReader) followRules(t *testing.T, step string, redisFlags ...string) {
+	if g.tollgate != nil {
+		reloads := g.tollgate.metric("tollgate_reloads_total", "success")
+		g.tollgate.await(reloads+float64(g.save(t, step)), "tollgate_reloads_total", "success")
+	} else if g.save(t, step) > 0 {
+		g.serve(t, redisFlags...)
+	}
 }
 
 // find returns the first group of a pattern that the page must have.
@@ -153,4 +166,25 @@ func (g *guideReader) shell(t *testing.T, command string) string {
 		t.Fatalf("%s: %v\n%s", command, err, output)
 	}
 	return string(output)
+}
+
+// statuses repeats a request.
+func (p proxy) statuses(times int, path string, headers ...string) string {
+	statuses := make([]string, times)
+	for i := range statuses {
+		statuses[i] = strconv.Itoa(p.get(path, headers...).status)
+	}
+	return strings.Join(statuses, " ")
+}
+
+// left returns what a descriptor of the guide's domain has left, without charging it.
+func (g *guideReader) left(t *testing.T, descriptor string) int {
+	t.Helper()
+	response, err := g.tollgate.try(testenv.Call("api", descriptor+" x0"))
+	testenv.Must(t, err)
+	status := response.GetStatuses()[0]
+	if status.GetCurrentLimit() == nil {
+		t.Fatalf("%s has no limit", descriptor)
+	}
+	return int(status.GetLimitRemaining())
 }
