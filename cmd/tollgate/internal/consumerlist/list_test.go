@@ -112,8 +112,8 @@ func TestOptionsSettleWhatIsUnclear(t *testing.T) {
 }
 
 func TestAnyRecordSurvivesCSVAndJSON(t *testing.T) {
-	if fields := reflect.TypeFor[policy.Record]().NumField(); fields != 4 {
-		t.Fatalf("a record has %d fields, and lists carry 4", fields)
+	if fields := reflect.TypeFor[policy.Record]().NumField(); fields != 5 {
+		t.Fatalf("a record has %d fields, and lists carry 5", fields)
 	}
 	random := rand.New(rand.NewPCG(1, 2))
 	pieces := []string{"a", "0", "1.0", "E+11", "'", `"`, "=", ",", ";", "|", "\t", " ", "\r\n", "\r", "\n", "\u00A0", "\uFEFF", "\x00", "é", "Total", "id", "#N/A", "{", " for "}
@@ -126,7 +126,7 @@ func TestAnyRecordSurvivesCSVAndJSON(t *testing.T) {
 	var records []adminapi.Record
 	var lines strings.Builder
 	for seen := map[string]bool{}; len(records) < 2000; {
-		record := adminapi.Record{ID: name(), Record: policy.Record{Plan: name(), Group: name()}}
+		record := adminapi.Record{ID: name(), Record: policy.Record{Plan: name(), Group: name(), CycleDay: random.IntN(32)}}
 		if seen[record.ID] {
 			continue
 		}
@@ -148,6 +148,9 @@ func TestAnyRecordSurvivesCSVAndJSON(t *testing.T) {
 		}
 		for i, row := range list.Rows {
 			got := adminapi.Record{ID: row.ID, Record: policy.Record{Plan: *row.Plan, Group: *row.Group}}
+			if row.CycleDay != nil {
+				got.CycleDay = *row.CycleDay
+			}
 			var all override.List
 			for limit, text := range row.Overrides {
 				parsed, err := override.Parse(limit, text)
