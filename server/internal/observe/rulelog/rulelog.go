@@ -59,7 +59,7 @@ func (l *Logger) Loaded(before, after *descriptors.Index) {
 		l.Log.Warn("check this rule", "warning", warning)
 	}
 	if !l.HasWebhook && ruleneeds.Notifications(rules) {
-		l.Log.Warn("a limit has notify: true, but there is no --notify-url to post to")
+		l.Log.Warn("a limit has notify: true or notify_at, but there is no --notify-url to post to")
 	}
 	l.Log.Info("rules loaded", "domains", len(rules.Domains), "limits", countLimits(rules))
 	if before != nil {
