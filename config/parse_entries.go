@@ -60,9 +60,15 @@ func readEntry(v yamlfile.Value) *Entry {
 
 // readEntryOrigin reads an origin whose value is text.
 func readEntryOrigin(v yamlfile.Value) Origin {
-	origin := Origin{Kind: v.Name(), Text: v.Text()}
-	if origin.Kind != "expr" {
+	origin := Origin{Kind: v.Name()}
+	switch origin.Kind {
+	case "body":
+		origin.Text = readBodyPath(v)
+		return origin
+	case "expr":
 		// Only an expression may run over several lines.
+		origin.Text = v.Text()
+	default:
 		origin.Text = readName(v)
 	}
 	steps := strings.Split(origin.Text, ":")

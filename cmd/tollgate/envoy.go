@@ -19,12 +19,15 @@ type envoyCommand struct {
 	options  envoygen.Options
 	target   string
 	targets  map[string]envoygen.Target
+	// flagTargets has the target of each flag that only one reads.
+	flagTargets map[string]string
 }
 
 func newEnvoy() *cobra.Command {
 	e := &envoyCommand{
-		settings: config.DefaultSettings(),
-		options:  envoygen.DefaultOptions(),
+		settings:    config.DefaultSettings(),
+		options:     envoygen.DefaultOptions(),
+		flagTargets: map[string]string{},
 		targets: map[string]envoygen.Target{
 			"envoy":         new(envoygen.Bootstrap),
 			"filters":       new(envoygen.Parts),
@@ -74,7 +77,7 @@ func (e *envoyCommand) addFlags(f *pflag.FlagSet) {
 	f.StringVar(&o.JWT.Payload, "jwt-payload", o.JWT.Payload, "the payload_in_metadata `key` of your own jwt_authn filter")
 
 	for _, name := range e.targetNames() {
-		e.targets[name].AddFlags(f)
+		e.addTargetFlags(f, name)
 	}
 
 	// This is serve's own flag, so one variable or settings file tells both commands.
@@ -86,10 +89,35 @@ func (e *envoyCommand) addFlags(f *pflag.FlagSet) {
 	e.settings.AddRuleFlags(f)
 }
 
+// addTargetFlags adds a target's flags, and notes whose they are.
+func (e *envoyCommand) addTargetFlags(f *pflag.FlagSet, target string) {
+	earlier := map[string]bool{}
+	f.VisitAll(func(flag *pflag.Flag) { earlier[flag.Name] = true })
+	e.targets[target].AddFlags(f)
+	f.VisitAll(func(flag *pflag.Flag) {
+		if !earlier[flag.Name] {
+			e.flagTargets[flag.Name] = target
+		}
+	})
+}
+
+// refuseOthersFlags keeps a forgotten --for from printing the wrong kind of config.
+func (e *envoyCommand) refuseOthersFlags(f *pflag.FlagSet) error {
+	for _, name := range slices.Sorted(maps.Keys(e.flagTargets)) {
+		if target := e.flagTargets[name]; target != e.target && f.Changed(name) {
+			return fmt.Errorf("--%s needs --for %s", name, target)
+		}
+	}
+	return nil
+}
+
 func (e *envoyCommand) run(cmd *cobra.Command) error {
 	target := e.targets[e.target]
 	if target == nil {
 		return fmt.Errorf("--for: unknown target %q; %s", e.target, usertext.Hint(e.target, e.targetNames()))
+	}
+	if err := e.refuseOthersFlags(cmd.Flags()); err != nil {
+		return err
 	}
 	if e.settings.Rules == "" {
 		return errNoRulesFlag

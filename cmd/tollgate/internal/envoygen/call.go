@@ -24,6 +24,8 @@ type call struct {
 	uses map[string]use
 	// sought holds the keys that per, plans and meters read, which may be in any descriptor.
 	sought map[string]bool
+	// planKeys holds those that name a plan.
+	planKeys []string
 	// meters holds, by name, those that its receipt can settle, with the parts of any that has prices.
 	meters []*config.Meter
 	// limits holds each limit that can apply, once.
@@ -155,6 +157,7 @@ func (c *call) notePlan(plan *config.PlanChoice) {
 	c.seek(identifies, plan.By)
 	if plan.From != "" {
 		c.seek(informs, plan.From)
+		c.planKeys = appendNew(c.planKeys, plan.From)
 	}
 }
 

@@ -20,6 +20,12 @@ func (b *builder) checkCall(c *call) {
 			b.warnf("domain %q: no request meets the rule %s, since the entry %q never has that value", c.domain.Name, r, r.Key)
 		}
 	}
+	for _, key := range c.planKeys {
+		if entry := c.domain.Entries[key]; entry != nil && slices.Contains([]string{"header", "query", "body"}, entry.Origin.Kind) {
+			b.warnf("domain %q: the entry %q names the plan, so a client can choose its own unless something before Envoy's limits sets that %s",
+				c.domain.Name, key, entry.Origin.Kind)
+		}
+	}
 	for _, meter := range c.meters {
 		if meter.LearnBy != nil && meter.Settle == nil {
 			b.warnf("domain %q: the meter %q has no settle, so it learns nothing", c.domain.Name, meter.Name)

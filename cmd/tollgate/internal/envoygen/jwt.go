@@ -86,7 +86,7 @@ func (b *builder) addKeyCluster(keys string) {
 	}
 	if location.Scheme == "https" {
 		cluster = append(cluster, Set("transport_socket", verifiedTLS(host, b.Options.JWT.CA)))
-	} else {
+	} else if host != "localhost" && !net.ParseIP(host).IsLoopback() {
 		b.warnf("--jwks is not https, so whoever can answer for %s can sign tokens", host)
 	}
 	b.Clusters = append(b.Clusters, Noted{"Serves the keys that verify JWTs.", cluster})

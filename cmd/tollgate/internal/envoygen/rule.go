@@ -81,7 +81,14 @@ func (r *rule) excludes(other *rule) bool {
 }
 
 // applies reports whether one of its own limits, or of a plan's, counts for the rule.
-func (r *rule) applies(limit *config.Limit) bool { return r.Reports == nil || limit.Meter == r.Reports }
+func (r *rule) applies(limit *config.Limit) bool {
+	if r.Reports == nil || limit.Meter == r.Reports {
+		return true
+	}
+	isReported := func(part config.PricePart) bool { return part.Meter == r.Reports }
+	pricesIt := func(price config.Price) bool { return slices.ContainsFunc(price.Of, isReported) }
+	return limit.Meter != nil && slices.ContainsFunc(limit.Meter.Prices, pricesIt)
+}
 
 // planLimits returns the limits of every plan, if the rule applies plans.
 func (r *rule) planLimits(domain *config.Domain) (limits []*config.Limit) {
