@@ -14,17 +14,15 @@ const longestHold = time.Hour
 // longestWait returns how long the service may hold its answer, in whole seconds.
 func (c *call) longestWait() time.Duration {
 	var delay, drain time.Duration
-	queues := 0
 	for _, limit := range c.limits {
 		if limit.OnExceeded.Action == config.Delay {
 			delay = max(delay, limit.OnExceeded.MaxDelay)
 		}
 		if limit.Algorithm == backend.LeakyBucket && limit.Amount > 0 {
 			drain = max(drain, drainTime(limit))
-			queues++
 		}
 	}
-	if queues > 1 && c.mayMeetSeveralQueues() {
+	if drain > 0 && c.mayMeetSeveralQueues() {
 		// A call waits up to two full queues for the others to clear, and then queues in one.
 		drain *= 3
 	}
