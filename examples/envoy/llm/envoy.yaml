@@ -154,6 +154,8 @@ static_resources:
                           -- A scanner picks some fields out of JSON that comes in pieces, and keeps none of the rest.
                           local LONGEST_VALUE = 1024
                           local DEEPEST = 10000
+                          -- A request is scanned all at once, while the worker serves nobody else.
+                          local MOST_REQUEST_TOKENS = 2000000
 
                           local function set_of(characters)
                             local set = {}
@@ -173,13 +175,14 @@ static_resources:
 
                           -- The fields to pick form a tree.
                           local function new_field()
-                            return {children = {}, folded = {}}
+                            return {children = {}, folded = {}, longest_key = 0}
                           end
 
                           local function field_at(field, path)
                             for key in path:gmatch("[^.]+") do
                               field.children[key] = field.children[key] or new_field()
                               field.folded[fold(key)] = key
+                              field.longest_key = math.max(field.longest_key, #key)
                               field = field.children[key]
                             end
                             return field
@@ -199,18 +202,23 @@ static_resources:
 
                           local function unescape(text)
                             local high
-                            return (text:gsub("\\(.)(%x?%x?%x?%x?)", function(letter, digits)
+                            return (text:gsub("\\(.)(%x?%x?%x?%x?)()", function(letter, digits, after)
                               if letter ~= "u" or #digits < 4 then
                                 return (ESCAPES[letter] or letter) .. digits
                               end
+                              -- A character above U+FFFF is written as a high half and a low half.
                               local code = tonumber(digits, 16)
-                              if code < 0xD800 or code > 0xDFFF then
-                                return utf8(code)
-                              elseif code < 0xDC00 then
+                              local is_half = code >= 0xD800 and code <= 0xDFFF
+                              if high then
+                                code = 0x10000 + (high - 0xD800) * 1024 + code - 0xDC00
+                                high = nil
+                              elseif is_half and code < 0xDC00 and text:find("^\\u[dD][c-fC-F]%x%x", after) then
                                 high = code
                                 return ""
+                              elseif is_half then
+                                code = 0xFFFD
                               end
-                              return utf8(high and 0x10000 + (high - 0xD800) * 1024 + code - 0xDC00 or 0xFFFD)
+                              return utf8(code)
                             end))
                           end
 
@@ -240,14 +248,18 @@ static_resources:
 
                           -- found has each picked field's value. broken says that the text is not JSON, and unclear
                           -- names a key that two readers could read differently.
-                          local function new_scanner(root)
-                            return {found = {}, expects = "value", field = root, depth = 0, closers = {}, parents = {}, rest = ""}
+                          local function new_scanner(root, most_tokens)
+                            return {
+                              found = {}, expects = "value", field = root, depth = 0, closers = {}, parents = {}, rest = "",
+                              tokens_left = most_tokens or math.huge,
+                            }
                           end
 
                           local function take_key(scanner, text, first, last)
                             local parent = scanner.parents[scanner.depth]
                             scanner.expects = "colon"
-                            if not parent then
+                            -- Escaping makes a key at most six times as long.
+                            if not parent or last - first - 1 > 6 * parent.longest_key then
                               return
                             end
                             local key = unescape(text:sub(first + 1, last - 1))
@@ -296,7 +308,11 @@ static_resources:
 
                           local function take(scanner, text, first, last)
                             local byte, expects, closer = text:byte(first), scanner.expects, scanner.closers[scanner.depth]
-                            if byte == closer then
+                            local is_midway = expects == "colon" or (expects == "value" and closer == CLOSE_OBJECT)
+                            scanner.tokens_left = scanner.tokens_left - 1
+                            if scanner.tokens_left < 0 then
+                              scanner.broken = true
+                            elseif byte == closer and not is_midway then
                               take_closer(scanner)
                             elseif expects == "value" then
                               take_value(scanner, text, first, last)
@@ -354,7 +370,7 @@ static_resources:
                           local function scan_request(handle)
                             local buffer = handle:body()
                             local body = buffer and buffer:getBytes(0, buffer:length()) or ""
-                            local scanner = new_scanner(REQUEST)
+                            local scanner = new_scanner(REQUEST, MOST_REQUEST_TOKENS)
                             -- Spaces stand for a byte order mark, so that each value keeps its position.
                             scan(scanner, body:sub(1, 3) == "\239\187\191" and "   " .. body:sub(4) or body)
                             scan(scanner, " ")
