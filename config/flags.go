@@ -65,7 +65,7 @@ func (s *Settings) AddServeFlags(f *pflag.FlagSet) {
 }
 
 func (s *Settings) addXDSFlags(f *pflag.FlagSet) {
-	f.StringVar(&s.XDS.Addr, "xds-addr", s.XDS.Addr, "`address` of an xDS server to take rules from, in place of --rules")
+	f.StringVar(&s.XDS.Addr, "xds-addr", s.XDS.Addr, "`address` of an xDS server to take rules from, beside any --rules")
 	f.StringVar(&s.XDS.NodeID, "xds-node-id", s.XDS.NodeID, "node `id` to give it")
 	f.StringToStringVar(&s.XDS.NodeMetadata, "xds-node-metadata", s.XDS.NodeMetadata,
 		"node metadata to give it, as `key=value,...`")
