@@ -113,6 +113,11 @@ func (f secretFlag) Set(text string) error {
 	return nil
 }
 
+// A keyFlag is a secretFlag for a secret that is no URL.
+type keyFlag struct{ secretFlag }
+
+func (f keyFlag) Type() string { return "secret" }
+
 // A levelFlag takes a log level. usertext.EaseFlags knows its Type, and adds synonyms.
 type levelFlag struct{ *slog.Level }
 

@@ -30,9 +30,9 @@ var notSettings = regexp.MustCompile(`^TOLLGATE_((\w+_)?(SERVICE_HOST=|SERVICE_P
 func warnOfUnknownVariables(log *slog.Logger, flagNames []string) {
 	for _, entry := range slices.Sorted(slices.Values(os.Environ())) {
 		name, value, _ := strings.Cut(entry, "=")
-		if name == variableName("redis-url") && value == "" {
+		if (name == variableName("redis-url") || name == variableName("notify-secret")) && value == "" {
 			// This is most likely a missing secret. Without Redis, each replica would have
-			// limits of its own.
+			// limits of its own, and without the other, posts would go unsigned.
 			log.Warn("an empty variable is ignored", "variable", name)
 		}
 		// A name in the wrong case sets nothing, but was surely meant to.

@@ -33,6 +33,7 @@ func newDecider(env *environment, stores *stores, observers *observers) *decisio
 	})
 	// These observers and the decider need each other. No call can have come yet.
 	observers.usage.Rules = decider.Rules
+	observers.attach(decider)
 	receipts.Rules = decider.Rules
 	env.metrics.Gauge("held.answers", "Calls that may be waiting in a leaky bucket or a delay.", decider.Holding)
 	return decider

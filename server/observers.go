@@ -35,7 +35,9 @@ type observers struct {
 	tail      *tail.Hub          // nil unless the admin API is served
 	usage     *metering.Observer
 	stats     *ratelimitstats.Stats // nil unless they are asked for
-	notifier  *notices.Notifier     // nil without a webhook
+	// These are nil without a webhook.
+	notifier   *notices.Notifier
+	thresholds *notices.Thresholds
 
 	missingPlans *rulelog.MissingPlans
 	bansMade     atomic.Int64
@@ -57,7 +59,9 @@ func startObservers(env *environment, stores *stores, loads *loadStatus, listene
 	if o.stats != nil {
 		o.add(o.stats)
 	}
-	o.addNotifier(stores.buckets)
+	if err := o.addNotifier(stores); err != nil {
+		return nil, err
+	}
 	o.metrics.Total("bans", "Bans that this replica made.", o.bansMade.Load)
 	o.addPostPaidWatch(stores)
 	return o, nil
@@ -135,13 +139,35 @@ func (o *observers) addUsage(stores *stores) error {
 	return nil
 }
 
-func (o *observers) addNotifier(buckets backend.Store) {
+// addNotifier leaves the thresholds' decider for attach to set.
+func (o *observers) addNotifier(stores *stores) error {
 	if o.settings.NotifyURL == "" {
-		return
+		return nil
 	}
-	o.notifier = notices.NewNotifier(o.settings.NotifyURL, buckets, o.log, o.metrics.Notifications.Add)
-	o.add(o.notifier)
-	o.life.run(o.notifier.Run)
+	webhook, err := notices.NewWebhook(o.settings.NotifyURL, o.settings.NotifySecret, o.settings.NotifySecretFile)
+	if err != nil {
+		return err
+	}
+	flights := notices.FlightsInMemory()
+	if stores.redis != nil {
+		flights = notices.FlightsInRedis(stores.redisDoor())
+	}
+	o.notifier = notices.NewNotifier(webhook, stores.buckets, o.log, o.metrics.Notifications.Add)
+	o.thresholds = notices.NewThresholds(o.notifier, stores.buckets, flights, o.clock.Now, o.countOverflow("thresholds"))
+	o.add(o.notifier, o.thresholds)
+	o.life.run(func(ctx context.Context) {
+		// The last calls may yet pass a threshold, so those are judged before the notifier stops.
+		o.thresholds.Run(ctx)
+		o.notifier.Drain()
+	})
+	return nil
+}
+
+// attach gives the decider to the observers that need it. No call may have come yet.
+func (o *observers) attach(decider *decision.Decider) {
+	if o.thresholds != nil {
+		o.thresholds.Attach(decider)
+	}
 }
 
 func (o *observers) addPostPaidWatch(stores *stores) {

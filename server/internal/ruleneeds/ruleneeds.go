@@ -21,7 +21,7 @@ func Bans(rules *config.Rules) bool {
 
 // Notifications reports whether any limit posts to the webhook.
 func Notifications(rules *config.Rules) bool {
-	return anyLimit(rules, func(limit *config.Limit) bool { return limit.OnExceeded.Notify })
+	return anyLimit(rules, func(limit *config.Limit) bool { return limit.OnExceeded.Notify || len(limit.NotifyAt) > 0 })
 }
 
 // Learning reports whether any calls depend on earlier settlements.
@@ -66,6 +66,7 @@ func limitNeedsScripts(limit *config.Limit) bool {
 	return limit.Algorithm != backend.FixedWindow ||
 		limit.Meter != nil ||
 		limit.Per != nil ||
+		len(limit.NotifyAt) > 0 ||
 		limit.AccelerationRate > 0 ||
 		limit.OnExceeded.Ban != nil
 }

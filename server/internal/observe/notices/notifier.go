@@ -1,15 +1,9 @@
 package notices
 
 import (
-	"bytes"
-	"context"
+	"crypto/rand"
 	"encoding/json"
-	"errors"
-	"fmt"
 	"log/slog"
-	"net/http"
-	"net/url"
-	"sync"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -24,31 +18,39 @@ import (
 )
 
 const (
-	maxQueuedNotices     = 1024
 	maxRememberedNotices = 100_000
-	noticeSenders        = 4
-	noticeTimeout        = 5 * time.Second
+	// stopGrace is how long a stopping replica goes on delivering.
+	stopGrace = 8 * time.Second
+	// trustFor is how long a replica takes it that another has posted a notice. After that it
+	// asks again, since the other may have given the notice up.
+	trustFor = time.Minute
+
+	idPrefix = "msg_"
+)
+
+// The types of post.
+const (
+	exceededType  = "limit.exceeded"
+	bannedType    = "limit.banned"
+	thresholdType = "limit.threshold"
 )
 
 // A Notifier is an observer that posts to a webhook when a limit with notify is
-// exceeded, off the request path and at most once for a bucket and period.
+// exceeded, off the request path and once for a bucket and period.
 //
-// It gives up delivery for that: a notice is tried once, and is dropped and counted if the
-// queue is full, so a slow webhook never holds up a call.
+// A notice is dropped and counted if its rule has too many waiting, so a slow webhook never
+// holds up a call. The bucket's next denial then makes it again.
 type Notifier struct {
-	url     string
-	marks   marks.Marks
-	log     *slog.Logger
-	counted func(result string)
-
-	client http.Client
-	queue  chan notice
+	outbox *outbox
+	marks  marks.Marks
 	// quietUntil spares the store a request for each denial of a bucket.
 	quietUntil *otter.Cache[string, time.Time]
 }
 
-// A notice is the JSON that the webhook gets.
+// A notice is the JSON that the webhook gets for a limit that is exceeded, or a ban.
 type notice struct {
+	ID          string            `json:"id"`
+	Type        string            `json:"type"`
 	Time        time.Time         `json:"time"`
 	Domain      string            `json:"domain"`
 	Rule        string            `json:"rule"`
@@ -59,25 +61,14 @@ type notice struct {
 	Reason      string            `json:"reason,omitempty"`
 	Entries     map[string]string `json:"entries"`
 	BannedUntil time.Time         `json:"banned_until,omitzero"`
-
-	// bucket is empty if no other replica will send the same.
-	bucket string
-	period time.Duration
 }
 
-// NewNotifier returns a Notifier that tells counted whether each notice was
-// sent, failed or was dropped. The store lets only one replica send it.
-func NewNotifier(webhook string, store backend.Store, log *slog.Logger, counted func(result string)) *Notifier {
+// NewNotifier returns a Notifier that tells counted of each notice that is sent, retried,
+// given up or dropped. The store lets only one replica send it.
+func NewNotifier(webhook *Webhook, store backend.Store, log *slog.Logger, counted func(result string)) *Notifier {
 	return &Notifier{
-		url:     webhook,
-		marks:   marks.In(store),
-		log:     log,
-		counted: counted,
-		client: http.Client{
-			Timeout:       noticeTimeout,
-			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
-		},
-		queue:      make(chan notice, maxQueuedNotices),
+		outbox:     newOutbox(webhook, log, counted),
+		marks:      marks.In(store),
 		quietUntil: bounded.NewCache[string, time.Time](maxRememberedNotices, func() {}),
 	}
 }
@@ -91,48 +82,53 @@ func (n *Notifier) Observe(d *decision.Decision) {
 		c := &d.Checks[i]
 		// A ban is announced once, when it is made.
 		if c.Result.Denied && c.Limit.OnExceeded.Notify && c.Cause != decision.Banned {
-			n.enqueue(d, c)
+			n.exceeded(d, c)
 		}
 	}
 }
 
-func (n *Notifier) enqueue(d *decision.Decision, c *decision.Check) {
+func (n *Notifier) exceeded(d *decision.Decision, c *decision.Check) {
 	bucket := string(c.Request.Key)
+	now := d.Started
 	until, _ := n.quietUntil.GetIfPresent(bucket)
-	if d.Started.Before(until) {
+	if now.Before(until) {
+		return
+	}
+	from := source{domain: d.DomainName(), rule: d.RuleName(c.Item), kind: exceededType}
+	if !n.outbox.hasRoom(from) {
+		n.outbox.counted(dropped)
 		return
 	}
 	entries := map[string]string{}
 	for _, entry := range d.Subject(c) {
 		entries[entry.Key] = entry.Value
 	}
-	queued := n.offer(notice{
-		Time:    d.Started.UTC(),
-		Domain:  d.DomainName(),
-		Rule:    d.RuleName(c.Item),
+	p := newPost(from, &notice{
+		Time:    now.UTC(),
 		Limit:   c.Limit.Label,
 		Amount:  c.Limit.Amount,
 		Period:  c.Limit.PeriodName(),
 		Action:  c.Outcome(),
 		Reason:  c.Reason(),
 		Entries: entries,
-		bucket:  bucket,
-		period:  c.Limit.Period(),
 	})
-	if queued {
-		n.quietUntil.Set(bucket, d.Started.Add(c.Limit.Period()))
-	}
-}
 
-// offer queues a notice if there is room.
-func (n *Notifier) offer(notice notice) (queued bool) {
-	select {
-	case n.queue <- notice:
-		return true
-	default:
-		n.counted("dropped")
-		return false
+	period := c.Limit.Period()
+	p.claim = func() bool {
+		first, left := n.marks.ClaimNotice(bucket, period)
+		if !first {
+			n.quietUntil.Set(bucket, now.Add(min(left, trustFor)))
+		}
+		return first
 	}
+	p.done = func(delivered bool) {
+		// Only a stop leaves it to others. Otherwise a webhook that is gone would be tried at every denial.
+		if !delivered && n.outbox.isStopping() {
+			n.marks.ReleaseNotice(bucket, period)
+		}
+	}
+	n.quietUntil.Set(bucket, now.Add(period))
+	n.outbox.add(p)
 }
 
 // Banned posts a new ban, if its limit has notify.
@@ -140,14 +136,17 @@ func (n *Notifier) Banned(ban *bans.Ban, limit *config.Limit) {
 	if !limit.OnExceeded.Notify {
 		return
 	}
+	from := source{domain: ban.Domain, rule: ban.Rule, kind: bannedType}
+	if !n.outbox.hasRoom(from) {
+		n.outbox.counted(dropped)
+		return
+	}
 	entries := map[string]string{}
 	for _, entry := range ban.Entries {
 		entries[entry.Key] = entry.Value
 	}
-	n.offer(notice{
+	n.outbox.add(newPost(from, &notice{
 		Time:        time.UnixMicro(ban.Since).UTC(),
-		Domain:      ban.Domain,
-		Rule:        ban.Rule,
 		Limit:       ban.Limit,
 		Amount:      limit.Amount,
 		Period:      limit.PeriodName(),
@@ -155,70 +154,18 @@ func (n *Notifier) Banned(ban *bans.Ban, limit *config.Limit) {
 		Reason:      string(descriptors.Banned),
 		Entries:     entries,
 		BannedUntil: time.UnixMicro(ban.Until).UTC(),
-	})
+	}))
 }
 
-// Run sends notices until ctx ends.
-func (n *Notifier) Run(ctx context.Context) {
-	var senders sync.WaitGroup
-	defer senders.Wait()
-	for range noticeSenders {
-		senders.Go(func() {
-			for {
-				select {
-				case <-ctx.Done():
-					return
-				case notice := <-n.queue:
-					n.send(ctx, &notice)
-				}
-			}
-		})
-	}
+// newPost gives a notice its id and source.
+func newPost(from source, n *notice) *post {
+	n.ID = idPrefix + rand.Text()
+	n.Type = from.kind
+	n.Domain = from.domain
+	n.Rule = from.rule
+	body, _ := json.Marshal(n) // It holds nothing that JSON cannot.
+	return &post{source: from, id: n.ID, body: body}
 }
 
-// isFirst reports whether no replica has sent the notice this period.
-func (n *Notifier) isFirst(notice *notice) bool {
-	first, left := n.marks.ClaimNotice(notice.bucket, notice.period)
-	if !first {
-		// This replica stays quiet only for the rest of the other's period.
-		n.quietUntil.Set(notice.bucket, notice.Time.Add(left))
-	}
-	return first
-}
-
-func (n *Notifier) send(ctx context.Context, notice *notice) {
-	if notice.bucket != "" && !n.isFirst(notice) {
-		return
-	}
-	if err := n.post(ctx, notice); err != nil {
-		n.counted("failed")
-		n.log.Warn("the webhook failed", "rule", notice.Rule, "limit", notice.Limit, "error", err)
-		return
-	}
-	n.counted("sent")
-}
-
-func (n *Notifier) post(ctx context.Context, notice *notice) error {
-	body, err := json.Marshal(notice)
-	if err != nil {
-		return err
-	}
-	request, err := http.NewRequestWithContext(ctx, http.MethodPost, n.url, bytes.NewReader(body))
-	if err != nil {
-		return err
-	}
-	request.Header.Set("Content-Type", "application/json")
-	response, err := n.client.Do(request)
-	if cause, ok := errors.AsType[*url.Error](err); ok {
-		// The URL is left out, since it is often the secret.
-		return cause.Err
-	}
-	if err != nil {
-		return err
-	}
-	defer response.Body.Close()
-	if response.StatusCode >= http.StatusMultipleChoices {
-		return fmt.Errorf("it answered %s", response.Status)
-	}
-	return nil
-}
+// Drain delivers what is waiting, for a few seconds at most. No notice is taken after it.
+func (n *Notifier) Drain() { n.outbox.drain(stopGrace) }
