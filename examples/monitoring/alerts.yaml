@@ -91,6 +91,12 @@ spec:
           labels: {severity: warning}
           annotations:
             summary: "Buckets cannot be saved, so a restart would renew quotas."
+        - alert: TollgateLosingNotices
+          expr: sum by (result) (increase(tollgate_notifications_total{result=~"failed|dropped"}[10m])) > 0
+          for: 0m
+          labels: {severity: warning}
+          annotations:
+            summary: "Notices have not reached the webhook ({{ $labels.result }}). The log names the rule."
         - alert: TollgatePanicked
           expr: increase(tollgate_panics_total[10m]) > 0
           for: 0m

@@ -178,6 +178,20 @@ tests:
             exp_annotations: {summary: "Redis has lost consumers and groups, so those not cached get the default plan. Restore them with tollgate policy import."}
       - {alertname: TollgatePolicyLost, eval_time: 15m}
 
+  # One notice is given up, at 5m. Retries alone raise nothing.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_notifications_total{result="retried"}', values: 0+1x20}
+      - {series: 'tollgate_notifications_total{result="failed"}', values: 0x4 1x15}
+    alert_rule_test:
+      - {alertname: TollgateLosingNotices, eval_time: 4m}
+      - alertname: TollgateLosingNotices
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, result: failed}
+            exp_annotations: {summary: "Notices have not reached the webhook (failed). The log names the rule."}
+      - {alertname: TollgateLosingNotices, eval_time: 16m}
+
   # One panic, at 5m.
   - interval: 1m
     input_series:
