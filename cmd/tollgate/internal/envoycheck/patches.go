@@ -79,11 +79,11 @@ func (e *envoyConfig) addScopePatch(at level, value part, where selector) {
 	e.patches = append(e.patches, &patch{selector: where, level: at, scope: e.readScope(value)})
 }
 
-// readEnvoyFilter reads the spec of Istio's EnvoyFilter.
-func (e *envoyConfig) readEnvoyFilter(spec part) {
+// readEnvoyFilter reads Istio's EnvoyFilter.
+func (e *envoyConfig) readEnvoyFilter(object part) {
 	e.recognised++
-	for _, item := range spec.get("config_patches").items() {
-		where := istioSelector(spec, item.get("match"))
+	for _, item := range object.get("spec", "config_patches").items() {
+		where := istioSelector(object, item.get("match"))
 		value := item.get("patch", "value")
 		if !value.Present() {
 			continue
@@ -124,7 +124,8 @@ func (e *envoyConfig) addHosts(hosts part, where selector) {
 	}
 }
 
-func istioSelector(spec, match part) selector {
+func istioSelector(object, match part) selector {
+	spec := object.get("spec")
 	table := match.get("route_configuration")
 	where := selector{
 		proxy: map[string]string{
@@ -134,6 +135,10 @@ func istioSelector(spec, match part) selector {
 		},
 		host:  table.get("vhost", "name").or(table.get("vhost", "domain_name")).text(),
 		route: table.get("vhost", "route", "name").text(),
+	}
+	// What is in Istio's own namespace applies in all of them.
+	if namespace := object.get("metadata", "namespace").text(); namespace != "istio-system" {
+		where.proxy["namespace"] = namespace
 	}
 	if where.proxy["context"] != "SIDECAR_OUTBOUND" {
 		// A gateway's listener has the port of its pod, and its routes that of its service.

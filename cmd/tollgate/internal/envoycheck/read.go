@@ -27,6 +27,10 @@ type envoyConfig struct {
 	setsHitsInState bool
 
 	managers []*manager
+	// staticManagers counts those that are written in a bootstrap.
+	staticManagers int
+	// listenerSource is a bootstrap's lds_config, if any has one.
+	listenerSource part
 	// tables are the route configurations that stand apart from any manager.
 	tables []*table
 	// patches are the other parts that stand alone.
@@ -93,7 +97,7 @@ func (e *envoyConfig) readSwitches(files []config.File) {
 }
 
 func (e *envoyConfig) readFile(name string, data []byte) {
-	for _, document := range e.reader.Documents(name, data, math.MaxInt) {
+	for _, document := range e.reader.Documents(name, asYAML(data), math.MaxInt) {
 		e.search(part{document}, selector{})
 	}
 }
@@ -116,7 +120,7 @@ func (e *envoyConfig) readManifest(p part) bool {
 	}
 	switch kind {
 	case "EnvoyFilter":
-		e.readEnvoyFilter(p.get("spec"))
+		e.readEnvoyFilter(p)
 	case "EnvoyPatchPolicy":
 		e.readPatchPolicy(p.get("spec"))
 	case "ConfigMap":
@@ -128,9 +132,6 @@ func (e *envoyConfig) readManifest(p part) bool {
 func (e *envoyConfig) readConfigMap(data part) {
 	for _, value := range data.fields() {
 		text := value.text()
-		if !strings.Contains(text, "envoy.") {
-			continue
-		}
 		isEnvoys := strings.Contains(text, "filter_chains") || strings.Contains(text, "virtual_hosts")
 		if isEnvoys {
 			// A block begins on the line after its key. With these lines before it, its own
@@ -147,7 +148,10 @@ func (e *envoyConfig) readWhole(p part) bool {
 	case p.has("static_resources"), p.has("dynamic_resources"):
 		// Whatever else is at the top is no config, such as a place to keep anchors.
 		e.recognised++
+		before := len(e.managers)
 		e.search(p.get("static_resources", "listeners"), selector{})
+		e.staticManagers += len(e.managers) - before
+		e.listenerSource = p.get("dynamic_resources", "lds_config").or(e.listenerSource)
 	case p.has("configs"):
 		e.readDump(p.get("configs").items())
 	case p.has("active_state"):
@@ -164,7 +168,9 @@ func (e *envoyConfig) readWhole(p part) bool {
 }
 
 func (e *envoyConfig) readDump(sections []part) {
-	hasListeners := slices.ContainsFunc(sections, func(section part) bool { return section.has("static_listeners") })
+	hasListeners := slices.ContainsFunc(sections, func(section part) bool {
+		return section.has("static_listeners") || section.has("dynamic_listeners")
+	})
 	for _, section := range sections {
 		bootstrap := section.get("bootstrap")
 		e.noteVersion(bootstrap.get("node", "user_agent_build_version", "version"))
@@ -212,13 +218,20 @@ func (e *envoyConfig) readPiece(p part, where selector) bool {
 		e.tables = append(e.tables, &table{routes: e.readHost(p, nil)})
 	case p.has("match") && p.has("route"):
 		e.tables = append(e.tables, &table{routes: e.readRoute(p, nil, nil)})
-	case p.has("rate_limits"), p.has("typed_per_filter_config"):
+	case p.has("@type"):
+		return e.readNeighbour(p)
+	case p.get("rate_limits").firstItem().has("actions"), p.has("typed_per_filter_config"):
 		e.addScopePatch(hostLevel, p, where)
-	case !e.readNeighbour(p):
+	default:
 		return false
 	}
 	e.recognised++
 	return true
+}
+
+// lacksListeners reports whether there are listeners that come over LDS, and no file has them.
+func (e *envoyConfig) lacksListeners() bool {
+	return e.listenerSource.Present() && len(e.managers) == e.staticManagers && len(e.patches) == 0
 }
 
 func (e *envoyConfig) readManager(p part) {

@@ -22,7 +22,12 @@ func (c *checker) sortCalls(calls []*call) {
 	}
 	c.warnOfWrongDomains(calls)
 	for _, d := range c.domains {
-		if len(d.calls) == 0 && !d.isMisnamed {
+		switch {
+		case len(d.calls) > 0 || d.isMisnamed:
+		case c.envoy.lacksListeners():
+			c.notes.add(c.envoy.listenerSource, "these listeners are in none of the files, so the domain %q is not checked; "+
+				"give a config_dump", d.Name)
+		default:
 			c.warnings.addAt(c.places.ofDomain(d), fmt.Sprintf("no rate limit filter sends the domain %q, so none of its "+
 				"rules applies; add a filter for it, or give the file that has one with another --envoy", d.Name))
 		}

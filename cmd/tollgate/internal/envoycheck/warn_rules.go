@@ -134,6 +134,10 @@ func (d *domain) matchAll(calls []*call) []*rule {
 // seesAllCallsTo reports whether the files show all that Envoy can send. It notes what hides any.
 func (c *checker) seesAllCallsTo(d *domain) bool {
 	const so = "so the domain %q is not checked for what Envoy never sends"
+	if c.envoy.lacksListeners() && len(d.calls) > 0 {
+		c.notes.add(c.envoy.listenerSource, "these listeners are in none of the files, "+so+"; give a config_dump", d.Name)
+		return false
+	}
 	seesAll := true
 	for _, made := range d.calls {
 		if made.unseen.Present() {
