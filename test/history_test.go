@@ -55,12 +55,14 @@ func TestHistoryIsSummedOverReplicasAndBilled(t *testing.T) {
 	equal(t, "alice's history", a.history("alice"), "6 allowed, 4 denied, 270 units")
 	_, text := a.cli("history", "d", "alice", "--step", "day")
 	contains(t, text, "START ALLOWED DENIED REQUESTS UNITS.m ESTIMATED.m DENIED_BY.calls "+time.Now().UTC().Format("2006"))
+	const headings = "id,allowed,denied,requests,units.m,estimated.m," +
+		"denied_by.budget,denied_by.calls,denied_by.group/budget,denied_by.group/calls,refused_probes,plan,group"
 	_, text = a.cli("report", "d", "--csv")
-	equal(t, "the report", text, "id,allowed,denied,requests,units.m,estimated.m,denied_by.calls ,1,0,1,50,50,0 '=1+1,1,0,1,50,50,0 alice,6,4,6,270,300,4")
+	equal(t, "the report", text, headings+" ,1,0,1,50,50,0,0,0,0,0,p, '=1+1,1,0,1,50,50,0,0,0,0,0,p, alice,6,4,6,270,300,0,4,0,0,0,p,")
 	_, text = a.cli("report", "d", "--from", "2001-01-01", "--json")
 	contains(t, text, "is no longer kept", `{"id":"alice","allowed":6,"denied":4,"requests":6,"units":{"m":270},"estimated":{"m":300},"denied_by":{"calls":4}`)
 	_, text = a.cli("report", "d", "--to", time.Now().UTC().AddDate(0, 0, -1).Format(time.DateOnly), "--csv")
-	equal(t, "the report of earlier days", text, "id,allowed,denied,requests")
+	equal(t, "the report of earlier days", text, headings)
 }
 
 func TestHistoryIsWrittenUnaskedAndHeldWhileRedisIsFrozen(t *testing.T) {
@@ -109,7 +111,7 @@ func TestHistoryRefusesWhatItCannotAnswerExactly(t *testing.T) {
 		"d/consumers/a/history?step=day&step=hour":                `400 {"error":"step is given more than once`,
 		"d/consumers/a/history?from=%zz":                          `400 {"error":"the query is malformed`,
 		"d/consumers/%FF/history":                                 `400 {"error":"an id must be`,
-		"d/consumers/a/history?from=2020-01-01T09:00:00+09:00&to": `"step":"hour","items":[]}`,
+		"d/consumers/a/history?from=2020-01-01T09:00:00+09:00&to": `"step":"hour","items":[],`,
 		"d/history?step=day":                                      `400 {"error":"unknown parameter \"step\"`,
 		"d/history?after=3":                                       `400 {"error":"after must be`,
 		"d/history?from=" + monthAgo + "T05:00:00Z":               `400 {"error":"hours are kept only from`,

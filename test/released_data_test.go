@@ -77,10 +77,30 @@ func TestSettlesTheSecondReleasesReceipts(t *testing.T) {
 	})
 }
 
+// onlyColumns returns some columns of CSV rows that have no quotes, with spaces between the rows.
+func onlyColumns(rows []string, headings string) string {
+	all := strings.Split(rows[0], ",")
+	var kept []string
+	for _, row := range rows {
+		var cells []string
+		for i, cell := range strings.Split(row, ",") {
+			if slices.Contains(strings.Split(headings, ","), all[i]) {
+				cells = append(cells, cell)
+			}
+		}
+		kept = append(kept, strings.Join(cells, ","))
+	}
+	return strings.Join(kept, " ")
+}
+
 func TestReportsTheSecondReleasesHistory(t *testing.T) {
 	afterUpgrade(t, 0, func(t *testing.T, u upgrade) {
 		recorded := strings.Fields(testenv.ReadFile(t, secondRelease.file("report.csv")))
-		contains(t, u.report(), strings.Join(recorded, " "))
+		report := u.report()
+		// The release stored no plans, so today's are shown with a note.
+		contains(t, report, "an earlier release counted usage with no plan or group", ",plan,group")
+		rows := strings.Fields(report[strings.Index(report, "id,allowed"):])
+		equal(t, "the report", onlyColumns(rows, recorded[0]), strings.Join(recorded, " "))
 		equal(t, "the sum of alice's hours", u.history("alice"), "5 allowed, 2 denied, 220 units")
 
 		var history adminapi.History

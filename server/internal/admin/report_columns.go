@@ -69,7 +69,8 @@ func (f *columnFinder) addNodes(nodes []*config.Node, above string) {
 			f.planRules[node.Plan.By] = append(f.planRules[node.Plan.By], name)
 		}
 		if node.Plan != nil && node.Plan.HistoryDays > 0 {
-			passes := node.Shadow || node.Quota
+			// What a rule reports has been served, whether or not its limits had room.
+			passes := node.Shadow || node.Quota || node.Reports != nil
 			f.choices = append(f.choices, node.Plan)
 			f.passesPlans = f.passesPlans || passes
 			f.addMeter(node.Reports)
@@ -92,7 +93,8 @@ func (f *columnFinder) addOwnLimits(limits []*config.Limit, owner string, rulePa
 		if canDeny(limit) {
 			f.columns["denied_by."+name] = true
 		}
-		if !canDeny(limit) || rulePasses || f.allowsAll {
+		// A limit with charge: always can be overdrawn by a charge after the response.
+		if !canDeny(limit) || limit.Always || rulePasses || f.allowsAll {
 			f.columns["over_limit."+name] = true
 		}
 	}
