@@ -1,6 +1,7 @@
 package test
 
 import (
+	"encoding/csv"
 	"encoding/json"
 	"net/http"
 	"slices"
@@ -77,14 +78,16 @@ func TestSettlesTheSecondReleasesReceipts(t *testing.T) {
 	})
 }
 
-// onlyColumns returns some columns of CSV rows that have no quotes, with spaces between the rows.
-func onlyColumns(rows []string, headings string) string {
-	all := strings.Split(rows[0], ",")
+// onlyColumns returns some columns of a CSV text, with spaces between the rows.
+func onlyColumns(t *testing.T, text string, headings []string) string {
+	t.Helper()
+	rows, err := csv.NewReader(strings.NewReader(text)).ReadAll()
+	testenv.Must(t, err)
 	var kept []string
 	for _, row := range rows {
 		var cells []string
-		for i, cell := range strings.Split(row, ",") {
-			if slices.Contains(strings.Split(headings, ","), all[i]) {
+		for i, cell := range row {
+			if slices.Contains(headings, rows[0][i]) {
 				cells = append(cells, cell)
 			}
 		}
@@ -96,11 +99,11 @@ func onlyColumns(rows []string, headings string) string {
 func TestReportsTheSecondReleasesHistory(t *testing.T) {
 	afterUpgrade(t, 0, func(t *testing.T, u upgrade) {
 		recorded := strings.Fields(testenv.ReadFile(t, secondRelease.file("report.csv")))
-		report := u.report()
+		_, output := run(t, "report", "d", "--csv", "--admin-addr", u.admin)
+		notes, table, _ := strings.Cut(output, "id,allowed")
 		// The release stored no plans, so today's are shown with a note.
-		contains(t, report, "an earlier release counted usage with no plan or group", ",plan,group")
-		rows := strings.Fields(report[strings.Index(report, "id,allowed"):])
-		equal(t, "the report", onlyColumns(rows, recorded[0]), strings.Join(recorded, " "))
+		contains(t, notes, "an earlier release counted usage with no plan or group")
+		equal(t, "the report", onlyColumns(t, "id,allowed"+table, strings.Split(recorded[0], ",")), strings.Join(recorded, " "))
 		equal(t, "the sum of alice's hours", u.history("alice"), "5 allowed, 2 denied, 220 units")
 
 		var history adminapi.History
