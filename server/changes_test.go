@@ -37,7 +37,7 @@ func TestAReloadLogsItsChangesAndWhoLostTheirPlan(t *testing.T) {
 				}
 				rules, err := config.Parse([]config.File{{Data: []byte(text)}}, settings.RuleOptions)
 				testenv.Must(t, err)
-				r.rules.apply(rules, nil)
+				testenv.Must(t, r.rules.offer(r.rules.sources[0], rules, nil))
 			}
 
 			load("free: [], gold: [], pro: []", "unit: day, requests_per_unit: 10")

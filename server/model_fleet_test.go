@@ -89,7 +89,7 @@ func (f *fleet) Reload(rules string) {
 		f.t.Fatalf("%v in\n%s", err, rules)
 	}
 	for _, r := range f.replicas {
-		r.rules.apply(f.rules, nil)
+		testenv.Must(f.t, r.rules.offer(r.rules.sources[0], f.rules, nil))
 	}
 }
 

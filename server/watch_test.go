@@ -380,6 +380,6 @@ func TestCountersAloneSendNoReportsUntilTheRulesNeedScripts(t *testing.T) {
 
 	rules, err := config.Parse([]config.File{{Data: fmt.Appendf(nil, counted, ", algorithm: token_bucket")}}, w.settings.RuleOptions)
 	testenv.Must(t, err)
-	w.rules.apply(rules, nil)
+	testenv.Must(t, w.rules.offer(w.rules.sources[0], rules, nil))
 	testenv.Eventually(t, "it reports", func() bool { return redis.Do("hlen", "tollgate:v1:{reports:}rows") == "1" })
 }
