@@ -10,7 +10,7 @@ import (
 const (
 	// OldestEnvoy is the least version that the docs claim.
 	OldestEnvoy = "1.36.4"
-	// MiddleEnvoy is the least version that can refund, and that can read event streams.
+	// MiddleEnvoy is the least version that can refund.
 	MiddleEnvoy = "1.38.3"
 	// NewestEnvoy runs every test that chooses no version.
 	NewestEnvoy = "1.40.0"
