@@ -31,6 +31,30 @@ type Use struct {
 	Served bool
 	// Awaited is set if the weight is an estimate, which a settlement is to correct.
 	Awaited bool
+
+	// charge is the descriptor that speaks if the call is denied. It has no hits if none is Served.
+	charge speaker
+}
+
+// A speaker is the part of a Use that differs between the descriptors of one consumer.
+type speaker struct {
+	item int
+	hits uint64
+	cost config.Amount
+}
+
+// IfDenied returns the use as it counts in a denied call. A charge after the response is billed
+// whatever the answer, even if a heavier descriptor would have spoken for a served call.
+func (use *Use) IfDenied() Use {
+	denied := *use
+	if use.charge.hits > 0 {
+		denied.Item = use.charge.item
+		denied.Hits = use.charge.hits
+		denied.Cost = use.charge.cost
+		denied.Served = true
+		denied.Awaited = false
+	}
+	return denied
 }
 
 // A useKind tells apart the descriptors of one consumer that do not say the same thing twice.
@@ -75,6 +99,9 @@ func (b *Bill) addUsesOf(i, start int, learned Learned) {
 		Refund: d.Refund,
 		Served: b.Settles || d.Refund || b.chargesAfterResponse(i),
 	}
+	if use.Served {
+		use.charge = speaker{item: i, hits: use.Hits, cost: use.Cost}
+	}
 	// A report is of a call that another descriptor has counted.
 	if item.Rule.Reports == nil {
 		b.addUse(use, start)
@@ -118,9 +145,15 @@ func (b *Bill) addUse(use Use, start int) {
 		if b.kindOf(other) != b.kindOf(&use) {
 			continue
 		}
+		charge := other.charge
+		otherIfDenied := other.IfDenied()
+		if use.Served && (charge.hits == 0 || b.speaksBefore(&use, &otherIfDenied)) {
+			charge = use.charge
+		}
 		if b.speaksBefore(&use, other) {
 			*other = use
 		}
+		other.charge = charge
 		return
 	}
 	b.Uses = append(b.Uses, use)

@@ -64,17 +64,35 @@ func (o *Observer) Observe(d *decision.Decision) {
 		// A consumer's uses are next to one another.
 		first := uses[0].Item
 		consumer := d.Items[first].Consumer.ID
-		usage.Reset()
-		for len(uses) > 0 && d.Items[uses[0].Item].Consumer.ID == consumer {
-			countUse(usage, d, &uses[0])
-			uses = uses[1:]
+		count := 1
+		for count < len(uses) && d.Items[uses[count].Item].Consumer.ID == consumer {
+			count++
 		}
+		usage.Reset()
+		countUses(usage, d, uses[:count])
+		uses = uses[count:]
 		if !usage.IsEmpty() {
 			domainHistory.AddUnder(d.SubscriptionOf(first), consumer, d.Started, usage)
 		}
 	}
 	if d.Settles {
 		o.settle(domainHistory, d)
+	}
+}
+
+// countUses counts those of one consumer.
+func countUses(usage *history.Usage, d *decision.Decision, uses []descriptors.Use) {
+	onlyProbesReports := true
+	for _, use := range uses {
+		if d.Response.Denied {
+			use = use.IfDenied()
+		}
+		countUse(usage, d, &use)
+		onlyProbesReports = onlyProbesReports && use.Meter != nil && use.Hits == 0
+	}
+	// A rule with reports has no use for the call itself, and its refusals must still show.
+	if onlyProbesReports && d.Response.Denied && !d.Settles {
+		usage.Count(history.Name{Kind: history.RefusedProbes}, history.Whole(1))
 	}
 }
 
