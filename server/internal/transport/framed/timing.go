@@ -46,6 +46,21 @@ func (c *connection) hangUpUntil(r *request) time.Time {
 	return c.timing.callsMadeAfter.Add(r.timeout - r.timeout/4)
 }
 
+// isEarlyInLongWait reports whether the reset of an unanswered stream, which has just been read,
+// is a hang-up by the time since its call was read. That is for a call that a limit holds on a new
+// or quiet connection, where no recent ping tells its age.
+//
+// The reset did not come together with the call, so the timer had not run out then. For it to run
+// out within half the timeout, the call would have to have been half a second on its way.
+func (c *connection) isEarlyInLongWait(st *stream) bool {
+	const (
+		leastTimeout = time.Second
+		leastGap     = 100 * time.Millisecond
+	)
+	sinceRead := st.timeout - st.deadline.Sub(c.now)
+	return st.timeout >= leastTimeout && sinceRead >= leastGap && sinceRead < st.timeout/2
+}
+
 // keepTiming has some more pings sent, for calls with the given timeout.
 func (c *connection) keepTiming(timeout time.Duration, pings int) {
 	if timeout == 0 {

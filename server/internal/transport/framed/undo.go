@@ -83,7 +83,7 @@ func (c *connection) onReset(id uint32, code http2.ErrCode) {
 	gaveUp := code == http2.ErrCodeNo || code == http2.ErrCodeInternal || code == http2.ErrCodeCancel
 
 	if st := c.streams[id]; st != nil {
-		st.hungUp = gaveUp && c.now.Before(st.hangUpUntil)
+		st.hungUp = gaveUp && (c.now.Before(st.hangUpUntil) || c.isEarlyInLongWait(st))
 		c.closeStream(st)
 		return
 	}

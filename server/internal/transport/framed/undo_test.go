@@ -187,6 +187,22 @@ func TestACallOfUnknownAgeIsInDoubt(t *testing.T) {
 	})
 }
 
+func TestAHangUpEarlyInALongWaitNeedsNoPing(t *testing.T) {
+	withUndoFixture(t, func(f *undoFixture) {
+		for _, test := range []struct {
+			timeout string
+			after   time.Duration
+			hungUp  bool
+		}{{"10S", time.Second, true}, {"10S", 0, false}, {"10S", 6 * time.Second, false}, {"900m", 200 * time.Millisecond, false}} {
+			c := f.connect()
+			id := c.call("wait", "grpc-timeout", test.timeout)
+			c.pause(test.after)
+			_ = c.WriteRSTStream(id, http2.ErrCodeInternal)
+			f.expectUndone(c, fmt.Sprint("wait ", test.hungUp))
+		}
+	})
+}
+
 func TestPingsAreSentOnlyWhileTheyMatter(t *testing.T) {
 	withUndoFixture(t, func(f *undoFixture) {
 		c := f.connect()
