@@ -120,6 +120,7 @@ func countUse(usage *history.Usage, d *decision.Decision, use *descriptors.Use) 
 	}
 	if use.Awaited {
 		usage.Count(history.Name{Kind: history.Unsettled, Label: use.Meter.Name}, history.Whole(1))
+		usage.Count(history.Name{Kind: history.UnsettledUnits, Label: use.Meter.Name}, amount.rounded)
 	}
 }
 

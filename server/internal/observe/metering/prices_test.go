@@ -197,3 +197,14 @@ func TestAnEstimateIsCappedButATrueAmountIsNot(t *testing.T) {
 	r.call("app=bob x2")
 	r.billed("bob", "tokens", "2048, 0 unsettled")
 }
+
+func TestACallIsBilledThoughTheReplicaThatAdmittedItCrashed(t *testing.T) {
+	crashed := newRigWith(t, pricedRules)
+	survivor := newRigWith(t, pricedRules)
+	for range 2 {
+		survivor.give(crashed.call("app=alice", "model=big"), "input,amount=1000", "output,amount=200")
+	}
+	survivor.give(survivor.call("app=alice", "model=big"), "input,amount=1000", "output,amount=200")
+	survivor.billed("alice", "usd", "0.0135, 0 unsettled")
+	survivor.billed("alice", "output", "600, 0 unsettled")
+}

@@ -46,7 +46,8 @@ func TestAReportAlwaysLands(t *testing.T) {
 		if served := r.respond(10); served != 2 {
 			t.Errorf("%s: %d were served, want 2", limit, served)
 		}
-		r.expect("alice", "2 8 2 d:budget=8 e:tokens=58 u:tokens=58")
+		r.call("used=alice x0")
+		r.expect("alice", "2 8 2 d:budget=8 e:tokens=58 p:=1 u:tokens=58")
 	}
 }
 

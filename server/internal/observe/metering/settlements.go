@@ -61,6 +61,7 @@ func correctionOf(outcome *descriptors.Outcome, stamp *receipt.Stamp, meter stri
 	}
 	if stamp.Unsettled && outcome.IsTrue {
 		correction.Count(history.Name{Kind: history.Unsettled, Label: meter}, history.Whole(-1))
+		correction.Count(history.Name{Kind: history.UnsettledUnits, Label: meter}, countedBy(stamp).rounded.Negated())
 	}
 	return correction
 }

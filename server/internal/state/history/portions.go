@@ -100,6 +100,7 @@ func (p *portionReader) visitUnder(portion Portion, subscription string, u *Usag
 	if subscription != "" && !portion.Subscription.IsKnown() {
 		return errDamaged
 	}
+	u.restoreLostEstimates()
 	portion.Usage = u
 	p.visit(portion)
 	return nil

@@ -151,7 +151,8 @@ func (r *row) encodeBody(u *Usage) string {
 	b = appendQuantity(b, u.Requests)
 	for _, figure := range u.Figures {
 		// Once an hour's calls are all settled, saying so would only take room.
-		if figure.Kind == Unsettled && figure.Quantity == (Quantity{}) {
+		isTransient := figure.Kind == Unsettled || figure.Kind == UnsettledUnits
+		if isTransient && figure.Quantity == (Quantity{}) {
 			continue
 		}
 		index := slices.Index(r.names, figure.Name)

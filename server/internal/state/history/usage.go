@@ -37,13 +37,14 @@ type Kind byte
 
 // The kinds of figure.
 const (
-	Units         Kind = 'u' // of a meter, after settlements and refunds
-	UnitsRest     Kind = 'r' // in millionths of a unit, what rounding each call's Units took away
-	Estimated     Kind = 'e' // of a meter, as first charged
-	Unsettled     Kind = 's' // calls that still stand at no true amount on a meter
-	DeniedBy      Kind = 'd' // calls that a limit denied
-	OverLimit     Kind = 'o' // calls that were allowed past a limit
-	RefusedProbes Kind = 'p' // it has no label
+	Units          Kind = 'u' // of a meter, after settlements and refunds
+	UnitsRest      Kind = 'r' // in millionths of a unit, what rounding each call's Units took away
+	Estimated      Kind = 'e' // of a meter, as first charged
+	Unsettled      Kind = 's' // calls that still stand at no true amount on a meter
+	UnsettledUnits Kind = 'q' // the estimates of those calls
+	DeniedBy       Kind = 'd' // calls that a limit denied
+	OverLimit      Kind = 'o' // calls that were allowed past a limit
+	RefusedProbes  Kind = 'p' // it has no label
 )
 
 // Count adds to a figure.
