@@ -65,12 +65,11 @@ func (b *builder) reportedHits(_ *call, meter *config.Meter) Map {
 	b.warnf("a rule that reports %s is charged in hits, so each amount is rounded up to a whole number, and to at most 1,000,000,000; "+
 		"a rule without reports is settled exactly", meter.Name)
 
-	// Such a call has no estimate to keep, so a response with no amount would be free.
-	fallback := meter.Default
-	if meter.Settle.Otherwise != nil {
-		fallback = *meter.Settle.Otherwise
+	if meter.Skip && meter.Settle.Otherwise == nil {
+		b.faultf("a rule reports %s, whose default is skip, so nothing says what a response with no amount costs. "+
+			"Add otherwise to its settle, as in settle: {..., otherwise: 1000}", meter.Name)
 	}
-	unstated := fmt.Sprintf("(%s ? 0 : %s)", celFailed, celHits("double("+fallback.String()+")"))
+	unstated := fmt.Sprintf("(%s ? 0 : %s)", celFailed, celHits("double("+unstatedAmount(meter).String()+")"))
 
 	var hits string
 	switch origin := meter.Settle.Origins[0]; origin.Kind {
@@ -87,6 +86,15 @@ func (b *builder) reportedHits(_ *call, meter *config.Meter) Map {
 		b.faultf("a rule reports %s, so the meter's settle.expr must be one line with no %% in it", meter.Name)
 	}
 	return Map{Set("format", Text("%CEL("+hits+")%"))}
+}
+
+// unstatedAmount returns what to report for a response with no amount. Such a call has no estimate
+// to keep, so it would otherwise be free.
+func unstatedAmount(meter *config.Meter) config.Amount {
+	if meter.Settle != nil && meter.Settle.Otherwise != nil {
+		return *meter.Settle.Otherwise
+	}
+	return meter.Default
 }
 
 // celHits rounds a double up, to no more than hits_addend allows.

@@ -54,6 +54,15 @@ descriptors: [{key: a, rate_limit: {DAY, meter: cost}}]`,
 			"meters: {m: {}}\nplans: {p: [{name: n, DAY, meter: m}]}\ndescriptors: [{key: a, plan: {by: a}}, {key: b, reports: m, plan: {by: a}}]",
 			"[a] [] 0s",
 		},
+		"reports by another key of one source": {
+			"entries: {a: {header: X-U}, b: {header: x-u}}\nmeters: {m: {}}\nplans: {p: [{name: n, DAY, meter: m}]}\n" +
+				"descriptors: [{key: a, plan: {by: a}}, {key: b, reports: m, plan: {by: b}}]",
+			"[a] [] 0s",
+		},
+		"reports that no receipt settles": {
+			"meters: {m: {default: skip}}\nplans: {p: [{name: n, DAY, meter: m}]}\ndescriptors: [{key: a, plan: {by: a}}, {key: b, reports: m, plan: {by: a}}]",
+			"[a b] [] 0s",
+		},
 		"a queue": {
 			"descriptors: [{key: a, rate_limit: {algorithm: leaky_bucket, unit: second, requests_per_unit: 2, burst: 7}}]",
 			"[a] [] 4s",
@@ -85,6 +94,7 @@ func TestRulesThatNoConfigCouldEnforce(t *testing.T) {
 		{"descriptors: [{key: a, rate_limit: {name: n, DAY}}, {key: c, rate_limit: {DAY, replaces: [{name: n}]}}]", ""},
 		{"meters: {m: {}}\ndescriptors: [{key: a, reports: m, rate_limit: {DAY, meter: m}}]", "settle: {header: x-used}"},
 		{"meters: {m: {}}\ndescriptors: [{key: a, rate_limit: {DAY}}, {key: a, value: x, reports: m, rate_limit: {DAY, meter: m}}]", "differ in reports"},
+		{"meters: {m: {default: skip, settle: {header: h}}}\ndescriptors: [{key: a, reports: m, rate_limit: {DAY, meter: m}}]", "Add otherwise"},
 	} {
 		_, err := Build(shortRules(t, entries+c.rules), DefaultOptions())
 		if (err == nil) != (c.want == "") || !strings.Contains(fmt.Sprint(err), c.want) {
@@ -99,5 +109,14 @@ func TestAFeatureNamesTheVersionThatItNeeds(t *testing.T) {
 	b.need(38, "another")
 	if got, want := fmt.Sprint(b.faults), "[another needs Envoy 1.38 or later, and --envoy-version is 1.37]"; got != want {
 		t.Errorf("got %s, want %s", got, want)
+	}
+}
+
+func TestAReportsOtherwiseIsPartOfTheConfig(t *testing.T) {
+	const rules = "entries: {a: {header: a}}\nmeters: {m: {settle: {header: h, otherwise: 50}}}\n" +
+		"descriptors: [{key: a, reports: m, rate_limit: {DAY, meter: m}}]"
+	changes := Changes(shortRules(t, rules), shortRules(t, strings.Replace(rules, "50", "200", 1)))
+	if len(changes) != 1 || !strings.Contains(changes[0], "must report another amount") {
+		t.Errorf("got %q", changes)
 	}
 }

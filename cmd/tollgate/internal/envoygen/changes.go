@@ -53,6 +53,8 @@ func (c *call) descriptorChanges(old *call) (changes []string) {
 			changes = append(changes, fmt.Sprintf("the descriptor %s must be sent", d))
 		case was != nil && meterName(was.reports()) != meterName(d.reports()):
 			changes = append(changes, fmt.Sprintf("the hits of the descriptor %s change their meaning", d))
+		case was != nil && d.reports() != nil && unstatedAmount(was.reports()) != unstatedAmount(d.reports()):
+			changes = append(changes, fmt.Sprintf("the descriptor %s must report another amount for a response that states none", d))
 		}
 	}
 	for _, r := range c.leftOut {

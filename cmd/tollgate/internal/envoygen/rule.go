@@ -122,6 +122,9 @@ func (r *rule) sharedBuckets(domain *config.Domain) (buckets []bucket) {
 		if !r.applies(limit) || limit.Unlimited || limit.OnExceeded.Shadow || r.Shadow {
 			return
 		}
+		if r.Reports == nil && skipsEveryCall(limit.Meter) {
+			return
+		}
 		buckets = appendNew(buckets, bucket{
 			name:      limit.Name,
 			per:       strings.Join(limit.Per, ","),
@@ -137,7 +140,34 @@ func (r *rule) sharedBuckets(domain *config.Domain) (buckets []bucket) {
 		}
 	}
 	for _, limit := range r.planLimits(domain) {
-		add(limit, r.Plan.By)
+		add(limit, sourceOf(domain, r.Plan.By))
 	}
 	return buckets
+}
+
+// sourceOf names where a key's value comes from. A plan's bucket goes by the consumer's id alone,
+// so two keys with one source lead to one bucket.
+func sourceOf(domain *config.Domain, key string) string {
+	entry := domain.Entries[key]
+	if entry == nil || entry.Paths != nil {
+		return "key " + key
+	}
+	if entry.Origin.Kind == "header" {
+		return "header " + strings.ToLower(entry.Origin.Text)
+	}
+	return entry.Origin.Kind + " " + entry.Origin.Text
+}
+
+// skipsEveryCall reports whether a meter, which may be nil, counts only what is reported.
+func skipsEveryCall(m *config.Meter) bool {
+	switch {
+	case m == nil:
+		return false
+	case m.Prices != nil:
+		weighsAPart := func(price config.Price) bool {
+			return slices.ContainsFunc(price.Of, func(part config.PricePart) bool { return !skipsEveryCall(part.Meter) })
+		}
+		return !slices.ContainsFunc(m.Prices, weighsAPart)
+	}
+	return m.Skip && !slices.ContainsFunc(m.Weights, func(w config.Weight) bool { return !w.Skip })
 }
