@@ -260,6 +260,8 @@ func checkAskingForUsage(g *scriptedGateway) {
 		{chats, `{"stream":true,"stream_options":{"a":1}}`, `{"stream":true,"stream_options":{"include_usage":true,"a":1}}`},
 		{chats, `{"stream":true,"stream_options":{"include_usage":false}}`, `{"stream":true,"stream_options":{"include_usage":true}}`},
 		{chats, `{"stream":true,"stream_options":{"include_usage":true}}`, ""},
+		{chats + ";a", `{"stream":1}`, `{"stream_options":{"include_usage":true},"stream":1}`},
+		{"/v1/chat%2Fcompletions", `{"stream":"true","stream_options":{"include_usage":0}}`, `{"stream":"true","stream_options":{"include_usage":true}}`},
 		{chats, `{"stream":false,"tools":{"stream":true}}`, ""},
 		{chats, `not JSON`, ""},
 		{"/v1/messages", `{"stream":true,` + prompt + `}`, ""},

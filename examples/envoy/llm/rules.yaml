@@ -4,8 +4,9 @@ entries:
   user: {jwt_claim: sub}
   tier: {jwt_claim: tier}
 meters:
-  # A request is charged 500 tokens, and settled once the model has said what it used.
-  tokens: {default: 500, settle: {body: usage.total_tokens}}
+  # A request is charged 500 tokens, and settled once the model has said what it used. One that
+  # is cut short before that costs 800, so that hiding its usage does not pay.
+  tokens: {default: 500, settle: {body: usage.total_tokens, otherwise: 800}}
 plans:
   free:
     - {name: at once, max_concurrent: 2, lease: 15m}

@@ -9,7 +9,9 @@ local function with_usage(body, found)
     return body:sub(1, value.first - 1) .. text .. body:sub(value.last + 1)
   end
   local options, include = found[OPTIONS], found[INCLUDE_USAGE]
-  if not found[STREAM] or found[STREAM].word ~= "true" then
+  -- A lenient upstream takes 1 or "true" for true, so only a plain no is one.
+  local stream = found[STREAM]
+  if not stream or stream.word == "false" or stream.word == "null" then
     return nil
   elseif not options then
     return replace(found[REQUEST], '{"stream_options":{"include_usage":true},')
@@ -17,15 +19,21 @@ local function with_usage(body, found)
     return replace(options, '{"include_usage":true}')
   elseif options.is_object and not include then
     return replace(options, options.is_empty and '{"include_usage":true' or '{"include_usage":true,')
-  elseif include and (include.word == "false" or include.word == "null") then
+  elseif include and include.word ~= "true" and (include.word or include.text) then
     return replace(include, "true")
   end
 end
 
+-- The path is read as loosely as an upstream might: decoded, and without a ;parameter.
+local function is_for_completions(handle)
+  local path = header(handle, ":path"):match("^[^?]*")
+  path = path:gsub("%%(%x%x)", function(hex) return string.char(tonumber(hex, 16)) end)
+  return path:gsub(";[^/]*", ""):lower():find("/completions/*$")
+end
+
 -- body and scanner are nil if the request has not been read yet.
 local function ask_for_usage(handle, body, scanner)
-  local path = handle:headers():get(":path") or ""
-  if not ASK_FOR_USAGE or header(handle, ":method") ~= "post" or not path:match("^[^?]*"):find("/completions/?$") then
+  if not ASK_FOR_USAGE or header(handle, ":method") ~= "post" or not is_for_completions(handle) then
     return
   end
   if not body then
