@@ -158,6 +158,23 @@ func TestTheModelExampleOverTwoReplicas(t *testing.T) {
 	})
 }
 
+func TestAReplicaThatIsKilledLosesNoCallOrReceipt(t *testing.T) {
+	t.Parallel()
+	rules := rulesFile(t, "entries: {user: {header: x-user}}\ndescriptors: [{key: user, rate_limit: {max_concurrent: 1}}]")
+	upstream := httptest.NewServer(http.NotFoundHandler())
+	t.Cleanup(upstream.Close)
+	testenv.OnEnvoysFrom(t, testenv.OldestEnvoy, func(t *testing.T) {
+		a, b := serve(t, rules), serve(t, rules)
+		envoy := startGenerated(t, rules, "--service", a.grpc+","+b.grpc, "--upstream", upstream.Listener.Addr().String())
+		// Envoy's health checks take two seconds to notice.
+		b.Kill()
+		for i := range 6 {
+			equal(t, "the status", envoy.get("/", "x-user", "alice").status, http.StatusNotFound)
+			testenv.Eventually(t, "the receipt is back", func() bool { return a.metric("tollgate_calls_total") == float64(2*(i+1)) })
+		}
+	})
+}
+
 func TestAValueThatIsNotUTF8IsLimitedLikeAnyOther(t *testing.T) {
 	t.Parallel()
 	rules := rulesFile(t, "entries: {user: {header: x-user}, key: {query: key}}\ndescriptors:\n"+yearly("user", 1, "name: n", "per: [user, key]"))

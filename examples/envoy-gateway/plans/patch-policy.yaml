@@ -40,6 +40,8 @@ spec:
           ignore_health_on_host_removal: true
           # By default Envoy would ignore their health once most were down.
           common_lb_config: {healthy_panic_threshold: {value: 1}}
+          # By default only three calls at once could move from a replica that has died.
+          circuit_breakers: {thresholds: [{max_retries: 1000000}]}
           # Envoy Gateway signs its rate limit service's certificate.
           transport_socket:
             name: envoy.transport_sockets.tls
@@ -97,7 +99,17 @@ spec:
             enable_x_ratelimit_headers: DRAFT_VERSION_03
             rate_limit_service:
               transport_api_version: V3
-              grpc_service: {envoy_grpc: {cluster_name: tollgate}}
+              grpc_service:
+                envoy_grpc: {cluster_name: tollgate}
+                # A call that reached no replica is sent to another, so that no receipt is lost.
+                retry_policy:
+                  retry_on: "connect-failure,refused-stream"
+                  num_retries: 2
+                  retry_back_off: {base_interval: 0.001s, max_interval: 86400s}
+                  retry_host_predicate:
+                    - name: envoy.retry_host_predicates.previous_hosts
+                      typed_config:
+                        "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
             rate_limits:
               # For the rules at user.
               - actions:

@@ -44,7 +44,17 @@ static_resources:
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
                       rate_limit_service:
                         transport_api_version: V3
-                        grpc_service: {envoy_grpc: {cluster_name: tollgate}}
+                        grpc_service:
+                          envoy_grpc: {cluster_name: tollgate}
+                          # A call that reached no replica is sent to another, so that no receipt is lost.
+                          retry_policy:
+                            retry_on: "connect-failure,refused-stream"
+                            num_retries: 2
+                            retry_back_off: {base_interval: 0.001s, max_interval: 86400s}
+                            retry_host_predicate:
+                              - name: envoy.retry_host_predicates.previous_hosts
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                       rate_limits:
                         # For the rules at consumer.
                         - actions:

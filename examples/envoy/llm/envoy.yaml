@@ -77,7 +77,17 @@ static_resources:
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
                       rate_limit_service:
                         transport_api_version: V3
-                        grpc_service: {envoy_grpc: {cluster_name: tollgate}}
+                        grpc_service:
+                          envoy_grpc: {cluster_name: tollgate}
+                          # A call that reached no replica is sent to another, so that no receipt is lost.
+                          retry_policy:
+                            retry_on: "connect-failure,refused-stream"
+                            num_retries: 2
+                            retry_back_off: {base_interval: 0.001s, max_interval: 86400s}
+                            retry_host_predicate:
+                              - name: envoy.retry_host_predicates.previous_hosts
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                       rate_limits:
                         # For the rules at user.
                         - actions:
@@ -548,7 +558,9 @@ static_resources:
                               return body:sub(1, value.first - 1) .. text .. body:sub(value.last + 1)
                             end
                             local options, include = found[OPTIONS], found[INCLUDE_USAGE]
-                            if not found[STREAM] or found[STREAM].word ~= "true" then
+                            -- A lenient upstream takes 1 or "true" for true, so only a plain no is one.
+                            local stream = found[STREAM]
+                            if not stream or stream.word == "false" or stream.word == "null" then
                               return nil
                             elseif not options then
                               return replace(found[REQUEST], '{"stream_options":{"include_usage":true},')
@@ -556,15 +568,21 @@ static_resources:
                               return replace(options, '{"include_usage":true}')
                             elseif options.is_object and not include then
                               return replace(options, options.is_empty and '{"include_usage":true' or '{"include_usage":true,')
-                            elseif include and (include.word == "false" or include.word == "null") then
+                            elseif include and include.word ~= "true" and (include.word or include.text) then
                               return replace(include, "true")
                             end
                           end
 
+                          -- The path is read as loosely as an upstream might: decoded, and without a ;parameter.
+                          local function is_for_completions(handle)
+                            local path = header(handle, ":path"):match("^[^?]*")
+                            path = path:gsub("%%(%x%x)", function(hex) return string.char(tonumber(hex, 16)) end)
+                            return path:gsub(";[^/]*", ""):lower():find("/completions/*$")
+                          end
+
                           -- body and scanner are nil if the request has not been read yet.
                           local function ask_for_usage(handle, body, scanner)
-                            local path = handle:headers():get(":path") or ""
-                            if not ASK_FOR_USAGE or header(handle, ":method") ~= "post" or not path:match("^[^?]*"):find("/completions/?$") then
+                            if not ASK_FOR_USAGE or header(handle, ":method") ~= "post" or not is_for_completions(handle) then
                               return
                             end
                             if not body then

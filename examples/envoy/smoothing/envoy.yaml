@@ -44,7 +44,17 @@ static_resources:
                       enable_x_ratelimit_headers: DRAFT_VERSION_03
                       rate_limit_service:
                         transport_api_version: V3
-                        grpc_service: {envoy_grpc: {cluster_name: tollgate}}
+                        grpc_service:
+                          envoy_grpc: {cluster_name: tollgate}
+                          # A call that reached no replica is sent to another, so that no receipt is lost.
+                          retry_policy:
+                            retry_on: "connect-failure,refused-stream"
+                            num_retries: 2
+                            retry_back_off: {base_interval: 0.001s, max_interval: 86400s}
+                            retry_host_predicate:
+                              - name: envoy.retry_host_predicates.previous_hosts
+                                typed_config:
+                                  "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
                       rate_limits:
                         # For the rules at user.
                         - actions:
@@ -104,7 +114,11 @@ static_resources:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: {http2_protocol_options: {}}
       # At the default of 1,024, one caller's held calls would fail everyone's.
-      circuit_breakers: {thresholds: [{max_requests: 1000000, max_pending_requests: 1000000}]}
+      circuit_breakers:
+        thresholds:
+          - max_requests: 1000000
+            max_pending_requests: 1000000
+            max_retries: 1000000
     - name: upstream
       load_assignment:
         cluster_name: upstream

@@ -73,6 +73,15 @@ spec:
                 envoy_grpc:
                   cluster_name: "outbound|8081||tollgate.default.svc.cluster.local"
                   authority: tollgate.default.svc.cluster.local
+                # A call that reached no replica is sent to another, so that no receipt is lost.
+                retry_policy:
+                  retry_on: "connect-failure,refused-stream"
+                  num_retries: 2
+                  retry_back_off: {base_interval: 0.001s, max_interval: 86400s}
+                  retry_host_predicate:
+                    - name: envoy.retry_host_predicates.previous_hosts
+                      typed_config:
+                        "@type": type.googleapis.com/envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate
             rate_limits:
               # For the rules at user.
               - actions:

@@ -110,5 +110,12 @@ func (p *Proxy) serviceCluster() (Map, error) {
 				Why("By default Envoy would ignore their health once most were down."),
 		)
 	}
+	if mayHaveReplicas && p.Service.Get("circuit_breakers") == nil {
+		cluster = append(cluster, Set("circuit_breakers", Map{Set("thresholds", List{Map{mostRetries()}})}).
+			Why("By default only three calls at once could move from a replica that has died."))
+	}
 	return append(cluster, p.Service...), nil
 }
+
+// mostRetries is the circuit breaker's threshold that lets every call in flight be retried.
+func mostRetries() Field { return Set("max_retries", Int(mostCalls)) }

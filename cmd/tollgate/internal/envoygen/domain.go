@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/config"
 )
@@ -59,7 +60,26 @@ func (b *builder) serviceReference() Map {
 	if b.Options.Authority != "" {
 		cluster = append(cluster, Set("authority", Text(b.Options.Authority)))
 	}
-	return Map{Set("transport_api_version", Text("V3")), Set("grpc_service", Map{Set("envoy_grpc", cluster)})}
+	retry := Set("retry_policy", retryPolicy()).Why("A call that reached no replica is sent to another, so that no receipt is lost.")
+	return Map{Set("transport_api_version", Text("V3")), Set("grpc_service", Map{Set("envoy_grpc", cluster), retry})}
+}
+
+// retryPolicy repeats only the calls that certainly were not decided, since a second decision
+// would charge the request again.
+func retryPolicy() Map {
+	const retries = 2
+	otherHosts := Map{
+		Set("name", Text("envoy.retry_host_predicates.previous_hosts")),
+		Set("typed_config", Typed("envoy.extensions.retry.host.previous_hosts.v3.PreviousHostsPredicate")),
+	}
+	// Envoy also takes the longest interval for the timeout of each try, which must cut no delay short.
+	backOff := Map{Set("base_interval", Duration(time.Millisecond)), Set("max_interval", Duration(24*time.Hour))}
+	return Map{
+		Set("retry_on", Text("connect-failure,refused-stream")),
+		Set("num_retries", Int(retries)),
+		Set("retry_back_off", backOff),
+		Set("retry_host_predicate", List{otherHosts}),
+	}
 }
 
 // entryActions holds the action that sends each key.

@@ -33,7 +33,7 @@ func (b *builder) addSettings(calls []*call) {
 	}
 	if wait > 0 {
 		b.MaxCalls = mostCalls
-		thresholds := Map{Set("max_requests", Int(mostCalls)), Set("max_pending_requests", Int(mostCalls))}
+		thresholds := Map{Set("max_requests", Int(mostCalls)), Set("max_pending_requests", Int(mostCalls)), mostRetries()}
 		b.Service = append(b.Service, Set("circuit_breakers", Map{Set("thresholds", List{thresholds})}).
 			Why("At the default of 1,024, one caller's held calls would fail everyone's."))
 	}
