@@ -131,8 +131,8 @@ func (b *Bill) addLifted(item int, limit *Limit, holder Holder) {
 		return
 	}
 
-	// Only a line has its calls weighed and settled, and the history must go on counting
-	// the meter. So they go to a bucket of their own, which is too large to fill.
+	// The meter must go on learning from the calls, and earlier releases bill only what a bucket
+	// is charged. So they go to a bucket of their own, which is too large to fill.
 	source.Meter = limit.Meter
 	source.Unit = limit.Unit
 	source.Multiplier = limit.Multiplier

@@ -80,6 +80,10 @@ func TestGeneratedConfigsFitTheirRules(t *testing.T) {
 		}
 		return path
 	}
+	jwtFlags := map[string][]string{
+		"envoy":         {"--jwks", "keys.json", "--jwt-issuer", "issuer", "--jwt-audience", "api"},
+		"envoy-gateway": {"--jwt-payload", "provider"},
+	}
 	for _, rules := range append(exampleFiles(t, "rules.yaml"), write("rules", rulesOfEveryKind)) {
 		text, err := os.ReadFile(rules)
 		if err != nil {
@@ -90,6 +94,9 @@ func TestGeneratedConfigsFitTheirRules(t *testing.T) {
 		}
 		for _, target := range []string{"envoy", "filters", "istio", "envoy-gateway"} {
 			args := []string{"envoy", "--rules", rules, "--for", target}
+			if strings.Contains(string(text), "jwt_claim") {
+				args = append(args, jwtFlags[target]...)
+			}
 			var generated, complaints strings.Builder
 			root := newRoot()
 			root.SetArgs(args)

@@ -223,7 +223,7 @@ func TestAFileThatProvesNothingIsAnError(t *testing.T) {
 		{steps(sound + sound), `also has the id "x"`},
 		{steps(sound + "{done: y}"), `unknown step id "y"`},
 		{steps(sound + "{done: x, used: {token: 1}}"), `did you mean "tokens"?`},
-		{steps(sound + "{done: x, used: {tokens: 1.5}}"), "a whole number"},
+		{steps(sound + "{done: x, used: {tokens: -1}}"), "must not be negative"},
 		{steps(sound + "{done: x, hits: 5}"), "settle a meter with used"},
 		{steps(sound + "{consumers: {a: {plan: gold}}}"), `unknown plan "gold"`},
 		{steps(sound + "{consumers: {a: pro}}"), "must be a map"},

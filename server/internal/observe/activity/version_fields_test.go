@@ -16,7 +16,6 @@ import (
 var leftOutOfVersion = map[string]string{
 	"Rules.Warnings":  "they follow from the rest, and name lines of the files",
 	"Limit.CycleDay":  "it comes from a consumer's record, and no rule sets it",
-	"Limit.CycleDay":  "no rule sets it",
 	"Regex.Regexp":    "it is compiled from Source",
 	"Formula.program": "it is compiled from Source",
 }

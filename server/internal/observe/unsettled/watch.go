@@ -166,7 +166,7 @@ func (w *Watch) judge(name Meter, m *watchedMeter) {
 	}
 	due, isKnown := w.Marks.AddToTally(tally, "due", newlyDue, dueSpan)
 	if isKnown && due >= leastToJudge && 2*settled < due {
-		w.warn(name, m, "they do not come back with an amount; try tollgate check --envoy", due, settled)
+		w.warn(name, m, "they do not come back, or come with no amount; try tollgate check --envoy", due, settled)
 	}
 }
 
