@@ -206,12 +206,19 @@ func (b *Bill) withoutCycles(named map[string]bool) map[string]bool {
 	}
 }
 
+// isOfAnyPlan reports whether a line is one of those that a reset takes from every plan. It may not
+// be of the consumer's own, so the limits that it would replace must still be reset.
+func (b *Bill) isOfAnyPlan(line *Line) bool {
+	item := &b.Items[line.Item]
+	return line.Holder == Member && item.Consumer.EveryPlan && b.LacksPlanEntry(item)
+}
+
 // namesReplacedBy returns the names that the chosen limits of the call replace, or nil.
 func (b *Bill) namesReplacedBy(chosen func(*Limit) bool) (names map[string]bool) {
 	for i := range b.Lines {
 		limit := b.Lines[i].Limit
 		// A trial must not lift a limit that is enforced.
-		if len(limit.Replaces) == 0 || b.Lines[i].trial || !chosen(limit) {
+		if len(limit.Replaces) == 0 || b.Lines[i].trial || b.isOfAnyPlan(&b.Lines[i]) || !chosen(limit) {
 			continue
 		}
 		for _, name := range limit.Replaces {
