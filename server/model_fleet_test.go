@@ -107,7 +107,7 @@ func (f *fleet) SetRecord(replica int, r model.Record) {
 	if r.IsGroup {
 		key.Kind = policy.Group
 	}
-	f.records[key] = &policy.Record{Plan: r.Plan, Group: r.Group, Overrides: map[string]config.Amount{}}
+	f.records[key] = &policy.Record{Plan: r.Plan, Group: r.Group, CycleDay: r.CycleDay, Overrides: map[string]config.Amount{}}
 	for name, amount := range r.Overrides {
 		f.records[key].Overrides[name] = config.Amount(amount * float64(config.One))
 	}
@@ -195,6 +195,9 @@ func (f *fleet) inspect(replica int, call model.Call, reset decision.Choice) mod
 	defer d.Release()
 	testenv.Must(f.t, decider.Match(d))
 	d.KeepSkipped = true
+	for i := range d.Items {
+		d.Items[i].Consumer.EveryPlan = reset != nil
+	}
 	if err := decider.Inspect(f.t.Context(), d, reset); err != nil {
 		return model.Answer{Err: err}
 	}
@@ -204,7 +207,10 @@ func (f *fleet) inspect(replica int, call model.Call, reset decision.Choice) mod
 func (f *fleet) decisionFor(call model.Call) *decision.Decision {
 	request := &rlsv3.RateLimitRequest{Domain: model.Domain}
 	for _, d := range call.Descriptors {
-		descriptor := &commonv3.RateLimitDescriptor{HitsAddend: wrapperspb.UInt64(uint64(d.Hits)), IsNegativeHits: d.Refund}
+		descriptor := &commonv3.RateLimitDescriptor{IsNegativeHits: d.Refund}
+		if !d.OmitsHits {
+			descriptor.HitsAddend = wrapperspb.UInt64(uint64(d.Hits))
+		}
 		for _, entry := range d.Entries {
 			descriptor.Entries = append(descriptor.Entries, &commonv3.RateLimitDescriptor_Entry{Key: entry.Key, Value: entry.Value})
 		}

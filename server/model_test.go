@@ -55,7 +55,7 @@ func playSeeds(t *testing.T, usualSeeds uint64, generate func(uint64) model.Scen
 		if failures[fault.Kind] <= *shrunk {
 			reports = append(reports, fmt.Sprintf("-seed %d: %v\n\n", seed, model.Shrink(scenario, fault, play)))
 		} else {
-			reports = append(reports, fmt.Sprintf("-seed %d: %s", seed, fault.Kind))
+			reports = append(reports, fmt.Sprintf("-seed %d: %s: %s", seed, fault.Kind, fault.Detail))
 		}
 	}
 	// A bubble would end the test if it had already failed.

@@ -94,6 +94,12 @@ func (c *checker) checkCalendarWait(l *line) *Fault {
 	if !l.hasCalendar() || !isSpent || l.guard != nil || l.said.Remembered || l.asks() > l.burst {
 		return nil
 	}
+	if tally, ok := l.buckets[0].tally.(*cycles); ok {
+		if l.besideLive {
+			return nil // the wait may be that of the live limit's month
+		}
+		return c.checkCycleWait(l, tally)
+	}
 	_, end, _ := l.calendarWindow(l.said.At)
 	left := end.Sub(l.said.At)
 	least := left
@@ -102,7 +108,7 @@ func (c *checker) checkCalendarWait(l *line) *Fault {
 		least = end.Sub(c.answered)
 	}
 	if l.said.Wait < least-holdSlack || l.said.Wait > left+holdSlack {
-		return faultf("a calendar's window ends at the wrong time", "%v says to wait %v, and has %v to go", l, l.said.Wait, left)
+		return faultf(wrongWindowEnd, "%v says to wait %v, and has %v to go", l, l.said.Wait, left)
 	}
 	return nil
 }

@@ -15,6 +15,8 @@ const denialMemory = 150 * time.Millisecond
 type checker struct {
 	*ledger
 	exchange
+	// applied has a line for each limit that applies, even if a ban answered for it.
+	applied []*line
 	// all has a line for each limit that answered.
 	all []*line
 	// lines are those of them whose buckets the call may have charged to a rate. That
@@ -33,11 +35,12 @@ func (g *ledger) call(number int, x exchange) *Fault {
 	if fault != nil {
 		return fault
 	}
+	c.keepReceipt(number, c.book())
 	if x.abandoned() {
 		defer c.undo(number)
 	}
 	// All four run, in this order, and the first fault is the one that is returned.
-	fault = cmp.Or(c.offerToGuards(), c.checkPlaces(number), checkNewBans([]*checker{c}))
+	fault = cmp.Or(c.offerToGuards(), c.checkPlaces(number), checkNewBans([]*checker{c}), c.checkIssued(number))
 	if fault != nil {
 		return fault
 	}
@@ -58,6 +61,7 @@ func (g *ledger) call(number int, x exchange) *Fault {
 // beginCheck pairs a call's lines with its answer, and checks all that does not depend on what the buckets hold.
 func (g *ledger) beginCheck(x exchange) (*checker, *Fault) {
 	c := &checker{ledger: g, exchange: x, lines: g.linesOf(x.Call, false)}
+	c.applied = slices.Clone(c.lines)
 	check := c.checkAnswer
 	if x.Err != nil {
 		check = c.checkFailure
@@ -180,9 +184,9 @@ func (c *checker) checkRemembered() *Fault {
 }
 
 // checkAndCount checks each line against its buckets and counts its charge. It goes through
-// the lines in order, since two may share a bucket. An admitted call's receipt is kept under its number.
+// the lines in order, since two may share a bucket. What an admitted call paid goes in its receipt.
 func (c *checker) checkAndCount(number int) *Fault {
-	r := &receipt{exchange: c.exchange, settledAt: map[string]time.Time{}}
+	var payments []payment
 	tried := map[*bucket]float64{}
 	for _, l := range c.lines {
 		var paid payment
@@ -196,13 +200,15 @@ func (c *checker) checkAndCount(number int) *Fault {
 		if fault != nil {
 			return fault
 		}
-		r.add(l, paid)
+		if l.meter != "" {
+			paid.line = l
+			payments = append(payments, paid)
+		}
 	}
-	if !c.admitted || number == 0 {
-		return nil
+	if r := c.receipts[number]; r != nil && c.admitted {
+		r.payments = payments
 	}
-	c.receipts[number] = r
-	return r.checkIssued()
+	return nil
 }
 
 // checkAndCountLine returns what a line paid.

@@ -142,7 +142,7 @@ func (c *checker) countLoosely(by time.Time) *Fault {
 		}
 		weight := l.said.Weight
 		if c.Err != nil {
-			weight = c.weightOf(l).most // a failed call has not said what it weighed
+			weight = c.weightOf(l.meter).most // a failed call has not said what it weighed
 		}
 		units := l.units(weight)
 		l.allowForCopy(by)

@@ -18,6 +18,7 @@ func (g *ledger) crowd(crowd []exchange) *Fault {
 		if fault := c.offerToGuards(); fault != nil {
 			return fault
 		}
+		c.book()
 		calls = append(calls, c)
 	}
 	if fault := checkPlacesOfCrowd(calls); fault != nil {

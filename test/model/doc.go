@@ -72,10 +72,18 @@
 // twice, the second time with everything that is in shadow removed. Every call must get the
 // same code after the same wait (trial.go). TestModelWithoutShadow runs it.
 //
+// E. A bill equals what was served:
+//
+//	book                bills.go      what each call is billed, to which plan, group and cycle
+//	outcomes, isRepeat  outcomes.go   what a receipt that comes back makes of that, and only once
+//	checkReport         report.go     the usage report has those sums, to the millionth
+//	report              report.go     a reported amount always lands
+//
 // The rest:
 //
 //	checkBansInForce    bans.go       a ban is enforced, on every replica
 //	checkCalendarWait   calendar.go   a day or a month ends at midnight in its zone
+//	checkCycleWait      cycles.go     a plan's month ends on its cycle day
 //
 // Resets and lifted bans (resets.go), and hang-ups and deploys (hangups.go), have no checks of
 // their own. They change what the ledger expects, and the checks above then hold later calls to that.
@@ -87,6 +95,7 @@
 //   - A kind of step: an event type in scenario.go, its play method in player.go, a case in
 //     trial.go, and a draw in generate_steps.go. It must do nothing where it makes no sense,
 //     since shrinking takes away the steps before it.
+//   - A key of a meter: meters.go. What a call is billed: bills.go.
 //   - Which limits apply, or to which bucket: lines.go.
 //   - A way of counting: a tally, beside window.go and level.go, and a case in newTally.
 //   - A check: a method of checker in the file of its topic. Call it from beginCheck if it

@@ -7,9 +7,11 @@ const (
 	overAdmitted      = "A: a limit admits too much"
 	noReceipt         = "B: a call has no receipt"
 	settlementRefused = "B: a settlement is refused"
+	tooShort          = "B: a short receipt is too short"
 	wronglyDenied     = "D: a limit denies a call that fits"
 	wronglyBanned     = "D: a bucket is banned for nothing"
 	wronglyTripped    = "D: a guard trips without a rise"
+	wrongWindowEnd    = "a calendar's window ends at the wrong time"
 	tooManyInFlight   = "too many calls are in flight"
 )
 

@@ -26,10 +26,16 @@ type Fleet interface {
 	SetOutage(on bool)
 	// WipeRedis loses everything but the records.
 	WipeRedis()
+	// Report has every replica write the usage that it holds, and then reads the usage report from
+	// one. It is of the cycles that end on a date, or of the whole scenario if that is "".
+	Report(replica int, cyclesEnding string) []Row
 }
 
 // Domain is that of every rule and call.
 const Domain = "d"
+
+// Consumers are the ids of all that calls name.
+var Consumers = []string{"d", "e"}
 
 // A Call is a RateLimitRequest.
 type Call struct {
@@ -42,10 +48,12 @@ type Call struct {
 
 // A Descriptor is one of a call's descriptors. With no hits it is a probe, which only asks.
 type Descriptor struct {
-	Entries  []Entry
-	Hits     int
-	Refund   bool // it gives its hits back
-	Override Override
+	Entries []Entry
+	Hits    int
+	// OmitsHits is set if it has no hits_addend of its own, and so the one hit of the call.
+	OmitsHits bool
+	Refund    bool // it gives its hits back
+	Override  Override
 }
 
 // An Entry is a key and its value.
@@ -61,6 +69,14 @@ type Record struct {
 	Plan      string
 	Group     string             // the group that a consumer is in, if any
 	Overrides map[string]float64 // amounts, by the name of the plan's limit
+	CycleDay  int                // the day on which its months begin, if any
+}
+
+// A Row is what a report says that a consumer used, under one plan and in one group.
+type Row struct {
+	Consumer, Plan, Group string
+	// Figures are by their columns' names, such as allowed and units.tokens.
+	Figures map[string]float64
 }
 
 // An Answer is a response, and what each limit said on the way to it.

@@ -13,7 +13,12 @@ const shortestEstimated = 5 * time.Second
 
 // writeRules draws a node for each key and any plans, and then scatters limits over them.
 func (g *generator) writeRules() {
-	g.rules.learns = g.has("learn")
+	g.rules.meters = g.meters()
+	g.rules.history = g.has("plans") && !g.forTrial && !g.oneIn(5)
+	g.rules.fromTier = g.has("plans") && g.has("from")
+	if g.rules.history && !g.oneIn(4) {
+		g.features["meters"] = true // most of what can go wrong with a bill needs one
+	}
 	for _, key := range g.keys {
 		g.rules.lists = append(g.rules.lists, g.node(key))
 	}
@@ -26,6 +31,12 @@ func (g *generator) writeRules() {
 		to := pick(g, g.rules.lists...)
 		g.rules = g.rules.edited(g.addition(to))
 	}
+	if g.hasCycles() {
+		g.addMonths()
+	}
+	if g.hasReports() {
+		g.rules.lists = append(g.rules.lists, list{name: reportsKey, cost: 1})
+	}
 	// This node comes last, where reload leaves it alone.
 	postPaid := limit{
 		name:   "sent",
@@ -36,12 +47,50 @@ func (g *generator) writeRules() {
 	g.rules.lists = append(g.rules.lists, list{name: postPaidKey, cost: 1, limits: []limit{postPaid}})
 }
 
+func (g *generator) meters() meters {
+	m := meters{tokensSettle: g.has("settle")}
+	m.cashSettles = m.tokensSettle && g.oneIn(2)
+	if m.tokensSettle {
+		m.otherwise = pick[float64](g, 0, 1, 8)
+	}
+	if g.has("prices") {
+		m.prices = g.prices()
+	} else {
+		m.learns = !g.oneIn(3)
+	}
+	return m
+}
+
+// prices have more than six places for one unit, so that any rounding of a call shows in a bill.
+func (g *generator) prices() prices {
+	return prices{tokens: pick(g, 4.2, 250000.15, 500000.15, 1500000.35), cash: pick(g, 0.6, 1000000.7)}
+}
+
+func (g *generator) hasReports() bool {
+	return !g.forTrial && g.has("plans") && g.has("meters") && g.has("reports")
+}
+
+func (g *generator) hasCycles() bool { return g.has("plans") && !g.setup.Start.IsZero() }
+
+// addMonths gives each plan a calendar month, in one bucket. Too few would have one by chance.
+func (g *generator) addMonths() {
+	l := g.limit()
+	if l.countsPlaces() {
+		return
+	}
+	for _, plan := range planNames {
+		amount := g.amount()
+		l.terms = terms{algorithm: fixedWindow, period: month, amount: amount, burst: amount}
+		g.rules = g.rules.edited(edit{list: plan, limit: l})
+	}
+}
+
 // node returns a node that has no limits yet.
 func (g *generator) node(key string) list {
 	node := list{
 		name:   key,
 		cost:   1,
-		shadow: key == newRouteKey || g.uses("shadow_mode", 6),
+		shadow: (key == newRouteKey && (g.forTrial || g.oneIn(2))) || g.uses("shadow_mode", 6),
 		quota:  g.uses("quota_mode", 3),
 	}
 	if g.uses("cost", 3) {
@@ -121,6 +170,9 @@ func (g *generator) limit() limit {
 	l := limit{name: limitName(g.limitCount), terms: g.terms(), action: deny}
 	if g.has("meters") && !g.oneIn(3) {
 		l.meter = pick(g, tokens, tokens, tokens, cash)
+		if g.rules.arePriced() && g.oneIn(2) {
+			l.meter = usd
+		}
 	}
 	if g.uses("max_weight", 5) {
 		l.maxWeight = pick[float64](g, 2, 4, 6)
@@ -148,7 +200,8 @@ func (g *generator) limit() limit {
 	if canBan && g.uses("bans", 2) {
 		l.ban = g.ban
 	}
-	if g.uses("max_acceleration", 3) {
+	// A guard counts in millionths, and nothing says how it rounds a price.
+	if l.meter != usd && g.uses("max_acceleration", 3) {
 		l.rise = pick[float64](g, 1, 2, 4, 10)
 	}
 	l.always = l.action != delay && g.uses("always", 3)
@@ -189,6 +242,9 @@ func (g *generator) asTwinOf(twin, l limit) limit {
 	if l.meter == "" {
 		l.growth = 0
 	}
+	if l.meter == usd {
+		l.rise = 0
+	}
 	if twin.countsPlaces() {
 		return g.countingPlaces(l)
 	}
@@ -197,7 +253,12 @@ func (g *generator) asTwinOf(twin, l limit) limit {
 
 // reload mostly changes a limit that is there, and otherwise adds one.
 func (g *generator) reload() event {
-	editable := g.rules.lists[:len(g.rules.lists)-1] // all but postPaidKey's
+	if g.rules.arePriced() && g.oneIn(3) {
+		e := edit{prices: g.prices()}
+		g.rules = g.rules.edited(e)
+		return reloadEvent{e}
+	}
+	editable := filter(g.rules.lists, func(l list) bool { return l.name != postPaidKey && l.name != reportsKey })
 	l := pick(g, editable...)
 	e := g.addition(l)
 	if len(l.limits) > 0 && !g.oneIn(4) {

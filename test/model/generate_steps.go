@@ -10,7 +10,7 @@ import (
 // groupSteps put both consumers in one group, so that they share its buckets from the start.
 func (g *generator) groupSteps() []step {
 	steps := []step{{event: g.groupRecord()}}
-	for _, id := range []string{"d", "e"} {
+	for _, id := range Consumers {
 		steps = append(steps, step{event: recordEvent{Record{ID: id, Group: groupID}}})
 	}
 	return steps
@@ -34,12 +34,25 @@ func (g *generator) settlementAcrossReset() (steps []step) {
 		first,
 		resetEvent{call: first.call},
 		g.remember(first.call),
-		settleEvent{number: first.number, meter: tokens, total: pick(g, 0, 0, 1, 9)},
+		settling(first.number, pick[float64](g, 0, 0, 1, 9)),
 		lookEvent{call: first.call},
 	} {
 		steps = append(steps, g.step(g.wait(), e))
 	}
 	return steps
+}
+
+// closingSteps end a scenario that has history by reading its report. A few first wait until the store has
+// forgotten the settlements, and send some again. That is rare, since a minute of a fleet's time is slow to play.
+func (g *generator) closingSteps() []step {
+	steps := []step{{event: outageEvent{on: false}}}
+	if g.settlements != nil && g.oneIn(6) {
+		steps = append(steps, g.step(repeatMemory+time.Second, pick[event](g, restartEvent{}, liftEvent{})))
+		for range 20 {
+			steps = append(steps, g.step(0, pick(g, g.settlements...)))
+		}
+	}
+	return append(steps, g.step(0, invoiceEvent{byCycle: g.hasCycles() && g.oneIn(2)}))
 }
 
 // remember gives a call the next number, by which later events can refer to it.
@@ -61,7 +74,7 @@ func (g *generator) trend() (steps []step) {
 		wait := growthWindow
 		for range pick(g, 1, 3, 12, 12) {
 			e := g.remember(call)
-			settlement := settleEvent{number: e.number, meter: tokens, total: pick(g, weights...)}
+			settlement := settling(e.number, float64(pick(g, weights...)))
 			steps = append(steps, g.step(wait, e), g.step(0, settlement))
 			wait = 0
 		}
@@ -95,9 +108,9 @@ func (g *generator) event() event {
 	case g.setup.Redis && g.uses("wipes", 100):
 		return wipeEvent{}
 	case g.outage && g.uses("max_concurrent", 3):
-		return freeEvent{number: g.lastBeforeOutage - g.IntN(10)}
+		return freeing(g.lastBeforeOutage - g.IntN(10))
 	case anyCalls && g.uses("max_concurrent", 5):
-		return freeEvent{number: g.recentCall().number}
+		return freeing(g.recentCall().number)
 	case anyCalls && g.uses("meters", 3):
 		return g.settlement()
 	case anyCalls && g.oneIn(10):
@@ -106,6 +119,8 @@ func (g *generator) event() event {
 		return resetEvent{call: g.recentCall().call}
 	case g.has("bans") && g.uses("lifts", 15):
 		return liftEvent{}
+	case g.hasReports() && g.oneIn(8):
+		return g.report()
 	case g.uses("refunds", 12):
 		return callEvent{call: g.refund()}
 	case g.uses("crowds", 30), g.outage && g.oneIn(8):
@@ -136,7 +151,15 @@ func (g *generator) recentCall() callEvent {
 }
 
 func (g *generator) groupRecord() event {
-	return recordEvent{Record{IsGroup: true, ID: groupID, Plan: pick(g, planNames...)}}
+	return recordEvent{Record{IsGroup: true, ID: groupID, Plan: pick(g, planNames...), CycleDay: g.cycleDay()}}
+}
+
+// cycleDay is mostly one that begins at some of the calendarMoments.
+func (g *generator) cycleDay() int {
+	if !g.hasCycles() {
+		return 0
+	}
+	return pick(g, 0, 0, 1, 15, 28, 29, 31)
 }
 
 func (g *generator) record() event {
@@ -144,14 +167,17 @@ func (g *generator) record() event {
 		return g.groupRecord()
 	}
 	r := Record{
-		ID:    pick(g, valuesOf[consumerKey]...),
-		Plan:  pick(g, planNames...),
-		Group: pick(g, "", groupID, groupID),
+		ID:       pick(g, valuesOf[consumerKey]...),
+		Plan:     pick(g, planNames...),
+		Group:    pick(g, "", groupID, groupID),
+		CycleDay: g.cycleDay(),
 	}
 	limits := g.rules.list(r.Plan).limits
 	if len(limits) > 0 && g.oneIn(3) {
 		l := pick(g, limits...)
 		r.Overrides = map[string]float64{l.name: g.amountFor(l)}
+	} else if g.rules.fromTier && g.oneIn(2) {
+		r.Plan = ""
 	}
 	return recordEvent{r}
 }
@@ -159,7 +185,7 @@ func (g *generator) record() event {
 // descriptor has one entry, as every descriptor does that is not a receipt.
 func (g *generator) descriptor(key string) Descriptor {
 	entry := Entry{Key: key, Value: pick(g, valuesOf[key]...)}
-	return Descriptor{Entries: []Entry{entry}, Hits: 1}
+	return Descriptor{Entries: []Entry{entry}, Hits: 1, OmitsHits: !g.oneIn(3)}
 }
 
 // plainCall has up to three descriptors with different keys, and one hit on each.
@@ -170,7 +196,26 @@ func (g *generator) plainCall() Call {
 	for _, i := range order[:count] {
 		c.Descriptors = append(c.Descriptors, g.descriptor(g.keys[i]))
 	}
+	return g.withTier(c)
+}
+
+func (g *generator) withTier(c Call) Call {
+	if g.rules.fromTier && g.oneIn(2) {
+		c.Descriptors = append(c.Descriptors, g.descriptor(tierKey))
+	}
 	return c
+}
+
+// report is a probe of the rule with reports, or a charge to it.
+func (g *generator) report() event {
+	d := g.descriptor(reportsKey)
+	d.Hits = pick(g, 0, 0, 1, 3, 29)
+	d.OmitsHits = false
+	c := g.withTier(Call{Descriptors: []Descriptor{d}, Timeout: time.Second})
+	if d.Hits == 0 {
+		return callEvent{call: c}
+	}
+	return reportedEvent{call: c}
 }
 
 // call is a plainCall with whatever else the scenario's features let a caller send.
@@ -190,7 +235,8 @@ func (g *generator) call() Call {
 		if g.uses("probes", 6) {
 			d.Hits = 0
 		}
-		if g.uses("overrides", 5) {
+		d.OmitsHits = d.OmitsHits && d.Hits == 1
+		if d.Entries[0].Key != tierKey && g.uses("overrides", 5) {
 			d.Override = g.override(d.Entries[0].Key)
 		}
 	}
@@ -229,18 +275,37 @@ func (g *generator) crowd() event {
 }
 
 func (g *generator) settlement() event {
-	e := settleEvent{
-		number: g.recentCall().number,
-		meter:  pick(g, tokens, tokens, tokens, cash),
-		total:  pick(g, 0, 0, 1, 1, 2, 3, 5, 9, 25),
-		short:  g.oneIn(3),
-		frees:  g.oneIn(2),
+	e := settleEvent{number: g.recentCall().number, short: g.oneIn(4), frees: g.oneIn(2)}
+	meters := pick(g, []string{tokens}, []string{tokens}, []string{cash}, parts)
+	if e.short {
+		meters = meters[:1]
 	}
-	if g.uses("debts", 10) {
-		e.total = pick(g, 150, 2000) // many buckets' worth
+	for _, meter := range meters {
+		e.amounts = append(e.amounts, g.amountOf(meter, e.short))
 	}
 	if g.oneIn(5) {
 		e.postPaid = pick(g, 1, 4, 15)
 	}
+	g.settlements = append(g.settlements, e)
 	return e
+}
+
+// amountOf returns what a settling call says of a meter.
+func (g *generator) amountOf(meter string, short bool) amount {
+	a := amount{meter: meter, total: pick[float64](g, 0, 0, 1, 1, 2, 3, 5, 9, 25)}
+	if g.uses("debts", 10) {
+		a.total = pick[float64](g, 150, 2000) // many buckets' worth
+	}
+	switch {
+	case short || g.oneIn(3):
+		a.form = asHits
+	case g.rules.hasSettle(meter) && g.oneIn(4):
+		a.form = asAtLeast
+	case g.rules.hasSettle(meter) && g.oneIn(4):
+		a = amount{meter: meter, form: asNull}
+	default:
+		a.form = pick(g, asText, asTwoTexts)
+		a.total += pick(g, 0, 0, 0.25)
+	}
+	return a
 }

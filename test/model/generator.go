@@ -28,6 +28,8 @@ var (
 		consumerKey: {"d", "d", "e"},
 		newRouteKey: {"d", "d", "e"},
 		postPaidKey: {"a"},
+		reportsKey:  {"d", "d", "e"},
+		tierKey:     {"pro", "pro", "team", "unknown"},
 	}
 )
 
@@ -50,9 +52,10 @@ type generator struct {
 	// ban is the same for all limits that have one, since an edit can hand a bucket from one twin to another.
 	ban banPolicy
 
-	limitCount int // of those drawn so far, which names the next
-	calls      []callEvent
-	outage     bool
+	limitCount  int // of those drawn so far, which names the next
+	calls       []callEvent
+	settlements []settleEvent
+	outage      bool
 	// lastBeforeOutage is the number of the last call before Redis went away. Redis may
 	// still hold the places of that call and those just before it.
 	lastBeforeOutage int
@@ -66,8 +69,7 @@ func Generate(seed uint64) Scenario { return newGenerator(seed).scenario() }
 func GenerateTrial(seed uint64) Scenario {
 	g := newGenerator(seed)
 	g.forTrial = true
-	g.keys = append(slices.Clone(nodeKeys), newRouteKey)
-	for _, feature := range []string{"shadow limits", "shadow_mode", "per", "twins", "replaces"} {
+	for _, feature := range []string{"shadow limits", "shadow_mode", "per", "twins", "replaces", "new route"} {
 		g.features[feature] = true
 	}
 	return g.scenario()
@@ -78,6 +80,9 @@ func newGenerator(seed uint64) *generator {
 }
 
 func (g *generator) scenario() Scenario {
+	if g.has("new route") {
+		g.keys = append(slices.Clone(nodeKeys), newRouteKey)
+	}
 	g.chooseSetup()
 	g.writeRules()
 	s := Scenario{Setup: g.setup, rules: g.rules.clone()}
@@ -86,6 +91,9 @@ func (g *generator) scenario() Scenario {
 	}
 	for len(s.steps) < stepsInScenario {
 		s.steps = append(s.steps, g.steps()...)
+	}
+	if g.rules.history {
+		s.steps = append(s.steps, g.closingSteps()...)
 	}
 	return s
 }

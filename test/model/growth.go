@@ -24,31 +24,21 @@ type sample struct {
 	weight span
 }
 
-// noteTrends adds a settlement to each bucket that it may have corrected.
-func (g *ledger) noteTrends(e settleEvent, x exchange) {
-	if e.total == 0 {
+// noteTrends adds a settlement to each bucket of some lines that it may have corrected.
+func noteTrends(lines []*line, o outcome, at time.Time) {
+	if o.totalFor(1) == 0 {
 		return // it refunds, and teaches nothing
 	}
-	r := g.receipts[e.number]
-	var lines []*line
-	for _, p := range r.paymentsOn(e.meter) {
-		lines = append(lines, p.line)
-	}
-	weight := exactly(float64(e.total))
-	if e.short {
-		// A weight alone goes to the buckets that the descriptors name now.
-		lines = append(lines, g.linesOf(Call{Descriptors: x.Descriptors}, true)...)
-	} else {
-		for _, l := range lines {
-			weight = weight.including(float64(e.total) / float64(max(l.hits, 1)))
-		}
+	weight := exactly(o.totalFor(1))
+	for _, l := range lines {
+		weight = weight.including(o.totalFor(l.hits) / float64(max(l.hits, 1)))
 	}
 	noted := map[*bucket]bool{}
 	for _, l := range lines {
 		for _, b := range l.buckets {
-			if l.meter == e.meter && !noted[b] {
+			if !noted[b] {
 				noted[b] = true
-				b.trend.samples = append(b.trend.samples, sample{at: x.sent, weight: weight})
+				b.trend.samples = append(b.trend.samples, sample{at: at, weight: weight})
 			}
 		}
 	}

@@ -177,8 +177,8 @@ func (c *checker) isCountedByGuard(l *line) (counted, sure bool) {
 	if slices.ContainsFunc(c.all, sharesGuard) {
 		return false, false
 	}
-	// A part of a call that is taken back still starts the guard's first unit.
-	if c.maySpanStores() && !c.sent.Before(l.guard.forgottenAt) {
+	// A part of a call that is taken back still starts a unit, and so ends a silence.
+	if c.maySpanStores() && (!c.sent.Before(l.guard.forgottenAt) || c.sent.Sub(l.guard.unitBegan) >= riseUnit) {
 		return false, false
 	}
 	if c.banHidesSurge(l) || (l.said.Surging && slices.ContainsFunc(c.all, c.banHidesSurge)) {

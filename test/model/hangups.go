@@ -35,33 +35,11 @@ func (c *checker) undo(number int) {
 	delete(c.callPlaces, number)
 	r := c.receipts[number]
 	delete(c.receipts, number)
-	if !c.admitted {
+	if r == nil {
 		return
 	}
-	if r != nil && !slices.ContainsFunc(r.payments, func(p payment) bool { return p.unknown }) {
-		settlement := exchange{replica: c.replica, sent: c.answered, answered: c.answered}
-		settlement.Call = c.Call
-		for _, meter := range []string{tokens, cash} {
-			c.settleByReceipt(settleEvent{meter: meter}, settlement, r)
-		}
-		return
-	}
-	// The answer does not show what the call paid.
-	for _, l := range c.lines {
-		if l.meter != "" && l.charges() {
-			c.mayRefund(l)
-		}
-	}
-}
-
-// mayRefund allows for a line's charge having been taken back, or not.
-func (c *checker) mayRefund(l *line) {
-	units := l.units(l.said.Weight)
-	for _, b := range l.buckets {
-		if c.inOutage(l.limit) {
-			b.shares.refunded += units
-			continue
-		}
-		c.apply(b, l.terms, change{replica: c.replica, at: c.answered, units: perhaps(units), refund: true})
+	settlement := exchange{replica: c.replica, sent: c.answered, answered: c.answered}
+	for _, meter := range []string{tokens, cash, usd} {
+		c.correctBuckets(r, outcome{meter: meter, replaces: 1}, settlement)
 	}
 }

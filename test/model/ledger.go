@@ -17,14 +17,16 @@ type ledger struct {
 	receipts    map[int]*receipt       // by the call's number
 	callPlaces  map[int]*callPlaces    // likewise
 	predictions map[string]*prediction // by the kind of call, which is its op
+	bookings    []*booking
 
 	// processes has the number of the process that each replica is now. A restart gives
 	// the replica a new one, since what the old process knew does not carry over.
 	processes []int
 	restarts  int
 
-	outage    bool // Redis is away
-	hadOutage bool // it has been, at any time
+	outage      bool // Redis is away
+	hadOutage   bool // it has been, at any time
+	outageEnded time.Time
 	// bansShow is when every replica knows of the last ban.
 	bansShow time.Time
 }
@@ -207,6 +209,7 @@ func (g *ledger) beginOutage(now time.Time) {
 
 func (g *ledger) endOutage(now time.Time) {
 	g.outage = false
+	g.outageEnded = now
 	for _, b := range g.buckets {
 		if b.estimate != nil {
 			b.estimate.endOutage(now)
@@ -230,7 +233,13 @@ func (g *ledger) wipe(now time.Time) {
 	}
 	// A settlement that comes again is no longer known for a repeat.
 	for _, r := range g.receipts {
-		clear(r.settledAt)
+		for _, m := range r.memories {
+			m.storedAt = time.Time{}
+			m.wiped = true
+		}
+	}
+	for _, b := range g.bookings {
+		b.wipe()
 	}
 	for _, p := range g.predictions {
 		p.lost = true
@@ -253,6 +262,8 @@ func (b *bucket) empty(now time.Time) {
 	switch b.tally.(type) {
 	case calendar:
 		b.tally = calendar{&window{}}
+	case *cycles:
+		b.tally = newCycles(now)
 	case *places:
 		b.tally = &places{}
 	case *level:

@@ -66,24 +66,16 @@ func (c Call) find(key string, descriptor int) (value string, ok bool) {
 	return "", false
 }
 
-// tokenWeight returns what the weights of the meter tokens make of a call, and whether they skip it.
-func (c Call) tokenWeight() (weight float64, skipped bool) {
-	has := func(op string) bool {
-		return slices.ContainsFunc(c.Descriptors, func(d Descriptor) bool { return d.Entries[0] == Entry{Key: "op", Value: op} })
-	}
-	// The first weight that matches wins, and write is listed before ping.
-	if has("write") {
-		return writeTokens, false
-	}
-	return usualTokens, has("ping")
-}
-
 // linesOf lists the limits that apply to a call, in the order that the product checks them.
 // keepSkipped also lists those whose meter skips the call, as a look does.
 func (r rules) linesOf(call Call, records map[string]Record, keepSkipped bool) (lines []*line) {
 	_, skipped := call.tokenWeight()
 	for i, d := range call.Descriptors {
-		for _, l := range r.descriptorLines(d, records) {
+		for _, l := range r.descriptorLines(d, call, records) {
+			// Only the limits on the reported meter apply, and those on one that is priced by it.
+			if call.isReport() && l.meter != tokens && l.meter != usd {
+				continue
+			}
 			if l.meter == tokens && skipped && !keepSkipped {
 				continue
 			}
@@ -132,7 +124,7 @@ func (r rules) hasLive(wanted func(l limit, inPlan bool) bool) bool {
 }
 
 // descriptorLines returns the lines of one descriptor: its node's, and then its plans'.
-func (r rules) descriptorLines(d Descriptor, records map[string]Record) []*line {
+func (r rules) descriptorLines(d Descriptor, call Call, records map[string]Record) []*line {
 	hasOverride := d.Override.Amount != 0
 	node := r.list(d.Entries[0].Key)
 	if node == nil {
@@ -141,7 +133,7 @@ func (r rules) descriptorLines(d Descriptor, records map[string]Record) []*line 
 		}
 		node = &list{} // an override applies even where no rule does
 	}
-	lines := append(node.linesOf(d), r.planLinesOf(node, d, records)...)
+	lines := append(node.linesOf(d), r.planLinesOf(node, d, call, records)...)
 	for _, l := range lines {
 		l.hits = d.Hits
 		l.refund = d.Refund
@@ -283,11 +275,14 @@ func (node *list) positionAmongTwins(l limit) (position int, strictest bool) {
 
 // planLinesOf returns the lines of the consumer's plan, and then those of its group's. Their
 // buckets go by the limit's name and not by the plan's, so usage outlasts a change of plan.
-func (r rules) planLinesOf(node *list, d Descriptor, records map[string]Record) (lines []*line) {
+func (r rules) planLinesOf(node *list, d Descriptor, call Call, records map[string]Record) (lines []*line) {
 	if !r.appliesPlans(node) {
 		return nil
 	}
-	add := func(l limit, holder, id string) {
+	add := func(l limit, holder, id string, cycleDay int) {
+		if l.period == month {
+			l.cycleDay = cmp.Or(cycleDay, 1)
+		}
 		lines = append(lines, &line{
 			limit:       l,
 			label:       holder + " " + l.name,
@@ -297,23 +292,35 @@ func (r rules) planLinesOf(node *list, d Descriptor, records map[string]Record) 
 	}
 	id := d.Entries[0].Value
 	consumer := records[id]
-	plan := cmp.Or(r.list(consumer.Plan), r.list(defaultPlan))
-	for _, l := range plan.limits {
+	group := records[consumer.Group]
+	for _, l := range r.planOf(consumer, call).limits {
 		if amount, ok := consumer.Overrides[l.name]; ok {
 			l.terms = l.resized(amount)
 		}
-		if l.per == consumerKey {
+		if r.isAnyPlan && r.list(consumer.Plan) == nil {
+			l.replaces = ""
+		}
+		if l.per == node.name {
 			l.per = "" // the bucket is the consumer's already
 		}
-		add(l, "consumer", id)
+		add(l, "consumer", id, cmp.Or(consumer.CycleDay, group.CycleDay))
 	}
 	// A group has no default plan.
-	if groupPlan := r.list(records[consumer.Group].Plan); groupPlan != nil {
+	if groupPlan := r.list(group.Plan); groupPlan != nil {
 		for _, l := range groupPlan.limits {
-			add(l, "group", consumer.Group)
+			add(l, "group", consumer.Group, group.CycleDay)
 		}
 	}
 	return lines
+}
+
+// planOf returns the first plan that is in the rules: the record's, the one that the call names, or the default.
+func (r rules) planOf(consumer Record, call Call) *list {
+	var named *list
+	if tier, ok := call.find(tierKey, 0); ok && r.fromTier {
+		named = r.list(tier)
+	}
+	return cmp.Or(r.list(consumer.Plan), named, r.list(defaultPlan))
 }
 
 // withoutReplaced follows each chain of replaces from a limit that nothing replaces, and

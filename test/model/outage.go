@@ -72,7 +72,7 @@ func (c *checker) countShare(l *line) *Fault {
 	for _, b := range l.buckets {
 		b.shares.used = true
 		if l.refund {
-			b.shares.refunded += l.units(c.weightOf(l).most)
+			b.shares.refunded += l.units(c.weightOf(l.meter).most)
 		}
 	}
 	s := &l.buckets[0].shares

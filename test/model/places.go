@@ -259,12 +259,3 @@ func (g *ledger) free(number int) {
 		}
 	}
 }
-
-// freeingDescriptor returns what Envoy sends when a call's stream is done, if it has a receipt.
-func (g *ledger) freeingDescriptor(number int) (_ Descriptor, ok bool) {
-	taken := g.callPlaces[number]
-	if taken == nil || taken.receipt == "" {
-		return Descriptor{}, false
-	}
-	return Descriptor{Entries: []Entry{{Key: receiptKey, Value: taken.receipt}}, Hits: 1}, true
-}

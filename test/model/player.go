@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"fmt"
 	"strings"
 	"sync"
@@ -176,26 +177,33 @@ func (e lookEvent) play(p *player, replica int) {
 }
 
 func (e settleEvent) play(p *player, replica int) {
-	call, ok := p.ledger.settlingCall(e)
+	call, ok := p.ledger.settlingCall(e, replica)
 	if !ok {
 		return
 	}
 	x := send(p.fleet.Call, replica, call)
 	p.logExchange(fmt.Sprint("settle #", e.number), x)
-	p.ledger.noteTrends(e, x)
 	p.fault = p.ledger.settle(e, x)
 }
 
-func (e freeEvent) play(p *player, replica int) {
-	d, ok := p.ledger.freeingDescriptor(e.number)
-	if !ok {
+func (e reportedEvent) play(p *player, replica int) {
+	x := send(p.fleet.Call, replica, e.call)
+	p.logExchange("report", x)
+	p.fault = p.ledger.report(x)
+}
+
+func (e invoiceEvent) play(p *player, replica int) {
+	if p.ledger.outage || !p.ledger.rules.keepsHistory() {
 		return
 	}
-	x := send(p.fleet.Call, replica, Call{Descriptors: []Descriptor{d}, Timeout: time.Second})
-	p.logExchange(fmt.Sprint("free #", e.number), x)
-	p.ledger.free(e.number)
-	if x.Err != nil || x.Denied || x.held() {
-		p.fault = faultf(settlementRefused, "it should pass at once")
+	dates := []string{""}
+	if e.byCycle {
+		dates = p.ledger.cycleEnds()
+	}
+	for _, date := range dates {
+		rows := p.fleet.Report(replica, date)
+		p.log(time.Now(), replica, "has the usage report %s %v", date, rows)
+		p.fault = cmp.Or(p.fault, p.ledger.checkReport(date, rows))
 	}
 }
 
@@ -247,6 +255,8 @@ func (wipeEvent) play(p *player, replica int) {
 		return
 	}
 	p.awaitSpread()
+	// No replica then holds any usage that would outlast the wipe.
+	invoiceEvent{}.play(p, replica)
 	p.log(time.Now(), replica, "and the others find Redis empty")
 	p.fleet.WipeRedis()
 	p.ledger.wipe(time.Now())

@@ -1,6 +1,9 @@
 package model
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // This file follows "Resetting usage" in docs/support.md, and the two ways to end a ban in docs/bans.md.
 
@@ -9,7 +12,7 @@ func (g *ledger) reset(x exchange) *Fault {
 	if x.Err != nil {
 		return faultf("a reset fails", "%v", x.Err)
 	}
-	for _, l := range g.linesOf(x.Call, true) {
+	for _, l := range g.linesToReset(x.Call) {
 		for _, b := range l.buckets {
 			b.reset(l.terms, x.sent)
 		}
@@ -26,12 +29,30 @@ func (g *ledger) reset(x exchange) *Fault {
 	return nil
 }
 
+// linesToReset has those of every plan, if a consumer's plan goes by an entry that the call lacks.
+func (g *ledger) linesToReset(call Call) []*line {
+	if _, hasTier := call.find(tierKey, 0); hasTier || !g.rules.fromTier {
+		return g.linesOf(call, true)
+	}
+	anyPlan := *g
+	anyPlan.rules.isAnyPlan = true
+	var lines []*line
+	for _, plan := range planNames {
+		tier := Descriptor{Entries: []Entry{{Key: tierKey, Value: plan}}}
+		lines = append(lines, anyPlan.linesOf(Call{Descriptors: append(slices.Clone(call.Descriptors), tier)}, true)...)
+	}
+	return lines
+}
+
 func (b *bucket) reset(t terms, now time.Time) {
 	b.empty(now)
 	if t.isRemembered() {
 		// It is then full, and not new, so initial holds nothing back.
 		b.touch(t, now)
 		b.refund(t, now, exactly(t.burst), nil)
+	}
+	if t.cycleDay > 0 {
+		b.charge(t, now, perhaps(0), nil) // the month may keep the day that it was reset under
 	}
 	b.resetAt = now
 	b.easedAt = now

@@ -28,22 +28,15 @@ const (
 	shadow  = "shadow"
 )
 
-// Every rule file has these two meters. Tokens are weighed by the entry op: a write is
-// heavier, and a ping is skipped. Cash has one weight, which is a fraction.
-const (
-	tokens = "tokens"
-	cash   = "cash"
-
-	usualTokens = 2
-	writeTokens = 5
-	usualCash   = 0.5
-)
-
 const (
 	// consumerKey is the key of the node that applies plans.
 	consumerKey = "dev"
-	// newRouteKey is that of a node in shadow mode that joins the same plans. Only trials have it.
+	// newRouteKey is that of a second node that joins the same plans, often in shadow mode.
 	newRouteKey = "beta"
+	// reportsKey is that of a third, whose hits are reported tokens.
+	reportsKey = "spent"
+	// tierKey is the entry that may name a consumer's plan. It has no node.
+	tierKey     = "tier"
 	defaultPlan = "free"
 	// maxDelay is the max_delay of every limit that delays.
 	maxDelay = 700 * time.Millisecond
@@ -61,8 +54,12 @@ const millionthsInUnit = 1e6
 // rules are one rule file. Its nodes have no values and no children.
 type rules struct {
 	lists []list
-	// learns is set if the meter tokens learns a weight for each op.
-	learns bool
+	meters
+	// history and fromTier are set if each node that applies plans has the keys history and from.
+	history  bool
+	fromTier bool
+	// isAnyPlan is set while a reset goes through the plans that a call could have named. Their limits then replace none.
+	isAnyPlan bool
 }
 
 // A list is the limits of a plan, or of the node that matches an entry's key.
@@ -104,6 +101,8 @@ type terms struct {
 	burst     float64       // the most that the bucket holds
 	lacking   float64       // what a new bucket lacks of full, which is burst less initial
 	stepped   bool          // refill: interval
+	// cycleDay is the day on which its months begin. Only a line of a plan's calendar month has one.
+	cycleDay int
 }
 
 // rate is in units a second.
@@ -174,8 +173,12 @@ func (r rules) list(name string) *list {
 }
 
 func (r rules) appliesPlans(node *list) bool {
-	namesConsumer := node.name == consumerKey || node.name == newRouteKey
+	namesConsumer := slices.Contains([]string{consumerKey, newRouteKey, reportsKey}, node.name)
 	return namesConsumer && !node.planless && r.list(defaultPlan) != nil
+}
+
+func (r rules) keepsHistory() bool {
+	return r.history && slices.ContainsFunc(r.lists, func(l list) bool { return r.appliesPlans(&l) })
 }
 
 // costOf is 1 for a node without limits, since the product refuses a cost there.
@@ -187,8 +190,9 @@ func (r rules) costOf(node *list) float64 {
 }
 
 // An edit takes any limit of the same name out of a list, and then, unless it only
-// removes, puts its own limit in at a position.
+// removes, puts its own limit in at a position. If it has prices, it changes only those.
 type edit struct {
+	prices   prices
 	list     string
 	limit    limit
 	position int
@@ -199,6 +203,9 @@ type edit struct {
 // edit's list, or the limits before its position.
 func (r rules) edited(e edit) rules {
 	r = r.clone()
+	if e.prices != (prices{}) {
+		r.prices = e.prices
+	}
 	l := r.list(e.list)
 	if l == nil {
 		return r
@@ -211,6 +218,9 @@ func (r rules) edited(e edit) rules {
 }
 
 func (e edit) String() string {
+	if e.list == "" {
+		return fmt.Sprintf("a million now cost %+v", e.prices)
+	}
 	if e.remove {
 		return fmt.Sprintf("%s loses %s", e.list, e.limit.name)
 	}
@@ -238,19 +248,10 @@ func (r rules) String() string {
 	}
 	var file textBuilder
 	fmt.Fprintf(&file, "domain: %s\n", Domain)
-	file.WriteString(r.metersYAML())
+	file.WriteString(r.meters.yaml())
 	file.addIf(plans.Len() > 0, "plans:\n%s", plans.String())
 	file.addIf(nodes.Len() > 0, "descriptors:\n%s", nodes.String())
 	return file.String()
-}
-
-func (r rules) metersYAML() string {
-	var text textBuilder
-	fmt.Fprintf(&text, "meters:\n  %s: {default: %v}\n", cash, usualCash)
-	fmt.Fprintf(&text, "  %s: {default: %v", tokens, usualTokens)
-	fmt.Fprintf(&text, ", weights: [{match: {op: write}, weight: %v}, {match: {op: ping}, weight: skip}]", writeTokens)
-	text.addIf(r.learns, ", learn: {by: [op]}")
-	return text.String() + "}\n"
 }
 
 func (r rules) nodeYAML(node *list) string {
@@ -259,7 +260,13 @@ func (r rules) nodeYAML(node *list) string {
 	text.addIf(r.costOf(node) != 1, "    cost: %v\n", node.cost)
 	text.addIf(node.shadow, "    shadow_mode: true\n")
 	text.addIf(node.quota, "    quota_mode: true\n")
-	text.addIf(r.appliesPlans(node), "    plan: {by: %s, default: %s}\n", node.name, defaultPlan)
+	text.addIf(node.name == reportsKey && r.appliesPlans(node), "    reports: %s\n", tokens)
+	if r.appliesPlans(node) {
+		fmt.Fprintf(&text, "    plan: {by: %s, default: %s", node.name, defaultPlan)
+		text.addIf(r.fromTier, ", from: %s", tierKey)
+		text.addIf(r.history, ", history: true")
+		text.WriteString("}\n")
+	}
 	text.addIf(len(node.limits) > 0, "    rate_limits:%s\n", node.limitsYAML())
 	return text.String()
 }

@@ -67,24 +67,34 @@ type resetEvent struct{ call Call }
 // liftEvent lifts every ban.
 type liftEvent struct{}
 
-// freeEvent sends back the receipt of a call, which may be long past or have come back before.
-type freeEvent struct{ number int }
-
 // lookEvent asks the admin API what a call's buckets hold, and charges nothing.
 type lookEvent struct{ call Call }
 
-// settleEvent tells the service what an earlier call really used on one meter.
+// settleEvent sends back the receipt of a call, which may be long past or have come back before.
 type settleEvent struct {
 	number int // the call's
-	meter  string
-	// total is the units that the call used, or the weight of each hit if the receipt is short.
-	total int
-	short bool
-	// frees is set if the whole receipt follows a short one, which frees the call's places.
+	// amounts are what the call really used. A short receipt has one, and a bare one none.
+	amounts []amount
+	short   bool
+	// frees is set if the bare receipt follows the amounts. Any whole one frees the call's places.
 	frees bool
 	// postPaid is the hits of another descriptor, which Envoy joins to the receipt.
 	postPaid int
 }
+
+// freeing returns the event that brings back only a call's bare receipt.
+func freeing(number int) settleEvent { return settleEvent{number: number, frees: true} }
+
+// settling returns the event that settles a call's tokens.
+func settling(number int, total float64) settleEvent {
+	return settleEvent{number: number, amounts: []amount{{meter: tokens, total: total}}}
+}
+
+// reportedEvent charges tokens that have been served to the rule with reports.
+type reportedEvent struct{ call Call }
+
+// invoiceEvent reads the usage report.
+type invoiceEvent struct{ byCycle bool }
 
 // reloadEvent edits the rules on every replica.
 type reloadEvent struct{ edit edit }
@@ -124,7 +134,7 @@ func (c Call) String() string {
 			fmt.Fprintf(&text, "%s=%.16s", entry.Key, entry.Value)
 		}
 		text.addIf(d.Refund, " refund")
-		text.addIf(d.Hits != 1, " x%d", d.Hits)
+		text.addIf(!d.OmitsHits, " x%d", d.Hits)
 		text.addIf(d.Override.Amount > 0, " override %d/%ds", d.Override.Amount, d.Override.Seconds)
 		words = append(words, text.String())
 	}

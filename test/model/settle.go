@@ -15,14 +15,15 @@ const (
 	shortReceiptKey = "tollgate.settle"
 )
 
-// repeatMemory is how long a settlement that comes again changes nothing.
-const repeatMemory = time.Minute
-
-// A receipt is what an admitted call paid on its meters.
+// A receipt is what a served call paid on its meters, and what it was billed.
 type receipt struct {
 	exchange
-	payments  []payment
-	settledAt map[string]time.Time // by meter, if Redis or memory can remember it
+	// meters are as the rules had them then, and weights as they weighed the call.
+	meters   meters
+	weights  map[string]span
+	payments []payment
+	bookings []*booking
+	memories map[string]*memory // by meter, once it has been settled
 }
 
 // A payment is what one line paid, under the terms that it had then.
@@ -40,20 +41,41 @@ type payment struct {
 	unknown bool // the documentation leaves open what was paid
 }
 
-// add keeps a line's payment, if it is one that can be settled.
-func (r *receipt) add(l *line, p payment) {
-	if l.meter == "" || l.refund {
+// keepReceipt keeps a served call under its number. Until its lines are checked one by one,
+// which is not always possible, what each paid is unknown.
+func (c *checker) keepReceipt(number int, bookings []*booking) {
+	if number == 0 || c.Err != nil || c.Denied {
 		return
 	}
-	p.line = l
-	r.payments = append(r.payments, p)
+	r := &receipt{
+		exchange: c.exchange,
+		meters:   c.rules.meters,
+		weights:  map[string]span{tokens: c.cappedWeight(tokens), cash: c.cappedWeight(cash)},
+		bookings: bookings,
+		memories: map[string]*memory{},
+	}
+	for _, l := range filter(c.lines, func(l *line) bool { return l.meter != "" }) {
+		// A call that only --shadow-mode lets through is served, but its limits have not let it in.
+		r.payments = append(r.payments, payment{line: l, at: c.sent, unknown: c.admitted, unpaid: !c.admitted})
+	}
+	c.receipts[number] = r
 }
 
-// checkIssued checks that a call which can be settled was given both forms of receipt.
-func (r *receipt) checkIssued() *Fault {
-	for _, p := range r.payments {
-		if r.Receipt == "" || r.ShortReceipts[p.meter] == "" {
-			return faultf(noReceipt, "%v has a meter", p.line)
+// checkIssued checks that a call which can be settled has a receipt, and that a denied one has none.
+func (c *checker) checkIssued(number int) *Fault {
+	if c.Receipt != "" && (c.Denied || c.isReport()) {
+		return faultf("B: a call that cannot be settled has a receipt", "it should have none")
+	}
+	r := c.receipts[number]
+	if r == nil {
+		return nil
+	}
+	for _, meter := range []string{tokens, cash, usd} {
+		isCharged := c.admitted && r.paymentsOn(meter) != nil
+		lacksWhole := r.Receipt == "" && (isCharged || r.isBilled(meter))
+		lacksShort := r.ShortReceipts[meter] == "" && isCharged && !r.meters.arePriced()
+		if lacksWhole || lacksShort {
+			return faultf(noReceipt, "it counts on the meter %s", meter)
 		}
 	}
 	return nil
@@ -65,40 +87,56 @@ func (r *receipt) paymentsOn(meter string) []payment {
 
 // settlingCall returns the call that Envoy would send. ok is false if there is nothing to
 // settle, or if the model could not tell what settling should do.
-func (g *ledger) settlingCall(e settleEvent) (call Call, ok bool) {
+func (g *ledger) settlingCall(e settleEvent, replica int) (call Call, ok bool) {
 	r := g.receipts[e.number]
-	if r == nil || time.Since(r.sent) >= repeatMemory {
+	if r == nil {
 		return Call{}, false
 	}
-	payments := r.paymentsOn(e.meter)
-	if len(payments) == 0 || slices.ContainsFunc(payments, func(p payment) bool { return p.unknown }) {
+	call = Call{Descriptors: e.descriptors(r.exchange), Timeout: r.Timeout}
+	if call.Descriptors == nil {
 		return Call{}, false
 	}
-
-	call.Timeout = r.Timeout
-	if e.short {
-		call.Descriptors = g.shortSettlement(e, r)
-	} else {
-		entries := []Entry{{Key: receiptKey, Value: r.Receipt}, {Key: "meter", Value: e.meter}}
-		call.Descriptors = []Descriptor{{Entries: entries, Hits: e.total}}
+	if r.settlesByWeight(e) {
+		isUnknown := slices.ContainsFunc(r.paymentsOn(e.amounts[0].meter), func(p payment) bool { return p.unknown })
+		return call, !isUnknown && !r.meters.tokensSettle
 	}
-	if e.postPaid > 0 {
-		call.Descriptors = append(call.Descriptors, postPaid(e))
+	// With no bare receipt, a call may be refused if it has no amount for a meter that the receipt lacks.
+	isEmpty := func(a amount) bool { return !a.isGiven() && !r.counts(a.meter) }
+	if !e.frees && slices.ContainsFunc(e.amounts, isEmpty) {
+		return Call{}, false
 	}
-	return call, true
+	for _, o := range r.outcomes(e) {
+		if _, sure := g.isRepeat(r, o.meter, replica); !sure {
+			return Call{}, false
+		}
+	}
+	// Whether at_least is above a learned estimate is not always known.
+	isAtLeast := func(a amount) bool { return a.form == asAtLeast }
+	return call, !r.meters.learns || !slices.ContainsFunc(e.amounts, isAtLeast)
 }
 
-// shortSettlement returns a short receipt, the call's descriptors again with no hits, and
-// perhaps the whole receipt to free its places.
-func (g *ledger) shortSettlement(e settleEvent, r *receipt) []Descriptor {
-	short := Entry{Key: shortReceiptKey, Value: r.ShortReceipts[e.meter]}
-	descriptors := []Descriptor{{Entries: []Entry{short}, Hits: e.total}}
-	for _, d := range r.Descriptors {
-		d.Hits = 0
-		descriptors = append(descriptors, d)
+// descriptors returns those that settle a call, or nil if it has no such receipt. A short
+// receipt is followed by the call's descriptors again, with no hits.
+func (e settleEvent) descriptors(x exchange) (descriptors []Descriptor) {
+	if x.Receipt == "" || (e.short && x.ShortReceipts[e.amounts[0].meter] == "") {
+		return nil
 	}
-	if whole, ok := g.freeingDescriptor(e.number); ok && e.frees {
-		descriptors = append(descriptors, whole)
+	if e.short {
+		short := Entry{Key: shortReceiptKey, Value: x.ShortReceipts[e.amounts[0].meter]}
+		descriptors = []Descriptor{{Entries: []Entry{short}, Hits: int(e.amounts[0].total)}}
+		for _, d := range x.Descriptors {
+			descriptors = append(descriptors, Descriptor{Entries: d.Entries, Override: d.Override})
+		}
+	} else {
+		for _, a := range e.amounts {
+			descriptors = append(descriptors, a.descriptor(x.Receipt))
+		}
+	}
+	if e.frees {
+		descriptors = append(descriptors, Descriptor{Entries: []Entry{{Key: receiptKey, Value: x.Receipt}}, Hits: 1, OmitsHits: true})
+	}
+	if e.postPaid > 0 {
+		descriptors = append(descriptors, postPaid(e))
 	}
 	return descriptors
 }
@@ -107,8 +145,10 @@ func postPaid(e settleEvent) Descriptor {
 	return Descriptor{Entries: []Entry{{Key: postPaidKey, Value: valuesOf[postPaidKey][0]}}, Hits: e.postPaid}
 }
 
-// isWeightAlone reports whether a short receipt has no whole one at its end.
-func isWeightAlone(short string) bool { return !strings.Contains(short, ";r1.") }
+// settlesByWeight reports whether an event brings a short receipt that has no whole one at its end.
+func (r *receipt) settlesByWeight(e settleEvent) bool {
+	return e.short && !strings.Contains(r.ShortReceipts[e.amounts[0].meter], ";r1.")
+}
 
 // settle corrects the ledger as promise B says. Later calls and looks show whether the product did the same.
 func (g *ledger) settle(e settleEvent, x exchange) *Fault {
@@ -120,12 +160,16 @@ func (g *ledger) settle(e settleEvent, x exchange) *Fault {
 		g.free(e.number)
 	}
 	r := g.receipts[e.number]
-	if e.short && isWeightAlone(r.ShortReceipts[e.meter]) {
-		payments := r.paymentsOn(e.meter)
+	if r.settlesByWeight(e) {
+		meter := e.amounts[0].meter
+		if r.isBilled(meter) {
+			return faultf(tooShort, "a weight cannot correct a bill")
+		}
+		payments := r.paymentsOn(meter)
 		if fault := checkWeightAloneWillDo(payments); fault != nil {
 			return fault
 		}
-		g.settleByWeight(e, x, payments)
+		g.settleByWeight(e.amounts[0], x, payments)
 	} else {
 		g.settleByReceipt(e, x, r)
 	}
@@ -138,31 +182,58 @@ func (g *ledger) settle(e settleEvent, x exchange) *Fault {
 	return nil
 }
 
-// settleByReceipt corrects each bucket that the call paid, whatever the rules have become since.
+// settleByReceipt corrects the call's buckets and its bills, on each meter that has not been settled before.
 func (g *ledger) settleByReceipt(e settleEvent, x exchange, r *receipt) {
-	payments := r.paymentsOn(e.meter)
-	// Only an exact store that can be reached remembers a settlement, and so ignores a repeat.
-	anyExact := slices.ContainsFunc(payments, func(p payment) bool { return p.algorithm != estimated })
-	if anyExact && !g.outage {
-		isRepeat := !r.settledAt[e.meter].IsZero()
-		if isRepeat {
-			return
+	var settled []outcome
+	for _, o := range r.outcomes(e) {
+		repeat, _ := g.isRepeat(r, o.meter, x.replica)
+		// A receipt that keeps its estimate can still bring the true amount later.
+		if o.replaces > 0 {
+			g.remember(r, o.meter, x)
 		}
-		r.settledAt[e.meter] = x.sent
+		if !repeat {
+			settled = append(settled, o)
+		}
 	}
+	if r.counts(usd) {
+		settled = append(settled, r.priced(settled))
+	}
+	for _, o := range settled {
+		g.correctBuckets(r, o, x)
+		for _, b := range r.bookings {
+			b.correct(o)
+		}
+		g.teach(r, o, x)
+	}
+}
 
+// teach tells learn and max_growth of a call's total.
+func (g *ledger) teach(r *receipt, o outcome, x exchange) {
+	var lines []*line
 	mostHits := 1
-	for _, p := range payments {
+	for _, p := range r.paymentsOn(o.meter) {
+		lines = append(lines, p.line)
 		mostHits = max(mostHits, p.hits)
-		if p.unpaid {
-			continue
-		}
-		total := float64(e.total)
-		if e.short {
-			total *= float64(max(p.hits, 1))
-		}
-		owed := min(total*p.cost, p.highestPrice()) - p.units
+	}
+	noteTrends(lines, o, x.sent)
+	if o.isTrue && slices.ContainsFunc(lines, func(l *line) bool { return l.teaches }) {
+		g.learn(o.meter, r.Call, x, o.totalFor(mostHits)/float64(mostHits), lines)
+	}
+}
+
+// correctBuckets corrects each bucket that the call paid, whatever the rules have become since.
+func (g *ledger) correctBuckets(r *receipt, o outcome, x exchange) {
+	if o.replaces == 0 {
+		return
+	}
+	for _, p := range r.paymentsOn(o.meter) {
+		total := min(o.totalFor(p.hits)*p.cost, p.highestPrice())
+		owed := total - p.units
 		switch {
+		case p.unknown:
+			g.correctLoosely(p, x, total)
+		case p.unpaid:
+			// The limit let the call through for nothing.
 		case !p.local:
 			g.correct(p.line, x, owed, &p)
 		case owed > 0:
@@ -173,17 +244,27 @@ func (g *ledger) settleByReceipt(e settleEvent, x exchange, r *receipt) {
 			p.buckets[0].shares.refunded -= owed
 		}
 	}
+}
 
-	weightOfHit := float64(e.total)
-	if !e.short {
-		weightOfHit /= float64(mostHits)
-	}
-	if slices.ContainsFunc(payments, func(p payment) bool { return p.teaches }) {
-		var lines []*line
-		for _, p := range payments {
-			lines = append(lines, p.line)
+// correctLoosely allows for a payment of anything up to its estimate being settled at some total.
+func (g *ledger) correctLoosely(p payment, x exchange, total float64) {
+	c := &checker{ledger: g, exchange: x}
+	estimate := p.line.units(p.said.Weight)
+	p.usedAfter = perhaps(unbounded)
+	for _, b := range p.buckets {
+		b.shares.refunded += estimate
+		if g.inOutage(p.limit) {
+			b.shares.used = true
+			continue
 		}
-		g.learn(e.meter, r.Call, x, weightOfHit, lines)
+		p.allowForCopy(x.sent)
+		c.mayTouch(p.line, b, x.sent)
+		// The call may have been held, and so have paid at any time up to its answer.
+		g.apply(b, p.terms, change{replica: x.replica, at: x.sent, units: perhaps(estimate), refund: true, earlier: &p})
+		g.apply(b, p.terms, change{replica: x.replica, at: x.sent, units: perhaps(estimate), refund: true})
+		if total > 0 {
+			g.apply(b, p.terms, change{replica: x.replica, at: x.sent, units: perhaps(total), earlier: newSettlement(p.terms, x.sent)})
+		}
 	}
 }
 
@@ -192,14 +273,14 @@ func (g *ledger) settleByReceipt(e settleEvent, x exchange, r *receipt) {
 func checkWeightAloneWillDo(payments []payment) *Fault {
 	for _, p := range payments {
 		if p.hits > 1 || p.algorithm != tokenBucket || p.period < time.Minute || p.local {
-			return faultf("B: a short receipt is too short", "a weight cannot settle %v", p.line)
+			return faultf(tooShort, "a weight cannot settle %v", p.line)
 		}
 	}
 	return nil
 }
 
 // settleByWeight corrects the buckets that the repeated descriptors name under the rules and plans of now.
-func (g *ledger) settleByWeight(e settleEvent, x exchange, payments []payment) {
+func (g *ledger) settleByWeight(a amount, x exchange, payments []payment) {
 	charged := 0.0
 	if payments[0].hits > 0 {
 		charged = payments[0].said.Weight
@@ -212,16 +293,17 @@ func (g *ledger) settleByWeight(e settleEvent, x exchange, payments []payment) {
 		return !isPostPaid
 	})}
 	// The meter that is being settled does not skip the call.
-	keepSkipped := e.meter == tokens
-	lines := filter(g.linesOf(repeats, keepSkipped), func(l *line) bool { return l.meter == e.meter })
+	keepSkipped := a.meter == tokens
+	lines := filter(g.linesOf(repeats, keepSkipped), func(l *line) bool { return l.meter == a.meter })
+	noteTrends(lines, outcome{perHit: a.total}, x.sent)
 	for _, l := range lines {
 		l.hits = 1
 		l.buckets = slices.DeleteFunc(l.buckets, wasUnpaid)
-		owed := l.units(float64(e.total)) - l.units(charged)
+		owed := l.units(a.total) - l.units(charged)
 		g.correct(l, x, owed, nil)
 	}
 	if slices.ContainsFunc(lines, func(l *line) bool { return l.teaches }) {
-		g.learn(e.meter, repeats, x, float64(e.total), lines)
+		g.learn(a.meter, repeats, x, a.total, lines)
 	}
 }
 

@@ -112,6 +112,12 @@ func (k *shrinker) simplifyRules() {
 	if k.best.rules.learns {
 		k.try(func(s *Scenario) { s.rules.learns = false })
 	}
+	if k.best.rules.history {
+		k.try(func(s *Scenario) { s.rules.history = false })
+	}
+	if k.best.rules.fromTier {
+		k.try(func(s *Scenario) { s.rules.fromTier = false })
+	}
 	// Going backwards keeps the indexes of what is still to be tried.
 	for i, l := range slices.Backward(k.best.rules.lists) {
 		if k.try(func(s *Scenario) { s.rules.lists = slices.Delete(s.rules.lists, i, i+1) }) {
@@ -184,6 +190,11 @@ func (s step) simpler() (steps []step) {
 			add(resetEvent{call})
 		}
 	case settleEvent:
+		if len(e.amounts) > 1 {
+			for i := range e.amounts {
+				add(settleEvent{number: e.number, amounts: without(e.amounts, i), frees: e.frees, postPaid: e.postPaid})
+			}
+		}
 		if e.postPaid > 0 {
 			e.postPaid = 0
 			add(e)

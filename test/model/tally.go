@@ -22,6 +22,9 @@ func (s span) including(units float64) span {
 	return span{least: min(s.least, units), most: max(s.most, units)}
 }
 
+// times returns the span multiplied by a number, which may be below zero.
+func (s span) times(factor float64) span { return exactly(s.least * factor).including(s.most * factor) }
+
 // less bounds what is left, if anything, when some units are taken away.
 func (s span) less(units span) span {
 	return span{least: max(s.least-units.most, 0), most: max(s.most-units.least, 0)}
@@ -59,6 +62,9 @@ type tally interface {
 
 // newTally returns an unused bucket's tally. shared is whether the fleet has Redis.
 func newTally(t terms, shared bool) tally {
+	if t.cycleDay > 0 {
+		return newCycles(time.Time{})
+	}
 	if t.hasCalendar() {
 		return calendar{&window{}}
 	}

@@ -98,7 +98,7 @@ func (r rules) bucketsOf(inShadow bool) (names []string) {
 	for _, node := range filter(r.lists, func(l list) bool { return !l.isPlan }) {
 		d := Descriptor{Entries: []Entry{{Key: node.name, Value: caller}}, Hits: 1}
 		for _, plan := range planNames {
-			for _, l := range r.descriptorLines(d, map[string]Record{caller: {Plan: plan}}) {
+			for _, l := range r.descriptorLines(d, Call{Descriptors: []Descriptor{d}}, map[string]Record{caller: {Plan: plan}}) {
 				if l.shadow == inShadow {
 					l.completeNames(caller)
 					names = append(names, l.bucketNames...)
@@ -149,8 +149,6 @@ func (t *trial) do(e event, replica int) {
 		}
 	case settleEvent:
 		t.endStream(fmt.Sprint("settle #", e.number), replica, t.settlement(e))
-	case freeEvent:
-		t.endStream(fmt.Sprint("free #", e.number), replica, t.receiptOf(e.number, 1))
 	case reloadEvent:
 		t.triedBuckets = append(t.triedBuckets, t.rules.bucketsOf(true)...)
 		if t.enforcesATrial(e.edit) {
@@ -249,34 +247,10 @@ func (t *trial) endStream(what string, replica int, descriptors []Descriptor) {
 	t.log(replica, "%s", x.describe(what))
 }
 
-// receiptOf returns the descriptor that brings a call's whole receipt back, if it has one.
-func (t *trial) receiptOf(number, hits int, more ...Entry) []Descriptor {
-	receipt := t.answered[number].Receipt
-	if receipt == "" {
-		return nil
-	}
-	return []Descriptor{{Entries: append([]Entry{{Key: receiptKey, Value: receipt}}, more...), Hits: hits}}
-}
-
 // settlement leaves out any post-paid descriptor. Where no limit has issued a receipt, that
 // would be an ordinary call, so the two plays would not be sending the same thing.
 func (t *trial) settlement(e settleEvent) []Descriptor {
-	if e.short {
-		return shortReceiptOf(t.answered[e.number], e)
-	}
-	return t.receiptOf(e.number, e.total, Entry{Key: "meter", Value: e.meter})
-}
-
-// shortReceiptOf returns a call's short receipt and its descriptors again, if it has one for the meter.
-func shortReceiptOf(x exchange, e settleEvent) []Descriptor {
-	short := x.ShortReceipts[e.meter]
-	if short == "" {
-		return nil
-	}
-	descriptors := []Descriptor{{Entries: []Entry{{Key: shortReceiptKey, Value: short}}, Hits: e.total}}
-	for _, d := range x.Descriptors {
-		d.Hits = 0
-		descriptors = append(descriptors, d)
-	}
-	return descriptors
+	e.postPaid = 0
+	e.frees = e.frees && !e.short
+	return e.descriptors(t.answered[e.number])
 }

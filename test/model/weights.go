@@ -104,13 +104,10 @@ func (c *checker) prediction() *prediction {
 	return c.predictions[kind]
 }
 
-// weightOf returns a line's weight before any cap.
-func (c *checker) weightOf(l *line) span {
-	switch l.meter {
-	case "":
-		return exactly(1)
-	case cash:
-		return exactly(usualCash)
+// weightOf returns the call's weight on a meter before any cap.
+func (c *checker) weightOf(meter string) span {
+	if meter != tokens || c.isReport() {
+		return exactly(c.rules.weigh(meter, c.Call))
 	}
 	byRules, _ := c.tokenWeight()
 	p := c.prediction()
@@ -126,9 +123,9 @@ func (c *checker) weightOf(l *line) span {
 
 // checkWeight checks the weight that a line gave the call.
 func (c *checker) checkWeight(l *line) *Fault {
-	weight := c.weightOf(l)
+	weight := c.weightOf(l.meter)
 	judged := weight
-	if l.meter == tokens {
+	if l.meter == tokens && !c.isReport() {
 		// A prediction refuses no call that the rules' own weight would let through.
 		byRules, _ := c.tokenWeight()
 		judged = span{least: min(weight.least, byRules), most: min(weight.most, byRules)}
@@ -136,19 +133,45 @@ func (c *checker) checkWeight(l *line) *Fault {
 	if fault := checkMaxWeight(l, judged); fault != nil {
 		return fault
 	}
-	p := c.prediction()
-	if l.meter == tokens && p != nil {
-		affordable := c.affordableWeight()
-		weight.least = min(weight.least, affordable)
-		// A process that has no prediction yet uses the rules' weight, which has no cap.
-		if p.knownTo(c.process(), c.sent) && !p.mayWait {
-			weight.most = min(weight.most, affordable)
-		}
-	}
+	weight = c.cappedWeight(l.meter)
 	if l.said.Weight < weight.least-slack || l.said.Weight > weight.most+slack {
 		return faultf("C: a call has the wrong weight", "%v weighs it at %v, not %v", l, l.said.Weight, weight)
 	}
 	return nil
+}
+
+// cappedWeight returns the call's weight on a meter. A prediction is capped, and so is an estimate
+// that will be settled, unless it is a charge after the response.
+func (c *checker) cappedWeight(meter string) span {
+	weight := c.weightOf(meter)
+	if c.isReport() {
+		return weight
+	}
+	if meter == usd {
+		// It is estimated from its parts' estimates, which have caps of their own.
+		weight = exactly(0)
+		for _, part := range c.parts() {
+			weight = exactly(weight.most + c.rules.priceOf(part, c.Call)*c.cappedWeight(part).most)
+		}
+	}
+	lines := filter(c.applied, func(l *line) bool { return l.meter == meter })
+	isServed := slices.ContainsFunc(lines, func(l *line) bool { return chargesAfterResponse(c.Call, l.descriptor, c.applied) })
+	isEstimate := c.rules.awaits(meter, c.Call) && !isServed
+	p := c.prediction()
+	mayBePredicted := meter == tokens && p != nil
+	affordable := affordableWeight(lines)
+	if isEstimate || mayBePredicted {
+		weight.least = min(weight.least, affordable)
+	}
+	// A process that has no prediction yet uses the rules' weight.
+	if isEstimate || (mayBePredicted && p.knownTo(c.process(), c.sent) && !p.mayWait) {
+		weight.most = min(weight.most, affordable)
+	}
+	if mayBePredicted {
+		// A prediction for one hit is rounded to six places.
+		return span{least: weight.least - slack, most: weight.most + slack}
+	}
+	return weight
 }
 
 // checkMaxWeight checks that a line finds a call too heavy if it is, and only then, and that it is then exceeded.
@@ -168,13 +191,14 @@ func checkMaxWeight(l *line, weight span) *Fault {
 	return nil
 }
 
-// affordableWeight is the cap on a prediction: what full buckets can pay. Without it, a kind
+// affordableWeight is the cap on a guess: what full buckets can pay. Without it, a kind
 // that once was heavy would be denied for ever, and never learn better.
-func (c *checker) affordableWeight() float64 {
+func affordableWeight(lines []*line) float64 {
 	weight := unbounded
-	for _, l := range c.lines {
-		if l.meter == tokens && l.enforced() {
-			weight = min(weight, l.burst/l.cost/float64(max(l.hits, 1)))
+	for _, l := range lines {
+		if l.enforced() {
+			// It is rounded down to six places before the hits share it.
+			weight = min(weight, inUnits(millionths(l.burst/l.cost))/float64(max(l.hits, 1)))
 		}
 	}
 	return weight
