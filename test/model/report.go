@@ -61,7 +61,8 @@ func (g *ledger) checkReport(cyclesEnding string, rows []Row) *Fault {
 		}
 	}
 	for _, key := range slices.Sorted(maps.Keys(want)) {
-		billed, served := got[key].least, want[key]
+		billed := got[key].least
+		served := want[key]
 		if billed < served.least-halfMillionth || billed > served.most+halfMillionth {
 			return faultf("E: a bill is not what was served", "%s is %.6f, and should be %.7f to %.7f",
 				key, billed, served.least, served.most)
