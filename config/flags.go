@@ -130,6 +130,7 @@ func (s *Settings) addAnswerFlags(f *pflag.FlagSet) {
 	f.Var(metadata, "metadata", "dynamic metadata to send: "+metadata.usage())
 	f.BoolVar(&answers.Shadow, "shadow-mode", answers.Shadow, "count and report as usual, but allow every call")
 	f.IntVar(&s.MaxHeld, "max-held", s.MaxHeld, "most answers held at once by leaky buckets and delays")
+	f.IntVar(&s.MaxConnections, "max-connections", s.MaxConnections, "most connections open at each port; 0 for no bound")
 	f.Var(secretFlag{&s.NotifyURL}, "notify-url", "webhook for limits with notify: true or notify_at")
 	f.Var(keyFlag{secretFlag{&s.NotifySecret}}, "notify-secret", "whsec_ and base64, to sign its posts as Standard Webhooks does")
 	f.StringVar(&s.NotifySecretFile, "notify-secret-file", s.NotifySecretFile, "`file` with that secret, read for each post")

@@ -76,6 +76,8 @@ type Settings struct {
 	Answers Answers
 	// MaxHeld bounds the answers that leaky buckets and delays hold at once.
 	MaxHeld int
+	// MaxConnections bounds the connections that are open at each port. 0 is no bound.
+	MaxConnections int
 	// NotifyURL is the webhook for limits with notify: true or notify_at.
 	NotifyURL string
 	// NotifySecret signs its posts. NotifySecretFile has it instead.
@@ -200,8 +202,9 @@ func DefaultSettings() Settings {
 			Response:         headers,
 			Request:          headers,
 		},
-		MaxHeld: 10_000,
-		Tracing: defaultTracing(),
+		MaxHeld:        10_000,
+		MaxConnections: 10_000,
+		Tracing:        defaultTracing(),
 	}
 }
 
@@ -239,6 +242,7 @@ func (s *Settings) Validate() error {
 
 	require(s.MaxBuckets > 0, "--max-buckets must be above 0")
 	require(s.MaxHeld >= 0, "--max-held must not be negative")
+	require(s.MaxConnections >= 0, "--max-connections must not be negative")
 	require(s.DrainDelay >= 0, "--drain-delay must not be negative")
 	require(s.StoreTimeout > 0, "--store-timeout must be above 0")
 	require(s.SyncInterval == 0 || s.SyncInterval >= time.Millisecond, "--sync-interval must be at least 1ms")

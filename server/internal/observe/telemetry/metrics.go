@@ -93,6 +93,7 @@ func (m *Metrics) addCounters() {
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")
 	m.Panics = m.counter("panics", "Calls that failed on a bug.", "server", "grpc", "http")
 	m.Overflows = m.counter("overflows", "Things turned away or evicted at a bound.", "what",
+		"call_size", "streams", "connections",
 		"metric_series", "held_answers", "large_calls", "learned_kinds", "growth_trends",
 		"policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards", "thresholds")
 }
