@@ -154,6 +154,7 @@ func (s *stores) openBans(shared banlist.Shared) {
 		Shared:     shared,
 		Now:        s.clock.Now,
 		Overflowed: s.countOverflow("bans"),
+		Log:        s.log,
 		Failed:     s.countStoreError("sync"),
 	})
 	s.life.run(s.bans.Run)

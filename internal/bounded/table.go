@@ -1,8 +1,9 @@
 // Package bounded puts a ceiling on what callers could otherwise make grow without end.
 //
 // A Table and a cache are maps for keys that callers can influence, and differ in what
-// they do when full: a Table turns new keys away, and a cache evicts old ones. Sometimes
-// bounds how often something happens, and a Reader reads stored fields without passing their end.
+// they do when full: a Table turns new keys away, and a cache evicts old ones. Shares
+// divides a full table fairly among domains and rules. Sometimes bounds how often something
+// happens, and a Reader reads stored fields without passing their end.
 package bounded
 
 import (

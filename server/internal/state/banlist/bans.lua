@@ -8,7 +8,7 @@
 --        2  the cursor: the last stamp that the replica has read
 --        3  the most rows
 --        then for each swap: the bucket, its new row, the revision that this replaces,
---        when the ban ends, and when it is forgotten
+--        when the ban ends, when it is forgotten, and 1 if it may use the reserve or else 0
 -- Reply  the time, the epoch, the new cursor, what each swap's row holds ('' for none),
 --        and then each changed bucket and its row. All are strings.
 --
@@ -16,7 +16,7 @@
 local rows, ends, forgets, changes = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local cursor = ARGV[2]
 local most_rows = tonumber(ARGV[3])
-local FIRST_SWAP, SWAP_SIZE = 4, 5
+local FIRST_SWAP, SWAP_SIZE = 4, 6
 local PAGE = 256
 local SPARE_MILLISECONDS = 60000
 local EPOCH, LATEST = 'epoch', 'latest' -- no bucket has these names, which are not hexadecimal
@@ -35,14 +35,15 @@ local function drop(order, most)
   return true
 end
 
--- In a full table, only a ban that has ended makes room.
-local function make_room()
-  if redis.call('ZCARD', ends) < most_rows then return true end
-  return drop(ends, 1)
+-- In a full table, only a ban that has ended makes room. Failing that, there is a reserve as large again.
+local function make_room(uses_reserve)
+  local size = redis.call('ZCARD', ends)
+  if size < most_rows or drop(ends, 1) then return true end
+  return uses_reserve and size < 2 * most_rows
 end
 
-local function may_write(row, replaces)
-  if not row then return make_room() end
+local function may_write(row, replaces, uses_reserve)
+  if not row then return make_room(uses_reserve) end
   local revision = row:match('^%d+')
   -- A row with no revision is damaged, and any swap may replace it.
   return not revision or revision == replaces
@@ -63,9 +64,9 @@ if #ARGV >= FIRST_SWAP then
   drop(forgets, PAGE)
   local stamp = math.max(now, tonumber(latest or 0))
   for i = FIRST_SWAP, #ARGV, SWAP_SIZE do
-    local bucket, new_row, replaces, ends_at, forget_at = unpack(ARGV, i, i + SWAP_SIZE - 1)
+    local bucket, new_row, replaces, ends_at, forget_at, reserve = unpack(ARGV, i, i + SWAP_SIZE - 1)
     local row = redis.call('HGET', rows, bucket)
-    if may_write(row, replaces) then
+    if may_write(row, replaces, reserve == '1') then
       row = new_row
       stamp = stamp + 1
       redis.call('HSET', rows, bucket, row)

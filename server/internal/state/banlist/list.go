@@ -2,6 +2,7 @@ package banlist
 
 import (
 	"context"
+	"log/slog"
 	"maps"
 	"slices"
 	"sync"
@@ -10,10 +11,14 @@ import (
 
 	"github.com/tollgate-rls/tollgate/internal/background"
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
-// MaxBans bounds the bans that are kept.
+// MaxBans bounds the bans that are kept. Past it, only a rule that has less than its share makes more.
 const MaxBans = 100_000
+
+// warningInterval is the least time between two lines in the log about a full list.
+const warningInterval = time.Minute
 
 // Options are what a List works with.
 type Options struct {
@@ -23,6 +28,8 @@ type Options struct {
 	Most int
 	// Overflowed counts a ban for which there is no room.
 	Overflowed func()
+	// Log is told of that too, now and then. It may be nil.
+	Log *slog.Logger
 	// Failed counts a sync in the background that fails.
 	Failed func()
 }
@@ -32,18 +39,22 @@ type Options struct {
 //
 // When it is full, bans that have ended make room, and their buckets' next bans are not
 // lengthened. A ban in force never makes room, or a caller could be rid of its own by
-// earning others. So once all are in force, no more are made.
+// earning others. So once all are in force, a rule that has had its share makes no more. Other
+// rules go on, from a reserve that bounded.Shares divides among them.
 type List struct {
 	Options
 	// offset is the shared store's clock less this replica's, in microseconds. All times
 	// of bans are on the store's clock, so replicas whose clocks differ agree on them.
 	offset atomic.Int64
 
-	mu       sync.RWMutex
+	mu sync.RWMutex
+	// byBucket is changed only by set and remove, which keep shares in step with it.
 	byBucket map[string]*bans.Ban
+	shares   *bounded.Shares
 	// unshared has the buckets whose ban in byBucket the store has yet to accept.
 	unshared map[string]change
 	sweptAt  int64
+	warning  bounded.Sometimes
 
 	// syncing is held for a whole sync, and guards cursor and epoch.
 	syncing sync.Mutex
@@ -64,6 +75,8 @@ type change struct {
 	made func(*bans.Ban)
 	// restores is set if the store once had this ban, and has lost it.
 	restores bool
+	// fromReserve is set if the ban was made in a full list, within its rule's share.
+	fromReserve bool
 }
 
 // New returns a list that is shared while Run does.
@@ -74,6 +87,7 @@ func New(options Options) *List {
 	return &List{
 		Options:  options,
 		byBucket: map[string]*bans.Ban{},
+		shares:   bounded.NewShares(options.Most),
 		unshared: map[string]change{},
 		changed:  background.NewSignal(),
 	}
@@ -149,8 +163,8 @@ func (l *List) Impose(offence Offence) Status {
 	}
 	if last == nil {
 		l.sweepIfFull(now)
-		if l.isFull() {
-			l.Overflowed()
+		if !l.shares.HasRoom(holderOf(&offence.Subject)) {
+			l.noteNoRoom(&offence.Subject)
 			return Status{}
 		}
 	}
@@ -167,7 +181,9 @@ func (l *List) Impose(offence Offence) Status {
 // put makes a ban this replica's, and has it shared. The caller holds mu.
 func (l *List) put(ban *bans.Ban, made func(*bans.Ban)) {
 	last := l.byBucket[ban.Bucket]
-	l.byBucket[ban.Bucket] = ban
+	holder := holderOf(&ban.Subject)
+	fromReserve := l.isFull() && l.shares.HasRoom(holder)
+	l.set(ban)
 	if l.Shared == nil {
 		// No other replica can have made it first.
 		if made != nil {
@@ -182,8 +198,36 @@ func (l *List) put(ban *bans.Ban, made func(*bans.Ban)) {
 	if last != nil && !lastIsUnshared {
 		replaces = last.Revision
 	}
-	l.unshared[ban.Bucket] = change{replaces: replaces, made: made}
+	l.unshared[ban.Bucket] = change{replaces: replaces, made: made, fromReserve: fromReserve}
 	l.changed.Send()
+}
+
+// set keeps a ban, instead of any other of its bucket. The caller holds mu.
+func (l *List) set(ban *bans.Ban) {
+	l.remove(ban.Bucket)
+	l.byBucket[ban.Bucket] = ban
+	l.shares.Add(holderOf(&ban.Subject))
+}
+
+// remove forgets a bucket's ban, if it has one. The caller holds mu.
+func (l *List) remove(bucket string) {
+	if ban := l.byBucket[bucket]; ban != nil {
+		delete(l.byBucket, bucket)
+		l.shares.Remove(holderOf(&ban.Subject))
+	}
+}
+
+func holderOf(subject *bans.Subject) bounded.Holder {
+	return bounded.Holder{Domain: subject.Domain, Rule: subject.Rule}
+}
+
+// noteNoRoom counts and logs a ban that is not made. The caller holds mu.
+func (l *List) noteNoRoom(subject *bans.Subject) {
+	l.Overflowed()
+	if l.Log != nil && l.warning.IsDue(l.Now(), warningInterval) {
+		l.Log.Warn("the list of bans is full, and this rule has had its share; its callers are denied, but not banned",
+			"domain", subject.Domain, "rule", subject.Rule, "bans", len(l.byBucket))
+	}
 }
 
 func (l *List) isUnshared(bucket string) bool {
@@ -191,7 +235,7 @@ func (l *List) isUnshared(bucket string) bool {
 	return ok
 }
 
-func (l *List) isFull() bool { return len(l.byBucket) >= l.Most }
+func (l *List) isFull() bool { return l.shares.IsFull() }
 
 // sweepIfFull tries to make room. A sweep visits every ban while calls wait for the lock,
 // so this makes none within a second of the last.
@@ -205,17 +249,28 @@ func (l *List) sweepIfFull(now int64) {
 // It keeps those that are yet to be shared. The caller holds mu.
 func (l *List) sweep(now int64) {
 	l.sweptAt = now
-	maps.DeleteFunc(l.byBucket, func(bucket string, ban *bans.Ban) bool {
-		return ban.ForgetAt <= now && !l.isUnshared(bucket)
-	})
+	for bucket, ban := range l.byBucket {
+		if ban.ForgetAt <= now && !l.isUnshared(bucket) {
+			l.remove(bucket)
+		}
+	}
 	if !l.isFull() {
 		return
 	}
 	// Freeing a sixteenth leaves room for the bans that come before the next sweep.
 	target := l.Most - l.Most/16
-	maps.DeleteFunc(l.byBucket, func(bucket string, ban *bans.Ban) bool {
-		return ban.Until <= now && len(l.byBucket) >= target && !l.isUnshared(bucket)
-	})
+	for bucket, ban := range l.byBucket {
+		if len(l.byBucket) < target {
+			break
+		}
+		if ban.Until > now || l.isUnshared(bucket) {
+			continue
+		}
+		// Another rule's flood must not shorten this rule's next bans.
+		if !l.shares.HoldsLittle(holderOf(&ban.Subject)) {
+			l.remove(bucket)
+		}
+	}
 }
 
 // Lift ends the bans of some buckets and forgets their earlier ones. It returns those

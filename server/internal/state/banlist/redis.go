@@ -40,5 +40,5 @@ func (r Redis) SyncBans(ctx context.Context, round sharedtable.Round[Swap]) (Rep
 
 // AppendArgs implements sharedtable.Swap.
 func (s Swap) AppendArgs(args []any) []any {
-	return append(args, s.Bucket, s.Row, s.Replaces, s.Until, s.ForgetAt)
+	return append(args, s.Bucket, s.Row, s.Replaces, s.Until, s.ForgetAt, s.UsesReserve)
 }

@@ -31,7 +31,7 @@ func (l *List) Restore(file *io.SectionReader) error {
 		row := r.Text()
 		ban := decode(bucket, row)
 		if ban != nil && ban.ForgetAt > l.now() {
-			l.byBucket[bucket] = ban
+			l.set(ban)
 		}
 	})
 }

@@ -35,6 +35,9 @@ type Swap struct {
 	Replaces int64
 	// Until and ForgetAt are the ban's. They tell the store which rows can make room.
 	Until, ForgetAt int64
+	// UsesReserve lets the row into a full store, up to twice its bound. Each replica holds all
+	// the bans, so the store leaves it to them to count each rule's share.
+	UsesReserve bool
 }
 
 // A Reply is the store's answer to a round.
@@ -130,12 +133,15 @@ func (l *List) nextSwaps() (swaps []Swap) {
 	defer l.mu.RUnlock()
 	for bucket, pending := range l.unshared {
 		ban := l.byBucket[bucket]
+		// The store may be full of bans that this replica has yet to hear of.
+		holdsLittle := l.shares.HoldsLittle(holderOf(&ban.Subject))
 		swaps = append(swaps, Swap{
-			Bucket:   bucket,
-			Row:      encode(ban),
-			Replaces: pending.replaces,
-			Until:    ban.Until,
-			ForgetAt: ban.ForgetAt,
+			Bucket:      bucket,
+			Row:         encode(ban),
+			Replaces:    pending.replaces,
+			Until:       ban.Until,
+			ForgetAt:    ban.ForgetAt,
+			UsesReserve: pending.fromReserve || pending.restores || holdsLittle,
 		})
 		if len(swaps) == sharedtable.MaxSwaps {
 			break
@@ -162,7 +168,7 @@ func (l *List) applyReply(swaps []Swap, reply Reply) (storeLostBans bool) {
 	for _, ban := range changed {
 		// An unshared ban stays in force here until its own swap is answered.
 		if !l.isUnshared(ban.Bucket) {
-			l.byBucket[ban.Bucket] = ban
+			l.set(ban)
 		}
 	}
 	if len(l.byBucket) > l.Most {
@@ -197,8 +203,8 @@ func (l *List) finishSwap(swap Swap, storedRow string) {
 	if stored == nil {
 		// The store had no room. The ban is dropped here too, so that all replicas agree.
 		delete(l.unshared, swap.Bucket)
-		delete(l.byBucket, swap.Bucket)
-		l.Overflowed()
+		l.remove(swap.Bucket)
+		l.noteNoRoom(&own.Subject)
 		return
 	}
 
@@ -214,7 +220,7 @@ func (l *List) finishSwap(swap Swap, storedRow string) {
 	delete(l.unshared, swap.Bucket)
 	if storedRow != swap.Row {
 		// Another replica came first, so the ban is that one's to announce.
-		l.byBucket[swap.Bucket] = stored
+		l.set(stored)
 		return
 	}
 	if pending.made != nil {
