@@ -10,6 +10,9 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 )
 
+// maxScratch is the longest text that a Bill keeps room for a copy of.
+const maxScratch = 2 << 10
+
 // A Bill is a call translated: first Match it, then fill in its consumers, then Price it.
 //
 // The zero Bill is ready for Match. A Bill can be used again for the next call, and keeps its
@@ -171,6 +174,10 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 		}
 		// A receipt has no rule, but items and descriptors must keep the same indexes.
 		b.Items = append(b.Items, Item{})
+	}
+	// A call may be held for long, and should not keep a second copy of a long value meanwhile.
+	if cap(b.joined) > maxScratch {
+		b.joined = nil
 	}
 	b.addMissingOutcomes()
 	return b.checkCorrections()

@@ -231,16 +231,35 @@ func isLetter(c byte) bool {
 // appendLongText appends a text's hash. Hashing takes bytes, so the text is first copied into
 // the key's own spare room, which saves an allocation.
 func appendLongText(key []byte, text string) []byte {
+	if len(text) > maxScratch {
+		return appendHugeText(key, text)
+	}
 	end := len(key)
 	key = append(key, text...)
 	return appendDigest(key[:end], key[end:])
 }
 
+// appendHugeText gives what appendLongText would. It hashes a part at a time, since the room
+// of a key lasts as long as its call is held.
+func appendHugeText(key []byte, text string) []byte {
+	hash := sha256.New()
+	var part [512]byte
+	for text != "" {
+		size := copy(part[:], text)
+		hash.Write(part[:size])
+		text = text[size:]
+	}
+	var sum [sha256.Size]byte
+	hash.Sum(sum[:0])
+	return appendSum(key, sum)
+}
+
 // appendDigest appends # and 128 bits of a text's hash. The text may lie in the key's spare room,
 // since it is hashed before anything is appended.
-func appendDigest(key, text []byte) []byte {
+func appendDigest(key, text []byte) []byte { return appendSum(key, sha256.Sum256(text)) }
+
+func appendSum(key []byte, sum [sha256.Size]byte) []byte {
 	const keptBytes = 16
-	sum := sha256.Sum256(text)
 	return hex.AppendEncode(append(key, '#'), sum[:keptBytes])
 }
 
