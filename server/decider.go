@@ -69,6 +69,8 @@ func newService(env *environment, decider *decision.Decider, stats *ratelimitsta
 		Tracer:          env.tracer,
 		Stats:           stats,
 		Panicked:        func(cause string) { env.reportPanic("grpc", cause) },
+		Overflowed:      env.reportRefusals(),
+		Refused:         env.metrics.CountRefusal,
 		JSONErrorsAs400: env.settings.JSONErrorsAs400,
 	}
 }

@@ -23,10 +23,9 @@ const (
 	// A worker keeps its grown stack from call to call. Past this many calls in
 	// progress, each further one gets a new goroutine.
 	streamWorkers = 256
-	// Fixed windows stop gRPC from pinging to estimate bandwidth. A stream's is
-	// what a large call can send before its turn.
-	streamWindow     = 64 << 10
-	connectionWindow = 16 << 20
+	// Fixed windows stop gRPC from pinging to estimate bandwidth. The connection's is too wide
+	// to run out, or large calls would keep the small ones behind them waiting at the client.
+	connectionWindow = 1 << 30
 
 	handshakeTimeout = 10 * time.Second
 )
@@ -56,11 +55,12 @@ func (l *listeners) serveGRPC(calls *service.Service, health healthv1.HealthServ
 	}
 	front := framed.NewServer(framed.Options{
 		Method:      service.FramedMethod,
-		Handler:     calls.FramedHandler(gate),
+		Handler:     calls.FramedHandler(),
 		Undo:        calls.UndoFramed,
 		KeepHeaders: calls.Tracer != nil,
 		Other:       standard,
-		MaxMessage:  wire.MaxCallSize,
+		Gate:        gate,
+		Refuse:      calls.RefuseFramed,
 		MaxAge:      l.settings.MaxConnectionAge,
 		AgeGrace:    l.settings.ConnectionGrace,
 	})
@@ -84,6 +84,7 @@ func (l *listeners) openGRPC() (net.Listener, error) {
 	if !l.settings.StandardGRPC {
 		listener = quicksock.Listener(listener)
 	}
+	listener = l.boundConnections("grpc", listener, framed.LimitRetransmission)
 	if secure != nil {
 		// gRPC's own credentials would turn away a client that offers no ALPN.
 		listener = tls.NewListener(listener, secure)
@@ -100,7 +101,7 @@ func newStandardServer(settings *config.Settings) *grpc.Server {
 	return grpc.NewServer(
 		grpc.ForceServerCodecV2(service.Codec()),
 		grpc.NumStreamWorkers(workers),
-		grpc.StaticStreamWindowSize(streamWindow),
+		grpc.StaticStreamWindowSize(wire.FirstWindow),
 		grpc.StaticConnWindowSize(connectionWindow),
 		grpc.MaxRecvMsgSize(wire.MaxCallSize),
 		grpc.MaxHeaderListSize(maxHeaderSize),

@@ -57,7 +57,7 @@ func TestAPanicFailsOneCallAndLeavesItsBucketUsable(t *testing.T) {
 			strings.NewReader(`{"domain": "d", "descriptors": [{"entries": [{"key": "k"}]}]}`)))
 		call := new(framed.Call)
 		call.Message, _ = proto.Marshal(testenv.Call("d", "k="))
-		if calls.FramedHandler(r.listeners.newGate())(call); (len(call.Answer) == 0) != broken {
+		if calls.FramedHandler()(call); (len(call.Answer) == 0) != broken {
 			t.Errorf("the framed transport answered %q", call.Answer)
 		}
 		if status.Code(err) != want.code || reply.Code != want.status {

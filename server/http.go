@@ -37,6 +37,7 @@ func (l *listeners) serveHTTP(name, address string, handler http.Handler) error 
 	if err != nil {
 		return err
 	}
+	listener = l.boundConnections(name, listener, nil)
 	server := &http.Server{
 		Handler:           l.guardHTTP(handler),
 		ErrorLog:          slog.NewLogLogger(l.log.Handler(), slog.LevelWarn),

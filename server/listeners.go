@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/server/internal/transport/crowd"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
@@ -19,6 +20,8 @@ const (
 	// stopTimeout is how long calls in progress have once the drain is over.
 	stopTimeout   = 5 * time.Second
 	maxHeaderSize = 64 << 10
+	// maxAdminConnections is lower than the other ports' bound, since no proxy calls there.
+	maxAdminConnections = 256
 )
 
 // listeners are a replica's open ports. They stop together, and if one of them fails, the
@@ -69,7 +72,21 @@ func removeDeadSocket(path string) {
 // newGate returns one for a port's large calls. Each port has its own, so that a flood at
 // one leaves the others their turns.
 func (l *listeners) newGate() *wire.Gate {
-	return wire.NewGate(l.countOverflow("large_calls"))
+	return wire.NewGate(l.reportBound("large_calls", "too many calls over 16 KiB are in flight, so some are being denied"+lostWithCall))
+}
+
+// boundConnections keeps a port within --max-connections. accepted may be nil.
+func (l *listeners) boundConnections(name string, listener net.Listener, accepted func(net.Conn)) net.Listener {
+	const warning = "--max-connections is reached, so the address that has the most is losing its idlest"
+	most := l.settings.MaxConnections
+	if most > 0 && name != "grpc" && name != "http" {
+		most = min(most, maxAdminConnections)
+	}
+	return crowd.Limit(listener, crowd.Options{
+		Max:      most,
+		Evicted:  l.reportBound("connections", warning, "for", name),
+		Accepted: accepted,
+	})
 }
 
 // serve runs a listener's loop, and ends the service if that fails.

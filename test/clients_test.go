@@ -70,12 +70,9 @@ func TestClientGRPCGoWithCompressionAndLargeCalls(t *testing.T) {
 		for range size / 1000 / 1000 {
 			request.Descriptors = append(request.Descriptors, testenv.Call("d", "other="+strings.Repeat("v", size/4)).Descriptors...)
 		}
-		want := codes.OK
-		if proto.Size(request) > 4<<20 {
-			want = codes.ResourceExhausted
-		}
-		_, err := client.ShouldRateLimit(t.Context(), request, options...)
-		equal(t, "the code", status.Code(err), want)
+		response, err := client.ShouldRateLimit(t.Context(), request, options...)
+		equal(t, "the code", status.Code(err), codes.OK)
+		equal(t, "the call passing", passed(response), proto.Size(request) <= 4<<20)
 	})
 }
 

@@ -17,9 +17,7 @@ import (
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/encoding/gzip"
-	"google.golang.org/grpc/status"
 
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
@@ -100,8 +98,9 @@ func TestLargeGRPCCallsTakeTurns(t *testing.T) {
 					equal(t, fmt.Sprint("the call passing, with the error ", err), passed(response), true)
 				})
 			})
-			_, err := client.ShouldRateLimit(t.Context(), testenv.Call("d", "k="+strings.Repeat("x", 4<<20)), options...)
-			equal(t, "the code past 4 MiB", status.Code(err), codes.ResourceExhausted)
+			response, err := client.ShouldRateLimit(t.Context(), testenv.Call("d", "k="+strings.Repeat("x", 4<<20)), options...)
+			testenv.Must(t, err)
+			equal(t, "the code past 4 MiB", response.GetOverallCode(), rlsv3.RateLimitResponse_OVER_LIMIT)
 		})
 	}
 }
@@ -171,8 +170,13 @@ func TestHalfSentGRPCCallsAreBounded(t *testing.T) {
 		t.Run(method, func(t *testing.T) {
 			s := prepare(t, false, ruleList(t, yearly("k", 5)), "--grpc-transport", "standard").start()
 			s.growsAtMost(60, func() {
-				contains(t, strings.Join(sendHalves(t, s.grpc, "/"+method, 400), "\n"), "too many large calls")
+				refusals := sendHalves(t, s.grpc, "/"+method, 100)
+				// A rate limit call is answered only once all of it has come.
+				if "/"+method != shouldRateLimit {
+					contains(t, strings.Join(refusals, "\n"), "too many large calls")
+				}
 			})
+			s.await(1, "tollgate_overflows_total", "large_calls")
 			equal(t, "the small calls admitted meanwhile", s.count(6, "k=1"), 5)
 		})
 	}

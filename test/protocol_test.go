@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
-	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
@@ -45,9 +44,6 @@ func TestBadCallsAreRefusedByName(t *testing.T) {
 		{testenv.Call("d", "k=1 @5"), codes.InvalidArgument, "no valid unit"},
 		{testenv.Call("", "k=1"), codes.InvalidArgument, "domain is empty"},
 		{testenv.Call("d"), codes.InvalidArgument, "no descriptors"},
-		{testenv.Call("d", slices.Repeat([]string{"k=1"}, 1025)...), codes.InvalidArgument, "limit of 1024 descriptors"},
-		{testenv.Call("d", strings.Repeat("k=1,", 64)+"k=1"), codes.InvalidArgument, "limit of 64 entries"},
-		{testenv.Call("d", "k="+strings.Repeat("x", 4<<20)), codes.ResourceExhausted, "4194304"},
 	} {
 		_, err := s.try(c.request)
 		equal(t, "the code", status.Code(err), c.code)

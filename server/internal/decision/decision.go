@@ -12,13 +12,16 @@ import (
 )
 
 // A Decision is one call and all that is worked out about it. One goroutine at a time
-// may use it. Its slices are used again for the next call, and its texts point into
+// may use it. Its slices are used again for the next call, and its texts share one copy of
 // Message, so whatever is kept from it must be copied.
 type Decision struct {
-	// Message is the encoded RateLimitRequest, and Call what it decodes to.
+	// Message is the encoded RateLimitRequest, and Call what it decodes to. Message is nil
+	// once the call has been held.
 	Message []byte
 	Call    descriptors.Call
 	descriptors.Bill
+	// Turn is a large call's share of its port's memory, or nil. It is ended if the call is held.
+	Turn *wire.Turn
 	// Undoes is set if no client made the call. It settles an answer that was never used, and
 	// Message then means nothing.
 	Undoes bool
@@ -55,6 +58,8 @@ type Decision struct {
 	surging bool
 	// waitCutShort is set if the call was denied without the wait that its limits allow.
 	waitCutShort bool
+	// hasShed is set once the call has been held.
+	hasShed bool
 	// lookups is room for the policy records that the call names.
 	lookups []policy.Entry
 
@@ -90,10 +95,15 @@ func (d *Decision) Release() {
 	isSmall := cap(d.Message) <= wire.SmallCallSize &&
 		cap(d.Call.Descriptors) <= mostDescriptors &&
 		cap(d.Lines) <= mostLines
-	if isSmall {
+	// One that has shed its Message no longer shows how large it is.
+	if isSmall && !d.hasShed {
+		d.Turn = nil
 		pool.Put(d)
 	}
 }
+
+// UseTurn sets Turn, for a transport that does not know this type.
+func (d *Decision) UseTurn(turn *wire.Turn) { d.Turn = turn }
 
 // restart makes the Decision ready for the call in Message.
 func (d *Decision) restart(now time.Time) {
@@ -106,6 +116,7 @@ func (d *Decision) restart(now time.Time) {
 	d.IssuedReceipt = ""
 	d.IssuedTerms = nil
 	d.waitCutShort = false
+	d.hasShed = false
 	d.Err = nil
 	d.Response.Reset()
 }

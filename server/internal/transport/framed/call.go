@@ -6,6 +6,8 @@ import (
 
 	"golang.org/x/net/http2/hpack"
 	"google.golang.org/grpc/codes"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // A Call is one call of the server's method, and also its context.Context. That ends at the
@@ -14,6 +16,8 @@ import (
 type Call struct {
 	// Message is the request. Unless it is over 16 KiB, it is valid only until the Handler returns.
 	Message []byte
+	// Turn is the call's turn at Options.Gate, if it is over 16 KiB. It ends with the call at the latest.
+	Turn *wire.Turn
 	// Answer is empty at first, and the response is appended to it.
 	Answer []byte
 	// Receipt, if it is set, goes to Options.Undo should the client never use the answer.

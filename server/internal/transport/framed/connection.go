@@ -14,15 +14,16 @@ import (
 )
 
 const (
-	// These are the protocol's defaults, which this end keeps.
+	// These are the protocol's defaults.
 	firstWindow  = 65535
 	maxFrameSize = 16384
 	// These are the most that the protocol allows.
 	maxWindow   = 1<<31 - 1
 	maxStreamID = 1<<31 - 1
 
-	// connectionWindow is given back as it is used: streams are bounded one by one.
-	connectionWindow = 16 << 20
+	// connectionWindow is given back as it is used: streams are bounded one by one. It is too
+	// wide to run out, or large calls would keep the small ones behind them waiting at the client.
+	connectionWindow = 1 << 30
 	// readBufferSize is the most that one read takes from the socket.
 	readBufferSize = 32 << 10
 	// A reader whose input never runs dry yields this often. That wakes a thread to poll

@@ -198,6 +198,7 @@ func TestStallsAreEnded(t *testing.T) {
 func TestLargeCallsTakeTurns(t *testing.T) {
 	inBubble(t, Options{}, func(f *fixture, _ *client) {
 		message := testenv.Prefixed(make([]byte, 4<<20))
+		const maxLarge = 2 // of the largest calls
 		var clients []*client
 		for i := range maxLarge + 2 {
 			c := f.pipe(http2.Setting{ID: http2.SettingInitialWindowSize, Val: maxWindow})
@@ -208,12 +209,14 @@ func TestLargeCallsTakeTurns(t *testing.T) {
 			}
 			c.call("small")
 			c.expect("3: small")
+			synctest.Wait()
 		}
 		clients[0].send(1, message[firstWindow:], true)
 		clients[0].expect("1: (4194304 bytes)")
 		clients[maxLarge].after(0, 0, "1: send on")
-		// The others never send the rest, and so lose their turns.
-		clients[maxLarge+1].after(stallTimeout, stallTimeout+lookInterval, "1: send on")
+		// The others never send the rest, so one that waits behind them is refused, and they lose their turns.
+		clients[maxLarge+1].after(10*time.Second, 10*time.Second, "1: REFUSED_STREAM")
+		clients[1].after(0, stallTimeout, "1: CANCEL")
 	})
 }
 

@@ -37,7 +37,7 @@
 //   - A worker (Server.keepWorking) finishes one call at a time, of any connection, and writes
 //     its answer. There are as many as there are waiting calls, and some stay idle for the next.
 //   - Each stream of the other handler has a goroutine (otherStream.serve).
-//   - A large call has one while it waits for its turn (connection.admitLarge).
+//   - A call past its first window has one while it waits for its turn (connection.admitRest).
 //   - Up to 256 for each connection undo the answers that its client never used
 //     (connection.keepUndoing). A timer sends the pings that tell why (timing.go).
 //
@@ -47,7 +47,9 @@
 //
 // # Bounds
 //
-// All but one are for each connection. The number of connections is not bounded here.
+// These are for each connection. Requests over 16 KiB are bounded by [Options.Gate], and the
+// number of connections by the listener. A plain call that is refused gets the answer of
+// [Options.Refuse].
 //
 //	What                                    Bound    Past it
 //	Streams, until handled and any undoing  16,384   New ones are refused
@@ -60,7 +62,6 @@
 //	The same, in bytes and in time          4 MiB and 30 s
 //	Answers that flow control holds back    8 MiB    New streams are refused
 //	Output that the client has not read     1 MiB    Nothing more is read
-//	Calls over 64 KiB, on all connections   4        The rest wait, or are refused at 4 MiB
 //	The handshake                           10 s     The connection is closed
 //	Sending a call, or taking its answer    30 s     The stream is reset
 //	A write that the client does not read   30 s     The connection is closed

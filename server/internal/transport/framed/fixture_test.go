@@ -16,6 +16,7 @@ import (
 	"golang.org/x/net/http2"
 	"google.golang.org/grpc/codes"
 
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -28,6 +29,7 @@ type fixture struct {
 	t                  testing.TB
 	release            chan struct{}
 	waiting, cancelled atomic.Int64
+	refusals           atomic.Int64 // of the gate
 }
 
 type restFunc func(*Call)
@@ -36,7 +38,8 @@ func (f restFunc) Finish(call *Call) { f(call) }
 
 func newFixture(t testing.TB, options Options) *fixture {
 	f := &fixture{t: t, release: make(chan struct{})}
-	options.Method, options.Handler, options.MaxMessage = method, f.handle, 4<<20
+	options.Method, options.Handler = method, f.handle
+	options.Gate = wire.NewGate(func() { f.refusals.Add(1) })
 	options.Other = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		_, _ = fmt.Fprintf(w, "other %d", len(body))

@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/net/http2"
 
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -48,8 +49,13 @@ func FuzzConnection(f *testing.F) {
 			synctest.Wait()
 
 			// Only these can still be running.
-			if stuck := int(server.waiting.Load()); c.live != stuck || stuck == 0 && c.buffered != 0 || c.withheld != 0 || c.others != 0 || len(server.large) > stuck {
-				t.Errorf("left %d streams, %d of them others, %d and %d bytes, and %d tokens", c.live, c.others, c.buffered, c.withheld, len(server.large))
+			if stuck := int(server.waiting.Load()); c.live != stuck || stuck == 0 && c.buffered != 0 || c.withheld != 0 || c.others != 0 {
+				t.Errorf("left %d streams, %d of them others, and %d and %d bytes", c.live, c.others, c.buffered, c.withheld)
+			}
+			for range 64 - server.waiting.Load() {
+				if server.Gate.NewTurn().Start(wire.FirstWindow) != nil {
+					t.Fatal("a turn at the gate was not ended")
+				}
 			}
 			reader, _ := testenv.NewFramer(io.Discard, &output)
 			for output.Len() > 0 {

@@ -6,6 +6,8 @@ import (
 	"strconv"
 
 	"google.golang.org/grpc/codes"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // This file has gRPC's own formats: a message with its prefix, and a status.
@@ -25,11 +27,17 @@ var (
 	okTrailers = appendStatus(nil, codes.OK, "")
 )
 
-// declaredSize returns the length that a prefix gives. It is capped, so that sums with it fit
-// an int of 32 bits.
+// maxDeclaredSize caps a prefix's length, so that sums with it fit an int of 32 bits.
+const maxDeclaredSize = 1 << 30
+
+// declaredSize returns the length that a prefix gives.
 func declaredSize(message []byte) int {
-	const most = 1 << 30
-	return int(min(binary.BigEndian.Uint32(message[1:]), most))
+	return int(min(binary.BigEndian.Uint32(message[1:]), maxDeclaredSize))
+}
+
+// isTooLarge reports whether the start of a body shows an uncompressed message that is past the bound.
+func isTooLarge(start []byte) bool {
+	return len(start) >= prefixSize && start[0] == uncompressed && declaredSize(start) > wire.MaxCallSize
 }
 
 // isWhole reports whether some bytes are exactly one uncompressed message, with its prefix.
@@ -39,12 +47,12 @@ func isWhole(message []byte) bool {
 
 // cannotBePlain reports whether the start of a body already shows that it is compressed, too
 // large, or more than one message.
-func cannotBePlain(start []byte, maxMessage int) bool {
+func cannotBePlain(start []byte) bool {
 	if len(start) < prefixSize {
 		return false
 	}
 	declared := declaredSize(start)
-	return start[0] != uncompressed || declared > maxMessage || len(start)-prefixSize > declared
+	return start[0] != uncompressed || declared > wire.MaxCallSize || len(start)-prefixSize > declared
 }
 
 // appendMessage appends a message with its prefix.

@@ -11,6 +11,8 @@ import (
 	"sync"
 
 	"golang.org/x/net/http2/hpack"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 var errStreamClosed = errors.New("the stream is closed")
@@ -36,6 +38,9 @@ func (c *connection) handOver(st *stream) {
 	o := &otherStream{stream: st, header: http.Header{}, status: http.StatusOK}
 	o.changed.L = &c.mu
 	st.other = o
+	if st.Turn == nil {
+		st.Turn = c.server.Gate.NewTurn()
+	}
 	st.running = true
 	c.others++
 	go o.serve(o.newRequest())
@@ -76,7 +81,7 @@ func (o *otherStream) newRequest() *http.Request {
 			r.Header.Add(f.Name, f.Value)
 		}
 	}
-	return r.WithContext(o.contextLocked())
+	return r.WithContext(wire.WithTurn(o.contextLocked(), o.Turn))
 }
 
 // serve runs the other handler, and then ends the stream.

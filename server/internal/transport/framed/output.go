@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/net/http2"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 const frameHeaderSize = 9
@@ -39,6 +41,7 @@ func (o *output) init(mu *sync.Mutex) {
 
 	settings := appendSetting(nil, http2.SettingMaxConcurrentStreams, maxStreams)
 	settings = appendSetting(settings, http2.SettingMaxHeaderListSize, maxHeaderList)
+	settings = appendSetting(settings, http2.SettingInitialWindowSize, wire.FirstWindow)
 	o.writeFrame(http2.FrameSettings, 0, 0, settings)
 	// There is no setting for the connection's window, so it is widened from the default.
 	o.writeNumber(http2.FrameWindowUpdate, 0, connectionWindow-firstWindow)

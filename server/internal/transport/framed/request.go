@@ -1,11 +1,12 @@
 package framed
 
 import (
-	"context"
-	"time"
+	"runtime"
 
 	"golang.org/x/net/http2"
 	"google.golang.org/grpc/codes"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // maxInline is the largest call that the reader gives to the Handler itself. Decoding a larger
@@ -54,8 +55,13 @@ func (c *connection) open() error {
 		return refuse(http2.ErrCodeFrameSize)
 	case !b.wellFormed, b.selfDepends:
 		return refuse(http2.ErrCodeProtocol)
-	case !c.stage.takesStreams(), !c.hasRoomFor(r):
+	case !c.stage.takesStreams():
 		// This code tells the client that nothing was done, so that it can safely try again.
+		return refuse(http2.ErrCodeRefusedStream)
+	case !c.hasRoomFor(r):
+		if r.plain && c.refuseUnopened(b.stream) {
+			return nil
+		}
 		return refuse(http2.ErrCodeRefusedStream)
 	}
 
@@ -68,6 +74,7 @@ func (c *connection) open() error {
 	}
 	if !r.plain || c.server.KeepHeaders {
 		st.headers = append(st.headers, b.fields...)
+		st.headerSize = b.size
 		st.hold(b.size)
 	}
 	if !r.plain {
@@ -118,6 +125,11 @@ func (c *connection) receive(id uint32, data []byte, padding int, last bool) (er
 	answered := c.begin(st, message)
 	if !answered {
 		c.waiting = append(c.waiting, st)
+		if len(message) > maxInline {
+			// A reader that ran ahead of the workers would fill the Gate with calls that need no wait.
+			c.startWaiting()
+			runtime.Gosched()
+		}
 		return nil
 	}
 	c.mu.Lock()
@@ -132,13 +144,14 @@ func (c *connection) receive(id uint32, data []byte, padding int, last bool) (er
 // must do the rest.
 func (c *connection) begin(st *stream, message []byte) (answered bool) {
 	st.Message = message[prefixSize:]
+	if len(message) > maxInline {
+		// It is decided even if it took all its time to arrive, since it may be a charge.
+		return false
+	}
 	if !st.deadline.IsZero() && !c.now.Before(st.deadline) {
 		// The client has given up, so the call is not worth charging for.
 		st.Fail(codes.DeadlineExceeded, "context deadline exceeded")
 		return true
-	}
-	if len(message) > maxInline {
-		return false
 	}
 	st.rest = c.server.Handler(&st.Call)
 	return st.rest == nil
@@ -155,6 +168,12 @@ func (c *connection) collect(st *stream, data []byte, padding int, last bool) (m
 	if err := c.acceptData(st, len(data), padding, last); err != nil {
 		return nil, err
 	}
+	if st.refusal != nil {
+		if last {
+			c.sendRefusal(st)
+		}
+		return nil, nil
+	}
 
 	// The usual call comes in one frame, and is answered from the framer's own buffer.
 	body := data
@@ -168,10 +187,13 @@ func (c *connection) collect(st *stream, data []byte, padding int, last bool) (m
 	switch {
 	case st.other != nil:
 		st.other.changed.Broadcast()
-	case last && isWhole(body) && len(body)-prefixSize <= c.server.MaxMessage:
+	case last && isWhole(body):
 		st.running = true
+		st.handOverBody()
 		return body, nil
-	case last || cannotBePlain(body, c.server.MaxMessage):
+	case !last && isTooLarge(body) && c.server.Refuse != nil:
+		return nil, c.turnAway(st, wire.ErrTooLarge)
+	case last || cannotBePlain(body):
 		// Whatever is wrong with it, the other handler has the words.
 		if c.others >= maxOtherStreams {
 			return nil, st.fault(http2.ErrCodeRefusedStream)
@@ -179,10 +201,18 @@ func (c *connection) collect(st *stream, data []byte, padding int, last bool) (m
 		c.handOver(st)
 		return nil, nil
 	}
-	if !last && st.needsWiderWindow() {
-		return nil, c.queueLarge(st)
+	if last {
+		return nil, nil
 	}
-	return nil, nil
+	return nil, c.passGate(st)
+}
+
+// handOverBody leaves a whole body to the Handler, so that a call which is held does not keep it.
+func (st *stream) handOverBody() {
+	st.hold(st.headerSize - st.held)
+	if cap(st.body) > maxKeptBytes {
+		st.body = nil
+	}
 }
 
 // acceptData checks that a stream may have so much more data, and takes that from its window.
@@ -192,9 +222,13 @@ func (c *connection) acceptData(st *stream, size, padding int, last bool) error 
 		return st.fault(http2.ErrCodeStreamClosed)
 	case size+padding > st.window:
 		return st.fault(http2.ErrCodeFlowControl)
-	case !last && st.large != admitted && c.buffered > maxBuffered:
-		// The end of a request is taken even past the bound, since answering it frees its bytes.
-		return st.fault(http2.ErrCodeEnhanceYourCalm)
+	}
+	// The end of a request is taken even past the bound, since answering it frees its bytes.
+	isCounted := !last && st.large == small && st.refusal == nil
+	if isCounted && c.buffered > maxBuffered {
+		if err := c.turnAway(st, ErrFull); err != nil {
+			return st.fault(http2.ErrCodeEnhanceYourCalm)
+		}
 	}
 	st.window -= size
 	st.received = last
@@ -204,50 +238,4 @@ func (c *connection) acceptData(st *stream, size, padding int, last bool) error 
 		c.writeNumber(http2.FrameWindowUpdate, st.id, uint32(padding))
 	}
 	return nil
-}
-
-// needsWiderWindow reports whether it is time for a half-sent request to ask for a turn as a
-// large call. It must have sent half its first window, so a prefix alone cannot take a turn.
-func (st *stream) needsWiderWindow() bool {
-	if st.large != small || st.window >= firstWindow/2 {
-		return false
-	}
-	// The other handler's stream may have any number of messages, so its size cannot be known.
-	return st.other != nil || prefixSize+declaredSize(st.body) > firstWindow
-}
-
-// queueLarge makes a call wait for its turn. Until then its window keeps the client from sending the rest.
-func (c *connection) queueLarge(st *stream) error {
-	// Those that wait must leave room for small calls.
-	if c.buffered > maxBuffered/2 {
-		return st.fault(http2.ErrCodeRefusedStream)
-	}
-	st.large = queued
-	go c.admitLarge(st.contextLocked(), st)
-	return nil
-}
-
-// admitLarge lets the client send the rest of a large call, when its turn comes. It takes the
-// lock itself.
-func (c *connection) admitLarge(ctx context.Context, st *stream) {
-	select {
-	case c.server.large <- struct{}{}:
-	case <-ctx.Done():
-		return
-	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if st.closed || st.received {
-		// It has ended while it waited, or has fitted in its first window after all.
-		<-c.server.large
-		return
-	}
-
-	// Its bytes leave the connection's count. This comes first, since hold ignores an admitted stream.
-	st.hold(-st.held)
-	st.large = admitted
-	st.window += c.server.MaxMessage
-	st.movedAt = time.Now() // the wait was not the client's doing
-	c.writeNumber(http2.FrameWindowUpdate, st.id, uint32(c.server.MaxMessage))
-	c.flush()
 }

@@ -8,6 +8,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
 
 // What a client can make a connection hold.
@@ -24,8 +26,6 @@ const (
 	maxBuffered = 8 << 20
 	// Past maxUnwritten, nothing more is read until the client reads.
 	maxUnwritten = 1 << 20
-	// maxLarge is how many calls, of all connections, may be past their first window.
-	maxLarge = 4
 
 	// handshakeTimeout is how long a client has to send the preface and its settings.
 	handshakeTimeout = 10 * time.Second
@@ -52,11 +52,14 @@ type Options struct {
 	Undo func(receipt string, hungUp bool)
 	// KeepHeaders makes the request's headers known to Call.Get.
 	KeepHeaders bool
-	// Other gets all other streams. A stream's body is at most about MaxMessage in all, since
-	// its window is widened only once.
+	// Other gets all other streams. A stream's body is at most about wire.MaxCallSize in all, since
+	// its window is widened only once. Its request's context has its wire.Turn.
 	Other http.Handler
-	// MaxMessage is the size in bytes of the largest message that goes to Handler.
-	MaxMessage int
+	// Gate bounds the large requests of all connections.
+	Gate *wire.Gate
+	// Refuse returns the answer to a plain call that has met a bound: ErrFull, wire.ErrBusy or
+	// wire.ErrTooLarge. It must not wait. If it is nil, the stream of such a call is refused.
+	Refuse func(cause error) []byte
 	// A connection is asked to close after about MaxAge, and closed after AgeGrace
 	// more. Either is endless if 0.
 	MaxAge, AgeGrace time.Duration
@@ -65,8 +68,6 @@ type Options struct {
 // A Server serves any number of listeners. It cannot serve again after Shutdown.
 type Server struct {
 	Options
-	// large is a semaphore, which holds an element for each large call that has its turn.
-	large chan struct{}
 
 	work        chan *stream // to an idle worker
 	idleWorkers atomic.Int32
@@ -87,7 +88,6 @@ type Server struct {
 func NewServer(options Options) *Server {
 	s := &Server{
 		Options: options,
-		large:   make(chan struct{}, maxLarge),
 		work:    make(chan *stream),
 	}
 	s.alive, s.kill = context.WithCancel(context.Background())
@@ -108,7 +108,6 @@ func (s *Server) Serve(listener net.Listener) error {
 		switch {
 		case err == nil:
 			pause = 0
-			limitRetransmission(conn)
 			s.start(conn)
 		case s.draining.Err() != nil:
 			return nil

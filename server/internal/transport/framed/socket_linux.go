@@ -8,9 +8,9 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// limitRetransmission gives up on a client that has vanished with answers on their way,
+// LimitRetransmission gives up on a client that has vanished with answers on their way,
 // which the kernel would otherwise try for a quarter of an hour.
-func limitRetransmission(socket net.Conn) {
+func LimitRetransmission(socket net.Conn) {
 	if secured, ok := socket.(*tls.Conn); ok {
 		socket = secured.NetConn()
 	}

@@ -23,7 +23,7 @@ func TestRetransmissionIsLimitedUnderTLS(t *testing.T) {
 	}
 	defer socket.Close()
 
-	limitRetransmission(tls.Server(quicksock.Wrap(socket), new(tls.Config)))
+	LimitRetransmission(tls.Server(quicksock.Wrap(socket), new(tls.Config)))
 	raw, _ := socket.SyscallConn()
 	var milliseconds int
 	_ = raw.Control(func(fd uintptr) {

@@ -4,5 +4,5 @@ package framed
 
 import "net"
 
-// limitRetransmission has no socket option to set on this system.
-func limitRetransmission(net.Conn) {}
+// LimitRetransmission has no socket option to set on this system.
+func LimitRetransmission(net.Conn) {}

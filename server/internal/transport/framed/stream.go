@@ -6,7 +6,12 @@ import (
 
 	"golang.org/x/net/http2"
 	"google.golang.org/grpc/codes"
+
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
+
+// maxKeptBytes is the most room for a request and its answer that is kept for a later call.
+const maxKeptBytes = 1024
 
 // A stream is one request and its answer. It is guarded by its connection's lock, but for the
 // Call while a handler has it.
@@ -25,29 +30,22 @@ type stream struct {
 	hangUpUntil time.Time
 	timeout     time.Duration // 0 if the client set none
 
-	body     []byte // received and not yet handled
-	held     int    // the bytes that it counts towards connection.buffered
-	window   int    // the bytes that the client may still send on it
-	large    largeness
-	received bool         // the whole request has come
-	running  bool         // a handler has it, or it is on its way to one
-	closed   bool         // it has ended on the wire
-	answered bool         // it ended with the whole of an answer, and no failure
-	hungUp   bool         // it ended with a reset that was not the client's timeout
-	rest     Rest         // what the Handler has left for a worker
-	other    *otherStream // nil unless the other handler has it
+	body       []byte // received and not yet handled
+	held       int    // the bytes that it counts towards connection.buffered
+	headerSize int    // those of them that are its headers
+	window     int    // the bytes that the client may still send on it
+	large      largeness
+	refusal    error        // the bound that it has met; the rest of its request is thrown away
+	received   bool         // the whole request has come
+	running    bool         // a handler has it, or it is on its way to one
+	closed     bool         // it has ended on the wire
+	answered   bool         // it ended with the whole of an answer, and no failure
+	hungUp     bool         // it ended with a reset that was not the client's timeout
+	rest       Rest         // what the Handler has left for a worker
+	other      *otherStream // nil unless the other handler has it
 
 	outgoing
 }
-
-// largeness says whether a stream needs more than its first window, and has been given it.
-type largeness uint8
-
-const (
-	small    largeness = iota
-	queued             // it waits for one of the server's turns for large calls
-	admitted           // it has one
-)
 
 func (c *connection) newStream(id uint32) (st *stream) {
 	if n := len(c.spare); n > 0 {
@@ -60,7 +58,7 @@ func (c *connection) newStream(id uint32) (st *stream) {
 	st.stream = st // the Call's way back to it
 	st.id = id
 	st.movedAt = c.now
-	st.window = firstWindow
+	st.window = wire.FirstWindow
 
 	c.streams[id] = st
 	c.live++
@@ -69,8 +67,8 @@ func (c *connection) newStream(id uint32) (st *stream) {
 
 // hold counts bytes of a request against the connection's bound, until the stream is retired.
 func (st *stream) hold(bytes int) {
-	// A large call that has its turn is bounded by maxLarge instead.
-	if st.large != admitted {
+	// A large request is bounded by the Gate instead.
+	if st.large == small {
 		st.held += bytes
 		st.conn.buffered += bytes
 	}
@@ -159,9 +157,7 @@ func (c *connection) retire(st *stream) {
 	}
 	c.dropLive()
 	c.buffered -= st.held
-	if st.large == admitted {
-		<-c.server.large
-	}
+	st.leaveGate()
 	if st.other != nil {
 		c.others--
 	}
@@ -183,7 +179,7 @@ func (c *connection) keepSpare(st *stream) {
 		return
 	}
 	// These bound what an idle connection holds after a burst, or after a large call.
-	const maxSpare, maxKeptBytes, maxKeptHeaders = 256, 1024, 32
+	const maxSpare, maxKeptHeaders = 256, 32
 	if len(c.spare) >= maxSpare || cap(st.body)+cap(st.Answer) > maxKeptBytes || cap(st.headers) > maxKeptHeaders {
 		return
 	}

@@ -119,7 +119,7 @@ func (c *connection) look(now time.Time, silence time.Duration) {
 func (st *stream) awaitsClient() bool {
 	if st.other != nil {
 		// These may stay open for ever, but not while they have a turn for large calls.
-		return st.large == admitted
+		return st.large == started || st.large == admitted
 	}
 	// A call that is queued is waiting for this end.
 	owesRequest := !st.received && st.large != queued

@@ -5,8 +5,9 @@ import (
 	"context"
 	"encoding/binary"
 	"errors"
+	"fmt"
 	"io"
-	"slices"
+	"math"
 	"time"
 
 	"google.golang.org/grpc"
@@ -29,7 +30,7 @@ const (
 	// largeMessageTimeout is how long a client has to send a message once it has its turn.
 	largeMessageTimeout = 30 * time.Second
 	// partSize is how much of a large message is read at a time.
-	partSize = 256 << 10
+	partSize = 64 << 10
 )
 
 // A rawStream is what grpc-go's transport stream can do beyond its public interface.
@@ -46,14 +47,50 @@ type inbox struct {
 	stream   rawStream
 	ungated  func(any) error // for a release of grpc-go whose stream is not a rawStream
 	multiple bool            // the client may send more than one message
-	header   [headerSize]byte
-	turn     wire.Turn
+	// behindFramed is set if the framed transport lets the stream's bytes in through the gate.
+	behindFramed bool
+	header       [headerSize]byte
+	unread       int        // what is left of a message that was refused
+	turn         *wire.Turn // nil until one is needed
 }
 
 func (s *Server) newInbox(ctx context.Context, ungated func(any) error, multiple bool) *inbox {
 	stream, _ := grpc.ServerTransportStreamFromContext(ctx).(rawStream)
-	return &inbox{Server: s, ctx: ctx, stream: stream, ungated: ungated, multiple: multiple}
+	return &inbox{
+		Server:       s,
+		ctx:          ctx,
+		stream:       stream,
+		ungated:      ungated,
+		multiple:     multiple,
+		behindFramed: wire.TurnOf(ctx) != nil,
+	}
 }
+
+func (in *inbox) needTurn() *wire.Turn {
+	if in.turn == nil {
+		in.turn = in.gate.NewTurn()
+	}
+	return in.turn
+}
+
+func (in *inbox) endTurn() {
+	in.turn.End()
+	in.turn = nil
+}
+
+// A refusal is the error of a message that has met a bound.
+type refusal struct {
+	cause error
+	words string // as grpc-go would have put it
+}
+
+func (r refusal) Error() string { return r.words }
+func (r refusal) Unwrap() error { return r.cause }
+
+// GRPCStatus is how grpc-go reads the error of a handler that returns it.
+func (r refusal) GRPCStatus() *status.Status { return status.New(codes.ResourceExhausted, r.words) }
+
+func tooLarge(words string) error { return refusal{cause: wire.ErrTooLarge, words: words} }
 
 // receive fails with the codes that grpc-go would.
 func (in *inbox) receive(into any) error {
@@ -61,9 +98,13 @@ func (in *inbox) receive(into any) error {
 		return in.ungated(into)
 	}
 	message, err := in.next()
+	if call, ok := into.(Call); ok {
+		call.UseTurn(in.turn)
+		in.skipUnread()
+	}
 	switch {
 	case errors.Is(err, wire.ErrBusy):
-		return status.Error(codes.ResourceExhausted, err.Error())
+		return refusal{cause: err, words: err.Error()}
 	case errors.Is(err, io.ErrUnexpectedEOF):
 		return status.Error(codes.Internal, err.Error())
 	case errors.Is(err, io.EOF) && !in.multiple:
@@ -87,17 +128,14 @@ func (in *inbox) next() (message mem.BufferSlice, err error) {
 	size := binary.BigEndian.Uint32(in.header[1:])
 	switch {
 	case size > wire.MaxCallSize:
-		return nil, status.Errorf(codes.ResourceExhausted,
-			"grpc: received message larger than max (%d vs. %d)", size, wire.MaxCallSize)
+		in.unread = int(min(size, math.MaxInt32))
+		return nil, tooLarge(fmt.Sprintf("grpc: received message larger than max (%d vs. %d)", size, wire.MaxCallSize))
 	case format != plainFormat && format != compressedFormat:
 		return nil, status.Errorf(codes.Internal, "grpc: received unexpected payload format %d", format)
 	case size <= wire.SmallCallSize:
 		message, err = in.readSmall(int(size))
-	case format == compressedFormat:
-		// Its true size is not known yet, so it asks for the room of the largest.
-		message, err = in.readLarge(int(size), wire.MaxCallSize)
 	default:
-		message, err = in.readLarge(int(size), int(size))
+		message, err = in.readLarge(int(size))
 	}
 	if err != nil || format == plainFormat {
 		return message, err
@@ -138,32 +176,72 @@ func (in *inbox) awaitEnd() error {
 	return nil
 }
 
-// readLarge gives a client only so long to use its turn, since others wait for it.
-func (in *inbox) readLarge(size, expanded int) (_ mem.BufferSlice, err error) {
-	if in.turn, err = in.gate.Enter(in.ctx, expanded); err != nil {
+// readLarge reads a message that must pass the gate.
+func (in *inbox) readLarge(size int) (mem.BufferSlice, error) {
+	turn := in.needTurn()
+	var message []byte
+	// Behind the framed transport there is no telling how much has room, so the message grows as it comes.
+	if !in.behindFramed {
+		if err := in.makeRoom(size); err != nil {
+			in.unread = size
+			return nil, err
+		}
+		message = make([]byte, 0, size)
+	}
+	err := in.readInTime(size, func(part mem.BufferSlice) {
+		for _, buffer := range part {
+			message = append(message, buffer.ReadOnlyData()...)
+		}
+	})
+	if err != nil {
+		// It is counted, since it may have been a charge.
+		_ = turn.Refuse()
 		return nil, err
 	}
-	message := make([]byte, size)
+	return mem.BufferSlice{mem.SliceBuffer(message)}, nil
+}
+
+func (in *inbox) makeRoom(size int) error {
+	if err := in.turn.Start(size); err != nil {
+		return err
+	}
+	return in.turn.AwaitRest(in.ctx, size)
+}
+
+// skipUnread reads a refused message to its end, and keeps none of it.
+func (in *inbox) skipUnread() {
+	// The framed transport widens a stream's window only for what it would keep.
+	if in.unread == 0 || in.behindFramed {
+		return
+	}
+	in.endTurn()
+	// The call is refused whatever becomes of this.
+	_ = in.readInTime(in.unread, func(mem.BufferSlice) {})
+}
+
+// readInTime gives a client only so long to send a message, since others may wait for its turn.
+// After an error, use may still be called.
+func (in *inbox) readInTime(size int, use func(part mem.BufferSlice)) error {
 	// Only the end of the call interrupts a read, so it needs a goroutine that can be left behind.
 	done := make(chan error, 1)
-	go func() { done <- in.fill(message) }()
+	go func() { done <- in.readParts(size, use) }()
 	select {
 	case err := <-done:
-		return mem.BufferSlice{mem.SliceBuffer(message)}, err
+		return err
 	case <-in.after(largeMessageTimeout):
-		return nil, status.Errorf(codes.DeadlineExceeded, "the call did not arrive within %v", largeMessageTimeout)
+		return status.Errorf(codes.DeadlineExceeded, "the call did not arrive within %v", largeMessageTimeout)
 	}
 }
 
-// fill reads in parts, because tiny frames take many times their size until copied.
-func (in *inbox) fill(message []byte) error {
-	for part := range slices.Chunk(message, partSize) {
-		data, err := in.read(len(part))
+// readParts reads in parts, because tiny frames take many times their size until copied.
+func (in *inbox) readParts(size int, use func(part mem.BufferSlice)) error {
+	for left := size; left > 0; left -= partSize {
+		part, err := in.read(min(left, partSize))
 		if err != nil {
 			return err
 		}
-		data.CopyTo(part)
-		data.Free()
+		use(part)
+		part.Free()
 	}
 	return in.awaitEnd()
 }
@@ -190,19 +268,19 @@ func (in *inbox) decompress(message mem.BufferSlice) (mem.BufferSlice, error) {
 		return nil, err
 	}
 	if out.Len() > wire.SmallCallSize {
-		// It has a turn already if it was large even when compressed.
-		if in.turn == (wire.Turn{}) {
-			if in.turn, err = in.gate.Enter(in.ctx, wire.MaxCallSize); err != nil {
-				return nil, err
-			}
+		// Its true size is not known yet, so it asks for the room of the largest.
+		if err := in.needTurn().Start(wire.MaxCallSize); err != nil {
+			return nil, err
+		}
+		if err := in.turn.AwaitWork(in.ctx, wire.MostCost(wire.MaxCallSize), nil); err != nil {
+			return nil, err
 		}
 		if err := readUpTo(&out, text, wire.MaxCallSize-wire.SmallCallSize); err != nil {
 			return nil, err
 		}
 	}
 	if out.Len() > wire.MaxCallSize {
-		return nil, status.Errorf(codes.ResourceExhausted,
-			"grpc: received message after decompression larger than max %d", wire.MaxCallSize)
+		return nil, tooLarge(fmt.Sprintf("grpc: received message after decompression larger than max %d", wire.MaxCallSize))
 	}
 	return mem.BufferSlice{mem.SliceBuffer(out.Bytes())}, nil
 }

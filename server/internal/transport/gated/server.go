@@ -2,9 +2,9 @@
 //
 // grpc-go asks the client for all of a message as soon as it knows the length, and has no
 // hook in between, so many clients could each make it hold the largest message at once.
-// Here messages are read in its stead, and a large one first waits for a turn at a
-// wire.Gate. A call that gets no turn fails with ResourceExhausted, and one that is too
-// slow to use its turn with DeadlineExceeded. Any other fails as it would in grpc-go.
+// Here messages are read in its stead, and a large one passes a wire.Gate. A call that gets
+// no turn fails with ResourceExhausted, and one that is too slow to use its turn with
+// DeadlineExceeded. Any other fails as it would in grpc-go.
 package gated
 
 import (
@@ -24,6 +24,14 @@ type Server struct {
 	gate  *wire.Gate
 	codec encoding.CodecV2
 	after func(time.Duration) <-chan time.Time // time.After, except in tests
+}
+
+// A Call is a message whose handler answers it even at a bound. The error that it then gets wraps
+// wire.ErrBusy or wire.ErrTooLarge, and comes only once the client has sent all of the message.
+// To answer sooner would take a reset, and some versions of Envoy then drop the answer.
+type Call interface {
+	// UseTurn is given the message's turn at the gate, which is nil if it needed none.
+	UseTurn(*wire.Turn)
 }
 
 // NewServer puts a gate before a server, whose codec it must be told. Only the services
@@ -52,7 +60,9 @@ func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) 
 func (s *Server) gateMethod(method grpc.MethodDesc) grpc.MethodHandler {
 	return func(srv any, ctx context.Context, receive func(any) error, interceptor grpc.UnaryServerInterceptor) (any, error) {
 		in := s.newInbox(ctx, receive, false)
-		defer in.turn.End()
+		// The call takes over any turn that the framed transport has begun for it.
+		in.turn = wire.TurnOf(ctx)
+		defer in.endTurn()
 		return method.Handler(srv, ctx, in.receive, interceptor)
 	}
 }
@@ -60,7 +70,6 @@ func (s *Server) gateMethod(method grpc.MethodDesc) grpc.MethodHandler {
 func (s *Server) gateStream(method grpc.StreamDesc) grpc.StreamHandler {
 	return func(srv any, stream grpc.ServerStream) error {
 		in := s.newInbox(stream.Context(), stream.RecvMsg, method.ClientStreams)
-		defer in.turn.End()
 		return method.Handler(srv, gatedStream{ServerStream: stream, in: in})
 	}
 }
@@ -72,6 +81,6 @@ type gatedStream struct {
 
 // RecvMsg keeps no turn, since a stream can stay open for ever.
 func (s gatedStream) RecvMsg(into any) error {
-	defer s.in.turn.End()
+	defer s.in.endTurn()
 	return s.in.receive(into)
 }

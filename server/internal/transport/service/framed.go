@@ -17,21 +17,23 @@ const FramedMethod = "/" + Name + "/" + methodName
 // FramedHandler returns the handler for the framed transport. It runs on the connection's
 // goroutine, so it never waits: it answers what it can at once, and returns the rest of any
 // other call, for a worker to finish.
-func (s *Service) FramedHandler(gate *wire.Gate) func(*framed.Call) framed.Rest {
-	large := &largeCalls{service: s, gate: gate}
+func (s *Service) FramedHandler() framed.Handler {
+	large := &largeCalls{service: s}
 	return func(call *framed.Call) framed.Rest {
 		if len(call.Message) > wire.SmallCallSize {
 			return large
 		}
-		return s.beginCall(call)
+		d := decision.Acquire()
+		d.Message = append(d.Message[:0], call.Message...)
+		return s.beginCall(call, d)
 	}
 }
 
 // beginCall returns nil if the call has been answered.
-func (s *Service) beginCall(call *framed.Call) framed.Rest {
+func (s *Service) beginCall(call *framed.Call, d *decision.Decision) framed.Rest {
 	defer s.recoverCall(call)
-	d := decision.Acquire()
-	d.Message = append(d.Message[:0], call.Message...)
+	// Only the decision keeps the message, so that it can let go of it if it is held.
+	call.Message = nil
 	if s.Decider.Begin(d) {
 		s.answerCall(call, d)
 		return nil
@@ -64,20 +66,19 @@ func (w *waitingCall) Finish(call *framed.Call) {
 }
 
 // largeCalls are decided in turn, since decoding one takes many times its size.
-type largeCalls struct {
-	service *Service
-	gate    *wire.Gate
-}
+type largeCalls struct{ service *Service }
 
 // Finish implements framed.Rest.
 func (l *largeCalls) Finish(call *framed.Call) {
-	turn, err := l.gate.Enter(call, len(call.Message))
-	if err != nil {
-		call.Fail(codes.ResourceExhausted, err.Error())
+	s := l.service
+	defer s.recoverCall(call)
+	if err := s.awaitWork(call, call.Turn, call.Message); err != nil {
+		call.Answer = s.RefuseFramed(err)
 		return
 	}
-	defer turn.End()
-	if rest := l.service.beginCall(call); rest != nil {
+	// A decision from the pool would not go back to it.
+	d := &decision.Decision{Message: call.Message, Turn: call.Turn}
+	if rest := s.beginCall(call, d); rest != nil {
 		rest.Finish(call)
 	}
 }
@@ -85,6 +86,7 @@ func (l *largeCalls) Finish(call *framed.Call) {
 // answerCall also releases the decision.
 func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
 	finish(call, s, overGRPC, callHeaders{call}, d)
+	s.denyIfPastBounds(d)
 	call.Receipt = d.IssuedReceipt
 	call.Refundable = d.IsRefundable()
 	var err error

@@ -1,7 +1,9 @@
 package service
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -37,18 +39,31 @@ func (s *Service) shouldRateLimit(
 		}
 	}()
 	d := decision.Acquire()
-	if err = receive(d); err != nil {
+	err = receive(d)
+	if err == nil {
+		err = s.awaitWork(ctx, d.Turn, d.Message)
+	}
+	if err != nil && boundOf(err) != "" {
+		d.Response = s.refuseUndecided(boundError(err))
+		return d, nil
+	}
+	if err != nil {
 		d.Release()
 		return nil, err
 	}
-	err = s.Decider.Decide(ctx, d)
+	// The error is also in d.Err.
+	_ = s.Decider.Decide(ctx, d)
 	finish(ctx, s, overGRPC, incomingHeaders{ctx}, d)
-	if err == nil {
+	s.denyIfPastBounds(d)
+	if d.Err == nil {
 		return d, nil // the codec releases it
 	}
-	d.Release()
-	return nil, status.Error(codeOf(err), err.Error())
+	defer d.Release()
+	return nil, status.Error(codeOf(d.Err), d.Err.Error())
 }
+
+// boundError leaves out grpc-go's words for a bound, so that both transports give the same.
+func boundError(err error) error { return cmp.Or(errors.Unwrap(err), err) }
 
 // Codec moves bytes in and out of a Decision, and leaves the messages of other
 // services to protobuf.

@@ -24,6 +24,14 @@ func (s *Service) JSONHandler(gate *wire.Gate, timeout time.Duration) http.Handl
 		message, turn, err := gate.ReadJSON(w, r)
 		defer turn.End()
 		d.Message = message
+		d.Turn = turn
+		if err == nil {
+			err = s.awaitWork(r.Context(), turn, message)
+		}
+		if errors.Is(err, wire.ErrBusy) {
+			s.refuseJSON(w, d, err)
+			return
+		}
 		if err != nil {
 			s.failJSON(w, err)
 			return
@@ -49,6 +57,21 @@ func (s *Service) decideJSON(r *http.Request, d *decision.Decision, timeout time
 	if d.Err != nil {
 		return nil, d.Err
 	}
+	return encodeJSON(d)
+}
+
+// refuseJSON answers a call that got no turn.
+func (s *Service) refuseJSON(w http.ResponseWriter, d *decision.Decision, cause error) {
+	d.Response = s.refuseUndecided(cause)
+	body, err := encodeJSON(d)
+	if err != nil {
+		s.failJSON(w, err)
+		return
+	}
+	answerJSON(w, d, body)
+}
+
+func encodeJSON(d *decision.Decision) ([]byte, error) {
 	response, err := d.Response.Proto()
 	if err != nil {
 		return nil, err
@@ -57,6 +80,10 @@ func (s *Service) decideJSON(r *http.Request, d *decision.Decision, timeout time
 }
 
 func (s *Service) failJSON(w http.ResponseWriter, err error) {
+	// A caller of /json reads its errors, so one that is past the bounds of a call is told so.
+	if what := boundOf(err); what != "" {
+		s.Overflowed(what)
+	}
 	status := http.StatusServiceUnavailable
 	if s.JSONErrorsAs400 || errors.Is(err, descriptors.ErrInvalid) {
 		status = http.StatusBadRequest

@@ -8,6 +8,7 @@ package service
 import (
 	"context"
 	"errors"
+	"sync"
 
 	"go.opentelemetry.io/otel/propagation"
 	"google.golang.org/grpc/codes"
@@ -30,8 +31,15 @@ type Service struct {
 	Stats   *ratelimitstats.Stats // nil unless they are asked for
 	// Panicked is told of each panic in a gRPC call, while the stack still shows its cause.
 	Panicked func(cause string)
+	// Overflowed is told the name of the bound that a call has met, unless that is a Gate.
+	Overflowed func(what string)
+	// Refused is told of each call that is answered at a bound, and that no observer sees.
+	Refused func(denied bool)
 	// JSONErrorsAs400 answers any failure of a JSON call as if the call were at fault.
 	JSONErrorsAs400 bool
+
+	// peeking is held while a large call that has no room is looked at.
+	peeking sync.Mutex
 }
 
 // A protocol is how a call came.

@@ -16,17 +16,16 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
-var errTooLarge = fmt.Errorf("%w: it is past the limit of 4 MiB", descriptors.ErrInvalid)
-
 // ReadJSON returns the encoded form of a RateLimitRequest posted as proto JSON. The
 // caller ends the Turn once it has answered, with or without an error.
-func (g *Gate) ReadJSON(w http.ResponseWriter, r *http.Request) ([]byte, Turn, error) {
-	body, turn, err := g.readBody(w, r)
+func (g *Gate) ReadJSON(w http.ResponseWriter, r *http.Request) ([]byte, *Turn, error) {
+	turn := g.NewTurn()
+	body, err := readBody(w, r, turn)
 	if errors.Is(err, ErrBusy) {
 		return nil, turn, err
 	}
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return nil, turn, errTooLarge
+		return nil, turn, ErrTooLarge
 	}
 	// A body that could not be read is worded as one that could not be parsed.
 	var request rlsv3.RateLimitRequest
@@ -42,26 +41,30 @@ func (g *Gate) ReadJSON(w http.ResponseWriter, r *http.Request) ([]byte, Turn, e
 	return message, turn, err
 }
 
-// readBody waits for a turn once the body proves to be large.
-func (g *Gate) readBody(w http.ResponseWriter, r *http.Request) ([]byte, Turn, error) {
+// readBody passes the gate once the body proves to be large.
+func readBody(w http.ResponseWriter, r *http.Request, turn *Turn) ([]byte, error) {
 	rest := http.MaxBytesReader(w, r.Body, MaxCallSize)
 	start, err := io.ReadAll(io.LimitReader(rest, SmallCallSize+1))
 	if err != nil || len(start) <= SmallCallSize {
-		return start, Turn{}, err
+		return start, err
 	}
 	// A body of unknown length is taken to be as large as it may be.
 	size := MaxCallSize
 	if r.ContentLength > 0 {
 		size = int(min(r.ContentLength, MaxCallSize))
 	}
-	turn, err := g.Enter(r.Context(), size)
-	if err != nil {
-		return nil, turn, err
+	if err := turn.Start(size); err != nil {
+		return nil, err
+	}
+	if err := turn.AwaitRest(r.Context(), size); err != nil {
+		return nil, err
 	}
 	// ReadFrom wants MinRead spare bytes even to find the end, and would double the buffer for them.
 	body := bytes.NewBuffer(slices.Grow(start, size+bytes.MinRead-len(start)))
-	_, err = body.ReadFrom(rest)
-	return body.Bytes(), turn, err
+	if _, err := body.ReadFrom(rest); err != nil {
+		return nil, err
+	}
+	return body.Bytes(), turn.AwaitWork(r.Context(), MostCost(body.Len()), nil)
 }
 
 // cutPastBounds ends a call at its first descriptor or entry too many, so that

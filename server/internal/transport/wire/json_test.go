@@ -39,8 +39,8 @@ func TestOnlyALargeCallWaitsAndNotForEver(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		refusals := 0
 		gate := NewGate(func() { refusals++ })
-		first, _ := gate.Enter(t.Context(), MaxCallSize)
-		_, _ = gate.Enter(t.Context(), MaxCallSize)
+		first := gate.NewTurn()
+		testenv.Must(t, first.AwaitWork(t.Context(), MostCost(MaxCallSize), nil))
 		small := "{}" + strings.Repeat(" ", SmallCallSize-2)
 		_, err := readJSON(gate, strings.NewReader(small))
 		testenv.Must(t, err)

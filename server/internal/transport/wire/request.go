@@ -18,6 +18,9 @@ import (
 // MaxCallSize bounds a call in bytes.
 const MaxCallSize = 4 << 20
 
+// ErrTooLarge is returned for a call past MaxCallSize.
+var ErrTooLarge = fmt.Errorf("%w: it is past the limit of 4 MiB", descriptors.ErrInvalid)
+
 var errMalformed = fmt.Errorf("%w: it is not a RateLimitRequest", descriptors.ErrInvalid)
 
 // A tag is a field's number and its type, as one varint. So a known number with the wrong type
