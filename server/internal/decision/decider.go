@@ -53,7 +53,7 @@ type Options struct {
 	Answers config.Answers
 	// PolicyTimeout is the longest that a call waits for a consumer's record.
 	PolicyTimeout time.Duration
-	// MaxHeld bounds the calls that may be waiting for a limit at one time.
+	// MaxHeld bounds the calls that may be waiting for a limit at one time. A large one counts as several.
 	MaxHeld int
 
 	// Observers are told of each decision, in this order.
@@ -84,9 +84,10 @@ type Decider struct {
 	id    uint64
 	index atomic.Pointer[descriptors.Index]
 
-	// holding counts the calls that may wait for a limit, and released is closed to end
-	// their waits.
-	holding  atomic.Int64
+	// room has the calls that may wait for a limit, and waiters those of them that are delayed.
+	// released is closed to end their waits.
+	room     waitingRoom
+	waiters  waiters
 	released chan struct{}
 }
 

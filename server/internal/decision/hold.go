@@ -17,7 +17,7 @@ const maxHold = time.Hour
 const lastTry = 10 * time.Millisecond
 
 // Holding returns the number of calls that have leave to wait.
-func (decider *Decider) Holding() int64 { return decider.holding.Load() }
+func (decider *Decider) Holding() int64 { return decider.room.calls.Load() }
 
 // ReleaseHeld answers every held call at once, for shutdown: one that has its
 // turn in a leaky bucket passes, and one waiting for tokens is denied.
@@ -42,9 +42,10 @@ func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Ti
 		return decider.takeAndHold(ctx, d, patience, deadline)
 	}
 
-	holding := decider.holding.Add(1)
-	defer decider.holding.Add(-1)
-	if holding > int64(decider.MaxHeld) {
+	taken, hasRoom := decider.takeSeats(d)
+	if hasRoom {
+		defer decider.room.leave(taken)
+	} else {
 		// The call is still decided, but passes only if it need not wait.
 		decider.Overflowed("held_answers")
 		patience = 0
@@ -84,6 +85,8 @@ func (decider *Decider) takeAndHold(ctx context.Context, d *Decision, patience t
 func (decider *Decider) tryUntilAdmitted(ctx context.Context, d *Decision, sideQueues []*sideQueue, patience time.Duration, deadline time.Time) error {
 	take := decider.take
 	var waited time.Duration
+	var delayed waiter
+	defer decider.waiters.leave(&delayed)
 	for {
 		// The waits that were asked for count even if the clock shows less, so that a clock
 		// which stands still cannot make the tries endless.
@@ -107,6 +110,11 @@ func (decider *Decider) tryUntilAdmitted(ctx context.Context, d *Decision, sideQ
 		waited += wait
 		missesDeadline := wait > left-min(lastTry, patience/4)
 		if missesDeadline || waited > longest {
+			return nil
+		}
+		// Side queues count their own waiters.
+		slack := min(longest-waited, left-wait)
+		if len(sideQueues) == 0 && !decider.canPassInTime(d, &delayed, slack) {
 			return nil
 		}
 		if !decider.hold(ctx, d, wait) {
@@ -208,6 +216,7 @@ func (decider *Decider) hold(ctx context.Context, d *Decision, wait time.Duratio
 	if wait <= 0 {
 		return true
 	}
+	d.shed()
 	start := decider.Clock.Now()
 	select {
 	case <-decider.Clock.After(wait):
