@@ -4,6 +4,7 @@ import (
 	"context"
 	"net/url"
 	"slices"
+	"sync/atomic"
 
 	goredis "github.com/redis/go-redis/v9"
 
@@ -30,6 +31,8 @@ var (
 type table struct {
 	connector *connector
 	keys      []string // the values, the index, the log and the position
+	// cursor is the latest that Changes has returned, or nil.
+	cursor atomic.Pointer[string]
 }
 
 func newTable(connector *connector, prefix string) *table {
@@ -122,6 +125,15 @@ func argumentsOf(rows []backend.Row) []any {
 
 // Changes implements backend.SharedTable.
 func (t *table) Changes(ctx context.Context, cursor string) (backend.Changes, error) {
+	changes, err := t.changesSince(ctx, cursor)
+	if err == nil {
+		next := changes.Cursor
+		t.cursor.Store(&next)
+	}
+	return changes, err
+}
+
+func (t *table) changesSince(ctx context.Context, cursor string) (backend.Changes, error) {
 	reply, err := t.run(ctx, changesScript, cursor).StringSlice()
 	if err != nil {
 		return backend.Changes{}, err

@@ -73,6 +73,10 @@ type TablePosition struct {
 
 // TablePosition asks Redis for the table's present position.
 func (s *Store) TablePosition(ctx context.Context) (TablePosition, error) {
+	lost, err := s.table.lookForLoss(ctx)
+	if err != nil {
+		return TablePosition{}, err
+	}
 	reply, err := s.table.run(ctx, positionScript).StringSlice()
 	if err != nil {
 		return TablePosition{}, err
@@ -85,8 +89,19 @@ func (s *Store) TablePosition(ctx context.Context) (TablePosition, error) {
 	return TablePosition{
 		epoch:  reply[0],
 		writes: writes,
-		Lost:   reply[2] != "",
+		Lost:   lost || reply[2] != "",
 	}, err
+}
+
+// lookForLoss does not wait for the next poll to find a loss, since an export may come first.
+// It also knows of a loss that Redis is too full to record.
+func (t *table) lookForLoss(ctx context.Context) (lost bool, _ error) {
+	cursor := t.cursor.Load()
+	if cursor == nil {
+		return false, nil
+	}
+	changes, err := t.changesSince(ctx, *cursor)
+	return changes.Lost, err
 }
 
 // String returns the position as a text that Holds takes, on this replica or another.
@@ -111,6 +126,9 @@ func (p TablePosition) Holds(earlier string) bool {
 // or given up: it clears [TablePosition.Lost] and [backend.Changes.Lost]. It reports whether
 // there was a loss to end.
 func (s *Store) EndTableLoss(ctx context.Context) (bool, error) {
+	if _, err := s.table.lookForLoss(ctx); err != nil {
+		return false, err
+	}
 	ended, err := numberOf(s.table.run(ctx, endLossScript))
 	return ended > 0, err
 }

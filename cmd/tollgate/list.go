@@ -70,7 +70,7 @@ func (l *listCommand) run(cmd *cobra.Command, args []string) error {
 
 	// What is left after a loss is worth printing, but no script must take it for all there is.
 	if list.policyLost {
-		return fmt.Errorf("this list may lack %ss, since Redis has lost records; "+
+		return fmt.Errorf("this list may lack %ss, since the store has lost records; "+
 			"restore them, or run tollgate policy accept-loss", l.kind)
 	}
 	return nil

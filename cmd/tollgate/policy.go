@@ -7,7 +7,6 @@ import (
 	"io"
 	"net/http"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
@@ -70,14 +69,13 @@ func newPolicyExport(c *client) *cobra.Command {
 				return err
 			}
 			if len(args) == 1 && args[0] != "-" {
-				// Consumers' ids may be API keys, so a new file is for its owner alone.
-				return os.WriteFile(args[0], export, 0o600)
+				return saveExport(args[0], export, cmd.Flag("partial").Value.String() == "true")
 			}
 			_, err = cmd.OutOrStdout().Write(export)
 			return err
 		},
 	}
-	cmd.Flags().Bool("partial", false, "export what is left even if Redis has lost records")
+	cmd.Flags().Bool("partial", false, "export what is left even if records have been lost")
 	return cmd
 }
 
@@ -123,12 +121,12 @@ func printImported(w io.Writer, imported adminapi.Imported) {
 	}
 }
 
-const lossEnded = "Redis had lost records. That loss is now over, and calls follow what Redis holds"
+const lossEnded = "The store had lost records. That loss is now over, and calls follow what it holds"
 
 func newAcceptLoss(c *client) *cobra.Command {
 	return &cobra.Command{
 		Use:   "accept-loss",
-		Short: "Carry on without the records that Redis has lost",
+		Short: "Carry on without the records that have been lost",
 		Long: `When Redis loses consumers and groups, replicas go on serving those that they have
 cached. This drops them, and clears the alert. An import of an export does so too.`,
 		Args: needs(0, 0),

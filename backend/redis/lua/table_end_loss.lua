@@ -4,6 +4,14 @@
 -- ARGV   nothing
 -- Reply  1 if rows were lost, and otherwise 0
 
--- This keeps a replica that has yet to see the same loss from recording it again.
-redis.call('HSET', KEYS[4], 'noticed', table.concat(redis.call('TIME'), '.'))
-return redis.call('HDEL', KEYS[4], 'lost')
+local position = KEYS[4]
+local now = table.concat(redis.call('TIME'), '.')
+
+-- These keep a replica that has yet to see the same loss, or its end, from recording it again.
+redis.call('HSET', position, 'noticed', now)
+local was_lost = redis.call('HDEL', position, 'lost')
+if was_lost == 0 then
+  -- A recorded loss keeps its time, which replicas go by even if Redis's clock has stepped back.
+  redis.call('HSET', position, 'since', now)
+end
+return was_lost
