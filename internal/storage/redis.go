@@ -16,6 +16,11 @@ const KeyPrefix = "tollgate:v1:"
 //go:embed clock.lua
 var ClockLua string
 
+// PersistLua goes before a script that takes TTLs off keys, and gives it the function persist.
+//
+//go:embed persist.lua
+var PersistLua string
+
 // WholeNumber reads a reply that should be an integer. Some servers send a script's
 // numbers as doubles, which the older protocol carries as text.
 func WholeNumber(reply any) (int64, error) {

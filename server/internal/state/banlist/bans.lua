@@ -1,6 +1,6 @@
 -- One exchange of bans: it makes a replica's swaps, and returns a page of changes.
 --
--- KEYS   1  a hash of each bucket's row, and of the fields EPOCH and LATEST
+-- KEYS   1  a hash of each bucket's row, and of the fields EPOCH, LATEST and COPIED
 --        2  the buckets, by when their bans end
 --        3  the buckets, by when their bans are forgotten
 --        4  the buckets, by the stamp of their last change
@@ -20,6 +20,7 @@ local FIRST_SWAP, SWAP_SIZE = 4, 6
 local PAGE = 256
 local SPARE_MILLISECONDS = 60000
 local EPOCH, LATEST = 'epoch', 'latest' -- no bucket has these names, which are not hexadecimal
+local COPIED, COPY_PAUSE = 'copied', 5e6 -- a further field: when a large key was last copied
 local REPLY_EPOCH, REPLY_CURSOR = 2, 3
 
 local now = clock(tonumber(ARGV[1]))
@@ -47,6 +48,43 @@ local function may_write(row, replaces, uses_reserve)
   local revision = row:match('^%d+')
   -- A row with no revision is damaged, and any swap may replace it.
   return not revision or revision == replaces
+end
+
+-- Takes off the TTLs that an earlier release gives the keys at each of its writes.
+local function keep_from_eviction()
+  local is_small = redis.call('ZCARD', ends) <= PAGE
+  for _, key in ipairs(KEYS) do
+    if not persist(key, key == rows and 'hash' or 'zset', is_small) then
+      -- It can only be copied, which holds up Redis, so one key is copied at a time, and seldom.
+      local copied_at = tonumber(redis.call('HGET', rows, COPIED) or 0)
+      if now - copied_at >= COPY_PAUSE then
+        redis.call('HSET', rows, COPIED, digits(now))
+        persist(key, key == rows and 'hash' or 'zset', true)
+      elseif #ARGV >= FIRST_SWAP then
+        redis.call('PEXPIRE', key, digits(math.max(last_score(forgets) - now, 0) / 1000 + SPARE_MILLISECONDS))
+      end
+    end
+  end
+end
+
+local function expire_bans()
+  drop(forgets, PAGE)
+  if redis.call('ZCARD', forgets) > 0 then
+    keep_from_eviction()
+  elseif redis.call('PTTL', rows) == -1 then
+    redis.call('PEXPIRE', rows, SPARE_MILLISECONDS)
+  end
+end
+
+-- An allkeys-* policy can evict one of the orders, and a replica that starts would then miss bans.
+-- One that has read them deletes the rest, so that the epoch ends and all write theirs again.
+if cursor ~= '0' then
+  local count = redis.call('ZCARD', changes)
+  if redis.call('ZCARD', ends) ~= count or redis.call('ZCARD', forgets) ~= count then
+    for _, key in ipairs(KEYS) do
+      redis.call('PEXPIRE', key, 0)
+    end
+  end
 end
 
 local known = redis.call('HMGET', rows, EPOCH, LATEST)
@@ -77,13 +115,11 @@ if #ARGV >= FIRST_SWAP then
     reply[#reply + 1] = row or ''
   end
   redis.call('HSET', rows, LATEST, digits(stamp))
-
-  -- The keys lapse together, soon after the last ban is forgotten.
-  local lifetime = digits(math.max(last_score(forgets) - now, 0) / 1000 + SPARE_MILLISECONDS)
-  for _, key in ipairs(KEYS) do
-    redis.call('PEXPIRE', key, lifetime)
-  end
 end
+
+-- No key has a TTL while there are bans, since a volatile-* policy could then evict it.
+-- Redis may be read-only, and bans must still be read.
+pcall(expire_bans)
 
 reply[REPLY_EPOCH] = redis.call('HGET', rows, EPOCH) or '0'
 local page = redis.call('ZRANGEBYSCORE', changes, '(' .. cursor, '+inf', 'WITHSCORES', 'LIMIT', 0, PAGE)

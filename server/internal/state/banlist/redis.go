@@ -4,6 +4,7 @@ import (
 	"context"
 	_ "embed" // for the script
 
+	"github.com/tollgate-rls/tollgate/internal/storage"
 	"github.com/tollgate-rls/tollgate/server/internal/state/redisdoor"
 	"github.com/tollgate-rls/tollgate/server/internal/state/sharedtable"
 )
@@ -19,14 +20,14 @@ const (
 )
 
 var script = sharedtable.Script[Swap]{
-	Lua:     sharedtable.NewLua(lua),
+	Lua:     sharedtable.NewLua(storage.PersistLua + lua),
 	KeyEnds: []string{"rows", "ends", "forgets", "changes"},
 	Extras:  extras,
 	Noun:    "bans",
 }
 
-// Redis keeps the bans of all replicas in a hash, which lapses a minute after the last of
-// them is forgotten.
+// Redis keeps the bans of all replicas in a hash, from which each exchange deletes some of
+// those that are forgotten.
 type Redis struct{ Door redisdoor.Door }
 
 // SyncBans implements Shared.
