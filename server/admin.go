@@ -44,6 +44,7 @@ func (l *listeners) serveAdmin(decider *decision.Decider, stores *stores, observ
 		Decider:       decider,
 		Policy:        stores.policy,
 		Redis:         stores.redis,
+		Durability:    stores.durability,
 		History:       observers.usage.Recorder,
 		Reporter:      observers.reporter,
 		Tail:          observers.tail,

@@ -13,7 +13,7 @@ const (
 	historyMemory = 256 << 20
 	// historyDrain is how long a stopping replica tries to write the last of its usage.
 	historyDrain = 10 * time.Second
-	// historySweepInterval is how often old history is deleted. In Redis it expires by itself.
+	// historySweepInterval is how often old history is deleted.
 	historySweepInterval = time.Hour
 )
 
@@ -32,6 +32,15 @@ func (s *stores) openHistory() (*history.Recorder, error) {
 		Log:      s.log,
 	})
 	s.life.run(recorder.Run)
+	s.life.every(historySweepInterval, func() {
+		// Redis may refuse scripts to a store that keeps only counters, and that has no history.
+		if s.redis == nil || s.redis.CountersOnly() {
+			return
+		}
+		if err := recorder.Sweep(s.life.ctx); err != nil && s.life.ctx.Err() == nil {
+			s.log.Warn("cannot delete old usage history", "error", err)
+		}
+	})
 	s.life.closeAtEnd(func() error {
 		ctx, cancel := context.WithTimeout(context.Background(), historyDrain)
 		defer cancel()
@@ -42,6 +51,7 @@ func (s *stores) openHistory() (*history.Recorder, error) {
 		return nil
 	})
 
+	s.metrics.Flag("history.lost", "Whether usage was found missing from the history in the last hour.", recorder.HasNewGap)
 	s.metrics.Gauge("history.held", "Consumers' hours of usage that wait to be written.", recorder.Held.Load)
 	s.metrics.Total("history.failures", "Writes of usage that failed, and will be tried again.", recorder.Failures.Load)
 	s.metrics.Total("history.pooled", "Times that usage was counted without its id.", recorder.Pooled.Load)
@@ -67,6 +77,9 @@ func (s *stores) openHistoryStore() (_ history.Store, evicted func() int64, _ er
 		return nil, nil, err
 	}
 	s.life.closeAtEnd(file.Close)
+	if file.Damage != nil {
+		s.log.Error("the history file is set aside, so reports of the time until now are incomplete", "file", file.Aside, "error", file.Damage)
+	}
 	sweep := func() {
 		if err := file.Sweep(); err != nil {
 			s.log.Error("cannot delete old usage history", "error", err)

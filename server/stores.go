@@ -87,6 +87,7 @@ func (s *stores) keepInRedis() (err error) {
 	s.openLearned(learning.Redis{Door: s.redisDoor()})
 	s.openBans(banlist.Redis{Door: s.redisDoor()})
 	s.openPolicy(s.redis.Table())
+	s.watchEvictions()
 	s.metrics.Flag("store.up", "Whether Redis is answering, and in time for most calls.", s.redisKeepsUp)
 	s.metrics.Gauge("replicas", "Replicas last seen sharing the Redis.", func() int64 { return int64(s.redis.Replicas()) })
 	return nil
@@ -177,7 +178,7 @@ func (s *stores) openPolicy(table backend.Table) {
 		InUse:      s.durability.PolicyInUse,
 		Lost:       s.durability.SetPolicyLost,
 	})
-	s.metrics.Flag("policy.lost", "Whether Redis has lost consumers and groups, and they have not been restored.",
+	s.metrics.Flag("policy.lost", "Whether the store has lost consumers and groups, and they have not been restored.",
 		s.durability.PolicyLost)
 	s.life.run(s.policy.Run)
 }
@@ -199,12 +200,16 @@ func (s *stores) openDataDir() error {
 		saveErr := dir.Save()
 		return errors.Join(saveErr, dir.Close())
 	})
-	file, err := policy.OpenFile(dir.PolicyFile())
+	file, err := dir.OpenPolicy(s.log)
 	if err != nil {
 		return err
 	}
 	s.life.closeAtEnd(file.Close)
 	s.openPolicy(file)
+	if err := s.durability.WatchFile(file); err != nil {
+		return err
+	}
+	s.metrics.Gauge("damaged.files", "Files in the data directory that were set aside as damaged.", dir.Damaged)
 	s.life.every(s.settings.SnapshotInterval, func() {
 		if err := dir.Save(); err != nil {
 			s.metrics.Snapshots.Add("failure")

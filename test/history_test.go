@@ -67,7 +67,7 @@ func TestHistoryIsSummedOverReplicasAndBilled(t *testing.T) {
 
 func TestHistoryIsWrittenUnaskedAndHeldWhileRedisIsFrozen(t *testing.T) {
 	t.Parallel()
-	redis := testenv.StartRedis(t, "--maxmemory", "1gb", "--maxmemory-policy", "volatile-lru")
+	redis := testenv.StartRedis(t, "--maxmemory", "1gb", "--maxmemory-policy", "allkeys-lru")
 	s := serve(t, rulesFile(t, historyRules), "--redis-url", redis.URL(), "--store-timeout", "20ms")
 	s.call("app=0")
 	redis.Signal(syscall.SIGSTOP)

@@ -3,8 +3,10 @@ package policy
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"slices"
 	"strings"
+	"time"
 
 	"go.etcd.io/bbolt"
 
@@ -15,14 +17,14 @@ import (
 var fileOptions = storage.BoltOptions{
 	Bucket:  "policy v1",
 	Subject: "the policy file",
-	Advice:  "restore it from a backup, or move it away and import an export",
+	IsWhole: json.Valid,
 }
 
 // A File is a backend.Table on disk. A write is whole and synced when it returns.
 // Only one process can have the file open. Damage to it is an error, and not a crash.
 type File struct{ db *storage.Bolt }
 
-// OpenFile opens the file, or makes it.
+// OpenFile opens the file, or makes it. It reads all of it, and refuses one that is damaged.
 func OpenFile(path string) (*File, error) {
 	db, err := storage.OpenBolt(path, fileOptions)
 	if err != nil {
@@ -30,6 +32,21 @@ func OpenFile(path string) (*File, error) {
 	}
 	return &File{db: db}, nil
 }
+
+// SalvageFile replaces a damaged file with one that has the records that can still be read,
+// and that is Lost. The damaged file is kept, under the name that is returned.
+func SalvageFile(path string) (aside string, _ error) {
+	return storage.SalvageBolt(path, fileOptions, time.Now())
+}
+
+// Lost reports whether SalvageFile made the file, and EndLoss has not been called since.
+func (f *File) Lost() (bool, error) {
+	at, err := f.db.LostAt()
+	return !at.IsZero(), err
+}
+
+// EndLoss accepts the file as it is, after its records have been restored or given up.
+func (f *File) EndLoss() error { return f.db.EndLoss() }
 
 // Close closes the file.
 func (f *File) Close() error { return f.db.Close() }

@@ -59,6 +59,12 @@ func (h *historyFlags) noteRetention(w io.Writer, span adminapi.Span) {
 	}
 }
 
+func noteGaps(w io.Writer, gaps []adminapi.Gap) {
+	for _, gap := range gaps {
+		fmt.Fprintf(w, "note: this is incomplete: %s\n", gap)
+	}
+}
+
 func newHistory() *cobra.Command {
 	h := new(historyFlags)
 	var step string
@@ -79,6 +85,7 @@ The id is a group's if only a group has it, or with --group.
 				return err
 			}
 			h.noteRetention(cmd.ErrOrStderr(), history.Span)
+			noteGaps(cmd.ErrOrStderr(), history.Gaps)
 			return h.printHistory(cmd.OutOrStdout(), history)
 		},
 	}

@@ -22,6 +22,8 @@ type reportFlags struct {
 	cyclesEnding string
 	by           string
 	split        bool
+	partial      bool
+	acceptLoss   bool
 }
 
 func newReport() *cobra.Command {
@@ -38,6 +40,9 @@ Nothing is printed unless the whole report can be.
   tollgate report maps --cycles-ending 2027-01-15 --csv`,
 		Args: needs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if f.acceptLoss {
+				return f.acceptLostUsage(cmd.OutOrStdout(), args[0])
+			}
 			report, err := f.fetchUsageReport(args[0], cmd.ErrOrStderr())
 			if err != nil {
 				return err
@@ -55,6 +60,8 @@ Nothing is printed unless the whole report can be.
 	flags.StringVar(&f.cyclesEnding, "cycles-ending", "", "total each billing cycle that ends as this `date` begins")
 	flags.StringVar(&f.by, "by", "consumer", "`what` each row totals: consumer or group")
 	flags.BoolVar(&f.split, "split", false, "give a consumer a row for each plan and group that it had")
+	flags.BoolVar(&f.partial, "partial", false, "print what is there even if usage of that time has been lost")
+	flags.BoolVar(&f.acceptLoss, "accept-loss", false, "print no report, and take all of the domain's history for whole from now on")
 	cmd.PreRunE = func(*cobra.Command, []string) error { return f.prepare() }
 	return cmd
 }
@@ -66,6 +73,8 @@ func (f *reportFlags) prepare() error {
 	switch {
 	case len(given) > 1:
 		return errors.New("give only one of --month, --cycles-ending, and --from with --to")
+	case f.acceptLoss && (len(given) > 0 || f.partial):
+		return errors.New("--accept-loss is for all of a domain's history, so it takes no time, and cannot go with --partial")
 	case f.by != "consumer" && f.by != "group":
 		return fmt.Errorf("--by must be consumer or group, not %q", f.by)
 	case f.split && f.by == "group":
@@ -92,6 +101,8 @@ type usageReport struct {
 	rows []adminapi.ConsumerTotals
 	// columns is nil if a page came from an earlier release, which knows no plans or groups.
 	columns []string
+	// gaps is empty unless the report is partial.
+	gaps []adminapi.Gap
 }
 
 // fetchUsageReport reads every page, and says now and then how far it has got.
@@ -104,10 +115,17 @@ func (f *reportFlags) fetchUsageReport(domain string, notes io.Writer) (*usageRe
 	if f.cyclesEnding != "" {
 		query = url.Values{"cycles_ending": {f.cyclesEnding}}
 	}
+	if f.partial {
+		query.Set("partial", "true")
+	}
 	for {
 		page, err := ask[adminapi.UsageReportPage](&f.client, http.MethodGet, domainPath(domain)+"/history?"+query.Encode(), nil)
 		if isRefusal(err, http.StatusBadRequest) && strings.Contains(err.Error(), `unknown parameter "cycles_ending"`) {
 			return nil, errEarlierServer
+		}
+		if isRefusal(err, http.StatusConflict) && strings.Contains(err.Error(), adminapi.IncompleteReport) {
+			// The flag's name completes the server's sentence.
+			return nil, fmt.Errorf("%w with --partial", err)
 		}
 		if err != nil {
 			return nil, err
@@ -121,6 +139,7 @@ func (f *reportFlags) fetchUsageReport(domain string, notes io.Writer) (*usageRe
 			report.columns = page.Columns
 		}
 		report.Span = page.Span
+		report.gaps = page.Gaps
 		report.rows = append(report.rows, page.Items...)
 		if page.Next == "" {
 			break
@@ -138,6 +157,19 @@ func (f *reportFlags) fetchUsageReport(domain string, notes io.Writer) (*usageRe
 
 	slices.SortStableFunc(report.rows, func(a, b adminapi.ConsumerTotals) int { return strings.Compare(a.ID, b.ID) })
 	return report, nil
+}
+
+func (f *reportFlags) acceptLostUsage(w io.Writer, domain string) error {
+	answer, err := ask[adminapi.LossEnded](&f.client, http.MethodDelete, domainPath(domain)+"/history/loss", nil)
+	if err != nil {
+		return err
+	}
+	if answer.EndedLoss {
+		fmt.Fprintln(w, "usage had been lost. Reports now take what is left for whole")
+	} else {
+		fmt.Fprintln(w, "no usage is known to be lost")
+	}
+	return nil
 }
 
 var errEarlierServer = errors.New("the server is of an earlier release, whose reports have no plans, groups or cycles; " +

@@ -14,6 +14,7 @@ import (
 // printNotes says what someone who invoices from a report must know, and its figures do not show.
 func (f *reportFlags) printNotes(w io.Writer, report *usageReport) {
 	f.noteRetention(w, report.Span)
+	noteGaps(w, report.gaps)
 	if end, ok := adminapi.ParseTime(f.to); ok && f.month != "" && end.After(time.Now()) {
 		fmt.Fprintf(w, "note: %s is not over, so this is only its usage so far\n", f.month)
 	}
@@ -104,10 +105,11 @@ func (f *reportFlags) printTable(w io.Writer, report *usageReport, table *totals
 func printReportJSON[Row adminapi.ConsumerTotals | groupTotals](w io.Writer, f *reportFlags, report *usageReport, rows []Row) error {
 	whole := struct {
 		*adminapi.Span
-		CyclesEnding string   `json:"cycles_ending,omitempty"`
-		Items        []Row    `json:"items"`
-		Columns      []string `json:"columns,omitzero"`
-	}{CyclesEnding: f.cyclesEnding, Items: rows, Columns: report.columns}
+		CyclesEnding string         `json:"cycles_ending,omitempty"`
+		Items        []Row          `json:"items"`
+		Columns      []string       `json:"columns,omitzero"`
+		Gaps         []adminapi.Gap `json:"gaps,omitempty"`
+	}{CyclesEnding: f.cyclesEnding, Items: rows, Columns: report.columns, Gaps: report.gaps}
 	// Each row of a report by cycles has its own time.
 	if f.cyclesEnding == "" {
 		whole.Span = &report.Span

@@ -34,6 +34,20 @@ type Span struct {
 	To   time.Time `json:"to"`
 }
 
+// A Gap is a time whose usage may have been more than the history has.
+type Gap struct {
+	Span
+	Cause string `json:"cause"`
+}
+
+// String words the gap for an error or a note.
+func (g Gap) String() string {
+	return "usage from " + g.From.Format(time.RFC3339) + " until " + g.To.Format(time.RFC3339) + " may be missing, since " + g.Cause
+}
+
+// IncompleteReport starts the refusal of a report that has gaps.
+const IncompleteReport = "the report is incomplete"
+
 // History is one consumer's or group's hours or days, leaving out those with no usage.
 type History struct {
 	Span
@@ -41,6 +55,8 @@ type History struct {
 	Items []Period `json:"items"`
 	// Columns is as in a UsageReportPage.
 	Columns []string `json:"columns,omitzero"`
+	// Gaps says what the items may lack.
+	Gaps []Gap `json:"gaps,omitempty"`
 }
 
 // A Period is one hour or day of a consumer's history.
@@ -59,6 +75,8 @@ type UsageReportPage struct {
 	// Columns names the figures that the rules can count, such as units.tokens, whether or not
 	// any row has them. Rows can have others too. It is nil only from an earlier release.
 	Columns []string `json:"columns,omitzero"`
+	// Gaps says what a partial report may lack. The last page has them all.
+	Gaps []Gap `json:"gaps,omitempty"`
 }
 
 // ConsumerTotals is one row of a usage report. History keeps apart only so many ids that have

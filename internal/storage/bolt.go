@@ -1,7 +1,11 @@
 package storage
 
 import (
+	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"runtime/debug"
 	"time"
 
@@ -12,14 +16,17 @@ import (
 // default is to wait for ever.
 const lockWait = time.Second
 
+// partialEnding is added to the name of a file until it is whole.
+const partialEnding = ".partial"
+
 // BoltOptions describe one kind of bbolt file.
 type BoltOptions struct {
 	// Bucket names the one top-level bucket, and with it the version of the format.
 	Bucket string
 	// Subject is what errors call the file, as in "the policy file is damaged".
 	Subject string
-	// Advice, if set, ends the error for a file that bbolt cannot open at all.
-	Advice string
+	// IsWhole reports whether a value looks as it was written. bbolt keeps no checksums of values.
+	IsWhole func(value []byte) bool
 	// Freelist is how bbolt keeps track of free pages in memory. It may be empty.
 	Freelist bbolt.FreelistType
 }
@@ -27,53 +34,106 @@ type BoltOptions struct {
 // A Bolt is a bbolt file with all its data in one top-level bucket.
 //
 // bbolt maps its file into memory and trusts what it finds there, so a damaged file makes
-// it panic or fault. A Bolt makes an error of both, and the service goes on. It does not
-// look for damage: that shows only when a transaction reaches the page.
+// it panic or fault. A Bolt makes an error of both, and the service goes on. The whole file
+// is checked when it is opened. Later damage shows only when a transaction reaches the page.
 type Bolt struct {
 	db      *bbolt.DB
-	bucket  []byte
-	subject string
+	options BoltOptions
 }
 
 // OpenBolt opens a file, or makes it. It refuses one that has another version's bucket.
-// Its errors start with the path.
+// Its errors start with the path, and wrap ErrDamagedFile only if the file's content is at fault.
 func OpenBolt(path string, options BoltOptions) (*Bolt, error) {
-	file := &Bolt{bucket: []byte(options.Bucket), subject: options.Subject}
-	err := file.unlessDamaged(func() (err error) {
-		file.db, err = bbolt.Open(path, 0o600, &bbolt.Options{Timeout: lockWait, FreelistType: options.Freelist})
-		return err
-	})
+	_, err := os.Stat(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		err = createBolt(path, options)
+	} else if err == nil {
+		err = checkBolt(path, options)
+	}
 	if err != nil {
-		if options.Advice != "" {
-			err = fmt.Errorf("%w; %s", err, options.Advice)
-		}
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
-
-	err = file.unlessDamaged(func() error { return file.db.Update(file.ensureBucket) })
+	file, err := openForWriting(path, options)
 	if err != nil {
-		_ = file.Close()
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return file, nil
 }
 
-// ensureBucket makes the bucket in an empty file. Making it beside another version's would
-// hide that version's data, and the service would start as if there were none.
-func (b *Bolt) ensureBucket(tx *bbolt.Tx) error {
-	first, _ := tx.Cursor().First()
-	if first != nil && tx.Bucket(b.bucket) == nil {
-		return fmt.Errorf("it has the format %q, and this release reads %q", first, b.bucket)
+// createBolt makes the file under another name first. Otherwise a full disk would leave a
+// part of one, which the next start would take for a file that had lost its content.
+func createBolt(path string, options BoltOptions) error {
+	file, err := openPartial(path, options)
+	if err != nil {
+		return err
 	}
-	_, err := tx.CreateBucketIfNotExists(b.bucket)
-	return err
+	if err := file.Close(); err != nil {
+		return err
+	}
+	return putInPlace(path)
 }
+
+// openPartial makes an empty file that putInPlace can give the path to.
+func openPartial(path string, options BoltOptions) (*Bolt, error) {
+	if _, err := os.Stat(path + partialEnding); err == nil {
+		// An earlier attempt has left it.
+		if err := os.Remove(path + partialEnding); err != nil {
+			return nil, err
+		}
+	}
+	return openForWriting(path+partialEnding, options)
+}
+
+func putInPlace(path string) error {
+	if err := os.Rename(path+partialEnding, path); err != nil {
+		return err
+	}
+	return SyncDirectory(filepath.Dir(path))
+}
+
+func openForWriting(path string, options BoltOptions) (*Bolt, error) {
+	file := &Bolt{options: options}
+	if err := file.open(path, &bbolt.Options{FreelistType: options.Freelist}); err != nil {
+		return nil, err
+	}
+	if err := file.unlessDamaged(file.ensureBucket); err != nil {
+		_ = file.Close()
+		return nil, err
+	}
+	return file, nil
+}
+
+func (b *Bolt) open(path string, options *bbolt.Options) error {
+	options.Timeout = lockWait
+	return b.unlessDamaged(func() (err error) {
+		b.db, err = bbolt.Open(path, 0o600, options)
+		return err
+	})
+}
+
+// ensureBucket writes only if the bucket is missing, so that a file on a full disk still opens.
+func (b *Bolt) ensureBucket() error {
+	exists := false
+	err := b.db.View(func(tx *bbolt.Tx) error {
+		exists = b.bucketOf(tx) != nil
+		return nil
+	})
+	if exists || err != nil {
+		return err
+	}
+	return b.db.Update(func(tx *bbolt.Tx) error {
+		_, err := tx.CreateBucket([]byte(b.options.Bucket))
+		return err
+	})
+}
+
+func (b *Bolt) bucketOf(tx *bbolt.Tx) *bbolt.Bucket { return tx.Bucket([]byte(b.options.Bucket)) }
 
 // View calls read in a transaction that sees one instant. Keys and values point into the
 // file, so read must copy those that it keeps.
 func (b *Bolt) View(read func(*bbolt.Bucket) error) error {
 	return b.unlessDamaged(func() error {
-		return b.db.View(func(tx *bbolt.Tx) error { return read(tx.Bucket(b.bucket)) })
+		return b.db.View(func(tx *bbolt.Tx) error { return read(b.bucketOf(tx)) })
 	})
 }
 
@@ -81,7 +141,7 @@ func (b *Bolt) View(read func(*bbolt.Bucket) error) error {
 // synced to disk before Update returns.
 func (b *Bolt) Update(write func(*bbolt.Bucket) error) error {
 	return b.unlessDamaged(func() error {
-		return b.db.Update(func(tx *bbolt.Tx) error { return write(tx.Bucket(b.bucket)) })
+		return b.db.Update(func(tx *bbolt.Tx) error { return write(b.bucketOf(tx)) })
 	})
 }
 
@@ -95,7 +155,7 @@ func (b *Bolt) unlessDamaged(work func() error) (err error) {
 	defer debug.SetPanicOnFault(before)
 	defer func() {
 		if cause := recover(); cause != nil {
-			err = fmt.Errorf("%s is damaged: %v", b.subject, cause)
+			err = b.options.damage(fmt.Sprint(cause))
 		}
 	}()
 	return work()

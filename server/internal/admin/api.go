@@ -25,6 +25,7 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
+	"github.com/tollgate-rls/tollgate/server/internal/state/durability"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
@@ -38,6 +39,8 @@ type Options struct {
 	Policy  *policy.Store
 	// Redis is where Policy is kept, or nil.
 	Redis *redis.Store
+	// Durability knows whether Policy has lost records.
+	Durability *durability.Monitor
 
 	History  *history.Recorder
 	Reporter *activity.Reporter
@@ -118,6 +121,7 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/domains/{domain}/consumers/{id}/history":  a.consumerHistory,
 		"GET /v1/domains/{domain}/groups/{id}/history":     a.groupHistory,
 		"GET /v1/domains/{domain}/history":                 a.usageReport,
+		"DELETE /v1/domains/{domain}/history/loss":         a.acceptHistoryLoss,
 		"POST /v1/usage":                                   a.withCall(a.usage),
 		"POST /v1/reset":                                   a.withCall(a.reset),
 		"POST /v1/explain":                                 a.withCall(a.explain),

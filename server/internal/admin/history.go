@@ -71,7 +71,7 @@ func (q historyQuery) time(name string, byDefault time.Time) (time.Time, error) 
 }
 
 func (a *api) consumerHistory(w http.ResponseWriter, r *http.Request) error {
-	return a.respondWithPeriods(w, r, (*history.Domain).Periods)
+	return a.respondWithPeriods(w, r, (*history.Domain).Periods, history.ReadingOf)
 }
 
 // groupHistory reads the rows of the whole domain, so those who ask for it take turns.
@@ -85,14 +85,20 @@ func (a *api) groupHistory(w http.ResponseWriter, r *http.Request) error {
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	return a.respondWithPeriods(w, r.WithContext(ctx), (*history.Domain).GroupPeriods)
+	ofAll := func(_ string, span history.Span, step history.Step) history.Reading {
+		return history.Reading{Span: span, Step: step, Shards: history.Shards}
+	}
+	return a.respondWithPeriods(w, r.WithContext(ctx), (*history.Domain).GroupPeriods, ofAll)
 }
 
 // A periodReader reads the history of a consumer, or of a group.
 type periodReader func(d *history.Domain, ctx context.Context, id string, from, to time.Time, step history.Step) (
 	[]history.Period, history.Span, error)
 
-func (a *api) respondWithPeriods(w http.ResponseWriter, r *http.Request, read periodReader) error {
+// A readingNamer says what a periodReader has read.
+type readingNamer func(id string, span history.Span, step history.Step) history.Reading
+
+func (a *api) respondWithPeriods(w http.ResponseWriter, r *http.Request, read periodReader, name readingNamer) error {
 	q, err := a.readHistoryQuery(r)
 	if err != nil {
 		return err
@@ -107,6 +113,10 @@ func (a *api) respondWithPeriods(w http.ResponseWriter, r *http.Request, read pe
 		return err
 	}
 	answer := adminapi.History{Span: viewOfSpan(span), Step: step, Items: []adminapi.Period{}, Columns: q.columns.all()}
+	answer.Gaps, err = q.gapsIn(r.Context(), name(key.ID, span, steps[step]))
+	if err != nil {
+		return err
+	}
 	for _, period := range periods {
 		answer.Items = append(answer.Items, adminapi.Period{Start: period.Start, Totals: q.totalsOf(&period.Usage)})
 	}

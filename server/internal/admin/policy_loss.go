@@ -9,10 +9,19 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
-// position is always zero without Redis, where nothing can vanish under a running server.
+// loser names the store in what is said of a loss.
+func (a *api) loser() string {
+	if a.Redis == nil {
+		return "the policy file"
+	}
+	return "Redis"
+}
+
+// position says only whether records are lost if there is no Redis, since nothing can then
+// vanish under a running server.
 func (a *api) position(ctx context.Context) (redis.TablePosition, error) {
 	if a.Redis == nil {
-		return redis.TablePosition{}, nil
+		return redis.TablePosition{Lost: a.Durability.PolicyLost()}, nil
 	}
 	return a.Redis.TablePosition(ctx)
 }
@@ -22,7 +31,7 @@ func (c collection) missing(ctx context.Context, key policy.Key) error {
 	var doubt string
 	position, _ := c.position(ctx) // if Redis cannot say, the record is still missing
 	if position.Lost {
-		doubt = "; Redis has lost records, and this may be one"
+		doubt = "; " + c.loser() + " has lost records, and this may be one"
 	}
 	return refuse(http.StatusNotFound, "the domain %q has no %v %q%s", key.Domain, c.kind, key.ID, doubt)
 }
@@ -37,17 +46,14 @@ func (c collection) checkNotLost(r *http.Request, entry policy.Entry) error {
 	if err != nil || !position.Lost {
 		return err
 	}
-	return refuse(http.StatusConflict, "nothing was changed: Redis has lost records, "+
+	return refuse(http.StatusConflict, "nothing was changed: %s has lost records, "+
 		"and if the %v %q was one, this would take it off its plan; "+
-		"give its plan too, or restore the records or accept the loss first", c.kind, entry.ID)
+		"give its plan too, or restore the records or accept the loss first", c.loser(), c.kind, entry.ID)
 }
 
-// endLoss reports whether Redis had lost records.
+// endLoss reports whether the store had lost records.
 func (a *api) endLoss(ctx context.Context) (bool, error) {
-	if a.Redis == nil {
-		return false, nil
-	}
-	return a.Redis.EndTableLoss(ctx)
+	return a.Durability.EndPolicyLoss(ctx)
 }
 
 func (a *api) acceptLoss(w http.ResponseWriter, r *http.Request) error {

@@ -57,11 +57,16 @@ func (a *api) respondWithTotals(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 
+	gaps, err := rep.gapsOfPage(r, firstShard)
+	if err != nil {
+		return err
+	}
 	nextShard := firstShard + shardsPerPage
 	answer := adminapi.UsageReportPage{
 		Span:     viewOfSpan(rep.span),
 		Progress: float64(nextShard) / history.Shards,
 		Columns:  q.columns.all(),
+		Gaps:     gaps,
 	}
 	answer.Items = items
 	if nextShard < history.Shards {

@@ -72,7 +72,7 @@ function policyWarning(o) {
   const code = (/** @type {string} */ text) => h("code", "", text);
   if (o.policy_lost) {
     return h("div", "message bad",
-      "Redis has lost consumers and groups. ",
+      `${o.store === "memory" ? "The policy file" : "Redis"} has lost consumers and groups. `,
       "Those that a replica has cached keep their plans there, and the rest get the default. ",
       "Restore them with ", code("tollgate policy import"), ", or run ", code("tollgate policy accept-loss"), ".");
   }

@@ -19,6 +19,8 @@ import (
 	"github.com/gofrs/flock"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A Dir is a data directory that this process alone is using. The lock on it is the
@@ -57,8 +59,21 @@ func Open(path string, stores map[string]backend.Saver, log *slog.Logger) (*Dir,
 	return d, nil
 }
 
-// PolicyFile returns where policy is kept.
-func (d *Dir) PolicyFile() string { return filepath.Join(d.path, "policy.db") }
+// OpenPolicy opens the file of consumers and groups. A damaged one is set aside, and what
+// can be read of it is served.
+func (d *Dir) OpenPolicy(log *slog.Logger) (*policy.File, error) {
+	path := filepath.Join(d.path, "policy.db")
+	file, damage := policy.OpenFile(path)
+	if !errors.Is(damage, storage.ErrDamagedFile) {
+		return file, damage
+	}
+	aside, err := policy.SalvageFile(path)
+	if err != nil {
+		return nil, err
+	}
+	log.Error("the policy file is set aside, and the records that could be read are kept", "file", aside, "error", damage)
+	return policy.OpenFile(path)
+}
 
 func restore(path string, store backend.Saver) error {
 	file, err := os.Open(path)
@@ -78,9 +93,27 @@ func restore(path string, store backend.Saver) error {
 
 // setAside renames a damaged snapshot, so that the next save does not write over it.
 func setAside(path string, damage error, log *slog.Logger) error {
-	aside := path + ".damaged-" + time.Now().UTC().Format("20060102T150405.000")
-	log.Error("the saved buckets are set aside, and their quotas start afresh", "file", aside, "error", damage)
-	return os.Rename(path, aside)
+	aside := storage.NameAside(path, time.Now())
+	if err := os.Rename(path, aside); err != nil {
+		return fmt.Errorf("%w, and it cannot be set aside: %w", damage, err)
+	}
+	content := filepath.Base(path)
+	if content == "learned" {
+		content = "learned weights"
+	}
+	log.Error("the saved "+content+" are set aside, and start afresh", "file", aside, "error", damage)
+	return nil
+}
+
+// Damaged counts the files that have been set aside, at any start, and are still there.
+func (d *Dir) Damaged() (count int64) {
+	entries, _ := os.ReadDir(d.path) // If it cannot be read, saving fails and says so.
+	for _, entry := range entries {
+		if storage.IsAside(entry.Name()) {
+			count++
+		}
+	}
+	return count
 }
 
 // Save replaces each snapshot in one step, so a crash leaves the old or the new. If one
@@ -90,7 +123,7 @@ func (d *Dir) Save() (err error) {
 		err = errors.Join(err, save(filepath.Join(d.path, name), store))
 	}
 	// A rename outlasts a power cut only once its directory is synced.
-	return errors.Join(err, syncDirectory(d.path))
+	return errors.Join(err, storage.SyncDirectory(d.path))
 }
 
 func save(path string, store backend.Saver) error {
@@ -106,15 +139,6 @@ func save(path string, store backend.Saver) error {
 		return errors.Join(err, os.Remove(partial))
 	}
 	return os.Rename(partial, path)
-}
-
-func syncDirectory(path string) error {
-	dir, err := os.Open(path)
-	if err != nil {
-		return err
-	}
-	syncErr := dir.Sync()
-	return errors.Join(syncErr, dir.Close())
 }
 
 // Close lets another process have the directory. It does not save.

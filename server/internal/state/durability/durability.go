@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/internal/background"
 )
@@ -35,6 +36,9 @@ type Monitor struct {
 	// Go runs work in the background, until the server stops.
 	Go func(work func(context.Context))
 
+	// file is where consumers and groups are kept in a data directory, or nil.
+	file *policy.File
+
 	policyInUse atomic.Bool // the rules have had plans
 	policyLost  atomic.Bool
 	evicts      atomic.Bool // Redis may drop consumers and groups to make room
@@ -46,7 +50,7 @@ type Monitor struct {
 // PolicyInUse reports whether WatchPolicy has been called.
 func (m *Monitor) PolicyInUse() bool { return m.policyInUse.Load() }
 
-// PolicyLost reports whether Redis has lost consumers and groups that are not yet restored.
+// PolicyLost reports whether the store has lost consumers and groups that are not yet restored.
 func (m *Monitor) PolicyLost() bool { return m.policyLost.Load() }
 
 // SetPolicyLost logs the start or the end of a loss.
@@ -58,6 +62,34 @@ func (m *Monitor) SetPolicyLost(lost bool) {
 	}
 	m.Log.Error("Redis has lost consumers and groups. Those in this replica's cache keep their plans, " +
 		"and the rest get the default; restore them with tollgate policy import, or run tollgate policy accept-loss")
+}
+
+// WatchFile takes up any loss that the policy file records. It is only for start-up.
+func (m *Monitor) WatchFile(file *policy.File) error {
+	m.file = file
+	lost, err := file.Lost()
+	m.policyLost.Store(lost)
+	if lost {
+		m.Log.Error("the policy file has lost consumers and groups, which get the default plan; " +
+			"restore them with tollgate policy import, or run tollgate policy accept-loss")
+	}
+	return err
+}
+
+// EndPolicyLoss accepts the consumers and groups as they are, and reports whether any were lost.
+func (m *Monitor) EndPolicyLoss(ctx context.Context) (bool, error) {
+	if m.Redis != nil {
+		return m.Redis.EndTableLoss(ctx)
+	}
+	if !m.PolicyLost() {
+		return false, nil
+	}
+	if err := m.file.EndLoss(); err != nil {
+		return false, err
+	}
+	m.policyLost.Store(false)
+	m.Log.Warn("the loss of consumers and groups is over; calls follow what the policy file now holds")
+	return true, nil
 }
 
 // PolicyLasts reports whether consumers and groups would survive a restart. It is true of a
@@ -139,7 +171,8 @@ func (m *Monitor) CheckPolicy(ctx context.Context) error {
 // keepCheckingHistory ends once it has warned.
 func (m *Monitor) keepCheckingHistory(ctx context.Context) {
 	m.keepAskingRedis(ctx, func() (pause time.Duration, again bool) {
-		evicts, err := m.Redis.MayEvictExpiring(ctx)
+		// History has no TTLs, so it is as safe as the table.
+		evicts, err := m.Redis.MayEvictTable(ctx)
 		if evicts {
 			m.Log.Warn("Redis's maxmemory-policy can evict usage history; use noeviction")
 			return 0, false

@@ -119,27 +119,6 @@ func TestPartOfADayIsRefusedIfItsHoursLapsedUnderAShorterRetention(t *testing.T)
 	equal(t, "the refusal", errors.Is(err, history.ErrSplitDay), true)
 }
 
-func TestEveryKeyInRedisLapses(t *testing.T) {
-	redis, clock := testenv.StartRedis(t), testenv.NewClock()
-	r := newReplica(t, inRedis(t, redis.URL()), clock)
-	r.Add("alice", clock.Now().Add(-time.Hour), oneCall)
-	r.Add("alice", clock.Now(), oneCall)
-	r.flush()
-	const mainKey = "tollgate:v1:{history:::a+%7Bdomain%7D:98}650"
-	want := map[string]time.Duration{mainKey: (10 + 400) * day, mainKey + ":21": 7 * day, mainKey + ":by:": 23 * time.Hour}
-	keys := redis.Client.Keys(t.Context(), "*history*").Val()
-	equal(t, "the keys", len(keys), len(want))
-	for _, key := range keys {
-		name, _, isMark := strings.Cut(key, ":by:")
-		if isMark {
-			name += ":by:"
-		}
-		if spare := redis.Client.TTL(t.Context(), key).Val() - want[name]; spare < 0 || spare > 2*time.Hour {
-			t.Errorf("%s lasts %v longer than is due", key, spare)
-		}
-	}
-}
-
 func TestPolicyTellsWhoHasARecord(t *testing.T) {
 	table := new(policy.Volatile)
 	store := policy.New(table, policy.Options{Now: time.Now, Failed: func() {}, Overflowed: func() {}})

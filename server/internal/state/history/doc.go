@@ -21,4 +21,6 @@
 //	store.go     says how they are laid out, in memory.go, file.go or redis.go
 //	portions.go  reads rows back
 //	periods.go   sums one consumer's usage, groups.go a group's, and totals.go everyone's
+//	ledger.go    lists the tables that there should be, and upkeep.go expires those in Redis
+//	gaps.go      says what a reading lacks, if usage has been lost
 package history

@@ -20,6 +20,8 @@ import (
 var fileOptions = storage.BoltOptions{
 	Bucket:  "history v1",
 	Subject: "it",
+	// Every value starts with its version or a brace.
+	IsWhole: func(value []byte) bool { return len(value) == 0 || value[0] != 0 },
 	// Sweeps free many scattered pages, which makes bbolt's default freelist slow.
 	Freelist: bbolt.FreelistMapType,
 }
@@ -31,8 +33,13 @@ var fileOptions = storage.BoltOptions{
 // the next. bbolt's Batch would do that too, but it holds every write back for a timer, and
 // commits on a goroutine of its own, where a damaged file would end the process.
 type File struct {
-	path string
-	now  func() time.Time
+	// Aside is where OpenFile has put a damaged file, if it found one, and Damage says what was wrong.
+	Aside  string
+	Damage error
+
+	path   string
+	now    func() time.Time
+	ledger *ledger
 
 	mu      sync.Mutex
 	db      *storage.Bolt // nil until there is a file
@@ -47,16 +54,26 @@ type waitingWrite struct {
 	err error
 }
 
-// OpenFile opens the file if it exists. Otherwise the first write makes it.
+// OpenFile opens the file if it exists. Otherwise the first write makes it. A damaged
+// file is set aside. Its whole tables are kept, and the history until then has a Gap.
 func OpenFile(path string, now func() time.Time) (*File, error) {
 	f := &File{path: path, now: now}
+	f.ledger = newLedger(f, now)
 	if _, err := os.Stat(path); errors.Is(err, fs.ErrNotExist) {
 		return f, nil
 	}
-	if err := f.ensureOpen(); err != nil {
-		return nil, fmt.Errorf("%w; restore it from a backup, or move it away to start the history afresh", err)
+	err := f.ensureOpen()
+	if errors.Is(err, storage.ErrDamagedFile) {
+		f.Damage = err
+		f.Aside, err = storage.SalvageBolt(path, fileOptions, now())
+		if err == nil {
+			err = f.ensureOpen()
+		}
 	}
-	return f, nil
+	if err != nil {
+		return nil, err
+	}
+	return f, f.takeUpLoss()
 }
 
 // ensureOpen opens or makes the file, unless it is open already.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
+	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -57,6 +58,12 @@ func (r *Recorder) Run(ctx context.Context) {
 		return
 	case <-r.wanted:
 	}
+	var upkeep sync.WaitGroup
+	defer upkeep.Wait()
+	upkeep.Go(func() { r.keepLedger(ctx) })
+	if r.redis != nil {
+		upkeep.Go(func() { r.keepPatrolling(ctx) })
+	}
 	// Replicas that start together begin at different shards, and so seldom conflict.
 	f := flusher{recorder: r, turn: rand.IntN(turns)}
 	background.Loop{Period: FlushInterval / turns, Work: f.takeTurn}.Run(ctx)
@@ -108,7 +115,22 @@ func (r *Recorder) Drain(ctx context.Context) error {
 			return cause
 		}
 	}
+	r.leaveLedger(ctx)
 	return nil
+}
+
+// leaveLedger tries once to store what only this replica knows. The usage itself is safe by now,
+// so a store that has gone does not hold up the stop for long.
+func (r *Recorder) leaveLedger(ctx context.Context) {
+	r.recordDrops()
+	if !r.ledger.hasNews() {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, syncInterval)
+	defer cancel()
+	if err := r.ledger.sync(ctx); err != nil {
+		r.Log.Warn("cannot write the ledger of usage history", "error", err)
+	}
 }
 
 // flushShards writes some shards of every domain. One that fails does not stop the others.
@@ -208,7 +230,7 @@ func (d *Domain) send(ctx context.Context, b *batch) error {
 		m := merge{Recorder: r, domain: d, batch: b, now: r.Now()}
 		err := m.prepare(ctx)
 		if errors.Is(err, errApplied) {
-			return nil
+			return nil // The next write or patrol lists its tables in the ledger.
 		}
 		if err != nil {
 			return err
@@ -217,6 +239,7 @@ func (d *Domain) send(ctx context.Context, b *batch) error {
 		if isInDoubt && m.now.Sub(b.inDoubtSince) > longestDoubt {
 			// The store could no longer tell whether it has this. Too little is better than twice.
 			r.Dropped.Add(b.size)
+			d.drops.addBatch(b)
 			return nil
 		}
 
@@ -233,6 +256,9 @@ func (d *Domain) send(ctx context.Context, b *batch) error {
 		}
 		r.Pooled.Add(m.pooledEntries)
 		r.Dropped.Add(m.droppedRows)
+		if m.droppedRows > 0 {
+			d.drops.addBatch(b)
+		}
 		return nil
 	}
 	return ErrConflict

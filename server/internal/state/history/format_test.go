@@ -75,9 +75,7 @@ func TestTheFileIsMadeByItsFirstWriteAndOpensAgain(t *testing.T) {
 	testenv.Must(t, err)
 	testenv.Must(t, db.Update(func(tx *bbolt.Tx) error { _, err := tx.CreateBucket([]byte("history v2")); return err }))
 	testenv.Must(t, db.Close())
-	for path, want := range map[string]string{path + "2": `has the format "history v2"`, testenv.WriteFile(t, path, strings.Repeat("junk", 5000)): "restore it"} {
-		if _, err := history.OpenFile(path, clock.Now); err == nil || !strings.Contains(err.Error(), want) {
-			t.Errorf("opening %s: %v", path, err)
-		}
+	if _, err := history.OpenFile(path+"2", clock.Now); err == nil || !strings.Contains(err.Error(), `has the format "history v2"`) {
+		t.Errorf("opening a later release's file: %v", err)
 	}
 }

@@ -18,6 +18,7 @@ type Memory struct {
 
 	maxSize int
 	now     func() time.Time
+	ledger  *ledger
 
 	mu     sync.RWMutex
 	tables map[tableKey]*memoryTable
@@ -37,7 +38,7 @@ type memoryTable struct {
 
 // NewMemory returns a store of about maxSize bytes.
 func NewMemory(maxSize int, now func() time.Time) *Memory {
-	return &Memory{maxSize: maxSize, now: now, tables: map[tableKey]*memoryTable{}}
+	return &Memory{maxSize: maxSize, now: now, ledger: newLedger(nil, now), tables: map[tableKey]*memoryTable{}}
 }
 
 // rowsOf returns nil for a table that does not exist, which reads as an empty one.
@@ -124,6 +125,7 @@ func (m *Memory) evict() {
 	// A table that has lapsed, and only waits for a sweep, is no loss.
 	if lapses.After(m.now()) {
 		m.Evicted.Add(1)
+		m.ledger.addGap(gapOfTable(soonest.Volume, soonest.Table, m.now(), "the memory for history was full"))
 	}
 }
 

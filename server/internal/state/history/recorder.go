@@ -52,6 +52,10 @@ type Recorder struct {
 	// Failures counts the writes that failed.
 	Failures atomic.Int64
 
+	ledger *ledger
+	// redis is the Store, if that is in Redis, and otherwise nil.
+	redis *redisStore
+
 	// writer names this recorder to the store. It is random, so serials can start again
 	// from 1 after a restart.
 	writer  string
@@ -74,6 +78,7 @@ type Domain struct {
 	isKept    atomic.Bool
 	retention atomic.Pointer[Retention]
 	shards    [Shards]shard
+	drops     drops
 }
 
 // A shard is the unwritten usage of those of a domain's consumers that share volumes.
@@ -105,6 +110,17 @@ func NewRecorder(options Options) *Recorder {
 		Options: options,
 		writer:  rand.Text()[:writerLength],
 		wanted:  make(chan struct{}),
+	}
+	switch store := options.Store.(type) {
+	case *redisStore:
+		r.redis = store
+		r.ledger = store.ledger
+	case *File:
+		r.ledger = store.ledger
+	case *Memory:
+		r.ledger = store.ledger
+	default:
+		r.ledger = newLedger(nil, options.Now)
 	}
 	r.domains.Store(new(map[string]*Domain))
 	return r
@@ -167,6 +183,7 @@ func (d *Domain) AddUnder(subscription Subscription, id string, at time.Time, u 
 		d.AddUnder(subscription, PooledID, at, u)
 	case held >= r.Bounds.Held:
 		r.Dropped.Add(1)
+		d.drops.add(hour)
 	default:
 		r.Held.Add(1)
 		s.addEntry(id, hour, subscription, u)

@@ -4,6 +4,7 @@ import (
 	"context"
 	_ "embed" // for the scripts
 	"net/url"
+	"sync/atomic"
 
 	goredis "github.com/redis/go-redis/v9"
 
@@ -15,6 +16,10 @@ import (
 // find ahead of it in Redis.
 const maxTrips = 4
 
+// maxRowsToCopy is the largest table that a write copies to take a TTL off it. During a rollout
+// that can be every write, so larger ones are left to the patrols.
+const maxRowsToCopy = 2 * rowsPerBatch
+
 var (
 	//go:embed read.lua
 	readLua string
@@ -25,32 +30,42 @@ var (
 
 	readScript  = goredis.NewScript(readLua)
 	scanScript  = goredis.NewScript(scanLua)
-	writeScript = goredis.NewScript(writeLua)
+	writeScript = redisdoor.NewTimedScript(storage.PersistLua + writeLua)
 )
 
 // redisStore keeps each table of a volume in a hash. Each shard has a hash tag of its own,
 // so history spreads over a cluster. Every command names the volume's Main table first, so
 // that even a proxy that ignores hash tags keeps the volume on one server.
+//
+// No key has a TTL, which would let a volatile-* policy evict it. The ledger says when each
+// table lapses, and redis_upkeep.go deletes it then.
 type redisStore struct {
 	door redisdoor.Door
 	// keyStart is what all keys share. It opens a hash tag, which key closes.
 	keyStart string
 	// trips holds a value for each round trip in flight.
 	trips chan struct{}
+
+	ledger *ledger
+	clock  atomic.Pointer[clockReading]
 }
 
 // NewRedis returns the store of usage history for the services that share both prefixes.
 func NewRedis(door redisdoor.Door, policyPrefix string) Store {
-	return &redisStore{
+	s := &redisStore{
 		door:     door,
 		keyStart: storage.KeyPrefix + "{history:" + url.QueryEscape(door.Scope) + ":" + url.QueryEscape(policyPrefix) + ":",
 		trips:    make(chan struct{}, maxTrips),
 	}
+	s.ledger = newLedger(s, s.now)
+	return s
 }
 
 func (s *redisStore) key(v Volume, t Table) string {
 	return s.keyStart + v.shardName() + "}" + v.tableName(t)
 }
+
+func (s *redisStore) marksKey(v Volume) string { return s.key(v, Main) + ":marks" }
 
 // trip makes a round trip when it is its turn.
 func (s *redisStore) trip(ctx context.Context, send func(goredis.UniversalClient) (any, error)) (any, error) {
@@ -190,10 +205,33 @@ func (s *redisStore) Scan(ctx context.Context, v Volume, visit func(id, value st
 
 // Write implements Store.
 func (s *redisStore) Write(ctx context.Context, w *Write) error {
+	if !s.ledger.isRead.Load() {
+		if err := s.ledger.refresh(ctx); err != nil {
+			return err
+		}
+	}
+	if w.Expected == "" && s.ledger.expects(w.Volume, Main) {
+		// This would begin a lost table again, and nobody could tell afterwards that it was lost.
+		if _, err := s.findPresent(ctx, []Volume{w.Volume}); err != nil {
+			return err
+		}
+	}
+	if err := s.writeRows(ctx, w); err != nil {
+		return err
+	}
+	s.ledger.wrote.Store(true)
+	for _, rows := range w.Rows {
+		s.ledger.list(w.Volume, rows.Table, rows.Lifetime)
+	}
+	return nil
+}
+
+func (s *redisStore) writeRows(ctx context.Context, w *Write) error {
+	stored, _ := parseHeader(w.Volume, w.Expected) // The writer has read it already.
 	// The room is for a write of the Main table alone, as nearly all are.
-	const argsBeforeFirstRow = 5
+	const argsBeforeFirstRow = 7
 	args := make([]any, 0, argsBeforeFirstRow+2*len(w.Rows[0].IDs))
-	args = append(args, w.Serial, int64(WriteMemory.Seconds()), w.Expected)
+	args = append(args, w.Serial, w.Writer, w.Expected, s.door.Time(), stored.rows <= maxRowsToCopy)
 	var keys []string
 	for _, rows := range w.Rows {
 		keys = append(keys, s.key(w.Volume, rows.Table))
@@ -202,8 +240,7 @@ func (s *redisStore) Write(ctx context.Context, w *Write) error {
 			args = append(args, &rows.IDs[i], &rows.Values[i])
 		}
 	}
-	// The last key has the highest serial that this writer has written to the volume.
-	keys = append(keys, keys[0]+":by:"+w.Writer)
+	keys = append(keys, s.marksKey(w.Volume))
 
 	reply, err := s.run(ctx, writeScript, keys, args)
 	if err != nil {
