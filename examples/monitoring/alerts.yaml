@@ -37,7 +37,25 @@ spec:
           for: 0m
           labels: {severity: critical}
           annotations:
-            summary: "Redis has lost consumers and groups, so those not cached get the default plan. Restore them with tollgate policy import."
+            summary: "Consumers and groups have been lost, so those not cached get the default plan. Restore them with tollgate policy import."
+        - alert: TollgateHistoryLost
+          expr: max(tollgate_history_lost) == 1
+          for: 0m
+          labels: {severity: critical}
+          annotations:
+            summary: "Usage is missing from the history, so bills would be short. tollgate report says of which time."
+        - alert: TollgateRedisEvicting
+          expr: max(increase(tollgate_redis_evictions_total[10m])) > 0
+          for: 0m
+          labels: {severity: warning}
+          annotations:
+            summary: "Redis is full and is evicting keys, so limits forget usage. Give it more memory."
+        - alert: TollgateDamagedFiles
+          expr: max(tollgate_damaged_files) > 0
+          for: 0m
+          labels: {severity: warning}
+          annotations:
+            summary: "A damaged file was set aside in the data directory. The log says what was lost. Move the file away to end this."
         - alert: TollgateStoreErrors
           expr: sum by (cause) (rate(tollgate_store_errors_total[5m])) > 1
           for: 10m

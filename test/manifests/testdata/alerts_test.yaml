@@ -175,7 +175,7 @@ tests:
         eval_time: 5m
         exp_alerts:
           - exp_labels: {severity: critical}
-            exp_annotations: {summary: "Redis has lost consumers and groups, so those not cached get the default plan. Restore them with tollgate policy import."}
+            exp_annotations: {summary: "Consumers and groups have been lost, so those not cached get the default plan. Restore them with tollgate policy import."}
       - {alertname: TollgatePolicyLost, eval_time: 15m}
 
   # One notice is given up, at 5m. Retries alone raise nothing.
@@ -191,6 +191,45 @@ tests:
           - exp_labels: {severity: warning, result: failed}
             exp_annotations: {summary: "Notices have not reached the webhook (failed). The log names the rule."}
       - {alertname: TollgateLosingNotices, eval_time: 16m}
+
+  # Usage is found missing at 5m.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_history_lost{pod="a"}', values: 0x4 1x4 0x10}
+    alert_rule_test:
+      - {alertname: TollgateHistoryLost, eval_time: 4m}
+      - alertname: TollgateHistoryLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations: {summary: "Usage is missing from the history, so bills would be short. tollgate report says of which time."}
+      - {alertname: TollgateHistoryLost, eval_time: 10m}
+
+  # One key is evicted, at 5m.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_redis_evictions_total{pod="a"}', values: 0x4 1x15}
+    alert_rule_test:
+      - {alertname: TollgateRedisEvicting, eval_time: 4m}
+      - alertname: TollgateRedisEvicting
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Redis is full and is evicting keys, so limits forget usage. Give it more memory."}
+      - {alertname: TollgateRedisEvicting, eval_time: 16m}
+
+  # A file is set aside at 5m, and moved away at 10m.
+  - interval: 1m
+    input_series:
+      - {series: 'tollgate_damaged_files{pod="a"}', values: 0x4 1x4 0x10}
+    alert_rule_test:
+      - {alertname: TollgateDamagedFiles, eval_time: 4m}
+      - alertname: TollgateDamagedFiles
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "A damaged file was set aside in the data directory. The log says what was lost. Move the file away to end this."}
+      - {alertname: TollgateDamagedFiles, eval_time: 10m}
 
   # One panic, at 5m.
   - interval: 1m
