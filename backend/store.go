@@ -164,6 +164,10 @@ type Request struct {
 	// Deferred lets a store answer from what it last heard, and count the request
 	// later. It spares the guard of an Estimated limit a round trip for each call.
 	Deferred bool
+
+	// Registered marks a bucket of a consumer or group that has a record. Callers cannot
+	// make more of those at will, so a store that is full forgets them last.
+	Registered bool
 }
 
 // IsCharged reports whether a Take lands in its bucket, given whether the whole call was

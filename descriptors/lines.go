@@ -277,13 +277,14 @@ func (b *Bill) addRequest(line *Line) {
 	start := len(b.keys)
 	b.appendKey(line)
 	r := backend.Request{
-		Key:       b.keysFrom(start),
-		Shape:     &limit.shape,
-		Always:    limit.Always || b.Settles || isReport,
-		Advisory:  !line.Enforced() || isReport,
-		OnError:   limit.OnStoreError,
-		Overdraws: limit.Overdraws && limit.isCounter(),
-		Deferred:  limit.deferred,
+		Key:        b.keysFrom(start),
+		Shape:      &limit.shape,
+		Always:     limit.Always || b.Settles || isReport,
+		Advisory:   !line.Enforced() || isReport,
+		OnError:    limit.OnStoreError,
+		Overdraws:  limit.Overdraws && limit.isCounter(),
+		Deferred:   limit.deferred,
+		Registered: b.isRegistered(line),
 	}
 	if limit.inherits {
 		// Without its suffix, the key is the bare one that this limit had.

@@ -19,6 +19,8 @@ type Consumer struct {
 	Overrides map[string]config.Amount // by limit name
 	Group     string
 	GroupPlan string
+	// HasRecord is set if the consumer is registered, even with a record that says nothing.
+	HasRecord bool
 
 	GroupOverrides map[string]config.Amount
 	// These are nil unless there are overrides that are more than an amount. Now, in Unix

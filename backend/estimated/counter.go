@@ -4,15 +4,20 @@ import (
 	"slices"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 )
 
 // counterOf returns a request's counter, which it adds if need be, brought up to date.
 func (s *Store) counterOf(r *backend.Request, now int64) counter {
 	c, held := s.counters.find(r.Key)
+	class := eviction.ClassOf(r)
 	if !held {
-		s.created++
 		c = s.counters.add(r.Key)
-		c.createdAt = s.created
+		s.joinClass(c, class)
+	} else if class > c.class {
+		// A class never falls, since a settlement does not know whose bucket it corrects.
+		s.leaveClass(c)
+		s.joinClass(c, class)
 	}
 	s.noteLimit(c, r, now)
 	c.period = r.Shape.Period

@@ -4,6 +4,7 @@ import (
 	"math"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 )
 
 const (
@@ -17,15 +18,14 @@ const (
 	// The same, for a throttled one.
 	sampleBeforeThrottled = 64 * evictionSample
 
-	// A counter is recent until one part in this many of the table has been replaced.
+	// A counter is recent until one part in this many of its class has been replaced.
 	recentShare = 4
 )
 
-// Counters are evicted by rank, lowest first, and within one by how little of them is used.
+// The counters of a class are evicted by rank, lowest first, and within one by how little of them is used.
 // That adds from 0 to 1, so the ranks are 2 apart.
 const (
-	rankIdle   = 2 * iota // it holds nothing
-	rankStale             // it has not been used recently
+	rankStale  = 2 * iota // it has not been used recently
 	rankActive            // it has
 	// A new caller has used less than anyone, so without a rank of its own it
 	// would be forgotten after each call.
@@ -50,14 +50,43 @@ func (c counter) idle(now int64) bool {
 	return !c.shared || c.lastExchange().measuredAt+c.period <= now
 }
 
+// A class is the store's account of its counters of one eviction.Class.
+type class struct {
+	size    int
+	entries int    // of their logs
+	created uint32 // counters so far; it wraps, so only differences mean anything
+}
+
+// joinClass counts a counter, and its log, as the newest of a class.
+func (s *Store) joinClass(c counter, id eviction.Class) {
+	joined := &s.classes[id]
+	joined.size++
+	joined.created++
+	c.class = id
+	c.createdAt = joined.created
+	c.usedAt = joined.created
+	s.countEntries(c, len(c.log()))
+}
+
+func (s *Store) leaveClass(c counter) {
+	s.classes[c.class].size--
+	s.countEntries(c, -len(c.log()))
+}
+
+// countEntries notes that a counter's log has grown, or shrunk.
+func (s *Store) countEntries(c counter, added int) {
+	s.entries += added
+	s.classes[c.class].entries += added
+}
+
 func (s *Store) drop(c counter) {
-	s.entries -= len(c.log())
+	s.leaveClass(c)
 	s.counters.remove(c)
 }
 
 // noteUse records what eviction needs to know of a request.
 func (s *Store) noteUse(c counter, r *backend.Request, denied bool) {
-	c.usedAt = s.created
+	c.usedAt = s.classes[c.class].created
 	// Asking for more than any bucket holds says nothing about this one.
 	if denied && r.Cost <= r.Shape.Capacity {
 		c.throttled = true
@@ -71,7 +100,7 @@ func (s *Store) weight() int { return s.counters.size + s.entries/entriesPerBuck
 // own logs are over the bound would evict them each time.
 func (s *Store) makeRoom(more int, now int64) {
 	for s.counters.size > more && s.weight()+more > s.MaxBuckets {
-		victim := s.leastUsed(now)
+		victim := s.leastUsed(s.chooseClass(), now)
 		if !victim.idle(now) {
 			s.evicted++
 		}
@@ -79,17 +108,31 @@ func (s *Store) makeRoom(more int, now int64) {
 	}
 }
 
-// leastUsed picks from a sample, which grows while all of it is worth keeping.
-func (s *Store) leastUsed(now int64) (victim counter) {
+func (s *Store) chooseClass() eviction.Class {
+	var weights [eviction.Classes]int
+	for i := range s.classes {
+		weights[i] = s.classes[i].size + s.classes[i].entries/entriesPerBucket
+	}
+	return eviction.Choose(weights, s.MaxBuckets)
+}
+
+// leastUsed picks from a sample of a class, which grows while all of it is worth keeping. An
+// idle counter of any class ends the search.
+func (s *Store) leastUsed(class eviction.Class, now int64) (victim counter) {
 	least := math.Inf(1)
-	seen := 0
+	// The walk meets every class, so a smaller one needs a longer walk for the same sample.
+	stepsForEach := min(s.counters.size/s.classes[class].size, eviction.ShareOfStore)
+	steps := 0
 	for c := range s.counters.shuffled() {
-		if rank := s.rank(c, now); rank < least {
+		if c.idle(now) {
+			return c
+		}
+		if rank := s.rank(c); c.class == class && rank < least {
 			victim = c
 			least = rank
 		}
-		seen++
-		if seen >= sampleFor(least) {
+		steps++
+		if victim.record != nil && steps >= sampleFor(least)*stepsForEach {
 			break
 		}
 	}
@@ -107,7 +150,7 @@ func sampleFor(rank float64) int {
 	return sampleBeforeThrottled
 }
 
-func (s *Store) rank(c counter, now int64) float64 {
+func (s *Store) rank(c counter) float64 {
 	count := c.own
 	if sh := c.sharing(); sh != nil {
 		count += sh.forecast.counted
@@ -117,15 +160,14 @@ func (s *Store) rank(c counter, now int64) float64 {
 		// A counter that was restored from a snapshot has no limit until its first call.
 		fill = min(count/max(c.limit, tolerance), 1)
 	}
-	recent := uint32(s.counters.size / recentShare)
+	own := &s.classes[c.class]
+	recent := uint32(own.size / recentShare)
 	switch {
-	case c.idle(now):
-		return rankIdle
 	case c.throttled:
 		return rankThrottled
-	case s.created-c.createdAt < recent:
+	case own.created-c.createdAt < recent:
 		return rankNew + fill
-	case s.created-c.usedAt < recent:
+	case own.created-c.usedAt < recent:
 		return rankActive + fill
 	}
 	return rankStale + fill

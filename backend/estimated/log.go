@@ -41,7 +41,7 @@ func (s *Store) dropEntries(c counter, by int64) {
 	} else if gone > 0 {
 		c.setLog(log[gone:])
 	}
-	s.entries -= gone
+	s.countEntries(c, -gone)
 	if gone == 0 {
 		return
 	}
@@ -114,7 +114,7 @@ func (s *Store) insert(c counter, i int, e entry) {
 	}
 	c.setLog(slices.Insert(c.log(), i, e))
 	c.own += e.units
-	s.entries++
+	s.countEntries(c, 1)
 	if len(c.log()) > maxEntries {
 		s.compact(c)
 	}
@@ -141,7 +141,7 @@ func (s *Store) compact(c counter) {
 		}
 		kept = append(kept, joined)
 	}
-	s.entries -= len(c.log()) - len(kept)
+	s.countEntries(c, len(kept)-len(c.log()))
 	c.setLog(kept)
 }
 

@@ -1,5 +1,7 @@
 package estimated
 
+import "github.com/tollgate-rls/tollgate/backend/internal/eviction"
+
 // A record is what every bucket needs. It holds no pointer, so the collector never scans
 // it. What only some need is in a lastExchange or in extras.
 type record struct {
@@ -19,8 +21,9 @@ type record struct {
 	informed    bool         // it has asked the board
 	unposted    bool         // it has been used since its last report
 	throttled   bool         // it has denied a call since it was created or reset
+	class       eviction.Class
 
-	// These are not times but readings of Store.created. Under a flood of new keys, what
+	// These are not times but readings of its class's created. Under a flood of new keys, what
 	// matters for eviction is how many have come since, and not how long that took.
 	createdAt uint32
 	usedAt    uint32

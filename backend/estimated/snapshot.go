@@ -6,11 +6,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // A bucket is the words for a key's length and its log's, the key, and two words
 // for each entry: when it leaves, in Unix microseconds, and its units.
+//
+// The first entry is no charge: it has no units, and the bucket's class in place of a time. To
+// an earlier release, which saves no class, that is an empty entry that left in 1970.
 var format = storage.Snapshot{Magic: "tollgate estimates", Version: 1}
 
 // savedAtOnce is how many counters Save copies before it lets calls have the lock.
@@ -28,7 +32,7 @@ func (s *Store) toUnix() int64 {
 	return s.offset
 }
 
-// Save implements backend.Saver, for a replica that is alone. It saves only the logs, since
+// Save implements backend.Saver, for a replica that is alone. It saves only logs and classes, since
 // the next call to each bucket brings its limit and period.
 func (s *Store) Save(w io.Writer) error {
 	s.mu.Lock()
@@ -52,8 +56,9 @@ func (s *Store) appendBuckets(b []byte, refs []ref, toUnix int64) []byte {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for c := range s.counters.each(refs) {
-		b = storage.AppendWords(b, uint64(len(c.key())), uint64(len(c.log())))
+		b = storage.AppendWords(b, uint64(len(c.key())), uint64(1+len(c.log())))
 		b = append(b, c.key()...)
+		b = storage.AppendWords(b, uint64(c.class), 0)
 		for _, e := range c.log() {
 			b = storage.AppendWords(b, uint64(e.leaves+toUnix), math.Float64bits(e.units))
 		}
@@ -81,13 +86,27 @@ func (s *Store) Restore(file *io.SectionReader) error {
 			log = append(log, entry{leaves: leaves, units: units})
 		}
 		if r.OK() {
-			s.restore(key, log)
+			class, charges := s.splitClass(log, toUnix)
+			s.restore(key, class, charges)
 		}
 	})
 }
 
+// splitClass takes a bucket's class off the start of its saved log.
+func (s *Store) splitClass(log []entry, toUnix int64) (eviction.Class, []entry) {
+	if len(log) == 0 {
+		return eviction.Brief, log
+	}
+	first := uint64(log[0].leaves + toUnix)
+	if first < eviction.Classes {
+		return eviction.Class(first), log[1:]
+	}
+	// An earlier release saved it. Until its next call, the time that it has left stands in for its period.
+	return eviction.ClassOfPeriod(log[len(log)-1].leaves - s.now()), log
+}
+
 // restore adds a saved bucket, instead of any that has its key.
-func (s *Store) restore(key []byte, log []entry) {
+func (s *Store) restore(key []byte, class eviction.Class, log []entry) {
 	if earlier, held := s.counters.find(key); held {
 		s.drop(earlier)
 	}
@@ -96,5 +115,5 @@ func (s *Store) restore(key []byte, log []entry) {
 	for _, e := range log {
 		c.own += e.units
 	}
-	s.entries += len(log)
+	s.joinClass(c, class)
 }

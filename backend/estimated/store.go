@@ -14,8 +14,8 @@
 // What it gives up is exactness. A replica that is alone never goes over the limit, but
 // several may each overshoot by a call, and one that has not used a bucket lately spends
 // from what it last heard. While the board is away each keeps to its part of the room.
-// At Options.MaxBuckets the least used buckets are forgotten. docs/estimated.md gives
-// the bounds.
+// At Options.MaxBuckets the least used buckets are forgotten, but those of registered
+// consumers and of long periods last. docs/estimated.md gives the bounds.
 //
 // Amounts are in the limit's units, so a changed limit keeps its usage. Times are
 // microseconds on this replica's monotonic clock, unless they are the board's. The room
@@ -29,6 +29,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 )
 
 // Options are what a Store works with.
@@ -64,8 +65,8 @@ type Store struct {
 	// mu guards all that follows.
 	mu       sync.Mutex
 	counters table
-	entries  int       // of every log, which count towards MaxBuckets
-	created  uint32    // counters so far; it wraps, so only differences mean anything
+	entries  int // of every log, which count towards MaxBuckets
+	classes  [eviction.Classes]class
 	evicted  int64     // counters that were dropped while they still held something
 	call     []counter // of the call being decided, one for each request
 	queues

@@ -140,6 +140,7 @@ func (c *call) writeBack(requests []backend.Request, results []backend.Result, n
 		// A tombstone has no usage of its own, and would otherwise be the first to be evicted.
 		if w := &c.copies[t.at]; w.slot.Dirty {
 			w.use = usage{fill: math.MaxUint16, calls: 1}
+			w.use.setClass(c.copies[t.of].use.class())
 		}
 	}
 	for i := range c.copies {

@@ -5,6 +5,7 @@ import (
 	"sync"
 
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 )
 
 const (
@@ -29,16 +30,29 @@ type shard struct {
 	evicted int64    // buckets that were dropped before they had expired
 
 	// A shard is crowded from when it has to evict until it is half empty again. Only then
-	// does it keep a queue of newcomers.
-	crowded   bool
-	newcomers []digest // oldest first
+	// does it keep queues of newcomers.
+	crowded bool
+	classes [eviction.Classes]class
 }
+
+// A class is a shard's account of its buckets of one eviction.Class.
+type class struct {
+	id         eviction.Class
+	size       int
+	logEntries int
+	newcomers  []digest // oldest first
+}
+
+func (s *shard) classOf(e *entry) *class { return &s.classes[e.use.class()] }
 
 func (s *shard) init(seed maphash.Seed, limit int) {
 	s.seed = seed
 	s.limit = limit
 	s.logs = map[digest][]bucket.Entry{}
 	s.rehash(minHeads)
+	for id := range eviction.Class(eviction.Classes) {
+		s.classes[id].id = id
+	}
 }
 
 // read returns a copy of a bucket, which may have expired, or else a new one.
@@ -62,31 +76,54 @@ func (s *shard) write(key digest, b *bucket.Bucket, use usage, now int64) {
 		s.sweep(sweptPerAddition, now)
 		s.makeRoom(1, now)
 		e = s.add(key)
+		e.use.setClass(use.class())
+		s.classOf(e).size++
 		s.protectNew(e)
 	} else if e.isExpired(now) {
 		// Its old usage is over, but its key is still in the queue if it was.
-		e.use = usage{flags: e.use.flags & (queued | cycle)}
+		e.use = usage{flags: e.use.flags & (queued | cycle | classBits)}
+	}
+	// A class never falls. A settlement, or a call whose record could not be read, does not
+	// know that the bucket is a registered consumer's.
+	if use.class() > e.use.class() {
+		s.promote(e, use.class())
 	}
 	e.use.merge(use)
 	if b.Dirty {
 		e.state = b.State
-		s.setLog(key, b.Log)
+		s.setLog(e, b.Log)
 		// The log may have grown. This comes last, since evicting moves entries.
 		s.makeRoom(0, now)
 	}
 }
 
-func (s *shard) setLog(key digest, log []bucket.Entry) {
-	s.logEntries += len(log) - len(s.logs[key])
+// promote moves an entry to a higher class.
+func (s *shard) promote(e *entry, to eviction.Class) {
+	logEntries := len(s.logs[e.key])
+	s.classOf(e).size--
+	s.classOf(e).logEntries -= logEntries
+	e.use.setClass(to)
+	s.classOf(e).size++
+	s.classOf(e).logEntries += logEntries
+	// Its key stays in the old class's queue, which passes over it.
+	e.use.flags &^= queued | revisited
+}
+
+func (s *shard) setLog(e *entry, log []bucket.Entry) {
+	added := len(log) - len(s.logs[e.key])
+	s.logEntries += added
+	s.classOf(e).logEntries += added
 	if len(log) > 0 {
-		s.logs[key] = log
+		s.logs[e.key] = log
 	} else {
-		delete(s.logs, key)
+		delete(s.logs, e.key)
 	}
 }
 
 func (s *shard) drop(p position) {
-	s.setLog(s.at(p).key, nil)
+	e := s.at(p)
+	s.setLog(e, nil)
+	s.classOf(e).size--
 	s.remove(p)
 }
 

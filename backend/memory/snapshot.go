@@ -5,6 +5,7 @@ import (
 	"math"
 
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
@@ -19,8 +20,9 @@ const (
 	callsShift     = 8
 )
 
-// savedFlags leaves out those that are about the queue of newcomers, which is not saved.
-const savedFlags = throttled | cycle
+// savedFlags leaves out those that are about the queue of newcomers, which is not saved. Earlier
+// releases pass over the class.
+const savedFlags = throttled | cycle | classBits
 
 func packTail(use usage, logLength int) uint64 {
 	return uint64(logLength)<<logLengthShift |
@@ -119,9 +121,15 @@ func readRecord(r *storage.Reader) (key digest, b bucket.Bucket, use usage) {
 func (s *shard) restore(key digest, b *bucket.Bucket, use usage, now int64) {
 	s.Lock()
 	defer s.Unlock()
+	if use.class() == eviction.Brief {
+		// An earlier release saved no class. Until the bucket's next call, the time that it has
+		// left stands in for its period.
+		use.setClass(eviction.ClassOfPeriod(b.Expires - now))
+	}
 	// The usage is set afterwards, since write would count it as a single call.
 	s.write(key, b, usage{flags: use.flags}, now)
 	if e := s.find(key); e != nil {
+		use.setClass(e.use.class())
 		e.use = use
 	}
 }

@@ -4,9 +4,10 @@
 // locks of its own buckets. The store serves every algorithm but backend.Estimated.
 //
 // Its memory is bounded, whatever keys callers send. What it gives up for that is to
-// remember everyone: when it is full it evicts the buckets that have been used least, and
-// their callers start afresh. A caller who is being denied is among the last to go, so a
-// flood of new keys does not set that caller free.
+// remember everyone: when it is full it evicts buckets, and their callers start afresh.
+// Those of registered consumers and of long periods go last. Among buckets that are alike in
+// that, the least used go first and those that have denied a call last, so a flood of new
+// keys does not set a caller free.
 package memory
 
 import (

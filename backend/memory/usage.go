@@ -5,6 +5,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/backend/internal/bucket"
+	"github.com/tollgate-rls/tollgate/backend/internal/eviction"
 )
 
 // usage is how hard a bucket was used, as of its last call. Eviction goes by it, since an
@@ -15,13 +16,25 @@ type usage struct {
 	flags uint8
 }
 
-// The flags of a usage. Snapshots store the first and the last.
+// The flags of a usage. Snapshots store all but those about the queue.
 const (
 	throttled = 1 << iota // it has denied a call
 	queued                // it is in its shard's queue of newcomers
 	revisited             // it has been called again since it joined that queue
 	cycle                 // it is a billing cycle, which is kept past its end
 )
+
+// The two bits above those flags hold the bucket's class.
+const (
+	classShift = 4
+	classBits  = (eviction.Classes - 1) << classShift
+)
+
+func (u *usage) class() eviction.Class { return eviction.Class(u.flags & classBits >> classShift) }
+
+func (u *usage) setClass(class eviction.Class) {
+	u.flags = u.flags&^classBits | uint8(class)<<classShift
+}
 
 func (u *usage) has(flag uint8) bool { return u.flags&flag != 0 }
 
@@ -42,9 +55,11 @@ func (u *usage) note(r *backend.Request, result *backend.Result) {
 		latest.flags |= cycle
 	}
 	u.merge(latest)
+	u.setClass(max(u.class(), eviction.ClassOf(r)))
 }
 
-// merge adds a later usage, which counts as one call however many requests it had.
+// merge adds a later usage, which counts as one call however many requests it had. It leaves
+// the class alone, since the shard must count a change of that.
 func (u *usage) merge(latest usage) {
 	if latest.calls == 0 {
 		return
@@ -54,7 +69,7 @@ func (u *usage) merge(latest usage) {
 		u.flags |= revisited
 	}
 	u.fill = latest.fill
-	u.flags |= latest.flags
+	u.flags |= latest.flags &^ classBits
 	if u.calls < math.MaxUint8 {
 		u.calls++
 	}
@@ -74,7 +89,7 @@ func (e *entry) isThrottled(now int64) bool {
 	return e.use.has(throttled) && !e.isExpired(now)
 }
 
-// rank orders entries for eviction, lowest first. The expired go before all others, and
+// rank orders the entries of one class for eviction, lowest first. The expired go before all others, and
 // the throttled after all others. Otherwise it is by fill, and then by calls.
 func (e *entry) rank(now int64) uint64 {
 	if e.isExpired(now) {

@@ -94,6 +94,7 @@ func (decider *Decider) applyRecord(d *Decision, consumer *descriptors.Consumer,
 		consumer.GroupSpecial = special
 		consumer.GroupCycleDay = record.CycleDay
 	} else {
+		consumer.HasRecord = true
 		consumer.Plan = record.Plan
 		consumer.Group = record.Group
 		consumer.Overrides = record.Overrides
