@@ -16,6 +16,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/background"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
 const (
@@ -35,6 +36,7 @@ type Options struct {
 	Exact backend.Store
 	Now   func() time.Time
 	// Most bounds the guards that have something to send and, separately, those that are tripped.
+	// Past it, each domain and rule has the share that bounded.Shares gives it.
 	Most int
 	// Overflowed counts a call that is not counted, or a trip that is not acted on, at that bound.
 	Overflowed func()
@@ -52,6 +54,8 @@ type Store struct {
 	// It is negative if a call was taken back just after its count had been sent.
 	unsent  map[string]*backend.Request
 	tripped map[string]trip
+	// These count the keys of those two maps.
+	unsentShares, trippedShares *bounded.Shares
 
 	// roundNeeded starts a round. Without it the store does nothing in the background.
 	roundNeeded background.Signal
@@ -67,10 +71,12 @@ type trip struct {
 // New returns a store that sends its counts while Run does.
 func New(options Options) *Store {
 	return &Store{
-		Options:     options,
-		unsent:      map[string]*backend.Request{},
-		tripped:     map[string]trip{},
-		roundNeeded: background.NewSignal(),
+		Options:       options,
+		unsent:        map[string]*backend.Request{},
+		tripped:       map[string]trip{},
+		unsentShares:  bounded.NewShares(options.Most),
+		trippedShares: bounded.NewShares(options.Most),
+		roundNeeded:   background.NewSignal(),
 	}
 }
 
@@ -125,18 +131,31 @@ func (s *Store) count(request *backend.Request, tokens int64) {
 		sum.Cost = min(sum.Cost+tokens, backend.MaxTokens)
 		return
 	}
-	if len(s.unsent) >= s.Most {
+	key := string(request.Key)
+	holder := holderOf(key, request)
+	if !s.unsentShares.HasRoom(holder) {
 		s.Overflowed()
 		return
 	}
-	s.unsent[string(request.Key)] = &backend.Request{
-		Key:     slices.Clone(request.Key), // the sum outlives the call
-		Shape:   new(*request.Shape),
-		Cost:    tokens,
-		Always:  true,
-		OnError: request.OnError,
+	s.unsentShares.Add(holder)
+	s.unsent[key] = &backend.Request{
+		Key:        slices.Clone(request.Key), // the sum outlives the call
+		Shape:      new(*request.Shape),
+		Cost:       tokens,
+		Always:     true,
+		OnError:    request.OnError,
+		Registered: request.Registered,
 	}
 	s.roundNeeded.Send()
+}
+
+// holderOf gives registered consumers a share apart from that of the ids which callers make up.
+func holderOf(key string, request *backend.Request) bounded.Holder {
+	holder := bounded.HolderOfBucket(key)
+	if request.Registered {
+		holder.Rule = "(registered)" // no key has a bracket that is not escaped
+	}
+	return holder
 }
 
 // Run sends the counts until ctx ends.
@@ -174,6 +193,7 @@ func (s *Store) takeRequests() []*backend.Request {
 	s.mu.Lock()
 	requests := s.unsent
 	s.unsent = map[string]*backend.Request{}
+	s.unsentShares = bounded.NewShares(s.Most)
 	// Every guard whose wait is over is asked about. So are some that still hold, in the
 	// map's random order, in case an operator has reset them.
 	seen := 0
@@ -186,10 +206,11 @@ func (s *Store) takeRequests() []*backend.Request {
 			continue
 		}
 		requests[key] = &backend.Request{
-			Key:     last.request.Key,
-			Shape:   last.request.Shape,
-			Op:      backend.Peek,
-			OnError: last.request.OnError,
+			Key:        last.request.Key,
+			Shape:      last.request.Shape,
+			Op:         backend.Peek,
+			OnError:    last.request.OnError,
+			Registered: last.request.Registered,
 		}
 	}
 	s.mu.Unlock()
@@ -220,15 +241,23 @@ func (s *Store) send(request *backend.Request) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	delete(s.tripped, string(request.Key))
+	key := string(request.Key)
+	last, wasTripped := s.tripped[key]
+	if wasTripped {
+		delete(s.tripped, key)
+		s.trippedShares.Remove(holderOf(key, last.request))
+	}
 	if err != nil || !result.Denied {
 		return
 	}
-	if len(s.tripped) >= s.Most {
+	// A guard that still holds keeps its place, even if its rule's share has shrunk since.
+	holder := holderOf(key, request)
+	if !wasTripped && !s.trippedShares.HasRoom(holder) {
 		s.Overflowed()
 		return
 	}
-	s.tripped[string(request.Key)] = trip{until: s.Now().Add(result.Wait), request: request}
+	s.trippedShares.Add(holder)
+	s.tripped[key] = trip{until: s.Now().Add(result.Wait), request: request}
 	if result.Trips {
 		s.Tripped()
 	}
