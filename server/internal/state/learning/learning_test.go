@@ -133,8 +133,8 @@ func TestKindsAreBoundedInRedisToo(t *testing.T) {
 			t.Errorf("%s has the TTL %v", key, ttl)
 		}
 	}
-	if rows := f.redis.Do("hlen", "tollgate:v1:{learned_kinds:}rows"); rows != "10000" || f.overflows.Load() == 0 {
-		t.Errorf("Redis holds %s kinds, after %d overflows", rows, f.overflows.Load())
+	if rows := f.redis.Do("hlen", "tollgate:v1:{learned_kinds:}rows"); rows != "10000" {
+		t.Errorf("Redis holds %s kinds", rows)
 	}
 	newcomer := f.join("")
 	newcomer.Sync(t.Context()) // joining waits only a second, which a busy machine can exceed

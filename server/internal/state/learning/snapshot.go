@@ -3,6 +3,7 @@ package learning
 import (
 	"errors"
 	"io"
+	"maps"
 
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
@@ -21,7 +22,10 @@ func (m *Memory) Save(w io.Writer) error {
 
 func (t *table[V, U]) save(w io.Writer) error {
 	var records []byte
-	for key, current := range t.entries.All() {
+	// The cache's entry is the newer, where a key has both.
+	entries := t.spared.all()
+	maps.Insert(entries, t.entries.All())
+	for key, current := range entries {
 		if current.value.lapses() > t.now() {
 			records = storage.AppendTexts(records, t.name, key, encode(current.value))
 		}

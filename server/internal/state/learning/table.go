@@ -36,13 +36,15 @@ type update[V value, U any] interface {
 
 // A table is this replica's copy of the values of one type, with the updates that it has
 // yet to share. Both are bounded by size. Past that, the copy evicts the least useful
-// values, and an update to a further key applies on this replica but is not shared.
+// values, sparing a share for each domain and rule, and an update to a further key applies on
+// this replica but is not shared.
 type table[V value, U update[V, U]] struct {
 	Options
 	// name is stored, in the keys in Redis and in snapshots, and labels overflows.
 	name    string
 	size    int
 	entries *otter.Cache[string, entry[V]]
+	spared  *spared[V]
 
 	// mu guards unshared, and is held to write entries. Calls read entries without it.
 	mu       sync.Mutex
@@ -61,28 +63,42 @@ type entry[V value] struct {
 }
 
 func newTable[V value, U update[V, U]](name string, size int, options Options) *table[V, U] {
-	return &table[V, U]{
+	t := &table[V, U]{
 		Options:  options,
 		name:     name,
 		size:     size,
-		entries:  bounded.NewCache[string, entry[V]](size, func() { options.Overflowed(name) }),
+		spared:   newSpared[V](size),
 		unshared: map[string]U{},
 	}
+	t.entries = bounded.NewSpillingCache(size, t.spare)
+	return t
+}
+
+func (t *table[V, U]) spare(key string, evicted entry[V]) {
+	lost := t.spared.offer(key, evicted, t.Now())
+	if lost {
+		t.Overflowed(t.name)
+	}
+}
+
+// find returns the zero entry for a key that is not held.
+func (t *table[V, U]) find(key string) entry[V] {
+	if found, isCached := t.entries.GetIfPresent(key); isCached {
+		return found
+	}
+	return t.spared.get(key)
 }
 
 func (t *table[V, U]) now() int64 { return t.Now().UnixMicro() }
 
 // get returns a key's last value, which may have lapsed, or else the zero value.
-func (t *table[V, U]) get(key string) V {
-	found, _ := t.entries.GetIfPresent(key)
-	return found.value
-}
+func (t *table[V, U]) get(key string) V { return t.find(key).value }
 
 // apply makes an update on this replica at once, and keeps it for the next sync.
 func (t *table[V, U]) apply(key string, change U) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	current, _ := t.entries.GetIfPresent(key)
+	current := t.find(key)
 	current.value = change.applyTo(current.value, t.now())
 	t.entries.Set(key, current)
 	if t.Shared == nil {
@@ -187,7 +203,7 @@ func (t *table[V, U]) exchange(ctx context.Context, keys []string, sending map[s
 
 // swapFor applies an update to the row that the store was last seen to have.
 func (t *table[V, U]) swapFor(key string, change U) Swap {
-	current, _ := t.entries.GetIfPresent(key)
+	current := t.find(key)
 	before := decode[V](current.stored)
 	after := change.applyTo(before, t.now())
 	return Swap{
