@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
@@ -30,6 +31,8 @@ type job struct {
 	now   int64 // on this replica's clock
 	plain bool  // take_plain.lua can decide it
 	work  int   // what it counts towards maxWork
+	// holder is whose share of a nearly full queue it takes, while it does.
+	holder *bounded.Holder
 
 	done      chan error // has room for both the lane and the timer, so neither blocks
 	partly    bool       // the error is only about the results that are marked Failed

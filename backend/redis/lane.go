@@ -7,6 +7,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
 const (
@@ -36,7 +38,8 @@ const (
 // far one a call would then wait for the trip before its own too, so there trips overlap,
 // and calls may be decided in another order than they came.
 //
-// Submitting never blocks. A call that would take the queue past maxQueued requests fails.
+// Submitting never blocks. A call that would take the queue past maxQueued requests fails,
+// unless laneShares finds that others have filled it.
 type lane struct {
 	laneName
 	store *Store
@@ -44,6 +47,7 @@ type lane struct {
 
 	queue  chan *job
 	queued atomic.Int64 // the requests of the jobs in queue
+	shares laneShares
 
 	inFlight   chan struct{} // holds a value for each trip that overlaps others
 	following  chan struct{} // holds a value for each trip that is following redirects
@@ -60,7 +64,8 @@ func newLane(name laneName, store *Store, stop context.CancelFunc) *lane {
 		laneName:  name,
 		store:     store,
 		stop:      stop,
-		queue:     make(chan *job, maxQueued),
+		queue:     make(chan *job, maxQueued+sharedPart),
+		shares:    laneShares{shares: bounded.NewShares(sharedPart)},
 		inFlight:  make(chan struct{}, maxInFlight),
 		following: make(chan struct{}, maxFollowing),
 		breaker:   breaker{suspected: make(chan sample, 1)},
@@ -75,7 +80,8 @@ func (l *lane) submit(j *job) error {
 	queued := l.queued.Add(size)
 	// An empty queue takes a call of any size, which could otherwise never be decided.
 	wasEmpty := queued <= size
-	if queued > maxQueued && !wasEmpty {
+	isNearlyFull := queued > maxQueued-sharedPart && !wasEmpty
+	if isNearlyFull && !l.shares.admit(j) {
 		l.queued.Add(-size)
 		return errOverloaded
 	}
@@ -92,6 +98,7 @@ func (l *lane) resubmit(j *job) {
 }
 
 func (l *lane) noteDequeued(j *job) {
+	l.shares.release(j)
 	l.queued.Add(-int64(len(j.requests)))
 }
 
