@@ -7,10 +7,15 @@ import (
 
 // Fallback is a Store that answers by each request's Policy when Shared fails.
 //
-// It keeps no state of its own: every call tries Shared first, so Shared must fail
-// quickly when it is down. With FailLocal, each replica then admits an even share of the
-// limit. That share knows nothing of what Shared had counted, and Shared never learns
-// what the share admitted, so the two can add up to more than the limit.
+// Every call tries Shared first, so Shared must fail quickly when it is down. A request that
+// even a full bucket would deny is then denied under FailAllow too.
+//
+// With FailLocal, each replica admits an even share of the limit. If the limit's period is an
+// hour or more, and Shared last told this replica that a quarter of it or more was used, that
+// is a share of what was left. Shared never learns what a share admitted, so the two can add up
+// to more than the limit. A share stays spent from one outage to the next, until it refills.
+//
+// A Fallback must not be copied after its first use.
 type Fallback struct {
 	// Shared is the store that all replicas use.
 	Shared Store
@@ -20,6 +25,10 @@ type Fallback struct {
 	Replicas func() int
 	// Failed is told of each error from Shared.
 	Failed func(error)
+	// Overflowed, if set, is told of each well-used bucket whose level there is no room to remember.
+	Overflowed func()
+
+	seen sightings
 }
 
 // Take implements Store.
@@ -56,10 +65,27 @@ func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Res
 	clear(results)
 	err := f.Shared.Take(deadline, requests, results)
 	if err == nil {
+		f.noteLevels(requests, results)
 		return nil
 	}
 	f.Failed(err)
 	return f.answerByPolicy(deadline, requests, results, err)
+}
+
+// noteLevels remembers what Shared has said of long buckets, for an outage to start from.
+func (f *sharedFirst) noteLevels(requests []Request, results []Result) {
+	for i := range requests {
+		r := &requests[i]
+		// A refusal may come with the shape of a limit of 0, which cannot measure any usage.
+		isRefusal := r.Op == Peek && r.Cost == MaxTokens
+		if !r.Shape.isLong() || isRefusal || results[i].Remembered {
+			continue
+		}
+		overflowed := f.seen.note(r, &results[i])
+		if overflowed && f.Overflowed != nil {
+			f.Overflowed()
+		}
+	}
 }
 
 // answerByPolicy finishes a call for which Shared has returned these results and this error.

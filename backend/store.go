@@ -219,6 +219,10 @@ type Result struct {
 	// denied moments ago, without looking at the bucket again.
 	Remembered bool
 
+	// OnlyShare is set if a Fallback answered from this replica's share, and the whole limit may
+	// well have room for such a request. Wait and Reset then hold only while the outage lasts.
+	OnlyShare bool
+
 	// Failed marks the requests that Take's error is about, if it is not about all.
 	// The others were then decided as if these had passed.
 	Failed bool

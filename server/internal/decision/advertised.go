@@ -59,7 +59,7 @@ func (c *Check) secondsToMore() int64 {
 	if c.Result.Denied {
 		return max(Seconds(c.Result.Wait), 1)
 	}
-	if c.countsPlaces() {
+	if c.countsPlaces() || c.mayRecoverWithStore() {
 		return Seconds(c.Result.Reset)
 	}
 	price := c.callPrice()

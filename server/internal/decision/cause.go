@@ -79,7 +79,7 @@ func (d *Decision) causeOf(c *Check) Cause {
 		return NotExceeded
 	case c.Refusal != "":
 		return causesOfRefusals[c.Refusal]
-	case c.Result.Fallback:
+	case c.Result.Fallback && !c.isCertainlyDenied():
 		return StoreAway
 	case d.waitCutShort && c.mayHold():
 		return WaitCutShort

@@ -37,7 +37,10 @@ func (decider *Decider) take(d *Decision, deadline time.Time) error {
 	if d.needsStore() {
 		d.namePlaces()
 		if err := decider.Store.Take(deadline, d.Requests, d.results); err != nil {
-			return err
+			denied := d.denyWithoutStore()
+			if !denied {
+				return err
+			}
 		}
 	}
 	decider.readResults(d)

@@ -34,6 +34,7 @@ func (d *Decision) addChecks(item *descriptors.Item) []Check {
 			continue
 		}
 		c.Cause = d.causeOf(&c)
+		c.shortenOutageWait()
 		switch {
 		case c.OnlyLooks:
 			d.Checks[len(d.Checks)-1].addEnforcedUsage(c.Result, !d.Over)
