@@ -29,6 +29,8 @@ type Consumer struct {
 	Now                   int64
 	// CycleDay and GroupCycleDay are those of the two records, and 0 where a record has none.
 	CycleDay, GroupCycleDay int
+	// Unread and GroupUnread are set if the record could not be read, so that there may be one.
+	Unread, GroupUnread bool
 
 	// These two are for looking at a consumer whose plan would come from an entry that the call
 	// lacks. LastPlan is the one that its calls last had, and then comes before the default.
@@ -138,8 +140,14 @@ func (b *Bill) listPlanLimits(i int) {
 	for _, limit := range limits {
 		b.addPlanLimit(i, limit, Member)
 	}
+	if item.Consumer.Unread {
+		b.listStandIns(i, Member, limits)
+	}
 	for _, limit := range b.domain.plans[item.Consumer.GroupPlan] {
 		b.addPlanLimit(i, limit, Group)
+	}
+	if item.Consumer.GroupUnread {
+		b.listStandIns(i, Group, nil)
 	}
 }
 

@@ -12,6 +12,9 @@ const (
 // only a plan, so this spares the cache memory, and each call two misses in the CPU's cache.
 type alikeRecords map[string]*Record
 
+// holds reports whether decoding a value would take no more memory.
+func (a *alikeRecords) holds(value []byte) bool { return (*a)[string(value)] != nil }
+
 // decode is Stored.Record, but may return a record that it has returned before.
 func (a *alikeRecords) decode(value []byte) (*Record, error) {
 	if record := (*a)[string(value)]; record != nil {

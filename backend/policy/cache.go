@@ -9,6 +9,7 @@ import (
 	"github.com/maypok86/otter/v2"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/background"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
@@ -21,7 +22,13 @@ const (
 	// entries, so this matters only if one is missed.
 	lifetime     = 5 * time.Minute
 	pollInterval = 200 * time.Millisecond
+	// pollTrust is for how long after a poll an id that the cache lacks is taken to have no
+	// record. It keeps a late poll from hiding a new consumer for over a second.
+	pollTrust = 900 * time.Millisecond
 )
+
+// damaged is cached in place of a record that cannot be decoded. No caller is given it.
+var damaged = new(Record)
 
 // Options are what a Store needs besides its table.
 type Options struct {
@@ -33,7 +40,8 @@ type Options struct {
 	// Lost, if set, is told when a shared table's records vanish, and when that is over.
 	// Meanwhile, cached records that the table lacks go on serving.
 	Lost func(lost bool)
-	// InUse, if set, says whether to watch for such a loss even before a call needs a record.
+	// InUse, if set, says whether calls may need records. The store then loads them, as many as
+	// its cache holds, and watches for such a loss, even before a call has asked for one.
 	InUse func() bool
 }
 
@@ -42,10 +50,26 @@ type cache struct {
 	Options
 	known   *otter.Cache[Key, cached] // keys that have a record
 	unknown *otter.Cache[Key, cached] // keys that have none
+	// mostKnown is the bound of known.
+	mostKnown int
 	// generation rises when any record may have changed, which invalidates all entries at once.
 	generation atomic.Int64
 	// failing is set while the table does not answer. Calls then do not wait for it.
 	failing atomic.Bool
+
+	// completeIn is the generation in which known has an entry for every record, or else 0.
+	completeIn atomic.Int64
+	// evictions counts the records that known has had no room for.
+	evictions atomic.Int64
+	// polled is when the last poll that succeeded began, in Unix nanoseconds.
+	polled atomic.Int64
+
+	// hasChanged is set while changed may have keys, so that an idle loader need not take the turn.
+	hasChanged atomic.Bool
+
+	wakeLoader   background.Signal
+	triedToLoad  chan struct{} // is closed by endFirstLoad
+	endFirstLoad func()
 
 	// turn is held while fetching and while invalidating, so that a value read before a
 	// change cannot be cached after it. It guards the fields below.
@@ -56,6 +80,11 @@ type cache struct {
 	// lost is set while a shared table is missing records that nobody deleted.
 	lost  bool
 	alike alikeRecords
+	// changed has the keys in known that are to be fetched, whether or not a call asks for them.
+	changed map[Key]struct{}
+	// changedSincePage has the keys whose rows may be out of date in the page that a load is
+	// reading. It is nil between loads.
+	changedSincePage map[Key]struct{}
 
 	// mu guards the two fetches. Calls take it, so it is never held while the table is read.
 	mu      sync.Mutex
@@ -64,7 +93,8 @@ type cache struct {
 	wake    chan struct{}
 }
 
-// A cached is an entry of the cache. Its zero value is invalid, since generations start at 1.
+// A cached is an entry of the cache. Its zero value is invalid, since generations start at 1. In
+// known, that stands for a key that has been written and not yet fetched.
 type cached struct {
 	record     *Record
 	generation int64
@@ -75,22 +105,40 @@ type cached struct {
 }
 
 // New returns a store whose cache works while Run does.
-func New(table backend.Table, options Options) *Store {
+func New(table backend.Table, options Options) *Store { return newStore(table, options, maxKnown) }
+
+func newStore(table backend.Table, options Options, mostKnown int) *Store {
 	s := &Store{
 		table: table,
 		cache: cache{
-			Options: options,
-			known:   bounded.NewCache[Key, cached](maxKnown, options.Overflowed),
-			unknown: bounded.NewCache[Key, cached](maxUnknown, options.Overflowed),
-			wake:    make(chan struct{}, 1),
+			Options:     options,
+			unknown:     bounded.NewCache[Key, cached](maxUnknown, options.Overflowed),
+			mostKnown:   mostKnown,
+			changed:     map[Key]struct{}{},
+			wake:        make(chan struct{}, 1),
+			wakeLoader:  background.NewSignal(),
+			triedToLoad: make(chan struct{}),
 		},
 	}
+	s.known = bounded.NewCache[Key, cached](mostKnown, s.noteLeftOut)
+	s.endFirstLoad = sync.OnceFunc(func() { close(s.triedToLoad) })
 	s.generation.Store(1)
 	return s
 }
 
-// Run fetches misses and follows other replicas' changes until ctx ends.
+// noteLeftOut records that the table may have a record which the cache lacks.
+func (c *cache) noteLeftOut() {
+	c.evictions.Add(1)
+	c.completeIn.Store(0)
+	c.Overflowed()
+}
+
+// Run loads records, fetches misses and follows other replicas' changes until ctx ends.
 func (s *Store) Run(ctx context.Context) {
+	var loader sync.WaitGroup
+	defer loader.Wait()
+	loader.Go(func() { s.keepLoaded(ctx) })
+
 	ticker := time.NewTicker(pollInterval)
 	defer ticker.Stop()
 	for {
@@ -103,66 +151,4 @@ func (s *Store) Run(ctx context.Context) {
 			s.pollIfNeeded(ctx)
 		}
 	}
-}
-
-// Resolve fills in each entry's record from the cache, waiting up to patience for
-// the misses. Failing that, an entry gets its last known record, or nil. The records
-// are shared with other calls, and must not be changed.
-func (s *Store) Resolve(entries []Entry, patience time.Duration) {
-	awaited := s.fillFromCache(entries)
-	if len(awaited) == 0 {
-		return
-	}
-	timeout := time.NewTimer(patience)
-	defer timeout.Stop()
-	for i, f := range awaited {
-		select {
-		case <-timeout.C:
-			s.Failed()
-			return
-		case <-f.done:
-			if f.ok {
-				entries[i].Record = f.records[entries[i].Key]
-			}
-		}
-	}
-}
-
-// TryResolve is Resolve for a caller that cannot wait. It reports false if Resolve would
-// have waited, and the entries are then not to be relied on. The misses are fetched all the same.
-func (s *Store) TryResolve(entries []Entry) (resolved bool) {
-	return len(s.fillFromCache(entries)) == 0
-}
-
-// fillFromCache gives each entry its last known record. It returns the fetches that are
-// worth waiting for, by the index of their entry.
-func (s *Store) fillFromCache(entries []Entry) (awaited map[int]*fetch) {
-	now := s.Now().Unix()
-	for i := range entries {
-		key := entries[i].Key
-		entry, ok := s.known.GetIfPresent(key)
-		if !ok {
-			entry, _ = s.unknown.GetIfPresent(key)
-		}
-		entries[i].Record = entry.record
-
-		isValid := entry.generation == s.generation.Load()
-		if isValid && now < entry.expires {
-			continue
-		}
-		if key.Validate() != nil {
-			continue // no record can have this key, so the table need not be asked
-		}
-		f := s.request(key)
-		// An entry that is merely old serves while it is fetched again. And while the table
-		// is failing, a wait would only add to the time of every call.
-		if f == nil || isValid || s.failing.Load() {
-			continue
-		}
-		if awaited == nil {
-			awaited = map[int]*fetch{}
-		}
-		awaited[i] = f
-	}
-	return awaited
 }

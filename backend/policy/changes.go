@@ -3,8 +3,6 @@ package policy
 import (
 	"context"
 
-	"github.com/maypok86/otter/v2"
-
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
@@ -13,7 +11,7 @@ func (s *Store) pollIfNeeded(ctx context.Context) {
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	// Until something is cached or written there is nothing to invalidate or lose.
-	isNeeded := s.cursor != "" || s.failing.Load() || (s.InUse != nil && s.InUse())
+	isNeeded := s.cursor != "" || s.failing.Load() || s.isInUse()
 	if !isNeeded {
 		return
 	}
@@ -28,6 +26,7 @@ func (s *Store) poll(ctx context.Context) error {
 	if !ok {
 		return nil
 	}
+	began := s.Now()
 	changes, err := shared.Changes(ctx, s.cursor)
 	if err != nil {
 		return err
@@ -43,15 +42,7 @@ func (s *Store) poll(ctx context.Context) error {
 	}
 	s.cursor = changes.Cursor
 	s.invalidate(changes)
-
-	// Changed records are fetched at once, without waiting for a call to miss. Otherwise
-	// a deleted record would be the last known one, and serve if Redis then failed.
-	for _, encoded := range changes.Keys {
-		key := decodeKey(encoded)
-		if _, isCached := s.known.GetEntryQuietly(key); isCached {
-			s.request(key)
-		}
-	}
+	s.polled.Store(began.UnixNano())
 	return nil
 }
 
@@ -62,11 +53,36 @@ func (c *cache) invalidate(changes backend.Changes) {
 		c.generation.Add(1)
 	}
 	for _, encoded := range changes.Keys {
-		key := decodeKey(encoded)
-		c.unknown.Invalidate(key)
-		c.known.ComputeIfPresent(key, func(entry cached) (cached, otter.ComputeOp) {
-			// With no generation, the entry is invalid.
-			return cached{record: entry.record, superseded: c.lost}, otter.WriteOp
-		})
+		c.invalidateKey(decodeKey(encoded))
 	}
+	// Changed records are fetched at once, without waiting for a call to miss. Otherwise
+	// a deleted record would be the last known one, and serve if Redis then failed.
+	if len(changes.Keys) > 0 {
+		c.wakeLoader.Send()
+	}
+}
+
+func (c *cache) invalidateKey(key Key) {
+	c.unknown.Invalidate(key)
+	if c.changedSincePage != nil {
+		c.changedSincePage[key] = struct{}{}
+	}
+	old, isCached := c.known.GetEntryQuietly(key)
+	if !isCached && !c.isInUse() {
+		return
+	}
+	if !isCached && !c.hasRoom() {
+		c.noteLeftOut()
+		return
+	}
+	// With no generation, the entry is invalid. A new key gets one too, or a cache that holds
+	// all the records would go on saying that it has none.
+	c.known.Set(key, cached{record: old.Value.record, superseded: c.lost})
+	c.noteChanged(key)
+}
+
+// noteChanged has a key of known fetched in the background. The caller holds turn.
+func (c *cache) noteChanged(key Key) {
+	c.changed[key] = struct{}{}
+	c.hasChanged.Store(true)
 }

@@ -83,7 +83,9 @@ func (c *cache) beginFetch() *fetch {
 }
 
 // remember caches a key's record, or that it has none.
+// The caller holds turn.
 func (c *cache) remember(key Key, record *Record) {
+	delete(c.changed, key)
 	entry := cached{
 		record:     record,
 		generation: c.generation.Load(),
@@ -132,8 +134,8 @@ func (s *Store) read(ctx context.Context, keys []Key) ([]*Record, error) {
 // anyGone reports whether a cached record is missing from those that were read.
 func (c *cache) anyGone(keys []Key, records []*Record) bool {
 	for i, key := range keys {
-		_, isCached := c.known.GetEntryQuietly(key)
-		if isCached && records[i] == nil {
+		entry, _ := c.known.GetEntryQuietly(key)
+		if entry.Value.record != nil && records[i] == nil {
 			return true
 		}
 	}
@@ -157,11 +159,17 @@ func (s *Store) readTable(ctx context.Context, keys []Key) ([]*Record, error) {
 	}
 	records := make([]*Record, len(values))
 	for i, value := range values {
-		records[i], err = s.alike.decode(value)
-		if err != nil {
-			// A damaged record counts as none, rather than failing those beside it.
-			s.Failed()
-		}
+		records[i] = s.decode(value)
 	}
 	return records, nil
+}
+
+// decode marks a record as damaged, rather than failing those beside it. The caller holds turn.
+func (c *cache) decode(value []byte) *Record {
+	record, err := c.alike.decode(value)
+	if err != nil {
+		c.Failed()
+		return damaged
+	}
+	return record
 }

@@ -4,9 +4,11 @@
 // share. A Store reads and writes that table for operators, and answers calls from a cache.
 //
 // A write applies to the next call on the replica that made it. Other replicas look for
-// changes five times a second, so they may serve the old record for a moment. A call never
-// fails for want of a record: if the table is slow or away, it gets the last known one, or
-// none. The cache is bounded, and a record that it has evicted is fetched again.
+// changes five times a second, so they may serve the old record for a moment. If the table is
+// slow or away, a call gets the last known record, or is told that it could not be read.
+//
+// The cache loads the records in the background, up to its bound. While it holds them all,
+// an id that it lacks has none. Past the bound, a record that it lacks is fetched on demand.
 package policy
 
 import (

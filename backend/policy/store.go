@@ -11,8 +11,8 @@ import (
 // A Store reads and writes records in a table, and has a cache of them. It is safe for
 // concurrent use.
 //
-// Get, List and Read go to the table, and fail if it does. Resolve and TryResolve are for
-// calls: they go to the cache, and never fail.
+// Get, List and Read go to the table, and fail if it does. Find and TryFind are for
+// calls: they go to the cache, and say which records they could not read.
 type Store struct {
 	table backend.Table
 	// writing orders the writes to a table that only this process has.

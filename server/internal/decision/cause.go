@@ -70,6 +70,7 @@ var causesOfRefusals = map[descriptors.Refusal]Cause{
 	descriptors.ZeroLimit: ZeroLimit,
 	descriptors.Growing:   Growing,
 	descriptors.Banned:    Banned,
+	descriptors.Unread:    StoreAway,
 }
 
 // causeOf says why one bucket of the call was denied.
@@ -79,7 +80,7 @@ func (d *Decision) causeOf(c *Check) Cause {
 		return NotExceeded
 	case c.Refusal != "":
 		return causesOfRefusals[c.Refusal]
-	case c.Result.Fallback && !c.isCertainlyDenied():
+	case c.Result.Fallback && !c.isCertainlyDenied(), d.IsOfUnreadPlan(c.Line):
 		return StoreAway
 	case d.waitCutShort && c.mayHold():
 		return WaitCutShort

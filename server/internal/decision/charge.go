@@ -12,6 +12,9 @@ import (
 func (decider *Decider) price(d *Decision) {
 	d.Price(decider.Learned)
 	d.listBuckets()
+	if d.HasUnreadRecord() {
+		d.Err = d.followFallbacks()
+	}
 	d.asksForPlaces = false
 	d.bannable = d.bannable[:0]
 	for _, c := range d.buckets {
@@ -102,6 +105,9 @@ func (decider *Decider) waitAfterDenial(c *Check) time.Duration {
 func (decider *Decider) waitIfNeverFits(c *Check) time.Duration {
 	if c.Refusal == descriptors.Growing {
 		return decider.Learned.Growing(c.Request.Key)
+	}
+	if c.Refusal == descriptors.Unread {
+		return unreadWait
 	}
 	// These end at a known time, whatever the call's size.
 	awaitsPlace := c.countsPlaces() && c.Refusal == ""

@@ -1,6 +1,7 @@
 package decision
 
 import (
+	"slices"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
@@ -19,28 +20,33 @@ func (decider *Decider) tryFindConsumers(d *Decision) (found bool) {
 		if len(d.lookups) == 0 {
 			continue
 		}
-		if !decider.Policy.TryResolve(d.lookups) {
+		unread, isAtHand := decider.Policy.TryFind(d.lookups)
+		if !isAtHand {
 			return false
 		}
-		decider.applyRecords(d, kind)
+		decider.applyRecords(d, kind, unread)
 	}
 	return true
 }
 
 // findConsumers fills in what policy says of the call's consumers and their groups.
 func (decider *Decider) findConsumers(d *Decision, deadline time.Time) {
+	decider.findConsumersWithin(d, decider.PolicyTimeout, deadline)
+}
+
+func (decider *Decider) findConsumersWithin(d *Decision, timeout time.Duration, deadline time.Time) {
 	for _, kind := range recordKinds {
 		d.listLookups(kind)
 		if len(d.lookups) == 0 {
 			continue
 		}
-		patience := decider.PolicyTimeout
+		patience := timeout
 		if !deadline.IsZero() {
 			// The other half of the time that is left is for the buckets.
 			patience = min(patience, time.Until(deadline)/2)
 		}
-		decider.Policy.Resolve(d.lookups, patience)
-		decider.applyRecords(d, kind)
+		unread := decider.Policy.Find(d.lookups, patience)
+		decider.applyRecords(d, kind, unread)
 	}
 }
 
@@ -65,19 +71,24 @@ func (d *Decision) listLookups(kind policy.Kind) {
 	}
 }
 
-// applyRecords gives each descriptor what its entry in d.lookups has found.
-func (decider *Decider) applyRecords(d *Decision, kind policy.Kind) {
-	found := d.lookups
+// applyRecords gives each descriptor what its entry in d.lookups has found. unread has the
+// indexes of the entries that could not be read.
+func (decider *Decider) applyRecords(d *Decision, kind policy.Kind, unread []int) {
+	lookup := 0
 	for i := range d.Items {
 		consumer := &d.Items[i].Consumer
 		if recordID(consumer, kind) == "" {
 			continue
 		}
-		record := found[0].Record
-		found = found[1:]
-		if record != nil {
+		if kind == policy.Group {
+			consumer.GroupUnread = slices.Contains(unread, lookup)
+		} else {
+			consumer.Unread = slices.Contains(unread, lookup)
+		}
+		if record := d.lookups[lookup].Record; record != nil {
 			decider.applyRecord(d, consumer, kind, record)
 		}
+		lookup++
 	}
 }
 

@@ -2,6 +2,7 @@ package decision
 
 import (
 	"context"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/descriptors"
@@ -15,7 +16,12 @@ type Choice func(label string, holder descriptors.Holder) bool
 // The buckets of limits that reset chooses, if it is not nil, are filled first.
 func (decider *Decider) Inspect(ctx context.Context, d *Decision, reset Choice) error {
 	deadline := answerBy(ctx)
-	decider.findConsumers(d, deadline)
+	// An operator can wait longer than a call, and must not be shown or reset another plan's buckets.
+	const patience = 2 * time.Second
+	decider.findConsumersWithin(d, max(decider.PolicyTimeout, patience), deadline)
+	if d.HasUnreadRecord() {
+		return errUnread
+	}
 	if reset != nil {
 		// A limit that an override lifts still has usage, which returns when the override
 		// ends. So it must be listed, to be reset.

@@ -34,6 +34,10 @@ func (d *Decision) addChecks(item *descriptors.Item) []Check {
 			continue
 		}
 		c.Cause = d.causeOf(&c)
+		if d.IsOfUnreadPlan(c.Line) {
+			// The true plan may have room, and may be known in a moment.
+			c.Result.OnlyShare = true
+		}
 		c.shortenOutageWait()
 		switch {
 		case c.OnlyLooks:

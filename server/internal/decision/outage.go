@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
 // longestOutageWait is the most that a client is told to wait for a limit that may have room
@@ -33,7 +34,7 @@ func (c *Check) isCertainlyDenied() bool { return c.neverFits() && !c.isGuard() 
 // mayRecoverWithStore reports whether the limit has run out only as far as this replica can tell
 // while the store is away.
 func (c *Check) mayRecoverWithStore() bool {
-	return c.Result.OnlyShare && c.Refusal == "" && c.isSpent()
+	return c.Result.OnlyShare && c.Refusal != descriptors.Banned && c.isSpent()
 }
 
 // shortenOutageWait keeps a client from staying away for days because of an outage of seconds.
