@@ -62,6 +62,8 @@ func (e *environment) withFallback(shared *redis.Store, local backend.Store) bac
 		Local:    local,
 		Replicas: shared.Replicas,
 		Failed:   func(err error) { e.metrics.StoreErrors.Add(redis.Cause(err)) },
+
+		Overflowed: e.countOverflow("bucket_levels"),
 	}
 	return func(r *backend.Request) backend.Route {
 		// The partition keeps apart the keys that one script could not reach together.

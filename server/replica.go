@@ -1,7 +1,9 @@
 package server
 
 import (
+	"context"
 	"log/slog"
+	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
@@ -49,7 +51,17 @@ func (r *replica) startFrom(sources []*ruleSource) (err error) {
 	r.decider = newDecider(r.environment, r.stores, r.observers)
 	r.rules = newRuleLoader(r.environment, r.loads, r.stores, r.observers, r.decider)
 	r.rules.follow(sources)
+	r.awaitRecords()
 	return nil
+}
+
+// awaitRecords lets the replica load its consumers before it takes a call, so that it knows
+// them even if Redis fails straight away. A load that takes longer goes on in the background.
+func (r *replica) awaitRecords() {
+	const patience = 3 * time.Second
+	ctx, cancel := context.WithTimeout(r.life.ctx, patience)
+	defer cancel()
+	r.stores.policy.AwaitLoad(ctx)
 }
 
 // serve shows a started replica to the other replicas, and then to callers.

@@ -180,6 +180,7 @@ func (s *stores) openPolicy(table backend.Table) {
 	})
 	s.metrics.Flag("policy.lost", "Whether the store has lost consumers and groups, and they have not been restored.",
 		s.durability.PolicyLost)
+	s.metrics.Flag("policy.complete", "Whether this replica holds every consumer and group in its cache.", s.policy.HoldsAll)
 	s.life.run(s.policy.Run)
 }
 

@@ -40,6 +40,7 @@ type Metrics struct {
 	Panics        *Counter
 
 	calls           *Counter
+	unreadCalls     atomic.Int64
 	formulaFailures metric.Int64Counter
 	duration        metric.Float64Histogram
 	meter           metric.Meter
@@ -88,6 +89,7 @@ func (m *Metrics) addCounters() {
 	m.calls = m.counter("calls", "Calls by their answer.", "result", "ok", "over_limit", "invalid", "error")
 	m.StoreErrors = m.counter("store.errors", "Calls that Redis did not decide, and failures to read policy or share estimates.",
 		"cause", "timeout", "breaker_open", "overloaded", "redis", "policy", "sync")
+	m.Total("policy.unread", "Calls whose consumer's or group's record could not be read.", m.unreadCalls.Load)
 	m.Reloads = m.counter("reloads", "Attempts to load rules.", "result", "success", "failure")
 	m.Notifications = m.counter("notifications", "Webhook posts.", "result", "sent", "retried", "failed", "dropped")
 	m.Snapshots = m.counter("snapshots", "Saves of the buckets to the data directory.", "result", "success", "failure")
@@ -95,7 +97,8 @@ func (m *Metrics) addCounters() {
 	m.Overflows = m.counter("overflows", "Things turned away or evicted at a bound.", "what",
 		"call_size", "streams", "connections",
 		"metric_series", "held_answers", "large_calls", "learned_kinds", "growth_trends",
-		"policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards", "thresholds")
+		"policy_cache", "console_history", "receipt_size", "bans", "acceleration_guards", "thresholds",
+		"bucket_levels")
 }
 
 // addInstruments makes the two metrics that a Counter cannot be: one has labels that come
@@ -122,6 +125,11 @@ func (m *Metrics) Observe(d *decision.Decision) {
 	}
 	ctx := context.Background()
 	m.duration.Record(ctx, d.Took.Seconds())
+	// A call that was never matched may still have an earlier one's items.
+	wasMatched := !errors.Is(d.Err, descriptors.ErrInvalid) && !errors.Is(d.Err, decision.ErrNoRules)
+	if wasMatched && d.HasUnreadRecord() {
+		m.unreadCalls.Add(1)
+	}
 	switch {
 	// After an error, the checks and weighings may be an earlier call's, so they are not counted.
 	case errors.Is(d.Err, descriptors.ErrInvalid):
