@@ -266,10 +266,11 @@ func needsPace(r *Request, replicas int64) bool {
 func paceRequest(r Request, replicas int64) Request {
 	return Request{
 		// Without Clip, the suffix could overwrite whatever follows the key in the caller's buffer.
-		Key:      append(slices.Clip(r.Key), paceSuffix...),
-		Cost:     r.Cost,
-		Advisory: r.Advisory,
-		Quota:    r.Quota,
+		Key:        append(slices.Clip(r.Key), paceSuffix...),
+		Cost:       r.Cost,
+		Advisory:   r.Advisory,
+		Quota:      r.Quota,
+		Registered: r.Registered,
 		Shape: &Shape{
 			Algorithm: TokenBucket,
 			Capacity:  r.Cost,

@@ -45,11 +45,20 @@ type sightingSlot struct {
 	sighting
 	owners owners
 	fill   float32 // the part of the bucket that was used
+	// anonymous is 1 unless the bucket is Registered. It is a number so that it can be ranked.
+	anonymous uint8
 }
 
 // owners are hashes of ever longer starts of a key: its domain, its kind of bucket, and the
 // caller, consumer or group that it is for.
 type owners [3]uint32
+
+// The indexes of owners.
+const (
+	domainOwner = iota
+	kindOwner
+	callerOwner
+)
 
 // ownersOf reads a key of the form {domain|kind=caller}rest, where a consumer's kind is + and a
 // group's is *. A counter's is domain_kind_caller_. A key of any other form still has owners,
@@ -109,6 +118,9 @@ func (t *sightings) note(r *Request, result *Result) (overflowed bool) {
 		sighting: sightingOf(r, result),
 		fill:     float32(result.Used) / float32(max(r.Shape.Capacity, 1)),
 	}
+	if !r.Registered {
+		slot.anonymous = 1
+	}
 	i := set.indexOf(id)
 	if i < 0 {
 		if !mayBegin {
@@ -156,16 +168,18 @@ func (set *sightingSet) freeSlot(now int64) int {
 	return -1
 }
 
-// leastDeserving chooses from the domain with the most slots, in that from the kind with the
-// most, and in that from the caller with the most. Among those it takes the least used.
+// leastDeserving chooses from the domain with the most slots, and in that from the caller with
+// the most. Among callers with as many, it prefers one that is not registered, then one of the
+// kind with the most slots, and then the least used bucket.
 func leastDeserving(slots []sightingSlot) (chosen int) {
 	var most [len(owners{})]int
 	for i := range slots {
 		held := slotsHeld(slots, slots[i].owners)
 		order := cmp.Or(
-			cmp.Compare(held[0], most[0]),
-			cmp.Compare(held[1], most[1]),
-			cmp.Compare(held[2], most[2]),
+			cmp.Compare(held[domainOwner], most[domainOwner]),
+			cmp.Compare(held[callerOwner], most[callerOwner]),
+			cmp.Compare(slots[i].anonymous, slots[chosen].anonymous),
+			cmp.Compare(held[kindOwner], most[kindOwner]),
 			cmp.Compare(slots[chosen].fill, slots[i].fill),
 		)
 		if order > 0 {

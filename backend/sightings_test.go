@@ -18,6 +18,7 @@ func daily(key string, cost int64) backend.Request {
 func TestAFloodOfSpentBucketsPushesOutOnlyItsOwn(t *testing.T) {
 	for name, flood := range map[string]string{
 		"another domain's consumers": "{other|+%d}daily|",
+		"ids with no record":         "{d|+x%d}daily|",
 		"addresses":                  "{d|ip=%d}",
 		"one consumer's users":       "{d|+greedy}each|user=%d|",
 	} {
@@ -29,7 +30,9 @@ func TestAFloodOfSpentBucketsPushesOutOnlyItsOwn(t *testing.T) {
 			const consumers, flooded = 1000, 200_000
 			for i := range flooded {
 				if i%(flooded/consumers) == 0 {
-					_, _, _ = decide(store, daily(fmt.Sprintf("{d|+%d}daily|", i), 89))
+					request := daily(fmt.Sprintf("{d|+%d}daily|", i), 89)
+					request.Registered = name == "ids with no record"
+					_, _, _ = decide(store, request)
 				}
 				_, _, _ = decide(store, daily(fmt.Sprintf(flood, i), 90))
 			}
