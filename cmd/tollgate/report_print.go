@@ -37,7 +37,7 @@ func (f *reportFlags) printNotes(w io.Writer, report *usageReport) {
 		}
 	}
 	note(func(row *adminapi.ConsumerTotals) bool { return row.Assumed },
-		"an earlier release counted usage with no plan or group, so that is shown under today's")
+		"an earlier release counted usage with no plan or group, or the record could not be read, so that is shown under today's")
 	note(func(row *adminapi.ConsumerTotals) bool { return row.CycleChanged },
 		"the cycle changed, so part of the row's time is billed in another cycle")
 	if !f.split && f.by != "group" {

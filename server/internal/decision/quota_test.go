@@ -132,6 +132,7 @@ func (r *rig) advice(response *rlsv3.RateLimitResponse) (calls, wait int) {
 
 func TestClientThatActsOnTheHeadersGetsIn(t *testing.T) {
 	consumers := policy.New(new(policy.Volatile), policy.Options{Now: time.Now, Failed: func() {}, Overflowed: func() {}})
+	go consumers.Run(t.Context())
 	for seed := range uint64(300) {
 		random := rand.New(rand.NewPCG(seed, 0))
 		pick := func(choices ...string) string { return choices[random.IntN(len(choices))] }
@@ -147,6 +148,7 @@ func TestClientThatActsOnTheHeadersGetsIn(t *testing.T) {
 			"plans: {p: ["+limits+"]}\ndescriptors: [{key: k, plan: {by: k, default: p}}]")
 		r, call := inMemory(t, rules), pick("k=1", "k=1 x2")
 		r.Answers.IETF, r.Policy = true, consumers
+		r.PolicyTimeout = time.Minute
 		for range 12 {
 			r.clock.Advance(time.Duration(random.Int64N(40_000)) * time.Millisecond)
 			response := r.call(call)
