@@ -31,8 +31,12 @@ admin:
 # Flags of tollgate serve, without their dashes.
 settings:
   log-format: json
-  # A million buckets fit the memory limit below.
+  # With all of these reached at once, a replica fits the memory limit below.
+  # Raise them together with it.
   max-buckets: 1000000
+  max-held: 4000
+  # Keep this above the worker threads of all your Envoys: each opens one.
+  max-connections: 1000
 
 # More than one needs Redis.
 replicaCount: 1
@@ -85,7 +89,7 @@ dashboard:
 
 resources:
   requests: {cpu: 250m, memory: 128Mi}
-  limits: {memory: 256Mi}
+  limits: {memory: 1024Mi}
 podSecurityContext:
   runAsNonRoot: true
   seccompProfile: {type: RuntimeDefault}
