@@ -38,6 +38,8 @@ type stores struct {
 	bans       *banlist.List
 	policy     *policy.Store
 	durability *durability.Monitor
+	// damagedFiles counts those of the data directory, if there is one.
+	damagedFiles func() int64
 
 	// trips counts those of acceleration guards, which two stores and the decider can each find.
 	trips atomic.Int64
@@ -45,6 +47,7 @@ type stores struct {
 
 func openStores(env *environment) (*stores, error) {
 	s := &stores{environment: env}
+	s.damagedFiles = func() int64 { return 0 }
 	s.memory = memory.New(s.settings.MaxBuckets, s.clock.Now)
 	s.life.run(s.memory.Run)
 	open := s.keepInRedis
@@ -54,6 +57,7 @@ func openStores(env *environment) (*stores, error) {
 	if err := open(); err != nil {
 		return nil, err
 	}
+	s.metrics.Gauge("damaged.files", "Files in the data directory that were set aside as damaged.", s.damagedFiles)
 	s.buckets = s.chain()
 	s.watchBucketsInMemory()
 	return s, nil
@@ -210,7 +214,7 @@ func (s *stores) openDataDir() error {
 	if err := s.durability.WatchFile(file); err != nil {
 		return err
 	}
-	s.metrics.Gauge("damaged.files", "Files in the data directory that were set aside as damaged.", dir.Damaged)
+	s.damagedFiles = dir.Damaged
 	s.life.every(s.settings.SnapshotInterval, func() {
 		if err := dir.Save(); err != nil {
 			s.metrics.Snapshots.Add("failure")
