@@ -216,6 +216,7 @@ func (d *Domain) sendAll(ctx context.Context, s *shard) error {
 			return fmt.Errorf("domain %s: %w", d.name, err)
 		}
 		d.recorder.Held.Add(-next.size)
+		d.held.Add(-next.size)
 		s.unsent[0] = nil // or the slice's array would keep the batch alive
 		s.unsent = s.unsent[1:]
 	}

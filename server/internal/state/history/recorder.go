@@ -21,7 +21,8 @@ type Bounds struct {
 	// it, usage that needs a new entry is dropped.
 	Held int64
 	// HeldUnregistered is the lower count of entries from which ids with no record are
-	// pooled, so that a flood of them leaves room for the others.
+	// pooled, so that a flood of them leaves room for the others. Half as many again are
+	// divided among the domains, so that one domain's flood does not pool another's ids.
 	HeldUnregistered int64
 	// Unregistered is the most ids with no record that have rows in one volume.
 	Unregistered int
@@ -79,6 +80,8 @@ type Domain struct {
 	retention atomic.Pointer[Retention]
 	shards    [Shards]shard
 	drops     drops
+	// held is its part of the recorder's Held.
+	held atomic.Int64
 }
 
 // A shard is the unwritten usage of those of a domain's consumers that share volumes.
@@ -186,6 +189,7 @@ func (d *Domain) AddUnder(subscription Subscription, id string, at time.Time, u 
 		d.drops.add(hour)
 	default:
 		r.Held.Add(1)
+		d.held.Add(1)
 		s.addEntry(id, hour, subscription, u)
 	}
 }
@@ -199,7 +203,11 @@ func (d *Domain) mustPool(id string, held int64) bool {
 		return true
 	}
 	r := d.recorder
-	return held >= r.Bounds.HeldUnregistered && !r.Registry.Remembers(d.name, id)
+	if held < r.Bounds.HeldUnregistered {
+		return false
+	}
+	share := r.Bounds.HeldUnregistered / 2 / int64(len(*r.domains.Load()))
+	return d.held.Load() >= share && !r.Registry.Remembers(d.name, id)
 }
 
 func (s *shard) addToEntry(id string, hour int, subscription Subscription, u *Usage) (found bool) {
