@@ -51,7 +51,7 @@ func TestEveryRuleExampleLoadsWithoutWarnings(t *testing.T) {
 
 func TestDashboardAlertsAndManualNameOnlyMetricsThatExist(t *testing.T) {
 	t.Parallel()
-	s := serve(t, rulesFile(t, "meters: {m: {weights: [{expr: '-1'}]}}\ndescriptors:\n"+yearly("k", 1, "meter: m")), "--redis-url", testenv.StartRedis(t).URL())
+	s := serve(t, rulesFile(t, "meters: {m: {settle: {}, weights: [{expr: '-1'}]}}\ndescriptors:\n"+yearly("k", 1, "meter: m")), "--redis-url", testenv.StartRedis(t).URL())
 	s.call("k=1")
 	served := get(t, "http://"+s.http+"/metrics").body
 	manual := testenv.ReadFile(t, testenv.Root(), "docs", "operations.md")
@@ -71,7 +71,7 @@ func TestDashboardAlertsAndManualNameOnlyMetricsThatExist(t *testing.T) {
 func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
-	help := "--build --snapshot --clean --path-as-is "
+	help := "--build --snapshot --clean --path-as-is --mode --max-time "
 	for _, command := range []string{"serve", "check", "envoy", "explain", "call", "tail", "consumer set", "reset", "consumer import", "consumer list", "policy export", "policy import", "history", "report"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
