@@ -45,6 +45,8 @@ func (l *listeners) serveAdmin(decider *decision.Decider, stores *stores, observ
 		Policy:        stores.policy,
 		Redis:         stores.redis,
 		Durability:    stores.durability,
+		Buckets:       stores.carried,
+		KeyPrefix:     settings.KeyPrefix,
 		History:       observers.usage.Recorder,
 		Reporter:      observers.reporter,
 		Tail:          observers.tail,

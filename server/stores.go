@@ -11,6 +11,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
+	"github.com/tollgate-rls/tollgate/server/internal/state/carry"
 	"github.com/tollgate-rls/tollgate/server/internal/state/datadir"
 	"github.com/tollgate-rls/tollgate/server/internal/state/durability"
 	"github.com/tollgate-rls/tollgate/server/internal/state/guards"
@@ -33,6 +34,9 @@ type stores struct {
 	estimated      *estimated.Store
 	redis          *redis.Store // the main one, or nil
 	perSecondRedis *redis.Store // or nil
+
+	// carried is the way of backups and restores to the buckets.
+	carried carry.Buckets
 
 	learned    *learning.Memory
 	bans       *banlist.List
@@ -59,6 +63,9 @@ func openStores(env *environment) (*stores, error) {
 	}
 	s.metrics.Gauge("damaged.files", "Files in the data directory that were set aside as damaged.", s.damagedFiles)
 	s.buckets = s.chain()
+	if s.redis != nil {
+		s.buckets = s.carryInRedis(s.buckets)
+	}
 	s.watchBucketsInMemory()
 	return s, nil
 }
@@ -67,11 +74,12 @@ func (s *stores) keepInMemory() error {
 	s.openEstimated(nil, nil)
 	s.openLearned(nil)
 	s.openBans(nil)
+	carried := s.carryInMemory()
 	if s.settings.DataDir == "" {
 		s.openPolicy(new(policy.Volatile))
 		return nil
 	}
-	return s.openDataDir()
+	return s.openDataDir(carried)
 }
 
 func (s *stores) keepInRedis() (err error) {
@@ -190,19 +198,22 @@ func (s *stores) openPolicy(table backend.Table) {
 
 // openDataDir restores what is in memory from its snapshots, and keeps taking them.
 // Consumers and groups are not left to a snapshot, but written to a file as they change.
-func (s *stores) openDataDir() error {
+func (s *stores) openDataDir(carried *carry.Memory) error {
 	saved := map[string]backend.Saver{
 		"buckets":   s.memory,
 		"estimates": s.estimated,
 		"learned":   s.learned,
 		"bans":      s.bans,
+		"restores":  carried.Ledgers(),
 	}
 	dir, err := datadir.Open(s.settings.DataDir, saved, s.log)
 	if err != nil {
 		return err
 	}
+	save := oneAtATime(dir.Save)
+	carried.SaveAll = save
 	s.life.closeAtEnd(func() error {
-		saveErr := dir.Save()
+		saveErr := save()
 		return errors.Join(saveErr, dir.Close())
 	})
 	file, err := dir.OpenPolicy(s.log)
@@ -216,7 +227,7 @@ func (s *stores) openDataDir() error {
 	}
 	s.damagedFiles = dir.Damaged
 	s.life.every(s.settings.SnapshotInterval, func() {
-		if err := dir.Save(); err != nil {
+		if err := save(); err != nil {
 			s.metrics.Snapshots.Add("failure")
 			s.log.Error("cannot save the buckets", "error", err)
 			return

@@ -28,11 +28,20 @@ func (in *input) addFlags(f *pflag.FlagSet) {
 
 // read returns a file, or standard input for -, as UTF-8.
 func (in *input) read(cmd *cobra.Command, path string) ([]byte, error) {
-	legacy, err := in.legacyEncoding()
-	if err != nil {
+	// A wrong --encoding is reported before standard input is waited for.
+	if _, err := in.legacyEncoding(); err != nil {
 		return nil, err
 	}
 	data, err := readFileOrStdin(cmd, path)
+	if err != nil {
+		return nil, err
+	}
+	return in.decode(data)
+}
+
+// decode returns a file's content as UTF-8.
+func (in *input) decode(data []byte) ([]byte, error) {
+	legacy, err := in.legacyEncoding()
 	if err != nil {
 		return nil, err
 	}

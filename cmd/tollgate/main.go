@@ -99,6 +99,8 @@ the --config file. A flag wins over a variable, and a variable over the file.`,
 		newReport(),
 		newBan(),
 		newPolicy(),
+		newBackup(),
+		newRestore(),
 		newVersion(),
 	)
 

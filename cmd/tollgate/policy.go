@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
@@ -88,16 +87,8 @@ func newPolicyImport(c *client) *cobra.Command {
 Others are kept. If any record is bad, none is written.`,
 		Args: needs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			body, err := file.read(cmd, args[0])
+			imported, err := c.importExport(cmd, &file, args[0])
 			if err != nil {
-				return err
-			}
-			answer, err := c.transfer(http.MethodPost, queryOfFlags(cmd, "unchecked", "retry-for"), body)
-			if err != nil {
-				return err
-			}
-			var imported adminapi.Imported
-			if err := json.Unmarshal(answer, &imported); err != nil {
 				return err
 			}
 			printImported(cmd.OutOrStdout(), imported)

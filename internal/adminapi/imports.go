@@ -12,6 +12,8 @@ type Imported struct {
 	// Warnings counts the records that the export had marked as naming something that was
 	// gone. They are imported as they are.
 	Warnings int `json:"warnings,omitempty"`
+	// Position is set in the answer to a step of a large import, as in a Step.
+	Position string `json:"position,omitempty"`
 	LossEnded
 }
 

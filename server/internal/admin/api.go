@@ -25,6 +25,7 @@ import (
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/tail"
+	"github.com/tollgate-rls/tollgate/server/internal/state/carry"
 	"github.com/tollgate-rls/tollgate/server/internal/state/durability"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
 	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
@@ -41,6 +42,11 @@ type Options struct {
 	Redis *redis.Store
 	// Durability knows whether Policy has lost records.
 	Durability *durability.Monitor
+
+	// Buckets are where backups read usage, and restores add it.
+	Buckets carry.Buckets
+	// KeyPrefix is the --key-prefix, which a backup must share.
+	KeyPrefix string
 
 	History  *history.Recorder
 	Reporter *activity.Reporter
@@ -62,9 +68,9 @@ type api struct {
 
 	// Each of these has a slot for every request of its kind that may run at once.
 	rankingTurn      chan struct{} // rankings of consumers
-	transferTurn     chan struct{} // imports and exports of the whole policy
+	transferTurn     chan struct{} // backups, and imports and exports of the whole policy
 	groupHistoryTurn chan struct{} // histories of groups
-	changeTurns      chan struct{} // steps of an import of consumers
+	changeTurns      chan struct{} // steps of a restore, or of an import of consumers
 }
 
 // New returns the handler of the API and the console.
@@ -127,6 +133,8 @@ func (a *api) routes() map[string]endpoint {
 		"POST /v1/explain":                                 a.withCall(a.explain),
 		"GET /v1/policy":                                   inTurn(a.transferTurn, a.exportPolicy),
 		"POST /v1/policy":                                  inTurn(a.transferTurn, a.importPolicy),
+		"GET /v1/backup":                                   inTurn(a.transferTurn, a.backUp),
+		"POST /v1/restore":                                 inTurn(a.changeTurns, a.restore),
 		"DELETE /v1/policy/loss":                           a.acceptLoss,
 		"PATCH /v1/domains/{domain}/consumers":             inTurn(a.changeTurns, a.changeConsumers),
 		"GET /v1/bans":                                     a.listBans,

@@ -82,6 +82,15 @@ func (f exportFile) each(visit func(entry policy.Entry, warned bool) error) erro
 	return nil
 }
 
+// entries returns all the records at once.
+func (f exportFile) entries() (entries []policy.Entry, _ error) {
+	err := f.each(func(entry policy.Entry, _ bool) error {
+		entries = append(entries, entry)
+		return nil
+	})
+	return entries, err
+}
+
 func describeJSONError(err error) error {
 	if wrong, ok := errors.AsType[*json.UnmarshalTypeError](err); ok {
 		return invalid("%q cannot be a JSON %s", wrong.Field, wrong.Value)

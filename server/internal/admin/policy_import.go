@@ -43,6 +43,10 @@ func (a *api) importPolicy(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	allowLongAnswer(w, maxTransferTime)
+	if r.ContentLength > maxImportSize {
+		return refuse(http.StatusRequestEntityTooLarge,
+			"the body is past the limit of %d KiB; `tollgate policy import` sends a file of any size in steps", maxImportSize/kibibyte)
+	}
 	text, err := readJSONText(w, r, maxImportSize)
 	if err != nil {
 		return err
@@ -52,14 +56,22 @@ func (a *api) importPolicy(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	imported, err := a.checkExport(r.Context(), file, isTrue(r, "unchecked"))
-	if err != nil {
+	isStep := r.URL.Query().Has("more")
+	switch {
+	case err != nil && isStep:
+		return err
+	case err != nil:
 		return fmt.Errorf("nothing was imported: %w", err)
+	case isTrue(r, "dry_run"):
+		return respond(w, imported)
+	case isStep:
+		return a.importStep(w, r, file, imported)
 	}
 
 	// Once begun, it is finished even if the caller goes.
 	ctx := context.WithoutCancel(r.Context())
 	if a.Redis == nil {
-		err = a.writeAtOnce(ctx, file)
+		imported.EndedLoss, err = a.writeAtOnce(ctx, file)
 	} else {
 		steps := stepwiseImport{api: a, patience: patience, total: imported.Consumers + imported.Groups}
 		imported.EndedLoss, err = steps.run(ctx, file)
@@ -70,6 +82,22 @@ func (a *api) importPolicy(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	a.logChange(r, "policy imported", "consumers", imported.Consumers, "groups", imported.Groups)
+	return respond(w, imported)
+}
+
+// importStep writes one part of a large export. Its sender waits out any failure.
+func (a *api) importStep(w http.ResponseWriter, r *http.Request, file exportFile, imported adminapi.Imported) error {
+	entries, err := file.entries()
+	if err != nil {
+		return err
+	}
+	step, err := a.takeStep(r, func(ctx context.Context) error { return a.writeEntries(ctx, entries) })
+	if err != nil {
+		return err
+	}
+	a.logStep(r, "policy import")
+	imported.Position = step.Position
+	imported.LossEnded = step.LossEnded
 	return respond(w, imported)
 }
 
@@ -135,19 +163,15 @@ func (s keySet) add(key policy.Key) bool {
 }
 
 // writeAtOnce is for a file or memory, where a write lands whole or not at all.
-func (a *api) writeAtOnce(ctx context.Context, file exportFile) error {
-	var entries []policy.Entry
-	err := file.each(func(entry policy.Entry, _ bool) error {
-		entries = append(entries, entry)
-		return nil
-	})
+func (a *api) writeAtOnce(ctx context.Context, file exportFile) (endedLoss bool, _ error) {
+	entries, err := file.entries()
 	if err == nil {
 		err = a.Policy.Write(ctx, entries...)
 	}
 	if err != nil {
-		return fmt.Errorf("nothing was imported: %w", err)
+		return false, fmt.Errorf("nothing was imported: %w", err)
 	}
-	return nil
+	return a.endLoss(ctx)
 }
 
 // A stepwiseImport writes to Redis in steps, so that it stalls no call, and rides out failures.

@@ -61,9 +61,9 @@ func (a *api) exportPolicy(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	if before.Lost && !isTrue(r, "partial") {
-		return refuse(http.StatusConflict, "Redis has lost consumers and groups, "+
+		return refuse(http.StatusConflict, "%s has lost consumers and groups, "+
 			"so this export could replace a good one with less; "+
-			"restore them or accept the loss first, or ask for a partial export")
+			"restore them or accept the loss first, or ask for a partial export", a.loser())
 	}
 	out := bytes.NewBufferString(fmt.Sprintf(`{"version": %d`, exportVersion))
 	// The groups go first, so that each consumer's is known by the time that it is written.

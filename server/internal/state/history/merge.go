@@ -68,6 +68,9 @@ func (m *merge) prepare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if storedHeader == "" {
+		m.header.origin = newOrigin()
+	}
 	if err := m.admitNewIDs(ctx); err != nil {
 		return err
 	}

@@ -168,11 +168,13 @@ func (r *row) encodeBody(u *Usage) string {
 }
 
 // A header describes a volume. It is stored as the version, a random number, these
-// counts, and padding. The random number makes each write's header differ, so a writer
+// fields, and padding. The random number makes each write's header differ, so a writer
 // that finds the header unchanged knows that the whole volume is.
 type header struct {
 	rows         int // of consumers, the pooled row included
 	unregistered int // rows of ids that had no record when they first came
+	// origin is random, and names the volume for backups. An earlier release writes 0 here.
+	origin uint64
 }
 
 // headerSize is what a header is padded to. Redis packs a hash whose values are all within
@@ -191,6 +193,9 @@ func parseHeader(v Volume, value string) (header, error) {
 		in.Uvarint() // the random number
 		h.rows = int(in.Uvarint())
 		h.unregistered = int(in.Uvarint())
+		if in.More() {
+			h.origin = in.Uvarint()
+		}
 		err = in.err()
 	}
 	if err != nil {
@@ -204,6 +209,7 @@ func (h header) encode() string {
 	b = binary.AppendUvarint(b, rand.Uint64())
 	b = binary.AppendUvarint(b, uint64(h.rows))
 	b = binary.AppendUvarint(b, uint64(h.unregistered))
+	b = binary.AppendUvarint(b, h.origin)
 	padding := make([]byte, headerSize-len(b))
 	return string(append(b, padding...))
 }
