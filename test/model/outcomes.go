@@ -116,7 +116,8 @@ func (r *receipt) outcomeOf(meter string, e settleEvent) (_ outcome, ok bool) {
 	case said.isGiven():
 		o.whole = said.total
 		return o, true
-	case !r.meters.hasSettle(meter):
+	case !r.meters.hasSettle(meter), e.short && !e.frees:
+		// A short receipt speaks only of its own meter.
 		return outcome{}, false
 	case r.meters.otherwise > 0:
 		o.whole = max(r.meters.otherwise, said.total)

@@ -19,8 +19,10 @@ const (
 type receipt struct {
 	exchange
 	// meters are as the rules had them then, and weights as they weighed the call.
-	meters   meters
-	weights  map[string]span
+	meters  meters
+	weights map[string]span
+	// admitted is false if only --shadow-mode let the call through.
+	admitted bool
 	payments []payment
 	bookings []*booking
 	memories map[string]*memory // by meter, once it has been settled
@@ -51,6 +53,7 @@ func (c *checker) keepReceipt(number int, bookings []*booking) {
 		exchange: c.exchange,
 		meters:   c.rules.meters,
 		weights:  map[string]span{tokens: c.cappedWeight(tokens), cash: c.cappedWeight(cash)},
+		admitted: c.admitted,
 		bookings: bookings,
 		memories: map[string]*memory{},
 	}
@@ -216,7 +219,7 @@ func (g *ledger) teach(r *receipt, o outcome, x exchange) {
 		mostHits = max(mostHits, p.hits)
 	}
 	noteTrends(lines, o, x.sent)
-	if o.isTrue && slices.ContainsFunc(lines, func(l *line) bool { return l.teaches }) {
+	if r.admitted && o.isTrue && slices.ContainsFunc(lines, func(l *line) bool { return l.teaches }) {
 		g.learn(o.meter, r.Call, x, o.totalFor(mostHits)/float64(mostHits), lines)
 	}
 }

@@ -147,14 +147,14 @@ func (c *checker) cappedWeight(meter string) span {
 	if c.isReport() {
 		return weight
 	}
-	if meter == usd {
-		// It is estimated from its parts' estimates, which have caps of their own.
+	lines := filter(c.applied, func(l *line) bool { return l.meter == meter })
+	if meter == usd && lines == nil {
+		// With no limit to give it a cap of its own, it follows the caps of its parts.
 		weight = exactly(0)
 		for _, part := range c.parts() {
 			weight = exactly(weight.most + c.rules.priceOf(part, c.Call)*c.cappedWeight(part).most)
 		}
 	}
-	lines := filter(c.applied, func(l *line) bool { return l.meter == meter })
 	isServed := slices.ContainsFunc(lines, func(l *line) bool { return chargesAfterResponse(c.Call, l.descriptor, c.applied) })
 	isEstimate := c.rules.awaits(meter, c.Call) && !isServed
 	p := c.prediction()
