@@ -51,6 +51,15 @@ func chargesAfterResponse(call Call, descriptor int, lines []*line) bool {
 	return slices.ContainsFunc(lines, func(l *line) bool { return l.descriptor == descriptor && l.always && !l.shadow })
 }
 
+// billsAfterResponse reports whether history takes any of a call for a charge after the response.
+func (g *ledger) billsAfterResponse(call Call) bool {
+	lines := g.rules.linesOf(call, g.records, false)
+	return g.rules.keepsHistory() && slices.ContainsFunc(lines, func(l *line) bool {
+		node := g.rules.list(call.Descriptors[l.descriptor].Entries[0].Key)
+		return node != nil && g.rules.appliesPlans(node) && chargesAfterResponse(call, l.descriptor, lines)
+	})
+}
+
 // book writes a call down, once for each consumer that it names, and returns the bookings.
 func (c *checker) book() (bookings []*booking) {
 	// A request that was never forwarded was not served. A denial stands, whoever heard it.

@@ -98,6 +98,8 @@ func send(method func(int, Call) Answer, replica int, call Call) exchange {
 }
 
 func (e callEvent) play(p *player, replica int) {
+	// After the response there is no client left to hang up.
+	e.call.HangsUp = e.call.HangsUp && !p.ledger.billsAfterResponse(e.call)
 	x := send(p.fleet.Call, replica, e.call)
 	p.logExchange(fmt.Sprint("call #", e.number), x)
 	p.fault = p.ledger.call(e.number, x)
