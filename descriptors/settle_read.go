@@ -91,11 +91,12 @@ func (b *Bill) readReceipt(s *settlement, d *Descriptor) error {
 	}
 	terms := whole.TermsOf(meterName)
 	_, givesText := d.find(amountKey)
+	_, givesFloor := d.find(atLeastKey)
 	// Hits that are not given count as 1, which would settle the call at a weight that nobody meant.
 	givesAmount := givesText || d.HasHits || b.call.Hits != 0
 	isPriced := terms != nil && terms.Parts != nil
 	switch {
-	case !givesAmount && terms != nil && terms.Awaited:
+	case !givesAmount && (givesFloor || (terms != nil && terms.Awaited)):
 		return nil
 	case (!givesAmount || isPriced) && b.settlesMore(whole):
 		// An error would leave places held and other meters unsettled.

@@ -176,6 +176,12 @@ func TestAnEstimateThatStandsCanStillBeSettled(t *testing.T) {
 	r.billed("alice", "tokens", "9, 0 unsettled")
 }
 
+func TestAFloorForAMeterThatDoesNotAwaitOneIsNoFault(t *testing.T) {
+	r := newRig(t)
+	r.call("tollgate.receipt=" + r.call("app=alice").IssuedReceipt + ",meter=tokens,at_least=5")
+	r.billed("alice", "tokens", "100, 0 unsettled")
+}
+
 func TestALostAnswerIsNotChargedOtherwise(t *testing.T) {
 	r := newRigWith(t, strings.ReplaceAll(settlingRules, "OTHERWISE", "otherwise: 4000"))
 	r.Undo(r.call("app=alice").IssuedReceipt, decision.MaybeForwarded)
