@@ -73,7 +73,7 @@ func TestTheOtherLimitsOfACallStayInRedisBesideAForeignValue(t *testing.T) {
 	equal(t, "what the sound limit has left", s.remaining("k=1"), 3)
 }
 
-func holderOf(nodes []*testenv.Redis, key string) (slot, node int) {
+func tenantOf(nodes []*testenv.Redis, key string) (slot, node int) {
 	slot, _ = strconv.Atoi(nodes[0].Do("cluster", "keyslot", key))
 	for (node+1)*16384/len(nodes) <= slot {
 		node++
@@ -86,11 +86,11 @@ func TestAnUnassignedSlotFailsOnlyItsOwnKeys(t *testing.T) {
 		nodes, bad := testenv.StartCluster(t, 3), "bad"
 		taken := map[int]bool{}
 		for i := range 400 {
-			slot, _ := holderOf(nodes, keyOf(strconv.Itoa(i)))
+			slot, _ := tenantOf(nodes, keyOf(strconv.Itoa(i)))
 			taken[slot] = true
 		}
-		slot, _ := holderOf(nodes, keyOf(bad))
-		for ; taken[slot]; slot, _ = holderOf(nodes, keyOf(bad)) {
+		slot, _ := tenantOf(nodes, keyOf(bad))
+		for ; taken[slot]; slot, _ = tenantOf(nodes, keyOf(bad)) {
 			bad += "d"
 		}
 		for _, node := range nodes {
@@ -103,11 +103,11 @@ func TestAnUnassignedSlotFailsOnlyItsOwnKeys(t *testing.T) {
 func TestARedirectHoldsUpNoOtherSlot(t *testing.T) {
 	inBothLayouts(t, func(t *testing.T, start func(*testenv.Redis) *service, keyOf func(string) string) {
 		nodes := testenv.StartCluster(t, 2)
-		slot, holder := holderOf(nodes, keyOf("moving"))
-		from, to, s := nodes[holder], nodes[1-holder], start(nodes[0])
+		slot, tenant := tenantOf(nodes, keyOf("moving"))
+		from, to, s := nodes[tenant], nodes[1-tenant], start(nodes[0])
 		var staying []string
 		for i := range 40 {
-			if _, node := holderOf(nodes, keyOf(strconv.Itoa(i))); node == holder {
+			if _, node := tenantOf(nodes, keyOf(strconv.Itoa(i))); node == tenant {
 				staying = append(staying, "k="+strconv.Itoa(i))
 			}
 			s.call("k=" + strconv.Itoa(i))

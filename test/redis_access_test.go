@@ -47,9 +47,9 @@ descriptors:
 	s.settle(s.call("k=1"), 2)
 	s.settle(s.call("brief=1"), 2)
 
-	slot, holder := holderOf(nodes, "tollgate:v1:{d|k=moving}")
-	nodes[1-holder].Do("cluster", "setslot", slot, "importing", nodes[holder].Do("cluster", "myid"))
-	nodes[holder].Do("cluster", "setslot", slot, "migrating", nodes[1-holder].Do("cluster", "myid"))
+	slot, tenant := tenantOf(nodes, "tollgate:v1:{d|k=moving}")
+	nodes[1-tenant].Do("cluster", "setslot", slot, "importing", nodes[tenant].Do("cluster", "myid"))
+	nodes[tenant].Do("cluster", "setslot", slot, "migrating", nodes[1-tenant].Do("cluster", "myid"))
 	equal(t, "the calls admitted on a slot that moves", s.count(5, "k=moving"), 3)
 
 	for _, permission := range permissions[1:] {

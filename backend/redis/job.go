@@ -31,8 +31,8 @@ type job struct {
 	now   int64 // on this replica's clock
 	plain bool  // take_plain.lua can decide it
 	work  int   // what it counts towards maxWork
-	// holder is whose share of a nearly full queue it takes, while it does.
-	holder *bounded.Holder
+	// tenant is whose share of a nearly full queue it takes, while it does.
+	tenant *bounded.Tenant
 
 	done      chan error // has room for both the lane and the timer, so neither blocks
 	partly    bool       // the error is only about the results that are marked Failed

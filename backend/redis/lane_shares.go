@@ -20,40 +20,40 @@ type laneShares struct {
 
 // admit reports whether a job may join a queue that is nearly full, and counts it if so.
 func (s *laneShares) admit(j *job) bool {
-	holder := holderOf(j)
+	tenant := tenantOf(j)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if !s.shares.HasRoom(holder) {
+	if !s.shares.HasRoom(tenant) {
 		return false
 	}
 	for range j.requests {
-		s.shares.Add(holder)
+		s.shares.Add(tenant)
 	}
-	j.holder = &holder
+	j.tenant = &tenant
 	return true
 }
 
 // release undoes admit, if the job needed that.
 func (s *laneShares) release(j *job) {
-	if j.holder == nil {
+	if j.tenant == nil {
 		return
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for range j.requests {
-		s.shares.Remove(*j.holder)
+		s.shares.Remove(*j.tenant)
 	}
-	j.holder = nil
+	j.tenant = nil
 }
 
-// holderOf gives a registered consumer a share of its own. Any other call goes by its first limit.
-func holderOf(j *job) bounded.Holder {
+// tenantOf gives a registered consumer a share of its own. Any other call goes by its first limit.
+func tenantOf(j *job) bounded.Tenant {
 	for i := range j.requests {
 		if j.requests[i].Registered {
-			holder := bounded.HolderOfBucket(j.keys[i])
-			holder.Rule, _, _ = strings.Cut(j.keys[i], "}")
-			return holder
+			tenant := bounded.TenantOfBucket(j.keys[i])
+			tenant.Rule, _, _ = strings.Cut(j.keys[i], "}")
+			return tenant
 		}
 	}
-	return bounded.HolderOfBucket(j.keys[0])
+	return bounded.TenantOfBucket(j.keys[0])
 }

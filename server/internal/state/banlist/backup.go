@@ -60,7 +60,7 @@ func (l *List) mergeOne(ban *bans.Ban) {
 	}
 	if last == nil {
 		l.sweepIfFull(now)
-		if !l.shares.HasRoom(holderOf(&ban.Subject)) {
+		if !l.shares.HasRoom(tenantOf(&ban.Subject)) {
 			l.noteNoRoom(&ban.Subject)
 			return
 		}

@@ -163,7 +163,7 @@ func (l *List) Impose(offence Offence) Status {
 	}
 	if last == nil {
 		l.sweepIfFull(now)
-		if !l.shares.HasRoom(holderOf(&offence.Subject)) {
+		if !l.shares.HasRoom(tenantOf(&offence.Subject)) {
 			l.noteNoRoom(&offence.Subject)
 			return Status{}
 		}
@@ -181,8 +181,8 @@ func (l *List) Impose(offence Offence) Status {
 // put makes a ban this replica's, and has it shared. The caller holds mu.
 func (l *List) put(ban *bans.Ban, made func(*bans.Ban)) {
 	last := l.byBucket[ban.Bucket]
-	holder := holderOf(&ban.Subject)
-	fromReserve := l.isFull() && l.shares.HasRoom(holder)
+	tenant := tenantOf(&ban.Subject)
+	fromReserve := l.isFull() && l.shares.HasRoom(tenant)
 	l.set(ban)
 	if l.Shared == nil {
 		// No other replica can have made it first.
@@ -206,19 +206,19 @@ func (l *List) put(ban *bans.Ban, made func(*bans.Ban)) {
 func (l *List) set(ban *bans.Ban) {
 	l.remove(ban.Bucket)
 	l.byBucket[ban.Bucket] = ban
-	l.shares.Add(holderOf(&ban.Subject))
+	l.shares.Add(tenantOf(&ban.Subject))
 }
 
 // remove forgets a bucket's ban, if it has one. The caller holds mu.
 func (l *List) remove(bucket string) {
 	if ban := l.byBucket[bucket]; ban != nil {
 		delete(l.byBucket, bucket)
-		l.shares.Remove(holderOf(&ban.Subject))
+		l.shares.Remove(tenantOf(&ban.Subject))
 	}
 }
 
-func holderOf(subject *bans.Subject) bounded.Holder {
-	return bounded.Holder{Domain: subject.Domain, Rule: subject.Rule}
+func tenantOf(subject *bans.Subject) bounded.Tenant {
+	return bounded.Tenant{Domain: subject.Domain, Rule: subject.Rule}
 }
 
 // noteNoRoom counts and logs a ban that is not made. The caller holds mu.
@@ -267,7 +267,7 @@ func (l *List) sweep(now int64) {
 			continue
 		}
 		// Another rule's flood must not shorten this rule's next bans.
-		if !l.shares.HoldsLittle(holderOf(&ban.Subject)) {
+		if !l.shares.HoldsLittle(tenantOf(&ban.Subject)) {
 			l.remove(bucket)
 		}
 	}

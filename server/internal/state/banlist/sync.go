@@ -134,7 +134,7 @@ func (l *List) nextSwaps() (swaps []Swap) {
 	for bucket, pending := range l.unshared {
 		ban := l.byBucket[bucket]
 		// The store may be full of bans that this replica has yet to hear of.
-		holdsLittle := l.shares.HoldsLittle(holderOf(&ban.Subject))
+		holdsLittle := l.shares.HoldsLittle(tenantOf(&ban.Subject))
 		swaps = append(swaps, Swap{
 			Bucket:      bucket,
 			Row:         encode(ban),

@@ -132,12 +132,12 @@ func (s *Store) count(request *backend.Request, tokens int64) {
 		return
 	}
 	key := string(request.Key)
-	holder := holderOf(key, request)
-	if !s.unsentShares.HasRoom(holder) {
+	tenant := tenantOf(key, request)
+	if !s.unsentShares.HasRoom(tenant) {
 		s.Overflowed()
 		return
 	}
-	s.unsentShares.Add(holder)
+	s.unsentShares.Add(tenant)
 	s.unsent[key] = &backend.Request{
 		Key:        slices.Clone(request.Key), // the sum outlives the call
 		Shape:      new(*request.Shape),
@@ -149,13 +149,13 @@ func (s *Store) count(request *backend.Request, tokens int64) {
 	s.roundNeeded.Send()
 }
 
-// holderOf gives registered consumers a share apart from that of the ids which callers make up.
-func holderOf(key string, request *backend.Request) bounded.Holder {
-	holder := bounded.HolderOfBucket(key)
+// tenantOf gives registered consumers a share apart from that of the ids which callers make up.
+func tenantOf(key string, request *backend.Request) bounded.Tenant {
+	tenant := bounded.TenantOfBucket(key)
 	if request.Registered {
-		holder.Rule = "(registered)" // no key has a bracket that is not escaped
+		tenant.Rule = "(registered)" // no key has a bracket that is not escaped
 	}
-	return holder
+	return tenant
 }
 
 // Run sends the counts until ctx ends.
@@ -245,18 +245,18 @@ func (s *Store) send(request *backend.Request) {
 	last, wasTripped := s.tripped[key]
 	if wasTripped {
 		delete(s.tripped, key)
-		s.trippedShares.Remove(holderOf(key, last.request))
+		s.trippedShares.Remove(tenantOf(key, last.request))
 	}
 	if err != nil || !result.Denied {
 		return
 	}
 	// A guard that still holds keeps its place, even if its rule's share has shrunk since.
-	holder := holderOf(key, request)
-	if !wasTripped && !s.trippedShares.HasRoom(holder) {
+	tenant := tenantOf(key, request)
+	if !wasTripped && !s.trippedShares.HasRoom(tenant) {
 		s.Overflowed()
 		return
 	}
-	s.trippedShares.Add(holder)
+	s.trippedShares.Add(tenant)
 	s.tripped[key] = trip{until: s.Now().Add(result.Wait), request: request}
 	if result.Trips {
 		s.Tripped()

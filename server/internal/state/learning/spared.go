@@ -41,7 +41,7 @@ func (s *spared[V]) all() map[string]entry[V] {
 	return maps.Clone(s.entries)
 }
 
-// offer keeps an evicted entry if its holder has room, and reports whether its value is lost.
+// offer keeps an evicted entry if its tenant has room, and reports whether its value is lost.
 func (s *spared[V]) offer(key string, evicted entry[V], now time.Time) (lost bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -57,11 +57,11 @@ func (s *spared[V]) offer(key string, evicted entry[V], now time.Time) (lost boo
 		s.dropLapsed(now.UnixMicro())
 	}
 	// A kind's key starts as a bucket's does, with its meter where that has its rule.
-	holder := bounded.HolderOfBucket(key)
-	if !s.shares.HasRoom(holder) {
+	tenant := bounded.TenantOfBucket(key)
+	if !s.shares.HasRoom(tenant) {
 		return true
 	}
-	s.shares.Add(holder)
+	s.shares.Add(tenant)
 	s.entries[key] = evicted
 	return false
 }
@@ -70,7 +70,7 @@ func (s *spared[V]) dropLapsed(now int64) {
 	for key, kept := range s.entries {
 		if kept.value.lapses() <= now {
 			delete(s.entries, key)
-			s.shares.Remove(bounded.HolderOfBucket(key))
+			s.shares.Remove(bounded.TenantOfBucket(key))
 		}
 	}
 }
