@@ -34,6 +34,8 @@ type fleet struct {
 	rules    *config.Rules
 	records  map[policy.Key]*policy.Record
 	replicas []*replica
+	// wiped is set once Redis has come back empty.
+	wiped bool
 }
 
 func startFleet(t *testing.T, redisAddr string, s model.Setup, rules string) *fleet {
@@ -130,6 +132,7 @@ func (f *fleet) SetOutage(on bool) {
 }
 
 func (f *fleet) WipeRedis() {
+	f.wiped = true
 	f.tellRedis("flushall")
 	for key, record := range f.records {
 		testenv.Must(f.t, f.replicas[0].stores.policy.Write(f.t.Context(), policy.Entry{Key: key, Record: record}))

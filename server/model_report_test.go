@@ -26,6 +26,10 @@ func (f *fleet) Report(replica int, cyclesEnding string) (rows []model.Row) {
 	if cyclesEnding != "" {
 		query = url.Values{"cycles_ending": {cyclesEnding}}
 	}
+	if f.wiped {
+		// Only a real loss may make the report incomplete. Before one, a refusal fails the test.
+		query.Set("partial", "true")
+	}
 	api := f.adminOf(f.replicas[replica])
 	for {
 		var page adminapi.UsageReportPage
