@@ -116,17 +116,11 @@ func (f *fleet) SetRecord(replica int, r model.Record) {
 	testenv.Must(f.t, f.replicas[replica].stores.policy.Write(f.t.Context(), policy.Entry{Key: key, Record: f.records[key]}))
 }
 
-// SetOutage makes every command fail at once. Replicas first cache the records,
-// since a consumer that is not cached gets the default plan.
+// SetOutage makes every command fail at once.
 func (f *fleet) SetOutage(on bool) {
 	if !on {
 		f.tellRedis("acl", "setuser", "fleet", "+@all")
 		return
-	}
-	for _, r := range f.replicas {
-		for key := range f.records {
-			r.stores.policy.Resolve([]policy.Entry{{Key: key}}, time.Second)
-		}
 	}
 	f.tellRedis("acl", "setuser", "fleet", "-@all")
 }
@@ -171,7 +165,9 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 		Denied: response.GetOverallCode() != rlsv3.RateLimitResponse_OK, Checks: checksOf(d),
 		Receipt: metadata["receipt_"+model.Domain].GetStringValue(), ShortReceipts: map[string]string{},
 	}
-	answer.BansAlone = len(d.Checks) > 0 && !slices.ContainsFunc(d.Checks, func(c decision.Check) bool { return c.Result.At != 0 || c.Refusal != descriptors.Banned })
+	answer.BansAlone = len(d.Checks) > 0 && !slices.ContainsFunc(d.Checks, func(c decision.Check) bool {
+		return c.Result.At != 0 || c.Result.Fallback || c.Refusal != descriptors.Banned
+	})
 	for meter, text := range metadata["receipts"].GetStructValue().GetFields() {
 		answer.ShortReceipts[meter] = text.GetStringValue()
 	}
@@ -238,7 +234,7 @@ func checksOf(d *decision.Decision) (checks []model.Check) {
 			Weight: c.ExactWeight().Float(), Remaining: c.Remaining().Float(), At: time.UnixMicro(c.Result.At),
 			Exceeded: c.Result.Denied, TooHeavy: c.Refusal == descriptors.TooHeavy, Growing: c.Refusal == descriptors.Growing,
 			Banned: c.Refusal == descriptors.Banned, Surging: c.Result.Surging, Wait: c.Result.Wait,
-			Remembered: c.Result.Remembered, Fallback: c.Result.Fallback,
+			Remembered: c.Result.Remembered, Fallback: c.Result.Fallback, Zero: c.Refusal == descriptors.ZeroLimit,
 		})
 	}
 	return checks

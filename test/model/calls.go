@@ -46,7 +46,7 @@ func (g *ledger) call(number int, x exchange) *Fault {
 	}
 	// In these cases the answer does not show what each bucket held or was charged.
 	anyBanned := slices.ContainsFunc(c.all, func(l *line) bool { return l.said.Banned })
-	if x.Err != nil || anyBanned || c.orderIsOpen() || c.mayBeCutShort() {
+	if x.storeFailed() || anyBanned || c.orderIsOpen() || c.mayBeCutShort() {
 		return c.countLoosely(c.answered)
 	}
 	if slices.ContainsFunc(c.lines, func(l *line) bool { return l.said.Remembered }) {
@@ -69,17 +69,21 @@ func (g *ledger) beginCheck(x exchange) (*checker, *Fault) {
 	if fault := check(); fault != nil {
 		return nil, fault
 	}
+	// A denial that is repeated from memory shows its replica no new level.
+	g.doubtLevels(x, filter(c.lines, func(l *line) bool { return !l.said.Remembered || c.held() })...)
 	// Up to here, lines has held them all.
 	c.all = c.lines
 	c.lines = filter(c.all, func(l *line) bool { return !l.countsPlaces() && !c.BansAlone })
 	return c, nil
 }
 
-// checkFailure allows a call to fail only by on_store_error: error.
+// checkFailure allows a call to fail only by on_store_error: error, and only if the store could have admitted it.
 func (c *checker) checkFailure() *Fault {
-	mayFail := func(l *line) bool { return c.inOutage(l.limit) && l.onStoreError == "error" }
-	if !slices.ContainsFunc(c.lines, mayFail) {
+	if !slices.ContainsFunc(c.lines, c.failsInOutage) {
 		return faultf("a call fails", "no limit has reason to")
+	}
+	if c.isCertainlyDenied() {
+		return faultf(needsNoStore, "it fails, and would be denied whatever its buckets hold")
 	}
 	return nil
 }
@@ -107,7 +111,7 @@ func (c *checker) checkAnswer() *Fault {
 	for _, l := range c.lines {
 		// What a banned line says comes from the ban, and not from a weighing or a store.
 		if !l.said.Banned {
-			if fault := cmp.Or(c.checkWeight(l), c.checkStore(l), c.checkCalendarWait(l), c.checkGrowth(l)); fault != nil {
+			if fault := cmp.Or(checkZero(l), c.checkWeight(l), c.checkStore(l), c.checkCalendarWait(l), c.checkGrowth(l)); fault != nil {
 				return fault
 			}
 		}
@@ -148,6 +152,11 @@ func (c *checker) sharesBucket(l *line, also func(other *line) bool) bool {
 }
 
 func anyLine(*line) bool { return true }
+
+// countsAlone reports whether a line's answer comes from one bucket, which no other line of the call has.
+func (c *checker) countsAlone(l *line) bool {
+	return len(l.buckets) == 1 && !l.besideLive && !l.displaced && !c.sharesBucket(l, anyLine)
+}
 
 // orderIsOpen reports whether the call uses one bucket twice, in an order that matters and
 // that the documentation does not give.
@@ -196,6 +205,7 @@ func (c *checker) checkAndCount(number int) *Fault {
 			fault = c.checkShare(l)
 		} else {
 			paid, fault = c.checkAndCountLine(l, tried)
+			c.see(l)
 		}
 		if fault != nil {
 			return fault
@@ -251,6 +261,7 @@ func (g *ledger) look(x exchange) *Fault {
 	if fault := pairChecks(c.lines, x.Checks); fault != nil {
 		return fault
 	}
+	g.doubtLevels(x, c.lines...)
 	for _, l := range c.lines {
 		for _, b := range l.buckets {
 			if b.estimate != nil {

@@ -101,14 +101,15 @@ type Check struct {
 	Remaining  float64       // the units left in its bucket
 	Exceeded   bool          // the call did not fit, whether or not that denies it
 	TooHeavy   bool          // the call is over its max_weight
+	Zero       bool          // its amount is 0
 	Growing    bool          // its bucket's weights have risen by max_growth
 	Banned     bool          // its bucket is banned
 	Surging    bool          // its acceleration guard has tripped
 	Remembered bool          // it repeats a denial of moments ago
 	Fallback   bool          // on_store_error answered
-	At         time.Time     // when the store read the bucket
+	At         time.Time     // when the store read the bucket, or the Unix epoch if none did
 	Wait       time.Duration // how long it tells the caller to wait
 }
 
 // refused reports whether the limit turned the call down without regard to its usage, and so charged nothing.
-func (c Check) refused() bool { return c.TooHeavy || c.Growing }
+func (c Check) refused() bool { return c.TooHeavy || c.Growing || c.Zero }

@@ -67,6 +67,7 @@ type bucket struct {
 	tally
 	estimate    *estimate // nil unless it is estimated and shared
 	shares      shares    // what replicas admitted from memory in outages
+	seen        sightings // the levels that those shares start from
 	localPlaces places    // the places that replicas gave out from memory in outages
 	bans        banState
 	trend       trend
@@ -82,7 +83,8 @@ func (g *ledger) bucket(name string, t terms) *bucket {
 	if b := g.buckets[name]; b != nil {
 		return b
 	}
-	b := &bucket{tally: newTally(t, g.Redis)}
+	b := &bucket{tally: newTally(t, g.Redis), shares: newShares()}
+	b.seen.byProcess = map[int]sighting{}
 	if t.algorithm == estimated && g.Redis {
 		b.estimate = newEstimate()
 	}
@@ -175,6 +177,7 @@ func (g *ledger) apply(b *bucket, t terms, ch change) {
 	default:
 		b.charge(t, ch.at, ch.units, ch.earlier)
 	}
+	b.noteUsage(t, ch.at)
 }
 
 func (g *ledger) reload(e edit) {

@@ -155,7 +155,7 @@ func (r rules) descriptorLines(d Descriptor, call Call, records map[string]Recor
 			l.cost = 1
 		}
 		countsRequests := l.meter == "" && (l.cost == 1 || (l.fromPlan && l.cost > 1))
-		if countsRequests && l.burst < 1 {
+		if countsRequests && l.amount > 0 && l.burst < 1 {
 			l.terms = l.holdingOneRequest()
 		}
 	}

@@ -85,7 +85,7 @@ func (g *ledger) placesOf(b *bucket) *places {
 
 // placeLines returns the limits on requests in flight whose buckets answered.
 func (c *checker) placeLines() []*line {
-	if c.Err != nil {
+	if c.storeFailed() {
 		return nil
 	}
 	return filter(c.all, func(l *line) bool {

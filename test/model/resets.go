@@ -13,6 +13,7 @@ func (g *ledger) reset(x exchange) *Fault {
 		return faultf("a reset fails", "%v", x.Err)
 	}
 	for _, l := range g.linesToReset(x.Call) {
+		g.doubtLevels(x, l)
 		for _, b := range l.buckets {
 			b.reset(l.terms, x.sent)
 		}

@@ -155,6 +155,7 @@ func (a Answer) String() string {
 		text.addIf(c.Weight != 1, " at weight %v", c.Weight)
 		text.addIf(c.Exceeded, ", exceeded")
 		text.addIf(c.TooHeavy, ", too heavy")
+		text.addIf(c.Zero, ", an amount of 0")
 		text.addIf(c.Growing, ", growing")
 		text.addIf(c.Banned, ", banned for %v", c.Wait)
 		text.addIf(c.Surging, ", surging")

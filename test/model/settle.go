@@ -232,6 +232,7 @@ func (g *ledger) correctBuckets(r *receipt, o outcome, x exchange) {
 	for _, p := range r.paymentsOn(o.meter) {
 		total := min(o.totalFor(p.hits)*p.cost, p.highestPrice())
 		owed := total - p.units
+		g.doubtLevels(x, p.line) // even a bucket that is owed nothing may be read
 		switch {
 		case p.unknown:
 			g.correctLoosely(p, x, total)
@@ -257,7 +258,7 @@ func (g *ledger) correctLoosely(p payment, x exchange, total float64) {
 	for _, b := range p.buckets {
 		b.shares.refunded += estimate
 		if g.inOutage(p.limit) {
-			b.shares.used = true
+			b.shares.use(c.process(), total)
 			continue
 		}
 		p.allowForCopy(x.sent)
@@ -314,10 +315,11 @@ func (g *ledger) settleByWeight(a amount, x exchange, payments []payment) {
 // payment that this corrects, or nil if it counts as a new charge or a plain refund.
 func (g *ledger) correct(l *line, x exchange, owed float64, earlier *payment) {
 	c := &checker{ledger: g, exchange: x}
+	g.doubtLevels(x, l)
 	for i, b := range l.buckets {
 		if g.inOutage(l.limit) {
+			b.shares.use(c.process(), max(owed, 0))
 			// Only a refund bears on how much the shares may admit.
-			b.shares.used = true
 			b.shares.refunded += max(-owed, 0)
 			continue
 		}

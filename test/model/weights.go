@@ -121,19 +121,24 @@ func (c *checker) weightOf(meter string) span {
 	return p.settled.including(byRules)
 }
 
+// judgedWeight returns the weight that a line's max_weight is held against.
+func (c *checker) judgedWeight(l *line) span {
+	weight := c.weightOf(l.meter)
+	if l.meter != tokens || c.isReport() {
+		return weight
+	}
+	// A prediction refuses no call that the rules' own weight would let through.
+	byRules, _ := c.tokenWeight()
+	return span{least: min(weight.least, byRules), most: min(weight.most, byRules)}
+}
+
 // checkWeight checks the weight that a line gave the call.
 func (c *checker) checkWeight(l *line) *Fault {
-	weight := c.weightOf(l.meter)
-	judged := weight
-	if l.meter == tokens && !c.isReport() {
-		// A prediction refuses no call that the rules' own weight would let through.
-		byRules, _ := c.tokenWeight()
-		judged = span{least: min(weight.least, byRules), most: min(weight.most, byRules)}
-	}
-	if fault := checkMaxWeight(l, judged); fault != nil {
+	// An amount of 0 is the reason that is given, even if the call is too heavy as well.
+	if fault := checkMaxWeight(l, c.judgedWeight(l)); fault != nil && !l.said.Zero {
 		return fault
 	}
-	weight = c.cappedWeight(l.meter)
+	weight := c.cappedWeight(l.meter)
 	if l.said.Weight < weight.least-slack || l.said.Weight > weight.most+slack {
 		return faultf("C: a call has the wrong weight", "%v weighs it at %v, not %v", l, l.said.Weight, weight)
 	}
@@ -180,8 +185,7 @@ func checkMaxWeight(l *line, weight span) *Fault {
 	var isRight bool
 	if l.said.TooHeavy {
 		mayBeHeavy := l.maxWeight > 0 && hits*weight.most > l.maxWeight-slack
-		passesAnyway := l.refund || (l.said.Fallback && l.onStoreError == "allow")
-		isRight = mayBeHeavy && (l.said.Exceeded || passesAnyway)
+		isRight = mayBeHeavy && (l.said.Exceeded || l.refund)
 	} else {
 		isRight = l.maxWeight == 0 || hits*weight.least <= l.maxWeight+slack
 	}
