@@ -17,9 +17,13 @@ var (
 	shrunk    = flag.Int("shrink", 1, "how many failures of each kind the model tests shrink")
 )
 
-func TestModel(t *testing.T) {
+func TestModel(t *testing.T) { playAgainstLedger(t, 100, model.Generate) }
+
+func TestModelInOutages(t *testing.T) { playAgainstLedger(t, 20, model.GenerateOutages) }
+
+func playAgainstLedger(t *testing.T, usualSeeds uint64, generate func(uint64) model.Scenario) {
 	withFleet := fleetsOn(t, testenv.StartRedis(t).Addr)
-	playSeeds(t, 100, model.Generate, func(s model.Scenario) (fault *model.Fault) {
+	playSeeds(t, usualSeeds, generate, func(s model.Scenario) (fault *model.Fault) {
 		withFleet(s.Setup, s.Rules(), func(f model.Fleet) { fault = model.Play(s, f) })
 		return fault
 	})

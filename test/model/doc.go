@@ -56,6 +56,10 @@
 //	checkWeight         weights.go    a learned weight reaches every replica
 //	checkStore          outage.go     on_store_error answers when Redis is away, and only then
 //	countShare          outage.go     replicas keep to their shares
+//	checkWhatWasLeft    sightings.go  a share of a long limit is one of what its replica saw left
+//	checkShareWait      outage.go     a denial by a share alone says to wait seconds
+//	checkRefusal        refusals.go   what needs no store is denied under every on_store_error
+//	isCertainlyDenied   refusals.go   such a call does not fail
 //
 // D. A call is denied only by a limit that is enforced, for usage that was really made:
 //
@@ -84,6 +88,10 @@
 //	checkBansInForce    bans.go       a ban is enforced, on every replica
 //	checkCalendarWait   calendar.go   a day or a month ends at midnight in its zone
 //	checkCycleWait      cycles.go     a plan's month ends on its cycle day
+//
+// Nothing caches a record before an outage. So pairChecks and checkReport also hold a replica
+// to the plan and the bill of a consumer that it has not met. [GenerateOutages] draws scenarios
+// in which that is common, and so are well-used long buckets. TestModelInOutages plays them.
 //
 // Resets and lifted bans (resets.go), and hang-ups and deploys (hangups.go), have no checks of
 // their own. They change what the ledger expects, and the checks above then hold later calls to that.

@@ -16,7 +16,7 @@ func (g *generator) writeRules() {
 	g.rules.meters = g.meters()
 	g.rules.history = g.has("plans") && !g.forTrial && !g.oneIn(5)
 	g.rules.fromTier = g.has("plans") && g.has("from")
-	if g.rules.history && !g.oneIn(4) {
+	if g.rules.history && !g.forOutages && !g.oneIn(4) {
 		g.features["meters"] = true // most of what can go wrong with a bill needs one
 	}
 	for _, key := range g.keys {

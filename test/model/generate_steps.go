@@ -18,6 +18,9 @@ func (g *generator) groupSteps() []step {
 
 // steps returns what comes next, which is nearly always one step.
 func (g *generator) steps() []step {
+	if g.forOutages && g.oneIn(3) {
+		return g.outageSteps()
+	}
 	if g.has("meters") && g.uses("max_growth", 60) {
 		return g.trend()
 	}
@@ -171,6 +174,9 @@ func (g *generator) record() event {
 		Plan:     pick(g, planNames...),
 		Group:    pick(g, "", groupID, groupID),
 		CycleDay: g.cycleDay(),
+	}
+	if g.forOutages && g.uses("suspensions", 3) {
+		return recordEvent{g.suspended(r)}
 	}
 	limits := g.rules.list(r.Plan).limits
 	if len(limits) > 0 && g.oneIn(3) {

@@ -43,8 +43,10 @@ type generator struct {
 	features map[string]bool // those that have been decided so far
 	setup    Setup
 	forTrial bool
-	keys     []string // of the nodes that calls and edits go to
-	rules    rules    // as the steps so far leave them
+	// forOutages is set by GenerateOutages.
+	forOutages bool
+	keys       []string // of the nodes that calls and edits go to
+	rules      rules    // as the steps so far leave them
 
 	// The scenario's limits choose among these.
 	algorithms []string
@@ -102,7 +104,7 @@ func (g *generator) scenario() Scenario {
 func (g *generator) chooseSetup() {
 	g.setup = Setup{
 		Replicas:   1,
-		Redis:      g.oneIn(2),
+		Redis:      g.forOutages || g.oneIn(2),
 		ShadowMode: !g.forTrial && g.oneIn(12),
 	}
 	// Without Redis, replicas share nothing, so a second one would test nothing.
@@ -117,6 +119,12 @@ func (g *generator) chooseSetup() {
 			algorithm = slidingWindow
 		}
 		period := pick[time.Duration](g, 1, 2, 3, 5, 5, 60) * time.Second
+		if g.forOutages && algorithm == estimated {
+			algorithm = slidingWindow // an estimated limit has no fallback
+		}
+		if g.forOutages && g.oneIn(2) {
+			period = time.Hour
+		}
 		g.algorithms = append(g.algorithms, algorithm)
 		g.periods = append(g.periods, period)
 	}
