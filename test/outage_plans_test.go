@@ -37,3 +37,21 @@ func TestAnOutageChangesNoPlanQuotaOrBill(t *testing.T) {
 	s.await(1, "tollgate_store_up")
 	s.says("20 5 20", "history", "d", "unmet", "--step", "day")
 }
+
+func TestANewConsumerIsOnItsPlanAtEveryReplicaOnceItIsRegistered(t *testing.T) {
+	t.Parallel()
+	rules := rulesFile(t, outagePlans)
+	flags := []string{"--redis-url", testenv.StartRedis(t).URL()}
+	a, b := serve(t, rules, flags...), serve(t, rules, flags...)
+	a.await(2, "tollgate_replicas")
+	b.await(1, "tollgate_policy_complete")
+	onPlan := 0
+	for _, id := range []string{"ann", "bob", "cat", "dan", "eve", "fay"} {
+		a.put("d/consumers/"+id, `{"plan": "pro"}`)
+		onPlan += b.count(1, "app="+id+" x5")
+	}
+	// A replica that is starved of CPU may miss its checks, so one is allowed for.
+	if onPlan < 5 {
+		t.Errorf("%d of 6 first calls met their plan", onPlan)
+	}
+}

@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/background"
 	"github.com/tollgate-rls/tollgate/internal/override"
 )
 
@@ -169,10 +170,12 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 	if err := checkForm(entry); err != nil {
 		return err
 	}
+	var isNew bool
 	err = c.change(r, func(old *policy.Record) (_ *policy.Record, err error) {
 		if err := c.checkNotLost(r, entry); err != nil {
 			return nil, err
 		}
+		isNew = old == nil
 		old = cmp.Or(old, new(policy.Record))
 		if entry.Record, err = replacement(old, given, c.now()); err != nil {
 			return nil, err
@@ -195,7 +198,19 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 		details = append(details, "special_overrides", masked(entry.Special).String())
 	}
 	c.logChange(r, c.kind.String()+" set", details...)
+	if isNew {
+		c.awaitOtherReplicas(r.Context())
+	}
 	return c.respondWith(w, r, entry)
+}
+
+// awaitOtherReplicas waits for two of their checks for changes. A replica that holds every record
+// does not ask about an unknown id, so a customer who had just signed up would meet the default plan.
+func (a *api) awaitOtherReplicas(ctx context.Context) {
+	const twoChecks = 400 * time.Millisecond
+	if a.Redis != nil && a.Redis.Replicas() > 1 {
+		background.Sleep(ctx, twoChecks)
+	}
 }
 
 // replacement returns the record to store in place of old. A caller that says nothing of
