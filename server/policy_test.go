@@ -66,7 +66,7 @@ func TestPolicyLastsOnlyInARedisThatKeepsIt(t *testing.T) {
 
 func TestHistoryThatCanBeEvictedIsWarnedOfBehindAProxy(t *testing.T) {
 	t.Parallel()
-	redis := testenv.StartRedis(t, "--maxmemory", "50mb", "--maxmemory-policy", "volatile-lru")
+	redis := testenv.StartRedis(t, "--maxmemory", "50mb", "--maxmemory-policy", "allkeys-lru")
 	log, url := new(liveLog), "redis://"+testenv.StartTwemproxy(t, []*testenv.Redis{redis}, true)
 	const rules = "domain: d\nplans: {p: [{name: n, unlimited: true}]}\ndescriptors: [{key: k, plan: {by: k, history: true}}]"
 	startWatched(t, rules, log, func(s *config.Settings) { s.Redis.URL = url })
