@@ -27,15 +27,6 @@ func (s *Store) MayEvictTable(ctx context.Context) (bool, error) {
 	return strings.Contains(info, "maxmemory_policy:allkeys"), err
 }
 
-// MayEvictExpiring reports whether Redis has a memory limit, and is set to evict keys that have
-// a TTL when it reaches that. Of a cluster, it asks only the node that holds [Store.Table].
-func (s *Store) MayEvictExpiring(ctx context.Context) (bool, error) {
-	info, err := s.table.serverInfo(ctx)
-	evicts := strings.Contains(info, "maxmemory_policy:") && !strings.Contains(info, "maxmemory_policy:noeviction")
-	unlimited := strings.Contains(info, "\nmaxmemory:0\r")
-	return evicts && !unlimited, err
-}
-
 // ForgetsTable reports whether Redis has neither an append-only file nor snapshots, and so
 // would come back from a restart without [Store.Table]. Hosted servers and proxies often do
 // not say, and it then returns an error.
