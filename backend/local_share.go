@@ -31,8 +31,12 @@ func (f *localShare) Take(deadline time.Time, requests []Request, results []Resu
 	if err := f.Local.Take(deadline, local, answers); err != nil {
 		return err
 	}
+	admitted := Admits(local, answers)
 	for i := range shares {
 		s := &shares[i]
+		if admitted {
+			f.undoIfDenied(s, deadline, local, answers)
+		}
 		results[i] = s.result(answers)
 		if s.usedBefore > 0 && s.whole.Shape.refillsEvenly() {
 			drained := s.now + answers[s.own].Reset.Microseconds()
@@ -40,6 +44,21 @@ func (f *localShare) Take(deadline time.Time, requests []Request, results []Resu
 		}
 	}
 	return nil
+}
+
+// undoIfDenied takes back what a share was charged, if one of its local requests denied it. A call
+// can pass in spite of that denial, and Local then charges each other request that fitted.
+func (f *localShare) undoIfDenied(s *share, deadline time.Time, local []Request, answers []Result) {
+	denied := slices.ContainsFunc(answers[s.first:s.end], func(answer Result) bool { return answer.Denied })
+	if !denied || s.whole.IsCharged(true, denied) {
+		return
+	}
+	charged := part{store: f.Local}
+	for i := s.first; i < s.end; i++ {
+		charged.add(i, local[i])
+		charged.results = append(charged.results, answers[i])
+	}
+	charged.undo(deadline, answers)
 }
 
 // recall tells a share what was used in Shared, if this replica remembers that.
