@@ -114,6 +114,9 @@ func (c *checker) checkShareWait(l *line) *Fault {
 	b := l.buckets[0]
 	level := c.levelSeen(l, b)
 	mostUsed := level.most + l.lacking + b.shares.mostSpentBy[c.process()]
+	if l.always && l.charges() {
+		mostUsed += l.asks() // the wait is for the next call, and this one has been charged
+	}
 	onlyShare := c.Replicas > 1 && mostUsed+l.asks() <= l.burst-slack
 	if onlyShare && l.said.Wait > longestShareWait {
 		return faultf("C: a spent share sends its caller away for long", "%v has at most %v used, and says to wait %v",
