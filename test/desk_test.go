@@ -273,7 +273,7 @@ func TestTheReadTokenOnlyLooks(t *testing.T) {
 			method = http.MethodHead
 		}
 		r := s.api(method, path, call, asReader...)
-		looks := route[0] == http.MethodGet && path != "policy" && path != "domains/d/history" || path == "usage" || path == "explain"
+		looks := route[0] == http.MethodGet && path != "policy" && path != "backup" && path != "domains/d/history" || path == "usage" || path == "explain"
 		if looks == (r.status == http.StatusForbidden) || strings.Contains(r.body, "secret") {
 			t.Errorf("%s answers %d %s", route, r.status, r.body)
 		}
