@@ -125,7 +125,8 @@ func (b *Bill) addPricedSettlement(returned *returnedReceipt, terms *receipt.Ter
 			amount = outcome.amount()
 			changes = true
 		}
-		if partTerms.Awaited && !(settled && outcome.IsTrue) {
+		hasTrueAmount := settled && outcome.IsTrue
+		if partTerms.Awaited && !hasTrueAmount {
 			isTrue = false
 		}
 		total = total.Plus(amount.PricedAt(part.Price, terms.Per))

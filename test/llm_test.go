@@ -73,7 +73,7 @@ func (u chatUser) hold() (status int, hangUp func()) {
 	request, err := http.NewRequestWithContext(u.t.Context(), http.MethodPost, u.url, strings.NewReader(chatBody(1, true)))
 	testenv.Must(u.t, err)
 	request.Header = http.Header{"Authorization": {u.auth}, "Content-Type": {"application/json"}, "X-Mock-Pause": {"1h"}}
-	response, err := httpClient.Do(request)
+	response, err := httpClient.Do(request) //nolint:bodyclose // The caller closes it, to hang up.
 	testenv.Must(u.t, err)
 	return response.StatusCode, func() { _ = response.Body.Close() }
 }

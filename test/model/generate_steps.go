@@ -302,16 +302,20 @@ func (g *generator) amountOf(meter string, short bool) amount {
 	if g.uses("debts", 10) {
 		a.total = pick[float64](g, 150, 2000) // many buckets' worth
 	}
-	switch {
-	case short || g.oneIn(3):
+	if short || g.oneIn(3) {
 		a.form = asHits
-	case g.rules.hasSettle(meter) && g.oneIn(4):
-		a.form = asAtLeast
-	case g.rules.hasSettle(meter) && g.oneIn(4):
-		a = amount{meter: meter, form: asNull}
-	default:
-		a.form = pick(g, asText, asTwoTexts)
-		a.total += pick(g, 0, 0, 0.25)
+		return a
 	}
+	if g.rules.hasSettle(meter) {
+		if g.oneIn(4) {
+			a.form = asAtLeast
+			return a
+		}
+		if g.oneIn(4) {
+			return amount{meter: meter, form: asNull}
+		}
+	}
+	a.form = pick(g, asText, asTwoTexts)
+	a.total += pick(g, 0, 0, 0.25)
 	return a
 }

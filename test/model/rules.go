@@ -248,7 +248,7 @@ func (r rules) String() string {
 	}
 	var file textBuilder
 	fmt.Fprintf(&file, "domain: %s\n", Domain)
-	file.WriteString(r.meters.yaml())
+	file.WriteString(r.yaml())
 	file.addIf(plans.Len() > 0, "plans:\n%s", plans.String())
 	file.addIf(nodes.Len() > 0, "descriptors:\n%s", nodes.String())
 	return file.String()

@@ -110,7 +110,7 @@ func bearerLine(claims, secret string) string {
 }
 
 // rawGet sends a path and header lines just as they are.
-func rawGet(t *testing.T, addr, path string, lines ...string) (*http.Response, string) {
+func rawGet(t *testing.T, addr, path string, lines ...string) (http.Response, string) {
 	conn, err := net.Dial("tcp", addr)
 	testenv.Must(t, err)
 	defer conn.Close()
@@ -120,7 +120,7 @@ func rawGet(t *testing.T, addr, path string, lines ...string) (*http.Response, s
 	defer response.Body.Close()
 	body, err := io.ReadAll(response.Body)
 	testenv.Must(t, err)
-	return response, string(body)
+	return *response, string(body)
 }
 
 func TestEnvoySendsEachKindOfEntry(t *testing.T) {
