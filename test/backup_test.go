@@ -146,6 +146,26 @@ func TestARestoreEndsALossAndNoBackupIsMadeDuringOne(t *testing.T) {
 	equal(t, "the files in its folder", len(left), 1)
 }
 
+func TestAHalfRestoreIsNotTakenForAWhole(t *testing.T) {
+	t.Parallel()
+	rules := rulesFile(t, backupRules)
+	source := serve(t, rules)
+	source.count(1, "app=alice")
+	file := source.backUp()
+	url := testenv.StartRedis(t).URL()
+	a, b := serve(t, rules, "--redis-url", url), serve(t, rules, "--redis-url", url)
+
+	equal(t, "the status of a first step", a.api(http.MethodPost, "restore?more=true", testenv.ReadFile(t, file)).status, http.StatusOK)
+	_, output := b.cli("report", "d")
+	contains(t, output, "a restore has begun and not finished")
+	_, output = b.cli("backup", file)
+	contains(t, output, "no backup was made")
+	equal(t, "the alarm", b.metric("tollgate_history_lost"), 0)
+
+	b.output("restore", file)
+	contains(t, a.output("report", "d"), "alice")
+}
+
 func TestABadBackupChangesNothing(t *testing.T) {
 	t.Parallel()
 	rules := rulesFile(t, backupRules)

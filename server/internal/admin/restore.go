@@ -38,6 +38,11 @@ func (a *api) restore(w http.ResponseWriter, r *http.Request) error {
 	}
 
 	step, err := a.takeStep(r, func(ctx context.Context) error {
+		if r.URL.Query().Get("after") == "" {
+			if err := a.History.BeginRestore(ctx); err != nil {
+				return err
+			}
+		}
 		for _, frame := range frames {
 			if err := a.restoreFrame(ctx, header.ID, frame); err != nil {
 				return refuseIfLasting(err)
@@ -46,7 +51,10 @@ func (a *api) restore(w http.ResponseWriter, r *http.Request) error {
 		if isTrue(r, "more") {
 			return nil
 		}
-		return a.Buckets.Finish(ctx, header.ID)
+		if err := a.Buckets.Finish(ctx, header.ID); err != nil {
+			return err
+		}
+		return a.History.EndRestore(ctx)
 	})
 	if err != nil {
 		return err

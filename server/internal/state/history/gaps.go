@@ -150,7 +150,9 @@ func (r *Recorder) HasNewGap() bool {
 func (r *Recorder) latestGap() (latest Gap) {
 	for name, domain := range *r.domains.Load() {
 		for _, gap := range r.ledger.gapsOf(name) {
-			if domain.isKept.Load() && gap.Found.After(latest.Found) {
+			// A restore is no news to whoever runs it, so it raises no alarm.
+			isLoss := domain.isKept.Load() && gap.Cause != unfinishedRestore
+			if isLoss && gap.Found.After(latest.Found) {
 				latest = gap
 			}
 		}

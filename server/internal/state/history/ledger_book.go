@@ -23,6 +23,7 @@ type book struct {
 	gaps     []Gap
 	// accepted has, for each domain, the time up to which the operator has accepted what was found.
 	accepted map[string]time.Time
+	restore  restoreTimes
 }
 
 // A listingKey names the tables that differ only in their shard.
@@ -53,7 +54,12 @@ func newBook() *book {
 }
 
 func (b *book) clone() *book {
-	return &book{listings: maps.Clone(b.listings), gaps: slices.Clone(b.gaps), accepted: maps.Clone(b.accepted)}
+	return &book{
+		listings: maps.Clone(b.listings),
+		gaps:     slices.Clone(b.gaps),
+		accepted: maps.Clone(b.accepted),
+		restore:  b.restore,
+	}
 }
 
 // list adds a table. It never brings a lapse forward, since replicas' rules may differ.
@@ -109,6 +115,7 @@ func (b *book) add(other *book) {
 	for domain, upTo := range other.accepted {
 		b.accept(domain, upTo)
 	}
+	b.restore.add(other.restore)
 }
 
 // gapsOf returns a domain's gaps that have not been accepted.
@@ -118,6 +125,9 @@ func (b *book) gapsOf(domain string) (gaps []Gap) {
 		if applies && gap.Found.After(b.accepted[domain]) {
 			gaps = append(gaps, gap)
 		}
+	}
+	if gap, isUnderWay := b.restore.gap(); isUnderWay && gap.Found.After(b.accepted[domain]) {
+		gaps = append(gaps, gap)
 	}
 	return gaps
 }
@@ -135,6 +145,7 @@ type storedBook struct {
 	Tables   []storedListing      `json:"tables"`
 	Gaps     []Gap                `json:"gaps"`
 	Accepted map[string]time.Time `json:"accepted"`
+	Restore  restoreTimes         `json:"restore,omitzero"`
 }
 
 type storedListing struct {
@@ -143,7 +154,7 @@ type storedListing struct {
 }
 
 func (b *book) encode() (string, error) {
-	stored := storedBook{Version: bookVersion, Gaps: b.gaps, Accepted: b.accepted}
+	stored := storedBook{Version: bookVersion, Gaps: b.gaps, Accepted: b.accepted, Restore: b.restore}
 	for key, l := range b.listings {
 		stored.Tables = append(stored.Tables, storedListing{listingKey: key, listing: l})
 	}
@@ -168,6 +179,7 @@ func decodeBook(text string) (*book, error) {
 		b.listings[table.listingKey] = table.listing
 	}
 	b.gaps = stored.Gaps
+	b.restore = stored.Restore
 	maps.Copy(b.accepted, stored.Accepted)
 	return b, nil
 }
