@@ -4,6 +4,7 @@ import (
 	"iter"
 	"net/netip"
 	"regexp"
+	"slices"
 
 	"google.golang.org/protobuf/types/known/structpb"
 )
@@ -137,6 +138,16 @@ type Meter struct {
 	// Prices, if set, make the meter out of others. They are tried in order, and the first that
 	// matches wins. Default is for a call that none matches.
 	Prices []Price
+}
+
+// Counts reports whether units of another meter count on this one, which may be nil. They do if it
+// is that meter, or has a price for it.
+func (m *Meter) Counts(other *Meter) bool {
+	if m == nil || m == other {
+		return m == other
+	}
+	isOther := func(part PricePart) bool { return part.Meter == other }
+	return slices.ContainsFunc(m.Prices, func(price Price) bool { return slices.ContainsFunc(price.Of, isOther) })
 }
 
 // A Price says what a call that holds an entry for each of Match weighs: the sum of its

@@ -1,8 +1,6 @@
 package config
 
 import (
-	"slices"
-
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
@@ -25,19 +23,10 @@ func (r *review) reviewReports(n *Node, items []yamlfile.Value, reports yamlfile
 		r.reportedAt = reports
 	}
 	for i, l := range n.Limits {
-		if !l.Unlimited && !countsMeter(l, m) {
+		if !l.Unlimited && !l.Meter.Counts(m) {
 			items[i].Warnf("this limit never applies: its rule reports %q, so give it meter: %s", m.Name, m.Name)
 		}
 	}
-}
-
-// countsMeter reports whether a limit is on a meter, or on one that is priced by it.
-func countsMeter(l *Limit, m *Meter) bool {
-	if l.Meter == nil || l.Meter == m {
-		return l.Meter == m
-	}
-	isPart := func(part PricePart) bool { return part.Meter == m }
-	return slices.ContainsFunc(l.Meter.Prices, func(price Price) bool { return slices.ContainsFunc(price.Of, isPart) })
 }
 
 // reviewReportedMeter warns of a meter that counts both an estimate and the reported amount of

@@ -142,13 +142,3 @@ func (b *Bill) addPricedSettlement(returned *returnedReceipt, terms *receipt.Ter
 		})
 	}
 }
-
-// isMadeOf reports whether any price of a meter, which may be nil, has another as a part.
-func isMadeOf(m, part *config.Meter) bool {
-	if m == nil {
-		return false
-	}
-	return slices.ContainsFunc(m.Prices, func(price config.Price) bool {
-		return slices.ContainsFunc(price.Of, func(p config.PricePart) bool { return p.Meter == part })
-	})
-}

@@ -177,8 +177,6 @@ func (b *Bill) keepTrialsFromTeaching() {
 }
 
 func (b *Bill) mayTeach(m *config.Meter) bool {
-	isLiveOnMeter := func(line Line) bool {
-		return !line.trial && (line.Limit.Meter == m || isMadeOf(line.Limit.Meter, m))
-	}
+	isLiveOnMeter := func(line Line) bool { return !line.trial && line.Limit.Meter.Counts(m) }
 	return !b.domain.live.meters[m] || slices.ContainsFunc(b.Lines, isLiveOnMeter)
 }

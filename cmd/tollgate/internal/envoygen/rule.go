@@ -82,12 +82,7 @@ func (r *rule) excludes(other *rule) bool {
 
 // applies reports whether one of its own limits, or of a plan's, counts for the rule.
 func (r *rule) applies(limit *config.Limit) bool {
-	if r.Reports == nil || limit.Meter == r.Reports {
-		return true
-	}
-	isReported := func(part config.PricePart) bool { return part.Meter == r.Reports }
-	pricesIt := func(price config.Price) bool { return slices.ContainsFunc(price.Of, isReported) }
-	return limit.Meter != nil && slices.ContainsFunc(limit.Meter.Prices, pricesIt)
+	return r.Reports == nil || limit.Meter.Counts(r.Reports)
 }
 
 // planLimits returns the limits of every plan, if the rule applies plans.
