@@ -2,9 +2,12 @@ package testenv
 
 import (
 	"fmt"
+	"net"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 
@@ -25,13 +28,13 @@ type Redis struct {
 // StartRedis starts a server that saves nothing. args are added to its command line.
 func StartRedis(t testing.TB, args ...string) *Redis {
 	t.Helper()
-	return startRedis(t, nil, args)
+	return startRedis(t, FreeAddr(t), nil, args)
 }
 
 // startRedis puts first before the usual arguments, where a configuration file must be, and rest after them.
-func startRedis(t testing.TB, first, rest []string) *Redis {
+func startRedis(t testing.TB, addr string, first, rest []string) *Redis {
 	t.Helper()
-	r := &Redis{Addr: FreeAddr(t), t: t, dir: t.TempDir()}
+	r := &Redis{Addr: addr, t: t, dir: t.TempDir()}
 	usual := []string{"--bind", "127.0.0.1", "--port", Port(r.Addr), "--save", ""}
 	r.args = slices.Concat(first, usual, rest)
 	r.Client = goredis.NewClient(&goredis.Options{Addr: r.Addr})
@@ -43,10 +46,23 @@ func startRedis(t testing.TB, first, rest []string) *Redis {
 // Restart starts the server again, empty, after Kill.
 func (r *Redis) Restart() {
 	r.t.Helper()
-	cmd := exec.Command(Tool(r.t, "redis-server"), r.args...)
+	cmd := exec.Command(redisProgram(r.t), r.args...)
 	cmd.Dir = r.dir
 	r.Process = Start(r.t, cmd)
 	r.AwaitListening(r.t, r.Addr)
+}
+
+// redisProgram returns the path of the server that tests run on: TEST_REDIS, or else redis-server.
+func redisProgram(t testing.TB) string {
+	t.Helper()
+	chosen := os.Getenv("TEST_REDIS")
+	if chosen == "" {
+		return Tool(t, "redis-server")
+	}
+	// A server that was asked for and is missing must not pass as tests that are skipped.
+	path, err := exec.LookPath(chosen)
+	Must(t, err)
+	return path
 }
 
 // URL returns the server's address as --redis-url takes it.
@@ -74,16 +90,20 @@ func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
 	const slots = 16384
 	nodes := make([]*Redis, shards)
 	for i := range nodes {
-		bus := Port(FreeAddr(t))
-		args := []string{"--cluster-enabled", "yes", "--cluster-port", bus, "--cluster-require-full-coverage", "no"}
+		args := []string{"--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"}
 		for _, f := range more {
 			args = append(args, f()...)
 		}
-		nodes[i] = StartRedis(t, args...)
-		nodes[i].Do("cluster", "addslotsrange", i*slots/shards, (i+1)*slots/shards-1)
+		nodes[i] = startRedis(t, freeNodeAddr(t), nil, args)
+		// Redis 6.2 has no ADDSLOTSRANGE.
+		addSlots := []any{"cluster", "addslots"}
+		for slot := i * slots / shards; slot < (i+1)*slots/shards; slot++ {
+			addSlots = append(addSlots, slot)
+		}
+		nodes[i].Do(addSlots...)
 		nodes[i].Do("cluster", "set-config-epoch", i+1)
 		for _, earlier := range nodes[:i] {
-			earlier.Do("cluster", "meet", "127.0.0.1", Port(nodes[i].Addr), bus)
+			earlier.Do("cluster", "meet", "127.0.0.1", Port(nodes[i].Addr))
 		}
 	}
 	for _, node := range nodes {
@@ -93,6 +113,25 @@ func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
 		})
 	}
 	return nodes
+}
+
+// freeNodeAddr returns an address for a cluster's node. Nodes talk to each other on a port
+// 10,000 above their own, which Redis 6.2 cannot change, so that one must be free too.
+func freeNodeAddr(t testing.TB) string {
+	t.Helper()
+	const busOffset = 10000
+	for {
+		bus := FreeAddr(t)
+		busPort, err := strconv.Atoi(Port(bus))
+		Must(t, err)
+		if busPort-busOffset < firstPort {
+			continue
+		}
+		addr := net.JoinHostPort("127.0.0.1", strconv.Itoa(busPort-busOffset))
+		if claim(addr) {
+			return addr
+		}
+	}
 }
 
 // StartReplica starts a replica of master, and waits until it has caught up.
@@ -114,5 +153,5 @@ func StartSentinel(t testing.TB, master *Redis) *Redis {
 sentinel down-after-milliseconds main 1000
 sentinel failover-timeout main 3000
 `)
-	return startRedis(t, []string{conf, "--sentinel"}, nil)
+	return startRedis(t, FreeAddr(t), []string{conf, "--sentinel"}, nil)
 }

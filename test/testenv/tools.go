@@ -65,24 +65,32 @@ func Eventually(t testing.TB, what string, holds func() bool) {
 // free, because its program has not started yet or is being restarted.
 var handedOut sync.Map
 
+// firstPort is the lowest that tests listen on.
+const firstPort = 10000
+
 // FindFreeAddr returns an unused loopback address. Its port is below the range that
 // the system gives to outgoing connections, so it stays free across a restart.
 func FindFreeAddr() (string, error) {
 	const (
-		firstPort = 10000
 		portCount = 22000
 		tries     = 1000
 	)
 	for range tries {
 		addr := "127.0.0.1:" + strconv.Itoa(firstPort+rand.IntN(portCount))
-		if _, taken := handedOut.LoadOrStore(addr, true); taken {
-			continue
-		}
-		if listener, err := net.Listen("tcp", addr); err == nil {
-			return addr, listener.Close()
+		if claim(addr) {
+			return addr, nil
 		}
 	}
 	return "", errors.New("no free port")
+}
+
+// claim reports whether an address is free, and keeps it from being handed out again.
+func claim(addr string) bool {
+	if _, taken := handedOut.LoadOrStore(addr, true); taken {
+		return false
+	}
+	listener, err := net.Listen("tcp", addr)
+	return err == nil && listener.Close() == nil
 }
 
 // FreeAddr is FindFreeAddr for a test.
