@@ -89,7 +89,7 @@ func (e *endpoint) setTimeouts(reply time.Duration) {
 }
 
 func (e *endpoint) setDialer(o *Options) {
-	d := dialer{timeout: e.DialTimeout, wrap: o.WrapSocket}
+	d := dialer{timeout: e.DialTimeout, wrap: o.WrapSocket, urlAddrs: e.Addrs}
 	if o.TLS != nil {
 		d.secure = o.TLS
 		// The dialer does the TLS, but go-redis chooses a cluster's TLS ports by this.
