@@ -23,8 +23,6 @@ var takeScript = loadScript(
 )
 
 const (
-	// maxReadAtOnce is a number of keys that Lua can still pass to one MGET.
-	maxReadAtOnce = 4096
 	// maxPlainCall bounds the requests of a plain call, which is searched for a key that comes twice.
 	maxPlainCall = 16
 
@@ -192,7 +190,7 @@ func calendarEdges(s *backend.Shape, now int64) (edges [3]int64) {
 // seal makes the batch's command. Nothing may be added afterwards.
 func (b *batch) seal(ctx context.Context) *command {
 	// A sliding log may be long, so it is read by the page, and never whole with the other keys.
-	readAll := !b.hasLog && len(b.keys) <= maxReadAtOnce
+	readAll := !b.hasLog
 	b.head[plainFlagAt] = bit(b.plain)
 	b.head[readAllFlagAt] = bit(readAll)
 

@@ -18,7 +18,7 @@ import (
 // Store is a [backend.Store] in Redis. It is safe for concurrent use.
 //
 // A call whose requests share a [Store.Partition] takes one round trip, and is decided in
-// one atomic step. Any other call is decided in parts, as [backend.Split] describes, and a
+// one atomic step, unless it has thousands of keys. Any other call is decided in parts, as [backend.Split] describes, and a
 // call on counters may take several round trips. Those never admit too much either, but for
 // a moment they may hold tokens that they then give back.
 //
@@ -119,11 +119,15 @@ func (s *Store) Partition(r *backend.Request) uint64 {
 
 // Take implements [backend.Store].
 func (s *Store) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	err := backend.Split(s.route).Take(deadline, requests, results)
+	route := backend.Split(s.route)
+	if mayBeTooLong(requests) {
+		route = s.routeInPieces(requests)
+	}
+	err := route.Take(deadline, requests, results)
 	if err != nil && len(requests) > 1 && errors.Is(err, errCrossSlot) {
 		// Redis ran none of the script, and its refusal has shown that it goes by slots.
 		// So this time the call is divided into parts that it accepts.
-		err = backend.Split(s.route).Take(deadline, requests, results)
+		err = route.Take(deadline, requests, results)
 	}
 	s.health.count(err)
 	return err

@@ -11,6 +11,10 @@ import (
 // that is stored under it.
 const KeyPrefix = "tollgate:v1:"
 
+// ItemsPerCommand is how many keys, fields or values to put in one command. Hosts bound a
+// command's arguments, ElastiCache Serverless to 3,999.
+const ItemsPerCommand = 1000
+
 // ClockLua goes before a script that needs the time, and gives it the function clock.
 //
 //go:embed clock.lua

@@ -11,6 +11,8 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"slices"
+
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 	"github.com/tollgate-rls/tollgate/server/internal/state/redisdoor"
@@ -76,7 +78,18 @@ func FlightsInRedis(door redisdoor.Door) FlightLog { return redisFlights{door} }
 // flightsKey needs no scope, since the bucket's key has it.
 func flightsKey(bucket string) string { return storage.KeyPrefix + bucket + "!flights" }
 
-func (r redisFlights) record(ctx context.Context, bucket string, flights []flight, now int64) (int, error) {
+func (r redisFlights) record(ctx context.Context, bucket string, flights []flight, now int64) (refused int, _ error) {
+	for some := range slices.Chunk(flights, storage.ItemsPerCommand) {
+		more, err := r.recordAtOnce(ctx, bucket, some, now)
+		if err != nil {
+			return refused, err
+		}
+		refused += more
+	}
+	return refused, nil
+}
+
+func (r redisFlights) recordAtOnce(ctx context.Context, bucket string, flights []flight, now int64) (refused int, _ error) {
 	args := []any{now - flightsKept.Microseconds(), maxFlights, (flightLease + flightsKept).Milliseconds()}
 	for _, f := range flights {
 		args = append(args, fmt.Sprintf(flightFormat, f.id, f.from, int64(f.estimate)), f.until)
@@ -98,7 +111,8 @@ func (r redisFlights) after(ctx context.Context, bucket string, at int64) (fligh
 }
 
 func (r redisFlights) forget(ctx context.Context, bucket string) error {
-	return r.door.Store.Client().Del(ctx, flightsKey(bucket)).Err()
+	// The documented ACL has no DEL.
+	return r.door.Store.Client().ZRemRangeByScore(ctx, flightsKey(bucket), "-inf", "+inf").Err()
 }
 
 func (redisFlights) sweep(int64) {}

@@ -12,15 +12,12 @@ redis.call('ZREMRANGEBYSCORE', set, '-inf', ARGV[1])
 local size, refused = redis.call('ZCARD', set), 0
 for i = 4, #ARGV, 2 do
   local member, score = ARGV[i], ARGV[i + 1]
-  local known = redis.call('ZSCORE', set, member)
-  if known then
-    if tonumber(score) < tonumber(known) then
-      redis.call('ZADD', set, score, member)
-    end
-  elseif size < most then
-    redis.call('ZADD', set, score, member)
+  -- The documented ACL has no ZSCORE, so only adding a member shows whether it is new.
+  local is_new = redis.call('ZADD', set, 'LT', score, member) == 1
+  if is_new and size < most then
     size = size + 1
-  else
+  elseif is_new then
+    redis.call('ZREM', set, member)
     refused = refused + 1
   end
 end

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
 // Before returns a store that adds any waiting usage to a call's buckets, and then lets next
@@ -71,6 +72,17 @@ func (l *waitingList) find(requests []backend.Request) (found []match) {
 // adopt adds the waiting records of some keys to their buckets. Replicas may do that at the same
 // time, and the ledgers see to it that each record counts once.
 func (r *Redis) adopt(ctx context.Context, list *waitingList, found []match) error {
+	// Each key has a field for each backup.
+	keysPerCommand := max(storage.ItemsPerCommand/max(len(list.backups), 1), 1)
+	for some := range slices.Chunk(found, keysPerCommand) {
+		if err := r.adoptAtOnce(ctx, list, some); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *Redis) adoptAtOnce(ctx context.Context, list *waitingList, found []match) error {
 	var fields, keys []string
 	for _, m := range found {
 		for backupID := range list.backups {

@@ -199,8 +199,10 @@ func (r *Redis) visitWaiting(ctx context.Context, pairs []string, visit func(fie
 }
 
 func (r *Redis) stopWaiting(ctx context.Context, fields []string) error {
-	if len(fields) == 0 {
-		return nil
+	for some := range slices.Chunk(fields, storage.ItemsPerCommand) {
+		if err := r.client().HDel(ctx, r.waitingKeys()[0], some...).Err(); err != nil {
+			return err
+		}
 	}
-	return r.client().HDel(ctx, r.waitingKeys()[0], fields...).Err()
+	return nil
 }

@@ -1,7 +1,7 @@
 -- Takes any TTLs off one volume's tables, and forgets the writers that have left it.
 --
 -- KEYS   the volume's tables, the main one first, and last its marks
--- ARGV   1  the time in a test, or 0
+-- ARGV   1  the time for clock
 --        2  how many seconds a mark is needed for
 -- Reply  what PTTL said of each table beforehand
 local ttls = {}

@@ -28,9 +28,9 @@ var (
 	//go:embed write.lua
 	writeLua string
 
-	readScript  = goredis.NewScript(readLua)
+	readScript  = goredis.NewScript(unpackArgsLua + readLua)
 	scanScript  = goredis.NewScript(scanLua)
-	writeScript = redisdoor.NewTimedScript(storage.PersistLua + writeLua)
+	writeScript = redisdoor.NewTimedScript(unpackArgsLua + storage.PersistLua + writeLua)
 )
 
 // redisStore keeps each table of a volume in a hash. Each shard has a hash tag of its own,
@@ -96,7 +96,7 @@ func (s *redisStore) Read(ctx context.Context, v Volume, rows []Rows) error {
 		args = append(args, len(wanted.IDs))
 		args = appendTexts(args, wanted.IDs)
 	}
-	reply, err := s.run(ctx, readScript, keys, args)
+	reply, err := s.run(ctx, readScript, keys, packedIfLong(args))
 	if err != nil {
 		return err
 	}
@@ -242,7 +242,7 @@ func (s *redisStore) writeRows(ctx context.Context, w *Write) error {
 	}
 	keys = append(keys, s.marksKey(w.Volume))
 
-	reply, err := s.run(ctx, writeScript, keys, args)
+	reply, err := s.run(ctx, writeScript, keys, packedIfLong(args))
 	if err != nil {
 		return err
 	}

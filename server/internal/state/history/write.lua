@@ -5,7 +5,7 @@
 -- ARGV   1  the write's serial
 --        2  the writer
 --        3  the header that the volume must still have, or '' for none
---        4  the time in a test, or 0
+--        4  the time for clock
 --        5  1 if the tables are small enough to be copied
 --        then for each table: its lifetime in milliseconds, a count, and that many ids
 --        and rows in turn. The first id of the main table is the header's.
