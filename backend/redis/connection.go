@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"time"
+
 	goredis "github.com/redis/go-redis/v9"
 )
 
@@ -19,7 +21,12 @@ type connector struct {
 	log      *slog.Logger
 	inUse    atomic.Pointer[connection]
 
+	// ignoredDatabase is for the warning that a cluster has no use for the URL's database.
+	ignoredDatabase sync.Once
+
 	joining sync.Mutex
+	// failedAt is when a redirect last led to no cluster that could be used.
+	failedAt time.Time
 	// replaced stay open until the store closes, since they may have commands in flight.
 	replaced []*connection
 }
@@ -35,8 +42,8 @@ func (c *connector) current() *connection {
 }
 
 // joinCluster returns the connection, after replacing it if its lone address is a
-// cluster's node.
-func (c *connector) joinCluster(ctx context.Context) *connection {
+// cluster's node. cause is the error that suggests so, if there is one.
+func (c *connector) joinCluster(ctx context.Context, cause error) *connection {
 	c.joining.Lock()
 	defer c.joining.Unlock()
 	conn := c.current()
@@ -46,18 +53,45 @@ func (c *connector) joinCluster(ctx context.Context) *connection {
 	// A proxy may pass on CLUSTER SLOTS, and its servers must not be reached around it.
 	// None passes on CLUSTER MYID, and only Redis itself would answer it with NOPERM.
 	err := conn.Do(ctx, "cluster", "myid").Err()
-	if err != nil && !isReplyOfKind(err, "NOPERM") {
+	isNode := err == nil || isReplyOfKind(err, "NOPERM")
+	// Some clusters lack that command too. But whatever hands on a redirect means it to be
+	// followed, provided that the nodes can be reached from here.
+	isSentOn := isRedirect(cause) && time.Since(c.failedAt) >= checkInterval
+	if !isNode && !isSentOn {
 		return conn
 	}
 	cluster := newConnection(c.endpoint.cluster(), c.endpoint)
-	if _, err := cluster.loadMasters(ctx); err != nil {
+	_, err = cluster.loadMasters(ctx)
+	if err != nil || (!isNode && !cluster.reachesAMaster(ctx)) {
+		c.failedAt = time.Now()
 		_ = cluster.Close()
 		return conn
 	}
 	c.log.Info("Redis is a cluster node; using the whole cluster", "server", conn.name)
+	c.warnOfDatabase(sharesDatabase)
 	c.inUse.Store(cluster)
 	c.replaced = append(c.replaced, conn)
 	return cluster
+}
+
+// What comes of naming a database in a cluster's URL. Several addresses are taken for a cluster
+// from the start, and its client selects no database. A lone address is asked for it, and refuses.
+const (
+	sharesDatabase  = "limits and consumers are shared with every other deployment there"
+	refusesDatabase = "it cannot use this Redis"
+)
+
+// warnOfDatabase is for a Redis that has proved to be a cluster. Whoever names a database
+// expects it to keep their data apart.
+func (c *connector) warnOfDatabase(outcome string) {
+	if c.endpoint.DB == 0 {
+		return
+	}
+	c.ignoredDatabase.Do(func() {
+		c.log.Warn("the URL names a database, but Tollgate uses only database 0 of a cluster, so "+outcome+
+			"; keep deployments apart with --key-prefix and --policy-prefix, and take the database out of the URL",
+			"database", c.endpoint.DB)
+	})
 }
 
 func (c *connector) close() error {
@@ -161,6 +195,19 @@ func (c *connection) loadMasters(ctx context.Context) (map[string]bool, error) {
 	}
 	c.surveyed.Store(true)
 	return masters, nil
+}
+
+// reachesAMaster reports whether any master answers at the address that its cluster announces.
+func (c *connection) reachesAMaster(ctx context.Context) bool {
+	var reached atomic.Bool
+	_ = c.cluster.ForEachMaster(ctx, func(ctx context.Context, master *goredis.Client) error {
+		err := master.ClusterSlots(ctx).Err()
+		if err == nil || isReply(err) {
+			reached.Store(true)
+		}
+		return nil
+	})
+	return reached.Load()
 }
 
 // rediscover asks a cluster for its layout again, in the background.

@@ -62,6 +62,11 @@ func isClusterDown(err error) bool {
 	return isReplyOfKind(err, "CLUSTERDOWN")
 }
 
+// isSelectInCluster reports whether a cluster's node has refused the URL's database.
+func isSelectInCluster(err error) bool {
+	return isReplyOfKind(err, "SELECT is not allowed in cluster mode")
+}
+
 // isNoScript reports whether the server does not know a script's hash, and so ran nothing.
 func isNoScript(err error) bool {
 	return isReplyOfKind(err, "NOSCRIPT")

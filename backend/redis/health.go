@@ -94,7 +94,10 @@ func (s *Store) check() {
 		return
 	}
 	if isRedirect(err) {
-		s.connector.joinCluster(ctx)
+		s.connector.joinCluster(ctx, err)
+	}
+	if isSelectInCluster(err) {
+		s.connector.warnOfDatabase(refusesDatabase)
 	}
 
 	// The text of a network error can differ at each try, so all count as one problem.
@@ -128,13 +131,14 @@ func (s *Store) learnLayout() error {
 	ctx := s.workers.lifetime
 	conn := s.connector.current()
 	if s.connector.endpoint.maybeCluster && !s.health.reachable.Load() {
-		conn = s.connector.joinCluster(ctx)
+		conn = s.connector.joinCluster(ctx, nil)
 	}
 	if conn.cluster != nil {
 		masters, err := conn.loadMasters(ctx)
 		if err != nil {
 			return err
 		}
+		s.connector.warnOfDatabase(sharesDatabase)
 		s.lanes.stopAllBut(masters)
 		return nil
 	}

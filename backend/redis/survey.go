@@ -38,7 +38,7 @@ func (c *connector) survey(ctx context.Context, conn *connection) error {
 			together, err = areTogether(ctx, conn, experiment.keys)
 		}
 		if isRedirect(err) || isCrossSlot(err) || isClusterDown(err) {
-			joined := c.joinCluster(ctx)
+			joined := c.joinCluster(ctx, err)
 			if joined != conn {
 				return nil // A cluster says where its keys are.
 			}

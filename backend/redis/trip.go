@@ -98,7 +98,7 @@ func (t *trip) markRedirected() (redirected []*command) {
 // That is safe, since a redirected command has not run.
 func (t *trip) follow(ctx context.Context, redirected []*command) {
 	// This may be the first sign that a lone address is a cluster's node.
-	conn := t.lane.store.connector.joinCluster(ctx)
+	conn := t.lane.store.connector.joinCluster(ctx, redirected[0].Err())
 	if conn.cluster != nil {
 		for _, c := range redirected {
 			c.renew(ctx)
