@@ -7,6 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"slices"
+
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -53,6 +55,9 @@ descriptors:
 	equal(t, "the calls admitted on a slot that moves", s.count(5, "k=moving"), 3)
 
 	for _, permission := range permissions[1:] {
+		if permission == "+cluster|slots" {
+			continue // The test below needs it.
+		}
 		testenv.Eventually(t, "it has used "+permission, func() bool {
 			return nodes[0].Calls(permission[1:])+nodes[1].Calls(permission[1:]) > 0
 		})
@@ -62,6 +67,42 @@ descriptors:
 	for _, node := range nodes {
 		equal(t, "what was refused", node.Do("acl", "log"), "[]")
 	}
+}
+
+// Redis 6.2 has no CLUSTER SHARDS.
+func TestTheManualsACLIsEnoughForAnOlderCluster(t *testing.T) {
+	t.Parallel()
+	nodes := testenv.StartCluster(t, 2)
+	for _, node := range nodes {
+		addUser(node, "p", slices.DeleteFunc(manualsACL(t), func(p string) bool { return p == "+cluster|shards" }))
+	}
+	s := serve(t, ruleList(t, yearly("k", 3)), "--redis-url", "redis://tollgate:p@"+nodes[0].Addr, "--on-store-error", "error")
+	for i := range 12 {
+		equal(t, "the calls admitted", s.count(4, "k="+strconv.Itoa(i)), 3)
+	}
+}
+
+func TestEveryFeatureIsSharedWithoutTime(t *testing.T) {
+	t.Parallel()
+	redis := testenv.StartRedis(t)
+	addUser(redis, "p", slices.DeleteFunc(manualsACL(t), func(p string) bool { return p == "+time" }))
+	rules := rulesFile(t, `plans: {p: [{name: a, unit: year, requests_per_unit: 60}]}
+descriptors:
+- {key: app, plan: {by: app, history: true}}
+- {key: login, rate_limit: {unit: year, requests_per_unit: 1, on_exceeded: {ban: {after: 1, for: 1h}}}}`)
+	flags := []string{"--redis-url", "redis://tollgate:p@" + redis.Addr, "--on-store-error", "error"}
+	one, other := serve(t, rules, flags...), serve(t, rules, flags...)
+
+	one.cli("consumer", "set", "d", "alice", "--plan", "p")
+	equal(t, "the calls admitted", one.count(40, "app=alice")+other.count(80, "app=alice"), 60)
+	equal(t, "the logins admitted", one.count(3, "login=bob"), 1)
+	testenv.Eventually(t, "the other replica has the ban", func() bool {
+		return strings.Contains(other.api(http.MethodGet, "bans", "").body, "bob")
+	})
+	one.stop()
+	_, report := other.cli("report", "d", "--csv")
+	contains(t, report, "alice,60,60")
+	equal(t, "the warnings", strings.Count(other.Output(), "Redis refuses a command"), 1)
 }
 
 func startTLSCluster(t *testing.T, id identity) (nodes []*testenv.Redis, addr string) {

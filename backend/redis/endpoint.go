@@ -30,6 +30,8 @@ type endpoint struct {
 	sharded bool
 	// maybeCluster asks at once whether a lone address is a cluster's node.
 	maybeCluster bool
+	// hooks are given to the client of each server.
+	hooks []goredis.Hook
 }
 
 func (o *Options) endpoint() (*endpoint, error) {
@@ -140,12 +142,18 @@ func (e *endpoint) client() goredis.UniversalClient {
 		}
 		client = goredis.NewClient(options)
 	}
-	client.AddHook(plainHandshake{})
+	e.addHooks(client)
 	return client
 }
 
 func (e *endpoint) cluster() *goredis.ClusterClient {
 	cluster := goredis.NewClusterClient(e.Cluster())
-	cluster.OnNewNode(func(node *goredis.Client) { node.AddHook(plainHandshake{}) })
+	cluster.OnNewNode(e.addHooks)
 	return cluster
+}
+
+func (e *endpoint) addHooks(client *goredis.Client) {
+	for _, hook := range e.hooks {
+		client.AddHook(hook)
+	}
 }

@@ -88,6 +88,7 @@ func (s *Store) keepChecking() {
 func (s *Store) check() {
 	ctx := s.workers.lifetime
 	err := s.tryRedis()
+	s.refusals.nameTheUnnamed(ctx, s.connector.current())
 	s.health.reachable.Store(err == nil)
 	if err == nil {
 		s.health.problem = ""
@@ -115,6 +116,11 @@ func (s *Store) check() {
 func (s *Store) tryRedis() error {
 	if err := s.learnLayout(); err != nil {
 		return err
+	}
+	if !s.CountersOnly() {
+		if err := s.learnTime(); err != nil {
+			return err
+		}
 	}
 	if s.needs.replicas.Load() {
 		return s.checkIn()

@@ -36,6 +36,7 @@ type Store struct {
 	denials   *denials
 	owed      *owedFrees
 	needs     *needs
+	refusals  *refusals
 	health    *health
 	presence  *presence
 	table     *table
@@ -44,10 +45,11 @@ type Store struct {
 
 // settings are the options that the store goes on using once it is open. They never change.
 type settings struct {
-	timeout time.Duration
-	clock   func() time.Time // nil except in tests
-	log     *slog.Logger
-	seed    maphash.Seed // for Partition
+	timeout  time.Duration
+	clock    func() time.Time // nil except in tests
+	borrowed *borrowedClock
+	log      *slog.Logger
+	seed     maphash.Seed // for Partition
 }
 
 // workers are the store's goroutines, which Close stops and waits for.
@@ -64,23 +66,28 @@ func Open(options Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
+	refusals := newRefusals(options.Log)
+	endpoint.hooks = []goredis.Hook{plainHandshake{}, refusals}
 	connector := newConnector(endpoint, options.Log)
+	borrowed := newBorrowedClock()
 	lifetime, stop := context.WithCancel(context.Background())
 	s := &Store{
 		settings: &settings{
-			timeout: options.Timeout,
-			clock:   options.Clock,
-			log:     options.Log,
-			seed:    maphash.MakeSeed(),
+			timeout:  options.Timeout,
+			clock:    options.Clock,
+			borrowed: borrowed,
+			log:      options.Log,
+			seed:     maphash.MakeSeed(),
 		},
 		connector: connector,
 		lanes:     &lanes{byName: map[laneName]*lane{}},
 		denials:   newDenials(options.RememberDenials, options.SkipSpentCounters),
 		owed:      newOwedFrees(),
 		needs:     newNeeds(options.CountersOnly),
+		refusals:  refusals,
 		health:    &health{judgedAt: time.Now()},
 		presence:  &presence{id: cmp.Or(options.ReplicaID, randomName()), scope: options.Scope},
-		table:     newTable(connector, options.PolicyPrefix),
+		table:     newTable(connector, borrowed, options.PolicyPrefix),
 		workers:   &workers{lifetime: lifetime, stop: stop},
 	}
 	s.check()
@@ -218,7 +225,7 @@ func (s *settings) scriptClock() (now int64, grace time.Duration) {
 		// Keys expire in real time, and must not do so while a test's clock stands still.
 		return s.clock().UnixMicro(), time.Hour
 	}
-	return 0, time.Second
+	return s.borrowed.forScript(), time.Second
 }
 
 // Client returns the go-redis client in use, for keeping other data in the same Redis. Ask

@@ -16,10 +16,10 @@ import (
 const rowsPerScript = 250
 
 var (
-	writeScript   = loadScript("table_write")
-	swapScript    = loadScript("table_swap", "table_write")
+	writeScript   = loadScript("table_time", "table_write")
+	swapScript    = loadScript("table_time", "table_swap", "table_write")
 	listScript    = loadScript("table_list")
-	changesScript = loadScript("table_changes")
+	changesScript = loadScript("table_time", "table_changes")
 )
 
 // A table is a backend.SharedTable in four keys, which lua/table_write.lua describes. They
@@ -30,12 +30,13 @@ var (
 // table lasts only as well as Redis keeps its data; table_safety.go is about that.
 type table struct {
 	connector *connector
+	clock     *borrowedClock
 	keys      []string // the values, the index, the log and the position
 	// cursor is the latest that Changes has returned, or nil.
 	cursor atomic.Pointer[string]
 }
 
-func newTable(connector *connector, prefix string) *table {
+func newTable(connector *connector, clock *borrowedClock, prefix string) *table {
 	start := storage.KeyPrefix + "{policy}"
 	if prefix != "" {
 		// Escaping keeps a brace in the prefix from ending the hash tag.
@@ -43,6 +44,7 @@ func newTable(connector *connector, prefix string) *table {
 	}
 	return &table{
 		connector: connector,
+		clock:     clock,
 		keys:      []string{start + "values", start + "index", start + "log", start + "position"},
 	}
 }
@@ -61,11 +63,25 @@ func (t *table) run(ctx context.Context, s script, args ...any) *goredis.Cmd {
 	return s.Run(ctx, t.connector.current(), t.keys, args...)
 }
 
+// runTimed is run for a script that starts with table_time.lua. A test's clock is not passed
+// on, since it may stand still, and epochs must differ.
+func (t *table) runTimed(ctx context.Context, s script, args ...any) *goredis.Cmd {
+	return t.run(ctx, s, append([]any{t.clock.forScript()}, args...)...)
+}
+
 // Get implements backend.Table.
-func (t *table) Get(ctx context.Context, keys []string) ([][]byte, error) {
-	if len(keys) == 0 {
-		return nil, nil // Redis refuses an HMGET of nothing.
+func (t *table) Get(ctx context.Context, keys []string) (values [][]byte, _ error) {
+	for some := range slices.Chunk(keys, storage.ItemsPerCommand) {
+		more, err := t.getAtOnce(ctx, some)
+		if err != nil {
+			return nil, err
+		}
+		values = append(values, more...)
 	}
+	return values, nil
+}
+
+func (t *table) getAtOnce(ctx context.Context, keys []string) ([][]byte, error) {
 	replies, err := t.connector.current().HMGet(ctx, t.valuesKey(), keys...).Result()
 	values := make([][]byte, len(replies))
 	for i, reply := range replies {
@@ -97,7 +113,7 @@ func (t *table) List(ctx context.Context, from, to string, limit int) ([]backend
 // Write implements backend.Table.
 func (t *table) Write(ctx context.Context, rows []backend.Row) error {
 	for chunk := range slices.Chunk(rows, rowsPerScript) {
-		if err := t.run(ctx, writeScript, argumentsOf(chunk)...).Err(); err != nil {
+		if err := t.runTimed(ctx, writeScript, argumentsOf(chunk)...).Err(); err != nil {
 			return err
 		}
 	}
@@ -111,7 +127,7 @@ func (t *table) Swap(ctx context.Context, rows []backend.Row, old [][]byte) (swa
 	for _, value := range old {
 		args = append(args, string(value))
 	}
-	writes, err := numberOf(t.run(ctx, swapScript, args...))
+	writes, err := numberOf(t.runTimed(ctx, swapScript, args...))
 	return writes > 0, err
 }
 
@@ -134,7 +150,7 @@ func (t *table) Changes(ctx context.Context, cursor string) (backend.Changes, er
 }
 
 func (t *table) changesSince(ctx context.Context, cursor string) (backend.Changes, error) {
-	reply, err := t.run(ctx, changesScript, cursor).StringSlice()
+	reply, err := t.runTimed(ctx, changesScript, cursor).StringSlice()
 	if err != nil {
 		return backend.Changes{}, err
 	}

@@ -12,7 +12,7 @@ import (
 var (
 	serverScript   = loadScript("table_server")
 	positionScript = loadScript("table_position")
-	endLossScript  = loadScript("table_end_loss")
+	endLossScript  = loadScript("table_time", "table_end_loss")
 )
 
 // serverInfo returns what INFO says of memory and persistence, on the server that holds the table.
@@ -120,6 +120,6 @@ func (s *Store) EndTableLoss(ctx context.Context) (bool, error) {
 	if _, err := s.table.lookForLoss(ctx); err != nil {
 		return false, err
 	}
-	ended, err := numberOf(s.table.run(ctx, endLossScript))
+	ended, err := numberOf(s.table.runTimed(ctx, endLossScript))
 	return ended > 0, err
 }

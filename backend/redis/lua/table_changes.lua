@@ -26,10 +26,6 @@ local log = KEYS[3]
 local position = KEYS[4]
 local old_cursor = ARGV[1]
 
-local function now()
-  return table.concat(redis.call('TIME'), '.')
-end
-
 -- What follows the dot is not padded, so a time cannot be compared as a decimal.
 local function in_microseconds(time)
   local seconds, microseconds = time:match('(%d+)%.(%d+)')

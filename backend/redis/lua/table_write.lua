@@ -19,7 +19,7 @@ local position = KEYS[4]
 -- The epoch tells readers when the table has been lost and begun again. It goes first,
 -- because Redis refuses only a script's first write when it is out of memory, and would
 -- let a deletion through, and everything after it.
-redis.call('HSETNX', position, 'epoch', table.concat(redis.call('TIME'), '.'))
+redis.call('HSETNX', position, 'epoch', now())
 for i = 1, #ARGV, 2 do
   local key = ARGV[i]
   local value = ARGV[i + 1]

@@ -34,7 +34,7 @@ func NewTimedScript(source string) *goredis.Script {
 // Unix microseconds.
 func (d Door) Time() int64 {
 	if d.Clock == nil {
-		return 0
+		return d.Store.ScriptTime()
 	}
 	return d.Clock().UnixMicro()
 }
