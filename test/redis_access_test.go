@@ -91,9 +91,10 @@ descriptors:
 - {key: app, plan: {by: app, history: true}}
 - {key: login, rate_limit: {unit: year, requests_per_unit: 1, on_exceeded: {ban: {after: 1, for: 1h}}}}`)
 	flags := []string{"--redis-url", "redis://tollgate:p@" + redis.Addr, "--on-store-error", "error"}
-	one, other := serve(t, rules, flags...), serve(t, rules, flags...)
-
+	one := serve(t, rules, flags...)
 	one.cli("consumer", "set", "d", "alice", "--plan", "p")
+	other := serve(t, rules, flags...)
+
 	equal(t, "the calls admitted", one.count(40, "app=alice")+other.count(80, "app=alice"), 60)
 	equal(t, "the logins admitted", one.count(3, "login=bob"), 1)
 	testenv.Eventually(t, "the other replica has the ban", func() bool {
