@@ -28,6 +28,11 @@ admin:
   # A second token, which can look but not change anything.
   readTokenSecret: {name: "", key: token}
 
+notify:
+  # Signs the posts to settings.notify-url. Mounted as a file, so it can be rotated
+  # without a restart.
+  signingSecret: {name: "", key: secret}
+
 # Flags of tollgate serve, without their dashes.
 settings:
   log-format: json
@@ -37,6 +42,8 @@ settings:
   max-held: 4000
   # Keep this above the worker threads of all your Envoys: each opens one.
   max-connections: 1000
+  # Envoy reconnects this often, which is what brings calls to new pods.
+  # max-connection-age: 1m
 
 # More than one needs Redis.
 replicaCount: 1
@@ -58,7 +65,8 @@ probes:
 
 ports: {grpc: 8081, http: 8080, admin: 6070}
 service:
-  # Gives each pod's address in DNS, so that Envoy can balance calls among them.
+  # Adds the Service NAME-headless, which gives each pod's address in DNS, so that
+  # Envoy can balance calls among them.
   headless: false
   annotations: {}
 
@@ -90,6 +98,7 @@ dashboard:
 resources:
   requests: {cpu: 250m, memory: 128Mi}
   limits: {memory: 1024Mi}
+# With settings.data-dir, fsGroup is 65534 unless it is given, or this is OpenShift.
 podSecurityContext:
   runAsNonRoot: true
   seccompProfile: {type: RuntimeDefault}

@@ -11,9 +11,11 @@ provider:
     rateLimitDeployment:
       container:
         image: tollgate:dev # build it, and push it where the cluster can pull it
-        # Optional: keep enforcing while Redis is away.
         env:
+          # Optional: keep enforcing while Redis is away.
           - {name: TOLLGATE_ON_STORE_ERROR, value: local}
+          # Optional: Envoy reconnects this often, which is what brings calls to new pods.
+          - {name: GRPC_MAX_CONNECTION_AGE, value: 1m}
 rateLimit:
   backend:
     type: Redis

@@ -26,6 +26,8 @@ spec:
           # A million local buckets, for a Redis outage, fit the memory limit.
           args: [serve, --rules, /etc/tollgate, --log-format, json, --max-buckets, "1000000"]
           env:
+            # Envoy reconnects this often, which is what brings calls to new pods.
+            - {name: TOLLGATE_MAX_CONNECTION_AGE, value: 1m}
             - name: TOLLGATE_REDIS_URL
               valueFrom:
                 secretKeyRef: {name: tollgate-redis, key: url}

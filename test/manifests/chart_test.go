@@ -75,7 +75,7 @@ func TestTheChartsPartsFitTogether(t *testing.T) {
 	must(t, err)
 	m := render(t, values...)
 	equal(t, "the kinds", m.kinds(),
-		"ConfigMap ConfigMap Deployment HorizontalPodAutoscaler NetworkPolicy PodDisruptionBudget PrometheusRule Secret Service ServiceMonitor")
+		"ConfigMap ConfigMap Deployment HorizontalPodAutoscaler NetworkPolicy PodDisruptionBudget PrometheusRule Secret Service Service ServiceMonitor")
 
 	deployment, pod := find[appsv1.Deployment](t, m, "tollgate"), podOf(t, m)
 	service, policy := find[corev1.Service](t, m, "tollgate"), find[networkingv1.NetworkPolicy](t, m, "tollgate")

@@ -15,6 +15,11 @@
 {{- if and $v.admin.readTokenSecret.name (not $v.admin.tokenSecret.name) }}
 {{- fail "admin.readTokenSecret needs admin.tokenSecret" }}
 {{- end }}
+{{- range $flag := list "notify-secret" "notify-secret-file" }}
+{{- if and (($v.notify).signingSecret).name (include "tollgate.isSet" (list $ $flag)) }}
+{{- fail (printf "set notify.signingSecret or %s, not both" $flag) }}
+{{- end }}
+{{- end }}
 {{- if and $v.rules.files $v.rules.existingConfigMap }}
 {{- fail "set exactly one of rules.files and rules.existingConfigMap" }}
 {{- end }}

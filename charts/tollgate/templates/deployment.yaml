@@ -9,7 +9,7 @@ spec:
   replicas: {{ int .Values.replicaCount }}
   {{- end }}
   strategy:
-    {{- if get .Values.settings "data-dir" }}
+    {{- if include "tollgate.isSet" (list . "data-dir") }}
     {{- /* A data directory takes one process at a time. */}}
     type: Recreate
     {{- else }}
@@ -38,7 +38,7 @@ spec:
       {{- /* After the drain, open calls have five seconds, and then buckets are saved. */}}
       terminationGracePeriodSeconds: {{ add .Values.drainSeconds 25 }}
       securityContext:
-        {{- toYaml .Values.podSecurityContext | nindent 8 }}
+        {{- include "tollgate.podSecurityContext" . | nindent 8 }}
       {{- range $field := list "serviceAccountName" "priorityClassName" "imagePullSecrets" "nodeSelector" "affinity" "tolerations" "topologySpreadConstraints" }}
       {{- with get $.Values $field }}
       {{- dict $field . | toYaml | nindent 6 }}
@@ -100,6 +100,9 @@ spec:
             {{- if .Values.admin.readTokenSecret.name }}
             - {name: admin-read-token, mountPath: /etc/tollgate/admin-read, readOnly: true}
             {{- end }}
+            {{- if ((.Values.notify).signingSecret).name }}
+            - {name: notify-signing-secret, mountPath: /etc/tollgate/notify, readOnly: true}
+            {{- end }}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -126,6 +129,13 @@ spec:
           secret:
             secretName: {{ quote .Values.admin.readTokenSecret.name }}
             items: [{key: {{ quote .Values.admin.readTokenSecret.key }}, path: token}]
+        {{- end }}
+        {{- /* After helm upgrade --reuse-values, notify has no defaults. */}}
+        {{- if ((.Values.notify).signingSecret).name }}
+        - name: notify-signing-secret
+          secret:
+            secretName: {{ quote .Values.notify.signingSecret.name }}
+            items: [{key: {{ .Values.notify.signingSecret.key | default "secret" | quote }}, path: secret}]
         {{- end }}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}

@@ -7,9 +7,7 @@ metadata:
     {{- toYaml . | nindent 4 }}
   {{- end }}
 spec:
-  {{- if .Values.service.headless }}
-  clusterIP: None
-  {{- end }}
+  {{- /* A clusterIP cannot change. Given none, the API server keeps what the Service has, even None. */}}
   selector:
     {{- include "tollgate.selector" . | nindent 4 }}
   ports:

@@ -16,6 +16,8 @@ provider:
         env:
           - {name: TOLLGATE_RULES, value: /etc/tollgate/rules}
           - {name: TOLLGATE_HEADERS, value: retry-after}
+          # Envoy reconnects this often, which is what brings calls to new pods.
+          - {name: GRPC_MAX_CONNECTION_AGE, value: 1m}
         volumeMounts:
           - {name: tollgate-rules, mountPath: /etc/tollgate/rules, readOnly: true}
       pod:
