@@ -6,6 +6,8 @@ before:
     - mkdir -p .tools/completions
     - go build -o .tools/completions/ ./cmd/tollgate
     - sh -ec 'cd .tools/completions; for shell in bash zsh fish; do ./tollgate completion $shell >tollgate.$shell; done'
+    - rm -rf licenses
+    - .ci/licenses licenses
 
 builds:
   - &build
@@ -31,6 +33,7 @@ archives:
       - README.md
       - docs
       - examples
+      - licenses
       - {src: .tools/completions/tollgate.*, dst: completions, strip_parent: true}
 
 checksum:
@@ -45,6 +48,7 @@ dockers_v2:
     images: [ghcr.io/tollgate-rls/tollgate]
     flags: [--target=tollgate, --build-context=programs=.]
     tags: ["{{ .Version }}", "{{ if not .Prerelease }}latest{{ end }}"]
+    extra_files: [licenses]
     platforms: [linux/amd64, linux/arm64]
     labels:
       org.opencontainers.image.source: https://github.com/tollgate-rls/tollgate
