@@ -26,6 +26,7 @@ const (
 	termsKind     = 2
 	callStampKind = 3
 	noteKind      = 4
+	traceKind     = 5
 
 	// maxExact bounds times and places. Up to here a float64, which is all that Redis's
 	// scripts have, holds every whole number.
@@ -64,6 +65,7 @@ func (r *Receipt) Encode() (text string, leftOut int) {
 		body = append(body, part...)
 	}
 	body = appendNotes(body, noted, noteRoom)
+	body = r.Trace.append(body, encoding.DecodedLen(MaxSize-len(Prefix))-len(body)-crc32.Size)
 	body = binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, castagnoli))
 	return Prefix + encoding.EncodeToString(body), leftOut
 }
@@ -119,6 +121,8 @@ func Decode(text string) (*Receipt, error) {
 			r.Terms = append(r.Terms, in.terms())
 		case noteKind:
 			in.note(r.Charges)
+		case traceKind:
+			r.Trace = in.trace()
 		}
 	}
 	if !in.OK() || r.ID == 0 {

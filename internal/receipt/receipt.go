@@ -21,6 +21,7 @@ type Receipt struct {
 	Charges []Charge
 	Stamps  []Stamp
 	Terms   []Terms
+	Trace   Trace
 }
 
 // A Charge is what one bucket of a metered limit was paid, or a place that the call holds.

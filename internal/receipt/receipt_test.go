@@ -59,7 +59,7 @@ func sealed(body []byte) string {
 
 func TestPassesOverWhatALaterReleaseAdds(t *testing.T) {
 	body := sample.Charges[0].append(appendRecord(nil, []uint64{7, 9, 1, 1234}, "llm", "more"))
-	if got, err := Decode(sealed(appendRecord(body, []uint64{5}))); !reflect.DeepEqual(got, sample) {
+	if got, err := Decode(sealed(appendRecord(body, []uint64{99}))); !reflect.DeepEqual(got, sample) {
 		t.Errorf("got %+v, %v", got, err)
 	}
 }

@@ -22,6 +22,8 @@ type Decision struct {
 	descriptors.Bill
 	// Turn is a large call's share of its port's memory, or nil. It is ended if the call is held.
 	Turn *wire.Turn
+	// Span is nil unless tracing is on. The transport sets it, and ends it.
+	Span Span
 	// Undoes is set if no client made the call. It settles an answer that was never used, and
 	// Message then means nothing.
 	Undoes bool
@@ -79,6 +81,14 @@ type Decision struct {
 	notes []byte
 }
 
+// A Span is a call's part in a trace.
+type Span interface {
+	// Trace returns what the call's receipts are to carry. The call must have been matched.
+	Trace() receipt.Trace
+	// End records the finished decision.
+	End()
+}
+
 var pool = sync.Pool{New: func() any { return new(Decision) }}
 
 // Acquire returns a Decision to put a Message in.
@@ -98,6 +108,7 @@ func (d *Decision) Release() {
 	// One that has shed its Message no longer shows how large it is.
 	if isSmall && !d.hasShed {
 		d.Turn = nil
+		d.Span = nil
 		pool.Put(d)
 	}
 }

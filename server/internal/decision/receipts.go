@@ -29,6 +29,9 @@ func (decider *Decider) addReceipts(d *Decision) {
 		Issuer: decider.id,
 		Terms:  d.Terms(),
 	}
+	if d.Span != nil {
+		whole.Trace = d.Span.Trace()
+	}
 	if !d.Over {
 		whole.Charges = d.places()
 	}
@@ -61,7 +64,7 @@ func (decider *Decider) addMeters(d *Decision, whole *receipt.Receipt) (short ma
 	d.notes = d.notes[:0]
 	for i := range d.Weighings {
 		w := &d.Weighings[i]
-		part := receipt.Receipt{ID: whole.ID, Domain: whole.Domain, Issuer: whole.Issuer, Stamps: d.stampsOn(w.Meter)}
+		part := receipt.Receipt{ID: whole.ID, Domain: whole.Domain, Issuer: whole.Issuer, Stamps: d.stampsOn(w.Meter), Trace: whole.Trace}
 		if !d.Over {
 			part.Charges = decider.chargesOn(d, w)
 		}

@@ -7,13 +7,12 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"sync/atomic"
 
 	"go.opentelemetry.io/contrib/exporters/autoexport"
 	"go.opentelemetry.io/contrib/propagators/autoprop"
 	"go.opentelemetry.io/contrib/propagators/b3"
 	"go.opentelemetry.io/otel"
-	"go.opentelemetry.io/otel/attribute"
-	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracegrpc"
 	"go.opentelemetry.io/otel/exporters/otlp/otlptrace/otlptracehttp"
@@ -22,7 +21,6 @@ import (
 	"go.opentelemetry.io/otel/trace"
 
 	"github.com/tollgate-rls/tollgate/config"
-	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 // A Tracer makes one span for each call, as a child of the caller's span. Spans are sent
@@ -31,6 +29,8 @@ type Tracer struct {
 	provider   *sdktrace.TracerProvider
 	tracer     trace.Tracer
 	propagator propagation.TextMapPropagator
+	// latest is the sampling of the latest call that came with a parent, or nil.
+	latest atomic.Pointer[sampling]
 }
 
 // NewTracer returns nil if tracing is off or cannot start. The standard OTEL_ variables
@@ -97,34 +97,3 @@ func otlpClient(settings config.Tracing) otlptrace.Client {
 	}
 	return otlptracehttp.NewClient(otlptracehttp.WithEndpointURL(endpoint))
 }
-
-// Record makes the span of a finished decision, dated back to when the call began. The
-// span holds no descriptor's value.
-func (t *Tracer) Record(ctx context.Context, headers propagation.TextMapCarrier, d *decision.Decision) {
-	parent := t.propagator.Extract(ctx, lowerCased{headers})
-	_, span := t.tracer.Start(parent, "ShouldRateLimit", trace.WithSpanKind(trace.SpanKindServer), trace.WithTimestamp(d.Started))
-	defer span.End()
-	if !span.IsRecording() {
-		return
-	}
-	if d.Err != nil {
-		span.SetStatus(codes.Error, d.Err.Error())
-		return
-	}
-	span.SetAttributes(
-		attribute.String("tollgate.domain", d.DomainName()),
-		attribute.Int("tollgate.descriptors", len(d.Items)),
-		attribute.Bool("tollgate.denied", d.Response.Denied),
-	)
-	if c := d.Culprit; c != nil {
-		span.SetAttributes(
-			attribute.String("tollgate.rule", d.RuleName(c.Item)),
-			attribute.String("tollgate.limit", c.Limit.Label),
-		)
-	}
-}
-
-// lowerCased asks for headers as HTTP/2 spells them, which X-Ray's propagator does not.
-type lowerCased struct{ propagation.TextMapCarrier }
-
-func (c lowerCased) Get(name string) string { return c.TextMapCarrier.Get(strings.ToLower(name)) }

@@ -34,6 +34,7 @@ func (s *Service) beginCall(call *framed.Call, d *decision.Decision) framed.Rest
 	defer s.recoverCall(call)
 	// Only the decision keeps the message, so that it can let go of it if it is held.
 	call.Message = nil
+	beginSpan(s, callHeaders{call}, d)
 	if s.Decider.Begin(d) {
 		s.answerCall(call, d)
 		return nil
@@ -85,7 +86,7 @@ func (l *largeCalls) Finish(call *framed.Call) {
 
 // answerCall also releases the decision.
 func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
-	finish(call, s, overGRPC, callHeaders{call}, d)
+	s.finish(overGRPC, d)
 	s.denyIfPastBounds(d)
 	call.Receipt = d.IssuedReceipt
 	call.Refundable = d.IsRefundable()

@@ -51,9 +51,10 @@ func (s *Service) shouldRateLimit(
 		d.Release()
 		return nil, err
 	}
+	beginSpan(s, incomingHeaders{ctx}, d)
 	// The error is also in d.Err.
 	_ = s.Decider.Decide(ctx, d)
-	finish(ctx, s, overGRPC, incomingHeaders{ctx}, d)
+	s.finish(overGRPC, d)
 	s.denyIfPastBounds(d)
 	if d.Err == nil {
 		return d, nil // the codec releases it

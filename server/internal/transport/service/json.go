@@ -48,12 +48,13 @@ func (s *Service) JSONHandler(gate *wire.Gate, timeout time.Duration) http.Handl
 func (s *Service) decideJSON(r *http.Request, d *decision.Decision, timeout time.Duration) ([]byte, error) {
 	ctx, cancel := context.WithTimeout(r.Context(), timeout)
 	defer cancel()
+	beginSpan(s, propagation.HeaderCarrier(r.Header), d)
 	if !s.Decider.Begin(d) {
 		s.Decider.Finish(ctx, d)
 	}
 	// The timeout is this end's own, and an answer that comes after it is still sent and used.
 	s.Decider.UndoIfGone(r.Context(), d)
-	finish(ctx, s, overJSON, propagation.HeaderCarrier(r.Header), d)
+	s.finish(overJSON, d)
 	if d.Err != nil {
 		return nil, d.Err
 	}

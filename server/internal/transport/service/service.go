@@ -6,7 +6,6 @@
 package service
 
 import (
-	"context"
 	"errors"
 	"sync"
 
@@ -50,13 +49,21 @@ const (
 	overJSON
 )
 
-// finish records a decided call in its trace and in envoyproxy/ratelimit's statistics.
+// beginSpan gives a call its span, if tracing is on. It comes before the decision, since a
+// receipt says whether its call was sampled.
 //
 // It is generic so that headers becomes an interface, which can allocate, only if there
 // is a tracer.
-func finish[H propagation.TextMapCarrier](ctx context.Context, s *Service, came protocol, headers H, d *decision.Decision) {
+func beginSpan[H propagation.TextMapCarrier](s *Service, headers H, d *decision.Decision) {
 	if s.Tracer != nil {
-		s.Tracer.Record(ctx, headers, d)
+		d.Span = s.Tracer.Begin(headers, d)
+	}
+}
+
+// finish records a decided call in its trace and in envoyproxy/ratelimit's statistics.
+func (s *Service) finish(came protocol, d *decision.Decision) {
+	if d.Span != nil {
+		d.Span.End()
 	}
 	// These statistics are named for the gRPC method, and a call to /json is not in them.
 	if s.Stats != nil && came == overGRPC {
