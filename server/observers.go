@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
+	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
 	"github.com/tollgate-rls/tollgate/internal/bounded"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
@@ -190,7 +191,12 @@ func (o *observers) startReports() {
 }
 
 // follow is told of rules once they are in force.
-func (o *observers) follow(rules *config.Rules) {
+func (o *observers) follow(index *descriptors.Index) {
+	listed := o.metrics.Limits.Follow(index)
+	if o.stats != nil {
+		o.stats.Follow(listed)
+	}
+	rules := index.Rules
 	o.unmatched.Follow(rules)
 	if o.reporter != nil {
 		o.reporter.Follow(rules)

@@ -156,7 +156,7 @@ func (l *ruleLoader) take(taking []*ruleSource) {
 
 	l.decider.SetRules(index)
 
-	l.observers.follow(rules)
+	l.observers.follow(index)
 	l.metrics.Reloads.Add("success")
 	l.ruleLog.Loaded(before, index)
 }

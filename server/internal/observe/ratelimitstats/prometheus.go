@@ -33,6 +33,7 @@ func (s *Stats) PrometheusHandler(log *slog.Logger) (http.Handler, error) {
 		suffix:   tagSuffix(s.settings.Tags),
 		families: prometheus.NewGaugeVec(prometheus.GaugeOpts{Name: "unexported"}, []string{"type"}),
 	}
+	gathered.MustRegister(limitCollector{stats: s, sink: out})
 
 	// Scrapes can come side by side, and share the feed and the sink.
 	var mu sync.Mutex

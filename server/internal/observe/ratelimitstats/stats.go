@@ -80,6 +80,7 @@ type Stats struct {
 	rules          *bounded.Table[string, ruleCounts]
 	overflow       ruleCounts
 	unknownDomains *bounded.Table[string, atomic.Uint64]
+	limits         atomic.Pointer[[]ruleLimit] // nil before the first rules
 
 	requests      atomic.Uint64
 	redisErrors   atomic.Uint64

@@ -3,7 +3,7 @@
 // Metrics are always served for Prometheus to scrape, and are also pushed if the standard
 // OTEL_ variables ask for that. Counting a call never waits for an exporter. Callers cannot
 // make the number of series grow without end: a Counter has a fixed set of label values,
-// and Rules has a bound. An exporter that is misconfigured or away loses telemetry, and
+// and Rules and Limits have bounds. An exporter that is misconfigured or away loses telemetry, and
 // does not stop the service.
 package telemetry
 
@@ -30,7 +30,8 @@ import (
 // counts to Prometheus. The rest of the server counts its own events in the exported Counters.
 type Metrics struct {
 	http.Handler
-	Rules *Rules
+	Rules  *Rules
+	Limits *Limits
 
 	StoreErrors   *Counter
 	Reloads       *Counter
@@ -75,6 +76,7 @@ func NewMetrics(ctx context.Context, settings config.Tracing) (*Metrics, error) 
 	}
 	m.addCounters()
 	m.Rules = newRules(m)
+	m.Limits = newLimits(m)
 	return m, m.addInstruments()
 }
 
