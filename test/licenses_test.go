@@ -37,7 +37,7 @@ func TestEveryLinkedModuleHasItsLicense(t *testing.T) {
 	}
 	for _, file := range []string{
 		"go/LICENSE",
-		"go/src/vendor/golang.org/x/crypto/LICENSE",
+		"go/src/vendor/golang.org/x/text/LICENSE",
 		"google.golang.org/grpc/NOTICE.txt",
 		"github.com/prometheus/client_golang/internal/github.com/golang/gddo/LICENSE",
 	} {
