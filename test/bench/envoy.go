@@ -17,14 +17,13 @@ import (
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
-// The filter has Envoy's default timeout of 20 ms, and turns a miss into a 500.
-const filter = `{name: ratelimit, typed_config: {"@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit,
-  domain: bench, failure_mode_deny: true,
-  rate_limit_service: {transport_api_version: V3, grpc_service: {envoy_grpc: {cluster_name: service}}}}}`
+// pathStart comes before a key in the path of a request.
+const pathStart = "/?user="
 
 // An envoy is a running proxy in front of the subject, and a client of it.
 type envoy struct {
 	process
+	api    process // what it forwards to, if that is not one of its own listeners
 	url    string
 	client http.Client
 }
@@ -35,16 +34,35 @@ func startEnvoy(w workload, at site, limited bool) (*envoy, error) {
 	if err := freePorts(&front, &back); err != nil {
 		return nil, err
 	}
-	const rateLimits = "[{actions: [{request_headers: {header_name: ':path', descriptor_key: a}}]}]"
-	config := testenv.EnvoyConfig(filter, rateLimits, "service", "")
-	if !limited {
-		config = strings.Replace(config, filter+", ", "", 1)
-	} else if w.rate == 0 {
-		// A saturated Envoy can miss its own timeout.
-		config = strings.Replace(config, "domain: bench,", "domain: bench, timeout: 5s,", 1)
+	if !w.generated {
+		return runEnvoy(plainConfig(w, at, limited, front, back), at, front)
 	}
-	config = strings.NewReplacer("10000", front, "10001", back, "8081", at.grpc).Replace(config)
-	path := filepath.Join(at.bin, "envoy.yaml")
+
+	// The generated config has no room for a listener that plays the API, so another Envoy does.
+	api, err := runEnvoy(strings.Replace(apiConfig, "PORT", back, 1), at, back)
+	if err != nil {
+		return nil, err
+	}
+	config, err := generatedConfig(at, limited, front, back)
+	var proxy *envoy
+	if err == nil {
+		proxy, err = runEnvoy(config, at, front)
+	}
+	if err != nil {
+		api.stop()
+		return nil, err
+	}
+	proxy.api = api.process
+	return proxy, nil
+}
+
+func (e *envoy) stop() {
+	e.process.stop()
+	e.api.stop()
+}
+
+func runEnvoy(config string, at site, front string) (*envoy, error) {
+	path := filepath.Join(at.bin, "envoy-"+front+".yaml")
 	if err := os.WriteFile(path, []byte(config), 0o600); err != nil {
 		return nil, err
 	}
@@ -86,7 +104,7 @@ func (e *envoy) send(w workload, d time.Duration) (result load.Result) {
 }
 
 func (e *envoy) get(key int) bool {
-	response, err := e.client.Get(e.url + "/" + strconv.Itoa(key))
+	response, err := e.client.Get(e.url + pathStart + strconv.Itoa(key))
 	if err != nil {
 		return false
 	}

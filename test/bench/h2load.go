@@ -18,7 +18,7 @@ import (
 func (e *envoy) saturate(w workload, d time.Duration, dir string) (result load.Result, err error) {
 	var urls strings.Builder
 	for _, key := range rand.Perm(w.keys) {
-		fmt.Fprintf(&urls, "%s/%d\n", e.url, key)
+		fmt.Fprintf(&urls, "%s%s%d\n", e.url, pathStart, key)
 	}
 	log := filepath.Join(dir, "h2load.log")
 	defer os.Remove(log)

@@ -23,11 +23,12 @@ import (
 var (
 	ratelimitPath = flag.String("ratelimit", "", "an envoyproxy/ratelimit `binary` to compare with")
 	limitadorPath = flag.String("limitador", "", "a limitador-server `binary` to compare with")
-	earlierDir    = flag.String("earlier", "", "a `directory` with the tollgate and ratelimit of another commit, to compare with")
+	earlierDir    = flag.String("earlier", "", "a `directory` with the tollgate of another commit, to compare with")
 	rounds        = flag.Int("rounds", 5, "runs of each pair, whose medians are reported")
 	duration      = flag.Duration("duration", 2*time.Second, "length of a run, after a warm-up")
 	workloadMatch = flag.String("workloads", "", "run only workloads that match this `regexp`")
 	subjectMatch  = flag.String("subjects", "", "run only subjects that match this `regexp`")
+	programsDir   = flag.String("programs", "", "a `directory` with the tollgate and ratelimit to measure, instead of building them")
 	floorAddr     = flag.String("floor", "", "serve the floor at this `address`, and do nothing else")
 )
 
@@ -50,7 +51,7 @@ func compare() error {
 		return err
 	}
 	defer os.RemoveAll(dir)
-	if err := buildPrograms(dir); err != nil {
+	if err := providePrograms(dir); err != nil {
 		return err
 	}
 	wanted, err := regexp.Compile(*workloadMatch)
@@ -66,6 +67,13 @@ func compare() error {
 		}
 	}
 	return nil
+}
+
+func providePrograms(dir string) error {
+	if *programsDir == "" {
+		return buildPrograms(dir)
+	}
+	return os.CopyFS(dir, os.DirFS(*programsDir))
 }
 
 // buildPrograms builds them as they are built for the images and archives.

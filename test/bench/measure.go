@@ -55,7 +55,7 @@ type trial struct {
 
 	server process
 	// These three are zero unless the workload or the subject needs them.
-	redis   process
+	redis   redisServers
 	farAway net.Listener // the relay that delays Redis's replies
 	proxy   *envoy
 }
@@ -103,10 +103,8 @@ func (t *trial) writeRules(suffix string) error {
 
 // startRedis leaves in the site the port that the subject is to use: Redis's own, or the relay's.
 func (t *trial) startRedis() (err error) {
-	if err := freePorts(&t.at.redis); err != nil {
-		return err
-	}
-	t.redis, err = start(exec.Command("redis-server", "--bind", "127.0.0.1", "--port", t.at.redis, "--save", ""), t.at.redis)
+	t.at.isCluster = t.workload.shards > 0
+	t.at.redis, err = t.redis.start(t.workload.shards, t.at.bin)
 	if err != nil || t.workload.distance == 0 {
 		return err
 	}
@@ -164,10 +162,9 @@ func (c cpuTimes) since(before cpuTimes) cpuTimes {
 func (t *trial) run() (figures, error) {
 	lead := warmUp
 	length := *duration
-	if t.workload.plan {
+	if t.workload.billed {
 		// History's shards are written in turn. After one round each has a whole interval's
-		// usage to write, and whole rounds write as much as they count. The plan without
-		// history runs as long, to compare with.
+		// usage to write, and whole rounds write as much as they count.
 		const round = historyFlushInterval
 		lead = round
 		length = (length + round - 1) / round * round
@@ -230,6 +227,9 @@ func (w workload) traffic(at site, d time.Duration) load.Plan {
 		InFlight:    64,
 		Duration:    d,
 	}
+	if w.billed {
+		plan.FollowUp = load.Settlements("bench", "tokens", usedTokens)
+	}
 	switch {
 	case w.serial:
 		plan.Connections = 1
@@ -246,7 +246,7 @@ func prepare(w workload, s subject, at site) error {
 	if s.name == floorName {
 		return nil
 	}
-	if w.plan {
+	if w.billed {
 		if err := awaitPort(at.admin); err != nil {
 			return err
 		}

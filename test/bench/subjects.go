@@ -27,6 +27,7 @@ type site struct {
 
 	// These are ports. redis is empty if the subject uses none.
 	grpc, http, admin, redis string
+	isCluster                bool // redis is one node of a cluster
 }
 
 func (s site) rulesFile() string { return filepath.Join(s.root, "config", "rules.yaml") }
@@ -35,7 +36,14 @@ func loopback(port string) string { return "127.0.0.1:" + port }
 
 // subjects returns this commit's, and then those that the flags add.
 func subjects() []subject {
-	exact := func(w workload) string { return w.ruleFile("") }
+	// envoyproxy/ratelimit's days are always those of the UTC calendar.
+	asRatelimit := func(w workload) string { return w.ruleFile("") }
+	exact := func(w workload) string {
+		if w.calendar {
+			return w.ruleFile(", calendar: UTC")
+		}
+		return w.ruleFile("")
+	}
 	estimated := func(w workload) string { return w.ruleFile(", consistency: estimated") }
 	all := []subject{
 		// Envoy with no filter never calls its server, but a run needs one to start.
@@ -44,17 +52,16 @@ func subjects() []subject {
 		{name: "Tollgate, memory", rules: exact, command: tollgateCommand},
 		{name: "Tollgate, estimated", usesRedis: true, rules: estimated, command: tollgateCommand},
 		{name: "Tollgate, Redis", usesRedis: true, rules: exact, command: tollgateCommand},
-		{name: "Drop-in", usesRedis: true, rules: exact, command: dropInCommand},
+		{name: "Drop-in", usesRedis: true, rules: asRatelimit, command: dropInCommand},
 	}
 	if *earlierDir != "" {
 		all = append(all,
 			subject{name: earlierPrefix + "Tollgate, memory", rules: exact, command: earlier(tollgateCommand)},
 			subject{name: earlierPrefix + "Tollgate, Redis", usesRedis: true, rules: exact, command: earlier(tollgateCommand)},
-			subject{name: earlierPrefix + "drop-in", usesRedis: true, rules: exact, command: earlier(dropInCommand)},
 		)
 	}
 	if *ratelimitPath != "" {
-		all = append(all, subject{name: "ratelimit, tuned", usesRedis: true, rules: exact, command: tunedRatelimitCommand})
+		all = append(all, subject{name: "ratelimit, tuned", usesRedis: true, rules: asRatelimit, command: tunedRatelimitCommand})
 	}
 	if *limitadorPath != "" {
 		for _, storage := range []string{"memory", "redis", "redis_cached"} {
@@ -98,7 +105,12 @@ func tollgateCommand(s site) *exec.Cmd {
 func dropInCommand(s site) *exec.Cmd { return ratelimitCommand(filepath.Join(s.bin, "ratelimit"), s) }
 
 func tunedRatelimitCommand(s site) *exec.Cmd {
-	return ratelimitCommand(*ratelimitPath, s, "GOGC=800", "REDIS_POOL_SIZE=1", "DISABLE_STATS=true")
+	tuning := []string{"GOGC=800", "REDIS_POOL_SIZE=1", "DISABLE_STATS=true"}
+	if s.isCluster {
+		// It needs a window for a cluster, and recommends this one.
+		tuning = append(tuning, "REDIS_PIPELINE_WINDOW=150us")
+	}
+	return ratelimitCommand(*ratelimitPath, s, tuning...)
 }
 
 // ratelimitCommand runs envoyproxy/ratelimit or the drop-in, which read the same variables.
@@ -111,6 +123,9 @@ func ratelimitCommand(path string, s site, env ...string) *exec.Cmd {
 		"REDIS_SOCKET_TYPE=tcp", "REDIS_URL=" + loopback(s.redis),
 		"RUNTIME_ROOT=" + s.root, "RUNTIME_WATCH_ROOT=false",
 	}, env...)
+	if s.isCluster {
+		cmd.Env = append(cmd.Env, "REDIS_TYPE=cluster")
+	}
 	return cmd
 }
 

@@ -1,7 +1,7 @@
 package main
 
 import (
-	"fmt"
+	"regexp"
 	"strings"
 	"time"
 )
@@ -13,23 +13,34 @@ type workload struct {
 	keys        int      // distinct values, drawn evenly
 	limit       int
 
-	serial   bool          // one call at a time, and not 128
-	rate     int           // calls a second, or 0 for as many as possible
-	denied   bool          // every call after the warm-up should be denied, and not allowed
-	plan     bool          // three limits of a plan, with each key a registered consumer
-	history  bool          // the plan keeps usage history
-	rules    int           // how many keys have a rule of their own, beside the one for all
-	reload   bool          // the rules change during the run
-	filled   bool          // every key is used before the run
-	viaEnvoy bool          // the traffic is HTTP requests to an Envoy that asks the subject
+	calendar bool // the limit is a calendar day's, and not a token bucket
+	plan     bool // the limits are those of planRules, as the default plan
+	// billed makes each key a registered consumer with usage history, and settles each call.
+	billed bool
+	rules  int  // how many keys have a rule of their own, beside the one for all
+	reload bool // the rules change during the run
+
+	serial   bool // one call at a time, and not 128
+	rate     int  // calls a second, or 0 for as many as possible
+	denied   bool // every call after the warm-up should be denied, and not allowed
+	filled   bool // every key is used before the run
+	viaEnvoy bool // the traffic is HTTP requests to an Envoy that asks the subject
+	// generated gives that Envoy the config that tollgate envoy writes.
+	generated bool
+
+	shards   int           // the masters of a Redis Cluster, or 0 for one server
 	distance time.Duration // added to each round trip to Redis
 
-	only string // a word that the subjects' names must hold
+	// only matches the names of the subjects that can say these limits, or is empty for all.
+	only string
 	// tracked workloads also run on the earlier commit.
 	tracked bool
 }
 
-var one = []string{"a"}
+var (
+	one   = []string{"a"}
+	three = []string{"a", "b", "c"}
+)
 
 const (
 	manyKeys = 100_000
@@ -37,21 +48,45 @@ const (
 	endless  = 2_000_000_000
 )
 
+// No peer has meters. Limitador has no calendar, and cannot use a cluster.
+const (
+	withMeters    = "Tollgate, (memory|Redis)"
+	withCalendars = withMeters + "|^Drop-in|ratelimit"
+	withClusters  = "Tollgate, Redis|^Drop-in|ratelimit"
+)
+
 var workloads = []workload{
-	{name: "Many keys", descriptors: one, keys: manyKeys, limit: ample, filled: true, tracked: true},
+	{name: "A plain bucket", descriptors: one, keys: manyKeys, limit: ample, filled: true, tracked: true},
+	{
+		name:        "A calendar day",
+		descriptors: one, keys: manyKeys, limit: ample,
+		calendar: true, filled: true, tracked: true, only: withCalendars,
+	},
+	{name: "A plan", descriptors: one, keys: manyKeys, plan: true, filled: true, tracked: true, only: withMeters},
+	{
+		name:        "A call and its settlement, with history",
+		descriptors: one, keys: manyKeys,
+		plan: true, billed: true, tracked: true, only: withMeters,
+	},
+	{
+		name:        "A cluster",
+		descriptors: one, keys: manyKeys, limit: ample,
+		shards: 3, filled: true, tracked: true, only: withClusters,
+	},
+	{
+		name:        "A cluster, with three descriptors",
+		descriptors: three, keys: manyKeys, limit: ample,
+		shards: 3, tracked: true, only: withClusters,
+	},
+	{
+		name:        "The generated config behind a busy Envoy",
+		descriptors: one, keys: manyKeys,
+		plan: true, viaEnvoy: true, generated: true, only: withMeters + "|" + noFilterName,
+	},
+
 	{name: "One hot key", descriptors: one, keys: 1, limit: endless},
-	{name: "Three descriptors", descriptors: []string{"a", "b", "c"}, keys: manyKeys, limit: ample, tracked: true},
+	{name: "Three descriptors", descriptors: three, keys: manyKeys, limit: ample, tracked: true},
 	{name: "A flood of denied calls", descriptors: one, keys: 1, limit: 10, denied: true},
-	{
-		name:        "A plan with three limits",
-		descriptors: one, keys: manyKeys, limit: ample,
-		plan: true, filled: true, only: "Tollgate",
-	},
-	{
-		name:        "A plan with history",
-		descriptors: one, keys: manyKeys, limit: ample,
-		plan: true, history: true, filled: true, only: "Tollgate",
-	},
 	{name: "One call at a time", descriptors: one, keys: manyKeys, limit: ample, serial: true, tracked: true},
 	{name: "5,000 calls a second", descriptors: one, keys: manyKeys, limit: ample, rate: 5000},
 	{name: "Through Envoy at 1,000 a second", descriptors: one, keys: manyKeys, limit: ample, rate: 1000, viaEnvoy: true},
@@ -80,8 +115,7 @@ var workloads = []workload{
 
 // suits reports whether it makes sense to run the workload on a subject.
 func (w workload) suits(s subject) bool {
-	// The floor joins any subjects for comparison, but it has no rules to reload.
-	isNamed := strings.Contains(s.name, w.only) || (s.name == floorName && !w.reload)
+	isNamed := regexp.MustCompile(w.only).MatchString(s.name)
 	switch {
 	case !isNamed:
 		return false
@@ -91,46 +125,4 @@ func (w workload) suits(s subject) bool {
 		return false
 	}
 	return w.tracked || !strings.HasPrefix(s.name, earlierPrefix)
-}
-
-// ruleFile is in the format that Tollgate and envoyproxy/ratelimit share. more
-// is added to each limit.
-func (w workload) ruleFile(more string) string {
-	limit := func(unit string) string { return fmt.Sprintf("unit: %s, requests_per_unit: %d%s", unit, w.limit, more) }
-	var file strings.Builder
-	file.WriteString("domain: bench\n")
-	if w.plan {
-		fmt.Fprintf(&file, "plans: {pro: [{name: a, %s}, {name: b, %s}, {name: c, %s}]}\n",
-			limit("day"), limit("week"), limit("month"))
-		if w.history {
-			return file.String() + "descriptors: [{key: a, plan: {by: a, history: true}}]\n"
-		}
-		return file.String() + "descriptors: [{key: a, plan: {by: a}}]\n"
-	}
-	file.WriteString("descriptors:\n")
-	for i := range w.rules {
-		fmt.Fprintf(&file, "- {key: a, value: '%d', rate_limit: {%s}}\n", i, limit("day"))
-	}
-	for _, key := range w.descriptors {
-		fmt.Fprintf(&file, "- {key: %s, rate_limit: {%s}}\n", key, limit("day"))
-	}
-	return file.String()
-}
-
-// limitadorFile has the same limits in Limitador's format.
-func (w workload) limitadorFile() (file string) {
-	const format = "- {namespace: bench, max_value: %d, seconds: 86400, conditions: [], variables: ['descriptors[%d].%s']}\n"
-	for i, key := range w.descriptors {
-		file += fmt.Sprintf(format, w.limit, i, key)
-	}
-	return file
-}
-
-// policyFile puts every key on the plan.
-func (w workload) policyFile() string {
-	consumers := make([]string, w.keys)
-	for i := range consumers {
-		consumers[i] = fmt.Sprintf(`{"domain": "bench", "id": "%d", "plan": "pro"}`, i)
-	}
-	return `{"version": 1, "consumers": [` + strings.Join(consumers, ",") + `]}`
 }

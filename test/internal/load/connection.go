@@ -48,13 +48,17 @@ type connection struct {
 	headers [2][]byte       // for the first call, and the rest
 	message []byte          // reused for each call
 	open    map[uint32]call // by stream
-	sent    int
+	sent    int             // calls, not counting those that follow up
+	streams int
 	unacked uint32 // bytes of answers since the window was last topped up
 }
 
 type call struct {
-	sent time.Time
-	code byte // the answer's overall_code, or 0 until it comes
+	sent       time.Time
+	code       byte // the answer's overall_code, or 0 until it comes
+	isFollowUp bool
+	// followUp is the message to send once the call has ended, if the plan has one.
+	followUp []byte
 }
 
 // drive makes one connection, and returns what came of its calls.
@@ -140,12 +144,17 @@ func (c *connection) more(now time.Time) bool {
 }
 
 func (c *connection) send(now time.Time) {
-	id := uint32(2*c.sent + 1) // a client's streams have odd numbers
 	c.message = prefixed(c.message, c.Messages)
-	_ = c.framer.WriteHeaders(http2.HeadersFrameParam{StreamID: id, BlockFragment: c.headers[min(c.sent, 1)], EndHeaders: true})
-	_ = c.framer.WriteData(id, true, c.message)
-	c.open[id] = call{sent: now}
+	c.openStream(c.message, call{sent: now})
 	c.sent++
+}
+
+func (c *connection) openStream(message []byte, what call) {
+	id := uint32(2*c.streams + 1) // a client's streams have odd numbers
+	_ = c.framer.WriteHeaders(http2.HeadersFrameParam{StreamID: id, BlockFragment: c.headers[min(c.streams, 1)], EndHeaders: true})
+	_ = c.framer.WriteData(id, true, message)
+	c.open[id] = what
+	c.streams++
 }
 
 // keepSchedule sends what is due each millisecond. If the server holds it up, it
@@ -235,6 +244,9 @@ func (c *connection) handleData(f *http2.DataFrame) error {
 	// Once a call has its code, further frames are the rest of a long answer.
 	if open.code == 0 && len(data) > prefixSize+1 && data[prefixSize] == overallCodeTag {
 		open.code = data[prefixSize+1]
+		if c.FollowUp != nil && !open.isFollowUp && open.code == codeOK {
+			open.followUp = prefixed(nil, func(b []byte) []byte { return c.FollowUp(b, data) })
+		}
 		c.open[f.StreamID] = open
 	}
 	c.unacked += f.Length
@@ -253,6 +265,10 @@ func (c *connection) finish(id uint32) {
 		return
 	}
 	delete(c.open, id)
+	if done.followUp != nil {
+		c.openStream(done.followUp, call{sent: done.sent, isFollowUp: true})
+		return
+	}
 	now := time.Now()
 	c.Latencies = append(c.Latencies, now.Sub(done.sent))
 	switch done.code {

@@ -13,6 +13,8 @@ import (
 	"sync"
 	"time"
 
+	"bytes"
+
 	"google.golang.org/protobuf/encoding/protowire"
 )
 
@@ -20,7 +22,10 @@ import (
 type Plan struct {
 	Addr string
 	// Messages appends the next RateLimitRequest. Connections call it side by side.
-	Messages    func(b []byte) []byte
+	Messages func(b []byte) []byte
+	// FollowUp, if set, appends the call that follows an answer, such as its settlement. The two
+	// count as one call, which takes as long as both, and fails if either does.
+	FollowUp    func(b, answer []byte) []byte
 	Connections int
 	// InFlight is how many calls are kept open on each connection.
 	InFlight int
@@ -76,6 +81,8 @@ const (
 	domainField      = 1
 	descriptorsField = 2
 	entriesField     = 1
+	hitsField        = 3
+	wrappedField     = 1
 	keyField         = 1
 	valueField       = 2
 )
@@ -83,23 +90,59 @@ const (
 // Messages returns calls with one descriptor for each key. All have the same
 // value, which next chooses.
 func Messages(domain string, keys []string, next func() int) func([]byte) []byte {
-	const tagSize = 1
 	return func(b []byte) []byte {
 		var digits [20]byte
 		value := strconv.AppendInt(digits[:0], int64(next()), 10)
 		b = appendField(b, domainField, domain)
 		for _, key := range keys {
-			entrySize := tagSize + protowire.SizeBytes(len(key)) + tagSize + protowire.SizeBytes(len(value))
-			descriptorSize := tagSize + protowire.SizeBytes(entrySize)
-			b = appendHeader(b, descriptorsField, descriptorSize)
-			b = appendHeader(b, entriesField, entrySize)
-			b = appendField(b, keyField, key)
-			b = appendHeader(b, valueField, len(value))
-			b = append(b, value...)
+			b = appendHeader(b, descriptorsField, tagSize+protowire.SizeBytes(entrySize(key, value)))
+			b = appendEntry(b, key, value)
 		}
 		return b
 	}
 }
+
+// Settlements returns a FollowUp that brings back an answer's receipt, with the amount of one meter.
+func Settlements(domain, meter string, amount uint64) func(b, answer []byte) []byte {
+	metadataKey := []byte("receipt_" + domain)
+	return func(b, answer []byte) []byte {
+		var room [1024]byte
+		descriptor := appendEntry(room[:0], "tollgate.receipt", receiptAfter(metadataKey, answer))
+		descriptor = appendEntry(descriptor, "meter", []byte(meter))
+		descriptor = appendHeader(descriptor, hitsField, tagSize+protowire.SizeVarint(amount))
+		descriptor = protowire.AppendTag(descriptor, wrappedField, protowire.VarintType)
+		descriptor = protowire.AppendVarint(descriptor, amount)
+
+		b = appendField(b, domainField, domain)
+		b = appendHeader(b, descriptorsField, len(descriptor))
+		return append(b, descriptor...)
+	}
+}
+
+// receiptAfter returns the text that a key has in an answer's metadata, or nothing.
+func receiptAfter(key, answer []byte) []byte {
+	_, rest, found := bytes.Cut(answer, key)
+	if !found {
+		return nil
+	}
+	value, _ := protowire.ConsumeBytes(rest[tagSize:])
+	text, _ := protowire.ConsumeBytes(value[tagSize:])
+	return text
+}
+
+func appendEntry(b []byte, key string, value []byte) []byte {
+	b = appendHeader(b, entriesField, entrySize(key, value))
+	b = appendField(b, keyField, key)
+	b = appendHeader(b, valueField, len(value))
+	return append(b, value...)
+}
+
+func entrySize(key string, value []byte) int {
+	return tagSize + protowire.SizeBytes(len(key)) + tagSize + protowire.SizeBytes(len(value))
+}
+
+// tagSize is that of every field here, since their numbers are small.
+const tagSize = 1
 
 func appendHeader(b []byte, field protowire.Number, size int) []byte {
 	return protowire.AppendVarint(protowire.AppendTag(b, field, protowire.BytesType), uint64(size))
