@@ -200,7 +200,9 @@ func TestAKeyThatIsChangedInPlaceOutlivesItsBucket(t *testing.T) {
 		// An advisory request goes the other way through the script.
 		results := make([]backend.Result, 1)
 		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("{a}"), Shape: shape, Cost: 1, Advisory: i%30 == 29}}, results))
-		expiry := server.Client.PExpireTime(t.Context(), storage.KeyPrefix+"{a}").Val()
+		// Redis 6.2 has no PEXPIRETIME.
+		left := server.Client.PTTL(t.Context(), storage.KeyPrefix+"{a}").Val()
+		expiry := left + time.Duration(time.Now().UnixNano())
 		if spare := expiry - results[0].Reset - time.Duration(results[0].At)*time.Microsecond; spare < 0 || spare > 2*time.Minute {
 			t.Fatalf("after %d calls the key outlives its bucket by %v", i+1, spare)
 		}

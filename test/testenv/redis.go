@@ -6,6 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -65,6 +66,23 @@ func redisProgram(t testing.TB) string {
 	return path
 }
 
+// isRedis6 reports whether the tests run on Redis 6, which refuses to start with newer settings.
+func isRedis6(t testing.TB) bool {
+	t.Helper()
+	version, err := exec.Command(redisProgram(t), "--version").Output()
+	Must(t, err)
+	return strings.Contains(string(version), " v=6.")
+}
+
+// StartRedisWithDebug starts a server that allows the DEBUG command.
+func StartRedisWithDebug(t testing.TB) *Redis {
+	t.Helper()
+	if isRedis6(t) {
+		return StartRedis(t)
+	}
+	return StartRedis(t, "--enable-debug-command", "yes")
+}
+
 // URL returns the server's address as --redis-url takes it.
 func (r *Redis) URL() string { return "redis://" + r.Addr }
 
@@ -83,6 +101,9 @@ func (r *Redis) Calls(command string) (calls int) {
 	return calls
 }
 
+// busPort finds the port on which a node talks to the others. With TLS it follows the TLS port.
+var busPort = regexp.MustCompile(`@(\d+)`)
+
 // StartCluster starts a cluster of masters that share the slots evenly. more gives
 // each its further arguments.
 func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
@@ -91,6 +112,9 @@ func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
 	nodes := make([]*Redis, shards)
 	for i := range nodes {
 		args := []string{"--cluster-enabled", "yes", "--cluster-require-full-coverage", "no"}
+		if !isRedis6(t) {
+			args = append(args, "--cluster-port", Port(FreeAddr(t)))
+		}
 		for _, f := range more {
 			args = append(args, f()...)
 		}
@@ -102,8 +126,9 @@ func StartCluster(t testing.TB, shards int, more ...func() []string) []*Redis {
 		}
 		nodes[i].Do(addSlots...)
 		nodes[i].Do("cluster", "set-config-epoch", i+1)
+		bus := busPort.FindStringSubmatch(nodes[i].Do("cluster", "nodes"))[1]
 		for _, earlier := range nodes[:i] {
-			earlier.Do("cluster", "meet", "127.0.0.1", Port(nodes[i].Addr))
+			earlier.Do("cluster", "meet", "127.0.0.1", Port(nodes[i].Addr), bus)
 		}
 	}
 	for _, node := range nodes {
@@ -122,12 +147,12 @@ func freeNodeAddr(t testing.TB) string {
 	const busOffset = 10000
 	for {
 		bus := FreeAddr(t)
-		busPort, err := strconv.Atoi(Port(bus))
+		port, err := strconv.Atoi(Port(bus))
 		Must(t, err)
-		if busPort-busOffset < firstPort {
+		if port-busOffset < firstPort {
 			continue
 		}
-		addr := net.JoinHostPort("127.0.0.1", strconv.Itoa(busPort-busOffset))
+		addr := net.JoinHostPort("127.0.0.1", strconv.Itoa(port-busOffset))
 		if claim(addr) {
 			return addr
 		}

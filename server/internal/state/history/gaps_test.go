@@ -55,7 +55,7 @@ func TestEachLossInRedisLeavesAGapThatEnds(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			server, clock := testenv.StartRedis(t, "--enable-debug-command", "yes"), testenv.NewClock()
+			server, clock := testenv.StartRedisWithDebug(t), testenv.NewClock()
 			r := onClock(t, server.URL(), clock)
 			r.use("alice")
 			equal(t, "the gaps at first", r.lacks(time.Time{}), "")
