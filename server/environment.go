@@ -5,6 +5,8 @@ import (
 	"runtime/debug"
 	"time"
 
+	goredis "github.com/redis/go-redis/v9"
+
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/telemetry"
@@ -19,6 +21,8 @@ type environment struct {
 	clock decision.Clock
 	// redisClock, if set, stands in for Redis's own in tests.
 	redisClock func() time.Time
+	// redisHook, if set, gives the hook by which a check watches the commands sent to a Redis.
+	redisHook func(config.Redis) goredis.Hook
 
 	// These are set by startTelemetry, which comes before any part.
 	metrics *telemetry.Metrics

@@ -38,6 +38,9 @@ func (e *environment) openRedis(server config.Redis, replicaID string) (*redis.S
 		RememberDenials:   denialMemory,
 		SkipSpentCounters: e.settings.SkipSpentCounters,
 	}
+	if e.redisHook != nil {
+		options.Hook = e.redisHook(server)
+	}
 	if server.AWSCache != "" {
 		awsService := cmp.Or(server.AWSService, awsiam.ElastiCache)
 		signer, err := awsiam.New(e.life.ctx, server.AWSCache, awsService, server.AWSRegion, time.Now)

@@ -6,6 +6,8 @@ import (
 	"log/slog"
 	"net"
 	"time"
+
+	goredis "github.com/redis/go-redis/v9"
 )
 
 // Options say how to reach Redis. URL, Timeout and Log must be set.
@@ -35,6 +37,9 @@ type Options struct {
 	// WrapSocket, if set, is given each new socket, and returns the one to use instead. Any
 	// TLS runs on top of that.
 	WrapSocket func(net.Conn) net.Conn
+
+	// Hook, if set, sees each command that is sent to a server, from the first.
+	Hook goredis.Hook
 
 	// Timeout is the longest that a call waits for Redis, if its deadline is not sooner.
 	Timeout time.Duration

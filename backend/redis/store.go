@@ -68,6 +68,9 @@ func Open(options Options) (*Store, error) {
 	}
 	refusals := newRefusals(options.Log)
 	endpoint.hooks = []goredis.Hook{plainHandshake{}, refusals}
+	if options.Hook != nil {
+		endpoint.hooks = append(endpoint.hooks, options.Hook)
+	}
 	connector := newConnector(endpoint, options.Log)
 	borrowed := newBorrowedClock()
 	lifetime, stop := context.WithCancel(context.Background())
