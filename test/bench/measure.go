@@ -250,7 +250,7 @@ func prepare(w workload, s subject, at site) error {
 		if err := awaitPort(at.admin); err != nil {
 			return err
 		}
-		cmd := exec.Command(filepath.Join(at.bin, "tollgate"), "policy", "import", "-", "--admin-addr", loopback(at.admin))
+		cmd := exec.Command(s.command(at).Path, "policy", "import", "-", "--admin-addr", loopback(at.admin))
 		cmd.Stdin = strings.NewReader(w.policyFile())
 		if output, err := cmd.CombinedOutput(); err != nil {
 			return fmt.Errorf("%w: %s", err, output)

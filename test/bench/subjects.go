@@ -98,6 +98,8 @@ func tollgateCommand(s site) *exec.Cmd {
 	cmd.Env = []string{} // with nil, it would inherit this process's variables
 	if s.redis != "" {
 		cmd.Args = append(cmd.Args, "--redis-url", "redis://"+loopback(s.redis))
+		// A call that Redis failed would otherwise be answered from memory, and look cheap.
+		cmd.Args = append(cmd.Args, "--on-store-error", "error", "--store-timeout", "1s")
 	}
 	return cmd
 }
