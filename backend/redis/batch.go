@@ -16,7 +16,7 @@ import (
 // takeScript decides a batch. A plain batch returns from take_plain.lua, so Redis does not
 // even define the functions of the files after it.
 var takeScript = loadScript(
-	"arithmetic", "take_plain",
+	"arithmetic", "arguments", "take_plain",
 	"bucket", "journal", "tombstone",
 	"token_bucket", "fixed_window", "sliding_window", "log_pages", "sliding_log", "places", "acceleration",
 	"take",
@@ -43,7 +43,7 @@ const (
 //	reply  each key's value before the batch; then now, the number of requests
 //	       decided, and the result of each that only the script can read
 //
-// lua/take_plain.lua lists the fields one by one. A batch is used again and again, so that
+// lua/arguments.lua lists the fields one by one. A batch is used again and again, so that
 // its buffers are allocated only once.
 type batch struct {
 	command
@@ -56,6 +56,7 @@ type batch struct {
 	shapeOffset map[backend.Shape]uint32 // in head, likewise
 	spread      spread                   // of keys over servers, when the batch was begun
 	plain       bool                     // every job is plain
+	acrossSlots bool                     // its keys are in several slots of one node
 	hasLog      bool                     // some request is for a sliding log
 }
 
@@ -113,9 +114,9 @@ func (b *batch) addRequest(j *job, i int) {
 	body = binary.LittleEndian.AppendUint32(body, shape)
 	body = binary.LittleEndian.AppendUint16(body, following)
 	body = appendNumbers(body, bucket.WholeCost(r))
+	body = append(body, byte(r.Op), flags)
 	body = binary.LittleEndian.AppendUint16(body, parent)
 	body = binary.LittleEndian.AppendUint16(body, tombstone)
-	body = append(body, byte(r.Op), flags)
 	body = binary.LittleEndian.AppendUint16(body, r.Quota)
 
 	// No request needs more than two further numbers, so all kinds share two fields.
@@ -196,18 +197,24 @@ func (b *batch) seal(ctx context.Context) *command {
 
 	const otherArguments = 5 // three before the keys, and two after
 	args := make([]any, 0, len(b.keys)+otherArguments)
-	args = append(args, "evalsha", takeScript.Hash(), len(b.keys))
+	script := &takeScript
+	declaredKeys := len(b.keys)
+	if b.acrossSlots {
+		script = &takeAcrossSlotsScript
+		declaredKeys = 0
+	}
+	args = append(args, "evalsha", script.Hash(), declaredKeys)
 	for i := range b.keys {
 		// A pointer goes into an interface with no allocation, which a string does not.
 		args = append(args, &b.keys[i])
 	}
 	args = append(args, b.head, b.body)
-	b.command = command{Cmd: goredis.NewCmd(ctx, args...), key: b.keys[0]}
+	b.command = command{Cmd: goredis.NewCmd(ctx, args...), key: b.keys[0], script: script}
 	return &b.command
 }
 
-// isPlain reports whether take_plain.lua can decide a call: a few ordinary charges, each on
-// a token bucket of its own.
+// isPlain reports whether take_plain.lua can decide a call: a few requests, each on a token
+// bucket or a fixed window of its own.
 func isPlain(requests []backend.Request, keys []string) bool {
 	if len(requests) > maxPlainCall {
 		return false
@@ -221,9 +228,9 @@ func isPlain(requests []backend.Request, keys []string) bool {
 }
 
 func isPlainRequest(r *backend.Request) bool {
-	plainBucket := r.Shape.Algorithm == backend.TokenBucket && !r.Shape.Stepped && r.Shape.Spent <= 0
-	plainCharge := r.Op == backend.Take && r.Cost != 0 && !r.Always && !r.Advisory
-	return plainBucket && plainCharge && r.Quota == 0 && r.Parent == 0
+	isSmoothRate := r.Shape.Algorithm == backend.TokenBucket && !r.Shape.Stepped && r.Shape.Spent <= 0
+	isPlainBucket := isSmoothRate || r.Shape.Algorithm == backend.FixedWindow
+	return isPlainBucket && r.Op != backend.Reset && r.Quota == 0 && r.Parent == 0
 }
 
 // appendNumbers appends integers as doubles, which are all that Lua has.

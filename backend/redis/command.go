@@ -11,8 +11,9 @@ import (
 // lost may have landed, and would then land twice.
 type command struct {
 	*goredis.Cmd
-	key        string // its first, by which it is routed
-	redirected bool   // it has yet to reach the server that holds its key
+	key        string  // its first, by which it is routed
+	script     *script // whose source to send if the server lacks it, or nil
+	redirected bool    // it has yet to reach the server that holds its key
 }
 
 // newCommand returns a command with no key, for a sender that chooses the server itself.
@@ -35,7 +36,7 @@ func lacksScript(c *command) bool {
 	return isNoScript(c.Err())
 }
 
-// send is pipeline for a trip's commands, and sends the take script's source where it is lacking.
+// send is pipeline for a trip's commands, and sends a script's source where it is lacking.
 func send(ctx context.Context, client goredis.UniversalClient, commands []*command) {
 	pipeline(ctx, client, commands)
 	if !slices.ContainsFunc(commands, lacksScript) {
@@ -45,7 +46,7 @@ func send(ctx context.Context, client goredis.UniversalClient, commands []*comma
 	var again []*command
 	for _, c := range commands {
 		if lacksScript(c) {
-			c.renew(ctx, "eval", takeScript.source)
+			c.renew(ctx, "eval", c.script.source)
 			again = append(again, c)
 		}
 	}

@@ -113,6 +113,10 @@ type connection struct {
 	surveyed atomic.Bool
 	// widest is the widest spread that has been seen. It never narrows.
 	widest atomic.Int32
+	// crossesSlots is set if a cluster lets one script reach all the keys of a node.
+	crossesSlots atomic.Bool
+	// hasToldOfSlots is set once that has been logged. Only checks use it.
+	hasToldOfSlots bool
 }
 
 func newConnection(client goredis.UniversalClient, e *endpoint) *connection {

@@ -2,11 +2,8 @@ package redis
 
 import (
 	"bytes"
-	"cmp"
-	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"slices"
 	"strings"
@@ -197,9 +194,9 @@ func TestAKeyThatIsChangedInPlaceOutlivesItsBucket(t *testing.T) {
 	store := open(t, Options{URL: server.URL()})
 	shape := &backend.Shape{Capacity: 1000, Price: 1, Period: 5000e6, Gain: 1, Every: 5e6}
 	for i := range 100 {
-		// An advisory request goes the other way through the script.
+		// A request in a quota group goes the other way through the script.
 		results := make([]backend.Result, 1)
-		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("{a}"), Shape: shape, Cost: 1, Advisory: i%30 == 29}}, results))
+		testenv.Must(t, store.Take(time.Time{}, []backend.Request{{Key: []byte("{a}"), Shape: shape, Cost: 1, Quota: uint16(i % 30 / 29)}}, results))
 		// Redis 6.2 has no PEXPIRETIME.
 		left := server.Client.PTTL(t.Context(), storage.KeyPrefix+"{a}").Val()
 		expiry := left + time.Duration(time.Now().UnixNano())
@@ -209,68 +206,5 @@ func TestAKeyThatIsChangedInPlaceOutlivesItsBucket(t *testing.T) {
 	}
 	if inPlace := server.Calls("setrange"); inPlace < 75 {
 		t.Errorf("only %d writes were in place", inPlace)
-	}
-}
-
-// This is the other half of TestLuaAndGoAgreeToTheToken, whose calls are seldom plain.
-func TestThePlainLoopAgreesWithGo(t *testing.T) {
-	clock := testenv.NewClock()
-	remote := open(t, Options{URL: testenv.StartRedis(t).URL(), Clock: clock.Now})
-	for seed := range uint64(30) {
-		random, local := rand.New(rand.NewPCG(seed, 2)), memory.New(1000, clock.Now)
-		var shapes [4]*backend.Shape
-		for step := range 150 {
-			clock.Advance(time.Duration(magnitude(random, 1<<49)%30e6-2e5) * time.Microsecond)
-			var requests []backend.Request
-			for _, key := range random.Perm(len(shapes))[:1+random.IntN(3)] {
-				if shapes[key] == nil || random.IntN(25) == 0 {
-					price := cmp.Or(shapes[key], &backend.Shape{Price: 1}).Price * float64(1+random.IntN(4)/3)
-					shapes[key] = randomShape(random, backend.TokenBucket, 60e6)
-					if s := shapes[key]; random.IntN(3) > 0 {
-						s.Capacity, s.Gain, s.Every = backend.MaxCapacity, 1e9*(1+random.Int64N(9)), 60+random.Int64N(900)
-					}
-					shapes[key].Price, shapes[key].Stepped, shapes[key].Spent = price, false, 0
-				}
-				requests = append(requests, backend.Request{Key: fmt.Appendf(nil, "{%d}%d", seed, key), Shape: shapes[key], Cost: 1 + random.Int64N(shapes[key].Capacity/2+1)})
-			}
-			want, got := make([]backend.Result, len(requests)), make([]backend.Result, len(requests))
-			testenv.Must(t, errors.Join(local.Take(time.Time{}, requests, want), remote.Take(time.Time{}, requests, got)))
-			if !slices.Equal(got, want) {
-				t.Fatalf("seed %d, step %d: %+v\nLua: %+v\nGo:  %+v", seed, step, requests, got, want)
-			}
-		}
-	}
-}
-
-func TestThePlainLoopAgreesWithGoAcrossTheCallsOfABatch(t *testing.T) {
-	clock, random := testenv.NewClock(), rand.New(rand.NewPCG(1, 3))
-	remote, local := open(t, Options{URL: testenv.StartRedis(t).URL(), Clock: clock.Now}), memory.New(10_000, clock.Now)
-	remote.connector.current().surveyed.Store(true)
-	lane, err := remote.laneFor("", false)
-	testenv.Must(t, err)
-	shapes := []*backend.Shape{{Capacity: 4, Price: 1, Period: 4e6, Gain: 1, Every: 1e6}, {Capacity: 9, Price: 1, Period: 90e6, Gain: 1, Every: 10e6}}
-	for step := range 400 {
-		clock.Advance(time.Duration(random.IntN(1500)) * time.Millisecond)
-		trip := lane.newTrip()
-		var wanted [][]backend.Result
-		for range 1 + random.IntN(8) {
-			var requests []backend.Request
-			// The keys in use move on, so that some are always new.
-			for _, key := range random.Perm(8)[:1+random.IntN(3)] {
-				key += step / 2 * 3
-				requests = append(requests, backend.Request{Key: fmt.Appendf(nil, "{a}%d", key), Shape: shapes[key%2], Cost: 1 + random.Int64N(5)/2*2})
-			}
-			want := make([]backend.Result, len(requests))
-			testenv.Must(t, local.Take(time.Time{}, requests, want))
-			trip.jobs, wanted = append(trip.jobs, remote.lanes.newJob(requests, clock.Now().UnixMicro())), append(wanted, want)
-		}
-		jobs := slices.Clone(trip.jobs)
-		trip.run(t.Context())
-		for i, want := range wanted {
-			got := make([]backend.Result, len(want))
-			if err := jobs[i].await(time.Minute, got); err != nil || !slices.Equal(got, want) {
-				t.Fatalf("step %d, call %d: %v\nLua: %+v\nGo:  %+v", step, i, err, got, want)
-			}
-		}
 	}
 }

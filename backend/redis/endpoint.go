@@ -30,6 +30,8 @@ type endpoint struct {
 	sharded bool
 	// maybeCluster asks at once whether a lone address is a cluster's node.
 	maybeCluster bool
+	// keepsSlotsApart sends a cluster no script across slots, even if it would take one.
+	keepsSlotsApart bool
 	// hooks are given to the client of each server.
 	hooks []goredis.Hook
 }

@@ -15,10 +15,10 @@ func NeedsTombstone(r *backend.Request) bool {
 		return false
 	}
 	switch r.Shape.Algorithm {
-	case backend.TokenBucket, backend.LeakyBucket:
+	case backend.TokenBucket, backend.LeakyBucket, backend.FixedWindow:
 		// An extra charge on these is made now, whatever has become of the first.
 		return r.Op == backend.Reset || r.Op == backend.Refund
-	case backend.FixedWindow, backend.SlidingWindow, backend.SlidingLog:
+	case backend.SlidingWindow, backend.SlidingLog:
 		return true
 	default:
 		return false

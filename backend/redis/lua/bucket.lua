@@ -13,23 +13,6 @@ local ceil = math.ceil
 local min = math.min
 local max = math.max
 
--- The values of backend.Op. A probe is whatever is none of these.
-local TAKE = 0
-local REFUND = 2
-local PEEK = 3
-local RESET = 4
-
--- The values of backend.Algorithm. Counters and estimated buckets never come here.
-local TOKEN_BUCKET = 0
-local LEAKY_BUCKET = 1
-local FIXED_WINDOW = 2
-local SLIDING_WINDOW = 3
-local SLIDING_LOG = 4
-local CONCURRENT = 7
-local ACCELERATION = 8
-
-local CYCLE_MEMORY = 32 * 24 * 3600e6 -- bucket.CycleMemory
-
 -- For each algorithm, a function that builds it. Redis runs all of a script each time, so
 -- an algorithm is built only when a batch uses it.
 --

@@ -4,13 +4,8 @@ algorithm_builders[FIXED_WINDOW] = function()
   local fixed_window = {}
 
   function fixed_window.start(bucket, shape)
-    bucket.at = now - now % shape.period + shape.period
+    bucket.at = window_end(shape.period, unpack(shape.edges))
     bucket.aux = now
-    -- Lua knows no time zones. The caller sends the calendar's boundaries around its own
-    -- time, and the earliest that is still ahead on Redis's clock ends the window.
-    for i = 3, 1, -1 do
-      if shape.edges[i] > now then bucket.at = shape.edges[i] end
-    end
   end
 
   -- Starts a cycle with the usage of the days that it shares with the window before.

@@ -19,7 +19,7 @@ local algorithms = {} -- those that have been built
 local function shape_at(offset)
   if not shapes[offset] then
     local capacity, price, gain, every, algorithm, stepped, cycle, spent, period, edge1, edge2, edge3 =
-      unpack_at('<ddddBBBddddd', head, offset)
+      unpack_at(SHAPE, head, offset)
     if not algorithms[algorithm] then algorithms[algorithm] = algorithm_builders[algorithm]() end
     shapes[offset] = {
       algorithm = algorithms[algorithm],
@@ -198,8 +198,8 @@ local function run_call(position, admitted)
   local last_spent_group = 0
 
   repeat
-    local key, shape_offset, following, cost, parent_key, tombstone_key, op, flags, group, extra1, extra2, next_position =
-      unpack_at('<HI4HdHHBBHdd', body, position)
+    local key, shape_offset, following, cost, op, flags, parent_key, tombstone_key, group, extra1, extra2, next_position =
+      unpack_at(REQUEST, body, position)
     position = next_position
     local shape = shape_at(shape_offset)
     local algorithm = shape.algorithm
@@ -254,8 +254,7 @@ local function run_call(position, admitted)
       results[result_count] = verdict .. pack('<dd', used, reset)
     end
 
-    -- The higher flag marks an advisory request, whose denial does not deny the call.
-    local denies_call = denied and flags < 2
+    local denies_call = denied and flags < ADVISORY
     if group == 0 then
       if denies_call then passes = false end
     else

@@ -19,7 +19,6 @@ algorithm_builders[TOKEN_BUCKET] = function()
   local MAX_FACTOR = 2 ^ 50 -- backend.MaxFactor
   local MAX_BUCKETS_USED = 128 -- backend.MaxBucketsUsed
   local MAX_EXACT = 2 ^ 53
-  local GRAIN = 64
   local OWED_MARK = 3 * 2 ^ 51
   local token_bucket = {}
 
@@ -36,14 +35,6 @@ algorithm_builders[TOKEN_BUCKET] = function()
       bucket.used = 0
       bucket.aux = 0
     end
-  end
-
-  -- Returns the whole tokens that are regained in some time, and the fraction of another.
-  local function gain_in(elapsed, shape)
-    local tokens, fraction = muldiv(elapsed, shape.gain, shape.every)
-    if tokens < MAX_TOKENS then return tokens, fraction end
-    -- muldiv saturates, and more than that may be owed or hidden.
-    return floor(elapsed * shape.gain / shape.every) + GRAIN, 0
   end
 
   -- Returns what is hidden, at the shape's price.
