@@ -42,9 +42,10 @@ type health struct {
 	badKeyLog bounded.Sometimes
 
 	// Only one check runs at a time, so these need no lock.
-	judgedAt   time.Time
-	surveyedAt time.Time
-	problem    string // why the last check failed, so that an outage is not logged at each try
+	judgedAt          time.Time
+	surveyedAt        time.Time
+	clusterSurveyedAt time.Time
+	problem           string // why the last check failed, so that an outage is not logged at each try
 }
 
 // Healthy reports whether Redis answered the last check and no circuit breaker is open. The
@@ -146,6 +147,7 @@ func (s *Store) learnLayout() error {
 		}
 		s.connector.warnOfDatabase(sharesDatabase)
 		s.lanes.stopAllBut(masters)
+		s.learnWhetherScriptsCrossSlots(conn)
 		return nil
 	}
 
@@ -155,8 +157,21 @@ func (s *Store) learnLayout() error {
 	if err := s.connector.survey(ctx, conn); err != nil {
 		return err
 	}
+	if joined := s.connector.current(); joined != conn {
+		s.learnWhetherScriptsCrossSlots(joined)
+	}
 	s.health.surveyedAt = time.Now()
 	return nil
+}
+
+// learnWhetherScriptsCrossSlots has no error to give, since calls work either way.
+func (s *Store) learnWhetherScriptsCrossSlots(conn *connection) {
+	if !s.needs.scripts.Load() || time.Since(s.health.clusterSurveyedAt) < surveyInterval {
+		return
+	}
+	if err := s.connector.surveyCluster(s.workers.lifetime, conn); err == nil {
+		s.health.clusterSurveyedAt = time.Now()
+	}
 }
 
 func (s *Store) isSurveyDue(conn *connection) bool {

@@ -31,6 +31,8 @@ type job struct {
 	now   int64 // on this replica's clock
 	plain bool  // take_plain.lua can decide it
 	work  int   // what it counts towards maxWork
+	// keepsToItsSlot is set once a script across slots has failed to decide it.
+	keepsToItsSlot bool
 	// tenant is whose share of a nearly full queue it takes, while it does.
 	tenant *bounded.Tenant
 
@@ -55,6 +57,7 @@ func (ls *lanes) newJob(requests []backend.Request, now int64) *job {
 	j := ls.spareJob()
 	j.now = now
 	j.partly = false
+	j.keepsToItsSlot = false
 	j.steps = j.steps[:0]
 	j.keys = j.keys[:0]
 	j.requests = append(j.requests[:0], requests...)

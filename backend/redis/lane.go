@@ -53,8 +53,9 @@ type lane struct {
 	following  chan struct{} // holds a value for each trip that is following redirects
 	spareTrips sync.Pool
 
-	breaker breaker
-	latency latency
+	breaker  breaker
+	latency  latency
+	crossing slotCrossing
 	// owedExpiries holds counters whose EXPIRE may not have landed.
 	owedExpiries expiries
 }

@@ -16,7 +16,8 @@ type Options struct {
 	// or unix://[user:password@]/path[?query].
 	//
 	// Several hosts are a cluster's nodes or, with master_name in the query, Sentinels. The
-	// query may also hold addr, cluster, db, sentinel_username, sentinel_password and sharded.
+	// query may also hold addr, cluster, cross_slot, db, sentinel_username, sentinel_password
+	// and sharded.
 	URL string
 
 	// PasswordFile, if set, names a file that holds the password. It is read for each new

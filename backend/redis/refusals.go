@@ -113,7 +113,8 @@ func (r *refusals) nameTheUnnamed(ctx context.Context, conn *connection) {
 	// If this fails, the next refusal leads to another attempt.
 	failures, _ := tryCommandsScript.Run(ctx, conn, []string{key}).StringSlice()
 	for ; len(failures) >= 2; failures = failures[2:] {
-		command, reason := failures[0], failures[1]
+		command := failures[0]
+		reason := failures[1]
 		if refusalIn(reason) == ofCommandInScript {
 			r.note(command)
 		}

@@ -105,6 +105,9 @@ func (p *replay) read(b *batch) (now int64, decidedRequests int, err error) {
 	if err != nil {
 		return 0, 0, err
 	}
+	if len(reply) == 0 && b.acrossSlots {
+		return 0, 0, errKeyElsewhere
+	}
 	if len(reply) != len(b.keys)+1 {
 		return 0, 0, fmt.Errorf("the script returned %d values for %d keys", len(reply), len(b.keys))
 	}

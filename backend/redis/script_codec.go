@@ -1,12 +1,18 @@
 package redis
 
-import "context"
+import (
+	"context"
+	"slices"
+
+	"github.com/tollgate-rls/tollgate/backend"
+)
 
 // A scriptCodec sends jobs in as few batches as the servers allow.
 type scriptCodec struct {
 	batches []*batch // All are kept for reuse. Those in use are the first len(byGroup).
 	byGroup map[batchGroup]*batch
 	replay  replay
+	lane    *lane
 	store   *Store
 }
 
@@ -15,10 +21,12 @@ type batchGroup struct {
 	partition string
 	// Plain calls go apart from the rest, which would force the slower way through the script on them.
 	plain bool
+	// acrossSlots stands for every partition.
+	acrossSlots bool
 }
 
-func newScriptCodec(store *Store) *scriptCodec {
-	return &scriptCodec{store: store, byGroup: map[batchGroup]*batch{}}
+func newScriptCodec(l *lane) *scriptCodec {
+	return &scriptCodec{lane: l, store: l.store, byGroup: map[batchGroup]*batch{}}
 }
 
 func (c *scriptCodec) inUse() []*batch {
@@ -27,17 +35,31 @@ func (c *scriptCodec) inUse() []*batch {
 
 func (c *scriptCodec) pack(ctx context.Context, jobs []*job, spread spread, commands []*command) []*command {
 	clear(c.byGroup)
+	mayCrossSlots := len(jobs) > 1 && c.store.connector.current().crossesSlots.Load() && !c.lane.crossing.isPaused()
 	for _, j := range jobs {
-		// The keys of one job share a partition, so the first speaks for all.
-		group := batchGroup{partition: spread.partitionOf(j.keys[0]), plain: j.plain}
+		group := batchGroup{plain: j.plain, acrossSlots: mayCrossSlots && j.mayCrossSlots()}
+		if !group.acrossSlots {
+			// The keys of one job share a partition, so the first speaks for all.
+			group.partition = spread.partitionOf(j.keys[0])
+		}
 		b := c.batchFor(group)
 		b.spread = spread
+		b.acrossSlots = group.acrossSlots
 		b.add(j)
 	}
 	for _, b := range c.inUse() {
 		commands = append(commands, b.seal(ctx))
 	}
 	return commands
+}
+
+// mayCrossSlots reports whether a job may share a script with those of other slots. Such a script
+// must read all of its keys whole before it writes any, which it cannot do with logs and places.
+func (j *job) mayCrossSlots() bool {
+	if j.keepsToItsSlot {
+		return false
+	}
+	return j.plain || !slices.ContainsFunc(j.shapes, func(s backend.Shape) bool { return staysInRedis(s.Algorithm) })
 }
 
 func (c *scriptCodec) batchFor(group batchGroup) *batch {
@@ -72,8 +94,12 @@ func (c *scriptCodec) deliverBatch(b *batch, l *lane) {
 	if crossedSlots {
 		c.store.connector.learnOfCrossSlot()
 	}
+	mayGoBySlots := err != nil && b.acrossSlots && l.crossing.failed(err)
 	for _, j := range undecided {
 		switch {
+		case mayGoBySlots:
+			j.keepsToItsSlot = true
+			l.resubmit(j)
 		case err == nil:
 			// The script stopped before this job, so as not to block Redis for too long.
 			l.resubmit(j)

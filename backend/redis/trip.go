@@ -30,7 +30,7 @@ func (l *lane) newTrip() *trip {
 	if l.counters {
 		return &trip{lane: l, codec: newCounterCodec(&l.owedExpiries)}
 	}
-	return &trip{lane: l, codec: newScriptCodec(l.store)}
+	return &trip{lane: l, codec: newScriptCodec(l)}
 }
 
 func (t *trip) release() {

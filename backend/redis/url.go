@@ -88,10 +88,15 @@ func (e *endpoint) readQuery(raw string) (db string, hosts []string, err error) 
 	if err != nil {
 		return "", nil, errors.New("cluster must be true or false")
 	}
+	crossesSlots, err := strconv.ParseBool(cmp.Or(take("cross_slot"), "true"))
+	if err != nil {
+		return "", nil, errors.New("cross_slot must be true or false")
+	}
+	e.keepsSlotsApart = !crossesSlots
 	db = take("db")
 	hosts = takeAll("addr")
 	if len(query) > 0 {
-		const known = "addr, cluster, db, master_name, sentinel_username, sentinel_password and sharded"
+		const known = "addr, cluster, cross_slot, db, master_name, sentinel_username, sentinel_password and sharded"
 		return "", nil, errors.New("its query may only hold " + known)
 	}
 	return db, hosts, nil
