@@ -77,18 +77,18 @@ func (c *connector) joinCluster(ctx context.Context, cause error) *connection {
 // What comes of naming a database in a cluster's URL. Several addresses are taken for a cluster
 // from the start, and its client selects no database. A lone address is asked for it, and refuses.
 const (
-	sharesDatabase  = "limits and consumers are shared with every other deployment there"
-	refusesDatabase = "it cannot use this Redis"
+	sharesDatabase  = "Tollgate uses only database 0 of a cluster, so limits and consumers are shared with every other deployment there"
+	refusesDatabase = "Redis refuses it, as a cluster does any but 0, so nothing is counted there"
 )
 
-// warnOfDatabase is for a Redis that has proved to be a cluster. Whoever names a database
-// expects it to keep their data apart.
+// warnOfDatabase says that the URL's database is not used. Whoever names one expects it to keep
+// their data apart.
 func (c *connector) warnOfDatabase(outcome string) {
 	if c.endpoint.DB == 0 {
 		return
 	}
 	c.ignoredDatabase.Do(func() {
-		c.log.Warn("the URL names a database, but Tollgate uses only database 0 of a cluster, so "+outcome+
+		c.log.Warn("the URL names a database, but "+outcome+
 			"; keep deployments apart with --key-prefix and --policy-prefix, and take the database out of the URL",
 			"database", c.endpoint.DB)
 	})

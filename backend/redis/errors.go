@@ -62,9 +62,10 @@ func isClusterDown(err error) bool {
 	return isReplyOfKind(err, "CLUSTERDOWN")
 }
 
-// isSelectInCluster reports whether a cluster's node has refused the URL's database.
-func isSelectInCluster(err error) bool {
-	return isReplyOfKind(err, "SELECT is not allowed in cluster mode")
+// isDatabaseRefused reports whether a server lacks the URL's database. The second wording is
+// also that of a Valkey cluster.
+func isDatabaseRefused(err error) bool {
+	return isReplyOfKind(err, "SELECT is not allowed in cluster mode") || isReplyOfKind(err, "DB index is out of range")
 }
 
 // isNoScript reports whether the server does not know a script's hash, and so ran nothing.

@@ -98,7 +98,7 @@ func (s *Store) check() {
 	if isRedirect(err) {
 		s.connector.joinCluster(ctx, err)
 	}
-	if isSelectInCluster(err) {
+	if isDatabaseRefused(err) {
 		s.connector.warnOfDatabase(refusesDatabase)
 	}
 

@@ -26,6 +26,7 @@ var harmlessCosts = map[string]string{
 
 var harmfulCosts = map[string]string{
 	keysRefused:        "nothing can be kept in Redis until the user may touch Tollgate's keys",
+	"auth":             "Tollgate cannot sign in, so " + costsLimits,
 	"select":           "the URL's database cannot be used, so " + costsLimits,
 	"cluster|slots":    "the cluster's nodes cannot be found, so " + costsLimits,
 	"asking":           "while a slot moves, its " + costsLimits,

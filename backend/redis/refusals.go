@@ -11,6 +11,8 @@ import (
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"regexp"
+
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
 
@@ -94,7 +96,9 @@ func (r *refusals) inspect(cmd goredis.Cmder, err error) {
 	case ofKeys:
 		r.note(keysRefused)
 	case ofCommand:
-		r.note(aclNameOf(cmd))
+		if !isOfHandshake(err.Error(), cmd) {
+			r.note(aclNameOf(cmd))
+		}
 	case ofCommandInScript:
 		r.unnamed.Store(true)
 		r.timeInDoubt.Store(true)
@@ -120,6 +124,16 @@ func (r *refusals) nameTheUnnamed(ctx context.Context, conn *connection) {
 		}
 	}
 }
+
+// isOfHandshake reports whether a command has failed only because its connection could not be
+// opened. What was refused then has been noted by itself.
+func isOfHandshake(errorText string, cmd goredis.Cmder) bool {
+	named := handshakeCommand.FindStringSubmatch(errorText)
+	return named != nil && !strings.EqualFold(named[1], cmd.Name())
+}
+
+// handshakeCommand finds the first thing that an error quotes, if that is such a command.
+var handshakeCommand = regexp.MustCompile("(?i)^[^'`]*['`](auth|select)['`]")
 
 // aclNameOf includes the subcommand of a command that has them.
 func aclNameOf(cmd goredis.Cmder) string {

@@ -168,6 +168,15 @@ func TestARefusedCommandIsNamedWithItsCost(t *testing.T) {
 	}
 }
 
+func TestOnlyTheRefusedPartOfAHandshakeIsNamed(t *testing.T) {
+	t.Parallel()
+	store, _ := openLogged(t, Options{URL: userOn(testenv.StartServers(t, 1), "-select") + "/2"})
+	_, _ = take(store, "{k}", 1)
+	if refusals := store.Refusals(t.Context()); len(refusals) != 1 || refusals[0].Command != "select" {
+		t.Errorf("the refusals are %+v", refusals)
+	}
+}
+
 func TestAClusterWarnsOfADatabaseThatItDoesNotUse(t *testing.T) {
 	t.Parallel()
 	nodes := testenv.StartCluster(t, 2)
