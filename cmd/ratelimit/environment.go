@@ -18,9 +18,9 @@ type environment struct {
 	faults []error
 }
 
-// fault notes what is wrong with a variable.
+// fault notes what is wrong with a variable, whose name may hold users' text.
 func (e *environment) fault(name, format string, args ...any) {
-	e.faults = append(e.faults, fmt.Errorf(name+": "+format, args...))
+	e.faults = append(e.faults, fmt.Errorf("%s: %s", name, fmt.Sprintf(format, args...)))
 }
 
 func (e *environment) text(name, fallback string) string {
