@@ -39,15 +39,17 @@ type listing struct {
 }
 
 // scanFiles lists the files at some paths without keeping their data.
-func scanFiles(paths ...string) (*listing, error) { return listFiles(nil, paths) }
+func scanFiles(options RuleOptions, paths ...string) (*listing, error) {
+	return listFiles(nil, options, paths)
+}
 
 // readFiles lists the files at some paths with their data.
 func readFiles(options RuleOptions, paths ...string) (*listing, error) {
-	return listFiles(&yamlfile.Spending{Budget: options.Budget}, paths)
+	return listFiles(&yamlfile.Spending{Budget: options.Budget}, options, paths)
 }
 
 // listFiles returns a listing even with an error, since a watcher needs its fingerprint.
-func listFiles(spending *yamlfile.Spending, paths []string) (*listing, error) {
+func listFiles(spending *yamlfile.Spending, options RuleOptions, paths []string) (*listing, error) {
 	l := &listing{
 		visited:  map[string]bool{},
 		hash:     sha256.New(),
@@ -55,7 +57,11 @@ func listFiles(spending *yamlfile.Spending, paths []string) (*listing, error) {
 	}
 	var faults []error
 	for _, path := range paths {
-		faults = append(faults, l.visit(path, true))
+		if options.RatelimitSiblings {
+			faults = append(faults, l.visitWithSiblings(path))
+		} else {
+			faults = append(faults, l.visit(path, true))
+		}
 	}
 	err := errors.Join(faults...)
 	// With the error in the hash, a watcher reports it once, and again only if it changes.

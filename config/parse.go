@@ -30,6 +30,10 @@ type RuleOptions struct {
 	// document only, the last of a repeated key, and an empty directory.
 	// It also matches a key and value as the one string key_value.
 	RatelimitSyntax bool
+	// RatelimitSiblings makes a path such as config stand also for what is beside it and
+	// starts with its name and a dot, such as config.yaml or config.d. If there are any of
+	// those, the path itself need not exist.
+	RatelimitSiblings bool
 	// CalendarMonths gives monthly fixed windows the UTC calendar by default.
 	CalendarMonths bool
 	// SyncInterval is how often replicas share estimated counts. If it is 0,

@@ -1,11 +1,18 @@
 package config
 
 import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
 	"regexp"
+	"strings"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-// This file is the settings that exist only for envoyproxy/ratelimit's sake.
+// This file is the settings, and the way to find files, that exist only for envoyproxy/ratelimit's sake.
 
 // RatelimitStats says where envoyproxy/ratelimit's statistics go.
 type RatelimitStats struct {
@@ -43,4 +50,31 @@ type LimitHeaders struct {
 	On bool
 	// Limit, Remaining and Reset are the names of the three headers.
 	Limit, Remaining, Reset string
+}
+
+// visitWithSiblings lists what envoyproxy/ratelimit loads under RUNTIME_WATCH_ROOT. That turns
+// the slashes of each path into dots, and takes those that start with "config.". So
+// config/a.yaml, config.yaml and config.d/a.yaml all count.
+func (l *listing) visitWithSiblings(path string) error {
+	parent := filepath.Dir(path)
+	entries, err := os.ReadDir(parent)
+	if errors.Is(err, fs.ErrNotExist) {
+		return pathFault(path, err)
+	}
+	if err != nil {
+		return pathFault(parent, err)
+	}
+	filesBefore := len(l.files)
+	faults := []error{l.visit(path, false)}
+	for _, entry := range entries {
+		isSibling := strings.HasPrefix(entry.Name(), filepath.Base(path)+".")
+		if isSibling && !yamlfile.IsLeftover(entry.Name()) {
+			faults = append(faults, l.visit(filepath.Join(parent, entry.Name()), false))
+		}
+	}
+	if len(l.files) == filesBefore {
+		// To find nothing, and no directory either, is usually a missing mount.
+		faults = append(faults, l.visit(path, true))
+	}
+	return errors.Join(faults...)
 }

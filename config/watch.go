@@ -133,7 +133,7 @@ func (w *fileWatcher) matters(path string) bool {
 func (w *fileWatcher) look(apply func(*Rules, error)) (settled bool) {
 	// Most looks find no change, so the first pass only hashes the files. Any error is in
 	// the fingerprint, and comes again in the second.
-	scanned, _ := scanFiles(w.path)
+	scanned, _ := scanFiles(w.options, w.path)
 	addedWatch := w.updateWatches(scanned)
 	content := scanned.fingerprint()
 	if content == w.seen {
@@ -164,6 +164,10 @@ func (w *fileWatcher) updateWatches(found *listing) (added bool) {
 	w.relevant = map[string]bool{}
 	w.links = map[string]bool{}
 	w.trace(w.path, 0)
+	if w.options.RatelimitSiblings {
+		// A new sibling is a child of the directory that holds the path.
+		w.relevant[w.trace(filepath.Dir(w.path), 0)] = true
+	}
 	for _, file := range found.files {
 		w.trace(file.Name, 0)
 	}

@@ -40,11 +40,15 @@ func readSettings() (config.Settings, error) {
 	if err != nil {
 		return settings, err
 	}
-	hasOwnFiles := settings.Rules != ""
+	ownFiles := settings.Rules
 	if err := override(&settings, os.Stderr); err != nil {
 		return settings, err
 	}
-	if !hasOwnFiles && settings.Rules != "" && settings.XDS.Addr != "" {
+	if settings.Rules != ownFiles {
+		// TOLLGATE_RULES names exactly what is to be loaded.
+		settings.RatelimitSiblings = false
+	}
+	if ownFiles == "" && settings.Rules != "" && settings.XDS.Addr != "" {
 		settings.FileDialect, err = dialectBesideXDS(settings)
 	}
 	return settings, err

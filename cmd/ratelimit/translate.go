@@ -113,14 +113,19 @@ func translateRules(e *environment, s *config.Settings) {
 	s.ReadyWithoutRules = e.flag("FORCE_START_WITHOUT_INITIAL_CONFIG", false)
 	s.ReadyNeedsDomain = e.flag("HEALTHY_WITH_AT_LEAST_ONE_CONFIG_LOADED", false)
 
+	app := e.text("RUNTIME_APPDIRECTORY", "config")
+	// envoyproxy/ratelimit compares the starts of names with this, so a longer path has no siblings.
+	isName := !strings.Contains(app, "/") && !strings.HasPrefix(app, ".")
+	watchesRoot := e.flag("RUNTIME_WATCH_ROOT", true)
 	path := filepath.Join(
 		e.text("RUNTIME_ROOT", "/srv/runtime_data/current"),
 		e.get("RUNTIME_SUBDIRECTORY"),
-		e.text("RUNTIME_APPDIRECTORY", "config"),
+		app,
 	)
 	xds := readXDS(e, s.XDS)
 	if e.word("CONFIG_TYPE", "FILE", "GRPC_XDS_SOTW") == "FILE" {
 		s.Rules = path
+		s.RatelimitSiblings = watchesRoot && isName
 	} else {
 		s.XDS = xds
 	}
