@@ -16,7 +16,7 @@
 // index that calls are matched against.
 //
 // A reload runs in the process that is answering calls. So rules are bounded at 64 MiB and
-// 64 levels, and [RuleOptions.Budget] can refuse a load that there is no memory for.
+// 1,024 levels, and [RuleOptions.Budget] can refuse a load that there is no memory for.
 //
 // # Settings
 //

@@ -10,8 +10,9 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
-// maxLevels bounds how deeply descriptors are nested.
-const maxLevels = 64
+// maxLevels bounds how deeply descriptors are nested. Envoy Gateway makes a level for each header
+// that a rule matches. It equals descriptors.MaxDepth, so that a call can reach every rule.
+const maxLevels = 1024
 
 // readNodes reads siblings. path holds the keys of their ancestors.
 func (s *scope) readNodes(items []yamlfile.Value, path []string) []*Node {

@@ -216,9 +216,9 @@ func TestBoundsOfARuleSet(t *testing.T) {
 	for i := 1; i < 40; i++ {
 		bomb += fmt.Sprintf("    a%d: &a%d [%s]\n", i, i, strings.Repeat(fmt.Sprintf("*a%d, ", i-1), 10))
 	}
-	mustParse(t, nested(64), RuleOptions{})
+	mustParse(t, nested(1024), RuleOptions{})
 	for text, want := range map[string]string{
-		nested(65): "limit of 64 levels", nested(2000): "limit of 64 levels", bomb: "limit of 64 MiB",
+		nested(1025): "limit of 1024 levels", nested(2000): "limit of 1024 levels", bomb: "limit of 64 MiB",
 		"domain: d\ndescriptors: &a [{key: k, descriptors: *a}]": "holds itself",
 	} {
 		if _, err := parse(text, RuleOptions{}); err == nil || !strings.Contains(err.Error(), want) {

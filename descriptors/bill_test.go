@@ -191,7 +191,7 @@ func TestInvalidCalls(t *testing.T) {
 		"domain is empty":  {Descriptors: make([]Descriptor, 1)},
 		"no descriptors":   {Domain: "d"},
 		"1024 descriptors": {Domain: "d", Descriptors: make([]Descriptor, 1025)},
-		"64 entries":       {Domain: "d", Descriptors: []Descriptor{{Entries: make([]Entry, 65)}}},
+		"1024 entries":     {Domain: "d", Descriptors: []Descriptor{{Entries: make([]Entry, 1025)}}},
 	} {
 		if err := new(Bill).Match(ix, call); !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %s", err, want)

@@ -11,7 +11,13 @@ import (
 // The bounds of a call.
 const (
 	MaxDescriptors = 1024
-	MaxEntries     = 64
+	// MaxEntries is how many entries every descriptor of the largest call may have. Some may have
+	// more, so long as the call keeps within MaxCallEntries.
+	MaxEntries = 64
+	// MaxDepth bounds the entries of one descriptor. Rules can have as many levels.
+	MaxDepth = 1024
+	// MaxCallEntries bounds the entries of all the descriptors together.
+	MaxCallEntries = MaxDescriptors * MaxEntries
 )
 
 // ErrInvalid is wrapped by every error that the caller is to blame for.
@@ -20,7 +26,8 @@ var ErrInvalid = errors.New("invalid call")
 // Errors for calls past their bounds.
 var (
 	ErrTooManyDescriptors = fmt.Errorf("%w: it is past the limit of %d descriptors", ErrInvalid, MaxDescriptors)
-	ErrTooManyEntries     = fmt.Errorf("%w: a descriptor is past the limit of %d entries", ErrInvalid, MaxEntries)
+	ErrTooManyEntries     = fmt.Errorf("%w: it is past the limit of %d entries in a descriptor, or %d in all",
+		ErrInvalid, MaxDepth, MaxCallEntries)
 )
 
 // A Call is one question from Envoy. Its strings are bytes, not always UTF-8.
@@ -68,9 +75,11 @@ func (c *Call) validate() error {
 	case len(c.Descriptors) > MaxDescriptors:
 		return ErrTooManyDescriptors
 	}
+	var entries int
 	for i := range c.Descriptors {
 		d := &c.Descriptors[i]
-		if len(d.Entries) > MaxEntries {
+		entries += len(d.Entries)
+		if len(d.Entries) > MaxDepth || entries > MaxCallEntries {
 			return ErrTooManyEntries
 		}
 		if d.Override == nil {

@@ -234,13 +234,18 @@ func (ix *Index) Domain(name string) *config.Domain {
 	return nil
 }
 
-// path fills rules with the rule at each level, from the top down to r. They are all nil if r
-// is, as for a descriptor that has an override and no rule.
-func (r *Rule) path(rules []*Rule) {
+// path returns the rule at each of some levels, from the top down to r. They are all nil if r
+// is, as for a descriptor that has an override and no rule. The result is in room if it fits.
+func (r *Rule) path(room []*Rule, levels int) []*Rule {
+	rules := room[:min(levels, len(room))]
+	if levels > len(room) {
+		rules = make([]*Rule, levels)
+	}
 	for i := len(rules) - 1; i >= 0; i-- {
 		rules[i] = r
 		if r != nil {
 			r = r.parent
 		}
 	}
+	return rules
 }

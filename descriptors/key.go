@@ -168,8 +168,8 @@ func (b *Bill) appendShared(key []byte, value string) []byte {
 
 // appendEntries appends the entries of a descriptor, whose rule may be nil.
 func appendEntries(key []byte, rule *Rule, d *Descriptor, asWritten bool) []byte {
-	var levels [MaxEntries]*Rule
-	rule.path(levels[:len(d.Entries)])
+	var room [MaxEntries]*Rule
+	levels := rule.path(room[:], len(d.Entries))
 	for i, entry := range d.Entries {
 		key = append(key, '|')
 		key = appendText(key, entry.Key)

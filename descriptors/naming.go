@@ -54,8 +54,7 @@ func (b *Bill) MetricName(item int) string {
 // ask for that value. With a nil rule it shows every value.
 func appendPath(name []byte, entries []Entry, rule *Rule, between, equals byte) []byte {
 	var room [MaxEntries]*Rule
-	levels := room[:len(entries)]
-	rule.path(levels)
+	levels := rule.path(room[:], len(entries))
 
 	// A name that has all of the call's values has the sign even before an empty one.
 	detailed := rule != nil && rule.DetailedMetric

@@ -39,10 +39,12 @@ func (b *Bill) appendCounterKey(item *Item, d *Descriptor, asWritten bool) {
 	key = append(key, '_')
 
 	// An override is counted by the call's own values, even where its rule shares a threshold.
-	var levels [MaxEntries]*Rule
-	if d.Override == nil {
-		item.Rule.path(levels[:len(d.Entries)])
+	rule := item.Rule
+	if d.Override != nil {
+		rule = nil
 	}
+	var room [MaxEntries]*Rule
+	levels := rule.path(room[:], len(d.Entries))
 	for i, entry := range d.Entries {
 		if level := levels[i]; level != nil && level.ShareThreshold {
 			entry.Value = level.selectedFor(entry)

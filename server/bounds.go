@@ -27,7 +27,7 @@ const lostWithCall = "; a settlement or report among them is not counted"
 // reportRefusals returns the service's Overflowed.
 func (e *environment) reportRefusals() func(what string) {
 	reports := map[string]func(){
-		"call_size": e.reportBound("call_size", "calls past 4 MiB, 1,024 descriptors or 64 entries are being denied"+lostWithCall),
+		"call_size": e.reportBound("call_size", "calls past 4 MiB, 1,024 descriptors or the bounds on entries are being denied"+lostWithCall),
 		"streams":   e.reportBound("streams", "a connection has too many calls in flight, so further ones are being denied"+lostWithCall),
 	}
 	return func(what string) { reports[what]() }

@@ -90,7 +90,7 @@ func TestACallPastItsBoundsIsDeniedAndCounted(t *testing.T) {
 		s := prepare(t, false, ruleList(t, yearly("k", 5)), flag).start()
 		for bound, descriptors := range map[string][]string{
 			"limit of 1024 descriptors": strings.Fields(strings.Repeat("k=1 ", 1025)),
-			"limit of 64 entries":       {strings.Repeat("k=1,", 64) + "k=1"},
+			"limit of 1024 entries":     {strings.Repeat("k=1,", 1024) + "k=1"},
 			"limit of 4 MiB":            {"k=" + strings.Repeat("x", 4<<20)},
 		} {
 			response := s.call(descriptors...)

@@ -57,7 +57,7 @@ func TestAJSONCallIsRefusedAsItsCountIsPassed(t *testing.T) {
 		for _, url := range s.jsonRoutes() {
 			for body, want := range map[string]string{
 				`{"domain": "d", "descriptors": [` + empties + `]}`:                     "limit of 1024 descriptors",
-				`{"domain": "d", "descriptors": [{"\u0065ntries": [` + empties + `]}]}`: "limit of 64 entries",
+				`{"domain": "d", "descriptors": [{"\u0065ntries": [` + empties + `]}]}`: "limit of 1024 entries",
 				`{"descriptors": ` + strings.Repeat("[{", 2_000_000):                    "not a RateLimitRequest",
 			} {
 				r := send(t, http.MethodPost, url, body)

@@ -21,8 +21,9 @@ import (
 // MaxSize bounds a rule set in bytes, after aliases are expanded.
 const MaxSize = 64 << 20
 
-// maxNesting bounds the depth of lists and maps. Each level of descriptors takes one of each.
-const maxNesting = 256
+// maxNesting bounds the depth of lists and maps. Each level of descriptors takes one of each,
+// and the rest is for what the last level holds.
+const maxNesting = 2*1024 + 256
 
 // A Fault is something wrong at a position in a file.
 type Fault struct {
@@ -139,7 +140,7 @@ func (r *Reader) decode(file string, data []byte) (text []byte, ok bool) {
 func (r *Reader) admit(root Value, extent extent) bool {
 	r.expandedSize += extent.size
 	if extent.depth > maxNesting {
-		root.Faultf("the YAML is nested past the limit of 64 levels of rules, or an alias holds itself")
+		root.Faultf("the YAML is nested past the limit of 1024 levels of rules, or an alias holds itself")
 		return false
 	}
 	if r.expandedSize > MaxSize {

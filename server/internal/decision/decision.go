@@ -104,13 +104,23 @@ func (d *Decision) Release() {
 	const mostDescriptors, mostLines = 128, 256
 	isSmall := cap(d.Message) <= wire.SmallCallSize &&
 		cap(d.Call.Descriptors) <= mostDescriptors &&
-		cap(d.Lines) <= mostLines
+		cap(d.Lines) <= mostLines &&
+		!d.hasDeepDescriptor()
 	// One that has shed its Message no longer shows how large it is.
 	if isSmall && !d.hasShed {
 		d.Turn = nil
 		d.Span = nil
 		pool.Put(d)
 	}
+}
+
+func (d *Decision) hasDeepDescriptor() bool {
+	for i := range d.Call.Descriptors {
+		if len(d.Call.Descriptors[i].Entries) > descriptors.MaxEntries {
+			return true
+		}
+	}
+	return false
 }
 
 // UseTurn sets Turn, for a transport that does not know this type.

@@ -165,7 +165,7 @@ func readSubject(data string) (s subject, ok bool) {
 		*text = in.Text()
 	}
 	s.holder = descriptors.Holder(in.Text())
-	for range min(in.Uvarint(), descriptors.MaxEntries) {
+	for range min(in.Uvarint(), descriptors.MaxDepth) {
 		s.entries = append(s.entries, descriptors.Entry{Key: in.Text(), Value: in.Text()})
 	}
 	for in.Uvarint() == 1 {

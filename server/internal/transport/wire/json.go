@@ -74,7 +74,7 @@ func cutPastBounds(body []byte) []byte {
 	// Objects are known by how many brackets are open around them, and not by their field's name,
 	// as in {"descriptors": [{"entries": [{...}]}]}.
 	const inDescriptors, inEntries = 2, 4
-	var depth, descriptorCount, entryCount int
+	var depth, descriptorCount, entryCount, allEntries int
 	for i := 0; i < len(body); i++ {
 		switch body[i] {
 		case '"':
@@ -94,7 +94,8 @@ func cutPastBounds(body []byte) []byte {
 				}
 			case inEntries:
 				entryCount++
-				if entryCount > descriptors.MaxEntries {
+				allEntries++
+				if entryCount > descriptors.MaxDepth || allEntries > descriptors.MaxCallEntries {
 					return append(body[:i], "{}]}]}"...)
 				}
 			}

@@ -93,6 +93,8 @@ func Decode(message []byte, call *descriptors.Call) error {
 type decoder struct {
 	text string // the copy of the whole message
 	err  error
+	// entries counts those of all the descriptors so far.
+	entries int
 }
 
 // A field is a cursor over the fields of one message.
@@ -147,7 +149,8 @@ func (d *decoder) descriptor(message []byte, into *descriptors.Descriptor) {
 	for d.next(&f) {
 		switch f.tag {
 		case entryTag:
-			if len(into.Entries) == descriptors.MaxEntries {
+			d.entries++
+			if len(into.Entries) == descriptors.MaxDepth || d.entries > descriptors.MaxCallEntries {
 				d.err = descriptors.ErrTooManyEntries
 				return
 			}
