@@ -37,19 +37,20 @@ type Bill struct {
 	// call, at no weight. It is for looking at a caller's buckets.
 	KeepSkipped bool
 
-	index       *Index
-	call        *Call
-	domain      *domain            // nil if the rules lack the call's
-	skipped     []skip             // the limits that did not apply, for Explain
-	receipts    []*returnedReceipt // the whole receipts that the call brings
-	settlements []settlement       // what they settle, less what repeats
-	corrections int                // how many charges those receipts hold
-	lookups     []lookup           // the keys that the whole call has been searched for
-	keys        []byte             // every bucket key and kind of the call, end to end
-	joined      []byte             // the key and value of the entry being matched
-	hashed      []hashedText       // the huge values that have been hashed
-	order       []int              // indexes of lines, for separateTwins to sort
-	spareLines  []Line             // room for addFurtherLines
+	index        *Index
+	call         *Call
+	domain       *domain            // nil if the rules lack the call's
+	skipped      []skip             // the limits that did not apply, for Explain
+	receipts     []*returnedReceipt // the whole receipts that the call brings
+	settlements  []settlement       // what they settle, less what repeats
+	corrections  int                // how many charges those receipts hold
+	lookups      []lookup           // the keys that the whole call has been searched for
+	keys         []byte             // every bucket key and kind of the call, end to end
+	joined       []byte             // the key and value of the entry being matched
+	hashed       []hashedText       // the huge values that have been hashed
+	order        []int              // indexes of lines, for separateTwins to sort
+	spareLines   []Line             // room for addFurtherLines
+	quotaMembers []quotaMember      // room for findQuotaGroups
 
 	forConsumer bool // MatchConsumer started the bill
 	// These spare most calls a pass over their lines.
@@ -71,6 +72,9 @@ type Item struct {
 	depth   int   // how many entries led to that rule
 	// These say whether a limit that is no trial applies, with a bucket and without.
 	hasLiveBucket, hasLiveUnlimited bool
+	// quotaGroup is 1 more than the index of its group's first member, and nextInGroup is the
+	// index of the next. Each is 0 if there is none.
+	quotaGroup, nextInGroup uint16
 	// keepsHistory is set if the rule has history, and the call names a consumer for it.
 	keepsHistory bool
 	// isListed is set once its uses are among the bill's.
@@ -186,24 +190,25 @@ func (b *Bill) Match(ix *Index, call *Call) error {
 // reset forgets the last call, and keeps its memory.
 func (b *Bill) reset(ix *Index, call *Call) {
 	*b = Bill{
-		Items:       b.Items[:0],
-		Lines:       b.Lines[:0],
-		Requests:    b.Requests[:0],
-		Weighings:   b.Weighings[:0],
-		Uses:        b.Uses[:0],
-		Outcomes:    b.Outcomes[:0],
-		receipts:    b.receipts[:0],
-		index:       ix,
-		call:        call,
-		domain:      ix.domains[call.Domain],
-		skipped:     b.skipped[:0],
-		settlements: b.settlements[:0],
-		lookups:     b.lookups[:0],
-		keys:        b.keys[:0],
-		joined:      b.joined,
-		hashed:      b.hashed[:0],
-		order:       b.order,
-		spareLines:  b.spareLines,
+		Items:        b.Items[:0],
+		Lines:        b.Lines[:0],
+		Requests:     b.Requests[:0],
+		Weighings:    b.Weighings[:0],
+		Uses:         b.Uses[:0],
+		Outcomes:     b.Outcomes[:0],
+		receipts:     b.receipts[:0],
+		index:        ix,
+		call:         call,
+		domain:       ix.domains[call.Domain],
+		skipped:      b.skipped[:0],
+		settlements:  b.settlements[:0],
+		lookups:      b.lookups[:0],
+		keys:         b.keys[:0],
+		joined:       b.joined,
+		hashed:       b.hashed[:0],
+		order:        b.order,
+		spareLines:   b.spareLines,
+		quotaMembers: b.quotaMembers[:0],
 	}
 	if b.domain != nil {
 		b.index = b.domain.index
@@ -244,6 +249,8 @@ func (b *Bill) match(d *Descriptor) (item Item) {
 // Price finishes the bill, by filling in its lines, requests, weighings and uses. Call it once
 // after each Match. learned may be nil.
 func (b *Bill) Price(learned Learned) {
+	b.findQuotaGroups()
+
 	// First choose the lines. A limit that does not apply replaces no other, so it goes first.
 	if b.domain != nil {
 		b.listLimits()

@@ -1,8 +1,6 @@
 package descriptors
 
 import (
-	"slices"
-
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
@@ -80,43 +78,4 @@ func skipRequest(r *backend.Request) {
 func onlyLook(r *backend.Request) {
 	r.Op = backend.Peek
 	r.Cost = 0
-}
-
-// groupQuotas makes quota descriptors alternatives to one another: together they deny the call
-// only when each of them is spent.
-func (b *Bill) groupQuotas() {
-	// Under the global mode a descriptor without limits is an alternative that is never spent.
-	// It has no request to tell the store so, and the others are made advisory instead.
-	neverSpent := b.index.options.QuotaMode &&
-		slices.ContainsFunc(b.Items, func(item Item) bool { return !item.hasLiveBucket && !item.hasLiveUnlimited })
-
-	for i := range b.Lines {
-		line := &b.Lines[i]
-		if !b.IsQuota(line.Item) || line.Correction != nil {
-			continue
-		}
-		// Groups are numbered from 1, since 0 means none. MaxDescriptors keeps this in range.
-		b.Requests[i].Quota = uint16(line.Item + 1)
-		if neverSpent {
-			b.Requests[i].Advisory = true
-		}
-	}
-}
-
-// IsQuota reports whether a descriptor is in quota mode.
-func (b *Bill) IsQuota(item int) bool {
-	// A trial never denies, so as an alternative it would lift all the others.
-	if b.Items[item].hasLines() && !b.Items[item].hasLiveBucket {
-		return false
-	}
-	// Nor does a report.
-	if b.IsReport(item) {
-		return false
-	}
-	rule := b.Items[item].Rule
-	if b.index.options.QuotaMode {
-		return true
-	}
-	// An override takes the descriptor out of its rule's quota mode.
-	return rule != nil && rule.Quota && b.call.Descriptors[item].Override == nil
 }

@@ -27,20 +27,30 @@ const (
 
 // listLimits adds a line for each limit of each descriptor.
 func (b *Bill) listLimits() {
-	for i := range b.Items {
-		item := &b.Items[i]
-		d := &b.call.Descriptors[i]
-		switch {
-		case d.Override != nil && !isReceipt(d):
-			b.listOverridden(i)
-		case item.Rule != nil:
-			for _, limit := range item.Rule.limits {
-				b.addLine(i, limit, Nobody)
-			}
+	for first := range b.Items {
+		if b.followsInGroup(first) {
+			continue
 		}
-		if item.appliesPlans() {
-			b.listPlanLimits(i)
+		// A store needs the requests of a quota group side by side, wherever the call has them.
+		for i := first; i >= 0; i = b.nextInGroup(i) {
+			b.listLimitsOf(i)
 		}
+	}
+}
+
+func (b *Bill) listLimitsOf(i int) {
+	item := &b.Items[i]
+	d := &b.call.Descriptors[i]
+	switch {
+	case d.Override != nil && !isReceipt(d):
+		b.listOverridden(i)
+	case item.Rule != nil:
+		for _, limit := range item.Rule.limits {
+			b.addLine(i, limit, Nobody)
+		}
+	}
+	if item.appliesPlans() {
+		b.listPlanLimits(i)
 	}
 }
 

@@ -123,11 +123,11 @@ func (c *checker) checkAnswer() *Fault {
 }
 
 // admits reports whether some lines let a call through. Any enforced limit that is exceeded
-// denies it, except that descriptors in quota mode are alternatives: one with room is enough.
+// denies it, except that groups in quota mode are alternatives: one with room is enough.
 func admits(lines []*line) bool {
-	// These are sets of descriptors.
-	quotas := map[int]bool{}
-	spent := map[int]bool{}
+	// These are sets of groups.
+	quotas := map[string]bool{}
+	spent := map[string]bool{}
 	for _, l := range lines {
 		over := l.said.Exceeded && l.enforced()
 		if !l.quota {
@@ -136,9 +136,9 @@ func admits(lines []*line) bool {
 			}
 			continue
 		}
-		quotas[l.descriptor] = true
+		quotas[l.group] = true
 		if over {
-			spent[l.descriptor] = true
+			spent[l.group] = true
 		}
 	}
 	return len(quotas) == 0 || len(spent) < len(quotas)

@@ -76,10 +76,10 @@ func (c *checker) checkDelay() *Fault {
 		return nil
 	}
 	var required []*line
-	alternatives := map[int][]*line{} // by descriptor
+	alternatives := map[string][]*line{} // by group
 	for _, l := range c.all {
 		if l.quota {
-			alternatives[l.descriptor] = append(alternatives[l.descriptor], l)
+			alternatives[l.group] = append(alternatives[l.group], l)
 		} else {
 			required = append(required, l)
 		}

@@ -23,9 +23,10 @@ type line struct {
 	hits       int
 	cost       float64
 	refund     bool
-	shadow     bool // by its own action, or its node's shadow_mode
-	quota      bool // by its node's quota_mode
-	overridden bool // it is the limit that the descriptor brought
+	shadow     bool   // by its own action, or its node's shadow_mode
+	quota      bool   // by its node's quota_mode
+	group      string // its descriptor's entries, which those of one quota group share
+	overridden bool   // it is the limit that the descriptor brought
 	fromPlan   bool
 	// besideLive is set if it is in shadow and counts apart from a limit that is not, whose usage
 	// it adds to its own. So it may be exceeded, and yet be charged, whatever its own bucket holds.
@@ -84,6 +85,7 @@ func (r rules) linesOf(call Call, records map[string]Record, keepSkipped bool) (
 				continue
 			}
 			l.descriptor = i
+			l.group = fmt.Sprint(d.Entries)
 			l.completeNames(perValue)
 			lines = append(lines, l)
 		}

@@ -1,23 +1,68 @@
 package decision
 
 import (
+	"iter"
 	"slices"
 	"time"
-
-	"github.com/tollgate-rls/tollgate/backend"
-	"github.com/tollgate-rls/tollgate/descriptors"
 )
 
-// Descriptors in quota mode are alternatives: a call needs room in only one of them. So
-// one that is spent is in the call's way only if all the others are.
+// Groups of descriptors in quota mode are alternatives: a call needs room in only one of them.
+// So one that is spent is in the call's way only if all the others are.
+
+// alternatives yields the buckets of each group. Any among them that are of no group belong to
+// a trial or a report, and stop no call.
+func (d *Decision) alternatives() iter.Seq[[]Check] {
+	return func(yield func([]Check) bool) {
+		var group uint16
+		var first, end int
+		for i := range d.buckets {
+			own := d.buckets[i].Request.Quota
+			if own == 0 {
+				continue
+			}
+			if own != group {
+				if group != 0 && !yield(d.buckets[first:end]) {
+					return
+				}
+				group = own
+				first = i
+			}
+			end = i + 1
+		}
+		if group != 0 {
+			yield(d.buckets[first:end])
+		}
+	}
+}
 
 // hasQuotaLeft reports whether one of the call's alternatives would have let it pass.
 func (d *Decision) hasQuotaLeft() bool {
-	return slices.ContainsFunc(d.Items, func(item descriptors.Item) bool {
-		requests := d.Requests[item.First:item.End]
-		results := d.results[item.First:item.End]
-		return len(requests) > 0 && requests[0].Quota != 0 && backend.Admits(requests, results)
-	})
+	for buckets := range d.alternatives() {
+		if !slices.ContainsFunc(buckets, func(c Check) bool { return c.stopsCall() }) {
+			return true
+		}
+	}
+	return false
+}
+
+// spentGroups returns the numbers of the groups in which a descriptor is over.
+func (d *Decision) spentGroups() map[uint16]bool {
+	spent := map[uint16]bool{}
+	for item, status := range d.Response.Statuses {
+		group := d.groupOf(item)
+		if status.Over && group != 0 {
+			spent[group] = true
+		}
+	}
+	return spent
+}
+
+// groupOf returns the number of a descriptor's group, or 0 if it has no bucket in one.
+func (d *Decision) groupOf(item int) uint16 {
+	if d.Items[item].End == 0 {
+		return 0
+	}
+	return d.Requests[d.Items[item].First].Quota
 }
 
 // obstacles returns the buckets that must recover before a denied call can pass.
@@ -46,11 +91,7 @@ func (c *Check) stopsCall() bool { return c.Result.Denied && !c.Request.Advisory
 func (d *Decision) bestAlternative() (best []Check) {
 	var bestWait time.Duration
 	var found bool
-	for _, item := range d.Items {
-		buckets := d.buckets[item.First:item.End]
-		if len(buckets) == 0 || buckets[0].Request.Quota == 0 {
-			continue
-		}
+	for buckets := range d.alternatives() {
 		wait, willing := d.waitFor(buckets)
 		switch {
 		case willing && (!found || wait < bestWait):

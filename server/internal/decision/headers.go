@@ -49,7 +49,9 @@ func (d *Decision) retryAfter() int64 {
 	wait := d.Culprit.secondsToMore()
 	for i := range d.Checks {
 		c := &d.Checks[i]
-		mustPass := c.Enforced() && !d.IsQuota(c.Item)
+		// The wait is for the culprit's group, if it has one, so all of that must have room.
+		isAvoidable := d.IsQuota(c.Item) && c.Request.Quota != d.Culprit.Request.Quota
+		mustPass := c.Enforced() && !isAvoidable
 		if mustPass && c.Limit.Always && c.isSpent() {
 			wait = max(wait, c.secondsToMore())
 		}
@@ -72,8 +74,7 @@ func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, li
 
 // publicChecks returns the limits that clients are told of, and the one that binds.
 func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
-	// Of descriptors in quota mode, the one with the most room binds.
-	var alternative *Check
+	var ofGroups []*Check // the tightest of each quota group
 	for item := range d.Verdicts {
 		var own *Check
 		for i := range d.Verdicts[item].Checks {
@@ -86,8 +87,21 @@ func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 			tightest = tighterOf(tightest, own)
 			continue
 		}
-		if own != nil && (alternative == nil || alternative.speaksBefore(own)) {
-			alternative = own
+		if own == nil {
+			continue
+		}
+		group := slices.IndexFunc(ofGroups, func(c *Check) bool { return c.Request.Quota == own.Request.Quota })
+		if group < 0 {
+			ofGroups = append(ofGroups, own)
+		} else {
+			ofGroups[group] = tighterOf(ofGroups[group], own)
+		}
+	}
+	// Of the groups, the one with the most room binds.
+	var alternative *Check
+	for _, c := range ofGroups {
+		if alternative == nil || alternative.speaksBefore(c) {
+			alternative = c
 		}
 	}
 	tightest = tighterOf(tightest, alternative)

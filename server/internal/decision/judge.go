@@ -151,9 +151,16 @@ func (d *Decision) longestDenial() *Check {
 // quotaDenial returns nil unless the call has alternatives and all are spent. Any one
 // of them would let it pass, so it then returns the one that recovers first.
 func (d *Decision) quotaDenial() (soonest *Check) {
-	for item, verdict := range d.Verdicts {
-		c := verdict.Governing
-		if c == nil || !d.IsQuota(item) {
+	for buckets := range d.alternatives() {
+		// A group recovers only when its last member does.
+		var c *Check
+		for _, bucket := range buckets {
+			member := d.Verdicts[bucket.Item].Governing
+			if member != nil && (c == nil || member.outranks(c)) {
+				c = member
+			}
+		}
+		if c == nil {
 			continue
 		}
 		if !c.Denies() {

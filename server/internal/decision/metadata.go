@@ -20,6 +20,7 @@ func (decider *Decider) addMetadata(d *Decision) {
 	}
 	if decider.Answers.RequestMetadata {
 		d.addRequest()
+		d.addPassedBackends()
 	}
 }
 
@@ -62,9 +63,10 @@ func (d *Decision) addCulprit(shadow bool) {
 	}
 }
 
-// addRuleMetadata merges the metadata of the rules that passed.
+// addRuleMetadata merges the metadata of the rules that passed, outside any spent quota group.
 func (d *Decision) addRuleMetadata() {
 	var merged *structpb.Struct
+	var spent map[uint16]bool
 	for i := range d.Items {
 		item := &d.Items[i]
 		if item.End == 0 || item.Rule == nil || item.Rule.Metadata == nil {
@@ -72,6 +74,13 @@ func (d *Decision) addRuleMetadata() {
 		}
 		// A descriptor that brings its own limit did not pass the rule's.
 		if d.Response.Statuses[i].Over || d.Call.Descriptors[i].Override != nil {
+			continue
+		}
+		group := d.groupOf(i)
+		if group != 0 && spent == nil {
+			spent = d.spentGroups()
+		}
+		if spent[group] {
 			continue
 		}
 		if merged == nil {

@@ -95,3 +95,43 @@ func (d *Decision) addRequest() {
 		d.setMetadata("hitsAddend", structpb.NewNumberValue(float64(d.Call.Hits)))
 	}
 }
+
+// addPassedBackends lists each backend and model that has room, for Envoy AI Gateway to route by.
+func (d *Decision) addPassedBackends() {
+	type pair struct{ backend, model string }
+	var candidates []pair
+	leftOut := map[pair]bool{{}: true}
+	var hasQuotas bool
+	for i, status := range d.Response.Statuses {
+		if d.Items[i].Unlimited {
+			continue // envoyproxy/ratelimit counts it neither as passed nor as a quota
+		}
+		var p pair
+		p.backend, p.model = d.Call.Descriptors[i].Backend()
+		hasQuotas = hasQuotas || d.IsQuota(i)
+		if !status.Over {
+			candidates = append(candidates, p)
+		} else if d.IsQuota(i) {
+			leftOut[p] = true
+		}
+	}
+	// A ban that answers without the store leaves it unknown what has room.
+	if !hasQuotas || d.bannedOutright {
+		return
+	}
+
+	var passed structpb.ListValue
+	for _, p := range candidates {
+		if leftOut[p] {
+			continue
+		}
+		leftOut[p] = true // so that it is listed once
+		passed.Values = append(passed.Values, structpb.NewStructValue(&structpb.Struct{Fields: map[string]*structpb.Value{
+			"backend_name":        structpb.NewStringValue(usertext.Printable(p.backend)),
+			"model_name_override": structpb.NewStringValue(usertext.Printable(p.model)),
+		}}))
+	}
+	if len(passed.Values) > 0 {
+		d.setMetadata("passedBackends", structpb.NewListValue(&passed))
+	}
+}
