@@ -71,6 +71,7 @@ func (g *ledger) beginCheck(x exchange) (*checker, *Fault) {
 	}
 	// A denial that is repeated from memory shows its replica no new level.
 	g.doubtLevels(x, filter(c.lines, func(l *line) bool { return !l.said.Remembered || c.held() })...)
+	slices.SortStableFunc(c.lines, func(a, b *line) int { return cmp.Compare(a.turn, b.turn) })
 	// Up to here, lines has held them all.
 	c.all = c.lines
 	c.lines = filter(c.all, func(l *line) bool { return !l.countsPlaces() && !c.BansAlone })

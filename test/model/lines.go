@@ -26,6 +26,7 @@ type line struct {
 	shadow     bool   // by its own action, or its node's shadow_mode
 	quota      bool   // by its node's quota_mode
 	group      string // its descriptor's entries, which those of one quota group share
+	turn       int    // its descriptor, or the first of its quota group, whose members are charged together
 	overridden bool   // it is the limit that the descriptor brought
 	fromPlan   bool
 	// besideLive is set if it is in shadow and counts apart from a limit that is not, whose usage
@@ -86,6 +87,11 @@ func (r rules) linesOf(call Call, records map[string]Record, keepSkipped bool) (
 			}
 			l.descriptor = i
 			l.group = fmt.Sprint(d.Entries)
+			l.turn = i
+			first := slices.IndexFunc(lines, func(other *line) bool { return other.quota && other.group == l.group })
+			if l.quota && first >= 0 {
+				l.turn = lines[first].turn
+			}
 			l.completeNames(perValue)
 			lines = append(lines, l)
 		}
