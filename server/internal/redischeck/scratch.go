@@ -94,6 +94,9 @@ func keyArguments(cmd goredis.Cmder) []any {
 	case "eval", "evalsha":
 		const firstKey = 3 // after the script and the count of keys
 		count, _ := strconv.Atoi(textOf(args[firstKey-1]))
+		if count == 0 {
+			return args[firstKey:] // A script across slots has its keys among its arguments.
+		}
 		return args[firstKey : firstKey+count]
 	case "mget", "del":
 		return args[1:]
