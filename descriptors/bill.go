@@ -51,6 +51,8 @@ type Bill struct {
 	order        []int              // indexes of lines, for separateTwins to sort
 	spareLines   []Line             // room for addFurtherLines
 	quotaMembers []quotaMember      // room for findQuotaGroups
+	terms        []receipt.Terms    // room for Terms
+	parts        []receipt.Part     // room for the parts of those
 
 	forConsumer bool // MatchConsumer started the bill
 	// These spare most calls a pass over their lines.
@@ -209,6 +211,8 @@ func (b *Bill) reset(ix *Index, call *Call) {
 		order:        b.order,
 		spareLines:   b.spareLines,
 		quotaMembers: b.quotaMembers[:0],
+		terms:        b.terms,
+		parts:        b.parts,
 	}
 	if b.domain != nil {
 		b.index = b.domain.index

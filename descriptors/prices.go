@@ -55,15 +55,18 @@ func (b *Bill) applyPrices(w *Weighing, m *meter, weighPart func(*config.Meter) 
 }
 
 // Terms returns what a receipt must say of settling the call's meters, beyond their charges.
-func (b *Bill) Terms() (all []receipt.Terms) {
+// They are valid until it is called again, or until the next Match.
+func (b *Bill) Terms() []receipt.Terms {
+	b.terms = b.terms[:0]
+	b.parts = b.parts[:0]
 	for i := range b.Weighings {
 		w := &b.Weighings[i]
 		hasTerms := w.awaited || w.price != nil || w.isPart
 		if w.isCharged && hasTerms {
-			all = append(all, b.termsOf(w))
+			b.terms = append(b.terms, b.termsOf(w))
 		}
 	}
-	return all
+	return b.terms
 }
 
 func (b *Bill) termsOf(w *Weighing) receipt.Terms {
@@ -83,11 +86,13 @@ func (b *Bill) termsOf(w *Weighing) receipt.Terms {
 		return terms
 	}
 	terms.Per = uint64(w.price.Per)
+	start := len(b.parts)
 	for _, part := range w.price.Of {
 		if !b.weighing(part.Meter, nil).skipped {
-			terms.Parts = append(terms.Parts, receipt.Part{Meter: part.Meter.Name, Price: part.Amount})
+			b.parts = append(b.parts, receipt.Part{Meter: part.Meter.Name, Price: part.Amount})
 		}
 	}
+	terms.Parts = b.parts[start:]
 	return terms
 }
 

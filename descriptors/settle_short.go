@@ -6,6 +6,9 @@ import (
 	"slices"
 	"strings"
 
+	"bytes"
+	"strconv"
+
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
@@ -35,10 +38,16 @@ func isShortReceipt(d *Descriptor) bool {
 // Receipt returns the short receipt for one meter of an admitted call, or "" if the
 // call has nothing on it that such a receipt can settle.
 func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
+	return string(b.AppendReceipt(nil, w, results))
+}
+
+// AppendReceipt appends what Receipt returns.
+func (b *Bill) AppendReceipt(text []byte, w *Weighing, results []backend.Result) []byte {
 	var charged config.Amount
 	var unpaid strings.Builder
 	settleable := false
-	for i, line := range b.Lines {
+	for i := range b.Lines {
+		line := &b.Lines[i]
 		if line.Limit.Meter != w.Meter || !b.awaitsReceipt(line.Item) {
 			continue
 		}
@@ -64,9 +73,25 @@ func (b *Bill) Receipt(w *Weighing, results []backend.Result) string {
 	}
 	// A short receipt settles one meter alone, which would leave a priced one at its estimate.
 	if !settleable || w.isPart || w.price != nil {
-		return ""
+		return text
 	}
-	return w.Meter.Name + "=" + charged.String() + unpaid.String()
+	text = append(text, w.Meter.Name...)
+	text = append(text, '=')
+	text = appendAmount(text, charged)
+	return append(text, unpaid.String()...)
+}
+
+// appendAmount appends an amount's String, without the allocation.
+func appendAmount(text []byte, amount config.Amount) []byte {
+	text = strconv.AppendInt(text, int64(amount/config.One), 10)
+	if amount%config.One == 0 {
+		return text
+	}
+	// Adding one gives the fraction its leading zeros, and the point then takes that digit's place.
+	point := len(text)
+	text = strconv.AppendInt(text, int64(config.One+amount%config.One), 10)
+	text[point] = '.'
+	return bytes.TrimRight(text, "0")
 }
 
 // awaitsReceipt reports whether what a descriptor charges can be settled later. A refund cannot,

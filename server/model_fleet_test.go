@@ -153,7 +153,7 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 	}
 	if errors.Is(ctx.Err(), context.Canceled) {
 		// The framed transport does this for a stream that is reset before Envoy's timeout.
-		decider.Undo(d.IssuedReceipt, decision.NotForwarded)
+		decider.Undo(d.IssuedReceipt(), decision.NotForwarded)
 	}
 	encoded, err := d.Response.Append(nil)
 	testenv.Must(f.t, err)

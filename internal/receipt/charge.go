@@ -74,7 +74,9 @@ func (c *Charge) append(b []byte) []byte {
 	if limit.MaxGrowth != nil {
 		growth = *limit.MaxGrowth
 	}
-	numbers := []uint64{
+	// With room for every number, the list stays on the stack.
+	const mostNumbers = 20
+	numbers := append(make([]uint64, 0, mostNumbers),
 		c.flags(),
 
 		uint64(limit.Algorithm),
@@ -84,9 +86,9 @@ func (c *Charge) append(b []byte) []byte {
 		uint64(limit.Amount),
 		uint64(limit.Burst),
 		// These two are written as differences from their usual values, since 0 takes one byte.
-		uint64(limit.Burst - limit.Initial),
-		uint64(backend.MaxCapacity - limit.Capacity),
-		uint64(math.Round(growth.Factor * float64(config.One))),
+		uint64(limit.Burst-limit.Initial),
+		uint64(backend.MaxCapacity-limit.Capacity),
+		uint64(math.Round(growth.Factor*float64(config.One))),
 		uint64(growth.Window),
 
 		c.Hits,
@@ -94,7 +96,7 @@ func (c *Charge) append(b []byte) []byte {
 		uint64(c.Tokens),
 		uint64(c.Reading.At),
 		uint64(min(c.Reading.Used, maxFirstUsed)),
-	}
+	)
 	if limit.Algorithm == backend.Concurrent {
 		numbers = append(numbers, c.Place, uint64(limit.Lease))
 	}

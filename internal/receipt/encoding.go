@@ -41,52 +41,6 @@ var (
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// Encode returns the receipt's text, and how many charges, stamps and terms had no room in it.
-func (r *Receipt) Encode() (text string, leftOut int) {
-	// The head holds the count of charges, which is not known until they are fitted.
-	const countSize = 2 // the most that the count can take
-	room := encoding.DecodedLen(MaxSize-len(Prefix)) - len(r.head(0)) - countSize - crc32.Size
-
-	// Stamps and terms are small, and invoices depend on them, so they are fitted first, each in
-	// up to a third.
-	stamps, stampsKept := fit(withoutRepeats(r.Stamps), room/3, (*Stamp).append)
-	terms, termsKept := fit(r.Terms, room/3, (*Terms).append)
-	charges, chargesKept := fit(r.withPlaceholders(), room-len(stamps)-len(terms), (*Charge).append)
-	leftOut = max(len(r.Charges)-chargesKept, 0)
-	leftOut += len(r.Stamps) - stampsKept
-	leftOut += len(r.Terms) - termsKept
-
-	noted := r.Charges[:min(chargesKept, len(r.Charges))]
-	noteRoom := min(sizeOfNotes(noted), room-len(charges)-len(stamps)-len(terms))
-
-	head := r.head(chargesKept)
-	body := make([]byte, 0, len(head)+len(charges)+len(stamps)+len(terms)+noteRoom+crc32.Size)
-	for _, part := range [...][]byte{head, charges, stamps, terms} {
-		body = append(body, part...)
-	}
-	body = appendNotes(body, noted, noteRoom)
-	body = r.Trace.append(body, encoding.DecodedLen(MaxSize-len(Prefix))-len(body)-crc32.Size)
-	body = binary.LittleEndian.AppendUint32(body, crc32.Checksum(body, castagnoli))
-	return Prefix + encoding.EncodeToString(body), leftOut
-}
-
-// head returns the first record, which says how many charges follow it.
-func (r *Receipt) head(charges int) []byte {
-	return appendRecord(nil, []uint64{r.ID, r.Issuer, uint64(charges)}, r.Domain)
-}
-
-// fit encodes as many of the first records as there is room for.
-func fit[Record Charge | Stamp | Terms](records []Record, room int, appendTo func(*Record, []byte) []byte) (b []byte, kept int) {
-	for i := range records {
-		longer := appendTo(&records[i], b)
-		if len(longer) > room {
-			return b, i
-		}
-		b = longer
-	}
-	return b, len(records)
-}
-
 // Decode reads a receipt. Its error completes a sentence about the text.
 func Decode(text string) (*Receipt, error) {
 	body, err := checkedBody(text)

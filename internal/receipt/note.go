@@ -6,16 +6,6 @@ import "encoding/binary"
 // Those take at most this much beside the note itself.
 const noteOverhead = 8
 
-// sizeOfNotes returns the most that appendNotes can add.
-func sizeOfNotes(charges []Charge) (size int) {
-	for i := range charges {
-		if len(charges[i].Note) > 0 {
-			size += noteOverhead + len(charges[i].Note)
-		}
-	}
-	return size
-}
-
 // appendNotes appends a record for each note that there is room for.
 func appendNotes(b []byte, charges []Charge, room int) []byte {
 	const numbers, texts = 2, 1

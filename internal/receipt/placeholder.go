@@ -14,12 +14,15 @@ import (
 const placeholderKey = "{#}"
 
 // withPlaceholders returns the receipt's charges, and one for each meter that has only stamps.
-func (r *Receipt) withPlaceholders() []Charge {
-	charges := r.Charges[:len(r.Charges):len(r.Charges)]
+func (e *Encoder) withPlaceholders(r *Receipt) []Charge {
+	charges := r.Charges
 	for i := range r.Stamps {
 		meter := r.Stamps[i].Meter
 		if meter != "" && !hasChargeOn(charges, meter) {
-			charges = append(charges, placeholderFor(meter))
+			// The receipt's own list is left as it is.
+			e.chargeList = append(e.chargeList[:0], charges...)
+			e.chargeList = append(e.chargeList, placeholderFor(meter))
+			charges = e.chargeList
 		}
 	}
 	return charges

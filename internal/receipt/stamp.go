@@ -48,9 +48,8 @@ func (s *Stamp) append(b []byte) []byte {
 	if s.Unsettled {
 		flags |= stampIsUnsettled
 	}
-	numbers := []uint64{kind, uint64(s.At), s.Hits, uint64(s.Cost), uint64(s.Weight)}
-	// Earlier releases pass over these two.
-	numbers = append(numbers, encodeRest(s.WeightRest), flags)
+	// Earlier releases pass over the last two.
+	numbers := []uint64{kind, uint64(s.At), s.Hits, uint64(s.Cost), uint64(s.Weight), encodeRest(s.WeightRest), flags}
 	if s.Subscription == "" {
 		return appendRecord(b, numbers, s.Consumer, s.Meter)
 	}
@@ -58,11 +57,12 @@ func (s *Stamp) append(b []byte) []byte {
 }
 
 // withoutRepeats leaves each consumer's subscription in only the first of its stamps, to save room.
-func withoutRepeats(stamps []Stamp) []Stamp {
+func (e *Encoder) withoutRepeats(stamps []Stamp) []Stamp {
 	if len(stamps) < 2 {
 		return stamps
 	}
-	stamps = slices.Clone(stamps)
+	e.stampList = append(e.stampList[:0], stamps...)
+	stamps = e.stampList
 	for i := range stamps {
 		if subscriptionIn(stamps[:i], stamps[i].Consumer) == stamps[i].Subscription {
 			stamps[i].Subscription = ""

@@ -59,7 +59,9 @@ func (t *Terms) append(b []byte) []byte {
 		otherwise = *t.Otherwise
 	}
 	estimate, rest := t.Estimate.Split()
-	numbers := []uint64{
+	// With room for the parts of any price, the lists stay on the stack.
+	const mostFields = 16
+	numbers := append(make([]uint64, 0, mostFields),
 		termsKind,
 		flags,
 		uint64(estimate),
@@ -68,8 +70,8 @@ func (t *Terms) append(b []byte) []byte {
 		uint64(otherwise),
 		t.Per,
 		uint64(len(t.Parts)),
-	}
-	texts := []string{t.Meter, t.Kind}
+	)
+	texts := append(make([]string, 0, mostFields), t.Meter, t.Kind)
 	for _, part := range t.Parts {
 		numbers = append(numbers, uint64(part.Price))
 		texts = append(texts, part.Meter)

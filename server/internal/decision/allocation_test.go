@@ -11,7 +11,10 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"bytes"
+
 	"github.com/tollgate-rls/tollgate/backend"
+	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -44,4 +47,29 @@ func TestAWholeDecisionAllocatesOnlyTheCallsText(t *testing.T) {
 		testenv.Must(t, r.Decide(t.Context(), d))
 		encoded, _ = d.Response.Append(encoded[:0])
 	}), 1.0)
+}
+
+func TestAMeteredCallAllocatesNoMoreThanAPlainOne(t *testing.T) {
+	for name, rules := range map[string]string{
+		"a plan with history": `meters: {tokens: {default: 2.5, settle: {header: x-tokens}}}
+plans: {p: [{name: rate, unit: second, requests_per_unit: 1e6}, {name: tokens, unit: month, calendar: UTC, requests_per_unit: 1e9, meter: tokens}]}
+descriptors: [{key: app, plan: {by: app, default: p, history: true}}]`,
+		"prices": `meters: {in: {default: 3}, out: {default: 5}, usd: {prices: [{of: {in: 1, out: 2}}]}}
+descriptors: [{key: app, rate_limit: {unit: day, requests_per_unit: 1e9, meter: usd}}]`,
+	} {
+		r, d := inMemory(t, rules), new(Decision)
+		r.Policy = policy.New(new(policy.Volatile), policy.Options{Now: r.clock.Now, InUse: func() bool { return true }})
+		go r.Policy.Run(t.Context())
+		testenv.Eventually(t, "the records are loaded", r.Policy.HoldsAll)
+
+		d.Message, _ = proto.Marshal(testenv.Call("d", "app=1"))
+		var encoded []byte
+		r.equal("the allocations with "+name, testing.AllocsPerRun(100, func() {
+			if !r.Begin(d) {
+				t.Fatal("an id with no record moved its call to a worker")
+			}
+			encoded, _ = d.Response.Append(encoded[:0])
+		}), 1.0)
+		r.equal("the answer having a receipt", bytes.Contains(encoded, []byte("receipt_d")), true)
+	}
 }

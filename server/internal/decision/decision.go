@@ -41,10 +41,7 @@ type Decision struct {
 	// denial that lasts longest, or else the strictest of those that allow it.
 	Culprit  *Check
 	Response wire.Response
-	// IssuedReceipt is the call's whole receipt, or "". It is safe to keep. The Response has it too,
-	// unless there is nothing to settle or free.
-	IssuedReceipt string
-	// IssuedTerms are those of that receipt.
+	// IssuedTerms are those of the IssuedReceipt.
 	IssuedTerms []receipt.Terms
 	// Err is set if there is no answer. Checks, Verdicts and Culprit then mean nothing.
 	Err error
@@ -77,8 +74,8 @@ type Decision struct {
 	bannedOutright bool
 	// asksForPlaces is set if a limit of the call has max_concurrent.
 	asksForPlaces bool
-	// notes is room for those of the receipt's charges.
-	notes []byte
+
+	receipts receiptRoom
 }
 
 // A Span is a call's part in a trace.
@@ -134,7 +131,7 @@ func (d *Decision) restart(now time.Time) {
 	d.Undoes = false
 	d.Over = false
 	d.Unserved = nil
-	d.IssuedReceipt = ""
+	d.receipts.issued = d.receipts.issued[:0]
 	d.IssuedTerms = nil
 	d.waitCutShort = false
 	d.hasShed = false

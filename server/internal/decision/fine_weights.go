@@ -19,11 +19,10 @@ func (d *Decision) hasFineWeight(w *descriptors.Weighing) bool {
 	return slices.ContainsFunc(d.buckets, func(c Check) bool { return c.Limit.Meter == w.Meter && c.WeightRest != 0 })
 }
 
-// asTotals restates stamps with a fine weight as one hit of the call's total weight. Earlier
+// restateAsTotals restates stamps with a fine weight as one hit of the call's total weight. Earlier
 // releases read only six places of a stamp, and the hits would multiply their error. This will
 // not do for a short receipt, whose settlement needs the hits.
-func asTotals(stamps []receipt.Stamp) []receipt.Stamp {
-	stamps = slices.Clone(stamps)
+func restateAsTotals(stamps []receipt.Stamp) {
 	for i := range stamps {
 		stamp := &stamps[i]
 		total, fits := fine.Join(stamp.Weight, stamp.WeightRest).Total(stamp.Hits)
@@ -32,5 +31,4 @@ func asTotals(stamps []receipt.Stamp) []receipt.Stamp {
 			stamp.Weight, stamp.WeightRest = total.Split()
 		}
 	}
-	return stamps
 }

@@ -44,11 +44,11 @@ func (d *Decision) placeHolders() (holders []*Check) {
 	return holders
 }
 
-// places returns an admitted call's places, as its receipt lists them.
-func (d *Decision) places() (places []receipt.Charge) {
+// appendPlaces appends an admitted call's places, as its receipt lists them.
+func (d *Decision) appendPlaces(places []receipt.Charge) []receipt.Charge {
 	for _, c := range d.placeHolders() {
 		places = append(places, receipt.Charge{
-			Key:     string(c.Request.Key),
+			Key:     lent(c.Request.Key),
 			Rule:    d.MetricName(c.Item),
 			Label:   c.Limit.Label,
 			Limit:   c.limitForReceipt(),

@@ -4,14 +4,37 @@ import (
 	"math/rand/v2"
 	"time"
 
-	"google.golang.org/protobuf/types/known/structpb"
+	"unsafe"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/receipt"
 	"github.com/tollgate-rls/tollgate/server/internal/state/history"
+	"github.com/tollgate-rls/tollgate/server/internal/transport/wire"
 )
+
+// A receiptRoom is the memory in which a call's receipts are made, and which the next call reuses.
+type receiptRoom struct {
+	// whole lists all that the call was charged, and part what it was on one meter.
+	whole, part receipt.Receipt
+	encoder     receipt.Encoder
+	// issued is the text of whole, and short that of each short receipt in turn.
+	issued, short []byte
+	// details holds the notes of charges and the subscriptions of stamps.
+	details []byte
+}
+
+// IssuedReceipt returns a copy of the call's whole receipt, or "". The Response has it too,
+// unless there is nothing to settle or free.
+func (d *Decision) IssuedReceipt() string { return string(d.receipts.issued) }
+
+// AppendIssuedReceipt appends what IssuedReceipt returns.
+func (d *Decision) AppendIssuedReceipt(b []byte) []byte { return append(b, d.receipts.issued...) }
+
+// lent returns a string that shares the memory of some bytes. It is only for a receipt that is about
+// to be encoded, since the bytes serve the next call.
+func lent(b []byte) string { return unsafe.String(unsafe.SliceData(b), len(b)) }
 
 // addReceipts gives a call that is let through the means to free its places and settle its meters.
 func (decider *Decider) addReceipts(d *Decision) {
@@ -23,89 +46,105 @@ func (decider *Decider) addReceipts(d *Decision) {
 	if d.Over && len(d.Uses) == 0 {
 		return
 	}
-	whole := receipt.Receipt{
-		ID:     rand.Uint64() | 1, // 0 stands for no id
-		Domain: d.DomainName(),
-		Issuer: decider.id,
-		Terms:  d.Terms(),
+	room := &d.receipts
+	room.short = room.short[:0]
+	room.details = room.details[:0]
+	whole := &room.whole
+	*whole = receipt.Receipt{
+		ID:      rand.Uint64() | 1, // 0 stands for no id
+		Domain:  d.DomainName(),
+		Issuer:  decider.id,
+		Charges: whole.Charges[:0],
+		Stamps:  whole.Stamps[:0],
+		Terms:   d.Terms(),
 	}
 	if d.Span != nil {
 		whole.Trace = d.Span.Trace()
 	}
 	if !d.Over {
-		whole.Charges = d.places()
+		whole.Charges = d.appendPlaces(whole.Charges)
 	}
-	short := decider.addMeters(d, &whole)
+	for i := range d.Weighings {
+		decider.addMeter(d, &d.Weighings[i])
+	}
 	hasMoreToDo := len(whole.Charges) > 0 || len(whole.Stamps) > 0
-	whole.Stamps = append(whole.Stamps, d.stampsOn(nil)...)
+	whole.Stamps = d.appendStamps(whole.Stamps, nil)
 	if len(whole.Charges) == 0 && len(whole.Stamps) == 0 {
 		return
 	}
 
-	text, leftOut := whole.Encode()
+	var leftOut int
+	room.issued, leftOut = room.encoder.Append(room.issued, whole)
 	if leftOut > 0 {
 		decider.Overflowed("receipt_size")
 	}
-	d.IssuedReceipt = text
 	d.IssuedTerms = whole.Terms
 	// A receipt with only the call's own stamps is for Undo, and of no use to Envoy.
 	if hasMoreToDo {
-		// The key is the domain's own, since each of Envoy's filters overwrites the last's.
-		d.note("receipt_"+d.DomainName(), text)
-	}
-	if len(short) > 0 {
-		d.setMetadata("receipts", structpb.NewStructValue(&structpb.Struct{Fields: short}))
+		d.Response.Receipts.Domain = whole.Domain
+		d.Response.Receipts.Whole = room.issued
 	}
 }
 
-// addMeters adds each meter's charges and stamps to a receipt. It returns their short receipts,
-// each of which settles one meter alone.
-func (decider *Decider) addMeters(d *Decision, whole *receipt.Receipt) (short map[string]*structpb.Value) {
-	d.notes = d.notes[:0]
-	for i := range d.Weighings {
-		w := &d.Weighings[i]
-		part := receipt.Receipt{ID: whole.ID, Domain: whole.Domain, Issuer: whole.Issuer, Stamps: d.stampsOn(w.Meter), Trace: whole.Trace}
-		if !d.Over {
-			part.Charges = decider.chargesOn(d, w)
-		}
-		if len(part.Charges) == 0 && len(part.Stamps) == 0 {
-			continue
-		}
-		whole.Charges = append(whole.Charges, part.Charges...)
-		whole.Stamps = append(whole.Stamps, asTotals(part.Stamps)...)
-
-		text := d.Receipt(w, d.results)
-		if text == "" {
-			continue
-		}
-		if terms := whole.TermsOf(w.Meter.Name); terms != nil {
-			part.Terms = []receipt.Terms{*terms}
-		}
-		if short == nil {
-			short = map[string]*structpb.Value{}
-		}
-		short[w.Meter.Name] = structpb.NewStringValue(withEnding(text, &part, d.hasFineWeight(w) || d.takesPlanFromCall()))
+// addMeter adds a meter's charges and stamps to the whole receipt, and gives the answer its short one.
+func (decider *Decider) addMeter(d *Decision, w *descriptors.Weighing) {
+	whole := &d.receipts.whole
+	firstCharge := len(whole.Charges)
+	firstStamp := len(whole.Stamps)
+	if !d.Over {
+		whole.Charges = decider.appendCharges(whole.Charges, d, w)
 	}
-	return short
+	whole.Stamps = d.appendStamps(whole.Stamps, w.Meter)
+
+	part := &d.receipts.part
+	*part = *whole
+	part.Charges = whole.Charges[firstCharge:]
+	part.Stamps = whole.Stamps[firstStamp:]
+	if len(part.Charges) == 0 && len(part.Stamps) == 0 {
+		return
+	}
+	part.Terms = nil
+	for i := range whole.Terms {
+		if whole.Terms[i].Meter == w.Meter.Name {
+			part.Terms = whole.Terms[i : i+1]
+		}
+	}
+	d.addShortReceipt(w, part)
+	// This changes the stamps that the two share, so it comes after the short receipt is written.
+	restateAsTotals(part.Stamps)
 }
 
-// withEnding puts a whole receipt at the end of a short one, if a weight alone would not do.
-func withEnding(short string, r *receipt.Receipt, needsWhole bool) string {
+// addShortReceipt gives the answer a receipt for one meter alone, if one can settle it.
+func (d *Decision) addShortReceipt(w *descriptors.Weighing, part *receipt.Receipt) {
+	room := &d.receipts
+	start := len(room.short)
+	room.short = d.AppendReceipt(room.short, w, d.results)
+	if len(room.short) == start {
+		return
+	}
+	room.endShortReceipt(part, d.hasFineWeight(w) || d.takesPlanFromCall())
+	short := wire.ShortReceipt{Meter: w.Meter.Name, Text: room.short[start:]}
+	d.Response.Receipts.Short = append(d.Response.Receipts.Short, short)
+}
+
+// endShortReceipt puts a whole receipt at the end of the last short one, if a weight alone would not do.
+func (room *receiptRoom) endShortReceipt(r *receipt.Receipt, needsWhole bool) {
 	plain := isPlain(r.Charges)
 	if plain && len(r.Stamps) == 0 && len(r.Terms) == 0 && !needsWhole {
-		return short
+		return
 	}
-	text, leftOut := r.Encode()
+	ended, leftOut := room.encoder.Append(append(room.short, ';'), r)
 	if plain && leftOut > 0 && len(r.Charges) > 0 {
 		// The ending would be cut, whereas the weight alone settles every bucket.
-		return short
+		return
 	}
-	return short + ";" + text
+	room.short = ended
 }
 
-// stampsOn returns what usage history counts on one meter. For nil, it returns the calls that
+// appendStamps appends what usage history counts on one meter. For nil, it appends the calls that
 // it counts, and that would not have been served if this answer went unused.
-func (d *Decision) stampsOn(meter *config.Meter) (stamps []receipt.Stamp) {
+func (d *Decision) appendStamps(stamps []receipt.Stamp, meter *config.Meter) []receipt.Stamp {
+	room := &d.receipts
 	for i := range d.Uses {
 		use := &d.Uses[i]
 		item := &d.Items[use.Item]
@@ -115,6 +154,8 @@ func (d *Decision) stampsOn(meter *config.Meter) (stamps []receipt.Stamp) {
 		if meter == nil && (use.Served || use.Hits == 0) {
 			continue
 		}
+		start := len(room.details)
+		room.details = d.SubscriptionOf(use.Item).Append(room.details)
 		stamp := receipt.Stamp{
 			Consumer:     item.Consumer.ID,
 			At:           d.Started.UnixMicro(),
@@ -124,7 +165,7 @@ func (d *Decision) stampsOn(meter *config.Meter) (stamps []receipt.Stamp) {
 			WeightRest:   use.WeightRest,
 			Exact:        true,
 			Unsettled:    use.Awaited,
-			Subscription: d.SubscriptionOf(use.Item).Encode(),
+			Subscription: lent(room.details[start:]),
 		}
 		if meter != nil {
 			stamp.Meter = meter.Name
@@ -137,16 +178,18 @@ func (d *Decision) stampsOn(meter *config.Meter) (stamps []receipt.Stamp) {
 	return stamps
 }
 
-// chargesOn returns what the buckets of one meter were paid.
-func (decider *Decider) chargesOn(d *Decision, w *descriptors.Weighing) (charges []receipt.Charge) {
-	for _, c := range d.buckets {
+// appendCharges appends what the buckets of one meter were paid.
+func (decider *Decider) appendCharges(charges []receipt.Charge, d *Decision, w *descriptors.Weighing) []receipt.Charge {
+	room := &d.receipts
+	for i := range d.buckets {
+		c := &d.buckets[i]
 		if c.Limit.Meter != w.Meter || c.Refund || c.isGuard() || d.isUnderReports(c.Item) {
 			continue
 		}
 		charge := receipt.Charge{
-			Key:    string(c.Request.Key),
+			Key:    lent(c.Request.Key),
 			Meter:  w.Meter.Name,
-			Kind:   string(w.Kind),
+			Kind:   lent(w.Kind),
 			Rule:   d.MetricName(c.Item),
 			Label:  c.Limit.Label,
 			Limit:  c.limitForReceipt(),
@@ -163,9 +206,9 @@ func (decider *Decider) chargesOn(d *Decision, w *descriptors.Weighing) (charges
 			}
 		}
 		if decider.Note != nil {
-			start := len(d.notes)
-			d.notes = decider.Note(d.notes, d, c)
-			charge.Note = d.notes[start:]
+			start := len(room.details)
+			room.details = decider.Note(room.details, d, *c)
+			charge.Note = room.details[start:]
 		}
 		charges = append(charges, charge)
 	}
@@ -188,7 +231,8 @@ func (c *Check) limitForReceipt() config.Limit {
 // isPlain reports whether a weight alone can settle some charges: each was of the
 // same one hit or none, in a shared token bucket that regains little during a call.
 func isPlain(charges []receipt.Charge) bool {
-	for _, c := range charges {
+	for i := range charges {
+		c := &charges[i]
 		sameOneHit := c.Hits <= 1 && c.Hits == charges[0].Hits
 		inSharedStore := !c.Reading.Fallback && c.Reading.At != 0
 		smooth := c.Limit.Algorithm == backend.TokenBucket && !c.Limit.Stepped

@@ -55,8 +55,8 @@ func (decider *Decider) Undo(text string, fate Fate) {
 // UndoIfGone is for a transport that knows of its caller only by a context, and has yet to send
 // the answer. A context does not tell a hang-up from a lost connection, so estimates stand.
 func (decider *Decider) UndoIfGone(ctx context.Context, d *Decision) {
-	if d.IssuedReceipt != "" && ctx.Err() != nil {
-		decider.Undo(d.IssuedReceipt, MaybeForwarded)
+	if len(d.receipts.issued) > 0 && ctx.Err() != nil {
+		decider.Undo(d.IssuedReceipt(), MaybeForwarded)
 	}
 }
 

@@ -194,7 +194,7 @@ func (r Replica) call(ctx context.Context, descriptors ...*commonv3.RateLimitDes
 	if err := r.Decider.Decide(ctx, d); err != nil {
 		return answer{}, err
 	}
-	return answer{over: d.Over, receipt: d.IssuedReceipt}, nil
+	return answer{over: d.Over, receipt: d.IssuedReceipt()}, nil
 }
 
 // descriptor takes keys and values in turn.

@@ -45,11 +45,4 @@ func TestAnEarlierReleaseReadsWhatAFineWeightWasBilled(t *testing.T) {
 	}
 }
 
-func wholeReceipt(d *decision.Decision) string {
-	for _, note := range d.Response.Notes {
-		if note.Name == "receipt_d" {
-			return note.Value
-		}
-	}
-	return ""
-}
+func wholeReceipt(d *decision.Decision) string { return string(d.Response.Receipts.Whole) }

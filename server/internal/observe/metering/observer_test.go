@@ -118,12 +118,12 @@ func (r *rig) repeat(times int, descriptors ...string) {
 
 func (r *rig) settle(d *decision.Decision, total int, more ...string) {
 	r.Helper()
-	place := slices.IndexFunc(d.Response.Notes, func(note config.Header) bool { return note.Name == "receipt_d" })
-	r.call(append(more, fmt.Sprintf("tollgate.receipt=%s,meter=tokens x%d", d.Response.Notes[place].Value, total))...)
+	r.call(append(more, fmt.Sprintf("tollgate.receipt=%s,meter=tokens x%d", wholeReceipt(d), total))...)
 }
 
 func shortReceipt(d *decision.Decision) string {
-	return d.Response.Metadata.GetFields()["receipts"].GetStructValue().GetFields()["tokens"].GetStringValue()
+	response, _ := d.Response.Proto()
+	return response.GetDynamicMetadata().GetFields()["receipts"].GetStructValue().GetFields()["tokens"].GetStringValue()
 }
 
 // expect checks each hour with usage, given as allowed, denied, requests and the figures.

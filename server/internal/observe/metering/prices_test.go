@@ -31,7 +31,7 @@ descriptors:
 // give returns a receipt with some amounts, each as "meter,amount=5" or the like.
 func (r *rig) give(d *decision.Decision, amounts ...string) {
 	r.Helper()
-	descriptors := []string{"tollgate.receipt=" + d.IssuedReceipt}
+	descriptors := []string{"tollgate.receipt=" + d.IssuedReceipt()}
 	for _, amount := range amounts {
 		descriptors = append(descriptors, descriptors[0]+",meter="+amount)
 	}
@@ -115,7 +115,7 @@ func TestACallWithNoPriceStaysUnsettled(t *testing.T) {
 
 func TestUndoingAndReportingReachAPricedMeter(t *testing.T) {
 	r := newRigWith(t, pricedRules)
-	r.Undo(r.call("app=alice", "model=big").IssuedReceipt, decision.NotForwarded)
+	r.Undo(r.call("app=alice", "model=big").IssuedReceipt(), decision.NotForwarded)
 	r.billed("alice", "usd", "0, 0 unsettled")
 	r.left("app=alice", "1")
 
@@ -178,13 +178,13 @@ func TestAnEstimateThatStandsCanStillBeSettled(t *testing.T) {
 
 func TestAFloorForAMeterThatDoesNotAwaitOneIsNoFault(t *testing.T) {
 	r := newRig(t)
-	r.call("tollgate.receipt=" + r.call("app=alice").IssuedReceipt + ",meter=tokens,at_least=5")
+	r.call("tollgate.receipt=" + r.call("app=alice").IssuedReceipt() + ",meter=tokens,at_least=5")
 	r.billed("alice", "tokens", "100, 0 unsettled")
 }
 
 func TestALostAnswerIsNotChargedOtherwise(t *testing.T) {
 	r := newRigWith(t, strings.ReplaceAll(settlingRules, "OTHERWISE", "otherwise: 4000"))
-	r.Undo(r.call("app=alice").IssuedReceipt, decision.MaybeForwarded)
+	r.Undo(r.call("app=alice").IssuedReceipt(), decision.MaybeForwarded)
 	r.billed("alice", "tokens", "1024, 1 unsettled")
 	if free := r.call("app=alice x0").Checks[0].Remaining(); free.Float() != 9 {
 		t.Errorf("%v places are free", free)

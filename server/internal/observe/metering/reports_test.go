@@ -24,7 +24,7 @@ func (r *rig) respond(times int) (served int) {
 			continue
 		}
 		served++
-		if charge := r.call("used=alice x29"); charge.Response.Denied || charge.IssuedReceipt != "" {
+		if charge := r.call("used=alice x29"); charge.Response.Denied || charge.IssuedReceipt() != "" {
 			r.Errorf("the charge of response %d was answered %+v", served, charge.Response)
 		}
 	}

@@ -79,8 +79,8 @@ func TestAChargeAfterTheResponseIsBilledWhateverItsAnswer(t *testing.T) {
 func TestACallThatWasNotForwardedLeavesTheBill(t *testing.T) {
 	r := onPlan(t, "open")
 	r.settle(r.call("app=alice"), 50)
-	r.Undo(r.call("app=alice").IssuedReceipt, decision.NotForwarded)
-	r.Undo(r.call("app=alice x3", "free=1").IssuedReceipt, decision.NotForwarded)
+	r.Undo(r.call("app=alice").IssuedReceipt(), decision.NotForwarded)
+	r.Undo(r.call("app=alice x3", "free=1").IssuedReceipt(), decision.NotForwarded)
 	r.expect("alice", "1 0 1 e:tokens=500 u:tokens=50")
 }
 

@@ -8,7 +8,7 @@ import (
 
 func TestACallIsTakenBackOnlyForARequestThatWasNotForwarded(t *testing.T) {
 	r := newRig(t)
-	r.Undo(r.call("app=alice").IssuedReceipt, decision.NotForwarded)
-	r.Undo(r.call("app=alice").IssuedReceipt, decision.MaybeForwarded)
+	r.Undo(r.call("app=alice").IssuedReceipt(), decision.NotForwarded)
+	r.Undo(r.call("app=alice").IssuedReceipt(), decision.MaybeForwarded)
 	r.expect("alice", "1 0 1 e:tokens=100 u:tokens=100")
 }

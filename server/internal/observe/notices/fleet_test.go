@@ -180,7 +180,7 @@ func (f *fleet) call(replica int, descriptors ...string) string {
 	f.clock.Advance(time.Millisecond)
 	d := f.decision(descriptors...)
 	testenv.Must(f, f.replicas[replica].decider.Decide(f.Context(), d))
-	return d.IssuedReceipt
+	return d.IssuedReceipt()
 }
 
 // calls makes some calls, on the replicas in turn.

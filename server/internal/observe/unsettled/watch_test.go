@@ -42,7 +42,7 @@ func play(t *testing.T, end func(round int) (ending string, returns bool)) (log 
 			testenv.Must(t, err)
 			d := &decision.Decision{Message: message}
 			testenv.Must(t, decider.Decide(t.Context(), d))
-			return d.IssuedReceipt
+			return d.IssuedReceipt()
 		}
 	}
 	issue, settle := start(), start()

@@ -83,18 +83,21 @@ func (s Subscription) clone() Subscription {
 // Encode returns the subscription as rows and receipts hold it, or "" if it is not known.
 // The version is that of whatever holds it, and a later release may add fields at the end.
 func (s Subscription) Encode() string {
-	if !s.IsKnown() {
-		return ""
-	}
 	const usualSize = 64
-	b := make([]byte, 0, usualSize)
+	return string(s.Append(make([]byte, 0, usualSize)))
+}
+
+// Append appends what Encode returns.
+func (s Subscription) Append(b []byte) []byte {
+	if !s.IsKnown() {
+		return b
+	}
 	b = binary.AppendUvarint(b, uint64(s.Cycle.end))
 	b = binary.AppendUvarint(b, uint64(s.Cycle.end-s.Cycle.start))
 	// Adding a day keeps an offset west of UTC from being negative.
 	b = binary.AppendUvarint(b, uint64(s.Cycle.offset+minutesPerDay))
 	b = bounded.AppendText(b, s.Plan)
-	b = bounded.AppendText(b, s.Group)
-	return string(b)
+	return bounded.AppendText(b, s.Group)
 }
 
 // ParseSubscription reads what Encode wrote. For any other text, it returns one that is not known.

@@ -20,8 +20,9 @@ type Call struct {
 	Turn *wire.Turn
 	// Answer is empty at first, and the response is appended to it.
 	Answer []byte
-	// Receipt, if it is set, goes to Options.Undo should the client never use the answer.
-	Receipt string
+	// Receipt is empty at first. Whatever is appended goes to Options.Undo, should the client never
+	// use the answer.
+	Receipt []byte
 	// Refundable says that it matters to Undo whether the client hung up. Telling that costs pings.
 	Refundable bool
 

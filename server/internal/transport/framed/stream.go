@@ -152,7 +152,7 @@ func (c *connection) closeStream(st *stream) {
 // retire gives back all that a stream holds, once it is closed and no handler has it.
 func (c *connection) retire(st *stream) {
 	// This comes first, so that the connection does not seem finished with an answer left to undo.
-	if st.Receipt != "" {
+	if len(st.Receipt) > 0 {
 		c.keepOrUndo(st)
 	}
 	c.dropLive()
@@ -180,12 +180,12 @@ func (c *connection) keepSpare(st *stream) {
 	}
 	// These bound what an idle connection holds after a burst, or after a large call.
 	const maxSpare, maxKeptHeaders = 256, 32
-	if len(c.spare) >= maxSpare || cap(st.body)+cap(st.Answer) > maxKeptBytes || cap(st.headers) > maxKeptHeaders {
+	if len(c.spare) >= maxSpare || cap(st.body)+cap(st.Answer)+cap(st.Receipt) > maxKeptBytes || cap(st.headers) > maxKeptHeaders {
 		return
 	}
 	clear(st.headers) // so that their strings can be collected
 	*st = stream{
-		Call: Call{Answer: st.Answer[:0], headers: st.headers[:0]},
+		Call: Call{Answer: st.Answer[:0], Receipt: st.Receipt[:0], headers: st.headers[:0]},
 		body: st.body[:0],
 	}
 	c.spare = append(c.spare, st)

@@ -11,64 +11,8 @@ import (
 // An answer is unused if its stream closes before the answer is whole, or if the client resets the
 // stream afterwards: a client that had read the answer would have had no stream left to reset.
 
-const (
-	// A connection remembers the receipts of its latest answers in two generations, and these
-	// bound each. A reset follows its answer by about a round trip, and Envoy by default has at
-	// most 1,024 calls in flight.
-	maxSentReceipts     = 4096
-	maxSentReceiptBytes = 2 << 20
-	generationLength    = 15 * time.Second
-
-	// maxUndoers bounds the goroutines that undo one connection's answers.
-	maxUndoers = 256
-)
-
-// A sentReceipt is what is kept of a stream whose answer had a receipt.
-type sentReceipt struct {
-	text        string
-	hangUpUntil time.Time
-	timeout     time.Duration // 0 unless the call had one, and was Refundable
-}
-
-// sentReceipts holds the receipts of a connection's latest answers, by stream. When the newer
-// generation is full or old, the older is forgotten. The zero value is empty, and holds no memory.
-type sentReceipts struct {
-	newer, older map[uint32]sentReceipt
-	bytes        int       // of the texts that have been added to newer
-	begunAt      time.Time // when newer was
-}
-
-func (s *sentReceipts) add(id uint32, receipt sentReceipt) {
-	if len(s.newer) >= maxSentReceipts || s.bytes >= maxSentReceiptBytes {
-		s.beginGeneration(time.Now())
-	}
-	if s.newer == nil {
-		s.newer = map[uint32]sentReceipt{}
-	}
-	s.newer[id] = receipt
-	s.bytes += len(receipt.text)
-}
-
-// remove returns a stream's receipt, at most once.
-func (s *sentReceipts) remove(id uint32) (receipt sentReceipt, ok bool) {
-	generation := s.newer
-	if _, isNewer := generation[id]; !isNewer {
-		generation = s.older
-	}
-	receipt, ok = generation[id]
-	delete(generation, id)
-	return receipt, ok
-}
-
-func (s *sentReceipts) forgetOld(now time.Time) {
-	if now.Sub(s.begunAt) >= generationLength {
-		s.beginGeneration(now)
-	}
-}
-
-func (s *sentReceipts) beginGeneration(now time.Time) {
-	*s = sentReceipts{older: s.newer, begunAt: now}
-}
+// maxUndoers bounds the goroutines that undo one connection's answers.
+const maxUndoers = 256
 
 // An unusedAnswer waits for Options.Undo.
 type unusedAnswer struct {
@@ -90,9 +34,9 @@ func (c *connection) onReset(id uint32, code http2.ErrCode) {
 	if !gaveUp {
 		return
 	}
-	sent, ok := c.sent.remove(id)
+	text, sent, ok := c.sent.remove(id)
 	if ok {
-		c.undoLater(unusedAnswer{receipt: sent.text, hungUp: c.now.Before(sent.hangUpUntil)})
+		c.undoLater(unusedAnswer{receipt: text, hungUp: c.now.Before(sent.hangUpUntil)})
 		c.keepTiming(sent.timeout, pingsAfterReset)
 	}
 }
@@ -104,11 +48,11 @@ func (c *connection) keepOrUndo(st *stream) {
 		timeout = st.timeout
 	}
 	if st.answered {
-		c.sent.add(st.id, sentReceipt{text: st.Receipt, hangUpUntil: st.hangUpUntil, timeout: timeout})
+		c.sent.add(st.id, st.Receipt, sentAnswer{hangUpUntil: st.hangUpUntil, timeout: timeout})
 		c.keepTiming(timeout, pingsAfterCall)
 		return
 	}
-	c.undoLater(unusedAnswer{receipt: st.Receipt, hungUp: st.hungUp})
+	c.undoLater(unusedAnswer{receipt: string(st.Receipt), hungUp: st.hungUp})
 	c.keepTiming(timeout, pingsAfterReset)
 }
 

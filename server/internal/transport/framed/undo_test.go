@@ -27,7 +27,7 @@ func withUndoFixture(t *testing.T, test func(*undoFixture)) {
 		f.fixture = newFixture(t, Options{Undo: f.undo})
 		f.Handler = func(call *Call) Rest {
 			if message := string(call.Message); message == "wait" || strings.HasPrefix(message, "r") {
-				call.Receipt = message
+				call.Receipt = append(call.Receipt, message...)
 				call.Refundable = message != "r places"
 			}
 			if len(call.Message) > 100 {

@@ -88,7 +88,7 @@ func (l *largeCalls) Finish(call *framed.Call) {
 func (s *Service) answerCall(call *framed.Call, d *decision.Decision) {
 	s.finish(overGRPC, d)
 	s.denyIfPastBounds(d)
-	call.Receipt = d.IssuedReceipt
+	call.Receipt = d.AppendIssuedReceipt(call.Receipt)
 	call.Refundable = d.IsRefundable()
 	var err error
 	if d.Err != nil {

@@ -38,6 +38,7 @@ const (
 
 	structEntryField = 1 // Struct
 	stringValueField = 3 // Value
+	structValueField = 5 // Value
 	wrappedField     = 1 // the value of a UInt32Value, and the seconds of a Duration
 )
 
@@ -48,10 +49,28 @@ type Response struct {
 	ResponseHeaders []config.Header
 	RequestHeaders  []config.Header
 	Body            string
-	// Notes and Metadata are both dynamic metadata. Notes are top-level strings,
+	// Notes, Receipts and Metadata are all dynamic metadata. Notes are top-level strings,
 	// which a flood of denials can send without building a Struct for each.
 	Notes    []config.Header
+	Receipts Receipts
 	Metadata *structpb.Struct
+}
+
+// Receipts are those of a metered call. Every such call has them, so they too are written without
+// a Struct.
+type Receipts struct {
+	// Whole, unless it is empty, goes under receipt_ and the Domain. The key is the domain's own,
+	// since each of Envoy's filters overwrites the last's.
+	Domain string
+	Whole  []byte
+	// Short go under receipts, by their meters.
+	Short []ShortReceipt
+}
+
+// A ShortReceipt settles one meter alone.
+type ShortReceipt struct {
+	Meter string
+	Text  []byte
 }
 
 // A Status is the answer for one descriptor. It has a limit if Unit or InFlight is set.
@@ -73,6 +92,7 @@ func (r *Response) Reset() {
 		ResponseHeaders: r.ResponseHeaders[:0],
 		RequestHeaders:  r.RequestHeaders[:0],
 		Notes:           r.Notes[:0],
+		Receipts:        Receipts{Short: r.Receipts.Short[:0]},
 	}
 }
 
@@ -85,7 +105,8 @@ func (r *Response) Append(b []byte) ([]byte, error) {
 	b = appendHeaders(b, responseHeadersField, r.ResponseHeaders)
 	b = appendHeaders(b, requestHeadersField, r.RequestHeaders)
 	b = appendString(b, bodyField, r.Body)
-	if len(r.Notes) == 0 && r.Metadata == nil {
+	hasReceipts := len(r.Receipts.Whole) > 0 || len(r.Receipts.Short) > 0
+	if len(r.Notes) == 0 && !hasReceipts && r.Metadata == nil {
 		return b, nil
 	}
 
@@ -94,26 +115,62 @@ func (r *Response) Append(b []byte) ([]byte, error) {
 	if r.Metadata != nil {
 		metadata, err = proto.Marshal(r.Metadata)
 	}
-	// An encoded Struct is its entries end to end, so the notes and Metadata read as one.
+	// An encoded Struct is its entries end to end, so these parts read as one.
 	b = appendMessage(b, metadataField, func(b []byte) []byte {
 		for _, note := range r.Notes {
-			b = appendNote(b, note)
+			b = appendTextEntry(b, "", note.Name, note.Value)
 		}
+		b = r.Receipts.append(b)
 		return append(b, metadata...)
 	})
 	return b, err
 }
 
-// appendNote appends one entry of a Struct, whose value is a string.
-func appendNote(b []byte, note config.Header) []byte {
+// append appends entries of a Struct.
+func (r *Receipts) append(b []byte) []byte {
+	if len(r.Whole) > 0 {
+		b = appendTextEntry(b, "receipt_", r.Domain, r.Whole)
+	}
+	if len(r.Short) == 0 {
+		return b
+	}
 	return appendMessage(b, structEntryField, func(b []byte) []byte {
-		b = appendString(b, keyField, note.Name)
+		b = appendString(b, keyField, "receipts")
 		return appendMessage(b, valueField, func(b []byte) []byte {
-			// It is written even if it is empty, since the field also gives the Value its kind.
-			b = protowire.AppendTag(b, stringValueField, protowire.BytesType)
-			return protowire.AppendString(b, note.Value)
+			return appendMessage(b, structValueField, r.appendShort)
 		})
 	})
+}
+
+func (r *Receipts) appendShort(b []byte) []byte {
+	for _, short := range r.Short {
+		b = appendTextEntry(b, "", short.Meter, short.Text)
+	}
+	return b
+}
+
+// appendTextEntry appends one entry of a Struct, whose key is given in two parts and whose value
+// is a string.
+func appendTextEntry[Text string | []byte](b []byte, keyStart, keyEnd string, text Text) []byte {
+	const tagSize = 1
+	keySize := len(keyStart) + len(keyEnd)
+	valueSize := tagSize + protowire.SizeBytes(len(text))
+	entrySize := tagSize + protowire.SizeBytes(keySize) + tagSize + protowire.SizeBytes(valueSize)
+
+	b = appendLength(b, structEntryField, entrySize)
+	b = appendLength(b, keyField, keySize)
+	b = append(b, keyStart...)
+	b = append(b, keyEnd...)
+	b = appendLength(b, valueField, valueSize)
+	// The text is written even if it is empty, since its field also gives the Value its kind.
+	b = appendLength(b, stringValueField, len(text))
+	return append(b, text...)
+}
+
+// appendLength begins a field whose bytes are to follow.
+func appendLength(b []byte, field protowire.Number, length int) []byte {
+	b = protowire.AppendTag(b, field, protowire.BytesType)
+	return protowire.AppendVarint(b, uint64(length))
 }
 
 func (s *Status) append(b []byte) []byte {
