@@ -17,7 +17,7 @@ import (
 
 // Load reads the rules at some paths, each a file or a directory. It reads every file in
 // and below a directory, whatever its extension, but for hidden files and the leftovers of
-// editors. It follows links.
+// editors. It follows links, but under RatelimitSyntax not those that it finds to directories.
 func Load(paths []string, options RuleOptions) (*Rules, error) {
 	found, err := readFiles(options, paths...)
 	if err != nil {
@@ -36,6 +36,9 @@ type listing struct {
 	hash hash.Hash
 	// spending accounts for the files' data. If it is nil, only their hash is kept.
 	spending *yamlfile.Spending
+	// likeRatelimit is RuleOptions.RatelimitSyntax, under which skipped has a warning for what is left out.
+	likeRatelimit bool
+	skipped       []error
 }
 
 // scanFiles lists the files at some paths without keeping their data.
@@ -51,9 +54,10 @@ func readFiles(options RuleOptions, paths ...string) (*listing, error) {
 // listFiles returns a listing even with an error, since a watcher needs its fingerprint.
 func listFiles(spending *yamlfile.Spending, options RuleOptions, paths []string) (*listing, error) {
 	l := &listing{
-		visited:  map[string]bool{},
-		hash:     sha256.New(),
-		spending: spending,
+		visited:       map[string]bool{},
+		hash:          sha256.New(),
+		spending:      spending,
+		likeRatelimit: options.RatelimitSyntax,
 	}
 	var faults []error
 	for _, path := range paths {
@@ -83,7 +87,14 @@ func (l *listing) parse(paths []string, options RuleOptions) (*Rules, error) {
 		// This is usually a missing mount, and accepting it would lift every limit.
 		return nil, fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
 	}
-	return Parse(l.files, options)
+	// The listing is not used after the parse, so that it keeps no file alive during it.
+	skipped := l.skipped
+	rules, err := Parse(l.files, options)
+	if err != nil {
+		return nil, err
+	}
+	rules.Warnings = append(rules.Warnings, skipped...)
+	return rules, nil
 }
 
 // visit lists a file or a directory. namedByUser is false for one found in a directory.
@@ -120,11 +131,25 @@ func (l *listing) visitDirectory(path string) error {
 	}
 	var faults []error
 	for _, entry := range entries {
-		if !yamlfile.IsLeftover(entry.Name()) {
-			faults = append(faults, l.visit(filepath.Join(path, entry.Name()), false))
-		}
+		faults = append(faults, l.visitEntry(path, entry))
 	}
 	return errors.Join(faults...)
+}
+
+// visitEntry lists something that was found in a directory, unless it is to be left out.
+func (l *listing) visitEntry(directory string, entry fs.DirEntry) error {
+	path := filepath.Join(directory, entry.Name())
+	switch {
+	case strings.HasPrefix(entry.Name(), ".."):
+		// These are a Kubernetes volume's own, and its other links lead to what they hold.
+	case yamlfile.IsLeftover(entry.Name()):
+		l.noteSkipped(path, "its name is that of a hidden file or a backup; rename it if it has rules")
+	case l.likeRatelimit && entry.Type()&fs.ModeSymlink != 0 && isUnfollowedLink(path):
+		l.noteSkipped(path, "like envoyproxy/ratelimit, this follows no link to a directory; link to each file if it has rules")
+	default:
+		return l.visit(path, false)
+	}
+	return nil
 }
 
 // read adds a file. Its expected size is only a hint, since the file may be changing.

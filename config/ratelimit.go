@@ -2,14 +2,15 @@ package config
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
+	"syscall"
 	"time"
-
-	"github.com/tollgate-rls/tollgate/internal/yamlfile"
 )
 
 // This file is the settings, and the way to find files, that exist only for envoyproxy/ratelimit's sake.
@@ -66,15 +67,58 @@ func (l *listing) visitWithSiblings(path string) error {
 	}
 	filesBefore := len(l.files)
 	faults := []error{l.visit(path, false)}
-	for _, entry := range entries {
-		isSibling := strings.HasPrefix(entry.Name(), filepath.Base(path)+".")
-		if isSibling && !yamlfile.IsLeftover(entry.Name()) {
-			faults = append(faults, l.visit(filepath.Join(parent, entry.Name()), false))
-		}
-	}
+	entries = slices.DeleteFunc(entries, func(entry fs.DirEntry) bool { return entry.Name() == filepath.Base(path) })
+	faults = append(faults, l.visitByPrefix(parent, entries, filepath.Base(path)+"."))
 	if len(l.files) == filesBefore {
 		// To find nothing, and no directory either, is usually a missing mount.
 		faults = append(faults, l.visit(path, true))
 	}
 	return errors.Join(faults...)
+}
+
+// visitByPrefix lists the entries of a directory whose paths, with dots for slashes, have a prefix.
+// One with a dot inside, such as "a.b.", also leads to a/b/x.yaml.
+func (l *listing) visitByPrefix(directory string, entries []fs.DirEntry, prefix string) error {
+	var faults []error
+	for _, entry := range entries {
+		rest, leadsThere := strings.CutPrefix(prefix, entry.Name()+".")
+		switch {
+		case strings.HasPrefix(entry.Name(), prefix), leadsThere && rest == "" && entry.IsDir():
+			faults = append(faults, l.visitEntry(directory, entry))
+		case leadsThere && entry.IsDir():
+			below := filepath.Join(directory, entry.Name())
+			children, err := os.ReadDir(below)
+			if err != nil {
+				faults = append(faults, pathFault(below, err))
+			}
+			faults = append(faults, l.visitByPrefix(below, children, rest))
+		}
+	}
+	return errors.Join(faults...)
+}
+
+// isUnfollowedLink reports whether a link leads to a directory or round in a circle, and so to
+// nothing that envoyproxy/ratelimit reads. A ConfigMap's links to its own directories do not
+// count, since that service finds the same files in the hidden directory behind them.
+func isUnfollowedLink(path string) bool {
+	if target, err := os.Readlink(path); err == nil && strings.HasPrefix(target, "..data/") {
+		return false
+	}
+	info, err := os.Stat(path)
+	if err != nil {
+		return errors.Is(err, syscall.ELOOP)
+	}
+	return info.IsDir()
+}
+
+// noteSkipped warns of a path that is left out, since the service before may have had limits from it.
+func (l *listing) noteSkipped(path, reason string) {
+	const mostWarnings = 100
+	if !l.likeRatelimit || len(l.skipped) == mostWarnings {
+		return
+	}
+	warning := fmt.Errorf("%s: not loaded: %s", path, reason)
+	l.skipped = append(l.skipped, warning)
+	// With the warning in the hash, a watcher also reports a path that appears later.
+	_, _ = fmt.Fprintln(l.hash, warning)
 }
