@@ -87,7 +87,10 @@ pod one from its namespace's range, and refuses any other.
 {{- /* Printed plainly, a million would be 1e+06. */}}
 {{- $value = toJson $value }}
 {{- end }}
+{{- /* An empty connection age stands for the default above, and the flag would refuse it. */}}
+{{- if or $value (ne $flag "max-connection-age") }}
 - {{ printf "--%s=%s" $flag $value | quote }}
+{{- end }}
 {{- end }}
 {{- end }}
 
