@@ -119,6 +119,8 @@ func (f *sharedFirst) answerByPolicy(deadline time.Time, requests []Request, res
 	}
 	if sharedCharged && (err != nil || !Admits(requests, results)) {
 		decided.undo(deadline, results)
+	} else if sharedCharged {
+		undoSpentGroups(deadline, []*part{&decided, &failed}, requests, results)
 	}
 	if err != nil {
 		// Whatever Shared charged has been undone, so the error is about every request.

@@ -32,9 +32,10 @@ func (f *localShare) Take(deadline time.Time, requests []Request, results []Resu
 		return err
 	}
 	admitted := Admits(local, answers)
+	spent := SpentGroups(local, answers)
 	for i := range shares {
 		s := &shares[i]
-		if admitted {
+		if admitted && !spent[s.whole.Quota] {
 			f.undoIfDenied(s, deadline, local, answers)
 		}
 		results[i] = s.result(answers)

@@ -23,8 +23,7 @@ func (p *part) add(position int, r Request) {
 	if r.Quota != 0 {
 		// Only the whole call shows whether every alternative is spent, so the part must
 		// not be denied for its own.
-		r.Quota = 0
-		r.Advisory = true
+		r.Quota |= OptionalQuota
 	}
 	p.addUnchanged(position, r)
 }
@@ -100,12 +99,29 @@ func (p *part) probeOnly() {
 
 // undo takes back what an admitted part charged, and corrects the results of the whole call.
 func (p *part) undo(deadline time.Time, whole []Result) {
+	p.undoChosen(deadline, whole, func(int) bool { return true })
+}
+
+// undoSpentGroups is for the admitted parts of a call that passes. It takes back what each has
+// charged to a group that another found spent.
+func undoSpentGroups(deadline time.Time, parts []*part, requests []Request, results []Result) {
+	spent := SpentGroups(requests, results)
+	if spent == nil {
+		return
+	}
+	isSpent := func(position int) bool { return spent[requests[position].Quota] }
+	inParallel(parts, func(p *part) { p.undoChosen(deadline, results, isSpent) })
+}
+
+// undoChosen is undo for some positions of the whole call.
+func (p *part) undoChosen(deadline time.Time, whole []Result, chosen func(position int) bool) {
+	spentHere := SpentGroups(p.requests, p.results)
 	var refunds []Request
 	var positions []int
 	for i, r := range p.requests {
 		result := &p.results[i]
-		wasCharged := r.Cost > 0 && !result.Denied && !result.Failed
-		if !wasCharged || !r.dependsOnAdmission() {
+		wasCharged := r.Cost > 0 && !result.Denied && !result.Failed && !spentHere[r.Quota]
+		if !wasCharged || !r.dependsOnAdmission() || !chosen(p.positions[i]) {
 			continue
 		}
 		// The refund names its charge. If that has lapsed meanwhile, it would otherwise give

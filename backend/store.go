@@ -140,8 +140,9 @@ type Request struct {
 
 	// Quota, if not zero, puts the request in a group with the adjacent requests that
 	// have the same number. Groups are alternatives: they deny the call only when
-	// every one of them holds a denied request. When the call passes, each request
-	// that was not itself denied is charged, whichever group it is in.
+	// every one of them holds a denied request. A group that holds one is spent. It
+	// cannot serve the call, so it is charged as if the call were denied. Each group
+	// has its own number, under OptionalQuota, which may be added to it.
 	Quota uint16
 
 	// MaxDelay is the longest that a LeakyBucket may keep this call waiting for its
@@ -170,8 +171,13 @@ type Request struct {
 	Registered bool
 }
 
-// IsCharged reports whether a Take lands in its bucket, given whether the whole call was
-// admitted and whether this request was denied.
+// OptionalQuota is a bit of Request.Quota. It says that the call has a further alternative which
+// the store is not asked about, so that its groups do not deny it even if all are spent. The
+// value is part of the Redis script's protocol.
+const OptionalQuota uint16 = 1 << 15
+
+// IsCharged reports whether a Take lands in its bucket, given whether the call was admitted
+// and whether this request was denied. For one of the [SpentGroups], no call is admitted.
 func (r *Request) IsCharged(admitted, denied bool) bool {
 	if r.Always {
 		return true
@@ -258,10 +264,26 @@ func Admits(requests []Request, results []Result) bool {
 			groups++
 			lastGroup = group
 		}
-		if denied && group != lastDeniedGroup {
+		if denied && group != lastDeniedGroup && group&OptionalQuota == 0 {
 			deniedGroups++
 			lastDeniedGroup = group
 		}
 	}
 	return groups == 0 || deniedGroups < groups
+}
+
+// SpentGroups returns the Quota of each group that holds a denied request, or nil if none does.
+// The denials of Advisory requests do not count.
+func SpentGroups(requests []Request, results []Result) (spent map[uint16]bool) {
+	for i := range requests {
+		r := &requests[i]
+		if r.Quota == 0 || r.Advisory || !results[i].Denied {
+			continue
+		}
+		if spent == nil {
+			spent = map[uint16]bool{}
+		}
+		spent[r.Quota] = true
+	}
+	return spent
 }

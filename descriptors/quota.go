@@ -3,6 +3,8 @@ package descriptors
 import (
 	"cmp"
 	"slices"
+
+	"github.com/tollgate-rls/tollgate/backend"
 )
 
 // Descriptors in quota mode form groups. A group is spent if any member is, and the groups are
@@ -28,16 +30,16 @@ func compareGroups(a, b quotaMember) int {
 
 // Backend returns the values of backend_name and model_name_override, by which Envoy AI Gateway
 // says where a request could go. Of a repeated key the last counts.
-func (d *Descriptor) Backend() (backend, model string) {
+func (d *Descriptor) Backend() (name, model string) {
 	for _, entry := range d.Entries {
 		switch entry.Key {
 		case "backend_name":
-			backend = entry.Value
+			name = entry.Value
 		case "model_name_override":
 			model = entry.Value
 		}
 	}
-	return backend, model
+	return name, model
 }
 
 // findQuotaGroups links the members of each group, in the order of the call.
@@ -78,9 +80,8 @@ func (b *Bill) followsInGroup(item int) bool {
 
 // groupQuotas tells the store of the groups.
 func (b *Bill) groupQuotas() {
-	// Under the global mode a group without limits is an alternative that is never spent.
-	// It has no request to tell the store so, and the others are made advisory instead.
-	neverSpent := b.index.options.QuotaMode && b.hasGroupWithoutLimits()
+	// A group that is never spent has no request to tell the store so, and the others are made optional.
+	neverSpent := len(b.quotaMembers) > 0 && b.hasGroupWithoutLimits()
 
 	for i := range b.Lines {
 		line := &b.Lines[i]
@@ -89,22 +90,21 @@ func (b *Bill) groupQuotas() {
 		}
 		b.Requests[i].Quota = b.Items[line.Item].quotaGroup
 		if neverSpent {
-			b.Requests[i].Advisory = true
+			b.Requests[i].Quota |= backend.OptionalQuota
 		}
 	}
 }
 
-// hasGroupWithoutLimits reports whether a group has no bucket to spend. An unlimited descriptor
-// makes no group, as in envoyproxy/ratelimit.
+// hasGroupWithoutLimits reports whether a group is an alternative, and has no bucket to spend.
 func (b *Bill) hasGroupWithoutLimits() bool {
 	for first := range b.Items {
-		if b.followsInGroup(first) {
+		if !b.InQuotaGroup(first) || b.followsInGroup(first) {
 			continue
 		}
 		var hasBucket, hasMember bool
 		for i := first; i >= 0; i = b.nextInGroup(i) {
 			hasBucket = hasBucket || b.Items[i].hasLiveBucket
-			hasMember = hasMember || !b.Items[i].hasLiveUnlimited
+			hasMember = hasMember || b.offersRoomWithoutBucket(i)
 		}
 		if hasMember && !hasBucket {
 			return true
@@ -112,6 +112,22 @@ func (b *Bill) hasGroupWithoutLimits() bool {
 	}
 	return false
 }
+
+// offersRoomWithoutBucket reports whether a member with no bucket makes its group an alternative.
+func (b *Bill) offersRoomWithoutBucket(item int) bool {
+	if !b.Items[item].hasLiveUnlimited {
+		// As in envoyproxy/ratelimit, only the global mode takes the lack of a limit for room.
+		return b.index.options.QuotaMode
+	}
+	// An unlimited backend can serve the call. Any other unlimited descriptor is only exempt
+	// itself, as in envoyproxy/ratelimit, and must not lift the quotas beside it.
+	name, model := b.call.Descriptors[item].Backend()
+	return (name != "" || model != "") && !b.IsReport(item)
+}
+
+// InQuotaGroup reports whether a descriptor asks for quota mode, even if it has only trials.
+// It is valid after Price.
+func (b *Bill) InQuotaGroup(item int) bool { return b.Items[item].quotaGroup != 0 }
 
 // nextInGroup returns the next descriptor of the same group, or -1.
 func (b *Bill) nextInGroup(item int) int { return cmp.Or(int(b.Items[item].nextInGroup), -1) }

@@ -46,6 +46,7 @@ func (b *Bill) AppendReceipt(text []byte, w *Weighing, results []backend.Result)
 	var charged config.Amount
 	var unpaid strings.Builder
 	settleable := false
+	spent := backend.SpentGroups(b.Requests, results)
 	for i := range b.Lines {
 		line := &b.Lines[i]
 		if line.Limit.Meter != w.Meter || !b.awaitsReceipt(line.Item) {
@@ -57,9 +58,10 @@ func (b *Bill) AppendReceipt(text []byte, w *Weighing, results []backend.Result)
 			charged = w.Weight
 		}
 		// A line can be over its limit in a call that is admitted, as one in shadow can. It is
-		// then charged only if its limit always is, and never if it was refused.
+		// then charged only if its limit always is, and never if it was refused. The same
+		// goes for the rest of a spent quota group.
 		paysAnyway := line.Limit.Always && line.Refusal == ""
-		if results[i].Denied && !paysAnyway {
+		if (results[i].Denied || spent[b.Requests[i].Quota]) && !paysAnyway {
 			unpaid.WriteString(";" + checksum(b.Requests[i].Key))
 		}
 	}

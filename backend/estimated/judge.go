@@ -36,12 +36,13 @@ func (s *Store) judge(requests []backend.Request, results []backend.Result, now 
 		results[i] = s.check(c, &requests[i], now)
 	}
 	admitted := backend.Admits(requests, results)
+	spent := backend.SpentGroups(requests, results)
 	for i, c := range s.call {
 		r := &requests[i]
 		result := &results[i]
 		c.pending = 0
 
-		passes := admitted && !result.Denied
+		passes := admitted && !spent[r.Quota] && !result.Denied
 		if r.Op == backend.Take && (r.Always || passes) {
 			s.chargeRequest(c, r, now)
 		}

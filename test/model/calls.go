@@ -145,6 +145,16 @@ func admits(lines []*line) bool {
 	return len(quotas) == 0 || len(spent) < len(quotas)
 }
 
+// inSpentGroup reports whether a line's quota group holds a denial, and so is charged as if the call were denied.
+func (c *checker) inSpentGroup(l *line) bool {
+	return l.quota && slices.ContainsFunc(c.all, func(other *line) bool {
+		return other.quota && other.group == l.group && other.said.Exceeded && other.enforced()
+	})
+}
+
+// serves reports whether the call was admitted, and a line is in no group that it passed by.
+func (c *checker) serves(l *line) bool { return c.admitted && !c.inSpentGroup(l) }
+
 // sharesBucket reports whether another line of the call, for which also holds, has one of l's buckets.
 func (c *checker) sharesBucket(l *line, also func(other *line) bool) bool {
 	return slices.ContainsFunc(c.lines, func(other *line) bool {
@@ -250,7 +260,7 @@ func (c *checker) checkAndCountLine(l *line, tried map[*bucket]float64) (payment
 // isLastOnItsBuckets reports whether a line has its buckets to itself, or is the last of an admitted call to use them.
 func (c *checker) isLastOnItsBuckets(l *line) bool {
 	index := slices.Index(c.lines, l)
-	return !c.sharesBucket(l, func(other *line) bool { return !c.admitted || slices.Index(c.lines, other) > index })
+	return !c.sharesBucket(l, func(other *line) bool { return !c.serves(l) || slices.Index(c.lines, other) > index })
 }
 
 // look checks what the admin API says is left, and whether it says that a bucket is banned.

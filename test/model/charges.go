@@ -34,7 +34,7 @@ func (l *line) asks() float64 {
 
 // pays reports whether a line was charged in the end.
 func (c *checker) pays(l *line) bool {
-	passed := c.admitted && !l.said.Exceeded
+	passed := c.serves(l) && !l.said.Exceeded
 	return l.charges() && (l.always || passed)
 }
 
@@ -88,7 +88,7 @@ func (c *checker) mayTouch(l *line, b *bucket, now time.Time) {
 func (c *checker) count(l *line, before span, now time.Time) payment {
 	paid := payment{
 		at:     now,
-		unpaid: l.unpaid(),
+		unpaid: l.unpaid() || (c.inSpentGroup(l) && !l.always),
 		// A guard hides whether the bucket itself had room, and so whether it is owed anything.
 		unknown: (l.said.Surging || l.besideLive) && l.unpaid(),
 	}
@@ -100,7 +100,7 @@ func (c *checker) count(l *line, before span, now time.Time) payment {
 	}
 	// An exceeded limit that let the call through may still have been charged in part: the
 	// call fitted perhaps one of its two buckets, or all but its guard.
-	mayHavePartlyFitted := c.admitted && l.charges() && paid.unpaid && (len(l.buckets) > 1 || l.said.Surging || l.besideLive)
+	mayHavePartlyFitted := c.serves(l) && l.charges() && paid.unpaid && (len(l.buckets) > 1 || l.said.Surging || l.besideLive)
 	switch {
 	case l.refund:
 		changeBuckets(exactly(units))
@@ -158,7 +158,7 @@ func (c *checker) countLoosely(by time.Time) *Fault {
 
 // allowForUndo allows for peers hearing of a charge that a denial in another store took back.
 func (c *checker) allowForUndo(b *bucket, units float64) {
-	if b.estimate == nil || c.admitted {
+	if b.estimate == nil || (c.admitted && !slices.ContainsFunc(c.all, c.inSpentGroup)) {
 		return
 	}
 	// The empty payment keeps this from counting as a refund with no time.

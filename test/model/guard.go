@@ -171,7 +171,8 @@ func (c *checker) isCountedByGuard(l *line) (counted, sure bool) {
 		return false, false
 	}
 	if c.admitted {
-		return true, true
+		// In a spent group a guard counts only a call that it denies itself, which the answer may not show.
+		return c.serves(l), c.serves(l)
 	}
 	sharesGuard := func(other *line) bool { return other != l && other.guard == l.guard }
 	if slices.ContainsFunc(c.all, sharesGuard) {

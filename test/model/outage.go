@@ -153,7 +153,7 @@ func (c *checker) countShare(l *line) *Fault {
 	s.noteTerms(l.terms, c.sent)
 
 	hadToFit := l.charges() && l.enforced() && !c.ShadowMode
-	if !hadToFit || !c.admitted || l.said.Exceeded {
+	if !hadToFit || !c.serves(l) || l.said.Exceeded {
 		return nil
 	}
 	s.admitted += l.asks()

@@ -127,7 +127,7 @@ func (c *checker) checkPlaces(number int) *Fault {
 			return fault
 		}
 		// In an outage, only the calls that take a place are held to the sum of the shares.
-		takesPlace := c.admitted && l.hits > 0
+		takesPlace := c.serves(l) && l.hits > 0
 		surelyFull := held.least+1 > fit
 		if !l.said.Exceeded && surelyFull && (takesPlace || !c.outage) {
 			return faultf(tooManyInFlight, "%v has %v held", l, held)
@@ -168,7 +168,7 @@ func (c *checker) takePlaces(lines []*line) *callPlaces {
 		return taken
 	}
 	for _, l := range lines {
-		if l.hits == 0 || (l.said.Exceeded && len(l.buckets) == 1 && !l.besideLive) {
+		if l.hits == 0 || c.inSpentGroup(l) || (l.said.Exceeded && len(l.buckets) == 1 && !l.besideLive) {
 			continue
 		}
 		held := exactly(1)

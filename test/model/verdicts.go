@@ -19,7 +19,7 @@ func (c *checker) checkVerdict(l *line, used span, now time.Time) *Fault {
 		return nil // the usage has no say in these
 	case l.said.Exceeded:
 		return c.checkDenial(l, used, now)
-	case !c.admitted:
+	case !c.serves(l):
 		return nil // another limit denied the call, so this one has admitted nothing
 	}
 	if c.chargesAhead(l, used) {

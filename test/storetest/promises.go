@@ -147,13 +147,19 @@ func treatsGroupsAsAlternatives(f *fixture) {
 	// That has spent the second group too.
 	f.wantDenials(f.mustDeny(call()...), true, false, true, false)
 	f.wantLevel("a", f.limit)
-	f.wantLevel("b", 1)
+	f.wantLevel("b", 0) // A spent group is charged nothing.
 	f.wantLevel("c", f.limit)
 	f.wantLevel("d", 1)
 
 	// A group with room does not outweigh a denial outside the groups.
 	f.mustDeny(inGroup(1, f.request("b")), f.request("a"))
-	f.wantLevel("b", 1)
+	f.wantLevel("b", 0)
+
+	// An optional group denies no call, and is still spent as a whole.
+	const optional = backend.OptionalQuota + 1
+	f.mustAdmit(inGroup(optional, f.request("b")), inGroup(optional, f.request("a")), f.request("d"))
+	f.wantLevel("b", 0)
+	f.wantLevel("d", 2)
 }
 
 func looksWithoutCharging(f *fixture) {

@@ -85,17 +85,23 @@ func Decide(requests []backend.Request, slots []*Slot, now int64, results []back
 		results[i] = apply(&slots[i].Bucket, &requests[i], now, true)
 	}
 	// A lone request that was denied has already gone without its charge.
-	if len(requests) == 1 || backend.Admits(requests, results) {
+	if len(requests) == 1 {
+		return
+	}
+	admitted := backend.Admits(requests, results)
+	spent := backend.SpentGroups(requests, results)
+	if admitted && spent == nil {
 		return
 	}
 
-	// The call is denied, so start again without the charges that depended on admission.
+	// The call is denied or a group is spent, so start again without the charges that this rules out.
 	// The verdicts and waits of the first pass hold, and only the levels are corrected.
 	for _, slot := range slots {
 		slot.Bucket = slot.before
 	}
 	for i := range requests {
-		again := apply(&slots[i].Bucket, &requests[i], now, false)
+		passes := admitted && !spent[requests[i].Quota] && !results[i].Denied
+		again := apply(&slots[i].Bucket, &requests[i], now, passes)
 		results[i].Used = again.Used
 		results[i].Reset = again.Reset
 	}

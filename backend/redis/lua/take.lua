@@ -10,6 +10,8 @@ local FOREIGN = '!'
 local STATUS_FITS = 0
 local STATUS_DENIED = 1
 local STATUS_FOREIGN = 2
+-- Groups from this number up deny no call, as backend.OptionalQuota says.
+local OPTIONAL_QUOTA = 32768
 -- About 5 ms of reading log entries. The calls after that are left for another batch.
 local MOST_ENTRIES_READ = 10000
 
@@ -187,9 +189,13 @@ local results = {}
 local result_count = 0
 
 -- Runs the call at a position in the body. It returns whether the call passes, as
--- backend.Admits would, and the position after it.
-local function run_call(position, admitted)
+-- backend.Admits would, the position after it, the set of its spent groups, and the set of the
+-- positions that follow its denied requests. An empty set is nil.
+--
+-- A second pass is given the first one's findings, and makes only the charges that they allow.
+local function run_call(position, first)
   local passes = true
+  local spent, denials
   -- Quota groups are alternatives, which deny the call only if each holds a denial. The
   -- requests of a group are adjacent, so remembering the last is enough to count each once.
   local groups = 0
@@ -201,6 +207,7 @@ local function run_call(position, admitted)
     local key, shape_offset, following, cost, op, flags, parent_key, tombstone_key, group, extra1, extra2, next_position =
       unpack_at(REQUEST, body, position)
     position = next_position
+    local admitted = not first or (first.passes and not first.spent[group] and not first.denials[position])
     local shape = shape_at(shape_offset)
     local algorithm = shape.algorithm
     local bucket = bucket_at(key, algorithm)
@@ -246,7 +253,7 @@ local function run_call(position, admitted)
       result_count = result_count + 1
       -- A second pass keeps the first one's status and wait, which are its first nine bytes.
       local verdict
-      if admitted then
+      if not first then
         verdict = pack('<Bd', status, wait)
       else
         verdict = results[result_count]:sub(1, 9)
@@ -254,6 +261,10 @@ local function run_call(position, admitted)
       results[result_count] = verdict .. pack('<dd', used, reset)
     end
 
+    if denied then
+      denials = denials or {}
+      denials[position] = true
+    end
     local denies_call = denied and flags < ADVISORY
     if group == 0 then
       if denies_call then passes = false end
@@ -263,12 +274,14 @@ local function run_call(position, admitted)
         last_group = group
       end
       if denies_call and group ~= last_spent_group then
-        spent_groups = spent_groups + 1
+        if group < OPTIONAL_QUOTA then spent_groups = spent_groups + 1 end
+        spent = spent or {}
+        spent[group] = true
         last_spent_group = group
       end
     end
   until following == 0
-  return passes and (groups == 0 or spent_groups < groups), position
+  return passes and (groups == 0 or spent_groups < groups), position, spent, denials
 end
 
 local position = 1
@@ -276,13 +289,13 @@ while position < #body and entries_read < MOST_ENTRIES_READ do
   local call_start = position
   local results_before = result_count
   -- The first pass charges as if the call were admitted, as most are.
-  local passes, call_end = run_call(call_start, true)
-  -- If it is not, a second starts again without the charges that depended on that. A lone
-  -- request that is denied has made none.
-  if not passes and call_end - call_start > REQUEST_SIZE then
+  local passes, call_end, spent, denials = run_call(call_start)
+  -- If it is not, or a group is spent, a second starts again without the charges that this
+  -- rules out. A lone request that is denied has made none.
+  if (spent or not passes) and call_end - call_start > REQUEST_SIZE then
     roll_back(0)
     result_count = results_before
-    run_call(call_start, false)
+    run_call(call_start, {passes = passes, spent = spent, denials = denials})
   end
   journal_size = 0
   position = call_end

@@ -4,6 +4,8 @@ import (
 	"iter"
 	"slices"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/backend"
 )
 
 // Groups of descriptors in quota mode are alternatives: a call needs room in only one of them.
@@ -42,28 +44,24 @@ func (d *Decision) hasQuotaLeft() bool {
 			return true
 		}
 	}
-	return false
+	return d.hasUnlimitedAlternative()
 }
 
-// spentGroups returns the numbers of the groups in which a descriptor is over.
-func (d *Decision) spentGroups() map[uint16]bool {
-	spent := map[uint16]bool{}
-	for item, status := range d.Response.Statuses {
-		group := d.groupOf(item)
-		if status.Over && group != 0 {
-			spent[group] = true
-		}
-	}
-	return spent
+// hasUnlimitedAlternative reports whether the call has a group with no bucket, which is never spent.
+func (d *Decision) hasUnlimitedAlternative() bool {
+	return slices.ContainsFunc(d.buckets, func(c Check) bool { return c.Request.Quota&backend.OptionalQuota != 0 })
 }
 
-// groupOf returns the number of a descriptor's group, or 0 if it has no bucket in one.
-func (d *Decision) groupOf(item int) uint16 {
-	if d.Items[item].End == 0 {
-		return 0
-	}
-	return d.Requests[d.Items[item].First].Quota
+// isInSpentGroup reports whether a descriptor has a bucket in a group that is spent.
+func (d *Decision) isInSpentGroup(item int) bool {
+	return d.Items[item].End > 0 && d.buckets[d.Items[item].First].InSpentGroup
 }
+
+// isBypassed reports whether the call passes by another group than a descriptor's, which is spent.
+func (d *Decision) isBypassed(item int) bool { return !d.Over && d.isInSpentGroup(item) }
+
+// isSpared reports whether the bucket had room, and went uncharged because its group is spent.
+func (c Check) isSpared() bool { return c.InSpentGroup && !c.Result.Denied && !c.Request.Always }
 
 // obstacles returns the buckets that must recover before a denied call can pass.
 func (d *Decision) obstacles() (obstacles []Check) {

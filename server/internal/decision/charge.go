@@ -70,8 +70,10 @@ func (decider *Decider) readResults(d *Decision) {
 	d.enforceBans()
 	d.Over = !backend.Admits(d.Requests, d.results)
 	d.surging = false
+	spent := backend.SpentGroups(d.Requests, d.results)
 	for i := range d.buckets {
 		c := &d.buckets[i]
+		c.InSpentGroup = spent[c.Request.Quota]
 		if c.Reported {
 			// It has landed, and what it overdraws is for the next probe to meet.
 			c.Result.Denied = false

@@ -17,6 +17,8 @@ type Check struct {
 	Refund bool
 	// Reported is set if the descriptor charges a rule with reports, for what has been served.
 	Reported bool
+	// InSpentGroup is set if its quota group cannot serve the call, and so is charged as for a denial.
+	InSpentGroup bool
 	// Cause is why the limit is exceeded, once the decision is judged.
 	Cause Cause
 

@@ -76,6 +76,9 @@ func appendStatusHeaders(headers []config.Header, names *config.LimitHeaders, li
 func (d *Decision) publicChecks() (shown []*Check, tightest *Check) {
 	var ofGroups []*Check // the tightest of each quota group
 	for item := range d.Verdicts {
+		if d.isBypassed(item) {
+			continue
+		}
 		var own *Check
 		for i := range d.Verdicts[item].Checks {
 			if c := &d.Verdicts[item].Checks[i]; !c.Shadow && c.isAdvertised() {

@@ -175,7 +175,7 @@ func (d *Decision) turn() (wait time.Duration) {
 	// A queue that only flags or degrades gives way to any that denies, whose calls it would bunch.
 	enforced := slices.ContainsFunc(d.buckets, func(c Check) bool { return c.queues() && c.Enforced() })
 	for _, c := range d.buckets {
-		hasTurn := c.queues() && !c.Result.Denied && !c.Shadow
+		hasTurn := c.queues() && !c.Result.Denied && !c.Shadow && !c.isSpared()
 		if hasTurn && c.Enforced() == enforced {
 			wait = max(wait, c.Result.Wait)
 		}

@@ -41,7 +41,7 @@ func (d *Decision) addChecks(item *descriptors.Item) []Check {
 		c.shortenOutageWait()
 		switch {
 		case c.OnlyLooks:
-			d.Checks[len(d.Checks)-1].addEnforcedUsage(c.Result, !d.Over)
+			d.Checks[len(d.Checks)-1].addEnforcedUsage(c.Result, !d.Over && !c.InSpentGroup)
 		case c.isFurtherBucket():
 			d.Checks[len(d.Checks)-1].absorb(c)
 		default:
@@ -151,6 +151,9 @@ func (d *Decision) longestDenial() *Check {
 // quotaDenial returns nil unless the call has alternatives and all are spent. Any one
 // of them would let it pass, so it then returns the one that recovers first.
 func (d *Decision) quotaDenial() (soonest *Check) {
+	if d.hasUnlimitedAlternative() {
+		return nil
+	}
 	for buckets := range d.alternatives() {
 		// A group recovers only when its last member does.
 		var c *Check
@@ -177,7 +180,7 @@ func (d *Decision) quotaDenial() (soonest *Check) {
 func (d *Decision) strictestAllowance() (strictest *Check) {
 	for i := range d.Checks {
 		c := &d.Checks[i]
-		if !c.Result.Denied || c.Enforced() {
+		if !c.Result.Denied || c.Enforced() || c.InSpentGroup {
 			continue
 		}
 		if strictest == nil || c.leniency() < strictest.leniency() {

@@ -66,7 +66,6 @@ func (d *Decision) addCulprit(shadow bool) {
 // addRuleMetadata merges the metadata of the rules that passed, outside any spent quota group.
 func (d *Decision) addRuleMetadata() {
 	var merged *structpb.Struct
-	var spent map[uint16]bool
 	for i := range d.Items {
 		item := &d.Items[i]
 		if item.End == 0 || item.Rule == nil || item.Rule.Metadata == nil {
@@ -76,11 +75,7 @@ func (d *Decision) addRuleMetadata() {
 		if d.Response.Statuses[i].Over || d.Call.Descriptors[i].Override != nil {
 			continue
 		}
-		group := d.groupOf(i)
-		if group != 0 && spent == nil {
-			spent = d.spentGroups()
-		}
-		if spent[group] {
+		if d.isInSpentGroup(i) {
 			continue
 		}
 		if merged == nil {

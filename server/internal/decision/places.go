@@ -24,7 +24,8 @@ func (d *Decision) namePlaces() {
 
 // holdsPlace reports whether the bucket gave an admitted call a place.
 func (c *Check) holdsPlace() bool {
-	return c.countsPlaces() && c.Request.Op == backend.Take && !c.Result.Denied && c.wasCounted()
+	asked := c.countsPlaces() && c.Request.Op == backend.Take
+	return asked && !c.Result.Denied && !c.InSpentGroup && c.wasCounted()
 }
 
 // placeHolders returns a check for each place of an admitted call. Descriptors that

@@ -23,8 +23,8 @@ func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.Lim
 	least := uint32(math.MaxUint32)
 	for i := range d.Response.Statuses {
 		status := &d.Response.Statuses[i]
-		if status.Unit == 0 {
-			// The status describes no limit.
+		if status.Unit == 0 || d.isBypassed(i) {
+			// The status describes no limit that bears on the call.
 			continue
 		}
 		if status.Over && !d.IsQuota(i) {
@@ -45,7 +45,7 @@ func (d *Decision) appendLimitHeaders(headers []config.Header, names *config.Lim
 func (d *Decision) addPerUnitHeaders() {
 	var least []wire.Status
 	for i := range d.Checks {
-		if !d.Checks[i].isAdvertised() || d.Checks[i].countsPlaces() {
+		if !d.Checks[i].isAdvertised() || d.Checks[i].countsPlaces() || d.isBypassed(d.Checks[i].Item) {
 			continue
 		}
 		status := d.Checks[i].status()
@@ -98,25 +98,24 @@ func (d *Decision) addRequest() {
 
 // addPassedBackends lists each backend and model that has room, for Envoy AI Gateway to route by.
 func (d *Decision) addPassedBackends() {
+	if d.Over {
+		return
+	}
 	type pair struct{ backend, model string }
 	var candidates []pair
 	leftOut := map[pair]bool{{}: true}
 	var hasQuotas bool
 	for i, status := range d.Response.Statuses {
-		if d.Items[i].Unlimited {
-			continue // envoyproxy/ratelimit counts it neither as passed nor as a quota
-		}
 		var p pair
 		p.backend, p.model = d.Call.Descriptors[i].Backend()
-		hasQuotas = hasQuotas || d.IsQuota(i)
+		hasQuotas = hasQuotas || d.InQuotaGroup(i)
 		if !status.Over {
 			candidates = append(candidates, p)
 		} else if d.IsQuota(i) {
 			leftOut[p] = true
 		}
 	}
-	// A ban that answers without the store leaves it unknown what has room.
-	if !hasQuotas || d.bannedOutright {
+	if !hasQuotas {
 		return
 	}
 

@@ -2,6 +2,7 @@ package decision
 
 import (
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"unsafe"
@@ -122,7 +123,9 @@ func (d *Decision) addShortReceipt(w *descriptors.Weighing, part *receipt.Receip
 	if len(room.short) == start {
 		return
 	}
-	room.endShortReceipt(part, d.hasFineWeight(w) || d.takesPlanFromCall())
+	// A weight alone marks unpaid buckets by key, and a spent group may share a key with one that paid.
+	sparesBucket := slices.ContainsFunc(d.buckets, Check.isSpared)
+	room.endShortReceipt(part, sparesBucket || d.hasFineWeight(w) || d.takesPlanFromCall())
 	short := wire.ShortReceipt{Meter: w.Meter.Name, Text: room.short[start:]}
 	d.Response.Receipts.Short = append(d.Response.Receipts.Short, short)
 }
@@ -197,7 +200,7 @@ func (decider *Decider) appendCharges(charges []receipt.Charge, d *Decision, w *
 			Cost:   c.Cost,
 			Mirror: c.isFurtherBucket(),
 			// A call can pass a limit that it exceeds, such as one that only flags.
-			Unpaid: c.Result.Denied && (!c.Limit.Always || c.Refusal != ""),
+			Unpaid: (c.Result.Denied || c.InSpentGroup) && (!c.Limit.Always || c.Refusal != ""),
 		}
 		if c.wasCounted() {
 			charge.Reading = c.Result.Reading

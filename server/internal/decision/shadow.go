@@ -50,7 +50,7 @@ func (decider *Decider) takeAsIfHeld(d *Decision, patience time.Duration, deadli
 func (decider *Decider) chargeShadowDelays(d *Decision, patience time.Duration, deadline time.Time) {
 	for _, c := range d.buckets {
 		response := &c.Limit.OnExceeded
-		if !c.Shadow || response.Action != config.Delay || !c.Result.Denied {
+		if !c.Shadow || response.Action != config.Delay || !c.Result.Denied || c.InSpentGroup {
 			continue
 		}
 		if c.canChargeAhead() && c.Result.Wait <= min(response.MaxDelay, patience) {

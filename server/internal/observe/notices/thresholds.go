@@ -85,7 +85,7 @@ func (t *Thresholds) note(b []byte, d *decision.Decision, c decision.Check) []by
 	}
 	s := sightingByRules(&c)
 	n := note{shares: s.shares, settles: s.settles}
-	wasCharged := c.Request.Op == backend.Take && c.Request.IsCharged(true, c.Result.Denied)
+	wasCharged := c.Request.Op == backend.Take && c.Request.IsCharged(!c.InSpentGroup, c.Result.Denied)
 	if s.settles && wasCharged && isShared(&c) && c.Request.Cost > 0 {
 		t.takeOff(&n, d, &c, &s)
 	}

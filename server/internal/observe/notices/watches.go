@@ -140,7 +140,7 @@ func (w *watch) needs(c *decision.Check, s *sighting, now time.Time) bool {
 
 // crossedBy returns the thresholds that a check's own charge took the level past.
 func crossedBy(c *decision.Check, s *sighting) shareSet {
-	if c.Request.Op != backend.Take || (c.Result.Denied && !c.Request.Always) {
+	if c.Request.Op != backend.Take || ((c.Result.Denied || c.InSpentGroup) && !c.Request.Always) {
 		return 0
 	}
 	before := s.shares.passedBy(&s.gauge, s.usage(s.reading.Used, s.worth(c.Request.Cost)))

@@ -168,7 +168,7 @@ func (s *Stats) count(counts *ruleCounts, d *decision.Decision, c *decision.Chec
 	// So the hits are taken to have moved the usage from before to after, charged or not.
 	limit := uint64(c.Limit.Burst / config.One)
 	after := uint64(c.Limit.Units(c.Result.Used) / config.One)
-	if !c.Request.IsCharged(!d.Over, c.Result.Denied) {
+	if !c.Request.IsCharged(!d.Over && !c.InSpentGroup, c.Result.Denied) {
 		after += hits
 	}
 	after = max(after, hits)

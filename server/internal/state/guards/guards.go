@@ -91,10 +91,11 @@ func (s *Store) Take(_ time.Time, requests []backend.Request, results []backend.
 		}
 	}
 	admitted := backend.Admits(requests, results)
+	spent := backend.SpentGroups(requests, results)
 	for i := range requests {
 		request := &requests[i]
 		switch {
-		case request.Op == backend.Take && request.IsCharged(admitted, results[i].Denied):
+		case request.Op == backend.Take && request.IsCharged(admitted && !spent[request.Quota], results[i].Denied):
 			s.count(request, request.Cost)
 		case request.Op == backend.Refund:
 			s.count(request, -request.Cost)
