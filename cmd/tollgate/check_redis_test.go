@@ -53,7 +53,10 @@ func TestCheckTriesEveryFeatureAndNamesNoKeyOfTheUsers(t *testing.T) {
 
 func TestCheckKnowsEachTopology(t *testing.T) {
 	nodes := testenv.StartCluster(t, 2)
-	expectCheck(t, "--redis-url "+nodes[0].URL(), true, "a cluster of 2 masters")
+	for _, node := range nodes {
+		node.Do("config", "set", "appendonly", "yes")
+	}
+	expectCheck(t, "--strict --redis-url "+nodes[0].URL(), true, "a cluster of 2 masters")
 	expectCheck(t, "--redis-url "+nodes[0].URL()+"/2", false, "take the database out of the URL")
 	expectNoScratchKeys(t, nodes...)
 

@@ -40,7 +40,7 @@ func (s *scratch) ProcessHook(next goredis.ProcessHook) goredis.ProcessHook {
 	return func(ctx context.Context, cmd goredis.Cmder) error {
 		keys := s.confine(cmd)
 		err := next(ctx, cmd)
-		s.record(ctx, keys, err)
+		s.record(ctx, cmd, keys, err)
 		return err
 	}
 }
@@ -54,7 +54,7 @@ func (s *scratch) ProcessPipelineHook(next goredis.ProcessPipelineHook) goredis.
 		}
 		err := next(ctx, cmds)
 		for i, cmd := range cmds {
-			s.record(ctx, keys[i], cmd.Err())
+			s.record(ctx, cmd, keys[i], cmd.Err())
 		}
 		return err
 	}
@@ -87,6 +87,13 @@ func (s *scratch) rename(key string) string {
 	return storage.KeyPrefix + "{" + key + "}" + s.name
 }
 
+// crossesSlots reports whether a command is a script that declares none of its keys.
+func crossesSlots(cmd goredis.Cmder) bool {
+	const keyCount = 2
+	isScript := cmd.Name() == "eval" || cmd.Name() == "evalsha"
+	return isScript && textOf(cmd.Args()[keyCount]) == "0"
+}
+
 // keyArguments returns the part of a command's arguments where it would have keys.
 func keyArguments(cmd goredis.Cmder) []any {
 	args := cmd.Args()
@@ -94,7 +101,7 @@ func keyArguments(cmd goredis.Cmder) []any {
 	case "eval", "evalsha":
 		const firstKey = 3 // after the script and the count of keys
 		count, _ := strconv.Atoi(textOf(args[firstKey-1]))
-		if count == 0 {
+		if crossesSlots(cmd) {
 			return args[firstKey:] // A script across slots has its keys among its arguments.
 		}
 		return args[firstKey : firstKey+count]
@@ -122,7 +129,7 @@ func asQuestion(ctx context.Context) context.Context {
 	return context.WithValue(ctx, isQuestion{}, true)
 }
 
-func (s *scratch) record(ctx context.Context, keys []string, err error) {
+func (s *scratch) record(ctx context.Context, cmd goredis.Cmder, keys []string, err error) {
 	if len(keys) == 0 || ctx.Value(isQuestion{}) != nil {
 		return
 	}
@@ -130,11 +137,16 @@ func (s *scratch) record(ctx context.Context, keys []string, err error) {
 	defer s.mu.Unlock()
 	if !ranNothing(err) {
 		for _, key := range keys {
-			s.keys[placedKey{first: keys[0], key: key}] = true
+			first := keys[0]
+			if crossesSlots(cmd) {
+				first = key // A cluster has each key in its own slot.
+			}
+			s.keys[placedKey{first: first, key: key}] = true
 		}
 	}
 	// Work that is cut short when the replica stops has not failed.
-	if isRoutine(err) || errors.Is(ctx.Err(), context.Canceled) {
+	// Nor has a script across slots, which the store does without if it must.
+	if isRoutine(err) || crossesSlots(cmd) || errors.Is(ctx.Err(), context.Canceled) {
 		return
 	}
 	s.failures = append(s.failures, failure{feature: featureOf(keys[0]), err: err})
