@@ -183,7 +183,7 @@ func scriptProbe(ctx context.Context, conn *connection, s sample) []*command {
 	}
 	var commands []*command
 	for range probeKeys {
-		commands = append(commands, writeBriefly(ctx, storage.KeyPrefix+"{probe"+randomName()+"}"))
+		commands = append(commands, writeBriefly(ctx, newProbeKey()))
 	}
 	return commands
 }

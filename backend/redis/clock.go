@@ -74,7 +74,8 @@ func (s *Store) learnTime() error {
 	mustBorrow := clock.inUse.Load()
 	mayHaveChanged := s.refusals.isTimeInDoubt() || (mustBorrow && time.Since(clock.askedAt) >= surveyInterval)
 	if clock.askedAt.IsZero() || mayHaveChanged {
-		answer, err := numberOf(canTellTimeScript.Run(ctx, conn, []string{clockKey}))
+		// A new key each time keeps one shard that is down from holding up the answer.
+		answer, err := numberOf(canTellTimeScript.Run(ctx, conn, []string{newProbeKey()}))
 		if err != nil {
 			return err
 		}
@@ -82,14 +83,13 @@ func (s *Store) learnTime() error {
 		mustBorrow = answer == 0
 	}
 
-	var err error
 	if mustBorrow {
 		s.refusals.note("time")
-		// If this fails, the replica's own clock still counts better than none.
-		err = clock.follow(ctx, conn)
+		// If this fails, the clock runs on from its last reading, or from the replica's own.
+		_ = clock.follow(ctx, conn)
 	}
 	clock.inUse.Store(mustBorrow)
-	return err
+	return nil
 }
 
 // ScriptTime returns the time to tell a script that is run through [Store.Client], in Unix

@@ -63,6 +63,11 @@ func randomName() string {
 	return rand.Text()[:length]
 }
 
+// newProbeKey returns a key that nothing else uses, in a slot of its own.
+func newProbeKey() string {
+	return storage.KeyPrefix + "{probe" + randomName() + "}"
+}
+
 // A spread is how keys are spread over servers, and so which of them one script can reach.
 type spread int32
 

@@ -8,12 +8,14 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 
 	"regexp"
 
-	"github.com/tollgate-rls/tollgate/internal/storage"
+	"github.com/tollgate-rls/tollgate/internal/background"
+	"github.com/tollgate-rls/tollgate/internal/bounded"
 )
 
 var tryCommandsScript = loadScript("try_commands")
@@ -51,6 +53,9 @@ type refusals struct {
 	unnamed atomic.Bool
 	// timeInDoubt is set at the same moments, since the command may have been TIME.
 	timeInDoubt atomic.Bool
+	// checkNow has the store look into that at once, which is asked only now and then.
+	checkNow     background.Signal
+	askedToCheck bounded.Sometimes
 	// naming makes whoever wants the names wait for an attempt that is under way.
 	naming sync.Mutex
 
@@ -58,8 +63,8 @@ type refusals struct {
 	named map[string]bool
 }
 
-func newRefusals(log *slog.Logger) *refusals {
-	return &refusals{log: log, named: map[string]bool{}}
+func newRefusals(log *slog.Logger, checkNow background.Signal) *refusals {
+	return &refusals{log: log, checkNow: checkNow, named: map[string]bool{}}
 }
 
 // isTimeInDoubt reports whether a script has been refused anything since it was last asked.
@@ -102,6 +107,9 @@ func (r *refusals) inspect(cmd goredis.Cmder, err error) {
 	case ofCommandInScript:
 		r.unnamed.Store(true)
 		r.timeInDoubt.Store(true)
+		if r.askedToCheck.IsDue(time.Now(), checkInterval) {
+			r.checkNow.Send()
+		}
 	case noRefusal:
 	}
 }
@@ -113,9 +121,8 @@ func (r *refusals) nameTheUnnamed(ctx context.Context, conn *connection) {
 	if !r.unnamed.Swap(false) {
 		return
 	}
-	key := storage.KeyPrefix + "{probe" + randomName() + "}"
 	// If this fails, the next refusal leads to another attempt.
-	failures, _ := tryCommandsScript.Run(ctx, conn, []string{key}).StringSlice()
+	failures, _ := tryCommandsScript.Run(ctx, conn, []string{newProbeKey()}).StringSlice()
 	for ; len(failures) >= 2; failures = failures[2:] {
 		command := failures[0]
 		reason := failures[1]

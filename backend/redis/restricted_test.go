@@ -126,6 +126,20 @@ func TestItGoesOnWhenTimeIsTakenAway(t *testing.T) {
 	})
 }
 
+func TestWithoutTimeAShardThatIsDownFailsOnlyItsOwnKeys(t *testing.T) {
+	t.Parallel()
+	nodes := testenv.StartCluster(t, 2)
+	userOn(nodes, "-time")
+	clockIsOn := bit(isRedirect(nodes[0].Client.Get(t.Context(), clockKey).Err()))
+	nodes[clockIsOn].Kill()
+
+	store, _ := openLogged(t, Options{URL: "redis://u:p@" + nodes[1-clockIsOn].Addr + "," + nodes[clockIsOn].Addr})
+	testenv.Eventually(t, "a call is decided", func() bool {
+		_, err := take(store, newProbeKey(), 1)
+		return err == nil
+	})
+}
+
 func TestItJoinsAClusterThatRefusesMyID(t *testing.T) {
 	t.Parallel()
 	nodes := testenv.StartCluster(t, 3)

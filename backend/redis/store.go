@@ -66,7 +66,8 @@ func Open(options Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	refusals := newRefusals(options.Log)
+	needs := newNeeds(options.CountersOnly)
+	refusals := newRefusals(options.Log, needs.added)
 	endpoint.hooks = []goredis.Hook{plainHandshake{}, refusals}
 	if options.Hook != nil {
 		endpoint.hooks = append(endpoint.hooks, options.Hook)
@@ -86,7 +87,7 @@ func Open(options Options) (*Store, error) {
 		lanes:     &lanes{byName: map[laneName]*lane{}},
 		denials:   newDenials(options.RememberDenials, options.SkipSpentCounters),
 		owed:      newOwedFrees(),
-		needs:     newNeeds(options.CountersOnly),
+		needs:     needs,
 		refusals:  refusals,
 		health:    &health{judgedAt: time.Now()},
 		presence:  &presence{id: cmp.Or(options.ReplicaID, randomName()), scope: options.Scope},
