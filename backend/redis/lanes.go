@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"time"
+
 	"github.com/tollgate-rls/tollgate/backend"
 )
 
@@ -40,13 +42,17 @@ func (ls *lanes) find(name laneName) *lane {
 	return ls.byName[name]
 }
 
+// retirement is how long a lane goes on once it takes no new jobs. Those that it has are
+// redirected meanwhile, where they would otherwise wait for their timeouts.
+const retirement = 5 * time.Second
+
 // stopAllBut ends the lanes of servers that are no longer a cluster's masters.
 func (ls *lanes) stopAllBut(masters map[string]bool) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	for name, l := range ls.byName {
 		if !masters[name.server] {
-			l.stop()
+			time.AfterFunc(retirement, l.stop)
 			delete(ls.byName, name)
 		}
 	}
