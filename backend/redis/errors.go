@@ -12,6 +12,7 @@ var (
 	errTimeout     = errors.New("redis did not answer in time")
 	errBreakerOpen = errors.New("redis is failing")
 	errCrossSlot   = errors.New("redis refuses a script across slots")
+	errSlotMoving  = errors.New("a slot is moving, and a script's keys are not all on one side")
 	errOverloaded  = errors.New("too many calls are waiting for redis")
 	errNoLayout    = errors.New("no node of the redis cluster has answered yet")
 	errForeign     = errors.New("its key in Redis holds something that is not a bucket")
@@ -56,6 +57,12 @@ func isRedirect(err error) bool {
 // isCrossSlot reports whether a command was refused, whole, for having keys in several slots.
 func isCrossSlot(err error) bool {
 	return isReplyOfKind(err, "CROSSSLOT")
+}
+
+// isSlotMoving reports whether a command was refused, whole, because its slot is moving and some
+// of its keys are missing, or on the other node.
+func isSlotMoving(err error) bool {
+	return isReplyOfKind(err, "TRYAGAIN")
 }
 
 func isClusterDown(err error) bool {
@@ -106,5 +113,5 @@ func isFault(err error) bool {
 	if err == nil {
 		return false
 	}
-	return !isNil(err) && !isRedirect(err) && !isOverflow(err) && !isCrossSlot(err)
+	return !isNil(err) && !isRedirect(err) && !isOverflow(err) && !isCrossSlot(err) && !isSlotMoving(err)
 }

@@ -33,6 +33,8 @@ type job struct {
 	work  int   // what it counts towards maxWork
 	// keepsToItsSlot is set once a script across slots has failed to decide it.
 	keepsToItsSlot bool
+	// keepsToItsKey gives it a script with no other key, not even its tombstone.
+	keepsToItsKey bool
 	// tenant is whose share of a nearly full queue it takes, while it does.
 	tenant *bounded.Tenant
 
@@ -58,6 +60,7 @@ func (ls *lanes) newJob(requests []backend.Request, now int64) *job {
 	j.now = now
 	j.partly = false
 	j.keepsToItsSlot = false
+	j.keepsToItsKey = false
 	j.steps = j.steps[:0]
 	j.keys = j.keys[:0]
 	j.requests = append(j.requests[:0], requests...)

@@ -38,12 +38,16 @@ func (c *scriptCodec) pack(ctx context.Context, jobs []*job, spread spread, comm
 	mayCrossSlots := len(jobs) > 1 && c.store.connector.current().crossesSlots.Load() && !c.lane.crossing.isPaused()
 	for _, j := range jobs {
 		group := batchGroup{plain: j.plain, acrossSlots: mayCrossSlots && j.mayCrossSlots()}
+		spreadForJob := spread
+		if j.keepsToItsKey {
+			spreadForJob = byKey
+		}
 		if !group.acrossSlots {
 			// The keys of one job share a partition, so the first speaks for all.
-			group.partition = spread.partitionOf(j.keys[0])
+			group.partition = spreadForJob.partitionOf(j.keys[0])
 		}
 		b := c.batchFor(group)
-		b.spread = spread
+		b.spread = spreadForJob
 		b.acrossSlots = group.acrossSlots
 		b.add(j)
 	}
@@ -56,7 +60,7 @@ func (c *scriptCodec) pack(ctx context.Context, jobs []*job, spread spread, comm
 // mayCrossSlots reports whether a job may share a script with those of other slots. Such a script
 // must read all of its keys whole before it writes any, which it cannot do with logs and places.
 func (j *job) mayCrossSlots() bool {
-	if j.keepsToItsSlot {
+	if j.keepsToItsSlot || j.keepsToItsKey {
 		return false
 	}
 	return j.plain || !slices.ContainsFunc(j.shapes, func(s backend.Shape) bool { return staysInRedis(s.Algorithm) })
@@ -109,6 +113,9 @@ func (c *scriptCodec) deliverBatch(b *batch, l *lane) {
 		case crossedSlots:
 			// Store.Take divides such a call, and tries again.
 			j.finish(errCrossSlot)
+		case isSlotMoving(err):
+			// scriptStore.Take sends such a call again, key by key.
+			j.finish(errSlotMoving)
 		default:
 			j.finish(err)
 		}

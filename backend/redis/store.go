@@ -161,35 +161,6 @@ func (s *Store) route(r *backend.Request) backend.Route {
 	return backend.Route{Store: scriptStore{s}, Partition: s.Partition(r)}
 }
 
-// A scriptStore is the backend.Store for requests that one run of the take script can reach.
-type scriptStore struct{ store *Store }
-
-// Take implements backend.Store.
-func (scripted scriptStore) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	s := scripted.store
-	now, timeout := s.settings.beginCall(deadline)
-	if s.denials.recall(requests, results, now) {
-		return nil
-	}
-	s.lanes.noteArrival()
-
-	j := s.lanes.newJob(requests, now)
-	err := s.submit(j)
-	queued := err == nil
-	if queued {
-		err = j.await(timeout, results)
-	}
-	if err != nil {
-		s.oweFrees(requests, err, queued)
-	}
-	return err
-}
-
-// TryTake implements backend.ImmediateStore.
-func (scripted scriptStore) TryTake(requests []backend.Request, results []backend.Result) (decided bool) {
-	return scripted.store.recallOrExpect(requests, results)
-}
-
 // recallOrExpect answers from a denial moments ago. Anything else takes a round trip, so
 // it notes that the caller will be back for one.
 func (s *Store) recallOrExpect(requests []backend.Request, results []backend.Result) (decided bool) {

@@ -112,7 +112,7 @@ func (t *trip) follow(ctx context.Context, redirected []*command) {
 func (t *trip) finishRedirected(redirected []*command) {
 	for _, c := range redirected {
 		c.redirected = false
-		if err := c.Err(); err != nil && !isNil(err) {
+		if err := c.Err(); err != nil && !isNil(err) && !isSlotMoving(err) {
 			t.lane.store.reportBadKey(c.key, err)
 		}
 	}

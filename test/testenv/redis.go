@@ -159,6 +159,25 @@ func freeNodeAddr(t testing.TB) string {
 	}
 }
 
+// StartClusterReplica adds a replica of master to a cluster, and waits until all of its nodes know of it.
+func StartClusterReplica(t testing.TB, master *Redis, nodes []*Redis) *Redis {
+	t.Helper()
+	master.Do("config", "set", "repl-diskless-sync-delay", 0)
+	replica := startRedis(t, freeNodeAddr(t), nil, []string{"--cluster-enabled", "yes"})
+	for _, node := range nodes {
+		node.Do("cluster", "meet", "127.0.0.1", Port(replica.Addr))
+	}
+	masterID := master.Do("cluster", "myid")
+	Eventually(t, "the replica knows its master", func() bool {
+		return replica.Client.ClusterReplicate(t.Context(), masterID).Err() == nil
+	})
+	Eventually(t, "the replica is in sync, and known", func() bool {
+		lacksReplica := func(node *Redis) bool { return !strings.Contains(node.Do("cluster", "nodes"), "slave "+masterID) }
+		return strings.Contains(replica.Do("info", "replication"), "master_link_status:up") && !slices.ContainsFunc(nodes, lacksReplica)
+	})
+	return replica
+}
+
 // StartReplica starts a replica of master, and waits until it has caught up.
 func StartReplica(t testing.TB, master *Redis) *Redis {
 	t.Helper()

@@ -63,6 +63,9 @@ if crosses_slots then
   -- A node refuses a key that is another's, or that is not here while its slot moves. Since it
   -- has no objection to writing a key that it lets us read, the batch is all or nothing.
   local try = redis.pcall
+  -- Redis 7.4 looks for a moving key in the slot of the command before, and so refuses it, unless
+  -- that is the script's first. It must refuse the read too, so no key's read comes first.
+  try('MGET', keys[#keys])
   for key = 1, #keys do
     local reply = try('MGET', keys[key])
     if reply.err then return {} end
