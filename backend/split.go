@@ -88,6 +88,8 @@ func (route Split) takeParts(deadline time.Time, requests []Request, results []R
 	}
 	if err != nil || !Admits(requests, results) {
 		inParallel(charged, func(p *part) { p.undo(deadline, results) })
+	} else {
+		undoSpentGroups(deadline, charged, requests, results)
 	}
 	if err != nil {
 		// The parts that answered have been undone, so the error is about every request.

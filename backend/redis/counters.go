@@ -156,6 +156,7 @@ func (c *counterCall) judgeReads() {
 
 // plan says what each request adds.
 func (c *counterCall) plan(steps []step, admitted bool) {
+	spent := backend.SpentGroups(c.requests, c.results)
 	for i := range steps {
 		r := &c.requests[i]
 		result := &c.results[i]
@@ -163,7 +164,7 @@ func (c *counterCall) plan(steps []step, admitted bool) {
 			continue
 		}
 		switch {
-		case r.Op == backend.Take && r.IsCharged(admitted, result.Denied):
+		case r.Op == backend.Take && r.IsCharged(admitted && !spent[r.Quota], result.Denied):
 			// A charge of nothing still creates the key in envoyproxy/ratelimit.
 			steps[i] = step{add: r.Cost, write: r.Cost > 0 || r.Always || r.Overdraws}
 		case r.Op == backend.Refund && result.Used > 0:
@@ -194,8 +195,10 @@ func (c *counterCall) judgeSteps(steps []step) {
 
 // planUndo turns steps into what must be taken back of them, and reports whether there is any.
 func (c *counterCall) planUndo(steps []step, admitted bool) (needed bool) {
+	spent := backend.SpentGroups(c.requests, c.results)
 	for i, done := range steps {
-		add := correctionOf(done, &c.requests[i], &c.results[i], admitted)
+		r := &c.requests[i]
+		add := correctionOf(done, r, &c.results[i], admitted && !spent[r.Quota])
 		steps[i] = step{add: add, write: add != 0}
 		needed = needed || add != 0
 	}
