@@ -65,11 +65,14 @@ if crosses_slots then
   local try = redis.pcall
   -- Redis 7.4 looks for a moving key in the slot of the command before, and so refuses it, unless
   -- that is the script's first. It must refuse the read too, so no key's read comes first.
-  try('MGET', keys[#keys])
+  try('STRLEN', keys[#keys])
+  -- This makes the table at its full size.
+  stored = {unpack(keys)}
   for key = 1, #keys do
-    local reply = try('MGET', keys[key])
-    if reply.err then return {} end
-    stored[key] = reply[1]
+    -- MGET would cost a table for each key.
+    local value = try('GETRANGE', keys[key], '0', '-1')
+    if value.err then return {} end
+    stored[key] = value ~= '' and value
   end
 elseif read_all == 1 then
   stored = call('MGET', unpack(keys))

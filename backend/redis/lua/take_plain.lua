@@ -72,7 +72,15 @@ if plain == 1 then
     if has_other_rate or has_clock_stepped_back then return end
     if at >= now then return used, at, aux, kept_until end
 
-    local gained, fraction = gain_in(now - at, shape)
+    -- This is gain_in, with its usual case written out to spare two calls.
+    local gained = (now - at) * shape.gain
+    local fraction
+    if gained < MAX_TOKENS then
+      fraction = gained % every
+      gained = (gained - fraction) / every
+    else
+      gained, fraction = gain_in(now - at, shape)
+    end
     aux = aux + fraction
     if aux >= every then
       gained = gained + 1
