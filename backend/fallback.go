@@ -41,6 +41,20 @@ func (f *Fallback) TryTake(requests []Request, results []Result) (decided bool) 
 	return Split(f.route).TryTake(requests, results)
 }
 
+func (f *Fallback) send(deadline time.Time, requests []Request, results []Result) (await func() error) {
+	if slices.ContainsFunc(requests, undoesLocalCharge) {
+		return nil
+	}
+	clear(results)
+	awaitShared := send(f.Shared, deadline, requests, results)
+	if awaitShared == nil {
+		return nil
+	}
+	return func() error { return (*sharedFirst)(f).conclude(deadline, requests, results, awaitShared()) }
+}
+
+func undoesLocalCharge(r Request) bool { return r.Undoes.Fallback }
+
 // route gives the same Fallback as one of two stores. A conversion of the pointer
 // allocates nothing, and equal conversions make equal routes.
 func (f *Fallback) route(r *Request) Route {
@@ -63,7 +77,11 @@ func (f *sharedFirst) Take(deadline time.Time, requests []Request, results []Res
 	// A store that fails may write no result, and a mark left by an earlier call would
 	// then be taken for its own.
 	clear(results)
-	err := f.Shared.Take(deadline, requests, results)
+	return f.conclude(deadline, requests, results, f.Shared.Take(deadline, requests, results))
+}
+
+// conclude finishes a call for which Shared has returned these results and this error, if any.
+func (f *sharedFirst) conclude(deadline time.Time, requests []Request, results []Result, err error) error {
 	if err == nil {
 		f.noteLevels(requests, results)
 		return nil

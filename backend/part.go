@@ -13,6 +13,7 @@ type part struct {
 	positions  []int // of its requests in the whole call
 	requests   []Request
 	results    []Result
+	await      func() error // set once it has been sent
 	err        error
 	answered   bool // its results hold, but for any that are marked Failed
 	lookedFull bool // a look at it, before it was taken, found a denial
@@ -35,9 +36,25 @@ func (p *part) addUnchanged(position int, r Request) {
 
 // take decides the part, and copies its results to those of the whole call.
 func (p *part) take(deadline time.Time, whole []Result) {
-	p.results = make([]Result, len(p.requests))
-	p.err = p.store.Take(deadline, p.requests, p.results)
+	p.clearResults()
+	p.conclude(p.store.Take(deadline, p.requests, p.results), whole)
+}
 
+// send begins to take the part, and reports false if its store cannot do that without waiting.
+func (p *part) send(deadline time.Time) bool {
+	p.clearResults()
+	p.await = send(p.store, deadline, p.requests, p.results)
+	return p.await != nil
+}
+
+func (p *part) clearResults() {
+	// The compiler makes this a clearing of the old room, with no allocation.
+	p.results = append(p.results[:0], make([]Result, len(p.requests))...)
+}
+
+// conclude takes in what the part's store has returned.
+func (p *part) conclude(err error, whole []Result) {
+	p.err = err
 	// A store that marks the requests that its error is about has decided the rest.
 	p.answered = p.err == nil || slices.ContainsFunc(p.results, hasFailed)
 	if p.answered {
@@ -47,7 +64,7 @@ func (p *part) take(deadline time.Time, whole []Result) {
 
 // tryTake is take, if the part's store has an answer at hand.
 func (p *part) tryTake(whole []Result) (decided bool) {
-	p.results = make([]Result, len(p.requests))
+	p.clearResults()
 	p.answered = TryTake(p.store, p.requests, p.results)
 	if p.answered {
 		p.copyResults(whole)

@@ -73,13 +73,14 @@ func (route Split) shared(requests []Request) (Route, bool) {
 }
 
 func (route Split) takeParts(deadline time.Time, requests []Request, results []Result) error {
-	local, remote := route.divide(requests)
+	d := divide(route, requests)
+	defer d.release()
 	call := dividedCall{deadline: deadline, requests: requests, results: results}
-	call.takeInOrder(local, remote)
+	call.takeInOrder(d.local, d.remote)
 
 	var err error
-	var charged []*part
-	for _, p := range append(local, remote...) {
+	charged := make([]*part, 0, usualParts)
+	for _, p := range d.parts {
 		err = cmp.Or(err, p.err)
 		// A part is all or nothing by itself, so one that was denied has nothing to take back.
 		if p.answered && Admits(p.requests, p.results) {
@@ -96,26 +97,6 @@ func (route Split) takeParts(deadline time.Time, requests []Request, results []R
 		clear(results)
 	}
 	return err
-}
-
-// divide returns a call's parts, in the order of their first requests.
-func (route Split) divide(requests []Request) (local, remote []*part) {
-	parts := make(map[Route]*part)
-	for i, request := range requests {
-		to := route(&requests[i])
-		p := parts[to]
-		if p == nil {
-			p = &part{store: to.Store}
-			parts[to] = p
-			if to.Local {
-				local = append(local, p)
-			} else {
-				remote = append(remote, p)
-			}
-		}
-		p.add(i, request)
-	}
-	return local, remote
 }
 
 // inParallel returns when every part is done. The caller's goroutine does the first, so a

@@ -25,7 +25,8 @@ func (c *dividedCall) takeInOrder(local, remote []*part) {
 		p.take(c.deadline, c.results)
 	}
 
-	var ofTokens, ofPlaces []*part
+	ofTokens := make([]*part, 0, len(remote))
+	var ofPlaces []*part
 	for _, p := range remote {
 		if p.takesPlace() {
 			ofPlaces = append(ofPlaces, p)
@@ -55,12 +56,7 @@ func (c *dividedCall) mayPass() bool { return !c.failed && Admits(c.requests, c.
 // takeAnswersAtHand decides the parts that need no wait, such as one that Redis denied a
 // moment ago, and returns the others.
 func (c *dividedCall) takeAnswersAtHand(parts []*part) (undecided []*part) {
-	for _, p := range parts {
-		if !c.mayPass() || !p.tryTake(c.results) {
-			undecided = append(undecided, p)
-		}
-	}
-	return undecided
+	return slices.DeleteFunc(parts, func(p *part) bool { return c.mayPass() && p.tryTake(c.results) })
 }
 
 // separateFull looks at some parts without charging them. The look only sets their order,
@@ -85,7 +81,20 @@ func (c *dividedCall) takeTogether(parts []*part) {
 			p.probeOnly()
 		}
 	}
-	inParallel(parts, func(p *part) { p.take(c.deadline, c.results) })
+	var unsent []*part
+	for _, p := range parts {
+		if !p.send(c.deadline) {
+			unsent = append(unsent, p)
+		}
+	}
+	if unsent != nil {
+		inParallel(unsent, func(p *part) { p.take(c.deadline, c.results) })
+	}
+	for _, p := range parts {
+		if p.await != nil {
+			p.conclude(p.await(), c.results)
+		}
+	}
 	if slices.ContainsFunc(parts, func(p *part) bool { return !p.answered }) {
 		c.failed = true
 	}

@@ -217,7 +217,7 @@ func TestTheCallsForANodeShareAScriptUnlessItIsFull(t *testing.T) {
 		trip.run(t.Context())
 		for _, j := range jobs {
 			result := make([]backend.Result, 1)
-			testenv.Must(t, j.await(time.Minute, result))
+			testenv.Must(t, j.await(time.Now().Add(time.Minute), result))
 			denied += int(bit(result[0].Denied))
 		}
 		return denied

@@ -20,7 +20,7 @@ type counterStore struct{ store *Store }
 // Take implements backend.Store.
 func (c counterStore) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
 	s := c.store
-	now, timeout := s.settings.beginCall(deadline)
+	now, giveUpAt := s.settings.beginCall(deadline)
 	if s.denials.recall(requests, results, now) {
 		return nil
 	}
@@ -33,7 +33,7 @@ func (c counterStore) Take(deadline time.Time, requests []backend.Request, resul
 			requests: requests,
 			results:  results,
 			now:      now,
-			timeout:  timeout,
+			timeout:  time.Until(giveUpAt),
 		}
 		return call.decide()
 	}
@@ -56,7 +56,7 @@ func (c counterStore) Take(deadline time.Time, requests []backend.Request, resul
 		}
 		whole.finishPartly(call.decide())
 	}()
-	return whole.await(timeout, results)
+	return whole.await(giveUpAt, results)
 }
 
 // TryTake implements backend.ImmediateStore.
@@ -284,15 +284,15 @@ func (c *counterCall) send(steps []step, writesOnly bool) {
 		parts = append(parts, counterPart{job: j, first: i})
 	}
 	for _, part := range parts {
-		c.collect(part, size, c.timeout-time.Since(began))
+		c.collect(part, size, began.Add(c.timeout))
 	}
 }
 
 // collect waits for a part of size steps, and copies its counts into the call's results.
-func (c *counterCall) collect(part counterPart, size int, timeout time.Duration) {
+func (c *counterCall) collect(part counterPart, size int, giveUpAt time.Time) {
 	var onStack [8]backend.Result
 	counts := resized(onStack[:], size)
-	err := part.job.await(timeout, counts)
+	err := part.job.await(giveUpAt, counts)
 	if err != nil && !slices.ContainsFunc(counts, hasFailed) {
 		// An error that marks no result is about all of them.
 		c.fail(part.first, size, err)

@@ -69,6 +69,11 @@ func (d *denials) canRepeat(r *backend.Request, result *backend.Result) bool {
 	return d.skipSpent && result.Denied && r.Shape.Algorithm == backend.Counter
 }
 
+// mayKnowAny spares a caller the reading of the clock, on a replica that denies nothing.
+func (d *denials) mayKnowAny() bool {
+	return d.until.Load() != 0
+}
+
 // recall answers a call if all of it is remembered, and it would be denied. It may write to
 // results even when it reports false.
 func (d *denials) recall(requests []backend.Request, results []backend.Result, now int64) bool {
@@ -110,7 +115,10 @@ func (m *rememberedResult) resultAt(now int64) backend.Result {
 // the memory of its keys, which is how a refund on this replica takes effect at once.
 func (d *denials) learn(requests []backend.Request, results []backend.Result, keyOf func(int) string, now int64) {
 	remember := d.canRemember(requests, results, keyOf)
-	if !remember && now >= d.until.Load() {
+	if until := d.until.Load(); !remember && now >= until {
+		if until != 0 {
+			d.until.CompareAndSwap(until, 0)
+		}
 		return // There is nothing to forget either.
 	}
 	d.mu.Lock()

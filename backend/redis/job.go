@@ -147,8 +147,12 @@ func (j *job) abandon() {
 }
 
 // await waits for the job and copies its results out. The job must not be used again.
-func (j *job) await(timeout time.Duration, results []backend.Result) error {
-	j.timer.Reset(timeout)
+func (j *job) await(giveUpAt time.Time, results []backend.Result) error {
+	// The later parts of a divided call are mostly done by the time that they are awaited.
+	isTimed := len(j.done) == 0
+	if isTimed {
+		j.timer.Reset(time.Until(giveUpAt))
+	}
 	err := <-j.done
 	if errors.Is(err, errAbandoned) {
 		return errTimeout
@@ -157,8 +161,7 @@ func (j *job) await(timeout time.Duration, results []backend.Result) error {
 		copy(results, j.results)
 	}
 	// A timer that has fired meanwhile writes to done, where the job's next call would read it.
-	stoppedInTime := j.timer.Stop()
-	if stoppedInTime {
+	if !isTimed || j.timer.Stop() {
 		j.pool.Put(j)
 	}
 	return err

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 
+	"bytes"
+
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/internal/storage"
 )
@@ -98,6 +100,16 @@ func hashTag(key string) string {
 	}
 	tag, _, closed := strings.Cut(rest, "}")
 	if !closed || tag == "" {
+		return key
+	}
+	return tag
+}
+
+// hashTagOfBytes is hashTag, without the copy that a string would take.
+func hashTagOfBytes(key []byte) []byte {
+	_, rest, _ := bytes.Cut(key, []byte("{"))
+	tag, _, closed := bytes.Cut(rest, []byte("}"))
+	if !closed || len(tag) == 0 {
 		return key
 	}
 	return tag

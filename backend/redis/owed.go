@@ -103,7 +103,7 @@ func (s *Store) sendFrees(frees []backend.Request) {
 	}
 	for i, free := range frees {
 		if jobs[i] != nil {
-			if err := jobs[i].await(time.Until(deadline), nil); err == nil {
+			if err := jobs[i].await(deadline, nil); err == nil {
 				continue
 			}
 		}

@@ -119,7 +119,7 @@ func TestThePlainLoopAgreesWithGoAcrossTheCallsOfABatch(t *testing.T) {
 		trip.run(t.Context())
 		for i, want := range wanted {
 			got := make([]backend.Result, len(want))
-			if err := jobs[i].await(time.Minute, got); err != nil || !slices.Equal(got, want) {
+			if err := jobs[i].await(time.Now().Add(time.Minute), got); err != nil || !slices.Equal(got, want) {
 				t.Fatalf("step %d, call %d: %v\nLua: %+v\nGo:  %+v", step, i, err, got, want)
 			}
 		}

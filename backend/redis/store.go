@@ -122,23 +122,33 @@ func (s *Store) Partition(r *backend.Request) uint64 {
 		return countersPartition
 	}
 	spread := s.connector.current().spread()
-	if spread == oneServer {
+	switch spread {
+	case oneServer:
 		return 0
+	case byTag:
+		return maphash.Bytes(s.settings.seed, hashTagOfBytes(r.Key))
 	}
-	return maphash.String(s.settings.seed, spread.partitionOf(string(r.Key)))
+	return maphash.Bytes(s.settings.seed, r.Key)
 }
 
 // Take implements [backend.Store].
 func (s *Store) Take(deadline time.Time, requests []backend.Request, results []backend.Result) error {
-	route := backend.Split(s.route)
+	return s.concludeTake(deadline, requests, results, s.takeByRoutes(deadline, requests, results))
+}
+
+func (s *Store) takeByRoutes(deadline time.Time, requests []backend.Request, results []backend.Result) error {
 	if mayBeTooLong(requests) {
-		route = s.routeInPieces(requests)
+		return s.routeInPieces(requests).Take(deadline, requests, results)
 	}
-	err := route.Take(deadline, requests, results)
+	return backend.Split(s.route).Take(deadline, requests, results)
+}
+
+// concludeTake is given the outcome of a call's first try.
+func (s *Store) concludeTake(deadline time.Time, requests []backend.Request, results []backend.Result, err error) error {
 	if err != nil && len(requests) > 1 && errors.Is(err, errCrossSlot) {
 		// Redis ran none of the script, and its refusal has shown that it goes by slots.
 		// So this time the call is divided into parts that it accepts.
-		err = route.Take(deadline, requests, results)
+		err = s.takeByRoutes(deadline, requests, results)
 	}
 	s.health.count(err)
 	return err
@@ -164,7 +174,7 @@ func (s *Store) route(r *backend.Request) backend.Route {
 // recallOrExpect answers from a denial moments ago. Anything else takes a round trip, so
 // it notes that the caller will be back for one.
 func (s *Store) recallOrExpect(requests []backend.Request, results []backend.Result) (decided bool) {
-	if s.denials.recall(requests, results, s.settings.now()) {
+	if s.denials.mayKnowAny() && s.denials.recall(requests, results, s.settings.now()) {
 		return true
 	}
 	s.lanes.expected.Add(1)
@@ -179,18 +189,18 @@ func (s *settings) now() int64 {
 	return time.Now().UnixMicro()
 }
 
-// beginCall returns this replica's time, and how long a call may wait for Redis.
-func (s *settings) beginCall(deadline time.Time) (now int64, timeout time.Duration) {
+// beginCall returns this replica's time, and when a call is to stop waiting for Redis.
+func (s *settings) beginCall(deadline time.Time) (now int64, giveUpAt time.Time) {
 	// A deadline is in real time, even when a test has set the clock.
 	realNow := time.Now()
-	timeout = s.timeout
-	if !deadline.IsZero() {
-		timeout = min(timeout, deadline.Sub(realNow))
+	giveUpAt = realNow.Add(s.timeout)
+	if !deadline.IsZero() && deadline.Before(giveUpAt) {
+		giveUpAt = deadline
 	}
 	if s.clock != nil {
-		return s.clock().UnixMicro(), timeout
+		return s.clock().UnixMicro(), giveUpAt
 	}
-	return realNow.UnixMicro(), timeout
+	return realNow.UnixMicro(), giveUpAt
 }
 
 // scriptClock returns the time to tell a script, which is 0 for Redis's own, and how long
