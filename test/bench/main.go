@@ -96,14 +96,20 @@ func compareOn(w workload, dir string) error {
 	}
 	chosen := slices.DeleteFunc(subjects(), func(s subject) bool { return !wanted.MatchString(s.name) || !w.suits(s) })
 	runs := make([][]figures, len(chosen))
+	together := 1
+	if w.takesTurns() {
+		together = len(chosen)
+	}
 	for range *rounds {
-		for i, s := range chosen {
-			f, err := measure(w, s, dir)
+		for first := 0; first < len(chosen); first += together {
+			measured, err := measure(w, chosen[first:first+together], dir)
 			if err != nil {
-				return fmt.Errorf("%s: %w", s.name, err)
+				return err
 			}
-			log.Printf("%s, %s: %.1f", w.name, s.name, f)
-			runs[i] = append(runs[i], f)
+			for i, f := range measured {
+				log.Printf("%s, %s: %.1f", w.name, chosen[first+i].name, f)
+				runs[first+i] = append(runs[first+i], f)
+			}
 		}
 	}
 	printTable(w, chosen, runs)

@@ -12,6 +12,9 @@ import (
 	"sync/atomic"
 	"time"
 
+	"slices"
+	"strconv"
+
 	"github.com/tollgate-rls/tollgate/test/internal/load"
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
@@ -42,7 +45,7 @@ var (
 )
 
 const (
-	warmUp = time.Second
+	warmUpTime = 500 * time.Millisecond
 	// reloadTime is long enough to see a reload of the largest rule file through.
 	reloadTime = 8 * time.Second
 )
@@ -53,6 +56,8 @@ type trial struct {
 	subject  subject
 	at       site
 
+	total load.Result // of its turns so far
+
 	server process
 	// These three are zero unless the workload or the subject needs them.
 	redis   redisServers
@@ -60,14 +65,49 @@ type trial struct {
 	proxy   *envoy
 }
 
-// measure starts a subject afresh and runs a workload on it once.
-func measure(w workload, s subject, bin string) (figures, error) {
-	t := &trial{workload: w, subject: s, at: site{bin: bin, root: filepath.Join(bin, "site")}}
-	defer t.stop()
-	if err := t.start(); err != nil {
-		return figures{}, err
+// turnLength is short, so that a change in the machine's speed falls on all subjects alike.
+const turnLength = 100 * time.Millisecond
+
+// measure starts some subjects afresh, and runs a workload on each once. If there are several,
+// they take turns.
+func measure(w workload, subjects []subject, bin string) ([]figures, error) {
+	var trials []*trial
+	for i, s := range subjects {
+		t := &trial{workload: w, subject: s, at: site{bin: bin, root: filepath.Join(bin, "site"+strconv.Itoa(i))}}
+		defer t.stop()
+		if err := t.start(); err != nil {
+			return nil, fmt.Errorf("%s: %w", s.name, err)
+		}
+		trials = append(trials, t)
 	}
-	return t.run()
+	for _, t := range trials {
+		if err := t.warmUp(); err != nil {
+			return nil, fmt.Errorf("%s: %w", t.subject.name, err)
+		}
+	}
+
+	// What a subject does between its turns, such as expiring keys, is part of its cost.
+	before := make([]cpuTimes, len(trials))
+	for i, t := range trials {
+		before[i] = t.cpu()
+	}
+	turn := w.length()
+	if len(trials) > 1 {
+		turn = turnLength
+	}
+	for range w.length() / turn {
+		for _, t := range trials {
+			if err := t.takeTurn(turn); err != nil {
+				return nil, fmt.Errorf("%s: %w", t.subject.name, err)
+			}
+		}
+	}
+	all := make([]figures, len(trials))
+	for i, t := range trials {
+		slices.Sort(t.total.Latencies)
+		all[i] = t.figuresOf(t.total, t.cpu().since(before[i]))
+	}
+	return all, nil
 }
 
 func (t *trial) start() error {
@@ -158,36 +198,41 @@ func (c cpuTimes) since(before cpuTimes) cpuTimes {
 	}
 }
 
-// run warms the subject up, and then measures it.
-func (t *trial) run() (figures, error) {
-	lead := warmUp
-	length := *duration
-	if t.workload.billed {
-		// History's shards are written in turn. After one round each has a whole interval's
-		// usage to write, and whole rounds write as much as they count.
+// length returns for how long each subject is measured.
+func (w workload) length() time.Duration {
+	switch {
+	case w.billed:
+		// Whole rounds of history write as much as they count.
 		const round = historyFlushInterval
-		lead = round
-		length = (length + round - 1) / round * round
+		return (*duration + round - 1) / round * round
+	case w.reload:
+		return max(*duration, reloadTime)
 	}
-	if _, err := t.send(lead); err != nil {
-		return figures{}, err
-	}
-	if t.workload.reload {
-		length = max(length, reloadTime)
-		if err := t.writeRules("# edited\n"); err != nil {
-			return figures{}, err
-		}
-	}
+	return max(*duration, turnLength)
+}
 
-	before := t.cpu()
+// warmUp also begins the workload's reload, if it has one.
+func (t *trial) warmUp() error {
+	lead := warmUpTime
+	if t.workload.billed {
+		// History's shards are written in turn. After one round each has a whole interval's usage to write.
+		lead = historyFlushInterval
+	}
+	if _, err := t.send(lead); err != nil || !t.workload.reload {
+		return err
+	}
+	return t.writeRules("# edited\n")
+}
+
+func (t *trial) takeTurn(length time.Duration) error {
 	result, err := t.send(length)
-	spent := t.cpu().since(before)
-
-	err = errors.Join(err, t.checkAnswers(result))
 	if len(result.Latencies) == 0 {
-		return figures{}, errors.Join(err, errors.New("no call was answered"))
+		return errors.Join(err, errors.New("no call was answered"))
 	}
-	return t.figuresOf(result, spent), err
+	t.total.Latencies = append(t.total.Latencies, result.Latencies...)
+	t.total.Elapsed += result.Elapsed
+	t.total.Failed += result.Failed
+	return errors.Join(err, t.checkAnswers(result))
 }
 
 // checkAnswers keeps a subject from looking fast by giving wrong answers. The floor allows every call.

@@ -44,7 +44,7 @@ var (
 
 const (
 	manyKeys = 100_000
-	ample    = 10_000 // for many keys: never reached, yet a bucket stays alive
+	ample    = 1000 // for many keys: never reached, yet a bucket stays alive
 	endless  = 2_000_000_000
 )
 
@@ -102,7 +102,7 @@ var workloads = []workload{
 		rate: 300, distance: 10 * time.Millisecond,
 	},
 
-	{name: "Scale: 10,000 rules", descriptors: one, keys: 10_000, limit: ample, rules: 10_000, only: "Tollgate, memory"},
+	{name: "Scale: 10,000 rules", descriptors: one, keys: 10_000, limit: 10 * ample, rules: 10_000, only: "Tollgate, memory"},
 	{name: "Scale: 100,000 rules", descriptors: one, keys: 100_000, limit: ample, rules: 100_000, only: "Tollgate, memory"},
 	{
 		name:        "Scale: reloading 100,000 rules",
@@ -111,6 +111,13 @@ var workloads = []workload{
 	},
 	{name: "Scale: 500,000 keys", descriptors: one, keys: 500_000, limit: 100, filled: true, only: "Tollgate, memory"},
 	{name: "Scale: 5,000,000 keys", descriptors: one, keys: 5_000_000, limit: 100, filled: true, only: "Tollgate, memory"},
+}
+
+// takesTurns reports whether the subjects run side by side, in short turns. With light traffic the
+// pauses between turns would add to the cost, and history and reloads go by the clock.
+func (w workload) takesTurns() bool {
+	isSaturating := w.rate == 0 && !w.serial && !w.viaEnvoy
+	return isSaturating && !w.billed
 }
 
 // suits reports whether it makes sense to run the workload on a subject.
