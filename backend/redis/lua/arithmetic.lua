@@ -77,10 +77,10 @@ local function muldiv(a, b, c)
 end
 
 -- Returns the whole tokens that a token bucket regains in some time, and the fraction of another.
-local function gain_in(elapsed, shape)
-  local tokens, fraction = muldiv(elapsed, shape.gain, shape.every)
+local function gain_in(elapsed, gain, every)
+  local tokens, fraction = muldiv(elapsed, gain, every)
   if tokens < MAX_TOKENS then return tokens, fraction end
   -- muldiv saturates, and more than that may be owed or hidden.
-  return math.floor(elapsed * shape.gain / shape.every) + GRAIN, 0
+  return math.floor(elapsed * gain / every) + GRAIN, 0
 end
 

@@ -132,7 +132,7 @@ algorithm_builders[TOKEN_BUCKET] = function()
     if shape.stepped then elapsed = elapsed - elapsed % shape.period end
     if elapsed <= 0 then return bucket.used end
 
-    local gained, fraction = gain_in(elapsed, shape)
+    local gained, fraction = gain_in(elapsed, shape.gain, shape.every)
     fraction = fraction + bucket.aux
     if fraction >= shape.every then
       gained = gained + 1
@@ -156,7 +156,7 @@ algorithm_builders[TOKEN_BUCKET] = function()
       -- What has come back by itself since the charge is not given back a second time.
       local elapsed = max(bucket.at - undo_at, 0)
       if shape.stepped then elapsed = ceil(elapsed / shape.period) * shape.period end
-      local regained = gain_in(elapsed, shape)
+      local regained = gain_in(elapsed, shape.gain, shape.every)
       cost = min(cost, max(undo_used - regained, 0))
     end
     if bucket.log ~= '' then drain_hidden(bucket, shape, 0, cost - bucket.used) end
