@@ -52,18 +52,27 @@ type batch struct {
 	head []byte
 	body []byte
 
-	keyIndex    map[string]uint16        // in keys, counted from 1 as Lua does
-	shapeOffset map[backend.Shape]uint32 // in head, likewise
-	spread      spread                   // of keys over servers, when the batch was begun
-	plain       bool                     // every job is plain
-	acrossSlots bool                     // its keys are in several slots of one node
-	hasLog      bool                     // some request is for a sliding log
+	keyIndex      map[string]uint16        // in keys, counted from 1 as Lua does
+	shapes        []placedShape            // the first few
+	furtherShapes map[backend.Shape]uint32 // the offsets of the rest
+	spread        spread                   // of keys over servers, when the batch was begun
+	plain         bool                     // every job is plain
+	acrossSlots   bool                     // its keys are in several slots of one node
+	hasLog        bool                     // some request is for a sliding log
 }
+
+// A placedShape is a shape and its offset in a batch's head, counted from 1.
+type placedShape struct {
+	backend.Shape
+	offset uint32
+}
+
+const fewShapes = 8
 
 func newBatch() *batch {
 	return &batch{
-		keyIndex:    map[string]uint16{},
-		shapeOffset: map[backend.Shape]uint32{},
+		keyIndex:      map[string]uint16{},
+		furtherShapes: map[backend.Shape]uint32{},
 	}
 }
 
@@ -72,7 +81,8 @@ func newBatch() *batch {
 func (b *batch) reset(now int64, grace time.Duration) {
 	clear(b.jobs)
 	clear(b.keyIndex)
-	clear(b.shapeOffset)
+	clear(b.furtherShapes)
+	b.shapes = b.shapes[:0]
 	b.jobs = b.jobs[:0]
 	b.keys = b.keys[:0]
 	b.body = b.body[:0]
@@ -98,6 +108,7 @@ func (b *batch) addRequest(j *job, i int) {
 		b.hasLog = true
 	}
 	key := b.addKey(j.keys[i])
+	j.inBatch[i] = key
 	shape := b.addShape(r.Shape, j.now)
 	following := uint16(len(j.requests) - 1 - i)
 	var parent uint16
@@ -153,12 +164,22 @@ func (b *batch) addKey(key string) uint16 {
 
 // addShape returns the offset of a shape, which it adds if the head lacks it.
 func (b *batch) addShape(s *backend.Shape, now int64) uint32 {
-	offset, ok := b.shapeOffset[*s]
+	// Most batches have a few shapes, and comparing those is quicker than hashing one.
+	for i := range b.shapes {
+		if b.shapes[i].Shape == *s {
+			return b.shapes[i].offset
+		}
+	}
+	offset, ok := b.furtherShapes[*s]
 	if ok {
 		return offset
 	}
 	offset = uint32(len(b.head) + 1)
-	b.shapeOffset[*s] = offset
+	if len(b.shapes) < fewShapes {
+		b.shapes = append(b.shapes, placedShape{Shape: *s, offset: offset})
+	} else {
+		b.furtherShapes[*s] = offset
+	}
 
 	edges := calendarEdges(s, now)
 	b.head = appendNumbers(b.head, s.Capacity)

@@ -20,11 +20,12 @@ import (
 // The caller then recycles it in await. A job whose time ran out is left to the garbage
 // collector instead, since the lane may still have it.
 type job struct {
-	// These four have an element for each request.
+	// These five have an element for each request.
 	requests []backend.Request // without their keys, and pointing into shapes
 	keys     []string          // as they are in Redis
 	shapes   []backend.Shape
 	results  []backend.Result
+	inBatch  []uint16 // the index of its key in the batch that has the job
 	// steps is only for counters. It says what to do to each, instead of its request.
 	steps []step
 
@@ -66,6 +67,7 @@ func (ls *lanes) newJob(requests []backend.Request, now int64) *job {
 	j.requests = append(j.requests[:0], requests...)
 	j.shapes = resized(j.shapes, len(requests))
 	j.results = resized(j.results, len(requests))
+	j.inBatch = resized(j.inBatch, len(requests))
 
 	// The caller may reuse the memory of its keys and shapes as soon as it has gone.
 	for i := range j.requests {

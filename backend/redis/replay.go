@@ -178,7 +178,7 @@ func (p *replay) decide(b *batch, j *job, now int64) error {
 	var known map[int]backend.Result // by request; most calls have none
 	for i := range p.requests {
 		r := &p.requests[i]
-		key := b.keyIndex[j.keys[i]] - 1
+		key := j.inBatch[i] - 1
 		if !staysInRedis(r.Shape.Algorithm) && !p.foreign[key] {
 			p.slotOf = append(p.slotOf, p.slotFor(b, j, i, &p.slots[key], now))
 			continue
