@@ -15,7 +15,7 @@ import (
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
-// A guideReader does what docs/guide.md or docs/actions.md says, with the page's own code blocks.
+// A guideReader does what a page of the manual says, with the page's own code blocks.
 type guideReader struct {
 	page        string
 	dir         string
@@ -41,7 +41,7 @@ func noonZone(t *testing.T) *time.Location {
 
 func newGuideReader(t *testing.T, page string) *guideReader {
 	testenv.Tool(t, "curl")
-	g := &guideReader{page: testenv.ReadFile(t, testenv.Root(), "docs", page), dir: t.TempDir(), zone: noonZone(t)}
+	g := &guideReader{page: testenv.ReadFile(t, testenv.Root(), page), dir: t.TempDir(), zone: noonZone(t)}
 	testenv.Must(t, os.Mkdir(filepath.Join(g.dir, "rules"), 0o700))
 	return g
 }
@@ -97,7 +97,7 @@ func (g *guideReader) save(t *testing.T, text string) (ruleFiles int) {
 
 // serve starts Tollgate with the page's command. A Redis takes the place of the data directory.
 func (g *guideReader) serve(t *testing.T, redisFlags ...string) {
-	flags := strings.Fields(g.find(t, `(?m)^    tollgate serve --rules rules (.*) --data-dir data$`))
+	flags := strings.Fields(g.find(t, `(?m)^    tollgate serve --rules rules (.*)--data-dir data$`))
 	if len(redisFlags) == 0 {
 		flags = append(flags, "--data-dir", filepath.Join(g.dir, "data"))
 	}

@@ -19,28 +19,42 @@ func (g *guideReader) startBackend(t *testing.T) string {
 	return testenv.Port(addr)
 }
 
+// followStep saves a step's rules, writes Envoy's config, starts Envoy with it, and sends the step's requests.
+func (g *guideReader) followStep(t *testing.T, step, backendPort string, redisFlags ...string) proxy {
+	g.followRules(t, step, redisFlags...)
+	writing, sending, found := strings.Cut(step, "> envoy.yaml\n```")
+	if !found {
+		t.Fatalf("%s writes no config", titleOf(step))
+	}
+	g.typeCommands(t, proxy{}, writing+"> envoy.yaml\n```")
+	g.envoyConfig = testenv.ReadFile(t, filepath.Join(g.dir, "envoy.yaml"))
+	envoy := g.startEnvoy(t, "10001", backendPort)
+	g.typeCommands(t, envoy, sending)
+	return envoy
+}
+
+func TestGuideToPlansStepByStep(t *testing.T) {
+	t.Parallel()
+	// The page borrows the guide's stand-in and its send.
+	guide := newGuideReader(t, "docs/guide.md")
+	g := newGuideReader(t, "docs/plans.md")
+	g.save(t, guide.find(t, "(?s)(```bash\n.*?```)"))
+	equal(t, "the steps", len(g.steps()), 1)
+	g.followStep(t, g.steps()[0], guide.startBackend(t))
+}
+
 func TestGuideStepByStep(t *testing.T) {
 	onEnvoysAndBackends(t, testenv.OldestEnvoy, func(t *testing.T, flags ...string) {
-		g := newGuideReader(t, "guide.md")
+		g := newGuideReader(t, "docs/guide.md")
 		backend := g.startBackend(t)
 		g.save(t, g.find(t, "(?s)(```bash\n.*?```)"))
-		equal(t, "the steps", len(g.steps()), 3)
+		equal(t, "the steps", len(g.steps()), 2)
 		var envoy proxy
 		for _, step := range g.steps() {
-			g.followRules(t, step, flags...)
-			// Each step writes Envoy's config, and the reader then starts Envoy with it.
-			writing, sending, found := strings.Cut(step, "> envoy.yaml\n```")
-			if !found {
-				t.Fatalf("%s writes no config", titleOf(step))
-			}
-			g.typeCommands(t, envoy, writing+"> envoy.yaml\n```")
-			g.envoyConfig = testenv.ReadFile(t, filepath.Join(g.dir, "envoy.yaml"))
-			envoy = g.startEnvoy(t, "10001", backend)
-			g.typeCommands(t, envoy, sending)
+			envoy = g.followStep(t, step, backend, flags...)
 		}
 
 		equal(t, "what the page's descriptor has left", g.left(t, g.find(t, `This was yours:\s+(\S+)`)), 0)
-		equal(t, "the model tokens left", g.left(t, "route=chat,consumer=alice"), 400)
 		nearly(t, "the wait for a search", envoy.get("/search").header.Get("retry-after"), 20*60)
 		now := time.Now().In(g.zone)
 		midnight := time.Date(now.Year(), now.Month(), now.Day()+1, 0, 0, 0, 0, g.zone)
@@ -50,6 +64,6 @@ func TestGuideStepByStep(t *testing.T) {
 		g.tollgate.stop()
 		equal(t, "the status without Tollgate", envoy.get("/search").status, http.StatusInternalServerError)
 		g.serve(t, flags...)
-		equal(t, "the model tokens left after a restart", g.left(t, "route=chat,consumer=alice"), 400)
+		equal(t, "the reports left after a restart", g.left(t, "route=reports,consumer=bob"), 1)
 	})
 }
