@@ -15,9 +15,11 @@ import (
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
-// finishedActions has all the files of docs/actions.md, and a Tollgate that has counted nothing.
+const actionsPage = "examples/envoy/by-hand/README.md"
+
+// finishedActions has all the files of that page, and a Tollgate that has counted nothing.
 func finishedActions(t *testing.T) *guideReader {
-	g := newGuideReader(t, "actions.md")
+	g := newGuideReader(t, actionsPage)
 	g.save(t, g.page)
 	g.serve(t)
 	return g
@@ -36,7 +38,7 @@ func TestActionsStepByStep(t *testing.T) {
 	// The last step refunds, which the oldest Envoy cannot.
 	for version, steps := range map[string]int{testenv.OldestEnvoy: 5, testenv.MiddleEnvoy: 6} {
 		testenv.OnEnvoy(t, version, func(t *testing.T) {
-			g := newGuideReader(t, "actions.md")
+			g := newGuideReader(t, actionsPage)
 			equal(t, "the steps", len(g.steps()), 6)
 			for _, step := range g.steps()[:steps] {
 				g.followRules(t, step)
@@ -199,7 +201,7 @@ func TestActionsSettlesModelTokens(t *testing.T) {
 
 func TestActionsGetNoWarningFromCheck(t *testing.T) {
 	t.Parallel()
-	g := newGuideReader(t, "actions.md")
+	g := newGuideReader(t, actionsPage)
 	g.save(t, g.page)
 	testenv.WriteFile(t, filepath.Join(g.dir, "envoy.yaml"), g.envoyConfig)
 	contains(t, g.shell(t, "tollgate check rules --merge-domains --strict --envoy envoy.yaml --envoy-version "+testenv.MiddleEnvoy), "OK")
