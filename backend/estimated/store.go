@@ -15,7 +15,7 @@
 // several may each overshoot by a call, and one that has not used a bucket lately spends
 // from what it last heard. While the board is away each keeps to its part of the room.
 // At Options.MaxBuckets the least used buckets are forgotten, but those of registered
-// consumers and of long periods last. docs/estimated.md gives the bounds.
+// consumers and of long periods last. docs/algorithms.md gives the bounds.
 //
 // Amounts are in the limit's units, so a changed limit keeps its usage. Times are
 // microseconds on this replica's monotonic clock, unless they are the board's. The room

@@ -2,7 +2,7 @@ package storetest
 
 import "github.com/tollgate-rls/tollgate/backend"
 
-// guardTimelines follow docs/acceleration.md. The level is what the current minute was offered.
+// guardTimelines follow docs/algorithms.md. The level is what the current minute was offered.
 func guardTimelines() []timeline {
 	// This is the docs' example: a rise of 20 a minute, on a limit of about 7 a minute.
 	const forgetsAfter = 7 * minute

@@ -2,7 +2,7 @@ package storetest
 
 import "github.com/tollgate-rls/tollgate/backend"
 
-// placeTimelines follow docs/concurrency.md. The level is the places that are held.
+// placeTimelines follow docs/algorithms.md. The level is the places that are held.
 func placeTimelines() []timeline {
 	// A place may be freed at any moment, so every wait and reset is this short.
 	const soon = 50 * ms
