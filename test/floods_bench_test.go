@@ -40,7 +40,7 @@ func (s *service) callWithNewKeys(key string, count, times int) {
 }
 
 // BenchmarkFloodsAtOnce measures the memory of a replica with the chart's settings, while floods
-// keep its bounds full together. docs/operations.md has the figure.
+// keep its bounds full together. README.md has the figure.
 func BenchmarkFloodsAtOnce(b *testing.B) {
 	buckets := chartNumber(b, "max-buckets: ")
 	seats := chartNumber(b, "max-held: ")

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// This file checks docs/bans.md.
+// This file checks "Bans" in docs/answers.md.
 
 // banLag is how soon a ban reaches the other replicas.
 const banLag = 200 * time.Millisecond

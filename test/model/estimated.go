@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// This file checks "Its error" in docs/estimated.md.
+// This file checks "Its error" in docs/algorithms.md.
 
 const (
 	syncInterval = 100 * time.Millisecond

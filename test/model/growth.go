@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// This file checks max_growth, in docs/weights.md, for false trips. It does not follow the
+// This file checks max_growth, in docs/meters.md, for false trips. It does not follow the
 // windows, and so faults only a trip that no division of the settlements could explain.
 
 // fewestInTrend is the fewest settlements that a window needs. One call is no trend.

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// This file checks docs/acceleration.md, but for max_acceleration as a plain number.
+// This file checks the guard of docs/algorithms.md, but for max_acceleration as a plain number.
 
 // riseUnit is the unit of every max_acceleration. It is short because a scenario spans
 // only about half a minute.

@@ -6,7 +6,7 @@ import (
 	"strings"
 )
 
-// This file has the meters of the rules, and what docs/weights.md says that they make of a call.
+// This file has the meters of the rules, and what docs/meters.md says that they make of a call.
 
 // Every rule file has the meters tokens and cash. Tokens are weighed by the entry op: a write is
 // heavier, and a ping is skipped. Cash has one weight, which is a fraction. Some files also

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// This file reads "The settling call", "Repeats" and "Prices" in docs/weights.md: what a
+// This file reads "The settling call", "Repeats" and "Prices" in docs/meters.md: what a
 // receipt that comes back makes of each meter, and whether that has been counted before.
 
 // A form is a way for a settling descriptor to give a total, or to fail to.

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// This file checks docs/concurrency.md.
+// This file checks "Requests in flight" in docs/algorithms.md.
 
 // placeRetry is how often a delayed call tries for a place.
 const placeRetry = 50 * time.Millisecond

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// This file follows "Resetting usage" in docs/support.md, and the two ways to end a ban in docs/bans.md.
+// This file follows "Resetting usage" in docs/support.md, and the two ways to end a ban in docs/answers.md.
 
 // reset forgets the usage, the guard and the bans of each bucket that a call would draw on.
 func (g *ledger) reset(x exchange) *Fault {

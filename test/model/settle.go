@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// This file follows promise B, by "Settling" in docs/weights.md.
+// This file follows promise B, by "Settling" in docs/meters.md.
 
 // The keys of the entries in which a whole receipt and a short one come back.
 const (

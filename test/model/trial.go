@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// This file holds "Trying a limit in shadow" in docs/answers.md to promise D. It needs no
+// This file holds "Shadow in detail" in docs/rollout.md to promise D. It needs no
 // ledger: it plays a scenario twice, the second time with everything that is in shadow
 // removed, and every call must get the same answer.
 

@@ -6,7 +6,7 @@ import (
 	"time"
 )
 
-// This file checks docs/weights.md: what a call weighs, and how that is learned.
+// This file checks docs/meters.md: what a call weighs, and how that is learned.
 
 // noProcess is the number of no process.
 const noProcess = -1
