@@ -71,8 +71,8 @@ func TestDashboardAlertsAndManualNameOnlyMetricsThatExist(t *testing.T) {
 func TestManualNamesOnlyFlagsAndFilesThatExist(t *testing.T) {
 	t.Parallel()
 	// The rest belong to other programs.
-	help := "--build --snapshot --clean --path-as-is --mode --max-time "
-	for _, command := range []string{"serve", "check", "envoy", "explain", "call", "tail", "consumer set", "reset", "consumer import", "consumer list", "policy export", "policy import", "history", "report"} {
+	help := "--build --snapshot --clean --path-as-is --mode --max-time --bind --directory "
+	for _, command := range []string{"serve", "check", "envoy", "explain", "call", "tail", "consumer set", "reset", "consumer import", "consumer list", "policy export", "policy import", "history", "report", "diff", "usage", "ban list", "ban lift"} {
 		_, text := run(t, append(strings.Fields(command), "--help")...)
 		help += text
 	}
@@ -115,6 +115,32 @@ func TestManualLinksToHeadingsThatExistAndIndexesEveryPage(t *testing.T) {
 		if filepath.Dir(path) == filepath.Join(testenv.Root(), "docs") &&
 			!strings.Contains(pages[filepath.Join(testenv.Root(), "README.md")], "(docs/"+filepath.Base(path)+") |") {
 			t.Errorf("the README's index lacks %s", path)
+		}
+	}
+}
+
+func TestSettingsPageHasEveryFlagOfServe(t *testing.T) {
+	t.Parallel()
+	page := testenv.ReadFile(t, testenv.Root(), "docs", "settings.md")
+	_, help := run(t, "serve", "--help")
+	flags := regexp.MustCompile(`(?m)^ +(--[a-z-]+) `).FindAllStringSubmatch(help, -1)
+	if len(flags) < 50 {
+		t.Errorf("only %d flags were found", len(flags))
+	}
+	for _, flag := range flags {
+		if !regexp.MustCompile(flag[1] + "[` ]").MatchString(page) {
+			t.Errorf("docs/settings.md lacks %s", flag[1])
+		}
+	}
+}
+
+func TestCodeNamesOnlyPagesThatExist(t *testing.T) {
+	page := regexp.MustCompile(`docs/[a-z-]+\.md`)
+	for path, text := range filesNamed(t, "*.go") {
+		for _, name := range page.FindAllString(text, -1) {
+			if _, err := os.Stat(filepath.Join(testenv.Root(), name)); err != nil {
+				t.Errorf("%s names %s", path, name)
+			}
 		}
 	}
 }
