@@ -66,7 +66,7 @@ func (f form) schema() object {
 	case wholeForm:
 		return object{"type": types("integer", "string"), "minimum": 1, "pattern": `^[0-9][0-9_.eE+]*$`}
 	case durationForm:
-		return object{"type": types("string"), "pattern": `^([0-9.]+(ns|us|µs|ms|s|m|h))+$`}
+		return object{"type": types("string"), "pattern": `^[0-9.]+(d|ns|us|µs|ms|s|m|h)([0-9.]+(ns|us|µs|ms|s|m|h))*$`}
 	case choiceForm:
 		return object{"anyOf": []object{{"enum": f.words}, anyCase(f.words...), {"type": "null"}}}
 	case dataForm:

@@ -155,9 +155,10 @@ func readWhole(v yamlfile.Value, fallback, most int64) int64 {
 // is returned as it is.
 func readDuration(v yamlfile.Value, most time.Duration) time.Duration {
 	text := v.Text()
-	duration, err := time.ParseDuration(text)
+	duration, err := usertext.ParseDuration(text)
 	if v.IsScalar() && (err != nil || duration <= 0 || duration > most) {
-		v.Faultf("%s must be a duration such as 500ms or 5m, above 0 and at most %v, not %.40q", v.Name(), most, text)
+		v.Faultf("%s must be a duration such as 500ms, 5m or 1d, above 0 and at most %s, not %.40q",
+			v.Name(), usertext.Duration(most), text)
 	}
 	return duration
 }

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // An environment reads typed variables. An empty variable counts as unset.
@@ -54,7 +56,7 @@ func (e *environment) number(name string, fallback float64) float64 {
 
 // duration takes 0 as unset, as envoyproxy/ratelimit mostly does.
 func (e *environment) duration(name string, fallback time.Duration) time.Duration {
-	duration := parsed(e, name, fallback, "a duration such as 10s", time.ParseDuration)
+	duration := parsed(e, name, fallback, "a duration such as 10s", usertext.ParseDuration)
 	if duration < 0 {
 		e.fault(name, "must not be negative")
 	}

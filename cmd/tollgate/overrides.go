@@ -3,14 +3,13 @@ package main
 import (
 	"errors"
 	"fmt"
-	"regexp"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/pflag"
 
 	"github.com/tollgate-rls/tollgate/internal/override"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 // overrideFlags are the flags of set that change a record's overrides.
@@ -25,7 +24,7 @@ type overrideFlags struct {
 
 func (f *overrideFlags) add(flags *pflag.FlagSet) {
 	flags.StringSliceVar(&f.changes, "override", nil,
-		"`LIMIT=AMOUNT` or LIMIT=unlimited in place of the plan's, or LIMIT= to remove that")
+		"`LIMIT=AMOUNT` or LIMIT=unlimited in place of the plan's (not on top of it), or LIMIT= to remove that")
 	flags.StringVar(&f.expires, "expires", "",
 		"`when` the overrides given end: 12h, 7d, 2027-01-31 (as it starts, in UTC) or an RFC 3339 time")
 	flags.StringVar(&f.entry, "for", "",
@@ -101,9 +100,6 @@ func supersedes(added, old override.Override) bool {
 	return isLasting && added.Limit == old.Limit && added.For == old.For
 }
 
-// daysSyntax matches a number of days, for which Go's durations have no unit.
-var daysSyntax = regexp.MustCompile(`^(\d{1,5})d$`)
-
 // parseExpiry reads a time, or a duration from now. It returns the zero time for no text.
 func parseExpiry(text string, now time.Time) (time.Time, error) {
 	if text == "" {
@@ -112,11 +108,7 @@ func parseExpiry(text string, now time.Time) (time.Time, error) {
 	// The expiry is stored and shown in full, and nobody wants to read its nanoseconds.
 	now = now.Round(time.Second)
 
-	if parts := daysSyntax.FindStringSubmatch(text); parts != nil {
-		days, _ := strconv.Atoi(parts[1]) // five digits cannot fail
-		return now.UTC().AddDate(0, 0, days), nil
-	}
-	if duration, err := time.ParseDuration(text); err == nil {
+	if duration, err := usertext.ParseDuration(text); err == nil {
 		return now.Add(duration), nil
 	}
 	at, err := override.ParseTime(text)

@@ -30,7 +30,7 @@ var flagSyntaxes = map[string]flagSyntax{
 		expected: "debug, info, warn or error",
 		synonyms: map[string]string{"trace": "debug", "warning": "warn", "fatal": "error", "panic": "error"},
 	},
-	"duration":       {expected: "a duration with a unit, such as 250ms, 5s or 24h"},
+	"duration":       {expected: "a duration with a unit, such as 250ms, 5s, 12h or 7d"},
 	"int":            {expected: "a whole number, such as 10000"},
 	"int64":          {expected: "a whole number, such as 10000"},
 	"uint64":         {expected: "a whole number from 0 up"},
@@ -40,8 +40,8 @@ var flagSyntaxes = map[string]flagSyntax{
 }
 
 // EaseFlags makes flags of the types above forgiving. They ignore space around a value,
-// take synonyms such as yes for true, and refuse a value by saying what they expect and
-// not with Go's own error. Calling it a second time changes nothing.
+// take days in durations and synonyms such as yes for true, and refuse a value by saying what
+// they expect and not with Go's own error. Calling it a second time changes nothing.
 func EaseFlags(flags *pflag.FlagSet) {
 	flags.VisitAll(func(flag *pflag.Flag) {
 		_, isEased := flag.Value.(easedValue)
@@ -68,6 +68,12 @@ func (e easedValue) Set(text string) error {
 	value := strings.TrimSpace(text)
 	if usual, ok := e.synonyms[strings.ToLower(value)]; ok {
 		value = usual
+	}
+	if e.Type() == "duration" {
+		// The flag knows no days, so it is given the same length in hours.
+		if duration, err := ParseDuration(value); err == nil {
+			value = duration.String()
+		}
 	}
 	err := e.Value.Set(value)
 	if errors.Is(err, strconv.ErrRange) {

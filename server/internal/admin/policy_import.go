@@ -10,6 +10,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 const (
@@ -29,7 +30,7 @@ func readPatience(r *http.Request) (time.Duration, error) {
 	if given == "" {
 		return adminapi.ImportPatience, nil
 	}
-	patience, err := time.ParseDuration(given)
+	patience, err := usertext.ParseDuration(given)
 	if err != nil || patience < 0 || patience > longest {
 		return 0, invalid("retry_for must be a duration from 0s to %v", longest)
 	}

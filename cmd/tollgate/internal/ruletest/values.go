@@ -2,7 +2,6 @@ package ruletest
 
 import (
 	"maps"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -73,23 +72,9 @@ func readAmount(v yamlfile.Value) config.Amount {
 	return amount
 }
 
-// leadingDays captures the days of 1d12h, and the rest.
-var leadingDays = regexp.MustCompile(`^(\d{1,4})d(\d.*)?$`)
-
-// readDuration takes Go's form, after any whole days.
 func readDuration(v yamlfile.Value) time.Duration {
-	const day = 24 * time.Hour
-	text := v.Text()
-	days := 0
-	if parts := leadingDays.FindStringSubmatch(text); parts != nil {
-		days, _ = strconv.Atoi(parts[1]) // four digits cannot fail
-		text = "0h" + parts[2]           // which parses even if nothing follows the days
-	}
-	rest, err := time.ParseDuration(text)
-	duration := time.Duration(days)*day + rest
-
-	// The sum is also negative if it has overflowed.
-	inRange := rest >= 0 && duration >= 0 && duration <= config.MaxPeriod
+	duration, err := usertext.ParseDuration(v.Text())
+	inRange := duration >= 0 && duration <= config.MaxPeriod
 	if v.IsScalar() && (err != nil || !inRange) {
 		v.Faultf("%s must be a duration such as 500ms, 30m or 1d12h, of at most ten years, not %.40q", v.Name(), v.Text())
 	}
