@@ -35,6 +35,9 @@ type review struct {
 	// fittedUse is the "plan" of the first node that was passed on the assumption that they are.
 	fittedUse *yamlfile.Value
 
+	// consumerKeys are the entries that nodes apply plans by, in the order found.
+	consumerKeys []consumerKey
+
 	// plansCountCalls is set once a node without reports applies plans.
 	plansCountCalls bool
 	// reportedMeter is the first that a node with a plan reports, and that weighs every call too.
@@ -228,6 +231,9 @@ func (r *review) reviewNode(n *Node, items []yamlfile.Value, plan yamlfile.Value
 			r.reviewCost(n.Cost, l, items[i])
 		}
 	}
+	if n.Plan != nil {
+		r.noteConsumerKey(n, plan)
+	}
 	if n.Plan != nil && n.Reports != nil {
 		r.usesPlans = true
 	} else if n.Plan != nil {
@@ -286,6 +292,7 @@ func (r *review) reviewDomain(d *Domain, name yamlfile.Value) {
 			skipped.at.Warnf("this limit never applies: the meter %q skips every call", skipped.meter.Name)
 		}
 	}
+	r.reviewConsumerKeys()
 	r.reviewReportedMeter()
 	if r.replacedBy != nil {
 		r.reviewReplacedNames(d)
