@@ -67,6 +67,9 @@ func (s *setCommand) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	for _, warning := range written.ChangeWarnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", forTerminal(warning))
+	}
 	return s.print(cmd.OutOrStdout(), nil, written)
 }
 

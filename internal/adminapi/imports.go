@@ -80,4 +80,6 @@ type ChangeResult struct {
 	Detail string `json:"detail,omitempty"`
 	// Expired counts the overrides that were left out because they have ended already.
 	Expired int `json:"expired,omitempty"`
+	// Warnings say what the change does that may not have been meant.
+	Warnings []string `json:"warnings,omitempty"`
 }

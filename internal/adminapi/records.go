@@ -15,8 +15,10 @@ type Record struct {
 	policy.Record
 	// PlanFrom is the entry that names a consumer's plan, if its record does not and the rules say so.
 	PlanFrom string `json:"plan_from,omitempty"`
-	// Warning says that its plan or its group has gone.
+	// Warning says that its plan or its group has gone, or that an override does nothing.
 	Warning string `json:"warning,omitempty"`
+	// ChangeWarnings are only in the answer to a write. They say what it did that may not have been meant.
+	ChangeWarnings []string `json:"change_warnings,omitempty"`
 }
 
 // CycleDayText returns a record's cycle day as lists and tables have it, which is "" for none.

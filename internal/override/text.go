@@ -85,6 +85,11 @@ func parseTerms(limit, amount, entry, expiry string) (Override, error) {
 		For:       entry,
 		Unlimited: strings.EqualFold(amount, unlimited),
 	}
+	// Whoever writes +500 means 500 more, and would be given 500 in all.
+	if strings.HasPrefix(amount, "+") || strings.HasPrefix(amount, "-") {
+		return Override{}, errors.New("the amount must not be negative or have a sign: " +
+			"an override replaces the plan's amount and does not add to it, so write the new total")
+	}
 	if !o.Unlimited {
 		parsed, err := config.ParseAmount(amount)
 		if err != nil {

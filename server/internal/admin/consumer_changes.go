@@ -42,6 +42,7 @@ func (a *api) changeConsumers(w http.ResponseWriter, r *http.Request) error {
 			dryRun:    isTrue(r, "dry_run"),
 			unchecked: isTrue(r, "unchecked"),
 			seen:      map[string]bool{},
+			review:    a.reviewOf(r.PathValue("domain")),
 		}
 		if err := step.plan(r.Context(), body.Changes); err != nil {
 			return err
@@ -69,6 +70,7 @@ type changeStep struct {
 	unchecked bool                // plans, limits and groups need not exist
 	seen      map[string]bool     // the ids so far
 	groups    map[policy.Key]bool // whether each exists
+	review    recordReview
 
 	results  []adminapi.ChangeResult // for each change
 	entries  []policy.Entry          // to write
@@ -181,6 +183,11 @@ func (s *changeStep) planOne(
 	}
 	if err := checkForm(*entry); err != nil {
 		return result, err
+	}
+	result.Warnings = s.review.surprises(&old, *entry)
+	// A list may be a backup, or may quote its spaces on purpose, so such an id is not refused.
+	if padding := describePadding(entry.Key); stored == nil && padding != "" {
+		result.Warnings = append(result.Warnings, padding)
 	}
 	if s.unchecked {
 		return result, nil

@@ -34,10 +34,16 @@ func (c collection) key(r *http.Request) policy.Key {
 
 // views describes entries of one domain, without the overrides that have expired.
 func (c collection) views(r *http.Request, entries ...policy.Entry) []adminapi.Record {
+	return c.viewsAfter(r, nil, entries)
+}
+
+// viewsAfter is views for the answer to a write, which has warnings of its own.
+func (c collection) viewsAfter(r *http.Request, changeWarnings []string, entries []policy.Entry) []adminapi.Record {
 	missingGroups := c.missingGroups(r.Context(), entries)
+	review := c.reviewOf(r.PathValue("domain"))
 	views := []adminapi.Record{}
 	for _, entry := range entries {
-		view := adminapi.Record{ID: entry.ID, Record: *entry.Record}
+		view := adminapi.Record{ID: entry.ID, Record: *entry.Record, ChangeWarnings: changeWarnings}
 		view.Special = view.Special.Unexpired(c.now())
 		if isReader(r) {
 			view.Special = masked(view.Special)
@@ -45,7 +51,8 @@ func (c collection) views(r *http.Request, entries ...policy.Entry) []adminapi.R
 		if entry.Kind == policy.Consumer && entry.Plan == "" {
 			view.PlanFrom = c.planChoice(entry.Domain).From
 		}
-		view.Warning = strings.Join(c.warningsAbout(entry, missingGroups), "; ")
+		warnings := append(c.warningsAbout(entry, missingGroups), review.idleOverrides(entry, changeWarnings)...)
+		view.Warning = strings.Join(warnings, "; ")
 		views = append(views, view)
 	}
 	return views
@@ -124,15 +131,15 @@ func (c collection) get(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	return c.respondWith(w, r, entry)
+	return c.respondWith(w, r, entry, nil)
 }
 
-func (c collection) respondWith(w http.ResponseWriter, r *http.Request, entry policy.Entry) error {
+func (c collection) respondWith(w http.ResponseWriter, r *http.Request, entry policy.Entry, changeWarnings []string) error {
 	// A reader has no use for the tag, and could test guesses at masked values against it.
 	if !isReader(r) {
 		w.Header().Set("ETag", entityTag(entry.Record))
 	}
-	return respond(w, c.views(r, entry)[0])
+	return respond(w, c.viewsAfter(r, changeWarnings, []policy.Entry{entry})[0])
 }
 
 // A recordBody is a record as it is written.
@@ -171,11 +178,16 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 		return err
 	}
 	var isNew bool
+	var warnings []string
 	err = c.change(r, func(old *policy.Record) (_ *policy.Record, err error) {
 		if err := c.checkNotLost(r, entry); err != nil {
 			return nil, err
 		}
 		isNew = old == nil
+		// Such an id is nearly always a slip in pasting. One that is stored already stays editable.
+		if padding := describePadding(entry.Key); isNew && padding != "" {
+			return nil, invalid("%s; remove them", padding)
+		}
 		old = cmp.Or(old, new(policy.Record))
 		if entry.Record, err = replacement(old, given, c.now()); err != nil {
 			return nil, err
@@ -184,6 +196,7 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 		if !body.CycleDay.isGiven {
 			entry.CycleDay = old.CycleDay
 		}
+		warnings = c.reviewOf(entry.Domain).surprises(old, entry)
 		added := policy.Entry{Key: entry.Key, Record: additions(old, *entry.Record)}
 		return entry.Record, c.checkReferences(r.Context(), added, map[policy.Key]bool{})
 	})
@@ -201,7 +214,7 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 	if isNew {
 		c.awaitOtherReplicas(r.Context())
 	}
-	return c.respondWith(w, r, entry)
+	return c.respondWith(w, r, entry, warnings)
 }
 
 // awaitOtherReplicas waits for two of their checks for changes. A replica that holds every record
@@ -217,9 +230,10 @@ func (a *api) awaitOtherReplicas(ctx context.Context) {
 // special overrides may not know of them, so they stay.
 func replacement(old *policy.Record, given policy.Record, now time.Time) (*policy.Record, error) {
 	for _, o := range given.Special {
-		// One that expired since the caller read the record is no mistake of theirs.
+		// One that expired since the caller read the record is no mistake of theirs. But if they
+		// have edited it, they must hear that the edit cannot apply.
 		isOld := slices.ContainsFunc(old.Special, func(other override.Override) bool {
-			return o.Replaces(other) && o.Expires.Equal(other.Expires)
+			return o.Replaces(other) && o.Terms() == other.Terms()
 		})
 		if o.HasExpired(now) && !isOld {
 			return nil, invalid("the override of %.80q expires at %s, which has passed", o.Limit, o.Expires.UTC().Format(time.RFC3339))

@@ -58,9 +58,7 @@ func (l *Logger) countOnPlans(ctx context.Context, like policy.Key, sortedPlans 
 				count++
 			}
 		}
-		if l.Budget != nil {
-			l.Budget.Pause()
-		}
+		l.pause()
 	}
 	return count, nil
 }

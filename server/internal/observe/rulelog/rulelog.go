@@ -1,12 +1,14 @@
 // Package rulelog tells the operator what new rules have done: what changed, and which
-// domains and plans are gone. It only logs, and never refuses rules. However large the
-// rules are, it spells out only a few of their changes, and counts the rest.
+// domains, plans and overrides are gone. It only logs, and never refuses rules. However large
+// the rules are, it spells out only a few of their changes, and counts the rest.
 package rulelog
 
 import (
 	"context"
 	"log/slog"
 	"strings"
+	"sync"
+	"sync/atomic"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
@@ -33,6 +35,10 @@ type Logger struct {
 	Go func(work func(context.Context))
 	// HasWebhook says whether there is anywhere to send notifications.
 	HasWebhook bool
+
+	// counting makes the counts of overrides take turns, and waitingCounts is how many there are.
+	counting      sync.Mutex
+	waitingCounts atomic.Int32
 }
 
 // WarnOfLostDomains names the domains whose calls will all pass under the new rules.
@@ -64,6 +70,7 @@ func (l *Logger) Loaded(before, after *descriptors.Index) {
 	l.Log.Info("rules loaded", "domains", len(rules.Domains), "limits", countLimits(rules))
 	if before != nil {
 		l.logChanges(before, after)
+		l.warnOfOverrides(before, after)
 	}
 }
 
@@ -87,9 +94,7 @@ func (l *Logger) logChanges(before, after *descriptors.Index) {
 		}
 		changes++
 		if changes <= MaxChanges {
-			// Clipping may leave half a character, which is dropped.
-			what := strings.ToValidUTF8(usertext.Clip(change.String(), maxChangeSize), "")
-			l.Log.Info("a rule changed", "change", change.Kind.String(), "what", what)
+			l.Log.Info("a rule changed", "change", change.Kind.String(), "what", clip(change.String()))
 		}
 	})
 	l.Log.Info("the new rules against the old", "changes", tally.String())
@@ -97,4 +102,9 @@ func (l *Logger) logChanges(before, after *descriptors.Index) {
 		// This reads all of a domain's records, so a reload does not wait for it.
 		l.Go(func(ctx context.Context) { l.warnOfLostPlans(ctx, lostPlans) })
 	}
+}
+
+// clip shortens the words for a change. That may leave half a character, which is dropped.
+func clip(text string) string {
+	return strings.ToValidUTF8(usertext.Clip(text, maxChangeSize), "")
 }
