@@ -27,12 +27,15 @@ const maxImportAttempts = 3
 // in between, and the counts that it prints are those of the check.
 type consumerImport struct {
 	*records
-	file    input
-	columns []string // each --column, as NAME=HEADING
-	decimal string
-	dryRun  bool
-	prune   bool
-	sender  changeSender
+	file     input
+	columns  []string // each --column, as NAME=HEADING
+	plans    []string // each --map
+	where    []string // each --where
+	decimal  string
+	dryRun   bool
+	prune    bool
+	maxPrune pruneBound
+	sender   changeSender
 }
 
 func (r *records) newImport() *cobra.Command {
@@ -46,13 +49,18 @@ The file is CSV with the columns id, plan, group, cycle_day and override.LIMIT, 
 only id is needed, or the output of consumer list --json. An empty cell clears that part
 of the consumer, and a column that is missing leaves it as it is.`,
 		Example: `  tollgate consumer import maps customers.csv --dry-run
-  tollgate consumer import maps customers.csv --prune --column 'id=Customer number'`,
+  tollgate consumer import maps customers.csv --prune --column 'id=Customer number'
+  tollgate consumer import maps billing.csv --map 'Pro Monthly=pro' --where status=active --prune --max-prune 50`,
 		Args: needs(2, 2),
 		RunE: c.run,
 	}
 	f := cmd.Flags()
 	f.BoolVar(&c.dryRun, "dry-run", false, "show what would change, and write nothing")
 	f.BoolVar(&c.prune, "prune", false, "remove the domain's consumers that are not in the file")
+	f.Var(&c.maxPrune, "max-prune", "write nothing if --prune would remove more than `N` consumers")
+	f.StringArrayVar(&c.plans, "map", nil, "`NAME=PLAN` reads the file's plan NAME as PLAN; may be repeated")
+	f.StringArrayVar(&c.where, "where", nil,
+		"read only the rows with `HEADING=VALUE`, or HEADING!=VALUE; may be repeated, for further values or columns")
 	f.StringArrayVar(&c.columns, "column", nil,
 		"`NAME=HEADING` reads the file's column HEADING as id, plan, group, cycle_day or override.LIMIT")
 	f.StringVar(&c.decimal, "decimal", "", "the file's decimal `mark`, point or comma, for amounts such as 1,500")
@@ -70,6 +78,9 @@ func (c *consumerImport) run(cmd *cobra.Command, args []string) error {
 	c.sender.path = c.listPath(domain)
 	c.sender.progress.w = notes
 
+	if cmd.Flags().Changed("max-prune") && !c.prune {
+		return errors.New("--max-prune needs --prune")
+	}
 	list, err := c.readList(cmd, domain, args[1])
 	if err != nil {
 		return err
@@ -78,11 +89,18 @@ func (c *consumerImport) run(cmd *cobra.Command, args []string) error {
 		headings := forTerminal(strings.Join(list.Ignored, ", "))
 		fmt.Fprintf(notes, "ignoring %s: %s\n", count(len(list.Ignored), "column"), headings)
 	}
+	if list.LeftOut.Rows > 0 {
+		fmt.Fprintf(notes, "--where leaves out %s: %s\n", count(list.LeftOut.Rows, "row"), forTerminal(list.LeftOut.Causes()))
+	}
 	plan, err := c.checkAndWrite(list, notes)
 	if err != nil {
 		return err
 	}
-	return c.printSummary(cmd, plan)
+	if err := c.printSummary(cmd, plan); err != nil {
+		return err
+	}
+	// A dry run shows whom it would remove, and then fails as the import would.
+	return c.maxPrune.check(plan)
 }
 
 // checkAndWrite returns the plan that it carried out, or in a dry run the one that it would.
@@ -99,6 +117,10 @@ func (c *consumerImport) checkAndWrite(list *consumerlist.List, notes io.Writer)
 		}
 		if c.dryRun {
 			return plan, nil
+		}
+
+		if err := c.maxPrune.check(plan); err != nil {
+			return nil, fmt.Errorf("%w\nnothing was imported; --dry-run shows them all", err)
 		}
 
 		err = c.sender.write(plan.rows)
@@ -136,6 +158,9 @@ func (c *consumerImport) readList(cmd *cobra.Command, domain, path string) (*con
 	if err != nil {
 		return nil, fmt.Errorf("nothing was imported: %w", err)
 	}
+	if list.LeftOut.Rows > 0 && len(list.Rows) == 0 && len(list.Problems) == 0 {
+		return nil, fmt.Errorf("nothing was imported: --where chooses no row; the file has %s", forTerminal(list.LeftOut.Causes()))
+	}
 	// A header with nothing under it is likelier a failed export than a wish for no consumers.
 	if c.prune && len(list.Rows) == 0 && len(list.Problems) == 0 {
 		return nil, errors.New("nothing was imported: the file has no consumers, so --prune would remove them all")
@@ -150,7 +175,7 @@ var decimalMarks = map[string]sheet.Decimal{
 	"comma": sheet.Comma,
 }
 
-// listOptions returns what --decimal and --column say about the file.
+// listOptions returns what the flags say about the file.
 func (c *consumerImport) listOptions() (consumerlist.Options, error) {
 	decimal, known := decimalMarks[c.decimal]
 	if !known {
@@ -165,7 +190,20 @@ func (c *consumerImport) listOptions() (consumerlist.Options, error) {
 		}
 		headings[name] = heading
 	}
-	return consumerlist.Options{Decimal: decimal, Headings: headings}, nil
+	options := consumerlist.Options{Decimal: decimal, Headings: headings, Plans: consumerlist.PlanNames{}}
+	for _, mapping := range c.plans {
+		if err := options.Plans.Add(mapping); err != nil {
+			return consumerlist.Options{}, fmt.Errorf("--map %s: %w", mapping, err)
+		}
+	}
+	for _, text := range c.where {
+		condition, ok := consumerlist.ParseCondition(text)
+		if !ok {
+			return consumerlist.Options{}, fmt.Errorf("--where %s: write HEADING=VALUE or HEADING!=VALUE, as in status=active", text)
+		}
+		options.Where = append(options.Where, condition)
+	}
+	return options, nil
 }
 
 // limitsOf returns the names of the limits in all of a domain's plans, in order and once each.
@@ -238,6 +276,7 @@ func (c *consumerImport) printSummary(cmd *cobra.Command, plan *importPlan) erro
 		return err
 	}
 
+	plan.printWarnings(cmd.ErrOrStderr())
 	if expired := plan.counts.Expired; expired > 0 {
 		fmt.Fprintf(cmd.ErrOrStderr(), "left out %s that had expired already\n", count(expired, "override"))
 	}

@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"encoding/json"
 	"fmt"
+	"io"
 
 	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/consumerlist"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
@@ -16,7 +17,12 @@ type importPlan struct {
 	// results has one for each row. It is kept only for --dry-run, which prints them.
 	results []adminapi.ChangeResult
 	counts  importCounts
+	// warnings has the first few of those that counts.Warnings counts, or in a dry run all.
+	warnings []string
 }
+
+// maxImportWarnings is how many warnings an import prints, unless it is a dry run.
+const maxImportWarnings = 20
 
 // importCounts sum up an import. They are the last line of its JSON.
 type importCounts struct {
@@ -26,11 +32,18 @@ type importCounts struct {
 	Unchanged int  `json:"unchanged"`
 	Removed   int  `json:"removed"`
 	Expired   int  `json:"expired_overrides,omitempty"`
+	Warnings  int  `json:"warnings,omitempty"`
 }
 
 // addRow counts a row of the file that the server would accept, and keeps it if it changes anything.
 func (p *importPlan) addRow(row consumerlist.Row, result adminapi.ChangeResult) {
 	p.counts.Expired += result.Expired
+	for _, warning := range result.Warnings {
+		p.counts.Warnings++
+		if p.counts.DryRun || len(p.warnings) < maxImportWarnings {
+			p.warnings = append(p.warnings, fmt.Sprintf("line %d: %s: %s", row.Line, forTerminal(row.ID), forTerminal(warning)))
+		}
+	}
 	switch result.Outcome {
 	case adminapi.Unchanged:
 		p.counts.Unchanged++
@@ -82,6 +95,15 @@ func (p *importPlan) print(w *bufio.Writer, pruned bool) {
 		summary = "dry run, so nothing was written: " + summary
 	}
 	fmt.Fprintln(w, summary)
+}
+
+func (p *importPlan) printWarnings(w io.Writer) {
+	for _, warning := range p.warnings {
+		fmt.Fprintln(w, "warning:", warning)
+	}
+	if more := p.counts.Warnings - len(p.warnings); more > 0 {
+		fmt.Fprintf(w, "and %s; before an import, --dry-run shows them all\n", count(more, "more warning"))
+	}
 }
 
 // printJSON is like print, with an object on each line.

@@ -43,7 +43,12 @@ func (l *List) readCSV(text string, options Options) error {
 			l.addProblem(row.Line, err)
 			continue
 		}
-		change, err := h.read(row, options.Decimal)
+		// This comes after the shape, since a cell in the wrong column would leave its row out.
+		if cause := h.whyLeftOut(row); cause != "" {
+			l.LeftOut.add(cause)
+			continue
+		}
+		change, err := h.read(row, options)
 		if err != nil {
 			l.addProblem(row.Line, err)
 			continue
@@ -106,19 +111,14 @@ func countFilled(cells []sheet.Cell) int {
 }
 
 // read returns the change that a row asks for. Its error names every bad cell.
-func (h *header) read(row sheet.Row, decimal sheet.Decimal) (adminapi.ConsumerChange, error) {
+func (h *header) read(row sheet.Row, options Options) (adminapi.ConsumerChange, error) {
 	var change adminapi.ConsumerChange
 	var causes []string
 	for i, column := range h.columns {
 		if column == "" {
 			continue
 		}
-		// Cells that a row leaves off its end are empty, as spreadsheets mean them.
-		var cell sheet.Cell
-		if i < len(row.Cells) {
-			cell = row.Cells[i]
-		}
-		if err := readCell(&change, column, cell, decimal); err != nil {
+		if err := readCell(&change, column, cellAt(row, i), options); err != nil {
 			causes = append(causes, column+": "+err.Error())
 		}
 	}
@@ -128,11 +128,32 @@ func (h *header) read(row sheet.Row, decimal sheet.Decimal) (adminapi.ConsumerCh
 	return change, nil
 }
 
+// cellAt takes the cells that a row leaves off its end as empty, as spreadsheets mean them.
+func cellAt(row sheet.Row, index int) sheet.Cell {
+	if index >= len(row.Cells) {
+		return sheet.Cell{}
+	}
+	return row.Cells[index]
+}
+
+// readPlan returns the plan that a cell stands for.
+func readPlan(cell sheet.Cell, plans PlanNames) (string, error) {
+	// A text that is mapped was meant, even if it looks like a damaged name, as 2.0 does.
+	if plan, isMapped := plans.find(cell.String()); isMapped {
+		return plan, nil
+	}
+	name, err := cell.Name()
+	if plan, isMapped := plans.find(name); isMapped && err == nil {
+		return plan, nil
+	}
+	return name, err
+}
+
 // readCell sets one part of a change. An empty cell sets it too, which clears that part of
 // the consumer. Only a part that has no column is left as it is.
-func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, decimal sheet.Decimal) error {
+func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, options Options) error {
 	if limit, ok := strings.CutPrefix(column, overridePrefix); ok {
-		text, err := readOverrides(limit, cell, decimal)
+		text, err := readOverrides(limit, cell, options.Decimal)
 		if change.Overrides == nil {
 			change.Overrides = map[string]string{}
 		}
@@ -141,7 +162,7 @@ func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, d
 	}
 
 	if column == cycleDayColumn {
-		text, err := decimal.Number(cell.String())
+		text, err := options.Decimal.Number(cell.String())
 		if err != nil {
 			return err
 		}
@@ -150,12 +171,16 @@ func readCell(change *adminapi.ConsumerChange, column string, cell sheet.Cell, d
 		return err
 	}
 
+	if column == planColumn {
+		plan, err := readPlan(cell, options.Plans)
+		change.Plan = &plan
+		return err
+	}
+
 	name, err := cell.Name()
 	switch column {
 	case idColumn:
 		change.ID = name
-	case planColumn:
-		change.Plan = new(name)
 	case groupColumn:
 		change.Group = new(name)
 	}

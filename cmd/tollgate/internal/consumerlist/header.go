@@ -42,8 +42,10 @@ type header struct {
 	separator byte
 	// columns has our name for each cell, or "" for one that is not read.
 	columns []string
-	// known counts the columns that are read.
+	// known counts the columns that are read, or that a condition asks about.
 	known int
+	// filters choose the rows below it.
+	filters []*columnFilter
 }
 
 // fold makes equal the headings that differ only in case, spacing or punctuation.
@@ -82,7 +84,10 @@ func findHeader(text string, options Options) (*header, error) {
 			"If ids are under another heading, name it, as in --column 'id=Customer number'",
 			heading, widest.Line, cells)
 	}
-	return found, found.resolveColumns(options)
+	if err := found.resolveColumns(options); err != nil {
+		return nil, err
+	}
+	return found, found.resolveConditions(options.Where)
 }
 
 // firstRows returns the rows that could be the header.
@@ -108,7 +113,8 @@ func newHeader(row sheet.Row, separator byte, options Options) *header {
 	}
 	for i, cell := range row.Cells {
 		h.columns[i] = columnOf(cell.String(), options.Headings)
-		if h.columns[i] != "" {
+		isAskedAbout := slices.ContainsFunc(options.Where, func(c Condition) bool { return fold(c.Heading) == fold(cell.String()) })
+		if h.columns[i] != "" || isAskedAbout {
 			h.known++
 		}
 	}
@@ -133,7 +139,7 @@ func (h *header) isLikelierThan(other *header) bool {
 func (h *header) ignored() []string {
 	var headings []string
 	for i, column := range h.columns {
-		if heading := h.Cells[i].String(); column == "" && heading != "" {
+		if heading := h.Cells[i].String(); column == "" && heading != "" && h.filterOn(i) == nil {
 			headings = append(headings, heading)
 		}
 	}
@@ -185,6 +191,10 @@ func (h *header) resolveColumns(options Options) error {
 		if !slices.Contains(h.columns, column) {
 			return fmt.Errorf("line %d: the header has no column %q to read as %s", h.Line, theirs, column)
 		}
+	}
+	if len(options.Plans) > 0 && !slices.Contains(h.columns, planColumn) {
+		return fmt.Errorf("line %d: the header has no column \"plan\" for --map; "+
+			"if plans are under another heading, name it, as in --column plan=Product", h.Line)
 	}
 	for i, column := range h.columns {
 		if column == "" {

@@ -101,6 +101,9 @@ func (l *List) addRecord(line int, text []byte) error {
 		return nil
 	}
 
+	if plan, isMapped := l.plans.find(record.Plan); isMapped {
+		record.Plan = plan
+	}
 	// A listing leaves out the parts that are empty, so a record stands for the whole consumer.
 	change := adminapi.ConsumerChange{
 		ID:      record.ID,

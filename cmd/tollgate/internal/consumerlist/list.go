@@ -19,7 +19,8 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 )
 
-// Options say what a CSV file cannot say of itself. JSON needs none of them.
+// Options say what a CSV file cannot say of itself, and what to make of its rows. JSON
+// takes only Plans.
 type Options struct {
 	// Limits are the names of the domain's limits, to which headings of overrides are matched.
 	Limits []string
@@ -27,6 +28,10 @@ type Options struct {
 	Headings map[string]string
 	// Decimal is the mark in the file's amounts.
 	Decimal sheet.Decimal
+	// Plans translates the file's names for plans.
+	Plans PlanNames
+	// Where chooses rows. Values that are wanted in one column are alternatives, and all else must hold.
+	Where []Condition
 }
 
 // A List is what was read of a file. All of it is held in memory.
@@ -38,6 +43,11 @@ type List struct {
 	Problems []Problem
 	// Ignored has the headings of columns that were not read.
 	Ignored []string
+	// LeftOut has the rows that Options.Where did not choose. Their other cells were not read.
+	LeftOut LeftOut
+
+	// plans is Options.Plans.
+	plans PlanNames
 
 	// indexByID finds a consumer in Rows.
 	indexByID map[string]int
@@ -64,10 +74,14 @@ func Read(text string, options Options) (*List, error) {
 		return nil, errors.New("the file is empty")
 	}
 	list := &List{
+		plans:     options.Plans,
 		indexByID: map[string]int{},
 		shared:    map[string]adminapi.ConsumerChange{},
 	}
 	if looksLikeJSON(text) {
+		if len(options.Where) > 0 {
+			return nil, errors.New("--where chooses rows of CSV, and this file is JSON")
+		}
 		return list, list.readJSON(text)
 	}
 	return list, list.readCSV(text, options)
