@@ -23,6 +23,10 @@ type consumerKey struct {
 
 // noteConsumerKey takes a node that applies plans.
 func (r *review) noteConsumerKey(n *Node, plan yamlfile.Value) {
+	// A report needs a descriptor of its own, so it names the same consumers by another key on purpose.
+	if n.Reports != nil {
+		return
+	}
 	prefix := ""
 	if n.Key == n.Plan.By {
 		prefix, _, _ = strings.Cut(n.Value, "*")

@@ -38,7 +38,7 @@ func TestWarningsOfWhatCannotWork(t *testing.T) {
 		{nodes("key: k, cost: 2, rate_limit: {unit: second, requests_per_unit: 0.5}"), "a hit costs 2 and this limit holds at most 0.5"},
 		{nodes("key: k, plan: {by: k}") + slowPlan, ""},
 		{nodes("key: k, cost: 2, plan: {by: k}") + slowPlan, "holds at most 0.5"},
-		{nodes("key: k, plan: {by: k}", "key: c, cost: 0.1, plan: {by: c}") + slowPlan, `a hit costs 1 and the limit "n" of the plan "slow" holds at most 0.5`},
+		{nodes("key: k, plan: {by: k}", "key: k, value: cheap, cost: 0.1, plan: {by: k}") + slowPlan, `a hit costs 1 and the limit "n" of the plan "slow" holds at most 0.5`},
 		{meteredPlan("default: 6", "2"), `a hit costs 2 x a weight of at least 6, and the limit "n" of the plan "p" holds at most 10`},
 		{meteredPlan("default: 0.1", "100"), ""},
 		{meteredPlan("default: skip, weights: [{match: {a: b}, weight: 6}]", "2"), ""},
