@@ -48,7 +48,8 @@ func (r recordReview) surprises(old *policy.Record, entry policy.Entry) []string
 // that come with text copied from a page.
 func describePadding(key policy.Key) string {
 	bare := strings.TrimFunc(key.ID, func(r rune) bool { return unicode.IsSpace(r) || r == '\u200B' || r == '\uFEFF' })
-	if bare == key.ID {
+	// An id of nothing but spaces can be mistaken for no other.
+	if bare == key.ID || bare == "" {
 		return ""
 	}
 	return fmt.Sprintf("the id %q has spaces around it, so it would be another %v than %q", key.ID, key.Kind, bare)
