@@ -10,41 +10,66 @@ import (
 	"github.com/tollgate-rls/tollgate/cmd/tollgate/internal/envoygen"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/internal/rulediff"
 )
 
+// A diffCommand holds the flags of diff.
+type diffCommand struct {
+	settings config.Settings
+	exitCode bool
+}
+
 func newDiff() *cobra.Command {
-	settings := config.DefaultSettings()
+	d := &diffCommand{settings: config.DefaultSettings()}
 	cmd := &cobra.Command{
 		Use:   "diff OLD NEW",
 		Short: "Show what a change of rules would do",
 		Long: `Compare two rule files or directories. It lists the limits that appear, go, tighten
-or loosen, whose usage would restart, and the plans and domains that vanish. For a
-domain with entries, it also says when Envoy's config must change.
+or loosen, whose usage would restart, and the plans and domains that vanish. It warns
+of overrides that would stop applying, or count something else. For a domain with
+entries, it also says when Envoy's config must change.
 
-It exits 0 whether or not they differ, and 1 if either does not load.`,
-		Example: "  tollgate diff <(git show main:rules.yaml) rules.yaml",
-		Args:    needs(2, 2),
-		RunE: func(cmd *cobra.Command, paths []string) error {
-			// Only the new rules' warnings are printed, since the old ones are on their way out.
-			oldRules, err := config.Load(paths[:1], settings.RuleOptions)
-			if err != nil {
-				return err
-			}
-			newRules, err := loadRules(cmd, paths[1:], settings.RuleOptions)
-			if err != nil {
-				return err
-			}
-			envoyChanges := envoygen.Changes(oldRules, newRules)
-			return printDiff(cmd.OutOrStdout(), compile(oldRules, settings), compile(newRules, settings), envoyChanges)
-		},
+It exits 1 if either does not load, and otherwise 0. With --exit-code, it exits 2 if
+they differ.`,
+		Example: `  tollgate diff <(git show main:rules.yaml) rules.yaml`,
+		Args: needs(2, 2),
+		RunE: d.run,
 	}
-	settings.AddRuleFlags(cmd.Flags())
+	f := cmd.Flags()
+	f.BoolVar(&d.exitCode, "exit-code", false, "exit 2 if the rules differ")
+	d.settings.AddRuleFlags(f)
 	return cmd
 }
 
+func (d *diffCommand) run(cmd *cobra.Command, paths []string) error {
+	options := d.settings.RuleOptions
+	oldRules, err := config.Load(paths[:1], options)
+	if err != nil {
+		return err
+	}
+	// Only the new rules' warnings are printed, since the old ones are on their way out.
+	newRules, err := loadRules(cmd, paths[1:], options)
+	if err != nil {
+		return err
+	}
+
+	before := compile(oldRules, d.settings)
+	after := compile(newRules, d.settings)
+	differ, err := printDiff(cmd.OutOrStdout(), before, after, envoygen.Changes(oldRules, newRules))
+	if err != nil {
+		return err
+	}
+	warnOfOverrides(cmd.ErrOrStderr(), before, after)
+
+	if d.exitCode && differ {
+		return errRulesDiffer
+	}
+	return nil
+}
+
 // printDiff prints a line for each change, and then how many there are of each kind.
-func printDiff(out io.Writer, before, after *descriptors.Index, envoyChanges []string) error {
+func printDiff(out io.Writer, before, after *descriptors.Index, envoyChanges []string) (differ bool, _ error) {
 	w := bufio.NewWriter(out)
 	var tally rulediff.Tally
 	after.Diff(before, func(change rulediff.Change) {
@@ -58,5 +83,18 @@ func printDiff(out io.Writer, before, after *descriptors.Index, envoyChanges []s
 	if len(envoyChanges) > 0 {
 		fmt.Fprintln(w, "Envoy's config must change too: run tollgate envoy again.")
 	}
-	return w.Flush()
+	return tally != rulediff.Tally{} || len(envoyChanges) > 0, w.Flush()
+}
+
+// warnOfOverrides names the limits whose overrides would no longer do what they did.
+func warnOfOverrides(w io.Writer, before, after *descriptors.Index) {
+	for _, domain := range after.Rules.Domains {
+		earlier := before.Domain(domain.Name)
+		if earlier == nil {
+			continue
+		}
+		for _, warning := range override.NewRuleChange(earlier, domain).Warnings() {
+			fmt.Fprintln(w, forTerminal(warning), "(warning)")
+		}
+	}
 }

@@ -5,7 +5,8 @@
 // gRPC, as Envoy would. The rest, but for version, are clients of a server's admin API.
 //
 // Scripts read what it prints, so results go to standard output, and warnings and progress
-// to standard error. It exits 0 on success, 1 on any failure, and 2 if call is over a limit.
+// to standard error. It exits 0 on success, 1 on any failure, and 2 if call is over a limit
+// or diff --exit-code finds a change.
 package main
 
 import (
@@ -21,19 +22,22 @@ import (
 	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
-// errOverLimit is an answer, not a fault, so it has its own exit status.
-var errOverLimit = errors.New("over limit")
+// These are answers, not faults, so they have their own exit status.
+var (
+	errOverLimit   = errors.New("over limit")
+	errRulesDiffer = errors.New("the rules differ")
+)
 
 // The exit statuses other than 0.
 const (
-	exitFailure   = 1
-	exitOverLimit = 2
+	exitFailure = 1
+	exitAnswer  = 2
 )
 
 func main() {
 	err := run()
-	if errors.Is(err, errOverLimit) {
-		os.Exit(exitOverLimit)
+	if errors.Is(err, errOverLimit) || errors.Is(err, errRulesDiffer) {
+		os.Exit(exitAnswer)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, err)
