@@ -16,3 +16,14 @@ type Ban struct {
 	Until       time.Time `json:"until"`
 	SecondsLeft int64     `json:"seconds_left"`
 }
+
+// A LiftedBan is the answer to lifting a ban.
+type LiftedBan struct {
+	Ban
+	// StillSpent says that the bucket has no room for a call like the one that earned the ban,
+	// and WaitSeconds for how long. Further denials then earn another.
+	StillSpent  bool  `json:"still_spent,omitempty"`
+	WaitSeconds int64 `json:"wait_seconds,omitempty"`
+	// WasReset says that the bucket's usage was forgotten too.
+	WasReset bool `json:"was_reset,omitempty"`
+}

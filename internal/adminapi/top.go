@@ -22,14 +22,15 @@ type RankedConsumer struct {
 	Group      string `json:"group,omitempty"`
 	// PlanAssumed says that Plan is only the default, and the consumer's calls may name another.
 	PlanAssumed bool `json:"plan_assumed,omitempty"`
-	// Throttled is whether its next call would be denied or delayed.
-	Throttled bool `json:"throttled"`
+	// Throttled is whether its next call would be denied or delayed, or one kind of its calls would.
+	Throttled bool     `json:"throttled"`
+	NextCall  NextCall `json:"next_call"`
 	// Denials is a lower bound on how many of its calls were lately denied, including those
 	// of its end users.
 	Denials int64 `json:"denials"`
 	// Share is the part of Nearest that is used.
 	Share float64 `json:"share"`
-	// Nearest is the limit that is most used, of those that throttle it if there are any.
+	// Nearest is the limit that decides NextCall if one does, and otherwise the most used.
 	Nearest *Level `json:"nearest,omitempty"`
 }
 

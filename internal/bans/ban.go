@@ -62,9 +62,19 @@ type Ban struct {
 	RetryAt int64 `json:"retry_at"`
 	// Amount is that of the limit for which RetryAt was worked out.
 	Amount int64 `json:"amount,omitempty"`
+	Cause
 	// ForgetAt is when the ban can be dropped, since neither it nor the denials that led
 	// to it can bear on another.
 	ForgetAt int64 `json:"forget_at"`
+}
+
+// A Cause is what a ban keeps of the call that earned it, to tell whether another would find room.
+// The bans of earlier releases have none.
+type Cause struct {
+	// Asked is what the call asked of the bucket, in the limit's own unit.
+	Asked float64 `json:"asked,omitempty"`
+	// Plan is that of the call's consumer.
+	Plan string `json:"plan,omitempty"`
 }
 
 // A Subject says whom a ban is on, in the rules' terms.
@@ -73,6 +83,8 @@ type Subject struct {
 	Rule    string  `json:"rule"`
 	Limit   string  `json:"limit"`
 	Entries []Entry `json:"entries"`
+	// Group is set if the bucket is a group's, so that the ban is on all its members.
+	Group string `json:"group,omitempty"`
 }
 
 // An Entry is one key and value of the descriptor that was banned.

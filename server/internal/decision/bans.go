@@ -3,11 +3,13 @@ package decision
 import (
 	"context"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/bans"
+	"github.com/tollgate-rls/tollgate/internal/usertext"
 	"github.com/tollgate-rls/tollgate/server/internal/state/banlist"
 	"github.com/tollgate-rls/tollgate/server/internal/state/marks"
 )
@@ -145,6 +147,7 @@ func (decider *Decider) offence(d *Decision, b *bannable) banlist.Offence {
 		Policy:   limit.OnExceeded.Ban,
 		Revision: b.ban.Revision,
 		Subject:  bans.Subject{Domain: d.DomainName(), Rule: d.RuleName(b.Item), Limit: b.Limit.Label},
+		Cause:    bans.Cause{Asked: float64(b.Request.Cost) / b.Request.Shape.Price, Plan: d.Items[b.Item].Consumer.AppliedPlan},
 		Made:     func(ban *bans.Ban) { decider.Banned(ban, limit) },
 	}
 	if b.Result.Denied && !b.neverFits() {
@@ -152,10 +155,36 @@ func (decider *Decider) offence(d *Decision, b *bannable) banlist.Offence {
 		offence.Wait = b.Result.Wait
 		offence.Amount = int64(limit.Amount)
 	}
-	for _, entry := range d.Subject(&b.Check) {
-		offence.Entries = append(offence.Entries, bans.Entry(entry))
+	if b.Holder == descriptors.Group {
+		offence.Group = d.Items[b.Item].Consumer.Group
 	}
+	offence.Entries = d.bannedEntries(&b.Check)
 	return offence
+}
+
+// groupKey is the key under which a group's ban has the group's id.
+const groupKey = "group"
+
+// bannedEntries says whom the ban of a check's bucket is on.
+func (d *Decision) bannedEntries(c *Check) (entries []bans.Entry) {
+	item := &d.Items[c.Item]
+	subject := d.Subject(c)
+	switch c.Holder {
+	case descriptors.Group:
+		// The member who happened to be denied last is no more banned than the others.
+		subject = slices.DeleteFunc(subject, func(e descriptors.Entry) bool { return !slices.Contains(c.Limit.Per, e.Key) })
+		entries = append(entries, bans.Entry{Key: groupKey, Value: item.Consumer.Group})
+	case descriptors.Member:
+		// The consumer may be named by another descriptor than its plan's.
+		by := item.Rule.Plan.By
+		if !slices.ContainsFunc(subject, func(e descriptors.Entry) bool { return e.Key == by }) {
+			subject = append(subject, descriptors.Entry{Key: by, Value: strings.Clone(usertext.Printable(item.Consumer.ID))})
+		}
+	}
+	for _, entry := range subject {
+		entries = append(entries, bans.Entry(entry))
+	}
+	return entries
 }
 
 // liftBans lifts the bans of the buckets that are being reset, and forgets their denials.

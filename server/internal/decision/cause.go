@@ -97,8 +97,8 @@ func (d *Decision) causeOf(c *Check) Cause {
 // asksMoreThanFits reports whether even a full bucket would deny what the call's
 // descriptors ask of it together.
 func (d *Decision) asksMoreThanFits(c *Check) bool {
-	// Searching a large call for each of its denials is slow, and only a ban is at stake.
-	if c.neverFits() || c.Limit.OnExceeded.Ban == nil {
+	// Searching a large call for each of its denials is slow, and only a ban or a dry run's verdict is at stake.
+	if c.neverFits() || (c.Limit.OnExceeded.Ban == nil && !d.isDry) {
 		return c.neverFits()
 	}
 	room := c.Request.Shape.Capacity

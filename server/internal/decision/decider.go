@@ -89,6 +89,9 @@ type Decider struct {
 	room     waitingRoom
 	waiters  waiters
 	released chan struct{}
+
+	// live is nil, except in the copy that makes a dry run. There it is the Decider of real calls.
+	live *Decider
 }
 
 // New returns a Decider that awaits its rules.

@@ -50,7 +50,14 @@ type Decision struct {
 	// Held is how long limits kept the call waiting, and Took is the rest of its time.
 	Held time.Duration
 	Took time.Duration
+	// Patience is how long the caller's deadline let it wait. It is 0 if there was none, or if no
+	// limit of the call could hold it.
+	Patience time.Duration
 
+	// isDry is set in a dry run, whose results are those of buckets that were not charged.
+	isDry bool
+	// isHeldForPlace is set if a dry run ended where a real call would wait for a place.
+	isHeldForPlace bool
 	// stage is the next step to take.
 	stage stage
 	// surging is set if an acceleration guard denied the last try.
@@ -128,6 +135,9 @@ func (d *Decision) restart(now time.Time) {
 	d.stage = matching
 	d.Started = now
 	d.Held = 0
+	d.Patience = 0
+	d.isDry = false
+	d.isHeldForPlace = false
 	d.Undoes = false
 	d.Over = false
 	d.Unserved = nil

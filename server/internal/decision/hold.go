@@ -30,7 +30,11 @@ func (decider *Decider) admit(ctx context.Context, d *Decision, deadline time.Ti
 	}
 	patience := maxHold
 	if !deadline.IsZero() {
-		patience = min(time.Until(deadline), maxHold)
+		d.Patience = time.Until(deadline)
+	}
+	// A dry run brings a patience of its own, and no deadline.
+	if !deadline.IsZero() || d.Patience > 0 {
+		patience = min(d.Patience, maxHold)
 	}
 	if decider.Answers.Shadow {
 		return decider.takeAsIfHeld(d, patience, deadline)
@@ -215,6 +219,11 @@ func (decider *Decider) delay(d *Decision, sideQueues []*sideQueue, left time.Du
 func (decider *Decider) hold(ctx context.Context, d *Decision, wait time.Duration) (passed bool) {
 	if wait <= 0 {
 		return true
+	}
+	if d.isDry && d.awaitsPlace() {
+		// Nothing tells when a request in flight will end.
+		d.isHeldForPlace = true
+		return false
 	}
 	d.shed()
 	start := decider.Clock.Now()

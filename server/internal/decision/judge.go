@@ -41,7 +41,7 @@ func (d *Decision) addChecks(item *descriptors.Item) []Check {
 		c.shortenOutageWait()
 		switch {
 		case c.OnlyLooks:
-			d.Checks[len(d.Checks)-1].addEnforcedUsage(c.Result, !d.Over && !c.InSpentGroup)
+			d.Checks[len(d.Checks)-1].addEnforcedUsage(c.Result, !d.Over && !c.InSpentGroup, d.isDry)
 		case c.isFurtherBucket():
 			d.Checks[len(d.Checks)-1].absorb(c)
 		default:

@@ -156,7 +156,8 @@ func (decider *Decider) chargeSideQueuesForDenial(sideQueues []*sideQueue, deadl
 
 // overdraw adds tokens to a side queue whether or not they fit.
 func (decider *Decider) overdraw(queue *sideQueue, tokens int64, deadline time.Time) {
-	if tokens <= 0 {
+	// A dry run would charge nothing by this, and a long wait has many steps.
+	if tokens <= 0 || decider.live != nil {
 		return
 	}
 	request := *queue.Request

@@ -67,9 +67,21 @@ func (room *waitingRoom) leave(s seats) {
 	room.calls.Add(-1)
 }
 
+// copyFrom makes an unused room as full as another, for the calls of one domain.
+func (room *waitingRoom) copyFrom(other *waitingRoom, domain string) {
+	other.mu.Lock()
+	defer other.mu.Unlock()
+	room.taken = other.taken
+	room.common = other.common
+	room.own = map[string]int{domain: other.own[domain]}
+}
+
 // takeSeats reports whether there is room to hold a call. If so, the caller must leave the room.
 func (decider *Decider) takeSeats(d *Decision) (_ seats, ok bool) {
 	domains := max(len(decider.Rules().Rules.Domains), 1)
+	if decider.live != nil {
+		decider.room.copyFrom(&decider.live.room, d.DomainName())
+	}
 	return decider.room.enter(d.DomainName(), 1+d.heldSize()/bytesPerSeat, decider.MaxHeld, domains)
 }
 

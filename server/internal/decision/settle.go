@@ -30,6 +30,9 @@ func (decider *Decider) settle(d *Decision) {
 			c.Result.Denied = false
 		}
 	}
+	if d.isDry {
+		return
+	}
 	decider.learnFrom(d)
 	decider.learnFromParts(d)
 }

@@ -96,7 +96,7 @@ func (d *Decision) looksAtEnforcedUsage(c Check) bool {
 
 // addEnforcedUsage judges a check in shadow again, by the sum of its own count and the enforced one.
 // It overwrites the look's result and keeps its own as it is, since receipts go by that.
-func (c *Check) addEnforcedUsage(look *backend.Result, admitted bool) {
+func (c *Check) addEnforcedUsage(look *backend.Result, admitted, isDry bool) {
 	enforced := *look
 	isKnown := !enforced.Fallback && !c.Result.Fallback && c.Refusal == ""
 	if !c.Shadow || !isKnown || enforced.Used <= 0 {
@@ -105,7 +105,7 @@ func (c *Check) addEnforcedUsage(look *backend.Result, admitted bool) {
 	capacity := c.Request.Shape.Capacity
 	needed := c.Result.Used + enforced.Used
 	wasCharged := c.Request.Op == backend.Take && c.Request.IsCharged(admitted, c.Result.Denied)
-	if !wasCharged {
+	if !wasCharged || isDry {
 		needed += c.Request.Cost
 	}
 

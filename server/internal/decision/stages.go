@@ -94,7 +94,10 @@ func (decider *Decider) runStage(d *Decision, caller *caller) (finished bool) {
 		if !caller.canWait {
 			return !d.Settles
 		}
-		decider.findRepeats(d)
+		// To ask is also to note the settlements as seen.
+		if !d.isDry {
+			decider.findRepeats(d)
+		}
 	case pricing:
 		decider.price(d)
 	case charging:
@@ -134,7 +137,7 @@ func (decider *Decider) followUp(d *Decision, caller *caller) (finished bool) {
 		}
 		decider.countSurge(d, caller.deadline)
 	}
-	if !decider.hasStrikes(d) {
+	if d.isDry || !decider.hasStrikes(d) {
 		return true
 	}
 	if !caller.canWait {
@@ -147,6 +150,12 @@ func (decider *Decider) followUp(d *Decision, caller *caller) (finished bool) {
 func (decider *Decider) conclude(d *Decision) {
 	if d.Err == nil {
 		d.judge()
+	}
+	// A dry run stops here, since wording an answer issues its receipts.
+	if d.isDry {
+		return
+	}
+	if d.Err == nil {
 		decider.answer(d)
 	}
 	d.Took = max(decider.Clock.Now().Sub(d.Started)-d.Held, 0)

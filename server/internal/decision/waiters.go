@@ -73,6 +73,13 @@ func (ws *waiters) leave(w *waiter) {
 	*w = waiter{}
 }
 
+// copyFrom gives a dry run's waiters the backlog that real calls have made in one bucket.
+func (ws *waiters) copyFrom(other *waiters, bucket string) {
+	other.mu.Lock()
+	defer other.mu.Unlock()
+	ws.byBucket = map[string]backlog{bucket: other.byBucket[bucket]}
+}
+
 // canPassInTime reports whether a denied call has hope of passing behind those that wait already,
 // and if so counts it among them. slack is how long it could wait beyond its next try.
 func (decider *Decider) canPassInTime(d *Decision, w *waiter, slack time.Duration) bool {
@@ -84,6 +91,9 @@ func (decider *Decider) canPassInTime(d *Decision, w *waiter, slack time.Duratio
 	slowest := slices.MaxFunc(obstacles, func(a, b Check) int { return cmp.Compare(a.Result.Wait, b.Result.Wait) })
 	if d.hasAlternativeTo(&slowest) {
 		return true
+	}
+	if decider.live != nil {
+		decider.waiters.copyFrom(&decider.live.waiters, string(slowest.Request.Key))
 	}
 	return decider.waiters.join(w, slowest.Request, slowest.mostSpareWithin(slack))
 }

@@ -133,10 +133,11 @@ func describeCheck(d *decision.Decision, c *decision.Check) adminapi.Charge {
 	// The price is rounded to the decimals that amounts have, which hides the noise of floats.
 	const precision = float64(config.One)
 	price := float64(c.Hits) * c.Cost.Float() * c.ExactWeight().Float()
+	_, remaining := c.Level()
 	charge := adminapi.Charge{
 		Name:      excerpt(c.Limit.Label),
 		Burst:     c.Limit.Burst.Float(),
-		Remaining: c.Remaining().Float(),
+		Remaining: remaining.Float(),
 		Price:     math.Round(price*precision) / precision,
 		Result:    telemetry.ResultOf(d, c),
 		Reason:    c.Reason(),

@@ -41,11 +41,14 @@ func nextBan(policy *bans.Policy, last *bans.Ban, now int64) *bans.Ban {
 func nextRevision(last *bans.Ban, now int64) int64 { return max(now, last.Revision+1) }
 
 // afterLift returns what replaces a ban that is lifted: one that is over, with a count of 0.
-// The row is not deleted, since other replicas learn only of rows that are there.
+// The row is not deleted, since other replicas learn only of rows that are there. It keeps the
+// subject, so that the bucket can still be found and reset.
 func afterLift(ban *bans.Ban, now int64) *bans.Ban {
 	return &bans.Ban{
 		Bucket:   ban.Bucket,
 		Revision: nextRevision(ban, now),
+		Subject:  ban.Subject,
+		Cause:    ban.Cause,
 		Since:    now,
 		ForgetAt: ban.ForgetAt,
 	}

@@ -139,6 +139,7 @@ func statusOf(ban *bans.Ban, now int64) Status {
 type Offence struct {
 	Bucket string
 	bans.Subject
+	Cause  bans.Cause
 	Policy *bans.Policy
 	// Revision is the bucket's, as it was when the denials were counted.
 	Revision int64
@@ -174,6 +175,7 @@ func (l *List) Impose(offence Offence) Status {
 	ban.Subject = shortened(offence.Subject)
 	ban.RetryAt = max(ban.Until, now+offence.Wait.Microseconds())
 	ban.Amount = offence.Amount
+	ban.Cause = offence.Cause
 	l.put(ban, offence.Made)
 	return statusOf(ban, now)
 }
@@ -300,6 +302,13 @@ func (l *List) liftHere(buckets []string) (lifted []*bans.Ban) {
 		}
 	}
 	return lifted
+}
+
+// Latest returns a bucket's latest ban, even one that has ended or been lifted, or nil.
+func (l *List) Latest(bucket string) *bans.Ban {
+	l.mu.RLock()
+	defer l.mu.RUnlock()
+	return l.byBucket[bucket]
 }
 
 // InForce returns the bans that have not ended, in no order.
