@@ -20,6 +20,7 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
+	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/test/model"
 	"github.com/tollgate-rls/tollgate/test/testenv"
@@ -44,6 +45,7 @@ func startFleet(t *testing.T, redisAddr string, s model.Setup, rules string) *fl
 	f := &fleet{t: t, settings: config.DefaultSettings(), records: map[policy.Key]*policy.Record{}}
 	f.settings.AdminAddr, f.settings.Tracing.On, f.settings.MaxBuckets = "", false, 1000
 	f.settings.Answers.Shadow = s.ShadowMode
+	f.settings.Answers.RetryAfter = true
 	f.settings.StoreTimeout = time.Minute // sockets keep real time
 	if s.Redis {
 		// A client cannot be shared between bubbles.
@@ -165,6 +167,13 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 		Denied: response.GetOverallCode() != rlsv3.RateLimitResponse_OK, Checks: checksOf(d),
 		Receipt: metadata["receipt_"+model.Domain].GetStringValue(), ShortReceipts: map[string]string{},
 	}
+	answer.Over = d.Over
+	for _, header := range response.GetResponseHeadersToAdd() {
+		if header.GetKey() == "retry-after" {
+			answer.RetryAfter, err = time.ParseDuration(header.GetValue() + "s")
+			testenv.Must(f.t, err)
+		}
+	}
 	answer.BansAlone = len(d.Checks) > 0 && !slices.ContainsFunc(d.Checks, func(c decision.Check) bool {
 		return c.Result.At != 0 || c.Result.Fallback || c.Refusal != descriptors.Banned
 	})
@@ -172,6 +181,30 @@ func (f *fleet) Call(replica int, call model.Call) model.Answer {
 		answer.ShortReceipts[meter] = text.GetStringValue()
 	}
 	return answer
+}
+
+func (f *fleet) DryRun(replica int, call model.Call) model.Forecast {
+	ctx, cancel := context.WithTimeout(f.t.Context(), call.Timeout)
+	defer cancel()
+	d := f.decisionFor(call)
+	defer d.Release()
+	decider := f.replicas[replica].decider
+	testenv.Must(f.t, decider.Match(d))
+	outcome, err := decider.DryRun(ctx, d, 0)
+	verdict := outcome.Verdict
+	// A rule in shadow is over no limit that counts.
+	wouldDeny := verdict == adminapi.WouldBeThrottled && !outcome.Check.Shadow && outcome.Check.Enforced()
+	forecast := model.Forecast{
+		Err:         err,
+		Denied:      verdict.Denies(),
+		Over:        verdict.Denies() || wouldDeny,
+		Never:       verdict == adminapi.Never,
+		AwaitsPlace: verdict == adminapi.Held && outcome.Wait == 0,
+	}
+	if verdict != adminapi.WouldBeThrottled {
+		forecast.Wait = outcome.Wait
+	}
+	return forecast
 }
 
 func (f *fleet) LiftBans(replica int) {

@@ -85,6 +85,7 @@
 //
 // The rest:
 //
+//	checkForecast       dry_run.go    a dry run says what the next call gets, in shadow and outages too
 //	checkBansInForce    bans.go       a ban is enforced, on every replica
 //	checkCalendarWait   calendar.go   a day or a month ends at midnight in its zone
 //	checkCycleWait      cycles.go     a plan's month ends on its cycle day

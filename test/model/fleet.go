@@ -9,6 +9,8 @@ type Fleet interface {
 	// Call returns when the call is answered, which takes time only if it is held.
 	// Several calls can be under way at once.
 	Call(replica int, call Call) Answer
+	// DryRun says what a call would get, as the admin API does.
+	DryRun(replica int, call Call) Forecast
 	// Look reads a call's buckets as the admin API does.
 	Look(replica int, call Call) Answer
 	// Reset forgets the usage of a call's buckets, as the admin API does.
@@ -83,7 +85,11 @@ type Row struct {
 type Answer struct {
 	Err    error
 	Denied bool
-	Checks []Check
+	// Over is whether the limits deny the call, even if shadow mode lets it pass.
+	Over bool
+	// RetryAfter is that header, or 0.
+	RetryAfter time.Duration
+	Checks     []Check
 	// BansAlone is set if no bucket was asked, and the Checks are only of bans.
 	BansAlone bool
 	// Receipt is the whole form of the call's receipt.

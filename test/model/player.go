@@ -100,9 +100,16 @@ func send(method func(int, Call) Answer, replica int, call Call) exchange {
 func (e callEvent) play(p *player, replica int) {
 	// After the response there is no client left to hang up.
 	e.call.HangsUp = e.call.HangsUp && !p.ledger.billsAfterResponse(e.call)
+	var forecast Forecast
+	if e.isForecast() {
+		forecast, p.fault = p.forecast(replica, e.call)
+	}
 	x := send(p.fleet.Call, replica, e.call)
 	p.logExchange(fmt.Sprint("call #", e.number), x)
-	p.fault = p.ledger.call(e.number, x)
+	p.fault = cmp.Or(p.fault, p.ledger.call(e.number, x))
+	if p.fault == nil && e.isForecast() {
+		p.fault = p.ledger.checkForecast(forecast, x)
+	}
 }
 
 func (e crowdEvent) play(p *player, replica int) {
