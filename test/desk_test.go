@@ -172,7 +172,7 @@ func TestEveryRouteRefusesWhatItWouldIgnore(t *testing.T) {
 		"GET domains?limit=1;after=d":                   "malformed",
 		"GET overview?reveal=1":                         "must be true or false",
 		"GET domains/d/consumers/a/usage?entry=bob":     "key=value",
-		"DELETE domains/d/consumers/a/usage?holder=own": "must be consumer, group or rule",
+		"DELETE domains/d/consumers/a/usage?holder=all": "must be consumer, group, rule or own",
 		"DELETE domains/d/consumers/./usage":            "no id can be",
 		"DELETE domains/d/consumers//usage":             "no id can be",
 		"DELETE domains/d/consumers/a/../usage":         "no id can be",

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"strings"
 
@@ -26,9 +27,12 @@ func newBanList() *cobra.Command {
 	var c client
 	var asJSON bool
 	cmd := &cobra.Command{
-		Use:   "list [DOMAIN [k=v,k=v...]]",
-		Short: "List the bans in force, or those that have these entries",
-		Args:  needs(0, anyNumber),
+		Use:   "list [DOMAIN [k=v,k=v... | TEXT]]",
+		Short: "List the bans in force, or those on these entries",
+		Long: `List the bans in force, or those on these entries. A consumer's entry also finds the ban
+of its group. In place of entries, give an address, a consumer's id, or a part of a value.`,
+		Example: "  tollgate ban list login 192.0.2.1",
+		Args:    needs(0, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			found, err := findBans(&c, args)
 			if err != nil {
@@ -47,19 +51,21 @@ func newBanList() *cobra.Command {
 
 func newBanLift() *cobra.Command {
 	var c client
+	var reset bool
 	cmd := &cobra.Command{
-		Use:     "lift {ID | DOMAIN k=v,k=v...}",
-		Short:   "Lift one ban, or all that have these entries",
-		Example: "  tollgate ban lift login masked_remote_address=192.0.2.1/32",
+		Use:     "lift {ID | DOMAIN k=v,k=v... | DOMAIN ADDRESS}",
+		Short:   "Lift one ban, or all that are on these entries",
+		Example: "  tollgate ban lift login masked_remote_address=192.0.2.1/32\n  tollgate ban lift login 192.0.2.1 --reset",
 		Args:    needs(1, anyNumber),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			chosen, err := chooseBans(&c, args)
 			if err != nil {
 				return err
 			}
-			return liftBans(&c, cmd.OutOrStdout(), chosen)
+			return liftBans(&c, cmd.OutOrStdout(), chosen, reset)
 		},
 	}
+	cmd.Flags().BoolVar(&reset, "reset", false, "also forget the usage of each banned bucket")
 	c.addFlags(cmd.Flags())
 	return cmd
 }
@@ -92,6 +98,10 @@ func banQuery(args []string) (url.Values, error) {
 		return query, nil
 	}
 	query.Set("domain", args[0])
+	if isSearch(args) {
+		query.Set("search", args[1])
+		return query, nil
+	}
 	for _, descriptor := range args[1:] {
 		entries, err := calltext.Entries(descriptor)
 		if err != nil {
@@ -104,11 +114,18 @@ func banQuery(args []string) (url.Values, error) {
 	return query, nil
 }
 
+// isSearch reports whether the arguments are a domain, and one text that is no entry.
+func isSearch(args []string) bool { return len(args) == 2 && !strings.Contains(args[1], "=") }
+
 // chooseBans returns the bans to lift, of which there is at least one.
 func chooseBans(c *client, args []string) ([]adminapi.Ban, error) {
 	// One argument alone is a ban's id. So a domain alone cannot lift all of its bans.
 	if len(args) == 1 {
 		return []adminapi.Ban{{ID: args[0]}}, nil
+	}
+	// A part of a value could choose bans that nobody meant.
+	if _, err := netip.ParseAddr(args[1]); isSearch(args) && err != nil {
+		return nil, fmt.Errorf("%q is neither key=value nor an address; tollgate ban list can search for it", args[1])
 	}
 	found, err := findBans(c, args)
 	if err != nil {
@@ -121,13 +138,26 @@ func chooseBans(c *client, args []string) ([]adminapi.Ban, error) {
 }
 
 // liftBans stops at the first that fails. Those that it has printed by then stay lifted.
-func liftBans(c *client, w io.Writer, chosen []adminapi.Ban) error {
+func liftBans(c *client, w io.Writer, chosen []adminapi.Ban, reset bool) error {
 	for _, ban := range chosen {
-		lifted, err := ask[adminapi.Ban](c, http.MethodDelete, "/v1/bans/"+segment(ban.ID), nil)
+		path := "/v1/bans/" + segment(ban.ID)
+		if reset {
+			path += "?reset=true"
+		}
+		lifted, err := ask[adminapi.LiftedBan](c, http.MethodDelete, path, nil)
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(w, "lifted the ban on %s by %s\n", describeBanned(&lifted), forTerminal(lifted.Limit))
+		fmt.Fprintf(w, "lifted the ban on %s by %s\n", describeBanned(&lifted.Ban), forTerminal(lifted.Limit))
+		switch {
+		case lifted.WasReset:
+			fmt.Fprintln(w, "reset its bucket")
+		case reset:
+			return errors.New("the server is of an earlier release, and reset nothing; use tollgate reset")
+		case lifted.StillSpent:
+			fmt.Fprintf(w, "its bucket is still spent for %s, so its calls are denied and it can be banned again\n", usertext.Roughly(lifted.WaitSeconds))
+			fmt.Fprintf(w, "to reset that too: tollgate ban lift %s --reset\n", forTerminal(lifted.ID))
+		}
 	}
 	return nil
 }

@@ -11,7 +11,6 @@ import (
 
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/usertext"
 )
 
 func (r *records) newTop() *cobra.Command {
@@ -50,17 +49,16 @@ func printTop(w io.Writer, top adminapi.Top) error {
 		// These are what a consumer shows if it has no limit to be near.
 		limit := "-"
 		used := "-"
-		nextCall := "passes"
+		var waitSeconds int64
 		if nearest := consumer.Nearest; nearest != nil {
 			limit = forTerminal(nearest.Name)
 			if nearest.Holder == descriptors.Group {
 				limit += ", for the group " + forTerminal(consumer.Group)
 			}
 			used = fmt.Sprintf("%.0f%% of %v", 100*consumer.Share, nearest.Burst)
-			if consumer.Throttled {
-				nextCall = "throttled for " + usertext.Roughly(nearest.WaitSeconds)
-			}
+			waitSeconds = nearest.WaitSeconds
 		}
+		nextCall := summaryOr(consumer.NextCall.Summary, consumer.Throttled, waitSeconds)
 		plan := cmp.Or(forTerminal(consumer.Plan), "-")
 		if consumer.PlanAssumed {
 			plan += " (assumed)"

@@ -115,29 +115,35 @@ func printUsage(w io.Writer, usage adminapi.Usage) error {
 			allBackIn = usertext.Roughly(b.ResetSeconds)
 		}
 		fmt.Fprintf(table, "%s\t%s\t%v\t%v\t%s\t%s\n",
-			forTerminal(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, allBackIn, describeNextCall(&b))
+			forTerminal(b.Descriptor), describeLimit(&b.Sum), b.Used, b.Remaining, allBackIn, summaryOr(b.Summary, b.Exceeded, b.WaitSeconds))
 	}
 	for _, note := range usage.Notes {
 		fmt.Fprintln(table, "note:", forTerminal(note))
 	}
+	if next := usage.NextCall; next.Summary != "" {
+		fmt.Fprintln(table, "next call:", describeNextCall(next))
+	}
 	return table.Flush()
 }
 
-// describeNextCall says what a limit would do to one more call, and for how long.
-func describeNextCall(b *adminapi.Bucket) string {
-	wait := usertext.Roughly(b.WaitSeconds)
-	switch {
-	case b.Refusal == descriptors.Banned:
-		return "banned, and denied for " + wait
-	case !b.Exceeded:
-		return "passes"
-	case countsPlaces(&b.Sum):
-		return b.Action + " until a place is free"
-	case b.Refusal != "":
-		return fmt.Sprintf("%s for %s, by %s", b.Action, wait, b.Refusal)
-	default:
-		return b.Action + " for " + wait
+// describeNextCall says what all the limits together would do, and which of them decides.
+func describeNextCall(next adminapi.NextCall) string {
+	if next.Limit == "" {
+		return forTerminal(next.Summary)
 	}
+	return forTerminal(next.Summary + "; the limit is " + next.Limit)
+}
+
+// summaryOr returns the server's words for what a call would get. A server of an earlier release has
+// none, and says only whether a limit has room.
+func summaryOr(summary string, isOver bool, waitSeconds int64) string {
+	switch {
+	case summary != "":
+		return forTerminal(summary)
+	case isOver:
+		return "no room for " + usertext.Roughly(waitSeconds)
+	}
+	return "has room"
 }
 
 // describeHolder says whose bucket it is, since a reset of a group's reaches all its members.

@@ -27,11 +27,14 @@ var openToReaders = []string{
 	"GET /v1/unmatched",
 
 	// These are about a consumer, a group or a call that the reader names.
-	"GET /v1/domains/{domain}/consumers/{id}/usage",
 	"GET /v1/domains/{domain}/consumers/{id}/history",
 	"GET /v1/domains/{domain}/groups/{id}/history",
 	"POST /v1/usage",
 	"POST /v1/explain",
+
+	// These mask the values of the recent calls that they repeat.
+	"GET /v1/domains/{domain}/consumers/{id}/usage",
+	"GET /v1/domains/{domain}/groups/{id}/usage",
 
 	// These mask whom an override is for.
 	"GET /v1/domains/{domain}/consumers",

@@ -124,6 +124,8 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/domains/{domain}/plans":                   a.listPlans,
 		"GET /v1/domains/{domain}/consumers/{id}/usage":    a.consumerUsage,
 		"DELETE /v1/domains/{domain}/consumers/{id}/usage": a.consumerUsage,
+		"GET /v1/domains/{domain}/groups/{id}/usage":       a.groupUsage,
+		"DELETE /v1/domains/{domain}/groups/{id}/usage":    a.groupUsage,
 		"GET /v1/domains/{domain}/consumers/{id}/history":  a.consumerHistory,
 		"GET /v1/domains/{domain}/groups/{id}/history":     a.groupHistory,
 		"GET /v1/domains/{domain}/history":                 a.usageReport,

@@ -13,6 +13,8 @@ import (
 type overview struct {
 	activity.Health
 	activity.Coverage
+	// ShadowMode is set if this replica has --shadow-mode, and so denies no call.
+	ShadowMode    bool                   `json:"shadow_mode"`
 	RulesVersions int                    `json:"rules_versions"`
 	RulesRefusals int                    `json:"rules_refusals"`
 	SpanSeconds   float64                `json:"span_seconds"`
@@ -32,6 +34,7 @@ func (a *api) overview(w http.ResponseWriter, r *http.Request) error {
 	answer := overview{
 		Health:      a.Reporter.Health(),
 		Coverage:    fleet.Coverage(),
+		ShadowMode:  a.Decider.Answers.Shadow,
 		SpanSeconds: activity.SampleInterval.Seconds(),
 		Throttled:   []throttledView{},
 	}

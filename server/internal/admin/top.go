@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"net/http"
@@ -13,7 +14,6 @@ import (
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 // No store keeps buckets in order of use, so each consumer's are read. These bounds keep
@@ -90,28 +90,15 @@ func byUrgency(x, y adminapi.RankedConsumer) int {
 	return cmp.Or(cmp.Compare(y.Denials, x.Denials), cmp.Compare(y.Share, x.Share), cmp.Compare(x.ID, y.ID))
 }
 
-// A sighting is what the replicas know of a consumer's recent calls.
-type sighting struct {
-	denials int64
-	plan    string // "" if it is not known
-}
-
 // candidates returns whom to rank, the likeliest first: those that any replica has lately
 // denied, those that this one has seen, and the registered.
 func (a *api) candidates(ctx context.Context, domain string) (ids []string, seen map[string]sighting, err error) {
 	// seen has a key for each id, and so is also the set of those listed.
-	seen = map[string]sighting{}
+	ids, seen = a.sightings(ctx, domain)
 	add := func(id string) {
 		if _, listed := seen[id]; !listed {
 			ids = append(ids, id)
-			seen[id] = sighting{plan: a.Reporter.Recent.LastPlan(domain, id)}
-		}
-	}
-	for _, bucket := range a.Reporter.Gather(ctx).Throttled(maxRanked) {
-		if bucket.Domain == domain && bucket.Consumer != "" {
-			add(bucket.Consumer)
-			known := seen[bucket.Consumer]
-			seen[bucket.Consumer] = sighting{denials: known.denials + bucket.Denials, plan: cmp.Or(known.plan, bucket.Plan)}
+			seen[id] = sighting{}
 		}
 	}
 	for id := range a.Reporter.Recent.Consumers(domain) {
@@ -135,20 +122,22 @@ func (a *api) measureAll(
 	}
 	a.Policy.Resolve(entries, rankingPatience) // one fetch, rather than one each
 
+	paths := planPaths(index.Domain(r.PathValue("domain")))
 	var mu sync.Mutex
 	var active []adminapi.RankedConsumer
 	reads, ctx := errgroup.WithContext(r.Context())
 	reads.SetLimit(rankedAtOnce)
 	for _, entry := range entries {
 		reads.Go(func() error {
-			consumer, err := a.measure(ctx, index, entry.Key, seen[entry.ID].plan)
+			look := &consumerLook{index: index, domain: entry.Domain, id: entry.ID, paths: paths, seen: seen[entry.ID]}
+			consumer, err := a.measure(ctx, look, isReader(r))
 			if err != nil {
 				return err
 			}
 			consumer.ID = shownID(r, entry)
 			consumer.Registered = entry.Record != nil
 			consumer.Denials = seen[entry.ID].denials
-			if consumer.Share > 0 || consumer.Denials > 0 {
+			if consumer.Share > 0 || consumer.Denials > 0 || consumer.Throttled {
 				mu.Lock()
 				defer mu.Unlock()
 				active = append(active, consumer)
@@ -160,40 +149,39 @@ func (a *api) measureAll(
 	return active, err
 }
 
-// measure reads a consumer's buckets without charging them, and finds the most pressing:
-// one that throttles before one that does not, and otherwise the fullest.
-func (a *api) measure(
-	ctx context.Context, index *descriptors.Index, key policy.Key, lastPlan string,
-) (consumer adminapi.RankedConsumer, _ error) {
+// measure asks what a consumer's next call would get, and finds the limit that decides that, or else
+// the fullest.
+func (a *api) measure(ctx context.Context, look *consumerLook, masked bool) (consumer adminapi.RankedConsumer, _ error) {
 	if ctx.Err() != nil {
 		return consumer, ctx.Err()
 	}
-	d := new(decision.Decision)
-	if _, err := d.MatchConsumer(index, &d.Call, key.Domain, key.ID, nil); err != nil {
+	s, err := a.standingOf(ctx, look, nil, masked)
+	if err != nil {
 		return consumer, err
 	}
-	d.KeepSkipped = true
-	d.Items[0].Consumer.LastPlan = lastPlan
-	if err := a.Decider.Inspect(ctx, d, nil); err != nil {
-		return consumer, err
-	}
-	consumer.Plan = d.PlanOf(&d.Items[0])
-	consumer.PlanAssumed = isPlanAssumed(d)
-	consumer.Group = d.Items[0].Consumer.Group
-	for _, bucket := range describe(d)[0].Buckets {
-		throttles := bucket.Exceeded && (bucket.Action == "deny" || bucket.Action == "delay")
+	consumer.Plan = s.d.PlanOf(s.item())
+	consumer.PlanAssumed = s.isPlanAssumed()
+	consumer.Group = s.item().Consumer.Group
+	consumer.NextCall = nextCallOf(s.runs, masked)
+	consumer.NextCall.Calls = nil
+	verdict := consumer.NextCall.Verdict
+	consumer.Throttled = verdict != adminapi.Passes && verdict != adminapi.WouldBeThrottled
+
+	deciding := worstOf(s.runs).Check
+	for _, view := range s.views {
+		decides := deciding != nil && bytes.Equal(deciding.Request.Key, view.check.Request.Key)
 		share := 1.0 // a limit of 0 is always full
-		if bucket.Burst > 0 {
-			share = bucket.Used.Float() / bucket.Burst.Float()
-		} else if bucket.Meter != "" || !throttles {
+		if view.Burst > 0 {
+			share = view.Used.Float() / view.Burst.Float()
+		} else if !decides {
 			continue // 0 on a meter only leaves a thing out of a plan
 		}
-		isFirstToThrottle := throttles && !consumer.Throttled
-		isFuller := throttles == consumer.Throttled && share > consumer.Share
-		if isFirstToThrottle || isFuller {
+		if decides || share > consumer.Share {
 			consumer.Share = share
-			consumer.Throttled = throttles
-			consumer.Nearest = levelOf(bucket)
+			consumer.Nearest = levelOf(view.Bucket)
+		}
+		if decides {
+			break
 		}
 	}
 	return consumer, nil

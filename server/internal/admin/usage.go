@@ -2,6 +2,7 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"slices"
@@ -9,13 +10,12 @@ import (
 
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
-	"github.com/tollgate-rls/tollgate/internal/override"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
-	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
 )
 
 type explained struct {
 	Allowed     bool                  `json:"allowed"`
+	NextCall    adminapi.NextCall     `json:"next_call"`
 	Descriptors []explainedDescriptor `json:"descriptors"`
 }
 
@@ -41,179 +41,159 @@ func (a *api) withCall(serve func(http.ResponseWriter, *http.Request, *decision.
 }
 
 func (a *api) explain(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
-	if err := a.Decider.Inspect(r.Context(), d, nil); err != nil {
+	outcome, err := a.Decider.DryRun(r.Context(), d, 0)
+	if err != nil {
 		return err
 	}
-	// In shadow mode, a call that is over a limit still passes.
-	allowed := !d.Over || a.Decider.Answers.Shadow
-	return respond(w, explained{Allowed: allowed, Descriptors: describe(d)})
+	answer := explained{Allowed: !outcome.Verdict.Denies(), NextCall: viewOutcome(outcome)}
+	explanations, views := a.describe(d)
+	for i, explanation := range explanations {
+		answer.Descriptors = append(answer.Descriptors, explainedDescriptor{Explanation: explanation, Buckets: bucketsOf(views[i])})
+	}
+	return respond(w, answer)
 }
 
 func (a *api) usage(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
-	return a.callUsage(w, r, d, false)
+	return a.callUsage(w, r, d, nil)
 }
 
 func (a *api) reset(w http.ResponseWriter, r *http.Request, d *decision.Decision) error {
-	return a.callUsage(w, r, d, true)
+	return a.callUsage(w, r, d, readResetChoice(r))
 }
 
-func (a *api) callUsage(w http.ResponseWriter, r *http.Request, d *decision.Decision, reset bool) error {
-	usage, err := a.inspect(r, d, reset)
+func (a *api) callUsage(w http.ResponseWriter, r *http.Request, given *decision.Decision, reset *resetChoice) error {
+	index, err := a.rules()
+	if err != nil {
+		return err
+	}
+	q := question{call: given.Call}
+	// The buckets are read first, so that the dry runs find any reset done, and estimates up to date.
+	shown, readErr := a.read(r.Context(), index, &q, reset)
+	if readErr != nil && reset != nil {
+		return readErr
+	}
+	plain, err := a.ask(r.Context(), index, q)
+	if err != nil {
+		return cmp.Or(readErr, err)
+	}
+	runs, err := a.atEachWeight(r.Context(), index, plain)
+	if err != nil {
+		return cmp.Or(readErr, err)
+	}
+	if readErr != nil {
+		return usageUnknown(readErr, runs)
+	}
+	answerFrom(shown.views, a.metBy(runs))
+	usage, err := a.finish(r, shown, runs, reset)
 	if err != nil {
 		return err
 	}
 	return respond(w, usage)
 }
 
-type consumerUsage struct {
-	adminapi.Usage
-	Plan string `json:"plan"`
-	// PlanAssumed says that Plan is only the default, and the consumer's calls may name another.
-	PlanAssumed bool `json:"plan_assumed,omitempty"`
-	// Recent is by the minute, on this replica.
-	Recent activity.Traffic `json:"recent"`
+// A resetChoice says which buckets to reset. The zero value chooses all.
+type resetChoice struct {
+	name, holder string
+	// ids is nil unless only some buckets are meant.
+	ids []string
 }
 
-func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
-	index, err := a.rules()
-	if err != nil {
-		return err
+// These are holders that a query can name, beside those of plans' limits.
+const (
+	// ruleHolder is that of a limit which comes from no plan.
+	ruleHolder = "rule"
+	// ownHolder is a consumer's plan, and the limits beside it.
+	ownHolder = "own"
+)
+
+func readResetChoice(r *http.Request) *resetChoice {
+	query := r.URL.Query()
+	choice := &resetChoice{name: query.Get("name"), holder: query.Get("holder")}
+	if id := query.Get("bucket"); id != "" {
+		choice.ids = []string{id}
 	}
-	var entries []descriptors.Entry
-	for _, entry := range r.URL.Query()["entry"] {
-		key, value, ok := strings.Cut(entry, "=")
-		if !ok && entry != "" {
-			return invalid("entry must be key=value")
-		}
-		entries = append(entries, descriptors.Entry{Key: key, Value: value})
-	}
-	domain := r.PathValue("domain")
-	id := r.PathValue("id")
-	d := new(decision.Decision)
-	usesPlans, err := d.MatchConsumer(index, &d.Call, domain, id, entries)
-	if err != nil {
-		return err
-	}
-	if !usesPlans {
-		return refuseWithoutPlans(domain)
-	}
-	usage, err := a.inspect(r, d, r.Method == http.MethodDelete)
-	if err != nil {
-		return err
-	}
-	return respond(w, consumerUsage{
-		Usage:       usage,
-		Plan:        d.PlanOf(&d.Items[0]),
-		PlanAssumed: isPlanAssumed(d),
-		Recent:      a.Reporter.Recent.Consumer(domain, id),
-	})
+	return choice
 }
 
-// inspect reads a call's buckets, or those of the query's name. To reset, it first
-// fills those that the query's name and holder choose: by default, all.
-func (a *api) inspect(r *http.Request, d *decision.Decision, reset bool) (adminapi.Usage, error) {
-	wantedName := r.URL.Query().Get("name")
-	wantedHolder := r.URL.Query().Get("holder")
-	isReset := func(name string, holder descriptors.Holder) bool {
-		nameFits := wantedName == "" || wantedName == name
-		// A limit that comes from no plan has no holder, and the query calls that "rule".
-		holderFits := wantedHolder == "" || wantedHolder == cmp.Or(string(holder), "rule")
-		return reset && nameFits && holderFits
+func (c *resetChoice) chooses(name string, holder descriptors.Holder) bool {
+	isOwn := c.holder == ownHolder && holder != descriptors.Group
+	holderFits := c.holder == "" || isOwn || c.holder == cmp.Or(string(holder), ruleHolder)
+	return holderFits && (c.name == "" || c.name == name)
+}
+
+// A reading is the buckets of a call or of a plan, as the store has them.
+type reading struct {
+	d     *decision.Decision
+	views []bucketView
+	notes []string
+}
+
+// read lists a question's buckets, even those of meters that skip its call. Unless reset is nil, it
+// first fills those that reset chooses.
+func (a *api) read(ctx context.Context, index *descriptors.Index, q *question, reset *resetChoice) (*reading, error) {
+	d, err := a.match(index, q)
+	if err != nil {
+		return nil, err
 	}
-	usage := adminapi.Usage{Buckets: []adminapi.Bucket{}}
 	d.KeepSkipped = true
-	a.recallPlans(d, reset)
-	if err := a.Decider.Inspect(r.Context(), d, isReset); err != nil {
+	if reset == nil {
+		err = a.Decider.Inspect(ctx, d, nil)
+	} else {
+		// The plan that calls last named is only a guess, and a reset must not depend on one.
+		for i := range d.Items {
+			d.Items[i].Consumer.EveryPlan = true
+		}
+		err = a.Decider.ResetSome(ctx, d, reset.chooses, reset.ids)
+	}
+	if err != nil {
+		return nil, err
+	}
+	explanations, views := a.describe(d)
+	found := &reading{d: d, views: slices.Concat(views...)}
+	for _, explanation := range explanations {
+		found.notes = append(found.notes, explanation.Notes...)
+	}
+	return found, nil
+}
+
+// usageUnknown is the error for buckets that the store cannot show. This replica's share of them would
+// pass for the whole, but what it does to calls meanwhile is known.
+func usageUnknown(err error, runs []run) error {
+	return fmt.Errorf("%w; until usage can be read, the next call to this replica: %s", err, nextCallOf(runs, true).Summary)
+}
+
+// finish makes the answer to a look or a reset, and logs what was reset.
+func (a *api) finish(r *http.Request, shown *reading, runs []run, reset *resetChoice) (adminapi.Usage, error) {
+	usage := adminapi.Usage{Buckets: bucketsOf(shown.views), Notes: shown.notes, NextCall: nextCallOf(runs, isReader(r))}
+	shownDigest, err := a.digestsFor(r)
+	if err != nil {
 		return usage, err
 	}
-	resets := a.logResets(r, d, isReset)
-
-	for _, descriptor := range describe(d) {
-		usage.Buckets = append(usage.Buckets, descriptor.Buckets...)
-		usage.Notes = append(usage.Notes, descriptor.Notes...)
+	resets := 0
+	for i := range usage.Buckets {
+		bucket := &usage.Buckets[i]
+		bucket.ID = shownDigest(bucket.ID)
+		if bucket.WasReset {
+			resets++
+			a.logReset(r, shown, &shown.views[i])
+		}
 	}
-	for i, bucket := range usage.Buckets {
-		usage.Buckets[i].WasReset = isReset(bucket.Name, bucket.Holder)
-	}
-	if !reset && wantedName != "" {
-		usage.Buckets = slices.DeleteFunc(usage.Buckets, func(bucket adminapi.Bucket) bool { return bucket.Name != wantedName })
-	}
-	if reset && resets == 0 {
+	if reset != nil && resets == 0 {
 		reasons := append([]string{"there is no such bucket to reset"}, usage.Notes...)
 		return usage, refuse(http.StatusNotFound, "%s", strings.Join(reasons, "; "))
+	}
+	if name := r.URL.Query().Get("name"); reset == nil && name != "" {
+		usage.Buckets = slices.DeleteFunc(usage.Buckets, func(bucket adminapi.Bucket) bool { return bucket.Name != name })
 	}
 	return usage, nil
 }
 
-// recallPlans prepares a look at consumers whose plan may come from an entry that was not given.
-// The plan that their calls last had is the best guess, and a reset must not depend on a guess.
-func (a *api) recallPlans(d *decision.Decision, reset bool) {
-	for i := range d.Items {
-		item := &d.Items[i]
-		if d.TakesPlanFromCall(item) {
-			item.Consumer.LastPlan = a.Reporter.Recent.LastPlan(d.DomainName(), item.Consumer.ID)
-			item.Consumer.EveryPlan = reset
-		}
+func (a *api) logReset(r *http.Request, shown *reading, view *bucketView) {
+	d := shown.d
+	if view.run != nil {
+		d = view.run.d
 	}
-}
-
-// isPlanAssumed reports whether the first consumer of a look is shown on the default plan only
-// because nothing says which plan its calls name.
-func isPlanAssumed(d *decision.Decision) bool {
-	item := &d.Items[0]
-	return d.LacksPlanEntry(item) && !d.HasPlan(item.Consumer.LastPlan)
-}
-
-// logResets logs each limit that was reset, and counts them.
-func (a *api) logResets(r *http.Request, d *decision.Decision, isReset func(string, descriptors.Holder) bool) (count int) {
-	for _, line := range d.Lines {
-		// A mirror is a further line for the limit before it, which has been logged already.
-		if line.Mirror || !isReset(line.Limit.Label, line.Holder) {
-			continue
-		}
-		count++
-		a.logChange(r, "bucket reset", "domain", d.DomainName(), "rule", d.RuleName(line.Item), "limit", line.Limit.Label,
-			"consumer", d.Items[line.Item].Consumer.ID, "holder", line.Holder)
-	}
-	return count
-}
-
-// describe joins each descriptor's explanation with what its buckets said.
-func describe(d *decision.Decision) []explainedDescriptor {
-	var described []explainedDescriptor
-	for i, explanation := range d.Explain() {
-		buckets := []adminapi.Bucket{}
-		for j, sum := range explanation.Limits {
-			// Such a bucket only counts a meter for a limit that is lifted, and limits nothing.
-			if strings.HasSuffix(sum.Bucket, override.BucketSuffix) {
-				continue
-			}
-			check := &d.Verdicts[i].Checks[j]
-			bucket := adminapi.Bucket{
-				Descriptor:   explanation.Descriptor,
-				Sum:          sum,
-				Exceeded:     check.Result.Denied,
-				Remaining:    check.Remaining(),
-				ResetSeconds: decision.Seconds(check.Result.Reset),
-				WaitSeconds:  decision.Seconds(check.Result.Wait),
-			}
-			switch sum.Holder {
-			case descriptors.Member:
-				bucket.HolderID = explanation.Consumer
-			case descriptors.Group:
-				bucket.HolderID = explanation.Group
-			}
-			bucket.Refusal = descriptors.Refusal(check.Reason())
-			// An overdrawn bucket has used more than it holds.
-			bucket.Used = max(sum.Burst-bucket.Remaining, check.Limit.Units(check.Result.Used))
-			buckets = append(buckets, bucket)
-		}
-		// A limit that an override lifts is not among the buckets, so a note shows it.
-		for _, line := range d.Items[i].Consumer.Lifted {
-			note := fmt.Sprintf("%s is unlimited, by an override of the %s", line.Limit.Label, line.Holder)
-			explanation.Notes = append(explanation.Notes, note)
-		}
-		described = append(described, explainedDescriptor{Explanation: explanation, Buckets: buckets})
-	}
-	return described
+	item := view.check.Item
+	a.logChange(r, "bucket reset", "domain", d.DomainName(), "rule", d.RuleName(item), "limit", view.Name,
+		"consumer", d.Items[item].Consumer.ID, "holder", view.Holder)
 }

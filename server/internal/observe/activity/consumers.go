@@ -5,6 +5,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
 
 const (
@@ -24,6 +26,9 @@ type consumerTraffic struct {
 	traffic      Traffic
 	// plan is the one that its last call was served under.
 	plan string
+	// group is the one that it was then in.
+	group string
+	calls recentCalls
 }
 
 // trafficOf returns nil if there is no room for the consumer.
@@ -55,12 +60,14 @@ func (c *consumerTraffic) advance(now time.Time) {
 	c.latestMinute = max(c.latestMinute, minute)
 }
 
-func (c *consumerTraffic) add(now time.Time, denied bool, plan string) {
+func (c *consumerTraffic) add(d *decision.Decision, item int) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.advance(now)
-	c.plan = plan
-	if denied {
+	c.advance(d.Started)
+	c.plan = d.Items[item].Consumer.AppliedPlan
+	c.group = d.Items[item].Consumer.Group
+	c.calls.add(d, item)
+	if d.Response.Denied {
 		c.traffic.Denied[minutesKept-1]++
 	} else {
 		c.traffic.Allowed[minutesKept-1]++

@@ -82,14 +82,14 @@ func (r *Recent) Observe(d *decision.Decision) {
 		return
 	}
 	r.countRules(d)
-	for _, verdict := range d.Verdicts {
+	for i, verdict := range d.Verdicts {
 		// The caller chooses the id, so one too long for a record must not take up memory.
 		id := verdict.Consumer.ID
 		if verdict.Governing == nil || id == "" || len(id) > policy.MaxIDLength {
 			continue
 		}
 		if traffic := r.trafficOf(d.DomainName(), id); traffic != nil {
-			traffic.add(d.Started, d.Response.Denied, verdict.Consumer.AppliedPlan)
+			traffic.add(d, i)
 		}
 	}
 }
