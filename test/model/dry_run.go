@@ -40,6 +40,10 @@ func (p *player) forecast(replica int, call Call) (Forecast, *Fault) {
 // checkForecast compares a dry run with the real call that was made in the same instant.
 func (g *ledger) checkForecast(f Forecast, x exchange) *Fault {
 	c := &checker{ledger: g, exchange: x, lines: g.linesOf(x.Call, false)}
+	// A dry run always asks Redis, so in an outage's first moments it lacks the denials that a replica repeats.
+	if g.outage && slices.ContainsFunc(x.Checks, func(said Check) bool { return said.Remembered }) {
+		return nil
+	}
 	if (f.Err != nil) != (x.Err != nil) {
 		return faultf("a dry run is wrong about a failure", "it said %+v", f)
 	}
