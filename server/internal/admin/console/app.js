@@ -2,17 +2,20 @@
 
 import { ApiError, call, session } from "./api.js";
 import { bansPage } from "./bans.js";
+import { rememberDomain } from "./choices.js";
 import { consumerPage } from "./consumer.js";
 import { consumersPage } from "./consumers.js";
 import { card, field, fill, form, h, sentence } from "./dom.js";
 import { groupPage, groupsPage } from "./groups.js";
 import { overviewPage } from "./overview.js";
+import { guardDoubleClicks } from "./redraw.js";
 import { rulesPage } from "./rules.js";
 import { tailPage } from "./tail.js";
 import { topPage } from "./top.js";
 import { tryPage } from "./try.js";
 
 const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+const signOut = /** @type {HTMLElement} */ (document.querySelector("#sign-out"));
 let visit = new AbortController();
 
 /** Ends the page that is showing, and returns the signal that will end the next. */
@@ -31,6 +34,8 @@ async function learnAccess() {
   });
   session.readOnly = access.read_only ?? false;
   document.body.classList.toggle("read-only", session.readOnly);
+  signOut.hidden = sessionStorage.getItem("token") === null;
+  fill(signOut, session.readOnly ? "Read only: sign out" : "Sign out");
 }
 
 /**
@@ -43,6 +48,7 @@ async function build(leaving) {
     link.ariaCurrent = link.getAttribute("href") === `#/${section}` ? "page" : null;
   }
   await learnAccess();
+  if (id) rememberDomain(choice);
   if (section === "groups") return id ? groupPage(choice, id, leaving) : groupsPage(choice);
   if (section === "top") return topPage(choice);
   if (section === "consumers") return id ? consumerPage(choice, id, leaving) : consumersPage(choice);
@@ -74,27 +80,31 @@ async function show() {
 
 function askForToken() {
   leave();
+  signOut.hidden = true;
   const token = h("input", { type: "password", required: true, autocomplete: "current-password", pattern: "[ -~]+" });
   const signIn = async () => {
     sessionStorage.setItem("token", token.value.trim());
     await show();
   };
   const wasRefused = sessionStorage.getItem("token") !== null;
-  const hint = "It is in the server's --admin-token-file or --admin-read-token-file, and is kept until this tab closes.";
+  const hint = "It is in the server's --admin-token-file or --admin-read-token-file, and is kept until you sign out or this tab closes.";
   fill(main, h("div", "narrow", card("Sign in", undefined,
     wasRefused && h("p", { className: "message bad", role: "alert" }, "That token was refused."),
     form(signIn, field("Admin token", token, hint), h("button", "primary", "Sign in")))));
   token.focus();
 }
 
-document.querySelector("#sign-out")?.addEventListener("click", () => {
-  sessionStorage.removeItem("token");
+signOut.addEventListener("click", () => {
+  // The filters go with the token, since they can hold callers' values.
+  sessionStorage.clear();
   location.reload();
 });
 addEventListener("unauthorized", askForToken);
 addEventListener("hashchange", () => {
-  main.focus({ preventScroll: true });
+  // Someone who is going through the domains with the arrow keys must stay in that list.
+  if (document.activeElement?.id !== "domain") main.focus({ preventScroll: true });
   scrollTo(0, 0);
   show();
 });
+guardDoubleClicks();
 show();

@@ -3,7 +3,7 @@
 /** @import { Page } from "./api.js" */
 import { call, pathOf } from "./api.js";
 import { Status, card, empty, field, fill, h, keepFresh, quiet } from "./dom.js";
-import { duration } from "./figures.js";
+import { duration } from "./times.js";
 import { visible } from "./text.js";
 
 /**

@@ -3,10 +3,12 @@
 /** @import { Domain, Plan, RecordPage, Stored, Totals } from "./api.js" */
 /** @import { Child } from "./dom.js" */
 import { ApiError, call, listAll, pathOf } from "./api.js";
+import { chooseDomain, remembered } from "./choices.js";
 import { Status, card, empty, field, fill, form, h, quiet } from "./dom.js";
+import { unescaped } from "./entries.js";
 import { domainPicker, planPicker } from "./plans.js";
 import { RecordAt } from "./record.js";
-import { plural, visible } from "./text.js";
+import { plural, trimmed, visible } from "./text.js";
 
 const TYPING_PAUSE_MS = 200;
 
@@ -19,7 +21,7 @@ const TYPING_PAUSE_MS = 200;
  */
 export async function domainPage(section, title, name, content) {
   const domains = /** @type {Domain[]} */ (await listAll("domains")).filter((d) => d.consumer_key);
-  const domain = domains.find((d) => d.name === name) ?? domains[0];
+  const domain = chooseDomain(domains, name);
   const heading = h("h1", "", title);
   if (!domain) {
     return [heading, h("div", "card", empty("No rule uses plans yet. Add ", h("code", "", "plans"), " to a rule file and ",
@@ -73,6 +75,9 @@ export async function directory(kind, domain, plans, view) {
     h("option", { value: "" }, "any"),
     ...plans.map(({ name }) => h("option", { value: name }, name)));
   const group = h("input", { placeholder: "any", autocomplete: "off", spellcheck: false });
+  for (const [name, control] of Object.entries({ search, plan, group })) {
+    remembered(pathOf(`${kind}s`, domain.name, view.group ?? "", name), control);
+  }
   const back = h("button", "small", "Previous");
   const forward = h("button", "small", "Next");
   const pager = h("div", "row", back, forward);
@@ -87,9 +92,9 @@ export async function directory(kind, domain, plans, view) {
    */
   const ask = (query) => {
     const parameters = new URLSearchParams({
-      prefix: search.value,
+      prefix: unescaped(search.value),
       plan: plan.value,
-      ...(kind === "consumer" && { group: view.group ?? group.value }),
+      ...(kind === "consumer" && { group: view.group ?? unescaped(group.value) }),
       ...query,
     });
     return call("GET", `${pathOf("domains", domain.name, `${kind}s`)}?${parameters}`);
@@ -98,8 +103,8 @@ export async function directory(kind, domain, plans, view) {
   /** @param {RecordPage} page */
   const contentOf = (page) => {
     if (page.items.length) return view.listing(page);
-    if (plan.value || group.value) return empty(`No ${kind} matches.`);
-    return view.nobody(search.value);
+    if (plan.value || trimmed(group.value)) return empty(`No ${kind} matches.`);
+    return view.nobody(unescaped(search.value));
   };
 
   /** @param {string[]} trail the cursor of each page up to the one to show, since the API only pages forwards */
@@ -166,13 +171,14 @@ export function creationCard(kind, domain, plans, { title, hint, action }) {
   const id = h("input", { name: "id", required: true, autocomplete: "off", spellcheck: false });
   const plan = planPicker(domain, plans, "", kind === "group");
   const create = async () => {
+    const newId = trimmed(id.value);
     // A record that has not been read is written only if it does not exist.
-    const record = new RecordAt(pathOf("domains", domain.name, `${kind}s`, id.value));
+    const record = new RecordAt(pathOf("domains", domain.name, `${kind}s`, newId));
     await record.write({ plan: plan.select.value }, []).catch((error) => {
       const exists = error instanceof ApiError && error.status === 412;
       throw exists ? new Error("that id is registered already; open it from the list to change it") : error;
     });
-    location.hash = linkTo(kind, domain, id.value).hash;
+    location.hash = linkTo(kind, domain, newId).hash;
   };
   return h("div", "admin-only",
     card(title, undefined, form(create, field("Id", id, hint), plan.element, h("button", "primary", action))));

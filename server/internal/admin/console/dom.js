@@ -1,5 +1,8 @@
 // The helpers from which every page is built. The console has no framework, and never turns text into HTML.
 
+import { keyed } from "./redraw.js";
+import { trimmed } from "./text.js";
+
 /** @typedef {Node | string | false | undefined} Child false and undefined are left out, so a child can be conditional */
 
 const REFRESH_INTERVAL_MS = 2000;
@@ -21,6 +24,7 @@ export function h(tag, properties, ...children) {
 
 /**
  * Replaces an element's children. Focus stays on the control with the same id.
+ * What changes by itself, while the user may be clicking or selecting, needs redraw instead.
  * @param {Element} element
  * @param {Child[]} children
  */
@@ -35,8 +39,8 @@ export function fill(element, ...children) {
  * @param {Child} aside
  * @param {Child[]} children
  */
-export const card = (title, aside, ...children) =>
-  h("section", "card stack", h("div", "row", h("h2", "", title), typeof aside === "string" ? quiet(aside) : aside), ...children);
+export const card = (title, aside, ...children) => keyed(title,
+  h("section", "card stack", h("div", "row", h("h2", "", title), typeof aside === "string" ? quiet(aside) : aside), ...children));
 
 /** @param {Child[]} children */
 export const quiet = (...children) => h("span", "quiet", ...children);
@@ -58,7 +62,8 @@ export const empty = (...children) => h("p", "empty", ...children);
 export const field = (name, control, hint) => h("label", "", name, control, hint && quiet(hint));
 
 /**
- * An input, and a way to read it that keeps the line breaks which an input drops from its text.
+ * An input, and a way to read it. Text that is left alone comes back whole, even the line breaks which an
+ * input drops. Text that the user has entered is trimmed.
  * @param {Partial<HTMLInputElement>} properties
  * @param {string} text
  * @returns {[HTMLInputElement, () => string]}
@@ -66,21 +71,29 @@ export const field = (name, control, hint) => h("label", "", name, control, hint
 export function textInput(properties, text) {
   const input = h("input", { ...properties, value: text });
   const shown = input.value;
-  return [input, () => (input.value === shown ? text : input.value)];
+  return [input, () => (input.value === shown ? text : trimmed(input.value))];
 }
 
 /**
  * @param {string[]} headings those that start with ~ are left out on a narrow screen
  * @param {Child[][]} rows
+ * @param {string[]} [keys] what each row shows, in a table that is redrawn
  */
-export function table(headings, rows) {
+export function table(headings, rows, keys = []) {
   const classOf = (/** @type {number} */ i) => (headings[i].startsWith("~") ? "wide-only" : "");
+  const row = (/** @type {Child[]} */ cells) => h("tr", "", ...cells.map((cell, i) => h("td", classOf(i), cell)));
   return h("table", "",
     h("thead", "", h("tr", "", ...headings.map((text, i) => h("th", classOf(i), text.replace("~", ""))))),
-    h("tbody", "", ...rows.map((cells) => h("tr", "", ...cells.map((cell, i) => h("td", classOf(i), cell))))));
+    h("tbody", "", ...rows.map((cells, i) => keyed(keys[i] ?? "", row(cells)))));
 }
 
-/** An element that shows the outcome of an action, which screen readers announce. */
+/**
+ * The outcome of the user's last action. It is the only one on show, so an old success never stands beside a new error.
+ * @type {Outcome | undefined}
+ */
+let lastOutcome;
+
+/** An element that says why a part of a page cannot be read, which screen readers announce. */
 export class Status {
   element = h("p", { className: "message", role: "status" });
 
@@ -89,19 +102,50 @@ export class Status {
    * @param {() => Promise<string | void>} work
    */
   async run(work) {
-    let text;
-    let failed = false;
     try {
-      text = (await work()) ?? "";
+      this.show((await work()) ?? "", false);
     } catch (error) {
-      text = sentence(error instanceof Error ? error.message : String(error));
-      failed = true;
+      this.show(wordsOf(error), true);
     }
-    this.element.classList.toggle("bad", failed);
+  }
+
+  /**
+   * @param {string} text
+   * @param {boolean} isBad
+   */
+  show(text, isBad) {
+    this.element.classList.toggle("bad", isBad);
     // Setting the same text again could have it announced again at each refresh.
-    if (this.element.textContent !== text) this.element.textContent = text;
+    if (this.element.textContent === text) return;
+    if (isBad) lastOutcome?.dropSuccess();
+    this.element.textContent = text;
   }
 }
+
+/** An element that shows the outcome of something that the user did. */
+export class Outcome extends Status {
+  #isBusy = false;
+
+  /**
+   * Does nothing while earlier work is under way, so a double click acts once.
+   * @param {() => Promise<string | void>} work
+   */
+  async run(work) {
+    if (this.#isBusy) return;
+    this.#isBusy = true;
+    lastOutcome?.show("", false);
+    lastOutcome = this;
+    await super.run(work);
+    this.#isBusy = false;
+  }
+
+  dropSuccess() {
+    if (!this.element.classList.contains("bad")) this.show("", false);
+  }
+}
+
+/** @param {unknown} error */
+export const wordsOf = (error) => sentence(error instanceof Error ? error.message : String(error));
 
 /** @param {string} text */
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
@@ -110,13 +154,22 @@ export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1) +
  * @param {() => Promise<string | void>} submit
  * @param {Child[]} children
  */
-export function form(submit, ...children) {
-  const status = new Status();
+export const form = (submit, ...children) => formWith(new Outcome(), submit, ...children);
+
+/**
+ * A form whose outcome can outlast it.
+ * @param {Outcome} outcome
+ * @param {() => Promise<string | void>} submit
+ * @param {Child[]} children
+ */
+export function formWith(outcome, submit, ...children) {
   const onsubmit = (/** @type {Event} */ event) => {
     event.preventDefault();
-    status.run(submit);
+    outcome.run(submit);
   };
-  return h("form", { className: "stack", onsubmit }, ...children, status.element);
+  // "Saved" is no longer true of a form that has been edited since.
+  const oninput = () => lastOutcome?.dropSuccess();
+  return h("form", { className: "stack", onsubmit, oninput }, ...children, outcome.element);
 }
 
 /**

@@ -1,15 +1,14 @@
-// How numbers, times and limits are worded, and how traffic and buckets are drawn.
+// How numbers and limits are worded, and how traffic and buckets are drawn.
 
 /** @import { Bucket, Limit, Traffic } from "./api.js" */
 import { h, quiet } from "./dom.js";
+import { MINUTE, after } from "./times.js";
 
-// These are in seconds.
-const MINUTE = 60;
-const HOUR = 60 * MINUTE;
-const DAY = 24 * HOUR;
+// A bucket counts in internal tokens, so a level in the limit's own unit can be out by a millionth.
+const NOISE = 1.5e-6;
 
 /**
- * Rounds a number for reading: the smaller it is, the more decimals it keeps.
+ * Rounds a count or a rate for reading: the smaller it is, the more decimals it keeps.
  * @param {number} n
  */
 export function number(n) {
@@ -19,28 +18,55 @@ export function number(n) {
   return n.toLocaleString("en", { maximumFractionDigits });
 }
 
+/**
+ * Words an amount of a meter, which may be money: a fraction has two decimals at least.
+ * @param {number} n
+ * @param {number} [decimals] the most to keep
+ */
+function amount(n, decimals = 6) {
+  const rounded = Number(n.toFixed(decimals));
+  return rounded.toLocaleString("en", { minimumFractionDigits: Number.isInteger(rounded) ? 0 : 2, maximumFractionDigits: 6 });
+}
+
+/** @param {number} level */
+function withoutNoise(level) {
+  const rounded = Number(level.toFixed(3));
+  return rounded !== 0 && Math.abs(level - rounded) < NOISE ? rounded : level;
+}
+
+/**
+ * Words a bucket's level, as in "249.60 of 250". Rounding never makes it read as all or nothing.
+ * @param {number} level
+ * @param {number} whole
+ */
+export function partOf(level, whole) {
+  const part = withoutNoise(level);
+  const decimals = part >= 10 ? 2 : 4;
+  const misleads = [0, whole].includes(Number(part.toFixed(decimals)));
+  return `${amount(part, misleads ? 6 : decimals)} of ${amount(whole)}`;
+}
+
+/**
+ * Words a share, which reads 0% or 100% only if it is.
+ * @param {number} share
+ */
+export function percent(share) {
+  const hundredths = withoutNoise(share * 100);
+  if (hundredths > 0 && hundredths < 1) return "<1%";
+  return `${hundredths < 100 ? Math.min(Math.round(hundredths), 99) : Math.round(hundredths)}%`;
+}
+
 /** @param {number} n */
 export const exact = (n) => n.toLocaleString("en", { maximumFractionDigits: 6 });
 
 /** @param {number[]} counts */
 export const sum = (counts) => counts.reduce((a, b) => a + b, 0);
 
-/** @param {number} seconds */
-export function duration(seconds) {
-  if (seconds < 90) return `${Math.round(seconds)} s`;
-  if (seconds < 90 * MINUTE) return `${Math.round(seconds / MINUTE)} min`;
-  if (seconds < 2 * DAY) return `${Math.round(seconds / HOUR)} h`;
-  return `${Math.round(seconds / DAY)} days`;
-}
-
-/** @param {string} time */
-export const ago = (time) => `${duration(Math.max(Date.now() - Date.parse(time), 0) / 1000)} ago`;
-
 /** @param {Limit} limit */
 export function rate(limit) {
   const meter = limit.meter ? `${limit.meter} ` : "";
   const per = isInFlight(limit) ? "" : "per ";
-  return `${exact(limit.limit)} ${meter}${per}${limit.period}`;
+  return `${limit.meter ? amount(limit.limit) : exact(limit.limit)} ${meter}${per}${limit.period}`;
 }
 
 /** @param {Limit} limit */
@@ -84,7 +110,7 @@ export function chart(traffic, spanSeconds, tall) {
 export function gauge(bucket, action) {
   const share = bucket.burst ? Math.min(bucket.used / bucket.burst, 1) : 1;
   // A bucket refills all the time, but requests come whole.
-  const used = bucket.meter || bucket.burst < 1 ? bucket.used : Math.ceil(bucket.used);
+  const used = bucket.meter || bucket.burst < 1 ? bucket.used : Math.ceil(withoutNoise(bucket.used));
   const level = h("div", "");
   level.style.width = `${share * 100}%`;
   const bar = h("div", {
@@ -99,13 +125,13 @@ export function gauge(bucket, action) {
         bucket.exceeded && h("span", "tag bad", bucket.action === "deny" ? "throttled" : `over: ${bucket.action}`)),
       action),
     bar,
-    h("div", "row", quiet(`${number(used)} of ${exact(bucket.burst)} used`), quiet(stateOf(bucket))));
+    h("div", "row", quiet(`${partOf(used, bucket.burst)} used`), quiet(stateOf(bucket))));
 }
 
 /** @param {Bucket} bucket */
 function stateOf(bucket) {
-  if (bucket.refusal === "ban") return `banned, with room again in ${duration(bucket.wait_seconds)}`;
-  if (isInFlight(bucket)) return bucket.exceeded ? "no place is free" : `${exact(bucket.remaining)} free`;
-  if (bucket.exceeded) return bucket.refusal ? `refused by ${bucket.refusal}` : `room again in ${duration(bucket.wait_seconds)}`;
-  return bucket.used > 0 ? `all back in ${duration(bucket.reset_seconds)}` : "unused";
+  if (bucket.refusal === "ban") return `banned, with room again ${after(bucket.wait_seconds)}`;
+  if (isInFlight(bucket)) return bucket.exceeded ? "no place is free" : `${number(bucket.remaining)} free`;
+  if (bucket.exceeded) return bucket.refusal ? `refused by ${bucket.refusal}` : `room again ${after(bucket.wait_seconds)}`;
+  return bucket.used > 0 ? `all back ${after(bucket.reset_seconds)}` : "unused";
 }

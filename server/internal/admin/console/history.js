@@ -1,8 +1,10 @@
 // The History card of a consumer's or a group's page: its calls and its units by the hour or the day, and when it was throttled.
 
 import { ApiError, call } from "./api.js";
-import { Status, card, empty, fill, h, quiet, table } from "./dom.js";
+import { remembered } from "./choices.js";
+import { Status, card, empty, h, quiet, table } from "./dom.js";
 import { exact, sum } from "./figures.js";
+import { redraw } from "./redraw.js";
 import { plural } from "./text.js";
 
 /**
@@ -20,11 +22,14 @@ const REFRESH_INTERVAL = 10e3;
 
 const THROTTLED_SHOWN = 8;
 
+// Each range gives a time in its first period, from the time now.
+/** @type {{name: string, step: string, from: (now: number) => number}[]} */
 const ranges = [
-  { name: "Last 24 hours", step: "hour", periods: 24 },
-  { name: "Last 7 days", step: "hour", periods: 168 },
-  { name: "Last 30 days", step: "day", periods: 30 },
-  { name: "Last 400 days", step: "day", periods: 400 },
+  { name: "Today (UTC)", step: "hour", from: (now) => now - (now % DAY) },
+  { name: "Last 24 hours", step: "hour", from: (now) => now - 23 * HOUR },
+  { name: "Last 7 days", step: "hour", from: (now) => now - 7 * DAY + HOUR },
+  { name: "Last 30 days", step: "day", from: (now) => now - 29 * DAY },
+  { name: "Last 400 days", step: "day", from: (now) => now - 399 * DAY },
 ];
 
 const lengthOf = (/** @type {string} */ step) => (step === "day" ? DAY : HOUR);
@@ -39,23 +44,21 @@ export function historyCard(path, leaving) {
   const body = h("div", "stack");
   const picker = h("select", { ariaLabel: "Range of the history" }, ...ranges.map((range) => h("option", {}, range.name)));
   picker.style.width = "auto";
-  let shown = "";
+  picker.value = "Last 24 hours";
+  remembered("history", picker);
 
   const refresh = () => status.run(async () => {
     const range = ranges[picker.selectedIndex];
-    const from = new Date(Date.now() - (range.periods - 1) * lengthOf(range.step)).toISOString();
+    const from = new Date(range.from(Date.now())).toISOString();
     const query = new URLSearchParams({ from, step: range.step });
     /** @type {History | undefined} */
     const history = await call("GET", `${path}/history?${query}`).catch((error) => {
       if (error instanceof ApiError && error.status === 404) return undefined;
       throw error;
     });
-    // Drawing the same again would close the tooltip that is being read.
-    const latest = JSON.stringify(history ?? null);
-    if (range !== ranges[picker.selectedIndex] || latest === shown) return;
-    shown = latest;
+    if (range !== ranges[picker.selectedIndex]) return;
     picker.hidden = !history;
-    fill(body, ...describeHistory(history));
+    redraw(body, ...describeHistory(history));
   });
   picker.onchange = refresh;
   if (leaving) {

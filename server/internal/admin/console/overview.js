@@ -3,8 +3,10 @@
 /** @import { Overview, Throttled } from "./api.js" */
 import { call, pathOf } from "./api.js";
 import { Status, card, empty, fill, h, keepFresh, quiet, sentence, table } from "./dom.js";
-import { ago, chart, duration, number, sum } from "./figures.js";
+import { chart, number, percent, sum } from "./figures.js";
+import { SteadyRows, keyed, redraw } from "./redraw.js";
 import { plural, visible } from "./text.js";
+import { ago, duration } from "./times.js";
 import { unmatchedCard } from "./unmatched.js";
 
 /** @param {AbortSignal} leaving */
@@ -13,17 +15,22 @@ export async function overviewPage(leaving) {
   const top = h("div", "stack");
   const keys = h("div", "");
   const replica = quiet();
+  const rows = new SteadyRows(keys, (/** @type {Throttled} */ key) => JSON.stringify([key.domain, key.rule, key.limit, key.key]));
   let reveal = false;
   const refresh = async () => {
+    const wasRevealed = reveal;
     /** @type {Overview} */
     const overview = await call("GET", `overview?reveal=${reveal}`);
-    fill(replica, coverage(overview));
-    fill(top, ...health(overview), overview.unmatched.length > 0 && unmatchedCard(overview.unmatched), ...traffic(overview));
-    fill(keys, throttled(overview.throttled));
+    // A late answer must not show values that have been hidden since.
+    if (reveal !== wasRevealed) return;
+    redraw(replica, coverage(overview));
+    redraw(top, ...health(overview), overview.unmatched.length > 0 && unmatchedCard(overview.unmatched), ...traffic(overview));
+    redraw(keys, throttled(rows.arrange(overview.throttled)));
   };
   const toggle = h("button", { className: "small admin-only" }, "Reveal values");
   toggle.onclick = () => {
     reveal = !reveal;
+    rows.release();
     fill(toggle, reveal ? "Hide values" : "Reveal values");
     status.run(refresh);
   };
@@ -52,7 +59,7 @@ function storeTile(o) {
 function rulesTile(o) {
   if (!o.rules_tried_at) return tile("Rules", "Waiting", "none have arrived", true);
   if (o.rules_error) return tile("Rules", "Refused", `tried ${ago(o.rules_tried_at)}`, true);
-  const link = (/** @type {string} */ text) => h("a", { id: "see-replicas", href: "#/rules" }, text);
+  const link = (/** @type {string} */ text) => h("a", { href: "#/rules" }, text);
   if (o.rules_refusals) return tile("Rules", "Refused", link(`by ${plural(o.rules_refusals, "other replica")}`), true);
   if (o.rules_versions > 1) return tile("Rules", "Differ", link(`${o.rules_versions} versions in force`), true);
   return tile("Rules", "Current", `loaded ${ago(o.rules_tried_at)}`);
@@ -93,7 +100,7 @@ function health(o) {
       h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),
     h("div", "tiles",
       tile("Calls a second", number((allowed + denied) / seconds), `last ${seconds} s`),
-      tile("Denied", `${Math.round((100 * denied) / (allowed + denied || 1))}%`, `last ${seconds} s`),
+      tile("Denied", percent(denied / (allowed + denied || 1)), `last ${seconds} s`),
       storeTile(o),
       rulesTile(o)),
   ];
@@ -107,7 +114,8 @@ function traffic(o) {
   }
   // They are sorted by name, so that the charts do not move about as their traffic changes.
   const rules = o.rules.sort((a, b) => (a.domain + a.rule).localeCompare(b.domain + b.rule)).map((rule) =>
-    h("div", "stack tight", h("h3", "", rule.rule || "(override)", " ", quiet(rule.domain)), chart(rule, o.span_seconds)));
+    keyed(`${rule.domain} ${rule.rule}`,
+      h("div", "stack tight", h("h3", "", rule.rule || "(override)", " ", quiet(rule.domain)), chart(rule, o.span_seconds))));
   return [
     card("Traffic", span, chart(o.calls, o.span_seconds, true)),
     card("By rule", "the busiest", rules.length
@@ -116,19 +124,16 @@ function traffic(o) {
   ];
 }
 
-/** @param {Throttled[]} keys */
-function throttled(keys) {
-  if (!keys.length) return empty("Nothing has been denied in the last five minutes.");
-  return table(["Key", "~Domain", "Limit", "Denials"], keys.map((key, i) =>
-    [keyCell(key, i), key.domain, key.limit, number(key.denials)]));
+/** @param {{key: string, item: Throttled, gone: boolean}[]} rows */
+function throttled(rows) {
+  if (!rows.length) return empty("Nothing has been denied in the last five minutes.");
+  const cells = rows.map(({ item, gone }) => [keyCell(item), item.domain, item.limit, gone ? quiet("few") : number(item.denials)]);
+  return table(["Key", "~Domain", "Limit", "Denials"], cells, rows.map(({ key }) => key));
 }
 
-/**
- * @param {Throttled} key
- * @param {number} i
- */
-function keyCell(key, i) {
+/** @param {Throttled} key */
+function keyCell(key) {
   if (!key.consumer) return h("code", "", visible(key.key));
   const href = `#/${pathOf("consumers", key.domain, key.consumer)}`;
-  return h("a", { className: "code", id: `key-${i}`, href }, visible(key.key));
+  return h("a", { className: "code", href }, visible(key.key));
 }

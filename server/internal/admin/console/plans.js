@@ -1,6 +1,7 @@
 // The drop-down lists that choose a plan and a domain.
 
 /** @import { Domain, Plan } from "./api.js" */
+import { rememberDomain } from "./choices.js";
 import { field, fill, h, quiet } from "./dom.js";
 import { rate } from "./figures.js";
 
@@ -34,5 +35,9 @@ export function planPicker(domain, plans, chosen, withoutDefault) {
  * @param {Domain[]} domains
  * @param {string} [chosen]
  */
-export const domainPicker = (domains, chosen) =>
-  h("select", { name: "domain" }, ...domains.map(({ name }) => h("option", { value: name, selected: name === chosen }, name)));
+export function domainPicker(domains, chosen) {
+  const options = domains.map(({ name }) => h("option", { value: name, selected: name === chosen }, name));
+  const select = h("select", { id: "domain", name: "domain" }, ...options);
+  select.addEventListener("change", () => rememberDomain(select.value));
+  return select;
+}

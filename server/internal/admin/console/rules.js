@@ -2,10 +2,13 @@
 
 /** @import { Coverage, Domain, Meter, Page, Plan, Replica, Rule, RuleLimit } from "./api.js" */
 import { call, listAll, pathOf } from "./api.js";
+import { chooseDomain, remembered } from "./choices.js";
 import { Status, card, details, empty, field, fill, h, keepFresh, quiet, sentence } from "./dom.js";
-import { ago, exact, rate } from "./figures.js";
+import { exact, rate } from "./figures.js";
 import { domainPicker } from "./plans.js";
-import { plural, visible } from "./text.js";
+import { redraw } from "./redraw.js";
+import { plural, trimmed, visible } from "./text.js";
+import { ago } from "./times.js";
 
 const WEIGHTS_SHOWN = 20;
 
@@ -13,22 +16,25 @@ const WEIGHTS_SHOWN = 20;
  * @param {string | undefined} chosen the domain
  * @param {AbortSignal} leaving
  */
-export function rulesPage(chosen, leaving) {
+export async function rulesPage(chosen, leaving) {
   const status = new Status();
   const replicas = h("div", "");
   const rules = h("div", "stack");
   /** @type {string | undefined} */
   let shown;
-  keepFresh(leaving, status, async () => {
+  const refresh = async () => {
     /** @type {Coverage & {items: Replica[]}} */
     const fleet = await call("GET", "replicas");
-    fill(replicas, replicasCard(fleet.items, fleet.alone));
+    redraw(replicas, replicasCard(fleet.items, fleet.alone));
     const version = fleet.items.find((replica) => replica.reached)?.rules_version;
     if (version && version !== shown) {
       fill(rules, ...(await domainCards(chosen, version)));
       shown = version;
     }
-  });
+  };
+  // The page comes with its picker of domains in place, so that the focus can stay there when the domain changes.
+  await status.run(refresh);
+  keepFresh(leaving, status, refresh);
   return [h("h1", "", "Rules"), status.element, replicas, rules];
 }
 
@@ -67,7 +73,7 @@ const describeReplica = (r) => h("div", "",
 async function domainCards(chosen, version) {
   /** @type {Domain[]} */
   const domains = await listAll("domains");
-  const domain = (domains.find(({ name }) => name === chosen) ?? domains[0])?.name;
+  const domain = chooseDomain(domains, chosen)?.name;
   if (domain === undefined) return [card("In force", undefined, empty("The rules have no domain, so every call is allowed."))];
   const picker = domainPicker(domains, domain);
   picker.onchange = () => {
@@ -87,7 +93,7 @@ async function domainCards(chosen, version) {
 
 /** @param {string} path */
 async function ruleList(path) {
-  const search = h("input", { type: "search", spellcheck: false });
+  const search = remembered(`rules of ${path}`, h("input", { id: "find-rule", type: "search", spellcheck: false }));
   const status = new Status();
   const list = h("div", "list");
   const more = h("button", "", "Show more");
@@ -98,7 +104,7 @@ async function ruleList(path) {
   const load = async (/** @type {string} */ after) => {
     const request = ++latestRequest;
     /** @type {Page<Rule>} */
-    const page = await call("GET", `${path}/rules?${new URLSearchParams({ search: search.value, after })}`);
+    const page = await call("GET", `${path}/rules?${new URLSearchParams({ search: trimmed(search.value), after })}`);
     if (request !== latestRequest) return;
     fill(list, ...(after ? list.children : []), ...page.items.map(describeRule));
     next = page.next ?? "";

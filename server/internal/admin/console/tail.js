@@ -2,9 +2,13 @@
 
 /** @import { Charge, TailCall, TailDescriptor, TailEvent } from "./api.js" */
 import { ApiError, stream } from "./api.js";
+import { remembered } from "./choices.js";
 import { Status, details, empty, field, fill, form, h, quiet } from "./dom.js";
-import { duration, exact } from "./figures.js";
-import { plural, visible } from "./text.js";
+import { MASK, formatEntries, parseEntries } from "./entries.js";
+import { exact, partOf } from "./figures.js";
+import { redraw } from "./redraw.js";
+import { plural, trimmed, visible } from "./text.js";
+import { after } from "./times.js";
 import { REASONS } from "./unmatched.js";
 
 const RESULTS = ["allowed", "denied", "unmatched", "delayed", "flagged", "degraded", "shadow", "settled", "invalid", "error"];
@@ -18,9 +22,13 @@ const RECONNECT_PAUSE_MS = 2000;
  */
 export function tailPage(chosen, leaving) {
   const domain = h("input", { name: "domain", spellcheck: false, placeholder: "any" });
-  const entry = h("input", { name: "entry", spellcheck: false, autocomplete: "off", placeholder: "key, or key=value" });
+  const entry = h("input", { name: "entry", spellcheck: false, autocomplete: "off", placeholder: "key, or key=value,key=value" });
   const result = h("select", { name: "result" }, h("option", { value: "" }, "any"),
     ...RESULTS.map((value) => h("option", { value, selected: value === chosen }, value)));
+  // A link to one result is to all such calls, which an earlier filter could hide.
+  if (!chosen) {
+    for (const control of [domain, entry, result]) remembered(`tail ${control.name}`, control);
+  }
   const pause = h("button", "small", "Pause");
   const toggle = h("button", "small admin-only", "Reveal values");
   const status = new Status();
@@ -37,12 +45,15 @@ export function tailPage(chosen, leaving) {
   const show = (/** @type {TailEvent} */ event) => {
     if (event.end) throw new ApiError(0, `the tail has ended: ${event.end}`);
     if (event.replica) {
-      fill(replica, `A sample from this replica only (${event.replica})`);
+      redraw(replica, `A sample from this replica only (${event.replica})`);
       status.run(async () => {}); // This clears the error of an earlier attempt.
     }
     skipped += event.skipped ?? 0;
-    fill(state, skipped ? `Live, with ${plural(skipped, "call")} not shown` : "Live");
-    if (event.call) calls.prepend(describeCall(event.call));
+    // New calls would push away the text that the user is selecting.
+    const isHeld = isSelectingIn(calls);
+    if (event.call && isHeld) skipped++;
+    if (event.call && !isHeld) calls.prepend(describeCall(event.call));
+    redraw(state, isHeld ? "Held while text is selected" : "Live", skipped > 0 && `, with ${plural(skipped, "call")} not shown`);
     calls.children[CALLS_KEPT]?.remove();
     none.hidden = calls.hasChildNodes();
   };
@@ -74,8 +85,13 @@ export function tailPage(chosen, leaving) {
     watch();
   };
   const apply = async () => {
-    const filledIn = [domain, entry, result].filter(({ value }) => value.trim());
-    filter = new URLSearchParams(filledIn.map(({ name, value }) => [name, value.trim()]));
+    const wanted = [
+      ["domain", trimmed(domain.value)],
+      ["result", result.value],
+      // A value that was copied while it was masked stands for any.
+      ...parseEntries(entry.value).map(({ key, value = MASK }) => ["entry", value === MASK ? key : `${key}=${value}`]),
+    ];
+    filter = new URLSearchParams(wanted.filter(([, value]) => value));
     paused = false;
     startAfresh();
   };
@@ -103,6 +119,13 @@ export function tailPage(chosen, leaving) {
   ];
 }
 
+/** @param {Element} element */
+function isSelectingIn(element) {
+  const selection = getSelection();
+  const hasSelection = selection !== null && !selection.isCollapsed && element.contains(selection.anchorNode);
+  return hasSelection || element.matches(":active");
+}
+
 /** @param {string} result */
 function classOfResult(result) {
   if (["denied", "invalid", "error"].includes(result)) return "tag bad";
@@ -117,25 +140,28 @@ const describeCall = (call) => h("div", "call",
       call.held_seconds !== undefined && `, held for ${Math.round(call.held_seconds * 1000)} ms`)),
   h("div", "stack tight",
     call.error && h("p", "denied", visible(call.error)),
-    ...call.descriptors.map((descriptor) => describeDescriptor(descriptor, !call.error)),
+    ...call.descriptors.map((descriptor) => describeDescriptor(descriptor, call)),
     call.shortened && quiet("and more")));
 
 /**
  * @param {TailDescriptor} d
- * @param {boolean} decided
+ * @param {TailCall} call
  */
-const describeDescriptor = (d, decided) => h("div", "",
-  h("code", "", visible(d.entries.map(({ key, value }) => `${key}=${value ?? "••••••"}`).join(","))), " ",
+const describeDescriptor = (d, call) => h("div", "",
+  h("code", "", formatEntries(d.entries)), " ",
   d.unmatched
     ? h("span", "tag bad", `no rule: ${REASONS[d.unmatched] ?? d.unmatched}`)
     : details(
       d.rule && `rule ${visible(d.rule)}`,
       d.plan && `plan ${d.plan}`,
-      d.not_asked ? "limits not asked during a ban" : decided && !d.limits && "no limit"),
-  ...(d.limits ?? []).map(describeCharge));
+      d.not_asked ? "limits not asked during a ban" : !call.error && !d.limits && "no limit"),
+  ...(d.limits ?? []).map((charge) => describeCharge(charge, call)));
 
-/** @param {Charge} c */
-const describeCharge = (c) => h("div", c.result === "denied" ? "quiet denied" : "quiet",
+/**
+ * @param {Charge} c
+ * @param {TailCall} call
+ */
+const describeCharge = (c, call) => h("div", c.result === "denied" ? "quiet denied" : "quiet",
   `${visible(c.name)}: ${c.result.replaceAll("_", " ")}`, c.reason && ` by ${c.reason}`,
-  `, price ${exact(c.price)}`, c.meter && ` ${visible(c.meter)}`, `, ${exact(c.remaining)} of ${exact(c.burst)} left`,
-  c.wait_seconds !== undefined && `, room in ${duration(c.wait_seconds)}`);
+  `, price ${exact(c.price)}`, c.meter && ` ${visible(c.meter)}`, `, ${partOf(c.remaining, c.burst)} left`,
+  c.wait_seconds !== undefined && `, room ${after(c.wait_seconds, Date.parse(call.time))}`);

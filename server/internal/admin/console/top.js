@@ -4,7 +4,8 @@
 import { call, pathOf, session } from "./api.js";
 import { domainPage, linkTo } from "./directory.js";
 import { Status, card, empty, fill, h, quiet, table } from "./dom.js";
-import { duration, number } from "./figures.js";
+import { number } from "./figures.js";
+import { duration } from "./times.js";
 import { plural, visible } from "./text.js";
 
 /** @param {string} [name] */
