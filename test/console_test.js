@@ -1,9 +1,9 @@
 // Run by console_test.go, against a server with examples/envoy/plans/rules.yaml.
 const assert = require("node:assert/strict");
 const fs = require("node:fs");
-const { chromium } = require(process.env.PLAYWRIGHT);
+const { actionsOn, admin, inChromium, openPage } = require("./console_browser.js");
 
-const { CHROMIUM, CONSOLE, SERVICE, RULES, SCREENSHOTS } = process.env;
+const { CONSOLE, SERVICE, RULES } = process.env;
 const HOSTILE = "<img src=x onerror=alert(1)>";
 
 async function call(developer, times, ...more) {
@@ -18,12 +18,6 @@ async function call(developer, times, ...more) {
 async function miscall(domain, ...keys) {
   const descriptors = [{ entries: keys.map((key) => ({ key, value: "secret" })) }];
   await fetch(`${SERVICE}/json`, { method: "POST", body: JSON.stringify({ domain, descriptors }) });
-}
-
-async function admin(method, path, body) {
-  const response = await fetch(`${CONSOLE}/v1/${path}`, { method, headers: { Authorization: "Bearer open sesame" }, body });
-  assert.ok(response.ok, `${method} ${path}`);
-  return response.text();
 }
 
 // This server has no Redis, so its overview is given the fields of one that has.
@@ -54,7 +48,7 @@ async function supportDesk(page, { sees, press, open, check }) {
   await page.getByLabel(/^Id/).fill("acme/eu");
   await page.getByLabel(/^Plan/).selectOption("pro");
   await press("Create");
-  await sees("They appear once the group has a member.");
+  await sees("0 of 10,000 used");
 
   // Saving keeps what the form was not asked to change, and never undoes another's change.
   const alice = "domains/maps/consumers/alice";
@@ -84,13 +78,14 @@ async function supportDesk(page, { sees, press, open, check }) {
   await sees("1 consumer: 1 on pro");
   await sees(/^[1-3] of 10,000 used/);
   await check("group");
-  await press("Reset daily");
-  await sees("Reset daily.");
+  await press("Reset daily for the whole group");
+  await sees("Reset daily for the whole group.");
   await open("Groups");
   await sees("1 group: 1 on pro");
   await check("groups");
   await open("Consumers");
   await page.getByLabel("In group").waitFor();
+  await page.getByRole("searchbox").fill("");
   await page.getByLabel("On plan").selectOption("pro");
   await sees("2 consumers: 2 on pro");
   await page.getByLabel("In group").fill("acme/eu");
@@ -126,20 +121,7 @@ async function supportDesk(page, { sees, press, open, check }) {
 }
 
 async function flows(page) {
-  const sees = (text) => page.getByText(text).first().waitFor();
-  const press = (name) => page.getByRole("button", { name, exact: true }).click();
-  const open = (name) => page.getByRole("navigation").getByRole("link", { name }).click();
-  const check = async (name) => {
-    for (const [width, suffix] of [[360, "-narrow"], [1200, ""]]) {
-      await page.setViewportSize({ width, height: 760 });
-      assert.ok(await page.evaluate(() => document.documentElement.scrollWidth <= innerWidth), `${name} overflows ${width}px`);
-      for (const [colorScheme, shade] of SCREENSHOTS ? [["dark", "-dark"], ["light", ""]] : []) {
-        await page.emulateMedia({ colorScheme });
-        await page.screenshot({ path: `${SCREENSHOTS}/${name}${suffix}${shade}.png`, fullPage: true });
-      }
-    }
-    assert.equal(await page.locator("main img").count(), 0);
-  };
+  const { sees, press, open, check } = actionsOn(page);
 
   await page.goto(CONSOLE);
   await page.getByLabel("Admin token").fill("wrong");
@@ -226,13 +208,13 @@ async function flows(page) {
   await sees("is not key=value");
   await page.getByLabel("Descriptors").fill(`developer=${HOSTILE}\nend_user=bob\noperation=/route`);
   await press("Explain");
-  await sees("It exceeds “fair”.");
+  await sees("Decided by the limit “fair”");
   await sees("matches operation=/route*");
   await check("try");
 
   await page.getByRole("link", { name: HOSTILE }).click();
   await page.getByLabel("Show one end_user").fill("bob");
-  await press("Reset fair");
+  await press("Reset fair for end_user=bob");
   await sees(/^0 of 10 used/);
   assert.equal(await call(HOSTILE, 1, ["end_user", "bob"]), 200);
   await page.getByRole("textbox", { name: "Group" }).fill("nobody");
@@ -268,22 +250,4 @@ async function flows(page) {
   await sees("Tollgate is not answering.");
 }
 
-(async () => {
-  const browser = await chromium.launch({ executablePath: CHROMIUM });
-  try {
-    const page = await browser.newPage();
-    const faults = [];
-    page.setDefaultTimeout(45000);
-    page.on("pageerror", (error) => faults.push(error.message));
-    page.on("console", (message) => message.text().includes("Content Security") && faults.push(message.text()));
-    page.on("request", (request) => request.url().startsWith(CONSOLE) || faults.push(`loaded ${request.url()}`));
-    page.on("dialog", (dialog) => {
-      if (dialog.type() !== "confirm") faults.push("a script ran");
-      dialog.accept();
-    });
-    await flows(page);
-    assert.deepEqual(faults, []);
-  } finally {
-    await browser.close();
-  }
-})();
+inChromium(async (browser) => flows(await openPage(browser)));

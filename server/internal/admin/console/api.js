@@ -11,17 +11,22 @@
  * @typedef {{name: string, default: string, weights: {match: string[], weight: string}[], learn_by?: string[]}} Meter
  * @typedef {{limit: string, amount?: string, unlimited?: boolean, for?: string, expires?: string}} Override
  * @typedef {{id: string, plan?: string, group?: string, overrides?: Record<string, string>, special_overrides?: Override[],
- *   cycle_day?: string, plan_from?: string, warning?: string}} Stored a consumer or a group, whose numbers RecordAt reads as text
+ *   cycle_day?: string, plan_from?: string, warning?: string, change_warnings?: string[]}} Stored a consumer or a group,
+ *   whose numbers RecordAt reads as text
  * @typedef {{total: number, by_plan: Record<string, number>, plan_from?: string, members?: Record<string, number>}} Totals
  * @typedef {Page<Stored> & {totals?: Totals}} RecordPage
- * @typedef {{id: string, registered: boolean, plan?: string, group?: string, throttled: boolean, denials: number, share: number,
- *   plan_assumed?: boolean, nearest?: {name: string, holder: string, wait_seconds: number}}} TopConsumer
+ * @typedef {"passes" | "some_pass" | "held" | "throttled" | "would_be_throttled" | "never"} Verdict
+ * @typedef {{verdict: Verdict, summary: string, wait_seconds?: number, limit?: string, holder?: string, reason?: string}} Answer
+ * @typedef {Answer & {outage?: boolean, calls?: (Answer & {call: string})[]}} NextCall
+ * @typedef {{id: string, registered: boolean, plan?: string, group?: string, next_call: NextCall, denials: number, share: number,
+ *   plan_assumed?: boolean, nearest?: {name: string, holder: string}}} TopConsumer
  * @typedef {{items: TopConsumer[], checked: number, complete: boolean}} Top
  * @typedef {{allowed: number[], denied: number[]}} Traffic
- * @typedef {Limit & {holder?: string, holder_id?: string, burst: number, action: string, hits: number, cost: number,
- *   weight: number, exact_weight?: string, weight_reason: string, refusal?: string, used: number, remaining: number,
- *   exceeded: boolean, reset_seconds: number, wait_seconds: number}} Bucket
- * @typedef {{buckets: Bucket[], notes?: string[], plan: string, plan_assumed?: boolean, recent: Traffic}} Usage
+ * @typedef {Limit & {id: string, holder?: string, for?: string, shared?: boolean, burst: number, hits: number, cost: number,
+ *   weight: number, exact_weight?: string, weight_reason: string, used: number, remaining: number,
+ *   verdict: Verdict, summary: string, reset_seconds: number, wait_seconds: number}} Bucket
+ * @typedef {{buckets: Bucket[], notes?: string[], plan: string, next_call: NextCall}} Usage
+ * @typedef {Usage & {plan_assumed?: boolean, recent: Traffic}} ConsumerUsage
  * @typedef {{descriptor: string, rule?: string, consumer?: string, plan?: string, notes?: string[], buckets: Bucket[]}} Explained
  * @typedef {{domain: string, rule: string, limit: string, key: string, consumer?: string, denials: number}} Throttled
  * @typedef {{domain: string, keys: string[], reason: string, count: number, last_seen: string,
@@ -38,7 +43,7 @@
  * @typedef {{replica?: string, end?: string, skipped?: number, call?: TailCall}} TailEvent
  * @typedef {Coverage & {replica: string, store: string, store_up: boolean, replicas: number, policy_lasts: boolean,
  *   policy_lost: boolean, rules_tried_at?: string, rules_error?: string, rules_versions: number, rules_refusals: number,
- *   span_seconds: number, calls: Traffic, unmatched: Unmatched[],
+ *   shadow_mode?: boolean, span_seconds: number, calls: Traffic, unmatched: Unmatched[],
  *   rules: (Traffic & {domain: string, rule: string})[], throttled: Throttled[]}} Overview
  */
 

@@ -1,12 +1,16 @@
 // The page of one consumer: its buckets, its recent calls, its history and its settings.
 
-/** @import { Bucket, Domain, Plan, Usage } from "./api.js" */
+/** @import { ConsumerUsage, Domain, Plan, Usage } from "./api.js" */
 import { call, listAll, pathOf } from "./api.js";
+import { BucketList } from "./buckets.js";
+import { whatConsumerLoses } from "./deletion.js";
 import { linkTo } from "./directory.js";
-import { Status, card, empty, field, fill, h, keepFresh, quiet, sentence } from "./dom.js";
-import { chart, gauge, sum } from "./figures.js";
+import { Status, card, empty, field, h, keepFresh, quiet } from "./dom.js";
+import { unescaped } from "./entries.js";
+import { chart, sum } from "./figures.js";
 import { historyCard } from "./history.js";
 import { RecordAt } from "./record.js";
+import { redraw } from "./redraw.js";
 import { settingsCard } from "./settings.js";
 import { visible } from "./text.js";
 
@@ -24,8 +28,6 @@ export async function consumerPage(name, id, leaving) {
   ]);
   const domain = domains.find((d) => d.name === name) ?? { name, plans: 0 };
   const status = new Status();
-  const outcome = new Status();
-  const buckets = h("div", "stack");
   const recent = h("div", "");
   const planTag = h("span", "");
 
@@ -40,68 +42,55 @@ export async function consumerPage(name, id, leaving) {
     ...plans.map((plan) => h("option", { value: plan.name }, plan.name)));
   const namedPlanField = h("div", { hidden: true },
     domain.plan_from && field("Show on plan", namedPlan, `Its calls name their plan in ${domain.plan_from}.`));
-  const usagePath = (/** @type {string[][]} */ ...more) => {
-    const chosen = [...entries, namedPlan].filter((entry) => entry.value).map((entry) => ["entry", `${entry.name}=${entry.value}`]);
-    return `${path}/usage?${new URLSearchParams([...chosen, ...more])}`;
+  const usagePath = (/** @type {Record<string, string>} */ choice = {}) => {
+    const given = [...entries, namedPlan].map((entry) => [entry.name, unescaped(entry.value)]).filter(([, value]) => value);
+    const query = [...given.map(([key, value]) => ["entry", `${key}=${value}`]), ...Object.entries(choice)];
+    return `${path}/usage?${new URLSearchParams(query)}`;
   };
 
-  /**
-   * @param {string} what
-   * @param {string[][]} choice
-   */
-  const reset = (what, ...choice) => {
-    if (!confirm(`Reset ${what}? What was used is forgotten, on every replica.`)) return;
-    outcome.run(async () => {
-      await call("DELETE", usagePath(...choice));
-      await refresh();
-      return `Reset ${what}.`;
-    });
-  };
-  /**
-   * @param {Bucket} bucket
-   * @param {number} i
-   */
-  const gaugeWithReset = (bucket, i) => {
-    const what = bucket.holder === "group" ? `${bucket.name} for the whole group` : bucket.name;
-    const onclick = () => reset(what, ["name", bucket.name], ["holder", bucket.holder ?? ""]);
-    const button = h("button", { id: `reset-${i}`, className: "small admin-only", ariaLabel: `Reset ${what}`, onclick }, "Reset");
-    return gauge(bucket, button);
-  };
-  const refresh = async () => {
+  const buckets = new BucketList(async (choice) => {
     /** @type {Usage} */
+    const usage = await call("DELETE", usagePath(choice));
+    await status.run(refresh);
+    return usage;
+  });
+  // Answers may come out of order, and only that to the latest request is shown.
+  let latestRequest = 0;
+  const refresh = async () => {
+    const request = ++latestRequest;
+    /** @type {ConsumerUsage} */
     const usage = await call("GET", usagePath());
+    if (request !== latestRequest) return;
     const group = record.value?.group;
-    fill(planTag,
-      group && quiet("in ", Object.assign(linkTo("group", domain, group), { id: "group" }), " "),
+    redraw(planTag,
+      group && quiet("in ", linkTo("group", domain, group), " "),
       h("span", "tag", usage.plan || "no plan", usage.plan_assumed && " (assumed)"));
     namedPlanField.hidden = !domain.plan_from || Boolean(record.value?.plan);
     // Only a note shows an unlimited limit, which has no bucket, or that the plan is a guess.
     const notes = (usage.notes ?? []).filter((note) => / is unlimited|^the plan comes from /.test(note));
-    fill(buckets,
-      usage.buckets.length === 0 && empty("No limit of a plan applies."),
-      ...usage.buckets.map(gaugeWithReset),
-      ...notes.map((note) => quiet(sentence(note))));
+    buckets.show(usage, notes);
     const calls = sum(usage.recent.allowed) + sum(usage.recent.denied);
-    fill(recent, calls ? chart(usage.recent, 60) : empty("This replica has seen no calls from it lately."));
+    redraw(recent, calls ? chart(usage.recent, 60) : empty("This replica has seen no calls from it lately."));
   };
-  for (const entry of [...entries, namedPlan]) entry.oninput = () => status.run(refresh);
+  const startAfresh = () => {
+    buckets.release();
+    return status.run(refresh);
+  };
+  for (const entry of [...entries, namedPlan]) entry.oninput = startAfresh;
   keepFresh(leaving, status, refresh);
 
   const resetAll = h("button", "small admin-only", "Reset all");
-  resetAll.onclick = () => reset("all of its own limits", ["holder", "consumer"]);
+  resetAll.onclick = () => buckets.reset("all of its own limits", { holder: "own" });
   return [
     h("div", "stack tight", quiet(h("a", { href: `#/${pathOf("consumers", name)}` }, "Consumers"), ` / ${name}`),
       h("div", "row", h("h1", "id", visible(id)), planTag)),
     status.element,
     h("div", "split",
       h("div", "stack",
-        card("Buckets", resetAll, outcome.element, buckets, namedPlanField,
+        card("Buckets", resetAll, buckets.element, buckets.outcome.element, namedPlanField,
           ...entries.map((entry) => field(`Show one ${entry.name}`, entry, `Each ${entry.name} has a bucket of its own.`))),
         card("Recent calls", "last 30 minutes, on this replica only", recent),
         historyCard(path, leaving)),
-      settingsCard("consumer", domain, plans, record, {
-        changed: refresh,
-        beforeDeleting: () => `It goes back to the ${domain.plan_from ? "plan that its calls name" : "default plan"}.`,
-      })),
+      settingsCard("consumer", domain, plans, record, { changed: startAfresh, beforeDeleting: () => whatConsumerLoses(domain) })),
   ];
 }

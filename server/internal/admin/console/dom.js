@@ -87,6 +87,8 @@ export function table(headings, rows, keys = []) {
     h("tbody", "", ...rows.map((cells, i) => keyed(keys[i] ?? "", row(cells)))));
 }
 
+/** @typedef {string | {warning: string} | void} Report a warning says that the work was done, with a catch */
+
 /**
  * The outcome of the user's last action. It is the only one on show, so an old success never stands beside a new error.
  * @type {Outcome | undefined}
@@ -99,25 +101,27 @@ export class Status {
 
   /**
    * Runs work, and shows what it returns or why it failed.
-   * @param {() => Promise<string | void>} work
+   * @param {() => Promise<Report>} work
    */
   async run(work) {
     try {
-      this.show((await work()) ?? "", false);
+      const report = (await work()) ?? "";
+      if (typeof report === "string") this.show(report);
+      else this.show(report.warning, "warn");
     } catch (error) {
-      this.show(wordsOf(error), true);
+      this.show(wordsOf(error), "bad");
     }
   }
 
   /**
    * @param {string} text
-   * @param {boolean} isBad
+   * @param {"warn" | "bad"} [tone]
    */
-  show(text, isBad) {
-    this.element.classList.toggle("bad", isBad);
+  show(text, tone) {
+    this.element.className = `message ${tone ?? ""}`;
     // Setting the same text again could have it announced again at each refresh.
     if (this.element.textContent === text) return;
-    if (isBad) lastOutcome?.dropSuccess();
+    if (tone === "bad") lastOutcome?.dropSuccess();
     this.element.textContent = text;
   }
 }
@@ -128,19 +132,19 @@ export class Outcome extends Status {
 
   /**
    * Does nothing while earlier work is under way, so a double click acts once.
-   * @param {() => Promise<string | void>} work
+   * @param {() => Promise<Report>} work
    */
   async run(work) {
     if (this.#isBusy) return;
     this.#isBusy = true;
-    lastOutcome?.show("", false);
+    lastOutcome?.show("");
     lastOutcome = this;
     await super.run(work);
     this.#isBusy = false;
   }
 
   dropSuccess() {
-    if (!this.element.classList.contains("bad")) this.show("", false);
+    if (!this.element.classList.contains("bad")) this.show("");
   }
 }
 
@@ -151,7 +155,7 @@ export const wordsOf = (error) => sentence(error instanceof Error ? error.messag
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1) + (/[.?]$/.test(text) ? "" : ".");
 
 /**
- * @param {() => Promise<string | void>} submit
+ * @param {() => Promise<Report>} submit
  * @param {Child[]} children
  */
 export const form = (submit, ...children) => formWith(new Outcome(), submit, ...children);
@@ -159,7 +163,7 @@ export const form = (submit, ...children) => formWith(new Outcome(), submit, ...
 /**
  * A form whose outcome can outlast it.
  * @param {Outcome} outcome
- * @param {() => Promise<string | void>} submit
+ * @param {() => Promise<Report>} submit
  * @param {Child[]} children
  */
 export function formWith(outcome, submit, ...children) {

@@ -1,8 +1,8 @@
-// How numbers and limits are worded, and how traffic and buckets are drawn.
+// How numbers and limits are worded, and how traffic is drawn.
 
-/** @import { Bucket, Limit, Traffic } from "./api.js" */
-import { h, quiet } from "./dom.js";
-import { MINUTE, after } from "./times.js";
+/** @import { Limit, Traffic } from "./api.js" */
+import { h } from "./dom.js";
+import { MINUTE } from "./times.js";
 
 // A bucket counts in internal tokens, so a level in the limit's own unit can be out by a millionth.
 const NOISE = 1.5e-6;
@@ -29,7 +29,7 @@ function amount(n, decimals = 6) {
 }
 
 /** @param {number} level */
-function withoutNoise(level) {
+export function withoutNoise(level) {
   const rounded = Number(level.toFixed(3));
   return rounded !== 0 && Math.abs(level - rounded) < NOISE ? rounded : level;
 }
@@ -70,7 +70,7 @@ export function rate(limit) {
 }
 
 /** @param {Limit} limit */
-const isInFlight = (limit) => limit.period === "in flight";
+export const isInFlight = (limit) => limit.period === "in flight";
 
 /**
  * Draws allowed calls as bars with denied ones on top, and their totals.
@@ -100,38 +100,4 @@ export function chart(traffic, spanSeconds, tall) {
       h("b", "allowed", `${number(sum(allowed))} allowed`), " · ",
       h("b", "denied", `${number(sum(denied))} denied`)),
     `peak ${top}`));
-}
-
-/**
- * Shows how much of a bucket is used.
- * @param {Bucket} bucket
- * @param {HTMLElement} [action]
- */
-export function gauge(bucket, action) {
-  const share = bucket.burst ? Math.min(bucket.used / bucket.burst, 1) : 1;
-  // A bucket refills all the time, but requests come whole.
-  const used = bucket.meter || bucket.burst < 1 ? bucket.used : Math.ceil(withoutNoise(bucket.used));
-  const level = h("div", "");
-  level.style.width = `${share * 100}%`;
-  const bar = h("div", {
-    className: bucket.exceeded ? "fill bad" : "fill",
-    role: "meter",
-    ariaLabel: `${bucket.name} used`,
-    ariaValueNow: (share * 100).toFixed(),
-  }, level);
-  return h("div", "stack tight",
-    h("div", "row",
-      h("h3", "", bucket.name, " ", quiet(rate(bucket), bucket.holder === "group" && ", shared by the group"), " ",
-        bucket.exceeded && h("span", "tag bad", bucket.action === "deny" ? "throttled" : `over: ${bucket.action}`)),
-      action),
-    bar,
-    h("div", "row", quiet(`${partOf(used, bucket.burst)} used`), quiet(stateOf(bucket))));
-}
-
-/** @param {Bucket} bucket */
-function stateOf(bucket) {
-  if (bucket.refusal === "ban") return `banned, with room again ${after(bucket.wait_seconds)}`;
-  if (isInFlight(bucket)) return bucket.exceeded ? "no place is free" : `${number(bucket.remaining)} free`;
-  if (bucket.exceeded) return bucket.refusal ? `refused by ${bucket.refusal}` : `room again ${after(bucket.wait_seconds)}`;
-  return bucket.used > 0 ? `all back ${after(bucket.reset_seconds)}` : "unused";
 }

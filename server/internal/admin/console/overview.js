@@ -95,6 +95,8 @@ function health(o) {
   const denied = sum(o.calls.denied.slice(-recentSpans));
   const seconds = recentSpans * o.span_seconds;
   return [
+    o.shadow_mode && h("div", "message warn", "This replica runs with ", h("code", "", "--shadow-mode"),
+      ", so it lets every call pass, even one that is over a limit."),
     policyWarning(o),
     o.rules_error &&
       h("div", "message bad", "The latest rules were refused. Any earlier ones stay in force.", h("pre", "", o.rules_error)),

@@ -1,29 +1,39 @@
 // The Try a request page, which explains how a call would be decided, and charges nothing.
 
-/** @import { Bucket, Domain, Explained } from "./api.js" */
+/** @import { Bucket, Domain, Explained, NextCall } from "./api.js" */
 import { call, listAll, pathOf } from "./api.js";
+import { gauge } from "./buckets.js";
+import { chooseDomain, remembered } from "./choices.js";
 import { card, empty, field, fill, form, h, quiet, sentence } from "./dom.js";
-import { exact, gauge } from "./figures.js";
+import { parseEntries } from "./entries.js";
+import { exact } from "./figures.js";
 import { domainPicker } from "./plans.js";
+import { trimmed } from "./text.js";
+import { verdictMessage } from "./verdict.js";
 
 export async function tryPage() {
   /** @type {Domain[]} */
   const domains = await listAll("domains");
-  const domain = domainPicker(domains);
-  const placeholder = `${domains[0]?.consumer_key ?? "key"}=value`;
+  const chosen = chooseDomain(domains);
+  const domain = domainPicker(domains, chosen?.name);
+  const placeholder = `${chosen?.consumer_key ?? "key"}=value`;
   const descriptors = h("textarea", { name: "descriptors", rows: 4, required: true, spellcheck: false, placeholder });
+  remembered("descriptors", descriptors);
   const hits = h("input", { name: "hits", type: "number", min: "0", value: "1", required: true });
-  const result = h("div", { className: "stack", ariaLive: "polite" },
-    h("div", "card", empty("The decision and its reasons will appear here.")));
+  const noResult = h("div", "card", empty("The decision and its reasons will appear here."));
+  const result = h("div", { className: "stack", ariaLive: "polite" }, noResult);
 
   const explain = async () => {
-    const lines = descriptors.value.split("\n").filter((line) => line.trim());
-    /** @type {{allowed: boolean, descriptors: Explained[]}} */
+    // If this request fails, the answer to the one before must not pass for its own.
+    fill(result, noResult);
+    const lines = descriptors.value.split("\n").filter(trimmed);
+    const asked = domain.value;
+    /** @type {{next_call: NextCall, descriptors: Explained[]}} */
     const answer = await call("POST", "explain", {
-      domain: domain.value,
-      descriptors: lines.map((line) => ({ entries: parseEntries(line), hits_addend: hits.value })),
+      domain: asked,
+      descriptors: lines.map((line) => ({ entries: entriesOf(line), hits_addend: hits.value })),
     });
-    fill(result, verdict(answer.allowed, answer.descriptors), ...answer.descriptors.map((d) => reasons(domain.value, d)));
+    fill(result, verdictMessage("This call", answer.next_call), ...answer.descriptors.map((d) => reasons(asked, d)));
   };
   return [
     h("div", "row", h("h1", "", "Try a request"), quiet("Nothing is charged")),
@@ -37,22 +47,11 @@ export async function tryPage() {
 }
 
 /** @param {string} line */
-const parseEntries = (line) => line.trim().split(/(?<!\\),/).map((entry) => {
-  const split = entry.indexOf("=");
-  if (split < 1) throw new Error(`"${entry}" is not key=value`);
-  return { key: entry.slice(0, split).trim(), value: entry.slice(split + 1).replaceAll("\\,", ",") };
-});
-
-/**
- * @param {boolean} allowed
- * @param {Explained[]} descriptors
- */
-function verdict(allowed, descriptors) {
-  const buckets = descriptors.flatMap((d) => d.buckets);
-  const over = buckets.filter((bucket) => bucket.exceeded).map((bucket) => `“${bucket.name}”`).join(" and ");
-  let why = buckets.length ? "Every limit has room for it." : "No limit applies to it.";
-  if (over) why = allowed ? `It exceeds ${over}, but that does not deny it.` : `It exceeds ${over}.`;
-  return h("p", allowed ? "message" : "message bad", h("b", "", allowed ? "Allowed. " : "Denied. "), why);
+function entriesOf(line) {
+  const entries = parseEntries(line);
+  const faulty = entries.find(({ key, value }) => !key || value === undefined);
+  if (faulty) throw new Error(`"${faulty.key || `=${faulty.value}`}" is not key=value`);
+  return entries;
 }
 
 /**
