@@ -52,6 +52,7 @@ const scenarios = {
   async "a budget that only cheap calls fit says which pass, to the cent"({ page, visit, sees, check }) {
     await put("consumers/bea", { plan: "large" });
     assert.equal(await call(3, "shop", "app=bea", "item=dear"), 429);
+    assert.equal(await call(1, "shop", "app=bea", "item=cheap"), 200);
     await visit("consumers/shop/bea");
     await sees("249.60 of 250 used");
     await sees("Next call: Some calls pass");
@@ -86,7 +87,7 @@ const scenarios = {
     await sees("This call: Would be throttled");
     await check("desk-try");
     await explain("address=a\naddress=a");
-    await sees(/This call: (Throttled|Never)/);
+    await sees(/This call: (Throttled|Banned|Always denied)/);
     await explain("address");
     await sees("is not key=value");
     assert.equal(await page.getByText("This call:").count(), 0);
@@ -162,7 +163,7 @@ const scenarios = {
     await press("Register");
     await page.waitForURL(/shop\/fay$/);
     await press("Add an override");
-    await page.getByLabel("Limit", { exact: true }).selectOption("spend");
+    await page.getByLabel(/^Limit/).selectOption("spend");
     await page.getByLabel("Amount").fill("5");
     await button("Save").dblclick({ delay: 50 });
     await sees(/Saved, with a warning\. The override of "spend"/);

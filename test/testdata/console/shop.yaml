@@ -4,7 +4,7 @@ meters:
   dollars:
     default: 0.1
     weights:
-      - {match: {item: dear}, weight: 124.8}
+      - {match: {item: dear}, weight: 124.75}
 plans:
   small:
     - {name: daily, unit: day, calendar: UTC, requests_per_unit: 100}

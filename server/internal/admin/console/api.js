@@ -16,7 +16,7 @@
  * @typedef {{total: number, by_plan: Record<string, number>, plan_from?: string, members?: Record<string, number>}} Totals
  * @typedef {Page<Stored> & {totals?: Totals}} RecordPage
  * @typedef {"passes" | "some_pass" | "held" | "throttled" | "would_be_throttled" | "never"} Verdict
- * @typedef {{verdict: Verdict, summary: string, wait_seconds?: number, limit?: string, holder?: string, reason?: string}} Answer
+ * @typedef {{verdict: Verdict, summary: string, wait_seconds?: number, limit?: string, holder?: string}} Answer
  * @typedef {Answer & {outage?: boolean, calls?: (Answer & {call: string})[]}} NextCall
  * @typedef {{id: string, registered: boolean, plan?: string, group?: string, next_call: NextCall, denials: number, share: number,
  *   plan_assumed?: boolean, nearest?: {name: string, holder: string}}} TopConsumer

@@ -6,7 +6,7 @@ import { domainPage, linkTo } from "./directory.js";
 import { Outcome, card, empty, fill, h, quiet, table } from "./dom.js";
 import { number, percent } from "./figures.js";
 import { plural, visible } from "./text.js";
-import { summaryOf, toneOf, verdictTag } from "./verdict.js";
+import { summaryOf, toneOf } from "./verdict.js";
 
 /** @param {string} [name] */
 export const topPage = (name) => domainPage("top", "Near limits", name, async (domain) => {
@@ -47,7 +47,7 @@ function listing(domain, consumers) {
 /** @param {NextCall} next */
 function nextCall(next) {
   if (next.verdict === "passes") return quiet(summaryOf(next));
-  return h("div", "", verdictTag(next.verdict), h("div", "quiet", summaryOf(next)));
+  return h("span", `verdict ${toneOf(next.verdict)}`, summaryOf(next));
 }
 
 /** @param {TopConsumer} consumer */

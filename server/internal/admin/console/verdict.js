@@ -13,7 +13,7 @@ const LOOKS = {
   held: { label: "held", tone: "warn" },
   would_be_throttled: { label: "would be throttled", tone: "warn" },
   throttled: { label: "throttled", tone: "bad" },
-  never: { label: "never passes", tone: "bad" },
+  never: { label: "always denied", tone: "bad" },
 };
 
 /**
@@ -30,8 +30,8 @@ export const verdictTag = (verdict) => h("span", `tag ${toneOf(verdict)}`, LOOKS
  * @param {{verdict: Verdict, summary: string, wait_seconds?: number}} answer
  */
 export function summaryOf({ verdict, summary, wait_seconds }) {
-  // A hold begins only when the call is made, so it has no time of day.
-  const hasEnd = wait_seconds && !["passes", "held", "never"].includes(verdict);
+  // A hold begins only when the call is made, and nobody knows when a place will be free.
+  const hasEnd = wait_seconds && !["passes", "held", "never"].includes(verdict) && !summary.includes("until a place");
   return visible(summary) + (hasEnd ? `, until ${clockAfter(wait_seconds)}` : "");
 }
 
@@ -39,10 +39,10 @@ export function summaryOf({ verdict, summary, wait_seconds }) {
  * Names the limit that decides, if one does.
  * @param {NextCall} next
  */
-export function causeOf({ limit, holder, reason }) {
+export function causeOf({ limit, holder }) {
   if (!limit) return "";
   const whose = holder === "group" ? "the group's limit" : "the limit";
-  return `Decided by ${whose} “${visible(limit)}”${reason ? ` (${reason})` : ""}.`;
+  return `Decided by ${whose} “${visible(limit)}”.`;
 }
 
 /**
@@ -50,7 +50,7 @@ export function causeOf({ limit, holder, reason }) {
  * @param {string} subject
  * @param {NextCall} next
  */
-export const verdictMessage = (subject, next) => h("div", `message verdict stack tight ${toneOf(next.verdict)}`,
-  h("p", "", h("b", "", `${subject}: `), sentence(summaryOf(next)), " ", causeOf(next)),
+export const verdictMessage = (subject, next) => h("div", `message stack tight ${toneOf(next.verdict)}`,
+  h("p", "", h("b", "", `${subject}: `), sentence(next.calls ? LOOKS[next.verdict].label : summaryOf(next)), " ", causeOf(next)),
   ...(next.calls ?? []).map((kind) => h("div", "", h("code", "", visible(kind.call)), " ", quiet(summaryOf(kind)))),
   next.outage && quiet("Redis is away, so this is what this replica does without it."));
