@@ -47,6 +47,9 @@ const scenarios = {
     await pressByKeyboard(page, button("Reset budget"));
     await sees("Next call: Passes.");
     assert.equal(await call(1, "llm", "user=ann"), 200);
+
+    await page.context().setOffline(true);
+    await sees("The buckets cannot be read.").finally(() => page.context().setOffline(false));
   },
 
   async "a budget that only cheap calls fit says which pass, to the cent"({ page, visit, sees, check }) {

@@ -77,6 +77,16 @@ export class BucketList {
       ...notes.map((note) => quiet(sentence(visible(note)))));
   }
 
+  /**
+   * Takes the last verdict off the page, since it may no longer hold, and throws the error on.
+   * @param {unknown} error why the usage could not be read
+   * @returns {never}
+   */
+  fail(error) {
+    redraw(this.element, empty("The buckets cannot be read."));
+    throw error;
+  }
+
   /** Lets the rows move, for when the user has changed which buckets there are. */
   release() {
     this.#rows.release();

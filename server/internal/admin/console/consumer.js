@@ -59,7 +59,7 @@ export async function consumerPage(name, id, leaving) {
   const refresh = async () => {
     const request = ++latestRequest;
     /** @type {ConsumerUsage} */
-    const usage = await call("GET", usagePath());
+    const usage = await call("GET", usagePath()).catch((error) => buckets.fail(error));
     if (request !== latestRequest) return;
     const group = record.value?.group;
     redraw(planTag,

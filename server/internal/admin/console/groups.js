@@ -58,7 +58,7 @@ export async function groupPage(name, id, leaving) {
       return;
     }
     /** @type {Usage} */
-    const usage = await call("GET", `${path}/usage`);
+    const usage = await call("GET", `${path}/usage`).catch((error) => buckets.fail(error));
     buckets.show(usage, usage.notes ?? []);
   };
   const startAfresh = () => {
