@@ -26,6 +26,18 @@ func Load(paths []string, options RuleOptions) (*Rules, error) {
 	return found.parse(paths, options)
 }
 
+// ReadFiles returns the files that Load would read, for Parse to read here or elsewhere.
+func ReadFiles(paths []string, options RuleOptions) ([]File, error) {
+	found, err := readFiles(options, paths...)
+	if err != nil {
+		return nil, err
+	}
+	if err := found.checkWhole(paths, options); err != nil {
+		return nil, err
+	}
+	return found.files, nil
+}
+
 // A listing is what was found at the rule paths.
 type listing struct {
 	files []File
@@ -78,14 +90,22 @@ type fingerprint [sha256.Size]byte
 
 func (l *listing) fingerprint() fingerprint { return fingerprint(l.hash.Sum(nil)) }
 
-func (l *listing) parse(paths []string, options RuleOptions) (*Rules, error) {
+// checkWhole refuses a listing that may lack rules.
+func (l *listing) checkWhole(paths []string, options RuleOptions) error {
 	if l.spending.Err != nil {
 		// Some files were only hashed, and would read as empty.
-		return nil, l.spending.Err
+		return l.spending.Err
 	}
 	if len(l.files) == 0 && !options.RatelimitSyntax {
 		// This is usually a missing mount, and accepting it would lift every limit.
-		return nil, fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
+		return fmt.Errorf("%s: no rule files here", strings.Join(paths, ", "))
+	}
+	return nil
+}
+
+func (l *listing) parse(paths []string, options RuleOptions) (*Rules, error) {
+	if err := l.checkWhole(paths, options); err != nil {
+		return nil, err
 	}
 	// The listing is not used after the parse, so that it keeps no file alive during it.
 	skipped := l.skipped

@@ -53,6 +53,7 @@ func (l *listeners) serveAdmin(decider *decision.Decider, stores *stores, observ
 		Gate:          l.newGate(),
 		TokenFile:     settings.AdminTokenFile,
 		ReadTokenFile: settings.AdminReadTokenFile,
+		Dialect:       fileDialectOf(settings),
 		Log:           l.log,
 	})
 	if err != nil {

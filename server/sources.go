@@ -52,11 +52,7 @@ func openRules(settings *config.Settings, reload <-chan os.Signal, log *slog.Log
 }
 
 func openFiles(settings *config.Settings, reload <-chan os.Signal, log *slog.Logger) (*ruleSource, error) {
-	dialect := dialectOf(settings)
-	if settings.FileDialect != nil {
-		dialect = *settings.FileDialect
-		dialect.Budget = settings.Budget
-	}
+	dialect := fileDialectOf(settings)
 	first, changes, err := config.WatchFiles(settings.Rules, dialect.RuleOptions, reload, log)
 	// Envoy Gateway always asks for a start without rules, and means its own. A replica that
 	// started without the files as well would take the place of one that enforces them.
@@ -75,4 +71,14 @@ func openFiles(settings *config.Settings, reload <-chan os.Signal, log *slog.Log
 
 func dialectOf(settings *config.Settings) config.Dialect {
 	return config.Dialect{RuleOptions: settings.RuleOptions, Translation: settings.Translation}
+}
+
+// fileDialectOf returns how rule files are read, which the drop-in may set apart from xDS.
+func fileDialectOf(settings *config.Settings) config.Dialect {
+	if settings.FileDialect == nil {
+		return dialectOf(settings)
+	}
+	dialect := *settings.FileDialect
+	dialect.Budget = settings.Budget
+	return dialect
 }

@@ -16,6 +16,7 @@ import (
 
 // A diffCommand holds the flags of diff.
 type diffCommand struct {
+	client
 	settings config.Settings
 	exitCode bool
 }
@@ -30,14 +31,23 @@ or loosen, whose usage would restart, and the plans and domains that vanish. It 
 of overrides that would stop applying, or count something else. For a domain with
 entries, it also says when Envoy's config must change.
 
+With --admin-addr, that server tries NEW on its consumers' buckets, and changes nothing.
+It says how many are already over a limit of their plan, and how many have such
+overrides. An address in a variable or the settings file is not used.
+
 It exits 1 if either does not load, and otherwise 0. With --exit-code, it exits 2 if
 they differ.`,
-		Example: `  tollgate diff <(git show main:rules.yaml) rules.yaml`,
+		Example: `  tollgate diff <(git show main:rules.yaml) rules.yaml
+  tollgate diff old.yaml new.yaml --admin-addr 127.0.0.1:6070 --exit-code`,
 		Args: needs(2, 2),
 		RunE: d.run,
 	}
 	f := cmd.Flags()
 	f.BoolVar(&d.exitCode, "exit-code", false, "exit 2 if the rules differ")
+	d.addFlags(f)
+	// No server is asked unless one is named, so help must not show a default.
+	f.Lookup("admin-addr").DefValue = ""
+	f.Lookup("admin-token-file").Usage = "`file` with the admin token"
 	d.settings.AddRuleFlags(f)
 	return cmd
 }
@@ -48,10 +58,18 @@ func (d *diffCommand) run(cmd *cobra.Command, paths []string) error {
 	if err != nil {
 		return err
 	}
-	// Only the new rules' warnings are printed, since the old ones are on their way out.
-	newRules, err := loadRules(cmd, paths[1:], options)
+	// The files are kept for the server, since a pipe can be read only once.
+	files, err := config.ReadFiles(paths[1:], options)
 	if err != nil {
 		return err
+	}
+	newRules, err := config.Parse(files, options)
+	if err != nil {
+		return err
+	}
+	// Only the new rules' warnings are printed, since the old ones are on their way out.
+	for _, warning := range newRules.Warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), warning, "(warning)")
 	}
 
 	before := compile(oldRules, d.settings)
@@ -62,6 +80,12 @@ func (d *diffCommand) run(cmd *cobra.Command, paths []string) error {
 	}
 	warnOfOverrides(cmd.ErrOrStderr(), before, after)
 
+	// This goes by the command line, since a variable may be there only for serve's sake.
+	if cmd.Flags().Changed("admin-addr") {
+		if err := d.preview(cmd.OutOrStdout(), files); err != nil {
+			return err
+		}
+	}
 	if d.exitCode && differ {
 		return errRulesDiffer
 	}

@@ -21,6 +21,7 @@ import (
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
 	"github.com/tollgate-rls/tollgate/backend/redis"
+	"github.com/tollgate-rls/tollgate/config"
 	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 	"github.com/tollgate-rls/tollgate/server/internal/observe/activity"
@@ -47,6 +48,8 @@ type Options struct {
 	Buckets carry.Buckets
 	// KeyPrefix is the --key-prefix, which a backup must share.
 	KeyPrefix string
+	// Dialect is how this replica reads rule files, and so how a preview reads its own.
+	Dialect config.Dialect
 
 	History  *history.Recorder
 	Reporter *activity.Reporter
@@ -68,7 +71,7 @@ type api struct {
 
 	// Each of these has a slot for every request of its kind that may run at once.
 	rankingTurn      chan struct{} // rankings of consumers
-	transferTurn     chan struct{} // backups, and imports and exports of the whole policy
+	transferTurn     chan struct{} // backups, previews, and imports and exports of the whole policy
 	groupHistoryTurn chan struct{} // histories of groups
 	changeTurns      chan struct{} // steps of a restore, or of an import of consumers
 }
@@ -136,6 +139,7 @@ func (a *api) routes() map[string]endpoint {
 		"GET /v1/policy":                                   inTurn(a.transferTurn, a.exportPolicy),
 		"POST /v1/policy":                                  inTurn(a.transferTurn, a.importPolicy),
 		"GET /v1/backup":                                   inTurn(a.transferTurn, a.backUp),
+		"POST /v1/preview":                                 inTurn(a.transferTurn, a.preview),
 		"POST /v1/restore":                                 inTurn(a.changeTurns, a.restore),
 		"DELETE /v1/policy/loss":                           a.acceptLoss,
 		"PATCH /v1/domains/{domain}/consumers":             inTurn(a.changeTurns, a.changeConsumers),
