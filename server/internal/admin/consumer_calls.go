@@ -162,10 +162,15 @@ func (look *consumerLook) signsOf(r *run) (signs int) {
 	return signs
 }
 
-// isShared reports whether a check's bucket is a rule's, and other consumers draw on it too.
+// isOfAnother reports whether a check is of the plan of another consumer that the call names.
+func (look *consumerLook) isOfAnother(d *decision.Decision, c *decision.Check) bool {
+	return c.Holder != descriptors.Nobody && d.Items[c.Item].Consumer.ID != look.id
+}
+
+// isShared reports whether other consumers draw on a check's bucket, which is not the group's.
 func (look *consumerLook) isShared(d *decision.Decision, c *decision.Check) bool {
 	if c.Holder != descriptors.Nobody {
-		return false
+		return look.isOfAnother(d, c)
 	}
 	item := look.itemOf(d)
 	if item == nil {

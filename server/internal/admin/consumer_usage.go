@@ -146,6 +146,10 @@ func (a *api) othersThatBear(look *consumerLook, shown *reading, runs []run, wer
 	for i := range others {
 		view := &others[i]
 		view.Shared = look.isShared(view.run.d, view.check)
+		if look.isOfAnother(view.run.d, view.check) {
+			item := &view.run.d.Items[view.check.Item]
+			view.For = strings.TrimSpace(item.Rule.Plan.By + "=" + item.Consumer.ID + " " + view.For)
+		}
 		view.WasReset = slices.Contains(wereReset, view.ID)
 	}
 	return slices.DeleteFunc(others, func(view bucketView) bool {
