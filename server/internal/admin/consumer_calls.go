@@ -41,6 +41,8 @@ type consumerRuns struct {
 	// rulesDiffer is set if other rules would put the consumer on another plan, and nothing says
 	// which of them its calls meet.
 	rulesDiffer bool
+	// areGuessed is set if this replica has seen none of the consumer's calls.
+	areGuessed bool
 }
 
 // sightings returns what any replica has lately denied a domain's consumers, and their ids with the
@@ -76,6 +78,7 @@ func (a *api) askAboutConsumer(ctx context.Context, look *consumerLook) (found c
 	found.runs, err = a.askEach(ctx, look, recalled)
 	if err == nil && found.runs == nil {
 		found, err = a.guess(ctx, look)
+		found.areGuessed = true
 	}
 	if err != nil {
 		return found, err
@@ -204,6 +207,11 @@ func (look *consumerLook) questionFor(path []*config.Node) question {
 		call:       descriptors.Call{Domain: look.domain, Descriptors: []descriptors.Descriptor{descriptor}},
 		lastPlan:   look.seen.plan,
 		isRecalled: len(denied) > 0,
+	}
+	// A denial with no plan came from another of the call's descriptors.
+	hasSameKey := func(x, y descriptors.Entry) bool { return x.Key == y.Key }
+	if look.seen.plan == "" && len(denied) > 0 && !slices.EqualFunc(look.seen.denied, descriptor.Entries, hasSameKey) {
+		q.call.Descriptors = append(q.call.Descriptors, descriptors.Descriptor{Entries: look.seen.denied})
 	}
 	return q.with(slices.Concat(denied, look.given, []descriptors.Entry{{Key: choice.By, Value: look.id}}))
 }

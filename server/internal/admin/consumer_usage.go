@@ -51,6 +51,9 @@ func (a *api) consumerUsage(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
+	if s.areGuessed && a.hasOtherReplicas() {
+		usage.Notes = append(usage.Notes, "this replica has not seen the consumer's calls, so a limit on another of their descriptors may be missing")
+	}
 	return respond(w, consumerUsage{
 		Usage:       usage,
 		Plan:        s.d.PlanOf(s.item()),

@@ -221,10 +221,12 @@ func (c collection) put(w http.ResponseWriter, r *http.Request) error {
 // does not ask about an unknown id, so a customer who had just signed up would meet the default plan.
 func (a *api) awaitOtherReplicas(ctx context.Context) {
 	const twoChecks = 400 * time.Millisecond
-	if a.Redis != nil && a.Redis.Replicas() > 1 {
+	if a.hasOtherReplicas() {
 		background.Sleep(ctx, twoChecks)
 	}
 }
+
+func (a *api) hasOtherReplicas() bool { return a.Redis != nil && a.Redis.Replicas() > 1 }
 
 // replacement returns the record to store in place of old. A caller that says nothing of
 // special overrides may not know of them, so they stay.

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/tollgate-rls/tollgate/backend/policy"
+	"github.com/tollgate-rls/tollgate/descriptors"
 	"github.com/tollgate-rls/tollgate/internal/adminapi"
 	"github.com/tollgate-rls/tollgate/server/internal/decision"
 )
@@ -92,10 +93,22 @@ func subjectOf(d *decision.Decision, check *decision.Check) Subject {
 	for i := range entries {
 		subject.Entries[i] = adminapi.Entry{Key: entries[i].Key, Value: &entries[i].Value}
 	}
-	if id := d.Items[check.Item].Consumer.ID; len(id) <= policy.MaxIDLength {
+	if id := cmp.Or(d.Items[check.Item].Consumer.ID, consumerNamedIn(entries, d)); len(id) <= policy.MaxIDLength {
 		subject.Consumer = strings.Clone(id)
 	}
 	return subject
+}
+
+// consumerNamedIn returns the call's consumer, if the entries of a rule with no plan name it too.
+func consumerNamedIn(entries []descriptors.Entry, d *decision.Decision) string {
+	for i := range d.Items {
+		item := &d.Items[i]
+		hasConsumer := item.Rule != nil && item.Rule.Plan != nil && item.Consumer.ID != ""
+		if hasConsumer && slices.Contains(entries, descriptors.Entry{Key: item.Rule.Plan.By, Value: item.Consumer.ID}) {
+			return item.Consumer.ID
+		}
+	}
+	return ""
 }
 
 // top returns the most denied buckets. With forRedis, they have only the values that
