@@ -93,7 +93,7 @@ func TestEnvoyPlansAndAnUpgradeOnAnotherReplica(t *testing.T) {
 	admitted, _ = admits(15, "/", "x-developer", "crowd", "x-end-user", "greedy")
 	equal(t, "one end user's requests", admitted, 10)
 	equal(t, "another's status", envoy.get("/", "x-developer", "crowd", "x-end-user", "patient").status, 200)
-	equal(t, "what they charged", s.used("crowd"), "daily=11/100 spend=0/2.5 ")
+	equal(t, "what they charged", s.used("crowd"), "daily=11/100 spend=0/2.5 fair=10/10 ")
 }
 
 func TestOverridesGroupsAndAPlanThatLeaves(t *testing.T) {

@@ -205,7 +205,7 @@ func (c *connection) loadMasters(ctx context.Context) (map[string]bool, error) {
 func (c *connection) reachesAMaster(ctx context.Context) bool {
 	var reached atomic.Bool
 	_ = c.cluster.ForEachMaster(ctx, func(ctx context.Context, master *goredis.Client) error {
-		err := master.ClusterSlots(ctx).Err()
+		err := master.Do(ctx, "cluster", "slots").Err()
 		if err == nil || isReply(err) {
 			reached.Store(true)
 		}

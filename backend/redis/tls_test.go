@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"slices"
+
 	"github.com/tollgate-rls/tollgate/test/testenv"
 )
 
@@ -41,7 +43,7 @@ func (a authority) serverArgs(addr, name string) []string {
 
 	certificate := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: signed})
 	a.trusted.AppendCertsFromPEM(certificate)
-	both := append(certificate, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})...)
+	both := slices.Concat(certificate, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private}))
 	file := testenv.WriteFile(a.t, filepath.Join(a.t.TempDir(), "tls.pem"), string(both))
 	return []string{"--tls-port", testenv.Port(addr), "--tls-cert-file", file, "--tls-key-file", file, "--tls-ca-cert-file", file, "--tls-auth-clients", "no"}
 }

@@ -80,7 +80,7 @@ func (a *api) readBanFilter(r *http.Request) (banFilter, error) {
 			a.Policy.Resolve(found, patience)
 			groups[key] = ""
 			if found[0].Record != nil {
-				groups[key] = found[0].Record.Group
+				groups[key] = found[0].Group
 			}
 		}
 		return groups[key]
