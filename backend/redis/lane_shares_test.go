@@ -36,8 +36,10 @@ func TestAFloodLeavesOthersRoomInTheQueue(t *testing.T) {
 	server.Signal(syscall.SIGCONT)
 	testenv.Eventually(t, "the queue drains", func() bool { return store.queuedRequests() == 0 })
 	for key := range others {
-		if result, err := take(store, key, 0); result.Used != 1 {
-			t.Errorf("%s got %+v, %v", key, result, err)
-		}
+		// Round trips overlap after a stall, so a look may overtake the charge.
+		testenv.Eventually(t, key+" has been charged once", func() bool {
+			result, _ := take(store, key, 0)
+			return result.Used == 1
+		})
 	}
 }
