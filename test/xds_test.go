@@ -49,8 +49,13 @@ func startControlPlane(t *testing.T, addr, node string, options ...grpc.ServerOp
 			return nil
 		},
 	}))
-	listener, err := net.Listen("tcp", addr)
-	testenv.Must(t, err)
+	// A process that another test is starting may hold a copy of the port's last listener for a moment.
+	var listener net.Listener
+	testenv.Eventually(t, "the port is free", func() bool {
+		var err error
+		listener, err = net.Listen("tcp", addr)
+		return err == nil
+	})
 	go func() { _ = c.Serve(listener) }()
 	t.Cleanup(c.Stop)
 	return c
